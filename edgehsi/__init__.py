@@ -1,0 +1,53 @@
+"""Train a hyperspectral classifier and run it on pushbroom scan lines, on a drone.
+
+The names in ``__all__`` are the public API, and the only names that later releases promise to
+keep. Each is imported on first use, so ``import edgehsi`` needs neither torch nor ONNX Runtime.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.extras import explaining_missing_extras
+
+__version__ = "0.1.0"
+__all__ = [
+    "Classified",
+    "Correction",
+    "EdgeHSIError",
+    "InputError",
+    "StreamClassifier",
+    "calibrate",
+    "export",
+    "open_cube",
+    "train",
+]
+
+_HOMES = {
+    "Classified": "edgehsi.runtime.classifier",
+    "Correction": "edgehsi.runtime.correction",
+    "StreamClassifier": "edgehsi.runtime.classifier",
+    "calibrate": "edgehsi.calib.calibration",
+    "export": "edgehsi.export.bundling",
+    "open_cube": "edgehsi.formats.readers",
+    "train": "edgehsi.training.workflow",
+}
+
+if TYPE_CHECKING:
+    from edgehsi.calib.calibration import calibrate
+    from edgehsi.export.bundling import export
+    from edgehsi.formats.readers import open_cube
+    from edgehsi.runtime.classifier import Classified, StreamClassifier
+    from edgehsi.runtime.correction import Correction
+    from edgehsi.training.workflow import train
+else:
+    # The first import of the `export` subpackage binds it here, over the function of that name.
+    # Getting that import over with keeps `edgehsi.export` the function, whatever is loaded later.
+    importlib.import_module("edgehsi.export")
+    del globals()["export"]
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'edgehsi' has no attribute {name!r}")
+        with explaining_missing_extras():
+            return getattr(importlib.import_module(_HOMES[name]), name)

@@ -1,0 +1,5 @@
+"""``python -m edgehsi``."""
+
+from edgehsi.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""Latency, throughput, memory and power of a bundle on this machine."""

@@ -1,0 +1,47 @@
+"""The Indian Pines scene, which the tensorly package carries, written out as a camera would."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.extras import require
+from edgehsi.formats.classes import ClassInfo, default_colour
+from edgehsi.formats.cube import Georeference
+from edgehsi.formats.growing import GrowingRaster, class_fields, write_cube
+
+CREDIT = (
+    "Indian Pines and its labels: Baumgardner, Biehl and Landgrebe, Purdue University, "
+    "doi:10.4231/R7RX991C, CC BY 3.0"
+)
+CLASS_NAMES = (
+    "Alfalfa",
+    "Corn-notill",
+    "Corn-mintill",
+    "Corn",
+    "Grass-pasture",
+    "Grass-trees",
+    "Grass-pasture-mowed",
+    "Hay-windrowed",
+    "Oats",
+    "Soybean-notill",
+    "Soybean-mintill",
+    "Soybean-clean",
+    "Wheat",
+    "Woods",
+    "Buildings-grass-trees-drives",
+    "Stone-steel-towers",
+)
+
+
+def write_indian_pines(folder: Path) -> tuple[Path, Path]:
+    """Write the cube (145 by 145 by 200, uint16 BIL) and its labels. Gives their headers."""
+    scene = require("tensorly.datasets").load_indian_pines()
+    ids, wavelengths_nm = scene.ticks
+    cube, labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
+    write_cube(cube, [scene.tensor.astype(np.uint16)], wavelengths_nm, CREDIT)
+    classes = [ClassInfo(i, name, default_colour(i)) for i, name in enumerate(CLASS_NAMES, 1)]
+    fields = class_fields(classes, Georeference()) | {"description": f"{{{CREDIT}}}"}
+    raster = GrowingRaster(labels, ids.shape[1], np.dtype(np.uint8), fields)
+    raster.append(ids)
+    raster.close()
+    return cube, labels

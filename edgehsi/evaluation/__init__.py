@@ -1,0 +1,1 @@
+"""Accuracy, confidence and robustness, and the pictures that show them."""

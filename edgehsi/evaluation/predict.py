@@ -1,0 +1,93 @@
+"""Classifying a cube of any size with a run or a bundle, a strip at a time."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.classes import ClassInfo, class_ids
+from edgehsi.formats.manifest import InputSpec
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.scene import Scene
+from edgehsi.runtime.stepper import scene_probabilities
+
+Logits = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_STRIP_VALUES = 2**24
+_AFFORDABLE_MACS = 5e11
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A model under evaluation.
+
+    Attributes:
+        logits: Maps (lines, bands, samples) values, their good pixels and the pixels wanted, to
+            (lines, classes, samples). It takes what it is given as a whole scene.
+    """
+
+    spec: InputSpec
+    classes: tuple[ClassInfo, ...]
+    reach: int
+    macs_per_pixel: int
+    logits: Logits
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """(lines, samples) class ids, with 0 where a pixel is bad or was not computed; confidence."""
+
+    ids: np.ndarray
+    confidence: np.ndarray
+
+
+@contextmanager
+def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Subject]:
+    """A bundle as something to evaluate, through the same steps as a stream."""
+    manifest, backends = bundle.manifest, dict[int, Backend]()
+    with ExitStack() as stack:
+
+        def logits(values: np.ndarray, valid: np.ndarray, _: np.ndarray) -> np.ndarray:
+            if (samples := values.shape[2]) not in backends:
+                backend, _reason = open_backend(bundle, samples, choice, probabilities=True)
+                backends[samples] = stack.enter_context(backend)
+            return np.log(scene_probabilities(backends[samples], values, valid) + 1e-30)
+
+        reach, macs = manifest.lookahead_lines, manifest.macs_per_pixel
+        yield Subject(manifest.input, manifest.classes, reach, macs, logits)
+
+
+def softmax(logits: np.ndarray) -> np.ndarray:
+    """Probabilities along axis 1."""
+    odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return odds / odds.sum(axis=1, keepdims=True)
+
+
+def strip_logits(
+    subject: Subject, scene: Scene, where: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    """For each strip with a wanted pixel: its rows, its logits, and its good wanted pixels."""
+    line_values = scene.cube.samples * scene.cube.bands
+    for start, stop in scene.cube.strips(max(_STRIP_VALUES, 4 * subject.reach * line_values)):
+        if not where[start:stop].any():
+            continue
+        values, valid, inner = scene.read_around(start, stop, subject.reach)
+        wanted = np.zeros_like(valid)
+        wanted[inner] = where[start:stop] & valid[inner]
+        if wanted.any():
+            yield slice(start, stop), subject.logits(values, valid, wanted)[inner], wanted[inner]
+
+
+def classify(subject: Subject, scene: Scene, needed: np.ndarray, whole: bool = True) -> Prediction:
+    """Classify the `needed` pixels; with `whole`, all the others too unless that takes minutes."""
+    if whole and subject.macs_per_pixel * needed.size <= _AFFORDABLE_MACS:
+        needed = np.ones_like(needed)
+    ids = class_ids(subject.classes)
+    prediction = Prediction(np.zeros(needed.shape, ids.dtype), np.zeros(needed.shape, np.float32))
+    for rows, logits, done in strip_logits(subject, scene, needed):
+        prediction.ids[rows] = ids[logits.argmax(axis=1)] * done
+        prediction.confidence[rows] = softmax(logits).max(axis=1) * done
+    return prediction

@@ -1,0 +1,120 @@
+"""The pictures and the table that go with a score."""
+
+import csv
+import math
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from edgehsi.evaluation.metrics import Scores
+from edgehsi.evaluation.predict import Prediction
+from edgehsi.formats.classes import ClassInfo, palette
+from edgehsi.formats.text import one_line, spreadsheet_safe
+from edgehsi.runtime.scene import Scene
+
+_FALSE_COLOUR_NM = (850, 650, 550)
+_MOST_PIXELS_A_SIDE = 1200
+_MOST_NAMED_CLASSES = 48
+
+
+def write_report(
+    folder: Path,
+    scene: Scene,
+    truth: np.ndarray,
+    prediction: Prediction,
+    classes: Sequence[ClassInfo],
+    scores: Scores | None,
+    protocol: str,
+    truth_title: str = "Ground truth",
+) -> None:
+    """Write map.png and, given scores, confusion.png and classes.csv."""
+    headline = f"OA {scores.oa:.1%} on {protocol}" if scores else ""
+    with rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in another script
+        figure = _map_figure(scene, truth, prediction.ids, classes, truth_title)
+        figure.suptitle(headline)
+        figure.savefig(folder / "map.png", dpi=110)
+        if scores:
+            _confusion_figure(scores, headline).savefig(folder / "confusion.png", dpi=110)
+            _write_table(folder / "classes.csv", scores)
+
+
+def _label(class_id: int, name: str) -> str:
+    name = one_line(name)
+    return textwrap.shorten(f"{class_id} {name[:40]}", 44) if name != f"Class {class_id}" else name
+
+
+def _false_colour(scene: Scene, step: int) -> np.ndarray:
+    """Near infrared, red and green where the wavelengths are known, stretched to 2 and 98%."""
+    usable = np.setdiff1d(np.arange(scene.spec.bands), scene.spec.ignored_bands)
+    bands = usable[(np.array([0.75, 0.5, 0.25]) * len(usable)).astype(int)]
+    if scene.spec.wavelengths_nm:
+        distance = np.abs(np.array(scene.spec.wavelengths_nm)[usable, None] - _FALSE_COLOUR_NM)
+        if len(set(nearest := usable[distance.argmin(axis=0)])) == 3:
+            bands = nearest
+    lines = (scene.read(line, line + 1) for line in range(0, scene.cube.lines, step))
+    rows = [(values[0, bands, ::step].T, valid[0, ::step]) for values, valid in lines]
+    picture, good = (np.stack(part) for part in zip(*rows, strict=True))
+    if not good.any():
+        return picture
+    low, high = np.percentile(picture[good], [2, 98], axis=0)
+    return np.clip((picture - low) / np.maximum(high - low, 1e-12), 0, 1) * good[..., None]
+
+
+def _map_figure(
+    scene: Scene, truth: np.ndarray, found: np.ndarray, classes: Sequence[ClassInfo], title: str
+) -> Figure:
+    step, colours = math.ceil(max(truth.shape) / _MOST_PIXELS_A_SIDE), palette(classes)
+    panels = {
+        "False colour": _false_colour(scene, step),
+        title: colours[truth[::step, ::step]],
+        "Classified": colours[found[::step, ::step]],
+    }
+    named = [(_label(c.id, c.name), c.colour) for c in classes[:_MOST_NAMED_CLASSES]]
+    named.append(("No label, or not classified", (0, 0, 0)))
+    lines, samples = truth.shape
+    height = np.clip(3.7 * lines / samples, 1.5, 9) + 0.9 + 0.23 * math.ceil(len(named) / 4)
+    figure = Figure(figsize=(12, height), layout="constrained")
+    for axes, (name, picture) in zip(
+        figure.subplots(1, 3, sharey=True), panels.items(), strict=True
+    ):
+        axes.imshow(picture, interpolation="nearest", extent=(0, samples, lines, 0))
+        axes.set_title(name)
+    handles = [Patch(color=np.divide(colour, 255), label=label) for label, colour in named]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    return figure
+
+
+def _confusion_figure(scores: Scores, headline: str) -> Figure:
+    names = [_label(c.id, c.name) for c in scores.per_class]
+    columns = [*names, "Unclassified"] if scores.unclassified else names
+    counts = np.array(scores.confusion)[:, : len(columns)]
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    side = np.clip(3 + 0.4 * len(names), 6, 20)
+    figure = Figure(figsize=(side + 1, side), layout="constrained")
+    axes = figure.subplots()
+    image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    figure.colorbar(image, label="Share of the true class", shrink=0.6)
+    axes.set(xlabel="Classified as", ylabel="True class", title=headline)
+    if len(names) <= _MOST_NAMED_CLASSES:
+        axes.set_xticks(range(len(columns)), columns, rotation=45, ha="right", fontsize=8)
+        axes.set_yticks(range(len(names)), names, fontsize=8)
+        for row, column in np.argwhere(counts):
+            ink = "white" if shares[row, column] > 0.5 else "black"
+            text = str(counts[row, column])
+            axes.text(column, row, text, ha="center", va="center", fontsize=7, color=ink)
+    return figure
+
+
+def _write_table(path: Path, scores: Scores) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["id", "name", "pixels", "accuracy", "precision"])
+        for c in scores.per_class:
+            table.writerow([c.id, spreadsheet_safe(c.name), c.pixels, c.accuracy, c.precision])

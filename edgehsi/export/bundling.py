@@ -1,0 +1,91 @@
+"""`export`: from a run to a verified bundle."""
+
+import dataclasses
+import logging
+from pathlib import Path
+from typing import Any
+
+from edgehsi import __version__
+from edgehsi.errors import EdgeHSIError
+from edgehsi.export import parity
+from edgehsi.export.graph import step_graph
+from edgehsi.export.rules import check_rules
+from edgehsi.export.step import Step
+from edgehsi.formats.atomic import staged_folder
+from edgehsi.formats.bundle import MANIFEST, Bundle, store
+from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
+from edgehsi.formats.records import to_plain
+from edgehsi.training.run import open_run
+
+log = logging.getLogger(__name__)
+
+_CAMERA_PIXELS_A_SECOND = 200_000
+_PLENTY_OF_MACS_A_SECOND = 2e11
+# Between back ends, a value on the boundary of a grey level may round either way.
+_SELF_TEST_TOLERANCE = {True: 1e-4, False: 2e-3}
+
+
+def export(
+    run: Path | str, out: Path | str, *, model: str | None = None, force: bool = False
+) -> dict[str, Any]:
+    """Write a run's step graph as a bundle, if it reproduces torch on real lines.
+
+    Args:
+        model: For a run of the user's own class, its `package.module:Class` again.
+
+    Returns:
+        What `edgehsi export` prints with `--json`.
+    """
+    source = open_run(run)
+    record, trained = source.record, source.load_model(model)
+    network = trained.network
+    with staged_folder(Path(out), MANIFEST, force) as folder:
+        step, macs = Step(trained), trained.macs_per_pixel()
+        states = step.state_specs()
+        graph = step_graph(step, states, len(record.classes))
+        problems = tuple(dict.fromkeys(map(str, check_rules(graph))))
+        lines = parity.expected_lines(trained, *source.sample(), macs)
+        entry = GraphEntry(
+            store(folder, "step.onnx", graph.SerializeToString()),
+            "fp32",
+            ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
+            _SELF_TEST_TOLERANCE[network.continuous],
+        )
+        manifest = Manifest(
+            format_version=FORMAT_VERSION,
+            written_by=f"edgehsi {__version__}",
+            model=record.model,
+            parameters=trained.parameter_count(),
+            macs_per_pixel=macs,
+            input=record.input,
+            classes=record.classes,
+            lookahead_lines=network.reach,
+            states=states,
+            max_step_pixels=network.step_pixels,
+            graphs=(entry,),
+            stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
+            verification=Verification(0, 0, parity.TOLERANCE),
+        )
+        error = parity.parity_error(trained, graph, manifest, lines)
+        if not error <= parity.TOLERANCE:
+            raise EdgeHSIError(
+                f"{source.path}: the streamed graph differs from torch by {error:.2g}, over the "
+                f"limit of {parity.TOLERANCE:g}, so no bundle was written. A model must treat each "
+                "patch alone, with no branch in Python that depends on its values."
+            )
+        verification = Verification(lines.valid.size, error, parity.TOLERANCE, problems)
+        Bundle(folder, dataclasses.replace(manifest, verification=verification)).save_manifest()
+
+    for problem in problems[:5]:
+        log.warning("this bundle will run on ONNX Runtime only: %s", problem)
+    if macs * _CAMERA_PIXELS_A_SECOND > _PLENTY_OF_MACS_A_SECOND:
+        log.warning(
+            "%s is far too slow for a camera on a CPU: %s pixels a second would take %s billion "
+            "MACs a second. To fly it, teach a linenet with edgehsi distill.",
+            record.model,
+            f"{_CAMERA_PIXELS_A_SECOND:,}",
+            f"{macs * _CAMERA_PIXELS_A_SECOND / 1e9:,.0f}",
+        )
+    keys = ("model", "parameters", "macs_per_pixel", "lookahead_lines")
+    figures = {key: getattr(manifest, key) for key in keys}
+    return {"bundle": str(out), **figures, "verification": to_plain(verification)}

@@ -1,0 +1,60 @@
+"""The parity check: real lines, streamed through the graph, against torch on the whole scene."""
+
+import copy
+
+import numpy as np
+import onnx
+import torch
+
+from edgehsi.export.graph import FEATURES
+from edgehsi.formats.bundle import StoredLines
+from edgehsi.formats.manifest import Manifest
+from edgehsi.models.network import Model
+from edgehsi.runtime.backends.base import LINES, VALID
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
+from edgehsi.runtime.stepper import scene_probabilities
+
+TOLERANCE = 1e-4
+
+_FEATURE_TOLERANCE = 1e-3
+_BUDGET_MACS = 1e11
+_SMALLEST_SIDE = 4
+_BLOCK = 5
+
+
+def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> StoredLines:
+    """As much of a sample as is quick to run, with one pixel marked bad, and torch's answer."""
+    side = max(_SMALLEST_SIDE, int((_BUDGET_MACS / macs) ** 0.5))
+    values, valid = values[:side, :, :side].copy(), valid[:side, :side].copy()
+    valid[len(valid) // 2, valid.shape[1] // 2] = False
+    logits = model.logits(torch.from_numpy(values), torch.from_numpy(valid))
+    return StoredLines(values, valid, logits.softmax(1).numpy())
+
+
+def parity_error(
+    model: Model, graph: onnx.ModelProto, manifest: Manifest, lines: StoredLines
+) -> float:
+    """The largest difference in any class's probability at any pixel."""
+    expected, samples = lines.probabilities, lines.valid.shape[1]
+    with OnnxRuntimeBackend(manifest, graph.SerializeToString(), samples, _BLOCK) as backend:
+        found = scene_probabilities(backend, lines.values, lines.valid)
+    if not model.network.continuous:
+        # A feature on the boundary of a grey level may round either way. So the two halves are
+        # checked apart: the projection, and then the rest from the graph's own features.
+        features = graph_features(graph, lines.values, lines.valid)
+        exact = model.projection(torch.from_numpy(lines.values), torch.from_numpy(lines.valid))
+        if not (drift := (features - exact).abs().max().item()) <= _FEATURE_TOLERANCE:
+            return drift
+        expected = model.from_features(features).softmax(1).numpy()
+    return float(np.abs(found - expected).max())
+
+
+def graph_features(graph: onnx.ModelProto, values: np.ndarray, valid: np.ndarray) -> torch.Tensor:
+    """The graph's own projection of a scene: (1, features, lines, samples)."""
+    tapped = copy.deepcopy(graph)
+    tapped.graph.value_info.append(
+        onnx.helper.make_tensor_value_info(FEATURES, onnx.TensorProto.FLOAT, [None] * 4)
+    )
+    front = onnx.utils.Extractor(tapped).extract_model([LINES, VALID], [FEATURES])
+    feeds = {LINES: values, VALID: valid.astype(np.float32)}
+    return torch.from_numpy(open_session(front.SerializeToString(), 1).run(None, feeds)[0])

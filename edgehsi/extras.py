@@ -1,0 +1,37 @@
+"""Optional dependencies: a missing one gives a line that says what to install."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from edgehsi.errors import EdgeHSIError
+
+_WORKSTATION = ("torch", "onnx", "scipy", "h5py", "rasterio", "matplotlib", "PIL", "tensorly")
+_EXTRA_OF = dict.fromkeys(_WORKSTATION, "train") | {
+    "pycuda": "jetson",
+    "tensorrt": "tensorrt",
+    "pymavlink": "mavlink",
+    "serial": "mavlink",
+}
+
+
+@contextmanager
+def explaining_missing_extras() -> Iterator[None]:
+    """Turn the failed import of an optional dependency into an instruction."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        package = (error.name or "").partition(".")[0]
+        if package not in _EXTRA_OF:
+            raise
+        remedy = f"run pip install '.[{_EXTRA_OF[package]}]' in the edgehsi checkout"
+        if package == "tensorrt":
+            remedy = f"on a Jetson, make the venv with --system-site-packages; elsewhere, {remedy}"
+        raise EdgeHSIError(f"{package} is not installed: {remedy}.") from None
+
+
+def require(module: str) -> Any:
+    """Import an optional module at the moment it is needed."""
+    with explaining_missing_extras():
+        return importlib.import_module(module)

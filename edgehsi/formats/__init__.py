@@ -1,0 +1,1 @@
+"""What is read and written: cubes, label maps, class maps, settings and the bundle."""

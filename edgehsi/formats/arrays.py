@@ -1,0 +1,143 @@
+"""Arrays saved by NumPy and MATLAB: .npy, .npz, and .mat of version 5 or 7.3."""
+
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from edgehsi.errors import InputError, suggest
+from edgehsi.extras import require
+from edgehsi.formats.cube import Cube, Layout, Metadata, RawCube, Reading, SlicedCube
+from edgehsi.formats.wavelengths import to_nanometres
+
+_WAVELENGTH_NAMES = {"wavelength", "wavelengths", "wavelengths_nm", "wl"}
+_MATLAB_NUMBERS = {"double", "single", "logical"}
+_MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in a file. `load` gives something to slice, with its axes reversed if so marked."""
+
+    shape: tuple[int, ...]
+    load: Callable[[], Any]
+    reversed_axes: bool = False
+
+
+def open_npy(path: Path, reading: Reading) -> Cube:
+    """Open a .npy file, lazily."""
+    with path.open("rb") as file:
+        shape, fortran, dtype = _npy_header(file)
+        offset = file.tell()
+    lines, samples, bands = _as_cube(path, shape, reading)
+    layout = Layout(samples, bands, dtype, "bsq" if reading.bands_first else "bip")
+    layout.check(path)
+    size, expected = path.stat().st_size, offset + lines * layout.line_bytes
+    if size < expected:
+        raise InputError(
+            f"{path}: has {size} bytes, but its array needs {expected}. Save it again."
+        )
+    if fortran:
+        return _sliced(path, Variable(shape, partial(np.load, path, mmap_mode="r")), reading)
+    return RawCube(path, lines, layout, Metadata(), offset)
+
+
+def npz_variables(path: Path) -> dict[str, Variable]:
+    """The numeric arrays of a .npz file, none of them loaded yet."""
+
+    def load(member: str) -> np.ndarray:
+        with np.load(path) as arrays:
+            return arrays[member]
+
+    variables = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in filter(lambda name: name.endswith(".npy"), archive.namelist()):
+            with archive.open(member) as file:
+                shape, _, dtype = _npy_header(file)
+            if dtype.kind in "buif":
+                variables[member.removesuffix(".npy")] = Variable(shape, partial(load, member))
+    return variables
+
+
+def mat_variables(path: Path) -> dict[str, Variable]:
+    """The numeric arrays of a MATLAB file, with their shapes as MATLAB shows them."""
+    h5py = require("h5py")
+    if h5py.is_hdf5(path):
+        file = h5py.File(path, "r")
+        return {
+            name: Variable(item.shape[::-1], partial(file.get, name), reversed_axes=True)
+            for name, item in file.items()
+            if isinstance(item, h5py.Dataset)
+            and item.dtype.kind in "buif"
+            and item.attrs.get("MATLAB_class") != b"char"
+        }
+    io = require("scipy.io")
+
+    def load(name: str) -> np.ndarray:
+        return io.loadmat(path, variable_names=[name])[name]
+
+    listed = io.whosmat(path)
+    return {n: Variable(s, partial(load, n)) for n, s, kind in listed if kind in _MATLAB_NUMBERS}
+
+
+def open_variable(
+    path: Path, variables: dict[str, Variable], name: str | None, reading: Reading, labels: bool
+) -> Cube:
+    """Open the named variable, or else the only one that fits a cube or a label map."""
+    if name is None:
+        images = {n: v.shape for n, v in variables.items() if sum(s > 1 for s in v.shape) > 1}
+        flat = [n for n, shape in images.items() if len(shape) == 2 or shape[2:] == (1,)]
+        deep = [n for n, shape in variables.items() if len(shape.shape) == 3 and n not in flat]
+        fitting = flat if labels else deep or flat
+        if len(variables) == 1:
+            fitting = list(variables)
+        if len(fitting) != 1:
+            listing = ", ".join(f"{n} {v.shape}" for n, v in variables.items()) or "no arrays"
+            raise InputError(
+                f"{path}: cannot tell which variable is the {'label map' if labels else 'cube'}. "
+                f"It holds {listing}. Name one, as in {path.name}:{next(iter(fitting), 'NAME')}"
+            )
+        name = fitting[0]
+    if name not in variables:
+        raise InputError(f"{path}: has no array called '{name}'. {suggest(name, variables)}")
+    bands = _as_cube(path, variables[name].shape, reading)[2]
+    centres = None
+    for key, variable in variables.items():
+        if key.lower() in _WAVELENGTH_NAMES and np.prod(variable.shape) == bands:
+            centres = to_nanometres(np.ravel(variable.load()).tolist(), bands, path)
+    return _sliced(path, variables[name], reading, Metadata(wavelengths_nm=centres))
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def _as_cube(path: Path, shape: tuple[int, ...], reading: Reading) -> tuple[int, ...]:
+    if len(shape) == 2:
+        return (*shape, 1)
+    if len(shape) != 3:
+        raise InputError(f"{path}: its array is {shape}. Save it as (lines, samples, bands).")
+    return (*shape[1:], shape[0]) if reading.bands_first else shape
+
+
+def _sliced(
+    path: Path, variable: Variable, reading: Reading, metadata: Metadata | None = None
+) -> Cube:
+    shape = _as_cube(path, variable.shape, reading)
+    Layout(shape[1], shape[2], np.dtype("u1")).check(path)
+    array = variable.load()
+    bands_first = reading.bands_first and len(variable.shape) == 3
+
+    def fetch(start: int, stop: int) -> np.ndarray:
+        index = [slice(None)] * len(variable.shape)
+        index[1 if bands_first else 0] = slice(start, stop)
+        part = array[tuple(index[::-1])].T if variable.reversed_axes else array[tuple(index)]
+        return np.array(np.moveaxis(part, 0, -1) if bands_first else np.atleast_3d(part))
+
+    return SlicedCube(path, shape, array.dtype, metadata or Metadata(), fetch)

@@ -1,0 +1,88 @@
+"""Writes that destroy nothing: files and folders appear whole, or not at all."""
+
+import hashlib
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from edgehsi.errors import InputError
+
+
+def refuse_overwrite(path: Path, force: bool) -> None:
+    """Refuse a file that exists, unless the user said `--force`."""
+    if path.exists() and not force:
+        raise InputError(f"{path}: already exists. Choose another name, or add --force.")
+
+
+def check_folder(path: Path, marker: str, force: bool) -> None:
+    """Check that a folder may be written. Even `force` replaces only one that holds `marker`."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return
+    if not (path / marker).is_file():
+        raise InputError(
+            f"{path}: already exists and has no {marker}, so it is not replaced even with "
+            "--force. Choose another name."
+        )
+    refuse_overwrite(path, force)
+
+
+@contextmanager
+def staged_folder(path: Path, marker: str, force: bool) -> Iterator[Path]:
+    """A scratch folder that becomes `path` if the block succeeds, and vanishes if not."""
+    check_folder(path, marker, force)
+    path = path.resolve()
+    stage = _beside(path)
+    stage.mkdir(parents=True)
+    try:
+        yield stage
+        for written in (stage, *stage.rglob("*")):
+            _sync(written)
+        check_folder(path, marker, force)
+        old = path.rename(_beside(path)) if path.exists() else None
+        stage.rename(path)
+        _sync(path.parent)
+        if old:
+            shutil.rmtree(old)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def staged_file(path: Path) -> Iterator[Path]:
+    """A scratch file that replaces `path` in one step if the block succeeds."""
+    stage = _beside(path)
+    try:
+        yield stage
+        _sync(stage)
+        stage.replace(path)
+        _sync(path.parent)
+    finally:
+        stage.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Write a file so that a power cut leaves the old content or the new."""
+    with staged_file(path) as stage:
+        stage.write_bytes(data)
+
+
+def checksum(data: bytes) -> str:
+    """SHA-256, in hexadecimal."""
+    return hashlib.sha256(data).hexdigest()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+
+
+def _sync(path: Path) -> None:
+    if os.name != "posix":
+        return
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

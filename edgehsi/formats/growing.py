@@ -1,0 +1,137 @@
+"""ENVI rasters that grow a line at a time, and open as they are after a power cut."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.formats.atomic import write_whole
+from edgehsi.formats.classes import ClassInfo, palette
+from edgehsi.formats.cube import Georeference
+from edgehsi.formats.envi import DATA_TYPES, MAP_FORMAT_VERSION, MAP_VERSION_KEY
+from edgehsi.formats.envi_header import format_list
+
+_LINES_PREFIX = b"ENVI\nlines = "
+
+
+class AppendOnlyFile:
+    """A new file, written without buffering. It never takes over a file that exists."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._file = path.open("xb", buffering=0)
+
+    def append(self, data: bytes) -> None:
+        rest = memoryview(data)
+        while rest:
+            rest = rest[self._file.write(rest) :]
+
+    def sync(self) -> None:
+        os.fsync(self._file.fileno())
+
+    def close(self, size: int | None = None) -> None:
+        """Close, cutting off the part of a record beyond `size` that a full disk left."""
+        with self._file:
+            if size is not None and self._file.tell() > size:
+                self._file.truncate(size)
+
+
+class GrowingRaster:
+    """A BIL file whose header never claims more lines than are on disk.
+
+    The line count is a field of fixed width in the header's first sector. It is rewritten in place
+    once the data is synced, which is atomic and still works when the disk is full.
+    """
+
+    def __init__(
+        self, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str], bands: int = 1
+    ) -> None:
+        self.lines = 0
+        self._header = header
+        self._dtype = dtype.newbyteorder("<")
+        self._line_bytes = bands * samples * dtype.itemsize
+        self._claimed = 0
+        self._fields = {
+            "samples": str(samples),
+            "bands": str(bands),
+            "header offset": "0",
+            "data type": str(next(c for c, name in DATA_TYPES.items() if np.dtype(name) == dtype)),
+            "interleave": "bil",
+            "byte order": "0",
+            MAP_VERSION_KEY: str(MAP_FORMAT_VERSION),
+        } | fields
+        self._data = AppendOnlyFile(header.with_suffix(".img"))
+
+    def append(self, rows: np.ndarray) -> None:
+        """Add (lines, samples) or (lines, bands, samples).
+
+        The header appears with the first lines, since GDAL opens no empty raster.
+        """
+        self._data.append(rows.astype(self._dtype, copy=False).tobytes())
+        self.lines += len(rows)
+        if not self._claimed:
+            self.sync()
+
+    def sync(self) -> None:
+        lines = self.lines
+        if lines == self._claimed:
+            return
+        self._data.sync()
+        count = f"{lines:<12}".encode()
+        if self._claimed:
+            with self._header.open("r+b", buffering=0) as file:
+                file.seek(len(_LINES_PREFIX))
+                file.write(count)
+                os.fsync(file.fileno())
+        else:
+            rest = "".join(f"\n{key} = {value}" for key, value in self._fields.items())
+            write_whole(self._header, _LINES_PREFIX + count + f"{rest}\n".encode())
+        self._claimed = lines
+
+    def close(self) -> None:
+        try:
+            self.sync()
+        finally:
+            self._data.close(self.lines * self._line_bytes)
+
+
+def write_cube(
+    header: Path, strips: Iterable[np.ndarray], wavelengths_nm: Sequence[float] | None, about: str
+) -> None:
+    """Write a new ENVI cube from strips of (lines, samples, bands)."""
+    fields = {"file type": "ENVI Standard", "description": f"{{{about}}}"}
+    if wavelengths_nm:
+        fields["wavelength units"] = "Nanometers"
+        fields["wavelength"] = format_list(map(str, wavelengths_nm))
+    with ExitStack() as stack:
+        raster = None
+        for strip in strips:
+            if raster is None:
+                raster = GrowingRaster(header, strip.shape[1], strip.dtype, fields, strip.shape[2])
+                stack.callback(raster.close)
+            raster.append(strip.transpose(0, 2, 1))
+
+
+def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> dict[str, str]:
+    """The header fields of an ENVI Classification file, whose tables are indexed by class id."""
+    colours = palette(classes)
+    names = {0: "Unclassified"} | {c.id: c.name for c in classes}
+    return {
+        "file type": "ENVI Classification",
+        "band names": "{class}",
+        "classes": str(len(colours)),
+        "class names": format_list(names.get(i, "(unused)") for i in range(len(colours))),
+        "class lookup": "{\n " + ",\n ".join(f"{r}, {g}, {b}" for r, g, b in colours) + "}",
+    } | _placed(georeference)
+
+
+def confidence_fields(georeference: Georeference) -> dict[str, str]:
+    """The header fields of the confidence raster."""
+    return {"file type": "ENVI Standard", "band names": "{confidence}"} | _placed(georeference)
+
+
+def _placed(georeference: Georeference) -> dict[str, str]:
+    harmless = str.maketrans("{}", "()")
+    return {key: f"{{{value.translate(harmless)}}}" for key, value in georeference.envi_fields}

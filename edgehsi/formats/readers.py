@@ -1,0 +1,50 @@
+"""Opening a cube of any format. A new format is one file and one line in a table here."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from edgehsi.errors import InputError
+from edgehsi.formats import arrays, geotiff
+from edgehsi.formats.cube import Cube, Reading, damage_reported
+from edgehsi.formats.envi import open_envi
+from edgehsi.formats.png import open_png
+
+_READERS: dict[str, Callable[[Path, Reading], Cube]] = {
+    ".npy": arrays.open_npy,
+    ".png": open_png,
+    **dict.fromkeys(geotiff.SUFFIXES, geotiff.open_geotiff),
+}
+_CONTAINERS = {".mat": arrays.mat_variables, ".npz": arrays.npz_variables}
+
+
+def open_cube(path: Path | str, *, bands_first: bool = False, whole_lines: bool = False) -> Cube:
+    """Open an ENVI, GeoTIFF, MATLAB or NumPy cube.
+
+    Args:
+        path: The file. For ENVI, the header or the data; `file.mat:name` picks a variable.
+        bands_first: The array is (bands, lines, samples), not (lines, samples, bands).
+        whole_lines: Take the whole lines that an ENVI file has, whatever its header says.
+
+    Returns:
+        A cube with `lines`, `samples`, `bands`, `shape`, `dtype`, `wavelengths_nm`, and
+        `read(start, stop)`, which gives stored values as (lines, samples, bands).
+    """
+    return open_raster(path, Reading(bands_first, whole_lines))
+
+
+def open_raster(path: Path | str, reading: Reading, labels: bool = False) -> Cube:
+    """Open a cube, or with `labels` the raster that holds a label map."""
+    path, name = Path(path), None
+    stem, colon, variable = str(path).rpartition(":")
+    if colon and not path.exists() and Path(stem).suffix.lower() in _CONTAINERS:
+        path, name = Path(stem), variable
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "no such file"
+        raise InputError(f"{path}: {cause}. Check the path.")
+    suffix = path.suffix.lower()
+    if suffix not in _READERS and suffix not in _CONTAINERS:
+        return open_envi(path, reading)
+    with damage_reported(path):
+        if suffix in _CONTAINERS:
+            return arrays.open_variable(path, _CONTAINERS[suffix](path), name, reading, labels)
+        return _READERS[suffix](path, reading)

@@ -1,0 +1,55 @@
+"""Small text files, in whatever encoding an editor or a camera saved them."""
+
+import codecs
+from pathlib import Path
+
+from edgehsi.errors import InputError
+
+MAX_TEXT_BYTES = 16 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Decode a header, recipe or manifest, with every kind of line end as a newline."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise InputError(
+            f"{path}: larger than {MAX_TEXT_BYTES // 2**20} MiB, the limit for a header or a "
+            "settings file. Check that this is the right file."
+        )
+    text = _decode(data).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, errors="replace")
+    # These files begin in ASCII, so a zero in the first two bytes is unmarked UTF-16.
+    if 0 in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def one_line(text: str) -> str:
+    """The text without control characters, and with each run of white space as one space."""
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def spreadsheet_safe(text: str) -> str:
+    """The text as a CSV cell that no spreadsheet takes for a formula."""
+    cell = one_line(text)
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) else cell

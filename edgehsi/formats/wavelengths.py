@@ -1,0 +1,43 @@
+"""Band centres in nanometres, from files that state their units wrongly or not at all."""
+
+import logging
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+log = logging.getLogger(__name__)
+
+_NOT_LENGTHS = ("index", "wavenumber", "ghz", "mhz")
+_NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
+_WITH_UNIT = re.compile(rf"(?<![\d.]){_NUMBER} ?(?:nm|nanomet|[uµμ]m|micro)", re.IGNORECASE)
+_ALONE = re.compile(rf"(?:^|\(){_NUMBER}\)?$", re.IGNORECASE)
+
+
+def to_nanometres(
+    values: Sequence[float], bands: int, source: object, units: str = ""
+) -> tuple[float, ...] | None:
+    """The values as nanometres, or None where they are not wavelengths.
+
+    Size decides the unit, as no camera works below 100 nm or above 100 micrometres.
+    """
+    centres = np.asarray(values, float)
+    if not centres.size:
+        return None
+    if centres.size != bands:
+        log.warning(
+            "%s: ignoring its %d wavelengths, as it has %d bands.", source, centres.size, bands
+        )
+        return None
+    numbered = np.array_equal(centres, np.arange(1, bands + 1))
+    if units in _NOT_LENGTHS or numbered or not ((centres > 0) & (centres < 1e6)).all():
+        return None
+    scale = 1000 if np.median(centres) < 100 else 1
+    return tuple(round(float(centre) * scale, 6) for centre in centres)
+
+
+def from_band_names(names: Sequence[str]) -> list[float]:
+    """The numbers in names like '450.2', '450.2 nm' or 'Band 7 (0.45 Micrometers)'."""
+    found = [_WITH_UNIT.search(name[:200]) or _ALONE.search(name[:200]) for name in names]
+    values = [float(match[1]) for match in found if match]
+    return values if len(values) == len(names) else []

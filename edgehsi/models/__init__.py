@@ -1,0 +1,1 @@
+"""The networks, each a line-shared trunk and a per-pixel head."""

@@ -1,0 +1,121 @@
+"""ACAS2F2N: Cheng, Wang and Du, Scientific Reports 11, 2021.
+
+Every module pools over the patch, so the whole network is head. It takes standardised bands.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from edgehsi.errors import require_that
+from edgehsi.models.network import Defaults, Network, check_patch
+
+
+@dataclass(frozen=True)
+class Acas2f2nOptions:
+    """The switches are the paper's ablations (Table 5)."""
+
+    patch: int = 9
+    coordinate_attention: bool = True
+    strip_pooling: bool = True
+    fusion: bool = True
+    merge: Literal["concat", "add"] = "concat"
+
+    def __post_init__(self) -> None:
+        check_patch(self.patch, 3)
+        require_that(
+            self.coordinate_attention or self.strip_pooling,
+            "keep at least one of 'coordinate_attention' and 'strip_pooling'.",
+        )
+
+
+class CoordinateAttention(nn.Module):
+    """Equations 1 to 6: a weight for each band in each row, and in each column."""
+
+    def __init__(self, bands: int, patch: int) -> None:
+        super().__init__()
+        hidden = max(8, bands // 8)
+        self.patch = patch
+        self.shared = nn.Sequential(nn.Conv2d(bands, hidden, 1), nn.BatchNorm2d(hidden), nn.ReLU())
+        self.rows, self.columns = nn.Conv2d(hidden, bands, 1), nn.Conv2d(hidden, bands, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.shared(torch.cat([x.mean(3), x.mean(2)], 2).unsqueeze(3))
+        rows = self.rows(y[:, :, : self.patch]).sigmoid()
+        columns = self.columns(y[:, :, self.patch :]).sigmoid().transpose(2, 3)
+        return x * rows * columns
+
+
+class StripPooling(nn.Module):
+    """Equations 7 to 11."""
+
+    def __init__(self, bands: int) -> None:
+        super().__init__()
+        self.rows, self.columns = (
+            nn.Sequential(nn.Conv2d(bands, bands, kernel, padding=pad), nn.BatchNorm2d(bands))
+            for kernel, pad in (((3, 1), (1, 0)), ((1, 3), (0, 1)))
+        )
+        self.mix = nn.Conv2d(bands, bands, 1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        strips = self.rows(x.mean(3, keepdim=True)) + self.columns(x.mean(2, keepdim=True))
+        return self.mix(strips.relu()).sigmoid()
+
+
+class FusionWeight(nn.Module):
+    """Equations 13 and 15: the sigmoid of a local and a global attention."""
+
+    def __init__(self, bands: int) -> None:
+        super().__init__()
+        hidden = max(1, bands // 4)
+        self.local, self.overall = (
+            nn.Sequential(
+                nn.Conv2d(bands, hidden, 1),
+                nn.BatchNorm2d(hidden),
+                nn.ReLU(),
+                nn.Conv2d(hidden, bands, 1),
+                nn.BatchNorm2d(bands),
+            )
+            for _ in range(2)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.local(x) + self.overall(x.mean((2, 3), keepdim=True))).sigmoid()
+
+
+class Acas2f2n(Network):
+    """Coordinate attention (B), strip pooling (C) and their fusion (D), pooled and classified."""
+
+    Options = Acas2f2nOptions
+    defaults = Defaults(
+        components=0,
+        epochs=200,
+        batch_size=32,
+        keep="best",
+        train_fraction=0.06,
+        validation_fraction=0.5,
+    )
+
+    def __init__(self, features: int, classes: int, options: Acas2f2nOptions) -> None:
+        super().__init__([], options.patch)
+        self.options = options
+        attend, pool = options.coordinate_attention, options.strip_pooling
+        self.attention = CoordinateAttention(features, options.patch) if attend else nn.Identity()
+        self.strips = StripPooling(features) if pool else nn.Identity()
+        self.rounds = nn.ModuleList(FusionWeight(features) for _ in range(2 * options.fusion))
+        maps = attend + pool + options.fusion if options.merge == "concat" else 1
+        self.classifier = nn.Linear(maps * features, classes)
+
+    def head(self, windows: Tensor) -> Tensor:
+        options = self.options
+        b = self.attention(self.as_patches(windows))
+        c = self.strips(b)
+        d = b + c
+        for weight in self.rounds:  # equations 14 and 16
+            d = c + weight(d) * (b - c)
+        kept = (options.coordinate_attention, options.strip_pooling, options.fusion)
+        pooled = [x.mean((2, 3)) for x, keep in zip((b, c, d), kept, strict=True) if keep]
+        merged = torch.cat(pooled, 1) if options.merge == "concat" else torch.stack(pooled).sum(0)
+        return self.classifier(merged)

@@ -1,0 +1,69 @@
+"""A user's own torch patch classifier, as a model that is all head."""
+
+import importlib
+import inspect
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from edgehsi.errors import InputError
+from edgehsi.models.network import Defaults, Network, check_patch
+
+
+@dataclass(frozen=True)
+class CustomOptions:
+    """`patch` is the side of the square that the classifier is given."""
+
+    patch: int = 9
+
+    def __post_init__(self) -> None:
+        check_patch(self.patch, 1)
+
+
+class Custom(Network):
+    """Wraps `Class(features, classes)` or `Class(features, classes, patch)`.
+
+    The module maps (pixels, features, patch, patch) to (pixels, classes) logits.
+    """
+
+    Options = CustomOptions
+    defaults = Defaults(components=30, epochs=50, batch_size=64)
+
+    def __init__(self, features: int, classes: int, options: CustomOptions, name: str) -> None:
+        super().__init__([], options.patch)
+        factory = _import(name)
+        patches = torch.zeros(2, features, options.patch, options.patch)
+        try:
+            sized = (
+                {"patch": options.patch} if "patch" in inspect.signature(factory).parameters else {}
+            )
+            self.module: nn.Module = factory(features, classes, **sized)
+            with torch.no_grad():
+                shape = tuple(self.module.eval()(patches).shape)
+            if shape != (2, classes):
+                raise ValueError(f"it gave {shape}")
+        except Exception as error:  # the user's code can raise anything
+            raise InputError(
+                f"{name}: failed ({error}). It must be built as Class(features, classes), with an "
+                f"optional 'patch', and map {tuple(patches.shape)} to {(2, classes)} logits."
+            ) from None
+
+    def head(self, windows: Tensor) -> Tensor:
+        return self.module(self.as_patches(windows).contiguous())
+
+
+def _import(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    if str(Path.cwd()) not in sys.path:  # as `python -m` would have it
+        sys.path.append(str(Path.cwd()))
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # importing runs the user's code
+        raise InputError(
+            f"{name}: cannot be imported ({error}). Run from the folder that holds the module, "
+            "or install it."
+        ) from None

@@ -1,0 +1,194 @@
+"""The shape that every model takes: a line-shared trunk and a per-pixel head."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.flop_counter import FlopCounterMode
+
+from edgehsi.errors import require_that
+
+Loss = Literal["cross_entropy", "dynamic_cross_entropy", "ngce_nce"]
+Schedule = Literal["constant", "step", "one_cycle"]
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """How a network is trained unless a recipe says otherwise. `Recipe` explains each field."""
+
+    components: int
+    epochs: int
+    batch_size: int
+    learning_rate: float = 1e-3
+    schedule: Schedule = "constant"
+    weight_decay: float = 0.0
+    loss: Loss = "cross_entropy"
+    keep: Literal["last", "best"] = "last"
+    train_fraction: float = 0.1
+    validation_fraction: float = 0.1
+
+
+class Stage(nn.Module):
+    """A shift-equivariant layer of a trunk.
+
+    It maps (batch, channels, lines, samples) to features `radius` smaller on every side, and never
+    pads. That is what lets a stream keep just 2 * `radius` past rows for it.
+    """
+
+    radius: int = 0
+
+    def freeze(self) -> None:
+        """Rewrite itself, in place, into an equal form that runs faster once exported."""
+
+
+class Network(nn.Module):
+    """A trunk of stages, and a head that sees a `window` by `window` square of their output.
+
+    Input is projected spectra, with zeros outside the scene and at bad pixels.
+
+    Attributes:
+        Options: The dataclass of the recipe's `network` section.
+        all_trunk: The head is elementwise, and takes (lines, classes, samples) as well.
+        chunks: Into how many parts the exported head cuts the pixels of a step.
+        step_pixels: The most pixels to give one step, which bounds the size of a chunk.
+        continuous: False if rounding in the input can move the output by a whole step.
+    """
+
+    Options: ClassVar[type[Any]]
+    defaults: ClassVar[Defaults]
+    all_trunk = False
+    chunks = 16
+    step_pixels = 2048
+    continuous = True
+
+    def __init__(self, trunk: Sequence[Stage], window: int) -> None:
+        super().__init__()
+        self.trunk = nn.Sequential(*trunk)
+        self.window = window
+
+    @property
+    def stages(self) -> list[Stage]:
+        return [stage for stage in self.trunk if isinstance(stage, Stage)]
+
+    @property
+    def reach(self) -> int:
+        """How many pixels away the input can change a pixel's class: the look-ahead, in lines."""
+        return sum(stage.radius for stage in self.stages) + self.window // 2
+
+    def arrange(self, windows: Tensor) -> Tensor:
+        """Reorder the cells of (pixels, window², ...) for the head, by a constant index.
+
+        Export applies it to the cells' addresses, so it must only move values, never change them.
+        """
+        return windows
+
+    def head(self, windows: Tensor) -> Tensor:
+        """Arranged windows to (pixels, classes) logits."""
+        raise NotImplementedError
+
+    def observe(self, low: Tensor, high: Tensor) -> None:
+        """Before training: learn the range of each input feature, if the network needs it."""
+
+    def freeze(self) -> None:
+        """Rewrite itself, in place, into an equal form that exports well."""
+        for stage in self.stages:
+            stage.freeze()
+
+    def forward(self, patches: Tensor) -> Tensor:
+        """The plain form: (pixels, features, 2 reach + 1, 2 reach + 1) to (pixels, classes)."""
+        return self.head(self.arrange(self.trunk(patches).flatten(2).transpose(1, 2)))
+
+    def as_patches(self, windows: Tensor) -> Tensor:
+        """(pixels, window², channels) as (pixels, channels, window, window)."""
+        return windows.transpose(1, 2).reshape(-1, int(windows.shape[2]), self.window, self.window)
+
+
+class Projection(nn.Module):
+    """Scaling and PCA as one affine map, fitted once."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, bands: int, features: int) -> None:
+        super().__init__()
+        self.register_buffer("weight", torch.zeros(features, bands))
+        self.register_buffer("bias", torch.zeros(features, 1))
+
+    def forward(self, values: Tensor, valid: Tensor) -> Tensor:
+        """(lines, bands, samples) and (lines, samples) to (1, features, lines, samples).
+
+        The mask comes last, because zeros from the sensor are not zeros after the projection.
+        """
+        features = (self.weight @ values + self.bias) * valid.unsqueeze(1)
+        return features.transpose(0, 1).unsqueeze(0)
+
+
+class Model(nn.Module):
+    """All that is trained: the projection, the network and the temperature of its logits."""
+
+    temperature: Tensor
+
+    def __init__(self, projection: Projection, network: Network) -> None:
+        super().__init__()
+        self.projection = projection
+        self.network = network
+        self.register_buffer("temperature", torch.ones(()))
+
+    @torch.no_grad()
+    def logits(self, values: Tensor, valid: Tensor, where: Tensor | None = None) -> Tensor:
+        """Classify a whole scene. Only pixels in `where` are sure to be computed.
+
+        Args:
+            values: (lines, bands, samples), in the model's units.
+            valid: (lines, samples) bool.
+            where: (lines, samples) bool.
+
+        Returns:
+            (lines, classes, samples).
+        """
+        return self.from_features(self.projection(values, valid), where)
+
+    @torch.no_grad()
+    def from_features(self, features: Tensor, where: Tensor | None = None) -> Tensor:
+        """`logits`, from the projection's (1, features, lines, samples) on."""
+        network, (lines, samples) = self.network, features.shape[2:]
+        shared = network.trunk(functional.pad(features, [network.reach] * 4))[0]
+        if network.all_trunk:
+            return network.head(shared.transpose(0, 1)) / self.temperature
+        windows = shared.unfold(1, network.window, 1).unfold(2, network.window, 1)
+        if where is None:
+            where = torch.ones(lines, samples, dtype=torch.bool, device=features.device)
+        parts = []
+        for pixels in where.nonzero().split(64):
+            cells = windows[:, pixels[:, 0], pixels[:, 1]].flatten(2).permute(1, 2, 0)
+            parts.append(network.head(network.arrange(cells)))
+        logits = features.new_zeros(lines, samples, parts[0].shape[1])
+        logits[where] = torch.cat(parts)
+        return logits.transpose(1, 2) / self.temperature
+
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.network.parameters())
+
+    def macs_per_pixel(self) -> int:
+        """Multiply-accumulates in products and convolutions, for one more pixel of a wide scene."""
+        model = copy.deepcopy(self).cpu().eval()
+
+        def count(lines: int, samples: int) -> int:
+            values = torch.zeros(lines, self.projection.weight.shape[1], samples)
+            with FlopCounterMode(display=False) as counter:
+                model.logits(values, torch.ones(lines, samples))
+            return counter.get_total_flops() // 2
+
+        return count(2, 2) - count(1, 2) - count(2, 1) + count(1, 1)
+
+
+def check_patch(patch: int, smallest: int) -> None:
+    """Refuse a patch that has no centre, or is too small for the network's layers."""
+    require_that(
+        patch % 2 == 1 and smallest <= patch <= 63,
+        f"'patch' must be odd, and from {smallest} to 63.",
+    )

@@ -1,0 +1,113 @@
+"""SSARIN: Shi et al., Drones 7(4), 240, 2023. doi:10.3390/drones7040240
+
+Band selection and the zero padding depend on the patch, so the whole network is head.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from edgehsi.errors import require_that
+from edgehsi.models.network import Defaults, Network, check_patch
+from edgehsi.models.rings import SECTORS, sector_rotations
+
+
+@dataclass(frozen=True)
+class SsarinOptions:
+    """`width` scales every layer's channels; the switches are the paper's ablations (Table 11)."""
+
+    patch: int = 13
+    width: float = 1.0
+    band_selection: bool = True
+    spatial_attention: bool = True
+    rotation: bool = True
+    lwfe: bool = True
+
+    def __post_init__(self) -> None:
+        check_patch(self.patch, 3)
+        require_that(0 < self.width <= 4, "'width' must be above 0 and at most 4.")
+
+
+class BandSelection(nn.Module):
+    """Equation 2: a weight for each band, from the patch's mean spectrum."""
+
+    def __init__(self, bands: int) -> None:
+        super().__init__()
+        self.squeeze = nn.Linear(bands, max(1, bands // 4), bias=False)
+        self.excite = nn.Linear(max(1, bands // 4), bands, bias=False)
+
+    def forward(self, cells: Tensor) -> Tensor:
+        """(pixels, cells, bands), in any order of cells."""
+        return cells * self.excite(self.squeeze(cells.mean(1, keepdim=True)).relu()).sigmoid()
+
+
+class SpatialAttention(nn.Module):
+    """Equations 3 to 6: a weight for each cell, from its largest and its mean channel."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.conv = nn.Conv2d(2, 1, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        pooled = torch.cat([x.amax(1, keepdim=True), x.mean(1, keepdim=True)], 1)
+        return x * self.conv(pooled).sigmoid()
+
+
+def _convolution(inputs: int, outputs: int, kernel: int) -> nn.Sequential:
+    conv = nn.Conv2d(inputs, outputs, kernel, padding=min(1, kernel // 2))
+    return nn.Sequential(conv, nn.BatchNorm2d(outputs), nn.ReLU())
+
+
+class Ssarin(Network):
+    """Band selection, LSFE (Table 4) on eight rotations, LWFE (Table 5) and a linear classifier."""
+
+    Options = SsarinOptions
+    defaults = Defaults(
+        components=50,
+        epochs=200,
+        batch_size=64,
+        schedule="step",
+        weight_decay=5e-5,
+        loss="dynamic_cross_entropy",
+    )
+    step_pixels = 512
+    rotations: Tensor
+
+    def __init__(self, features: int, classes: int, options: SsarinOptions) -> None:
+        super().__init__([], options.patch)
+        c64, c128, c256, c512 = (max(2, round(n * options.width)) for n in (64, 128, 256, 512))
+        attention = SpatialAttention if options.spatial_attention else nn.Identity
+        self.branches = SECTORS if options.rotation else 1
+        self.register_buffer("rotations", sector_rotations(options.patch), persistent=False)
+        self.band_selection = BandSelection(features) if options.band_selection else nn.Identity()
+        self.lsfe = nn.Sequential(
+            _convolution(features, c256, 3),
+            attention(),
+            _convolution(c256, c128, 3),
+            attention(),
+            _convolution(c128, c256, 1),
+            _convolution(c256, c512, 3),
+            _convolution(c512, c256, 5),
+            _convolution(c256, c128, 3),
+            _convolution(c128, c64, 1),
+        )
+        lwfe = [nn.Conv2d(c64, c256, 1), nn.ReLU(), nn.Conv2d(c256, c64, 1), nn.ReLU()]
+        self.lwfe = nn.Sequential(*lwfe) if options.lwfe else nn.Identity()
+        self.classifier = nn.Linear(c64, classes)
+        self._coded = (c64, options.patch - 2, options.patch - 2)
+
+    def arrange(self, windows: Tensor) -> Tensor:
+        """(pixels, branches, patch², features), by one Gather.
+
+        The paper rotates after band selection. The two commute, and this order lets one Gather
+        serve all the chunks of the exported head.
+        """
+        return windows[:, self.rotations] if self.branches > 1 else windows.unsqueeze(1)
+
+    def head(self, windows: Tensor) -> Tensor:
+        cells, features = self.window**2, int(windows.shape[3])
+        branches = self.band_selection(windows.reshape(-1, cells, features))
+        coded = self.lsfe(self.as_patches(branches))
+        pooled = coded.reshape(-1, self.branches, *self._coded).mean(1)  # equation 8
+        return self.classifier(self.lwfe(pooled).mean((2, 3)))  # equation 9

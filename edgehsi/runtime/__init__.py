@@ -1,0 +1,1 @@
+"""What flies: sources, correction, back ends, the streaming classifier and sinks."""

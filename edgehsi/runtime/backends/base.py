@@ -1,0 +1,81 @@
+"""The interface that every back end shares."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from edgehsi.formats.manifest import Manifest
+
+LINES, VALID = "lines", "valid"
+
+B = TypeVar("B", bound="Backend")
+
+
+class StepOutput(NamedTuple):
+    """What one step gives. The fields are the graph's outputs, by name.
+
+    Attributes:
+        labels: (lines, samples) int32, as positions in the manifest's classes.
+        confidence: (lines, samples) float32, the winning class's probability.
+        probabilities: (lines, classes, samples) float32. No lines unless they were asked for.
+    """
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    probabilities: np.ndarray
+
+
+class Backend(ABC):
+    """Runs one step graph at one line width, and keeps its state. Use it as a context manager."""
+
+    name: str
+
+    def __init__(
+        self, manifest: Manifest, precision: str, samples: int, block: int, probabilities: bool
+    ) -> None:
+        self.manifest = manifest
+        self.precision = precision
+        self.samples = samples
+        self.block = min(block, manifest.block_limit(samples))
+        self.wants_probabilities = probabilities
+
+    def tensors(self, lines: int) -> dict[str, tuple[tuple[int, ...], type]]:
+        """The shape and type of each input and output but the states, for so many lines."""
+        return step_tensors(self.manifest, lines, self.samples)
+
+    @abstractmethod
+    def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
+        """Run up to `block` lines. The result's buffers are reused by the next step.
+
+        Args:
+            values: (lines, bands, samples) contiguous float32, finite.
+            valid: (lines, samples) contiguous float32: 1 inside the scene, 0 outside or if bad.
+        """
+
+    @abstractmethod
+    def reset(self) -> None:
+        """Return the state to what it is before the first line."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release everything. Closing twice is harmless."""
+
+    def __enter__(self: B) -> B:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def step_tensors(
+    manifest: Manifest, lines: int, samples: int
+) -> dict[str, tuple[tuple[int, ...], type]]:
+    """The shape and type of each input and output of a step graph, but for the states."""
+    return {
+        LINES: ((lines, manifest.input.bands, samples), np.float32),
+        VALID: ((lines, samples), np.float32),
+        "labels": ((lines, samples), np.int32),
+        "confidence": ((lines, samples), np.float32),
+        "probabilities": ((lines, len(manifest.classes), samples), np.float32),
+    }

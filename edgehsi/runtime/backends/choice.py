@@ -1,0 +1,107 @@
+"""Choosing a back end, and saying why. A new one is a file, and a line in `_OPENERS`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from edgehsi.errors import EdgeHSIError, require_that
+from edgehsi.formats import engines
+from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.manifest import Precision
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+
+BackendOption = Literal["auto", "onnxruntime", "tensorrt"]
+
+MAX_BLOCK = 4096
+ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
+
+_DEFAULT_STEP_PIXELS = 5120
+
+
+@dataclass(frozen=True)
+class BackendChoice:
+    """How to run a bundle.
+
+    Attributes:
+        precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
+        block: The most lines in a step. Default: what the engine was built for, or on the CPU
+            about 5,000 pixels' worth. A heavy model or an engine can lower it.
+        threads: For ONNX Runtime.
+    """
+
+    backend: BackendOption = "auto"
+    precision: Precision | None = None
+    block: int | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        block, threads = self.block, self.threads
+        require_that(block is None or 0 < block <= MAX_BLOCK, f"'block' must be 1 to {MAX_BLOCK}.")
+        require_that(threads is None or 0 < threads <= 256, "'threads' must be 1 to 256.")
+
+
+def open_backend(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool = False
+) -> tuple[Backend, str]:
+    """A back end for lines of that width, and why it is that one. Only `auto` ever falls back."""
+    if choice.backend != "auto":
+        return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
+    try:
+        return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
+    except EdgeHSIError as error:
+        return _open_onnxruntime(bundle, samples, choice, probabilities), str(error).rstrip(".")
+
+
+def _open_onnxruntime(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    graph = bundle.graph(choice.precision or "fp32", "onnxruntime")
+    return OnnxRuntimeBackend(
+        bundle.manifest,
+        bundle.read(graph.file),
+        samples,
+        choice.block or min(64, max(1, _DEFAULT_STEP_PIXELS // samples)),
+        precision=graph.precision,
+        probabilities=probabilities,
+        threads=choice.threads,
+        source=bundle.path / graph.file.name,
+    )
+
+
+def _open_tensorrt(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    if choice.backend == "auto" and not engines.folder(bundle).is_dir():
+        raise EdgeHSIError("no TensorRT engine has been built.")
+    gpu = Gpu()
+    precisions = (choice.precision,) if choice.precision else ENGINE_PREFERENCE
+    matching = [
+        record
+        for record in engines.fresh_engines(bundle, gpu.identity, gpu.version)
+        if record.key.samples == samples and record.key.precision in precisions
+    ]
+    if not matching:
+        flags = f"--samples {samples}" + f" --precision {choice.precision}" * bool(choice.precision)
+        raise EdgeHSIError(
+            f"{bundle.path}: no engine matches this graph, line width, GPU and TensorRT "
+            f"{gpu.version}. Build one with: edgehsi build {bundle.path} {flags}"
+        )
+    record = min(matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block))
+    return TensorRtBackend(
+        bundle.manifest,
+        record.read(bundle),
+        gpu,
+        samples,
+        min(choice.block or MAX_BLOCK, record.key.block),
+        precision=record.key.precision,
+        probabilities=probabilities,
+    )
+
+
+_OPENERS: dict[str, Callable[[Bundle, int, BackendChoice, bool], Backend]] = {
+    "onnxruntime": _open_onnxruntime,
+    "tensorrt": _open_tensorrt,
+}

@@ -1,0 +1,87 @@
+"""From a camera's bands to a model's: other wavelengths, and bands that are bad."""
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.cube import Metadata
+from edgehsi.formats.manifest import InputSpec
+
+_SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
+_WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has
+_GROUP = 16
+
+
+class Resampler:
+    """A (model bands, camera bands) matrix, applied in dense groups since it is nearly all zero."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._groups = []
+        for first in range(0, len(matrix), _GROUP):
+            rows = slice(first, first + _GROUP)
+            used = np.flatnonzero(matrix[rows].any(axis=0))
+            columns = slice(used[0], used[-1] + 1) if used.size else slice(0, 1)
+            self._groups.append((rows, columns, matrix[rows, columns].astype(np.float32)))
+
+    def apply(self, values: np.ndarray, out: np.ndarray) -> None:
+        """(lines, camera bands, samples) into (lines, model bands, samples)."""
+        for rows, columns, weights in self._groups:
+            np.matmul(weights, values[:, columns], out=out[:, rows])
+
+
+def band_matrix(
+    source: object, bands: int, metadata: Metadata, bad_bands: set[int], model: InputSpec
+) -> np.ndarray | None:
+    """The matrix that gives the model's bands from the camera's, or None if they are the same."""
+    if metadata.wavelengths_nm is None or model.wavelengths_nm is None:
+        if bands != model.bands:
+            whose = "this cube" if metadata.wavelengths_nm is None else "the training cube"
+            raise InputError(
+                f"{source}: has {bands} bands, but the model takes {model.bands}, and {whose} has "
+                "no wavelengths to resample by. Use the camera that the model was trained for, "
+                "or --bands-first if the array is (bands, lines, samples)."
+            )
+        have = want = np.arange(bands, dtype=float)
+    else:
+        have, want = np.array(metadata.wavelengths_nm), np.array(model.wavelengths_nm)
+    needed = np.setdiff1d(np.arange(model.bands), model.ignored_bands)
+    same = bands == model.bands and np.abs(have - want).max() <= _SAME * _spacing(have).min()
+    if same and bad_bands <= set(model.ignored_bands):
+        return None
+
+    good = np.array([band for band in np.argsort(have) if band not in bad_bands])
+    spacing = _spacing(have)
+    if not same:
+        _check_cover(source, have[good], spacing[good], want[needed])
+    matrix = np.zeros((model.bands, bands))
+    widths = _spacing(want)
+    for band in needed:
+        if same and band not in bad_bands:
+            matrix[band, band] = 1
+            continue
+        tent = np.maximum(0, 1 - np.abs(have[good] - want[band]) / widths[band])
+        if np.count_nonzero(tent) > 2:  # a finer camera: average, as the model's wider band did
+            matrix[band, good] = tent / tent.sum()
+        else:
+            place = np.interp(want[band], have[good], np.arange(len(good)))
+            matrix[band, good] = np.maximum(0, 1 - np.abs(np.arange(len(good)) - place))
+    return matrix
+
+
+def _spacing(centres: np.ndarray) -> np.ndarray:
+    """The local distance between bands: a running median, as overlaps and holes are not spacing."""
+    if len(centres) < 2:
+        return np.ones(1)
+    steps = np.pad(np.abs(np.diff(centres)), (2, 3), mode="reflect")
+    return np.maximum(np.median(np.lib.stride_tricks.sliding_window_view(steps, 5), axis=1), 1e-6)
+
+
+def _check_cover(source: object, have: np.ndarray, spacing: np.ndarray, want: np.ndarray) -> None:
+    distance = np.abs(want[:, None] - have) / spacing
+    outside = (want < have[0]) | (want > have[-1])
+    uncovered = want[distance.min(axis=1) > np.where(outside, 1, _WIDEST_HOLE)]
+    if uncovered.size:
+        raise InputError(
+            f"{source}: its wavelengths ({have[0]:g} to {have[-1]:g} nm) do not cover "
+            f"{uncovered.size} of the model's bands, from {uncovered.min():g} to "
+            f"{uncovered.max():g} nm. Train again with those listed in 'bad_bands'."
+        )

@@ -1,0 +1,1 @@
+"""Where scan lines come from."""

@@ -1,0 +1,53 @@
+"""Turning a step graph's delayed output into rows that line up with its input."""
+
+import numpy as np
+
+from edgehsi.runtime.backends.base import Backend, StepOutput
+
+
+class Stepper:
+    """Feeds corrected lines to a back end, and returns each line's output once, in order.
+
+    A step's output lags its input by the look-ahead. So the first rows after a reset lie before
+    the scene and are discarded, and the last are drawn out with lines marked as outside it.
+    """
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._lookahead = self._to_skip = backend.manifest.lookahead_lines
+        self._started = False
+
+    def feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
+        """Take (lines, bands, samples) values and (lines, samples) flags; give what is ready."""
+        values = np.ascontiguousarray(values, np.float32)
+        valid = np.ascontiguousarray(valid, np.float32)
+        outputs = []
+        for start in range(0, len(values), self.backend.block):
+            rows = slice(start, start + self.backend.block)
+            self._started = True
+            output = self.backend.step(values[rows], valid[rows])
+            skip = min(self._to_skip, len(output.labels))
+            self._to_skip -= skip
+            if skip < len(output.labels):
+                outputs.append(StepOutput(*(part[skip:].copy() for part in output)))
+        return outputs
+
+    def finish(self) -> list[StepOutput]:
+        """Give the lines still held, and forget them: the next line starts a new scene."""
+        if not self._started:
+            return []
+        block, samples = min(self.backend.block, self._lookahead), self.backend.samples
+        values = np.zeros((block, self.backend.manifest.input.bands, samples), np.float32)
+        outputs = []
+        for left in range(self._lookahead, 0, -max(block, 1)):
+            outputs += self.feed(values[:left], np.zeros((min(left, block), samples)))
+        self.backend.reset()
+        self._to_skip, self._started = self._lookahead, False
+        return outputs
+
+
+def scene_probabilities(backend: Backend, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Stream a whole (lines, bands, samples) scene, and give (lines, classes, samples)."""
+    stepper = Stepper(backend)
+    outputs = stepper.feed(values, valid) + stepper.finish()
+    return np.concatenate([output.probabilities for output in outputs])

@@ -1,0 +1,1 @@
+"""From labelled flights to a run: splits, preprocessing, the loops, distillation."""

@@ -1,0 +1,145 @@
+"""The optimisation loop that every model shares, and its checkpoints."""
+
+import copy
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.formats.atomic import staged_file
+from edgehsi.formats.cube import damage_reported
+from edgehsi.models.network import Defaults
+from edgehsi.progress import tracked
+from edgehsi.training import losses
+
+_WARM_UP = 0.3
+
+
+class Examples(Protocol):
+    """Inputs made on demand. Targets are class indices, or (pixels, classes) probabilities."""
+
+    def __len__(self) -> int: ...
+
+    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Where each epoch is saved. `identity` tells this training from any other."""
+
+    path: Path
+    identity: str
+
+    def load(self) -> dict[str, Any] | None:
+        if not self.path.exists():
+            return None
+        with damage_reported(self.path):
+            state = torch.load(self.path, map_location="cpu", weights_only=True)
+        if state.get("identity") != self.identity:
+            raise InputError(
+                f"{self.path}: was left by training with other data or settings. Repeat the "
+                "original command with --resume, or start again with --force."
+            )
+        return state
+
+    def save(self, state: dict[str, Any]) -> None:
+        with staged_file(self.path) as stage:
+            torch.save(state | {"identity": self.identity}, stage)
+
+
+@dataclass(frozen=True)
+class Session:
+    """How one model is being trained."""
+
+    settings: Defaults
+    seed: int
+    device: torch.device
+    checkpoint: Checkpoint | None = None
+
+
+def choose_device(name: str) -> torch.device:
+    """A GPU where there is one, unless the recipe says otherwise."""
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError("the recipe asks for 'device: cuda', but torch sees no GPU. Use 'auto'.")
+    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+
+
+def fit(
+    module: nn.Module, classes: int, train: Examples, validation: Examples | None, session: Session
+) -> None:
+    """Train `module` in place, and leave it on the CPU in evaluation mode."""
+    settings, device = session.settings, session.device
+    module.to(device)
+    optimiser = torch.optim.Adam(
+        module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay
+    )
+    state: dict[str, Any] = {"epoch": 0, "weights": torch.ones(classes), "best": (-1.0, None)}
+    if session.checkpoint and (saved := session.checkpoint.load()):
+        state = saved
+        module.load_state_dict(state["module"])
+        optimiser.load_state_dict(state["optimiser"])
+    # Even batches, so that batch norm never meets a last one of a single pixel.
+    batches = max(1, min(math.ceil(len(train) / settings.batch_size), len(train) // 2))
+    dynamic = settings.loss == "dynamic_cross_entropy"
+
+    for epoch in tracked(range(state["epoch"], settings.epochs), "Training"):
+        torch.manual_seed(session.seed * 100_003 + epoch)  # a resumed run draws the same numbers
+        module.train()
+        for step, indices in enumerate(torch.randperm(len(train)).tensor_split(batches)):
+            optimiser.param_groups[0]["lr"] = _learning_rate(settings, epoch + step / batches)
+            inputs, targets = (part.to(device) for part in train.batch(indices))
+            loss = _loss(settings, module(inputs), targets, state["weights"].to(device))
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+        if not loss.isfinite():
+            raise EdgeHSIError(f"training diverged in epoch {epoch + 1}. Lower 'learning_rate'.")
+        if validation and (dynamic or settings.keep == "best"):
+            logits, targets = predict(module, validation, device)
+            if dynamic:
+                state["weights"] = losses.dynamic_weights(logits.argmax(1), targets, classes)
+            accuracy = (logits.argmax(1) == targets).float().mean().item()
+            if settings.keep == "best" and accuracy >= state["best"][0]:
+                state["best"] = (accuracy, copy.deepcopy(module.state_dict()))
+        if session.checkpoint:
+            state |= {"module": module.state_dict(), "optimiser": optimiser.state_dict()}
+            session.checkpoint.save(state | {"epoch": epoch + 1})
+    if state["best"][1]:
+        module.load_state_dict(state["best"][1])
+    module.cpu().eval()
+
+
+@torch.no_grad()
+def predict(module: nn.Module, examples: Examples, device: torch.device) -> tuple[Tensor, Tensor]:
+    """(pixels, classes) logits, and the targets."""
+    module.to(device).eval()
+    logits, targets = [], []
+    for indices in torch.arange(len(examples)).split(64):
+        inputs, wanted = examples.batch(indices)
+        logits.append(module(inputs.to(device)).cpu())
+        targets.append(wanted)
+    return torch.cat(logits), torch.cat(targets)
+
+
+def _learning_rate(settings: Defaults, epoch: float) -> float:
+    if settings.schedule == "step":
+        return settings.learning_rate * 0.6 ** (epoch // 10)
+    if settings.schedule == "constant":
+        return settings.learning_rate
+    done = epoch / settings.epochs
+    if done < _WARM_UP:
+        return settings.learning_rate * (0.04 + 0.96 * done / _WARM_UP)
+    return settings.learning_rate * math.cos((done - _WARM_UP) / (1 - _WARM_UP) * math.pi / 2) ** 2
+
+
+def _loss(settings: Defaults, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    if targets.is_floating_point():
+        return functional.cross_entropy(logits, targets)
+    if settings.loss == "ngce_nce":
+        return losses.ngce_nce(logits, targets)
+    return losses.weighted_cross_entropy(logits, targets, weights)

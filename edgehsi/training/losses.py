@@ -1,0 +1,35 @@
+"""The papers' loss functions. Each takes (pixels, classes) logits and class indices."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+_Q = 0.7
+_WEIGHT_BOUND = 5.0
+
+
+def ngce_nce(logits: Tensor, targets: Tensor) -> Tensor:
+    """SSFAN's equations 16 to 18, with q = 0.7 and both weights 1."""
+    log_p = logits.log_softmax(1)
+    own = log_p.gather(1, targets[:, None])[:, 0]
+    ngce = (1 - (_Q * own).exp()) / (logits.shape[1] - (_Q * log_p).exp().sum(1))
+    return (ngce + own / log_p.sum(1)).mean()
+
+
+def weighted_cross_entropy(logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """SSARIN's equation 11. With weights of 1 it is the plain cross-entropy."""
+    return (weights[targets] * functional.cross_entropy(logits, targets, reduction="none")).mean()
+
+
+def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
+    """SSARIN's equation 12, from validation pixels: the mean accuracy over each class's own.
+
+    It is bounded, since the equation explodes at zero accuracy. A class with no validation pixels
+    keeps a weight of 1.
+    """
+    counts = torch.bincount(targets, minlength=classes)
+    accuracy = torch.bincount(targets[predicted == targets], minlength=classes) / counts.clamp(
+        min=1
+    )
+    weights = accuracy[counts > 0].mean() / (accuracy + 1e-9)
+    return torch.where(counts > 0, weights.clamp(1 / _WEIGHT_BOUND, _WEIGHT_BOUND), 1.0)

@@ -1,0 +1,89 @@
+"""Training a network on patches, which are cut from a cache on disk as they are needed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from edgehsi.formats.classes import ClassInfo, class_indices
+from edgehsi.models.network import Model
+from edgehsi.training import loop, preprocessing
+from edgehsi.training.flights import Flight
+from edgehsi.training.temperature import fit_temperature
+
+
+class Patches:
+    """The patches around the labelled pixels of some flights."""
+
+    def __init__(
+        self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int
+    ) -> None:
+        """`indices` are (lines, samples) class indices, with -1 for none."""
+        self._caches, self._side = caches, 2 * reach + 1
+        self._pixels = np.concatenate(
+            [np.insert(np.argwhere(each >= 0), 0, n, axis=1) for n, each in enumerate(indices)]
+        )
+        self._targets = torch.tensor(np.concatenate([each[each >= 0] for each in indices])).long()
+
+    def __len__(self) -> int:
+        return len(self._pixels)
+
+    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        patches = [
+            self._caches[flight][line : line + self._side, sample : sample + self._side]
+            for flight, line, sample in self._pixels[indices.numpy()]
+        ]
+        return torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2), self._targets[indices]
+
+
+def cache_features(model: Model, flight: Flight, path: Path) -> np.ndarray:
+    """Projected lines near labels, padded by the reach: (lines, samples, features), on disk."""
+    cube, reach = flight.scene.cube, model.network.reach
+    shape = (cube.lines + 2 * reach, cube.samples + 2 * reach, len(model.projection.weight))
+    cache = np.memmap(path, np.float32, "w+", shape=shape)
+    labelled = flight.training_side.any(axis=1)
+    for start, stop in cube.strips():
+        if labelled[max(0, start - reach) : stop + reach].any():
+            features = model.projection(*map(torch.from_numpy, flight.scene.read(start, stop)))
+            inside = cache[start + reach : stop + reach, reach : reach + cube.samples]
+            inside[:] = features[0].permute(1, 2, 0).numpy()
+    return cache
+
+
+def train_on_patches(
+    model: Model,
+    flights: Sequence[Flight],
+    classes: Sequence[ClassInfo],
+    statistics: preprocessing.Statistics,
+    session: loop.Session,
+    scratch: Path,
+) -> None:
+    """Fit the projection, the network and the temperature."""
+    if session.settings.components:
+        directions = preprocessing.whitened_pca(statistics, session.settings.components)
+    else:
+        directions = preprocessing.standardising(statistics)
+    statistics.load_into(model.projection, directions)
+    _observe_range(model, flights)
+
+    flights = [flight for flight in flights if flight.train.any()]
+    caches = [cache_features(model, f, scratch / f"features{n}") for n, f in enumerate(flights)]
+    reach = model.network.reach
+    train = Patches(caches, [class_indices(classes, f.train) for f in flights], reach)
+    validation = Patches(caches, [class_indices(classes, f.validation) for f in flights], reach)
+    loop.fit(model.network, len(classes), train, validation, session)
+    if validation:
+        logits, targets = loop.predict(model.network, validation, session.device)
+        model.cpu().temperature.fill_(fit_temperature(logits, targets))
+
+
+def _observe_range(model: Model, flights: Sequence[Flight]) -> None:
+    # Unusable pixels project to 0, which lies inside the range of a centred feature.
+    features = (
+        model.projection(*map(torch.from_numpy, strip))[0].flatten(1)
+        for strip in preprocessing.sampled_strips(flights)
+    )
+    ranges = torch.stack([torch.stack(strip.aminmax(dim=1)) for strip in features])
+    model.network.observe(ranges[:, 0].amin(0), ranges[:, 1].amax(0))

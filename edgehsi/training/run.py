@@ -1,0 +1,147 @@
+"""The run: the folder that holds a trained model, and how it came to be."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+import yaml
+
+from edgehsi import __version__
+from edgehsi.errors import InputError
+from edgehsi.evaluation.predict import Subject
+from edgehsi.formats.classes import ClassInfo
+from edgehsi.formats.cube import damage_reported
+from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.records import read_versioned, to_json, to_plain
+from edgehsi.formats.settings import read_settings
+from edgehsi.models.network import Model
+from edgehsi.models.registry import build_model, is_custom
+from edgehsi.runtime.scene import Scene
+from edgehsi.training.flights import Flight, SplitReport
+from edgehsi.training.recipe import Recipe
+
+FORMAT_VERSION = 1
+RECORD = "run.json"
+
+_REMEDY = "Copy the run again, or train it again."
+_SAMPLE_LINES, _SAMPLE_WIDTH = 40, 32
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """The contents of `run.json`. `cubes` are the fingerprints of the flights in `split.npz`."""
+
+    format_version: int
+    written_by: str
+    model: str
+    features: int
+    input: InputSpec
+    classes: tuple[ClassInfo, ...]
+    split: SplitReport
+    cubes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run's folder and record."""
+
+    path: Path
+    record: RunRecord
+
+    def recipe(self) -> Recipe:
+        return read_settings(Recipe, self.path / "recipe.yaml")
+
+    def load_model(self, trusted: str | None = None) -> Model:
+        """The trained model. A user's own class is imported only if `trusted` names it again."""
+        record = self.record
+        if is_custom(record.model) and trusted != record.model:
+            raise InputError(
+                f"{self.path}: was trained with the class {record.model}, and opening a run "
+                f"imports no code unasked. If you trust it, add --model {record.model}"
+            )
+        sizes = record.input.bands, record.features, len(record.classes)
+        model = build_model(record.model, self.recipe().options(), *sizes)
+        weights = self._arrays("weights.npz")
+        with damage_reported(self.path / "weights.npz"):
+            model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
+        return model.eval()
+
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """A corner of a training flight: (lines, bands, samples) values, and its good pixels."""
+        arrays = self._arrays("sample.npz")
+        return arrays["values"], arrays["valid"]
+
+    def split_of(self, scene: Scene) -> tuple[np.ndarray, np.ndarray] | None:
+        """The training side's labels and the test labels, if this run was trained on that cube."""
+        if (fingerprint := scene.fingerprint()) not in self.record.cubes:
+            return None
+        arrays, n = self._arrays("split.npz"), self.record.cubes.index(fingerprint)
+        return arrays[f"train_{n}"] + arrays[f"validation_{n}"], arrays[f"test_{n}"]
+
+    def _arrays(self, name: str) -> dict[str, np.ndarray]:
+        with damage_reported(self.path / name), np.load(self.path / name) as arrays:
+            return dict(arrays)
+
+
+def open_run(path: Path | str) -> Run:
+    """Read a run's record."""
+    path = Path(path)
+    if not (path / RECORD).is_file():
+        cause = f"has no {RECORD}, so it is not a run" if path.exists() else "no such folder"
+        raise InputError(f"{path}: {cause}. Make a run with: edgehsi train CUBE LABELS --out RUN")
+    return Run(path, read_versioned(RunRecord, path / RECORD, FORMAT_VERSION, _REMEDY))
+
+
+def save_run(
+    folder: Path,
+    model: Model,
+    recipe: Recipe,
+    spec: InputSpec,
+    classes: tuple[ClassInfo, ...],
+    flights: list[Flight],
+    split: SplitReport,
+) -> None:
+    """Write everything but the metrics and the pictures."""
+    cubes = tuple(flight.scene.fingerprint() for flight in flights)
+    features = len(model.projection.weight)
+    written_by = f"edgehsi {__version__}"
+    record = RunRecord(
+        FORMAT_VERSION, written_by, recipe.model, features, spec, classes, split, cubes
+    )
+    (folder / RECORD).write_text(to_json(record))
+    (folder / "recipe.yaml").write_text(
+        yaml.safe_dump(to_plain(recipe.resolved()), sort_keys=False)
+    )
+    weights = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
+    np.savez(folder / "weights.npz", **weights)
+    parts = ("train", "validation", "test")
+    maps = {f"{part}_{n}": getattr(f, part) for n, f in enumerate(flights) for part in parts}
+    np.savez_compressed(folder / "split.npz", **maps)
+
+    # Export checks its graph on real lines; keeping some here spares it the cube.
+    first = flights[0]
+    labelled = np.argwhere(first.train if first.train.any() else ~first.hidden)
+    line, sample = max(  # the more classes meet there, the more the check can catch
+        labelled[:: 1 + len(labelled) // 32],
+        key=lambda at: len(
+            np.unique(first.train[at[0] :, at[1] :][:_SAMPLE_LINES, :_SAMPLE_WIDTH])
+        ),
+    )
+    line = max(0, min(line, first.scene.cube.lines - _SAMPLE_LINES))
+    sample = max(0, min(sample, first.scene.cube.samples - _SAMPLE_WIDTH))
+    values, valid = first.scene.read(line, line + _SAMPLE_LINES)
+    columns = slice(sample, sample + _SAMPLE_WIDTH)
+    np.savez_compressed(folder / "sample.npz", values=values[..., columns], valid=valid[:, columns])
+
+
+def as_subject(
+    model: Model, spec: InputSpec, classes: tuple[ClassInfo, ...], device: torch.device
+) -> Subject:
+    """The torch model as something to evaluate."""
+
+    def logits(values: np.ndarray, valid: np.ndarray, where: np.ndarray) -> np.ndarray:
+        tensors = (torch.from_numpy(array).to(device) for array in (values, valid, where))
+        return model.to(device).logits(*tensors).cpu().numpy()
+
+    return Subject(spec, classes, model.network.reach, model.macs_per_pixel(), logits)

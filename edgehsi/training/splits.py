@@ -1,0 +1,111 @@
+"""Dividing labelled pixels between training, validation and test.
+
+Every function takes `ids`, (lines, samples) class ids with 0 for none, and gives boolean maps.
+"""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+_BLOCKS_A_SIDE = 8
+_CELLS_A_BLOCK = 6
+_STARTS, _MOVES = 8, 250
+_ENOUGH_PIXELS = 20
+
+
+def near(mask: np.ndarray, reach: int) -> np.ndarray:
+    """The pixels whose window of that reach holds a pixel of the mask."""
+    return ndimage.maximum_filter(mask, 2 * reach + 1, mode="constant")
+
+
+def random_share(ids: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """That share of each class's pixels, and at least one: the papers' protocol."""
+    chosen = np.zeros(ids.shape, bool)
+    for class_id in np.unique(ids[ids > 0]):
+        pixels = np.flatnonzero(ids == class_id)
+        chosen.flat[rng.choice(pixels, max(1, round(fraction * len(pixels))), replace=False)] = True
+    return chosen
+
+
+def field_starts(ids: np.ndarray, fraction: float, axis: int, reverse: bool = False) -> np.ndarray:
+    """The first share, along an axis, of every field: every connected patch of one class."""
+    chosen = np.zeros(ids.shape, bool)
+    for class_id in np.unique(ids[ids > 0]):
+        fields, _ = ndimage.label(ids == class_id)
+        for number, box in enumerate(ndimage.find_objects(fields), 1):
+            inside = fields[box] == number
+            position = np.nonzero(inside)[axis] * (-1 if reverse else 1)
+            chosen[box][inside] = position <= np.quantile(position, fraction)
+    return chosen
+
+
+def validation_share(
+    ids: np.ndarray, fraction: float, spatial: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Pixels to set aside. The ends of the fields if `spatial`, unless the labels are scattered."""
+    if not fraction:
+        return np.zeros(ids.shape, bool)
+    if spatial:
+        ends = (ids > 0) & ~field_starts(ids, 1 - fraction, int(rng.integers(2)))
+        if ends.sum() >= 0.3 * fraction * np.count_nonzero(ids):
+            return ends
+    return (ids > 0) & ~random_share(ids, 1 - fraction, rng)
+
+
+def block_split(
+    ids: np.ndarray, fraction: float, reach: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Training blocks, and the test pixels further than `reach` from any training pixel.
+
+    The blocks are found by hill climbing, on counts of labels alone. In order, it wants every
+    class trained on, every class tested, the asked fraction, and little ground lost to the gap.
+    A class that the blocks miss is given to training whole.
+    """
+    box = ndimage.find_objects((ids > 0).astype(np.uint8))[0]
+    counts, cell = _cell_counts(ids[box])
+    totals = counts.sum(axis=(0, 1))
+    enough = np.minimum(_ENOUGH_PIXELS, totals / 4)
+    labelled = counts.any(axis=2)
+    block = max(1, round(math.sqrt(labelled.size) / _BLOCKS_A_SIDE))
+    rows, columns = np.indices(labelled.shape) // block
+    numbers = rows * (columns.max() + 1) + columns
+
+    def score(chosen: np.ndarray) -> float:
+        train = chosen[numbers] & labelled
+        trained, tested = counts[train].sum(0), counts[~near(train, -(-reach // cell))].sum(0)
+        return (
+            3 * np.minimum(trained / np.maximum(enough, fraction * totals / 2), 1).mean()
+            + np.minimum(tested / enough, 1).mean()
+            - 2 * abs(trained.sum() / totals.sum() - fraction)
+            + tested.sum() / totals.sum()
+        )
+
+    occupied, best = np.unique(numbers[labelled]), (-np.inf, np.zeros(0, bool))
+    for angle in (np.arange(_STARTS) + rng.random()) * 2 * np.pi / _STARTS:
+        height = rows * np.cos(angle) + columns * np.sin(angle)
+        chosen = np.zeros(numbers.max() + 1, bool)
+        chosen[numbers[height <= np.quantile(height[labelled], fraction)]] = True
+        value = score(chosen)
+        for _ in range(_MOVES):
+            trial = chosen.copy()
+            trial[rng.choice(occupied, rng.integers(1, 3))] ^= True
+            if (trial_value := score(trial)) > value:
+                chosen, value = trial, trial_value
+        best = max(best, (value, chosen), key=lambda pair: pair[0])
+
+    train = np.zeros(ids.shape, bool)
+    height, width = train[box].shape
+    train[box] = best[1][numbers].repeat(cell, 0).repeat(cell, 1)[:height, :width]
+    train = (ids > 0) & (train | ~np.isin(ids, ids[train]))
+    return train, (ids > 0) & ~near(train, reach)
+
+
+def _cell_counts(ids: np.ndarray) -> tuple[np.ndarray, int]:
+    """(rows, columns, classes) label counts on a coarse grid, and the side of a cell."""
+    cell = max(1, round(math.sqrt(ids.size) / (_BLOCKS_A_SIDE * _CELLS_A_BLOCK)))
+    lines, samples = np.nonzero(ids)
+    classes, index = np.unique(ids[lines, samples], return_inverse=True)
+    counts = np.zeros((*(-(-size // cell) for size in ids.shape), len(classes)), np.int64)
+    np.add.at(counts, (lines // cell, samples // cell, index), 1)
+    return counts, cell

@@ -1,0 +1,175 @@
+"""`train`: from labelled flights to a run."""
+
+import dataclasses
+import logging
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from edgehsi.errors import InputError
+from edgehsi.evaluation import reports
+from edgehsi.evaluation.metrics import score_maps
+from edgehsi.evaluation.predict import Subject, classify
+from edgehsi.formats.atomic import check_folder, checksum, staged_folder
+from edgehsi.formats.classes import ClassInfo
+from edgehsi.formats.records import from_plain, override, to_json, to_plain
+from edgehsi.formats.settings import read_settings
+from edgehsi.models.linenet import FEATURES, LineNet
+from edgehsi.models.registry import build_model
+from edgehsi.runtime.correction import Correction
+from edgehsi.training import loop, preprocessing
+from edgehsi.training.flights import Flight, divide, open_flights, report_split
+from edgehsi.training.patches import train_on_patches
+from edgehsi.training.pixels import train_linenet
+from edgehsi.training.recipe import FlightFiles, Recipe, Split
+from edgehsi.training.run import RECORD, as_subject, save_run
+
+log = logging.getLogger(__name__)
+
+
+def train(
+    cube: Path | str | None = None,
+    labels: Path | str | None = None,
+    *,
+    out: Path | str,
+    model: str | None = None,
+    split: Split | None = None,
+    train_fraction: float | None = None,
+    test_labels: Path | str | None = None,
+    epochs: int | None = None,
+    seed: int | None = None,
+    correction: Correction | None = None,
+    config: Path | str | None = None,
+    resume: bool = False,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Train a model and write the run to `out`. The arguments are those of `edgehsi train`.
+
+    Returns:
+        What the command prints with `--json`.
+    """
+    recipe = override(
+        with_flight(read_settings(Recipe, config), cube, labels, test_labels),
+        model=model,
+        split=split and from_plain(Split, split, "train", "split"),  # type: ignore[arg-type]
+        train_fraction=train_fraction,
+        epochs=epochs,
+        seed=seed,
+        correction=correction,
+    )
+    recipe.options(config)
+    return train_recipe(recipe, Path(out), resume, force)
+
+
+def with_flight(
+    recipe: Recipe, cube: Path | str | None, labels: Path | str | None, test: Path | str | None
+) -> Recipe:
+    """The recipe with the flight that the command line names, in place of any that it lists."""
+    if not (cube or labels or test):
+        return recipe
+    if not (cube and labels):
+        raise InputError("give both CUBE and LABELS, or neither and list 'flights' in --config.")
+    files = FlightFiles(Path(cube), Path(labels), test_labels=Path(test) if test else None)
+    return dataclasses.replace(recipe, flights=(files,), split="none" if test else recipe.split)
+
+
+def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[str, Any]:
+    """Train as a complete recipe says."""
+    started = time.monotonic()
+    check_folder(out, RECORD, force)
+    labelled, every_class = open_flights(recipe)
+    trained_ids = set().union(*(np.unique(flight.ids).tolist() for flight in labelled))
+    classes = tuple(c for c in every_class if c.id in trained_ids)
+    if len(classes) < 2:
+        raise InputError(
+            f"{recipe.flights[0].labels}: has one class, and a classifier needs two. "
+            "Label the background as a class too; 0 means unlabelled."
+        )
+    spec, settings = labelled[0].scene.spec, recipe.settings()
+    features = min(settings.components or spec.bands, spec.bands)
+    torch.manual_seed(recipe.seed)
+    model = build_model(
+        recipe.model,
+        recipe.options(),
+        spec.bands,
+        FEATURES if recipe.model == "linenet" else features,
+        len(classes),
+    )
+    flights = divide(labelled, recipe, model.network.reach)
+    split = report_split(flights, recipe, classes, model.network.reach)
+    statistics = preprocessing.measure(flights)
+    spec = dataclasses.replace(spec, level_range=statistics.level_range)
+    device = loop.choose_device(recipe.device)
+    log.info("Training %s on %d pixels, on the %s.", recipe.model, split.train_pixels, device.type)
+
+    with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
+        if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume
+            session = loop.Session(settings, recipe.seed, device)
+            train_linenet(model, flights, classes, statistics, session)
+        else:
+            session = loop.Session(settings, recipe.seed, device, checkpoint)
+            train_on_patches(model, flights, classes, statistics, session, scratch)
+        with staged_folder(out, RECORD, force) as folder:
+            save_run(folder, model, recipe, spec, classes, flights, split)
+            subject = as_subject(model, spec, classes, device)
+            result = {"model": recipe.model, "split": split.kind, "protocol": split.title}
+            result |= {key: value for key, value in to_plain(split).items() if key != "kind"}
+            result |= _score(folder, subject, flights, every_class, split.title)
+            (folder / "metrics.json").write_text(to_json(result))
+    return {"run": str(out), "seconds": round(time.monotonic() - started, 1)} | result
+
+
+def _score(
+    folder: Path,
+    subject: Subject,
+    flights: list[Flight],
+    classes: tuple[ClassInfo, ...],
+    title: str,
+) -> dict[str, Any]:
+    """Score the test pixels, and draw the first flight that has any."""
+    shown = [flight for flight in flights if flight.test.any()] or flights[:1]
+    tested = shown[0].test.any()
+    truths = [flight.test if tested else flight.training_side for flight in shown]
+    maps = [classify(subject, f.scene, t > 0) for f, t in zip(shown, truths, strict=True)]
+    scores = score_maps(truths, maps, classes) if tested else None
+    truth_title = "Test labels" if tested else "Training labels"
+    reports.write_report(
+        folder, shown[0].scene, truths[0], maps[0], classes, scores, title, truth_title
+    )
+    return scores.summary() if scores else {"oa": None, "aa": None, "kappa": None}
+
+
+def _identity(recipe: Recipe, flights: list[Flight]) -> str:
+    data = [(f.scene.fingerprint(), checksum(f.train.tobytes())) for f in flights]
+    return checksum(to_json([dataclasses.replace(recipe.resolved(), flights=()), data]).encode())
+
+
+@contextmanager
+def _workspace(
+    out: Path, identity: str, resume: bool, force: bool
+) -> Iterator[tuple[loop.Checkpoint, Path]]:
+    """A checkpoint that outlives a failure, and a scratch folder that does not."""
+    out = out.resolve()
+    checkpoint = loop.Checkpoint(out.with_name(f"{out.name}.checkpoint"), identity)
+    if checkpoint.path.exists() and not resume:
+        if not force:
+            raise InputError(
+                f"{checkpoint.path}: holds unfinished training. Continue it with --resume, or "
+                "start again with --force."
+            )
+        checkpoint.path.unlink()
+    out.parent.mkdir(parents=True, exist_ok=True)
+    # Beside the run, not in /tmp, which is often memory: the cache can be gigabytes.
+    scratch = Path(tempfile.mkdtemp(prefix=f".{out.name}.", dir=out.parent))
+    try:
+        yield checkpoint, scratch
+        checkpoint.path.unlink(missing_ok=True)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,20 @@
+# ACAS2F2N as published (Cheng, Wang and Du, Scientific Reports, 2021). Every value is the default.
+#   edgehsi train CUBE LABELS --config export/acas2f2n.yaml --out RUN
+model: acas2f2n
+components: 0                 # no PCA: every band, standardised
+epochs: 200
+batch_size: 32
+learning_rate: 1e-3
+keep: best                    # the epoch with the best validation accuracy
+validation_fraction: 0.5
+# The paper's protocol, 3% for training and 3% for validation, which flatters any model:
+# split: random
+# train_fraction: 0.06
+
+network:
+  patch: 9
+  # The modules that the paper ablates:
+  coordinate_attention: true
+  strip_pooling: true
+  fusion: true
+  merge: concat               # or add

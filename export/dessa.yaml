@@ -1,0 +1,18 @@
+# DESSA-Net as published (doi:10.1109/JSTARS.2024.3439592). Every value here is the default.
+#   edgehsi train CUBE LABELS --config export/dessa.yaml --out RUN
+model: dessa
+components: 30                # at least 21, for the four 3-D convolutions
+epochs: 100
+batch_size: 256
+learning_rate: 1e-3
+validation_fraction: 0.1      # for the temperature alone; the paper sets none aside
+# The paper's protocol, which flatters any model:
+# split: random
+# train_fraction: 0.05
+
+network:
+  patch: 15
+  # The modules that the paper ablates:
+  entropy: true
+  rsa: true
+  dsa: true
