@@ -24,7 +24,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Classified": "edgehsi.runtime.classifier",
+    "Classified": "edgehsi.runtime.rows",
     "Correction": "edgehsi.runtime.correction",
     "StreamClassifier": "edgehsi.runtime.classifier",
     "calibrate": "edgehsi.calib.calibration",
@@ -37,8 +37,9 @@ if TYPE_CHECKING:
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
     from edgehsi.formats.readers import open_cube
-    from edgehsi.runtime.classifier import Classified, StreamClassifier
+    from edgehsi.runtime.classifier import StreamClassifier
     from edgehsi.runtime.correction import Correction
+    from edgehsi.runtime.rows import Classified
     from edgehsi.training.workflow import train
 else:
     # The first import of the `export` subpackage binds it here, over the function of that name.

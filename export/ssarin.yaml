@@ -16,7 +16,7 @@ validation_fraction: 0.1
 
 network:
   patch: 13
-  width: 1.0                  # scales the channels of every layer
+  width: 1.0                  # scales the encoder's inner layers
   # The modules that the paper ablates:
   band_selection: true
   spatial_attention: true

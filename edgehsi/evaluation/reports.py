@@ -86,7 +86,7 @@ def _map_figure(
     ):
         axes.imshow(picture, interpolation="nearest", extent=(0, samples, lines, 0))
         axes.set_title(name)
-    handles = [Patch(color=np.divide(colour, 255), label=label) for label, colour in named]
+    handles = [Patch(color=f"#{bytes(colour).hex()}", label=label) for label, colour in named]
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
     return figure
 

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import onnx
 import torch
@@ -93,7 +94,7 @@ def _fold_constants(model: onnx.ModelProto) -> None:
         feeds = {name: constants.get(name) for name in node.input if name}
         fixed = all(value is not None for value in feeds.values()) and not outputs & {*node.output}
         if fixed and not any(attribute.HasField("g") for attribute in node.attribute):
-            values = ReferenceEvaluator(node, opsets={"": OPSET}).run(None, feeds)
+            values: Any = ReferenceEvaluator(node, opsets={"": OPSET}).run(None, feeds)
             constants.update(zip(node.output, values, strict=True))
         else:
             nodes.append(node)

@@ -7,7 +7,18 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.formats.manifest import StateSpec
-from edgehsi.models.network import Model
+from edgehsi.models.network import Model, Network
+
+
+class _Head(nn.Module):
+    """Puts the head's nodes under one name in the graph."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.network.head(windows)
 
 
 class Step(nn.Module):
@@ -24,6 +35,7 @@ class Step(nn.Module):
         model = copy.deepcopy(model).cpu().eval()
         model.network.freeze()
         self.projection, self.network = model.projection, model.network
+        self.head = _Head(self.network)
         self.inverse_temperature = 1 / model.temperature.item()
         cells = torch.arange(self.network.window)
         self.register_buffer("offsets", torch.cartesian_prod(cells, cells).T)
@@ -76,5 +88,5 @@ class Step(nn.Module):
         cells = network.arrange(corners.unsqueeze(1) + (self.offsets[0] * width + self.offsets[1]))
         cells = cells.reshape(chunks, -1, *map(int, cells.shape[1:]))
         table = shared.reshape(int(shared.shape[0]), -1).T
-        logits = torch.cat([network.head(table[cells[chunk]]) for chunk in range(chunks)])
+        logits = torch.cat([self.head(table[cells[chunk]]) for chunk in range(chunks)])
         return logits[:count].reshape(lines, samples, int(logits.shape[1])).transpose(1, 2)

@@ -38,7 +38,7 @@ class StoredLines:
 
 @dataclass(frozen=True)
 class Bundle:
-    """A bundle's folder and manifest. Files are checked against their checksums as they are read."""
+    """A bundle's folder and manifest. Each file is checked against its checksum when read."""
 
     path: Path
     manifest: Manifest

@@ -24,12 +24,13 @@ _SIDECARS |= {".yaml", ".yml", ".log", ".nav", ".sta", ".enp", ".prj", ".mat", "
 _GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo points")
 
 
-def open_envi(path: Path, reading: Reading) -> Cube:
-    """Open an ENVI cube, given its header or its data file."""
-    header = read_header(find_header(path))
+def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> Cube:
+    """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
+    header = read_header(header_path or find_header(path))
     layout, metadata = read_layout(header), read_metadata(header)
     data = find_data(path)
-    offset, declared = header.integer("header offset", 0), header.integer("lines")
+    by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
+    offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
     row_bytes = layout.samples * layout.dtype.itemsize
     ground = min(lines, ground_lines(header) or lines)
@@ -52,13 +53,18 @@ def find_header(path: Path) -> Path:
     """The header of a data file: x.bil.hdr or x.hdr, in any letter case."""
     if path.suffix.lower() == ".hdr":
         return path
-    for stem in (path.name, path.stem):
-        if headers := [p for p in _named(path.parent, stem) if p.suffix.lower() == ".hdr"]:
-            return headers[0]
+    if headers := headers_of(path):
+        return headers[0]
     raise InputError(
         f"{path}: there is no {path.stem}.hdr beside it. Put its ENVI header there, "
         "or give a .mat, .npy, .npz or .tif file."
     )
+
+
+def headers_of(data: Path) -> list[Path]:
+    """The headers that could be a data file's, the likeliest first."""
+    named = (p for stem in (data.name, data.stem) for p in _named(data.parent, stem))
+    return [p for p in named if p.suffix.lower() == ".hdr"]
 
 
 def find_data(path: Path) -> Path:

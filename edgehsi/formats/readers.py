@@ -6,7 +6,7 @@ from pathlib import Path
 from edgehsi.errors import InputError
 from edgehsi.formats import arrays, geotiff
 from edgehsi.formats.cube import Cube, Reading, damage_reported
-from edgehsi.formats.envi import open_envi
+from edgehsi.formats.envi import headers_of, open_envi
 from edgehsi.formats.png import open_png
 
 _READERS: dict[str, Callable[[Path, Reading], Cube]] = {
@@ -30,6 +30,11 @@ def open_cube(path: Path | str, *, bands_first: bool = False, whole_lines: bool 
         `read(start, stop)`, which gives stored values as (lines, samples, bands).
     """
     return open_raster(path, Reading(bands_first, whole_lines))
+
+
+def is_described(path: Path) -> bool:
+    """Whether a file says what it holds, by its format or by a header beside it."""
+    return path.suffix.lower() in {".hdr", *_READERS, *_CONTAINERS} or bool(headers_of(path))
 
 
 def open_raster(path: Path | str, reading: Reading, labels: bool = False) -> Cube:

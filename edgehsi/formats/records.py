@@ -69,6 +69,10 @@ def read_versioned(kind: type[T], path: Path, version: int, remedy: str) -> T:
 def override(settings: T, **flags: object) -> T:
     """The settings with every flag that was given, that is, not None."""
     given = {name: value for name, value in flags.items() if value is not None}
+    hints = typing.get_type_hints(type(settings))
+    for name, value in given.items():
+        if isinstance(value, str):  # a word from the command line, still to be checked
+            given[name] = _convert(hints[name], value, name, Path())
     return dataclasses.replace(settings, **given)  # type: ignore[type-var]
 
 

@@ -56,7 +56,7 @@ class Ebim(Stage):
             for j in range(i):
                 equal = (cell == cells[j]).to(x.dtype)
                 counts[i], counts[j] = equal + counts[i], equal + counts[j]
-        product = torch.as_tensor(math.prod(counts[1:], start=counts[0]))  # type: ignore[call-overload]
+        product = torch.as_tensor(math.prod(counts[1:], start=counts[0]))
         return math.log2(9) - product.log() * (1 / (9 * math.log(2)))
 
 

@@ -87,7 +87,7 @@ class Diffusion(Stage):
 
 
 class Spectral(Stage):
-    """The per-pixel classifier. It gives class probabilities, and zeros where nothing is present."""
+    """The per-pixel classifier. It gives probabilities, and zeros where nothing is present."""
 
     def __init__(self, hidden: tuple[int, ...], classes: int) -> None:
         super().__init__()
@@ -98,12 +98,10 @@ class Spectral(Stage):
     def forward(self, x: Tensor) -> Tensor:
         y = x
         for layer in self.mlp:
-            dense = isinstance(layer, nn.Linear)
-            y = (
-                functional.conv2d(y, layer.weight[..., None, None], layer.bias)
-                if dense
-                else layer(y)
-            )
+            if isinstance(layer, nn.Linear):
+                y = functional.conv2d(y, layer.weight[..., None, None], layer.bias)
+            else:
+                y = layer(y)
         odds = (y - y.amax(1, keepdim=True)).exp()
         return odds * (x[:, -1:] / odds.sum(1, keepdim=True))
 

@@ -15,7 +15,12 @@ from edgehsi.models.rings import SECTORS, sector_rotations
 
 @dataclass(frozen=True)
 class SsarinOptions:
-    """`width` scales every layer's channels; the switches are the paper's ablations (Table 11)."""
+    """The switches are the paper's ablations (Table 11).
+
+    Attributes:
+        width: Scales the encoder's inner layers. Its 64 outputs and the LWFE keep their width:
+            they cost little, and when narrowed they lose the rare classes.
+    """
 
     patch: int = 13
     width: float = 1.0
@@ -76,7 +81,7 @@ class Ssarin(Network):
 
     def __init__(self, features: int, classes: int, options: SsarinOptions) -> None:
         super().__init__([], options.patch)
-        c64, c128, c256, c512 = (max(2, round(n * options.width)) for n in (64, 128, 256, 512))
+        c128, c256, c512 = (max(2, round(n * options.width)) for n in (128, 256, 512))
         attention = SpatialAttention if options.spatial_attention else nn.Identity
         self.branches = SECTORS if options.rotation else 1
         self.register_buffer("rotations", sector_rotations(options.patch), persistent=False)
@@ -90,12 +95,12 @@ class Ssarin(Network):
             _convolution(c256, c512, 3),
             _convolution(c512, c256, 5),
             _convolution(c256, c128, 3),
-            _convolution(c128, c64, 1),
+            _convolution(c128, 64, 1),
         )
-        lwfe = [nn.Conv2d(c64, c256, 1), nn.ReLU(), nn.Conv2d(c256, c64, 1), nn.ReLU()]
+        lwfe = [nn.Conv2d(64, 256, 1), nn.ReLU(), nn.Conv2d(256, 64, 1), nn.ReLU()]
         self.lwfe = nn.Sequential(*lwfe) if options.lwfe else nn.Identity()
-        self.classifier = nn.Linear(c64, classes)
-        self._coded = (c64, options.patch - 2, options.patch - 2)
+        self.classifier = nn.Linear(64, classes)
+        self._coded = (64, options.patch - 2, options.patch - 2)
 
     def arrange(self, windows: Tensor) -> Tensor:
         """(pixels, branches, patch², features), by one Gather.

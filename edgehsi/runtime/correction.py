@@ -160,7 +160,7 @@ class Corrector:
         top = top if self._saturation is None else self._saturation
         high = float(line.max())
         low = float(line.min()) if floating or no_data is not None else 0
-        if -_ABSURD < low and high < top and (no_data is None or not low <= no_data <= high):
+        if low > -_ABSURD and high < top and (no_data is None or not low <= no_data <= high):
             return
         used = line[self._used] if self._unused.size else line
         highs, lows = used.max(axis=0).astype(float), used.min(axis=0).astype(float)

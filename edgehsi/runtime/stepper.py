@@ -36,11 +36,10 @@ class Stepper:
         """Give the lines still held, and forget them: the next line starts a new scene."""
         if not self._started:
             return []
-        block, samples = min(self.backend.block, self._lookahead), self.backend.samples
-        values = np.zeros((block, self.backend.manifest.input.bands, samples), np.float32)
-        outputs = []
-        for left in range(self._lookahead, 0, -max(block, 1)):
-            outputs += self.feed(values[:left], np.zeros((min(left, block), samples)))
+        block, outputs = self.backend.block, []
+        values, valid = self.backend.input_buffers(min(block, self._lookahead))
+        for left in range(self._lookahead, 0, -block):
+            outputs += self.feed(values[:left], valid[:left])
         self.backend.reset()
         self._to_skip, self._started = self._lookahead, False
         return outputs

@@ -13,6 +13,7 @@ from edgehsi.formats.cube import Cube
 from edgehsi.formats.labels import read_labels
 from edgehsi.formats.manifest import InputSpec
 from edgehsi.formats.readers import open_raster
+from edgehsi.formats.run_record import SplitReport
 from edgehsi.runtime.correction import Correction
 from edgehsi.runtime.scene import Scene
 from edgehsi.training import splits
@@ -156,32 +157,6 @@ def divide(flights: Sequence[Labelled], recipe: Recipe, reach: int) -> list[Flig
         aside = splits.validation_share(ids, settings.validation_fraction, kind != "random", rng)
         divided.append(Flight(flight.scene, ids * ~aside, ids * aside, test, hidden))
     return divided
-
-
-@dataclass(frozen=True)
-class SplitReport:
-    """What the split came to.
-
-    Attributes:
-        window_overlap: The share of test pixels whose window holds a training pixel.
-    """
-
-    kind: str
-    train_pixels: int
-    validation_pixels: int
-    test_pixels: int
-    window_overlap: float
-    untested_classes: tuple[int, ...]
-
-    @property
-    def title(self) -> str:
-        """The protocol, as it should be named beside any accuracy."""
-        return {
-            "blocks": "unseen ground (spatial blocks)",
-            "held_out": "held-out labels",
-            "random": "random pixels (optimistic)",
-            "none": "no test pixels",
-        }[self.kind]
 
 
 def report_split(

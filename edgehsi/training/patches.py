@@ -43,7 +43,7 @@ def cache_features(model: Model, flight: Flight, path: Path) -> np.ndarray:
     cube, reach = flight.scene.cube, model.network.reach
     shape = (cube.lines + 2 * reach, cube.samples + 2 * reach, len(model.projection.weight))
     cache = np.memmap(path, np.float32, "w+", shape=shape)
-    labelled = flight.training_side.any(axis=1)
+    labelled = flight.training_side.max(axis=1)
     for start, stop in cube.strips():
         if labelled[max(0, start - reach) : stop + reach].any():
             features = model.projection(*map(torch.from_numpy, flight.scene.read(start, stop)))

@@ -44,7 +44,7 @@ class Pixels:
     def __init__(
         self, raw: Tensor, smooth: Tensor, targets: Tensor, black: Tensor, spread: float
     ) -> None:
-        """`black` is the features of a spectrum of zeros; `spread`, their within-class deviation."""
+        """`black` is the features of a spectrum of zeros; `spread`, their class deviation."""
         self._raw, self._smooth, self._targets = raw, smooth, targets
         self._black = black
         self._noise = functional.pad(torch.full((FEATURES - 1,), _NOISE * spread), (0, 1))
@@ -148,8 +148,9 @@ def _fit(
     smooth = torch.cat([part for lesson in lessons for part in _smoothed(model, network, lesson)])
     pixels = Pixels(raw, smooth, torch.from_numpy(targets), black, variance**0.5)
     torch.manual_seed(session.seed)
-    for layer in network.mlp[::2]:
-        layer.reset_parameters()
+    for layer in network.mlp:
+        if isinstance(layer, torch.nn.Linear):
+            layer.reset_parameters()
     loop.fit(network.mlp, targets.shape[1], pixels, None, session)
     model.eval()
 

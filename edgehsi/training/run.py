@@ -13,33 +13,22 @@ from edgehsi.evaluation.predict import Subject
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.cube import damage_reported
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.formats.records import read_versioned, to_json, to_plain
+from edgehsi.formats.records import to_json, to_plain
+from edgehsi.formats.run_record import (
+    FORMAT_VERSION,
+    RECORD,
+    RunRecord,
+    SplitReport,
+    read_run_record,
+)
 from edgehsi.formats.settings import read_settings
 from edgehsi.models.network import Model
 from edgehsi.models.registry import build_model, is_custom
 from edgehsi.runtime.scene import Scene
-from edgehsi.training.flights import Flight, SplitReport
+from edgehsi.training.flights import Flight
 from edgehsi.training.recipe import Recipe
 
-FORMAT_VERSION = 1
-RECORD = "run.json"
-
-_REMEDY = "Copy the run again, or train it again."
 _SAMPLE_LINES, _SAMPLE_WIDTH = 40, 32
-
-
-@dataclass(frozen=True)
-class RunRecord:
-    """The contents of `run.json`. `cubes` are the fingerprints of the flights in `split.npz`."""
-
-    format_version: int
-    written_by: str
-    model: str
-    features: int
-    input: InputSpec
-    classes: tuple[ClassInfo, ...]
-    split: SplitReport
-    cubes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -86,11 +75,7 @@ class Run:
 
 def open_run(path: Path | str) -> Run:
     """Read a run's record."""
-    path = Path(path)
-    if not (path / RECORD).is_file():
-        cause = f"has no {RECORD}, so it is not a run" if path.exists() else "no such folder"
-        raise InputError(f"{path}: {cause}. Make a run with: edgehsi train CUBE LABELS --out RUN")
-    return Run(path, read_versioned(RunRecord, path / RECORD, FORMAT_VERSION, _REMEDY))
+    return Run(Path(path), read_run_record(Path(path)))
 
 
 def save_run(

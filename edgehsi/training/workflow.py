@@ -19,7 +19,8 @@ from edgehsi.evaluation.metrics import score_maps
 from edgehsi.evaluation.predict import Subject, classify
 from edgehsi.formats.atomic import check_folder, checksum, staged_folder
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.records import from_plain, override, to_json, to_plain
+from edgehsi.formats.records import override, to_json, to_plain
+from edgehsi.formats.run_record import RECORD
 from edgehsi.formats.settings import read_settings
 from edgehsi.models.linenet import FEATURES, LineNet
 from edgehsi.models.registry import build_model
@@ -29,7 +30,7 @@ from edgehsi.training.flights import Flight, divide, open_flights, report_split
 from edgehsi.training.patches import train_on_patches
 from edgehsi.training.pixels import train_linenet
 from edgehsi.training.recipe import FlightFiles, Recipe, Split
-from edgehsi.training.run import RECORD, as_subject, save_run
+from edgehsi.training.run import as_subject, save_run
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +59,7 @@ def train(
     recipe = override(
         with_flight(read_settings(Recipe, config), cube, labels, test_labels),
         model=model,
-        split=split and from_plain(Split, split, "train", "split"),  # type: ignore[arg-type]
+        split=split,
         train_fraction=train_fraction,
         epochs=epochs,
         seed=seed,
@@ -121,12 +122,12 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
             subject = as_subject(model, spec, classes, device)
             result = {"model": recipe.model, "split": split.kind, "protocol": split.title}
             result |= {key: value for key, value in to_plain(split).items() if key != "kind"}
-            result |= _score(folder, subject, flights, every_class, split.title)
+            result |= score_and_draw(folder, subject, flights, every_class, split.title)
             (folder / "metrics.json").write_text(to_json(result))
     return {"run": str(out), "seconds": round(time.monotonic() - started, 1)} | result
 
 
-def _score(
+def score_and_draw(
     folder: Path,
     subject: Subject,
     flights: list[Flight],

@@ -44,6 +44,11 @@ class Backend(ABC):
         """The shape and type of each input and output but the states, for so many lines."""
         return step_tensors(self.manifest, lines, self.samples)
 
+    def input_buffers(self, lines: int) -> tuple[np.ndarray, np.ndarray]:
+        """Arrays of zeros for `step`'s two arguments."""
+        tensors = self.tensors(lines)
+        return np.zeros(*tensors[LINES]), np.zeros(*tensors[VALID])
+
     @abstractmethod
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         """Run up to `block` lines. The result's buffers are reused by the next step.

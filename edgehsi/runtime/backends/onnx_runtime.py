@@ -59,7 +59,7 @@ class OnnxRuntimeBackend(Backend):
             raise InputError(f"{source}: ONNX Runtime cannot load it ({error}). {REMEDY}") from None
         self._check_graph(source)
         tensors = self.tensors(self.block)
-        self._outputs = [np.empty(*tensors[name]) for name in StepOutput._fields]
+        self._outputs: list[np.ndarray] = [np.empty(*tensors[name]) for name in StepOutput._fields]
         self._states = [[s.initial(samples) for s in manifest.states] for _ in range(2)]
         self._bindings: dict[tuple[int, int], tuple[Any, StepOutput]] = {}
         self._turn = 0

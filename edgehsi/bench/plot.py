@@ -1,0 +1,79 @@
+"""Latency against throughput, drawn with OpenCV since the aircraft has no matplotlib."""
+
+import itertools
+import math
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from edgehsi.bench.survey import Survey
+from edgehsi.formats.atomic import write_whole
+
+_WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 960, 600, 70, 730, 60, 540
+_INK, _GRID = (40, 40, 40), (228, 228, 228)
+_COLOURS = (
+    (178, 114, 0),
+    (0, 94, 213),
+    (115, 158, 0),
+    (167, 121, 204),
+    (0, 159, 230),
+    (233, 180, 86),
+)
+
+
+def _ticks(highest: float) -> np.ndarray:
+    """Round numbers from 0 to just past the highest."""
+    power = 10 ** math.floor(math.log10(highest / 4))
+    step = power * next(factor for factor in (1, 2, 5, 10) if highest / (power * factor) <= 8)
+    return np.arange(math.floor(1.05 * highest / step) + 2) * step
+
+
+def write_plot(survey: Survey, path: Path) -> None:
+    """A line for each back end and precision, through its block sizes."""
+    results, picture = survey.results, np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
+    across = _ticks(max(survey.rate or 0, *(result.lines_per_second for result in results)))
+    up = _ticks(max(result.latency_ms.p99 for result in results))
+
+    def at(rate: float, latency: float) -> tuple[int, int]:
+        x = _LEFT + (_RIGHT - _LEFT) * rate / across[-1]
+        return round(x), round(_BOTTOM - (_BOTTOM - _TOP) * latency / up[-1])
+
+    def write(text: str, x: int, y: int, align: float = 0, colour: tuple[int, ...] = _INK) -> None:
+        width = cv2.getTextSize(text, cv2.FONT_HERSHEY_SIMPLEX, 0.5, 1)[0][0]
+        cv2.putText(
+            picture,
+            text,
+            (round(x - align * width), y),
+            cv2.FONT_HERSHEY_SIMPLEX,
+            0.5,
+            colour,
+            1,
+            cv2.LINE_AA,
+        )
+
+    for tick in across:
+        cv2.line(picture, at(tick, 0), at(tick, up[-1]), _GRID)
+        write(f"{tick:g}", at(tick, 0)[0], _BOTTOM + 20, 0.5)
+    for tick in up:
+        cv2.line(picture, at(0, tick), at(across[-1], tick), _GRID)
+        write(f"{tick:g}", _LEFT - 8, at(0, tick)[1] + 5, 1)
+    write(f"Lines a second, at {survey.samples} samples", (_LEFT + _RIGHT) // 2, _HEIGHT - 14, 0.5)
+    write("p99 latency from arrival to labels, ms. The numbers are block sizes.", _LEFT - 40, 28)
+    if survey.rate:
+        cv2.line(picture, at(survey.rate, 0), at(survey.rate, up[-1]), _INK)
+        write("camera", at(survey.rate, 0)[0], _TOP - 6, 0.5)
+
+    series = itertools.groupby(results, lambda result: f"{result.backend} {result.precision}")
+    for row, ((name, members), colour) in enumerate(zip(series, itertools.cycle(_COLOURS))):
+        points = {
+            result.block: at(result.lines_per_second, result.latency_ms.p99) for result in members
+        }
+        cv2.polylines(picture, [np.array(list(points.values()))], False, colour, 1, cv2.LINE_AA)
+        for block, (x, y) in points.items():
+            cv2.circle(picture, (x, y), 4, colour, -1, cv2.LINE_AA)
+            write(str(block), x + 7, y - 5, 0, colour)
+        cv2.circle(picture, (_RIGHT + 30, _TOP + 24 * row + 10), 4, colour, -1, cv2.LINE_AA)
+        write(name, _RIGHT + 42, _TOP + 24 * row + 15)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_whole(path, cv2.imencode(".png", picture)[1].tobytes())

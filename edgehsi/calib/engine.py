@@ -1,0 +1,149 @@
+"""`build`: a TensorRT engine for this device. It needs neither torch nor onnx."""
+
+import logging
+from typing import Any
+
+from edgehsi.calib.profile import TargetProfile
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.formats import engines
+from edgehsi.formats.atomic import checksum, write_whole
+from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.manifest import Manifest
+from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
+from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.selftest import stored_lines_error
+
+log = logging.getLogger(__name__)
+
+
+def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> dict[str, Any]:
+    """Build an engine, and cache it if it reproduces the stored lines. A fresh one is reused."""
+    manifest = bundle.manifest
+    if problems := manifest.verification.tensorrt_problems:
+        raise InputError(
+            f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
+        )
+    halved = any(graph.precision == "fp16" for graph in manifest.graphs)
+    graph = bundle.graph(profile.precision or ("fp16" if halved else "fp32"), "tensorrt")
+    model, stored, gpu = bundle.read(graph.file), bundle.stored_lines(), Gpu()
+    block = min(profile.block, manifest.block_limit(profile.samples))
+    key = engines.EngineKey(
+        gpu.identity,
+        gpu.version,
+        graph.file.sha256,
+        graph.precision,
+        profile.samples,
+        block,
+        profile.workspace_mib,
+    )
+    record = None if force else _cached(bundle, key)
+    cached = record is not None
+    if record is None:
+        log.info("Building a %s engine on %s. This can take minutes.", key.precision, key.device)
+        widest = max(key.samples, stored.valid.shape[1])  # the self-test must fit too
+        with gpu.current():
+            plan = _compile(gpu, bundle, model, key, widest)
+        with TensorRtBackend(
+            manifest, plan, gpu, widest, block, precision=key.precision
+        ) as backend:
+            error = stored_lines_error(backend, stored)
+        if error > graph.self_test_tolerance:
+            raise EdgeHSIError(
+                f"{bundle.path}: the {key.precision} engine does not reproduce the stored lines "
+                f"(error {error:.1e}, allowed {graph.self_test_tolerance:.1e}) and was discarded. "
+                "Build another precision, or calibrate again with the suspect layers in 'exclude'."
+            )
+        record = engines.save_engine(bundle, key, plan, error)
+    described = {
+        name: getattr(key, name) for name in ("device", "tensorrt", "precision", "samples", "block")
+    }
+    return {
+        "engine": str(key.path(bundle)),
+        "cached": cached,
+        **described,
+        "self_test_error": record.self_test_error,
+    }
+
+
+def _cached(bundle: Bundle, key: engines.EngineKey) -> engines.EngineRecord | None:
+    for record in engines.fresh_engines(bundle, key.device, key.tensorrt):
+        if record.key == key:
+            try:
+                record.read(bundle)
+            except InputError:
+                return None
+            return record
+    return None
+
+
+def _compile(gpu: Gpu, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int) -> bytes:
+    trt = gpu.trt
+    builder = trt.Builder(gpu.logger)
+    flags = trt.NetworkDefinitionCreationFlag
+    typing = (
+        flags.EXPLICIT_BATCH
+        if gpu.major < 10
+        else flags.STRONGLY_TYPED
+        if gpu.major == 10
+        else None
+    )
+    network = builder.create_network(0 if typing is None else 1 << int(typing))
+    parser = trt.OnnxParser(network, gpu.logger)
+    if not parser.parse(model):
+        errors = "".join(f"\n  {parser.get_error(i)}" for i in range(parser.num_errors))
+        raise EdgeHSIError(
+            f"{bundle.path}: TensorRT {gpu.version} cannot parse the {key.precision} graph. "
+            f"Try another precision, or change the node that it names:{errors}"
+        )
+    config = builder.create_builder_config()
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
+    config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
+    if gpu.major < 10:
+        _set_precision(trt, network, config, key.precision)
+    config.add_optimization_profile(_shapes(builder, bundle.manifest, key, widest))
+
+    engines.folder(bundle).mkdir(exist_ok=True)
+    timings = (
+        engines.folder(bundle) / f"{checksum(f'{key.device} {key.tensorrt}'.encode())[:12]}.timings"
+    )
+    for past in (
+        timings.read_bytes() if timings.is_file() else b"",
+        b"",
+    ):  # a damaged one is dropped
+        cache = config.create_timing_cache(past)
+        if cache is not None and config.set_timing_cache(cache, False):
+            break
+    plan = builder.build_serialized_network(network, config)
+    if plan is None:
+        raise EdgeHSIError(
+            f"{bundle.path}: TensorRT could not build the {key.precision} engine; its reasons are "
+            "above. Raise 'workspace_mib', lower 'block', or exclude the INT8 layer that it names."
+        )
+    write_whole(timings, bytes(config.get_timing_cache().serialize()))
+    return bytes(plan)
+
+
+def _set_precision(trt: Any, network: Any, config: Any, precision: str) -> None:
+    """TensorRT 8.6 is weakly typed: it needs flags, and would halve any layer not pinned."""
+    if precision == "int8":
+        config.set_flag(trt.BuilderFlag.INT8)
+    if precision == "fp16":
+        config.set_flag(trt.BuilderFlag.FP16)
+        config.set_flag(trt.BuilderFlag.OBEY_PRECISION_CONSTRAINTS)
+        for layer in map(network.get_layer, range(network.num_layers)):
+            tensors = [layer.get_output(0), *map(layer.get_input, range(min(layer.num_inputs, 1)))]
+            if all(tensor is not None and tensor.dtype == trt.DataType.FLOAT for tensor in tensors):
+                layer.precision = trt.DataType.FLOAT
+                layer.set_output_type(0, trt.DataType.FLOAT)
+
+
+def _shapes(builder: Any, manifest: Manifest, key: engines.EngineKey, widest: int) -> Any:
+    """The profile: one line at the least, tuned for a whole block at the camera's width."""
+    sizes = ((1, key.samples), (key.block, key.samples), (key.block, widest))
+    profile = builder.create_optimization_profile()
+    for name in (LINES, VALID):
+        profile.set_shape(name, *(step_tensors(manifest, *size)[name][0] for size in sizes))
+    for state in manifest.states:
+        profile.set_shape(state.name, *(state.shape(samples) for _, samples in sizes))
+    return profile

@@ -1,0 +1,95 @@
+"""The accuracy gate: reduced precision is offered only as far as it keeps the map."""
+
+import dataclasses
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+
+from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.tiles import Excerpt, TileRunner
+from edgehsi.formats.classes import class_ids
+from edgehsi.formats.manifest import GateReport, Manifest
+from edgehsi.progress import tracked
+
+log = logging.getLogger(__name__)
+
+Rewrite = Callable[[Sequence[str]], onnx.ModelProto]
+
+
+@dataclass
+class Gate:
+    """Judges graphs against FP32.
+
+    Attributes:
+        calibration: What layers are ranked on, so that the ranking learns nothing from `held_out`.
+        truth: The class ids of `held_out`'s good pixels, with 0 for none.
+    """
+
+    graph: onnx.ModelProto
+    manifest: Manifest
+    calibration: Sequence[Excerpt]
+    held_out: Sequence[Excerpt]
+    truth: np.ndarray
+    profile: TargetProfile
+
+    def __post_init__(self) -> None:
+        self._exact = self._labels(self.graph)
+
+    def _labels(self, graph: onnx.ModelProto) -> np.ndarray:
+        probabilities = TileRunner(graph, self.manifest).probabilities(self.held_out)
+        ids = class_ids(self.manifest.classes)[probabilities.argmax(axis=1)]
+        return ids * np.isfinite(probabilities).all(axis=1)
+
+    def judge(self, graph: onnx.ModelProto) -> GateReport:
+        found, truth = self._labels(graph), self.truth
+        report = GateReport(len(found), float((found == self._exact).mean()))
+        if not truth.any():
+            return report
+        was, now = self._exact == truth, found == truth
+        losses = {
+            int(c): float(was[truth == c].mean() - now[truth == c].mean())
+            for c in np.unique(truth[truth > 0])
+        }
+        worst = max(losses, key=losses.__getitem__)
+        return dataclasses.replace(
+            report,
+            oa_fp32=float(was[truth > 0].mean()),
+            oa=float(now[truth > 0].mean()),
+            worst_class=worst,
+            worst_class_loss=losses[worst],
+        )
+
+    def passes(self, report: GateReport) -> bool:
+        if report.oa is None or report.oa_fp32 is None:
+            return report.agreement >= self.profile.min_agreement
+        return 100 * (report.oa_fp32 - report.oa) <= self.profile.max_oa_loss + 1e-9
+
+    def admit(self, rewrite: Rewrite, layers: Sequence[str], excluded: Sequence[str]) -> GateReport:
+        """Reduce as many layers as pass, returning the most sensitive to float first.
+
+        The report is of the last graph tried. If even one layer is too many, it does not pass.
+        """
+        reduced = list(layers)
+        report = self.judge(rewrite(reduced))
+        if not self.passes(report):
+            reduced = self._least_sensitive_first(rewrite, layers)
+            while len(reduced) > 1 and not self.passes(report):
+                log.info("The gate failed; returning %s to float.", reduced.pop())
+                report = self.judge(rewrite(reduced))
+        return dataclasses.replace(
+            report,
+            reduced_layers=tuple(name for name in layers if name in reduced),
+            float_layers=(*(name for name in layers if name not in reduced), *excluded),
+        )
+
+    def _least_sensitive_first(self, rewrite: Rewrite, layers: Sequence[str]) -> list[str]:
+        """By how far the probabilities move when that layer alone is reduced."""
+        exact = TileRunner(self.graph, self.manifest).probabilities(self.calibration)
+        harm = {}
+        for name in tracked(layers, "Ranking layers"):
+            found = TileRunner(rewrite([name]), self.manifest).probabilities(self.calibration)
+            harm[name] = np.nan_to_num(np.abs(found - exact), nan=1).mean()
+        return sorted(layers, key=harm.__getitem__)

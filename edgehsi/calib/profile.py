@@ -1,0 +1,47 @@
+"""The target profile: how to calibrate a bundle, and how to build its engine."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from edgehsi.errors import require_that
+from edgehsi.formats.cube import MAX_SAMPLES, Reading
+from edgehsi.formats.manifest import Precision
+from edgehsi.runtime.backends.choice import MAX_BLOCK
+from edgehsi.runtime.correction import Correction
+
+Method = Literal["minmax", "percentile", "entropy"]
+
+
+@dataclass(frozen=True)
+class TargetProfile:
+    """The keys of a YAML file that `calibrate` and `build` both take.
+
+    Attributes:
+        precision: Default: `calibrate` makes FP16 and INT8; `build` takes FP16 if there is one.
+        method: How an activation's INT8 range is chosen.
+        exclude: Shell-style patterns of layers to leave in FP32.
+        max_oa_loss: The gate with labels, in percentage points.
+        min_agreement: The gate without labels: the share of pixels that must match FP32.
+        samples: The camera's line width, which an engine is built for.
+        block: The most lines that the engine takes in one step.
+    """
+
+    precision: Precision | None = None
+    method: Method = "percentile"
+    percentile: float = 99.99
+    exclude: tuple[str, ...] = ()
+    max_oa_loss: float = 0.5
+    min_agreement: float = 0.99
+    samples: int = 640
+    block: int = 16
+    workspace_mib: int = 1024
+    reading: Reading = field(default_factory=Reading)
+    correction: Correction = field(default_factory=Correction)
+
+    def __post_init__(self) -> None:
+        require_that(50 < self.percentile < 100, "'percentile' must lie between 50 and 100.")
+        require_that(0 <= self.max_oa_loss <= 100, "'max_oa_loss' must be from 0 to 100 points.")
+        require_that(0 <= self.min_agreement <= 1, "'min_agreement' must be from 0 to 1.")
+        require_that(0 < self.samples <= MAX_SAMPLES, f"'samples' must be 1 to {MAX_SAMPLES}.")
+        require_that(0 < self.block <= MAX_BLOCK, f"'block' must be 1 to {MAX_BLOCK}.")
+        require_that(self.workspace_mib > 0, "'workspace_mib' must be above 0.")

@@ -1,0 +1,111 @@
+"""The `edgehsi` program. Commands import what is heavy only when they run."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from edgehsi import __version__
+from edgehsi.cli import (
+    bench,
+    build,
+    calibrate,
+    demo,
+    distill,
+    doctor,
+    evaluate,
+    export,
+    info,
+    output,
+    stream,
+    train,
+)
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.extras import explaining_missing_extras
+
+COMMANDS: dict[str, Callable[..., output.Report]] = {
+    "demo": demo.command,
+    "info": info.command,
+    "train": train.command,
+    "distill": distill.command,
+    "eval": evaluate.command,
+    "export": export.command,
+    "calibrate": calibrate.command,
+    "build": build.command,
+    "stream": stream.command,
+    "bench": bench.command,
+    "doctor": doctor.command,
+}
+
+_BAD_PATHS = (
+    FileNotFoundError,
+    NotADirectoryError,
+    IsADirectoryError,
+    FileExistsError,
+    PermissionError,
+)
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"edgehsi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Train a hyperspectral classifier, and run it on scan lines as a camera delivers them."""
+
+
+def _running(command: Callable[..., output.Report]) -> Callable[..., None]:
+    """Print a command's report, or its error, and exit with the right status."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            # Whatever a library prints must not get into the JSON.
+            with (
+                output.logging_to_stderr(),
+                contextlib.redirect_stdout(sys.stderr),
+                explaining_missing_extras(),
+            ):
+                report = command(**arguments)
+        except EdgeHSIError as error:
+            report = output.failure(error)
+        except OSError as error:
+            kind = InputError if isinstance(error, _BAD_PATHS) else EdgeHSIError
+            where = f"{error.filename}: " if error.filename else ""
+            report = output.failure(
+                kind(f"{where}{error.strerror or error}. Check the path and the disk.")
+            )
+        except MemoryError:
+            report = output.failure(
+                EdgeHSIError("out of memory. Use a smaller block, batch or model.")
+            )
+        output.emit(report, arguments["as_json"])
+        raise typer.Exit(report.exit_status)
+
+    return run
+
+
+for _name, _command in COMMANDS.items():
+    app.command(_name)(_running(_command))
+
+
+def main() -> None:
+    app(prog_name="edgehsi")

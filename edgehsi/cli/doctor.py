@@ -1,0 +1,24 @@
+"""`edgehsi doctor`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from edgehsi.cli import options
+from edgehsi.cli.output import Report
+
+
+def command(
+    bundle: Annotated[Path | None, Argument(help="A bundle to check and self-test.")] = None,
+    disk: Annotated[Path, Option(help="Where the maps will be written.")] = Path(),
+    as_json: options.Json = False,
+) -> Report:
+    """Check this machine, and a bundle, before a flight."""
+    from edgehsi.formats.records import to_plain
+    from edgehsi.runtime.doctor import examine
+
+    checks = examine(bundle, disk)
+    ok = all(check.status != "failed" for check in checks)
+    text = [f"{check.status:8}{check.name}: {check.detail}" for check in checks]
+    return Report({"ok": ok, "checks": to_plain(checks)}, text, int(not ok))

@@ -1,0 +1,70 @@
+"""`edgehsi eval`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from edgehsi.cli import options
+from edgehsi.cli.output import Report, percent, scores_text, table
+
+
+def command(
+    subject: Annotated[Path, Argument(metavar="RUN_OR_BUNDLE")],
+    cube: options.Cube,
+    labels: Annotated[Path, Argument(metavar="LABELS", help="Class ids, with 0 for none.")],
+    out: Annotated[Path | None, Option(help="A folder for the map and confusion pictures.")] = None,
+    robustness: Annotated[
+        bool, Option("--robustness", help="Also test rotation, brightness and noise.")
+    ] = False,
+    backend: options.Backend = None,
+    precision: options.Precision = None,
+    model: options.Trusted = None,
+    config: Annotated[
+        Path | None, Option(metavar="YAML", help="A flight profile, for its correction.")
+    ] = None,
+    dark: options.Dark = None,
+    white: options.White = None,
+    panel_reflectance: options.Panel = None,
+    exposure_ratio: options.Exposure = None,
+    saturation: options.Saturation = None,
+    bands_first: options.BandsFirst = False,
+    whole_lines: options.WholeLines = False,
+    unlabelled: options.Unlabelled = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> Report:
+    """Score a run or a bundle on a labelled cube."""
+    from edgehsi.runtime.profile import read_profile
+    from edgehsi.scoring import score_stored
+
+    profile = options.with_flags(read_profile(config), locals(), "backend", "precision")
+    result = score_stored(
+        subject, cube, labels, profile, model=model, robust=robustness, out=out, force=force
+    )
+    coverage = (
+        (f"{c['threshold']:.2f}", percent(c["coverage"]), percent(c["accuracy"]))
+        for c in result["coverage"]
+    )
+    text = [
+        *scores_text(result, result["protocol"]),
+        *(
+            [f"OA {percent(result['held_out_oa'])} on the run's own test pixels."]
+            if "held_out_oa" in result
+            else []
+        ),
+        f"Calibration error {percent(result['ece'])}.\n",
+        table(("Confidence from", "Pixels kept", "Their accuracy"), coverage),
+    ]
+    if robustness:
+        tests = result["robustness"].items()
+        rows = (
+            (test, level, percent(oa)) for test, levels in tests for level, oa in levels.items()
+        )
+        text += ["", table(("Test", "Strength", "OA"), rows)]
+    pictures = (
+        f"See {out / 'map.png'} and {out / 'confusion.png'}"
+        if out
+        else "For pictures, add --out DIR."
+    )
+    return Report(result, [*text, f"\n{pictures}"])

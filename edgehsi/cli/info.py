@@ -1,0 +1,46 @@
+"""`edgehsi info`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from edgehsi.cli import options
+from edgehsi.cli.output import Report
+from edgehsi.formats.text import one_line
+
+
+def command(
+    path: Annotated[Path, Argument(metavar="PATH", help="A cube, a run or a bundle.")],
+    pixel: Annotated[
+        str | None, Option(metavar="LINE,SAMPLE", help="Print its stored values; from 0.")
+    ] = None,
+    bands_first: options.BandsFirst = False,
+    whole_lines: options.WholeLines = False,
+    as_json: options.Json = False,
+) -> Report:
+    """Describe a cube, a run or a bundle."""
+    from edgehsi.formats.cube import Reading
+    from edgehsi.formats.describe import describe
+
+    found = describe(path, Reading(bands_first, whole_lines), pixel)
+    shown = {key: value for key, value in found.items() if value or value == 0}
+    return Report(
+        found, [f"{key.replace('_', ' '):20}{_brief(key, value)}" for key, value in shown.items()]
+    )
+
+
+def _brief(key: str, value: Any) -> str:
+    if key == "wavelengths_nm":
+        return f"{min(value):g} to {max(value):g}"
+    if key == "classes":
+        return ", ".join(f"{c['id']} {one_line(c['name'])}" for c in value)
+    if key == "graphs":
+        return "; ".join(f"{g['precision']} for {' and '.join(g['backends'])}" for g in value)
+    if isinstance(value, dict):
+        return ", ".join(
+            f"{name} {_brief(name, item)}" for name, item in value.items() if item not in (None, [])
+        )
+    if isinstance(value, list):
+        return " ".join(_brief(key, item) for item in value)
+    return f"{value:.7g}" if isinstance(value, float) else one_line(str(value))

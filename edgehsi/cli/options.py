@@ -1,0 +1,53 @@
+"""The arguments and flags that several commands share. A flag left out is None."""
+
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from typer import Argument, Option
+
+T = TypeVar("T")
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
+BundleFolder = Annotated[Path, Argument(metavar="BUNDLE", help="The folder that export wrote.")]
+Cube = Annotated[Path, Argument(metavar="CUBE", help="ENVI, GeoTIFF, .mat[:name], .npy or .npz.")]
+Seed = Annotated[int | None, Option(help="Seeds the split and the training.")]
+Epochs = Annotated[int | None, Option(help="Default: the model's own.")]
+Trusted = Annotated[
+    str | None,
+    Option("--model", metavar="MODULE:CLASS", help="Your own class, if the run uses one."),
+]
+Backend = Annotated[str | None, Option(metavar="auto|onnxruntime|tensorrt", help="Default: auto.")]
+Precision = Annotated[str | None, Option(metavar="fp32|fp16|int8", help="One that the bundle has.")]
+Target = Annotated[Path | None, Option("--config", metavar="YAML", help="A target profile.")]
+Recipe = Annotated[Path | None, Option("--config", metavar="YAML", help="A training recipe.")]
+
+Dark = Annotated[Path | None, Option(help="A dark reference.")]
+White = Annotated[Path | None, Option(help="A white reference.")]
+Panel = Annotated[float | None, Option(help="The white panel's reflectance, from 0 to 1.")]
+Exposure = Annotated[float | None, Option(help="The flight's exposure over the panel's.")]
+Saturation = Annotated[float | None, Option(help="The count at which the detector is full.")]
+BandsFirst = Annotated[bool, Option("--bands-first", help="The array is (bands, lines, samples).")]
+WholeLines = Annotated[bool, Option("--whole-lines", help="Take the whole lines that a file has.")]
+Unlabelled = Annotated[int | None, Option(help="The label that means none, besides 0.")]
+
+_SECTIONS = {
+    "correction": ("dark", "white", "panel_reflectance", "exposure_ratio", "saturation"),
+    "reading": ("bands_first", "whole_lines", "unlabelled"),
+}
+
+
+def with_flags(settings: T, flags: dict[str, Any], *names: str) -> T:
+    """The settings with the named flags, and any correction and reading flags, laid over them.
+
+    `flags` is the command's `locals()`.
+    """
+    from edgehsi.formats.records import override
+
+    def given(keys: tuple[str, ...]) -> dict[str, Any]:
+        return {key: flags[key] for key in keys if flags.get(key, False) is not False}
+
+    sections = {
+        name: override(getattr(settings, name), **given(keys)) for name, keys in _SECTIONS.items()
+    }
+    return override(settings, **given(names), **sections)

@@ -1,0 +1,89 @@
+"""What commands print: results on standard output, everything else on standard error."""
+
+import json
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats.text import one_line
+from edgehsi.progress import console
+
+
+@dataclass(frozen=True)
+class Report:
+    """A command's result: `data` for `--json`, and `text` for a person."""
+
+    data: dict[str, Any]
+    text: Sequence[str | Table]
+    exit_status: int = 0
+
+
+def emit(report: Report, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(report.data, allow_nan=False))
+        return
+    stdout = Console(markup=False, highlight=False, emoji=False)
+    if not stdout.is_terminal:
+        stdout.width = 200
+    for part in report.text:
+        stdout.print(part, soft_wrap=isinstance(part, str))
+
+
+def failure(error: EdgeHSIError) -> Report:
+    console.print(f"error: {error}", style="red")
+    return Report({"error": str(error)}, [], error.exit_status)
+
+
+def table(columns: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
+    """The first `left` columns are text; the others are figures."""
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(columns):
+        result.add_column(name, justify="left" if position < left else "right", overflow="fold")
+    for row in rows:
+        result.add_row(*(one_line(str(cell)) for cell in row))
+    return result
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+def scores_text(scores: dict[str, Any], protocol: str) -> list[str | Table]:
+    """The per-class table and the headline of a score."""
+    if scores["oa"] is None:
+        return ["No pixels were held out, so there is no accuracy to report."]
+    rows = (
+        (c["id"], c["name"], c["pixels"], percent(c["accuracy"]), percent(c["precision"]))
+        for c in scores["per_class"]
+    )
+    figures = f"OA {percent(scores['oa'])}, AA {percent(scores['aa'])}, kappa {scores['kappa']:.3f}"
+    return [
+        table(("Id", "Class", "Pixels", "Accuracy", "Precision"), rows, 2),
+        f"\n{figures} on {protocol}.",
+    ]
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        console.print(
+            "warning: " * warning + record.getMessage(), style="yellow" if warning else None
+        )
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    logger, handler = logging.getLogger("edgehsi"), _Handler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

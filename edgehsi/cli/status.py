@@ -1,0 +1,62 @@
+"""The terminal's side of a flight: the status line, and the signals that end it."""
+
+import logging
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.live import Live
+
+from edgehsi.progress import console
+from edgehsi.runtime.sinks.tally import Status
+
+log = logging.getLogger(__name__)
+
+_LOG_EVERY_SECONDS = 10
+
+
+@contextmanager
+def stopping_on_signals() -> Iterator[threading.Event]:
+    """An event that SIGINT and SIGTERM set, so that the flight is flushed and not cut off."""
+    stop = threading.Event()
+
+    def handle(*_: object) -> None:
+        # From another thread: this one may have been interrupted while it held the event's lock.
+        threading.Thread(target=stop.set).start()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _line(status: Status) -> str:
+    return (
+        f"{status.lines_in:,} lines | {status.lines_per_second:,.0f} lines/s | "
+        f"queue {status.queue} | dropped {status.lines_dropped:,} | latency {status.latency_ms:,.0f} ms"
+    )
+
+
+@contextmanager
+def showing_status() -> Iterator[Callable[[Status], None]]:
+    """A live line on a terminal. Elsewhere, a log line every ten seconds and at the first drop."""
+    if console.is_terminal:
+        with Live(
+            console=console, transient=True, auto_refresh=False, redirect_stdout=False
+        ) as live:
+            yield lambda status: live.update(_line(status), refresh=True)
+        return
+    logged_at, dropping = time.monotonic(), False
+
+    def show(status: Status) -> None:
+        nonlocal logged_at, dropping
+        first_drop = bool(status.lines_dropped) and not dropping
+        if first_drop or time.monotonic() - logged_at > _LOG_EVERY_SECONDS:
+            log.log(logging.WARNING if first_drop else logging.INFO, "%s", _line(status))
+            logged_at, dropping = time.monotonic(), bool(status.lines_dropped)
+
+    yield show

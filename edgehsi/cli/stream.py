@@ -1,0 +1,66 @@
+"""`edgehsi stream`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from edgehsi.cli import options
+from edgehsi.cli.output import Report, percent, table
+
+
+def command(
+    bundle: Annotated[Path | None, Argument(help="The folder that export wrote.")] = None,
+    source: Annotated[str | None, Argument(help="A cube, a FIFO, - or tcp://HOST:PORT.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="MAP.hdr", help="MAP.tif also writes a GeoTIFF.")
+    ] = None,
+    block: Annotated[int | None, Option(help="The most lines in a step.")] = None,
+    rate: Annotated[
+        float | None, Option(metavar="HZ", help="Replay a recording at this rate.")
+    ] = None,
+    backend: options.Backend = None,
+    precision: options.Precision = None,
+    header: Annotated[Path | None, Option(metavar="HDR", help="The layout of raw lines.")] = None,
+    follow: Annotated[bool, Option("--follow", help="The file is still being written.")] = False,
+    give_up_seconds: Annotated[
+        float | None, Option(help="The wait for a lost server or a still file. Default: 10.")
+    ] = None,
+    min_confidence: Annotated[
+        float | None, Option(help="Leave pixels below it unclassified.")
+    ] = None,
+    mavlink: Annotated[
+        str | None, Option(metavar="ADDRESS", help="As in udpout:HOST:PORT.")
+    ] = None,
+    numbered: Annotated[
+        bool, Option("--numbered", help="Write MAP_001, MAP_002, and so on.")
+    ] = False,
+    config: Annotated[Path | None, Option(metavar="YAML", help="A flight profile.")] = None,
+    dark: options.Dark = None,
+    white: options.White = None,
+    panel_reflectance: options.Panel = None,
+    exposure_ratio: options.Exposure = None,
+    saturation: options.Saturation = None,
+    bands_first: options.BandsFirst = False,
+    whole_lines: options.WholeLines = False,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> Report:
+    """Classify scan lines as they come, and write the map as it grows."""
+    from edgehsi.cli.status import showing_status, stopping_on_signals
+    from edgehsi.runtime.flight import fly
+    from edgehsi.runtime.profile import read_profile
+
+    names = ("bundle", "source", "out", "block", "rate", "backend", "precision", "header", "follow")
+    more = ("give_up_seconds", "min_confidence", "mavlink", "numbered")
+    profile = options.with_flags(read_profile(config), locals(), *names, *more)
+    with stopping_on_signals() as stop, showing_status() as show:
+        result = fly(profile, force=force, stop=stop, on_status=show)
+    cover = ((c["id"], c["name"], f"{c['pixels']:,}", percent(c["share"])) for c in result["cover"])
+    totals = (
+        f"\n{result['lines_in']:,} lines in: {result['lines_classified']:,} classified, "
+        f"{result['lines_dropped']:,} dropped, at {result['lines_per_second']:,.1f} lines/s. "
+        f"{result['bad_pixels']:,} bad pixels."
+    )
+    written = [f"Wrote {result['map']}. See {result['quicklook']}"] if result["map"] else []
+    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, *written])

@@ -1,0 +1,54 @@
+"""`edgehsi train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from edgehsi.cli import options
+from edgehsi.cli.output import Report, scores_text
+
+
+def command(
+    out: Annotated[Path, Option(metavar="RUN", help="The folder to write.")],
+    cube: Annotated[Path | None, Argument(help="Or list 'flights' in the recipe.")] = None,
+    labels: Annotated[Path | None, Argument(help="Class ids, with 0 for none.")] = None,
+    model: Annotated[
+        str | None,
+        Option(help="linenet (default), ssarin, ssfan, dessa, acas2f2n or MODULE:CLASS."),
+    ] = None,
+    split: Annotated[
+        str | None, Option(metavar="blocks|random|none", help="Default: blocks.")
+    ] = None,
+    train_fraction: Annotated[
+        float | None, Option(help="Default: 0.5 of blocks; if random, the paper's.")
+    ] = None,
+    test_labels: Annotated[
+        Path | None, Option(help="Score on these, and train on all of LABELS.")
+    ] = None,
+    epochs: options.Epochs = None,
+    seed: options.Seed = None,
+    config: options.Recipe = None,
+    resume: Annotated[bool, Option("--resume", help="Continue interrupted training.")] = False,
+    dark: options.Dark = None,
+    white: options.White = None,
+    panel_reflectance: options.Panel = None,
+    exposure_ratio: options.Exposure = None,
+    saturation: options.Saturation = None,
+    bands_first: options.BandsFirst = False,
+    whole_lines: options.WholeLines = False,
+    unlabelled: options.Unlabelled = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> Report:
+    """Train a classifier on a labelled flight."""
+    from edgehsi.formats.settings import read_settings
+    from edgehsi.training.recipe import Recipe
+    from edgehsi.training.workflow import train_recipe, with_flight
+
+    names = ("model", "split", "train_fraction", "epochs", "seed")
+    recipe = options.with_flags(read_settings(Recipe, config), locals(), *names)
+    recipe.options(config)
+    result = train_recipe(with_flight(recipe, cube, labels, test_labels), out, resume, force)
+    written = f"Wrote {out} in {result['seconds']:.0f} s. See {out / 'map.png'}"
+    return Report(result, [*scores_text(result, result["protocol"]), written])

@@ -1,0 +1,119 @@
+"""`doctor`: the pre-flight check."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats import engines
+from edgehsi.formats.bundle import REMEDY, Bundle, open_bundle
+from edgehsi.formats.manifest import GraphEntry
+from edgehsi.runtime import machine
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.selftest import stored_lines_error
+
+# The map and its confidence take 5 bytes a pixel: an hour of 200,000 pixels a second.
+_HOUR_BYTES = 5 * 200_000 * 3600
+_MINUTE_BYTES = _HOUR_BYTES // 60
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding. All but "ok" carry a remedy in `detail`."""
+
+    name: str
+    status: Literal["ok", "warning", "failed"]
+    detail: str
+
+
+def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
+    """Check this machine, the disk that maps will go to, and a bundle if one is given."""
+    hardware = machine.hardware()
+    jetson = hardware["jetpack"] is not None
+    versions = ", ".join(f"{name} {version}" for name, version in machine.versions().items())
+    checks = [
+        Check("versions", "ok", versions),
+        Check("machine", "ok", f"{hardware['processor']}, {hardware['jetpack'] or 'not a Jetson'}"),
+    ]
+    if jetson:
+        checks.append(_power(str(hardware["power_mode"] or "unknown")))
+    gpu = None
+    try:
+        gpu = Gpu()
+        checks.append(Check("gpu", "ok", f"{gpu.identity}; TensorRT {gpu.version}"))
+    except EdgeHSIError as error:
+        checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
+    checks.append(_disk(disk))
+    if bundle_path:
+        checks += _bundle(open_bundle(bundle_path), gpu)
+    return checks
+
+
+def _power(mode: str) -> Check:
+    if mode.startswith("MAXN"):
+        return Check("power mode", "ok", mode)
+    remedy = "If edgehsi bench --rate shows too little headroom, raise it with sudo nvpmodel -m."
+    return Check("power mode", "warning", f"{mode}, which limits the clocks. {remedy}")
+
+
+def _disk(path: Path) -> Check:
+    existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
+    free = shutil.disk_usage(existing).free
+    detail = (
+        f"{free / 1e9:.1f} GB free at {existing}, about {free // _MINUTE_BYTES} minutes of maps"
+    )
+    if free >= _HOUR_BYTES:
+        return Check("disk", "ok", detail)
+    status: Literal["warning", "failed"] = "warning" if free > 5 * _MINUTE_BYTES else "failed"
+    return Check("disk", status, f"{detail}. Free some space.")
+
+
+def _bundle(bundle: Bundle, gpu: Gpu | None) -> Iterator[Check]:
+    try:
+        bundle.verify()
+    except EdgeHSIError as error:
+        yield Check("checksums", "failed", str(error))
+        return
+    yield Check("checksums", "ok", f"{len(bundle.manifest.graphs) + 1} files match the manifest")
+    for graph in bundle.manifest.graphs:
+        if "onnxruntime" in graph.backends:
+            yield _self_test(bundle, graph, None, None)
+    if gpu is None:
+        return
+    records = engines.fresh_engines(bundle, gpu.identity, gpu.version)
+    for record in records:
+        yield _self_test(bundle, bundle.graph(record.key.precision, "tensorrt"), gpu, record)
+    if not records:
+        remedy = f"Run: edgehsi build {bundle.path} --samples N"
+        yield Check("engines", "warning", f"none is built for this GPU and TensorRT. {remedy}")
+
+
+def _self_test(
+    bundle: Bundle, graph: GraphEntry, gpu: Gpu | None, record: engines.EngineRecord | None
+) -> Check:
+    name = f"self-test, {'tensorrt' if record else 'onnxruntime'} {graph.precision}"
+    try:
+        stored = bundle.stored_lines()
+        width, backend = stored.valid.shape[1], None
+        if gpu and record:
+            name += f", {record.key.samples} samples"
+            width, plan = max(width, record.key.samples), record.read(bundle)
+            backend = TensorRtBackend(
+                bundle.manifest, plan, gpu, width, record.key.block, precision=graph.precision
+            )
+        choice = BackendChoice("onnxruntime", graph.precision)
+        opened: Backend = backend or open_backend(bundle, width, choice, probabilities=True)[0]
+        with opened:
+            error = stored_lines_error(opened, stored)
+    except EdgeHSIError as failure:
+        return Check(name, "failed", str(failure))
+    detail = f"error {error:.1e}, allowed {graph.self_test_tolerance:.1e}"
+    if error <= graph.self_test_tolerance:
+        return Check(name, "ok", detail)
+    remedy = "Build it again with edgehsi build --force." if record else REMEDY
+    return Check(name, "failed", f"{detail}. Do not fly this precision. {remedy}")

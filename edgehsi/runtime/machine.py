@@ -1,0 +1,60 @@
+"""This machine: its processor, its libraries, and for a Jetson its release and power mode."""
+
+import os
+import platform
+import re
+import subprocess
+from importlib import metadata
+from pathlib import Path
+
+from edgehsi import __version__
+
+_PACKAGES = ("numpy", "onnxruntime", "tensorrt", "pycuda", "torch", "pymavlink")
+_JETPACK_OF_RELEASE = {35: "5", 36: "6", 38: "7", 39: "7"}
+
+
+def versions() -> dict[str, str]:
+    """The version of each relevant package that is installed."""
+    found = {"edgehsi": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def hardware(root: Path = Path("/")) -> dict[str, str | int | None]:
+    """The board or processor, and for a Jetson its JetPack and power mode (else None)."""
+    named = re.search(r"model name\s*: (.*)", _text(root / "proc/cpuinfo"))
+    board = _text(root / "proc/device-tree/model").strip("\x00\n ")
+    release = re.search(
+        r"R(\d+) \(release\), REVISION: ([\d.]+)", _text(root / "etc/nv_tegra_release")
+    )
+    jetpack = None
+    if release:
+        number = _JETPACK_OF_RELEASE.get(int(release[1]), "unknown")
+        jetpack = f"JetPack {number} (L4T {release[1]}.{release[2]})"
+    return {
+        "processor": board or (named[1] if named else platform.processor()),
+        "architecture": platform.machine(),
+        "cores": os.cpu_count(),
+        "jetpack": jetpack,
+        "power_mode": power_mode(),
+    }
+
+
+def power_mode() -> str | None:
+    """A Jetson's `nvpmodel` mode."""
+    try:
+        output = subprocess.run(
+            ["nvpmodel", "-q"], capture_output=True, text=True, timeout=5
+        ).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+    mode = re.search(r"NV Power Mode: *(\S+)", output)
+    return mode[1] if mode else None
+
+
+def _text(path: Path) -> str:
+    return path.read_text(errors="replace") if path.is_file() else ""

@@ -1,0 +1,76 @@
+"""The flight profile: everything that `edgehsi stream` does, in one YAML file."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from edgehsi.errors import require_that
+from edgehsi.formats.cube import Reading
+from edgehsi.formats.manifest import Precision
+from edgehsi.formats.settings import read_settings
+from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
+from edgehsi.runtime.correction import Correction
+
+STANDARD_INPUT = "-"
+
+
+@dataclass(frozen=True)
+class FlightProfile:
+    """The keys of a flight profile. A flag of the same name overrides each.
+
+    Attributes:
+        source: A cube, a FIFO, "-" for standard input, or tcp://HOST:PORT.
+        header: An ENVI header that gives the layout of raw lines.
+        follow: The source is a file that a recorder is still writing.
+        rate: Lines a second. A recording is replayed at it. Over TCP without a counter, it gives
+            the number of lines lost while disconnected.
+        counter_bytes: Over TCP, each line is preceded by a little-endian counter this long.
+        queue_lines: How many lines of a paced or network source may wait before they are dropped.
+            Default: 64 MiB of them, at most 1,024, and for a paced source at most a second.
+        give_up_seconds: How long to wait for a server to return or a followed file to grow,
+            before ending the flight. None waits for ever.
+        numbered: Write the first of MAP_001, MAP_002, ... that is free, in place of MAP.
+        mavlink: Where to report: udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT or DEVICE,BAUD.
+        mavlink_system: The aircraft's MAVLink system id.
+    """
+
+    bundle: Path | None = None
+    source: str | None = None
+    out: Path | None = None
+    header: Path | None = None
+    follow: bool = False
+    rate: float | None = None
+    counter_bytes: int = 0
+    queue_lines: int | None = None
+    give_up_seconds: float | None = 10.0
+    numbered: bool = False
+    backend: BackendOption = "auto"
+    precision: Precision | None = None
+    block: int | None = None
+    threads: int | None = None
+    min_confidence: float = 0.0
+    mavlink: str | None = None
+    mavlink_system: int = 1
+    reading: Reading = field(default_factory=Reading)
+    correction: Correction = field(default_factory=Correction)
+
+    def __post_init__(self) -> None:
+        for name in ("rate", "queue_lines", "give_up_seconds"):
+            value = getattr(self, name)
+            require_that(value is None or 0 < value < 1e9, f"'{name}' must be above 0.")
+        require_that(self.counter_bytes in (0, 2, 4, 8), "'counter_bytes' must be 0, 2, 4 or 8.")
+        require_that(0 <= self.min_confidence <= 1, "'min_confidence' must be from 0 to 1.")
+        require_that(0 < self.mavlink_system < 256, "'mavlink_system' must be from 1 to 255.")
+        self.choice()
+
+    def choice(self) -> BackendChoice:
+        return BackendChoice(self.backend, self.precision, self.block, self.threads)
+
+
+def read_profile(path: Path | None) -> FlightProfile:
+    """Read a flight profile. A source that is a file is relative to it, like every other path."""
+    profile = read_settings(FlightProfile, path)
+    source = profile.source
+    if path and source and source != STANDARD_INPUT and "://" not in source:
+        return dataclasses.replace(profile, source=str(path.parent / Path(source).expanduser()))
+    return profile

@@ -1,0 +1,65 @@
+"""The bounded queue between a source that cannot wait and a classifier that may fall behind."""
+
+import dataclasses
+import threading
+import time
+from collections import deque
+
+import numpy as np
+
+from edgehsi.runtime.rows import Flag
+from edgehsi.runtime.sources.base import Gap, Lines
+
+
+class Backlog:
+    """When it is full, all the lines that wait are dropped together.
+
+    One long gap costs far less than many short ones: each gap empties the look-ahead and takes
+    the context from the lines on both sides of it.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.waiting = 0
+        self._limit = limit
+        self._items: deque[Lines | Gap] = deque()
+        self._changed = threading.Condition()
+
+    def put(self, item: Lines | Gap) -> None:
+        """Add one line, or a gap."""
+        with self._changed:
+            if isinstance(item, Lines):
+                if self.waiting >= self._limit:
+                    self.drop_all()
+                self.waiting += 1
+            self._items.append(item)
+            self._changed.notify()
+
+    def drop_all(self) -> None:
+        with self._changed:
+            gaps: list[Gap] = []
+            for item in self._items:
+                gap = (
+                    item
+                    if isinstance(item, Gap)
+                    else Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
+                )
+                if gaps and gaps[-1].flag == gap.flag:
+                    gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
+                else:
+                    gaps.append(gap)
+            self._items, self.waiting = deque(gaps), 0
+
+    def take(self, most: int, timeout_seconds: float) -> Lines | Gap | None:
+        """The next gap, or up to `most` consecutive lines, or None if nothing comes in time."""
+        with self._changed:
+            if not self._changed.wait_for(lambda: self._items, timeout_seconds):
+                return None
+            run: list[Lines] = []
+            while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
+                run.append(item)
+                self._items.popleft()
+            self.waiting -= len(run)
+            if len(run) <= 1:
+                return run[0] if run else self._items.popleft()
+        raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
+        return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)

@@ -1,0 +1,137 @@
+"""What every source gives, and what those of raw lines share."""
+
+import logging
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats import envi
+from edgehsi.formats.cube import Layout, Metadata
+from edgehsi.formats.envi_header import read_header
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.rows import Flag
+
+log = logging.getLogger(__name__)
+
+POLL_SECONDS = 0.1
+
+_STALL_SECONDS = 2.0
+_QUEUE_BYTES, _LONGEST_QUEUE = 64 * 2**20, 1024
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Consecutive lines.
+
+    Attributes:
+        raw: (lines, samples, bands) stored values, good until the source is next asked.
+        arrived: (lines,) seconds on the monotonic clock.
+        counter: The camera's number for the first, if it gave one.
+    """
+
+    raw: np.ndarray
+    arrived: np.ndarray
+    counter: int | None = None
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Lines that were lost. With none, it still marks a break that context must not cross."""
+
+    lines: int
+    flag: Flag
+    noticed: float
+    counter: int | None = None
+
+
+Arrivals = Generator[Lines | Gap, None, None]
+
+
+def just_arrived(raw: np.ndarray) -> Lines:
+    return Lines(raw, np.full(len(raw), time.monotonic()))
+
+
+class Source(ABC):
+    """Somewhere that lines come from.
+
+    Attributes:
+        files: What it reads, so that no output can be written over them.
+        waiting: How many lines have arrived and not been taken yet.
+        torn_bytes: The length of an incomplete last line.
+    """
+
+    def __init__(
+        self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
+    ) -> None:
+        self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
+        self.waiting = self.torn_bytes = 0
+
+    @abstractmethod
+    def read(self, most: int, stop: threading.Event) -> Arrivals:
+        """Give lines as soon as they are whole, up to `most` at a time, until the end or `stop`."""
+
+    def queue_limit(self, profile: FlightProfile) -> int:
+        default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)
+        return profile.queue_lines or default
+
+
+class RawSource(Source):
+    """A source of bare lines, whose layout comes from an ENVI header. Its `lines` is ignored."""
+
+    def __init__(self, name: str, header_path: Path | None, profile: FlightProfile) -> None:
+        if header_path is None:
+            raise InputError(f"{name}: raw lines need a layout. Add --header with an ENVI header.")
+        header = read_header(header_path)
+        layout = envi.read_layout(header)
+        if layout.interleave == "bsq" and layout.bands > 1:
+            raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
+        super().__init__(name, layout, envi.read_metadata(header), (header_path,))
+        self.profile = profile
+        self.offset = header.integer("header offset", 0)
+        self._ground_left = envi.ground_lines(header)
+        self._last_heard, self._stalled = time.monotonic(), False
+
+    def on_ground(self, raw: np.ndarray) -> np.ndarray:
+        """The lines, less any dark ones that the header says end the recording."""
+        if self._ground_left is not None:
+            raw = raw[: self._ground_left]
+            self._ground_left -= len(raw)
+        return raw
+
+    def heard(self) -> None:
+        if self._stalled:
+            log.warning("%s: data again after %.0f s.", self.name, self.silence())
+        self._last_heard, self._stalled = time.monotonic(), False
+
+    def silence(self) -> float:
+        """Seconds since data last came. It warns, once, when that becomes a stall."""
+        seconds = time.monotonic() - self._last_heard
+        if seconds > _STALL_SECONDS and not self._stalled:
+            self._stalled = True
+            log.warning(
+                "%s: stalled, no data for %.0f s. Waiting; the map is safe. Check the camera.",
+                self.name,
+                seconds,
+            )
+        return seconds
+
+    def given_up(self, since_seconds: float) -> bool:
+        limit = self.profile.give_up_seconds
+        return limit is not None and since_seconds > limit
+
+    def report_torn(self, size: int) -> None:
+        self.torn_bytes = size
+        if size:
+            log.warning(
+                "%s: the last line is torn (%d of %d bytes) and is left out; every whole line is "
+                "kept. If the camera stopped cleanly, check the header's layout.",
+                self.name,
+                size,
+                self.layout.line_bytes,
+            )

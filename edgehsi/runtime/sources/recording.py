@@ -1,0 +1,54 @@
+"""A finished recording: as fast as it is taken, or replayed at a camera's rate."""
+
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.formats.cube import Cube, Reading
+from edgehsi.formats.envi import open_envi
+from edgehsi.formats.readers import is_described, open_raster
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.rows import Flag
+from edgehsi.runtime.sources.base import Arrivals, Gap, Lines, Source, just_arrived
+
+
+def _open(path: Path, profile: FlightProfile) -> Cube:
+    """A file with a header of its own is read by it. `--header` describes one without."""
+    if profile.header and path.is_file() and not is_described(path):
+        return open_envi(path, Reading(whole_lines=True), profile.header)
+    return open_raster(path, profile.reading)
+
+
+class Recording(Source):
+    """Unpaced, it loses nothing. Paced, it behaves as a camera would, and does not wait."""
+
+    def __init__(self, name: str, profile: FlightProfile) -> None:
+        self._cube = cube = _open(Path(name), profile)
+        super().__init__(name, cube.layout, cube.metadata, cube.files)
+        self._profile = profile
+
+    def read(self, most: int, stop: threading.Event) -> Arrivals:
+        if self._profile.rate:
+            yield from self._replay(self._profile.rate, most, stop)
+            return
+        for start in range(0, self._cube.lines, most):
+            if stop.is_set():
+                return
+            yield just_arrived(self._cube.read(start, start + most))
+
+    def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
+        limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(rate, 8))
+        began, taken = time.monotonic(), 0
+        while taken < self._cube.lines and not stop.wait(began + taken / rate - time.monotonic()):
+            due = min(self._cube.lines, max(taken, int((time.monotonic() - began) * rate)) + 1)
+            self.waiting = due - taken
+            if self.waiting > limit:
+                yield Gap(self.waiting - 1, Flag.DROPPED, time.monotonic())
+                taken = due - 1
+            end = min(due, taken + most)
+            self.waiting = due - end
+            yield Lines(self._cube.read(taken, end), began + np.arange(taken, end) / rate)
+            taken = end
