@@ -83,7 +83,7 @@ def calibrate_to(
         raise InputError(
             f"{bundle.path}: already has an {old[0].precision} graph. Add --force to replace it."
         )
-    gate = _make_gate(profile, bundle, cube, labels)
+    gate = make_gate(profile, bundle, cube, labels)
 
     entries, results = [], []
     for candidate in _candidates(gate, precisions):
@@ -104,7 +104,8 @@ def calibrate_to(
     return {"bundle": str(bundle.path), "method": profile.method, "graphs": results}
 
 
-def _make_gate(profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None) -> Gate:
+def make_gate(profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None) -> Gate:
+    """Read the pieces of a flight that calibration and the gate will use."""
     manifest = bundle.manifest
     scene = Scene(open_raster(cube, profile.reading), profile.correction, manifest.input)
     ids = read_labels(labels, scene.cube, profile.reading, manifest.classes).ids if labels else None

@@ -42,9 +42,9 @@ def measure_ranges(
                     )
                     extremes[group] += [values.min(), values.max()]
     ranges = {}
-    for group, values in extremes.items():
+    for group, peaks in extremes.items():
         limit = _threshold(np.concatenate(seen[group]), profile)
-        ranges[group] = (max(min(*values, 0), -limit), min(max(*values, 0), limit))
+        ranges[group] = (max(min(*peaks, 0), -limit), min(max(*peaks, 0), limit))
     return ranges
 
 

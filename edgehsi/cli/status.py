@@ -37,7 +37,8 @@ def stopping_on_signals() -> Iterator[threading.Event]:
 def _line(status: Status) -> str:
     return (
         f"{status.lines_in:,} lines | {status.lines_per_second:,.0f} lines/s | "
-        f"queue {status.queue} | dropped {status.lines_dropped:,} | latency {status.latency_ms:,.0f} ms"
+        f"queue {status.queue} | dropped {status.lines_dropped:,} | "
+        f"latency {status.latency_ms:,.0f} ms"
     )
 
 

@@ -21,7 +21,7 @@ from edgehsi.models.network import Defaults, Network, Stage
 # With presence, 15 spectral features fill one 512-bit vector.
 FEATURES = 16
 
-_RATE = 0.22
+_RATE = 0.2
 _VOTE_SCALE = 8.0
 
 
@@ -37,10 +37,10 @@ class LineNetOptions:
         vote_radius: How far a pixel's vote carries. 0 keeps objects of a pixel or two.
     """
 
-    dilations: tuple[int, ...] = (1, 3)
-    edge: float = 6.0
-    hidden: tuple[int, ...] = (48, 32)
-    vote_radius: int = 4
+    dilations: tuple[int, ...] = (1, 3, 4)
+    edge: float = 3.0
+    hidden: tuple[int, ...] = (64, 32)
+    vote_radius: int = 3
 
     def __post_init__(self) -> None:
         require_that(
@@ -127,10 +127,10 @@ class LineNet(Network):
 
     Options = LineNetOptions
     defaults = Defaults(
-        components=60,
+        components=80,
         epochs=30,
         batch_size=256,
-        learning_rate=0.02,
+        learning_rate=0.03,
         schedule="one_cycle",
         weight_decay=1e-4,
         validation_fraction=0.3,

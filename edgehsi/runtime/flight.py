@@ -38,6 +38,7 @@ def fly(
             "give BUNDLE, SOURCE and --out, or 'bundle', 'source' and 'out' in --config."
         )
     bundle = open_bundle(profile.bundle)
+    bundle.verify()
     manifest, source = bundle.manifest, open_source(profile.source, profile)
     corrector = Corrector(
         source.name, source.layout, source.metadata, profile.correction, manifest.input

@@ -17,9 +17,9 @@ _NEGLIGIBLE = 1e-10  # of the largest variance: rounding, which whitening must n
 _RIDGE = 1e-6
 
 # How the discriminant is regularised; docs/accuracy.md says how these were chosen.
-_NOISE_WEIGHT = 4.0
+_NOISE_WEIGHT = 3.0
 _BRIGHTNESS_VARIANCE = 0.02
-_SCENE_WEIGHT = 0.2
+_SCENE_WEIGHT = 0.25
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,8 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     statistics = preprocessing.measure(flights)
     spec = dataclasses.replace(spec, level_range=statistics.level_range)
     device = loop.choose_device(recipe.device)
-    log.info("Training %s on %d pixels, on the %s.", recipe.model, split.train_pixels, device.type)
+    pixels = split.train_pixels + split.validation_pixels
+    log.info("Training %s with %d labelled pixels, on the %s.", recipe.model, pixels, device.type)
 
     with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
         if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume

@@ -41,7 +41,7 @@ class Gpu:
             capability = ".".join(map(str, device.compute_capability()))
             self.identity = f"{device.name()}, compute {capability}, {units} multiprocessors"
             self._context = device.retain_primary_context()
-        self.logger = _logger(self.trt)
+        self.logger = make_logger(self.trt)
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -65,7 +65,7 @@ class Gpu:
 
 
 @functools.cache  # TensorRT keeps the first logger that it is given, so that one must live on
-def _logger(trt: Any) -> Any:
+def make_logger(trt: Any) -> Any:
     class Forwarder(trt.ILogger):
         """TensorRT's own logger prints where `--json` does."""
 

@@ -1,0 +1,155 @@
+import dataclasses
+
+import numpy as np
+import onnx
+import pytest
+
+import edgehsi
+from edgehsi.calib import calibration, fp16, int8
+from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.ranges import measure_ranges
+from edgehsi.calib.tiles import TileRunner, choose_tiles, read_excerpt
+from edgehsi.export.rules import check_rules
+from edgehsi.formats.bundle import open_bundle
+from edgehsi.runtime.backends.onnx_runtime import open_session
+from edgehsi.runtime.scene import Scene
+from tests.conftest import MODELS
+
+
+@pytest.fixture
+def gate(bundle, scene):
+    return calibration.make_gate(TargetProfile(), open_bundle(bundle), scene.cube, None)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_keeps_its_accuracy_and_tensorrts_rules(calibrated, scene, cli, name):
+    made = calibrated(name)
+    assert [graph["passed"] for graph in made.report["graphs"]] == [True] * 3
+    oa = {
+        precision: cli.json(
+            "eval", made.bundle, scene.cube, scene.labels, "--precision", precision
+        )["oa"]
+        for precision in ("fp32", "fp16", "int8")
+    }
+    assert min(oa.values()) > oa["fp32"] - 0.01
+    bundle = open_bundle(made.bundle)
+    for precision, operator in (("fp16", "Cast"), ("int8", "QuantizeLinear")):
+        graph = onnx.load_from_string(bundle.read(bundle.graph(precision, "tensorrt").file))
+        onnx.checker.check_model(graph, full_check=True)
+        assert check_rules(graph) == []
+        assert sum(node.op_type == operator for node in graph.graph.node) > 1
+        (product,) = [node for node in graph.graph.node if "lines" in node.input]
+        weight = next(t for t in graph.graph.initializer if t.name in product.input)
+        assert (product.op_type, weight.data_type) == ("MatMul", onnx.TensorProto.FLOAT)
+    assert cli.json("doctor", made.bundle)["ok"]
+
+
+def test_tiles_span_the_flight_meet_every_class_and_share_no_line(bundle, scene):
+    manifest, labels = open_bundle(bundle).manifest, scene.truth.copy()
+    labels[14, 33] = 77
+    chosen, others = choose_tiles(
+        Scene(edgehsi.open_cube(scene.cube), edgehsi.Correction()), labels, manifest
+    )
+    lines = [
+        {line for tile in tiles for line in range(48)[tile.rows]} for tiles in (chosen, others)
+    ]
+    assert not lines[0] & lines[1]
+    assert all(min(part) < 6 and max(part) > 41 for part in lines)
+    assert {int(i) for tile in chosen for i in labels[tile.rows, tile.columns].ravel()} == {
+        1,
+        3,
+        10,
+        11,
+        77,
+    }
+
+
+@pytest.mark.parametrize("name", ["linenet", "ssfan"])
+def test_a_tile_has_the_state_of_a_real_stream(trained, scene, name):
+    bundle = open_bundle(trained(name).bundle)
+    with edgehsi.StreamClassifier(bundle.path, probabilities=True) as classifier:
+        whole = np.concatenate(
+            [classifier.push(scene.array).probabilities, classifier.flush().probabilities]
+        )
+    corrected = Scene(edgehsi.open_cube(scene.cube), edgehsi.Correction())
+    runner = TileRunner(onnx.load(bundle.path / "step.onnx"), bundle.manifest)
+    for tile in choose_tiles(corrected, None, bundle.manifest)[0]:
+        found = runner.probabilities(
+            [read_excerpt(corrected, tile, bundle.manifest.lookahead_lines)]
+        )
+        np.testing.assert_allclose(
+            found, whole[tile.rows].transpose(0, 2, 1).reshape(found.shape), atol=1e-5
+        )
+
+
+def test_percentile_and_entropy_clip_within_min_max(gate):
+    groups = int8.activations(int8.find_layers(gate.graph))
+    widths = {}
+    for method in ("minmax", "percentile", "entropy"):
+        profile = TargetProfile(method=method, percentile=99)
+        ranges = measure_ranges(gate.graph, gate.manifest, groups, gate.calibration, profile)
+        widths[method] = np.array([high - low for low, high in ranges.values()])
+    for method in ("percentile", "entropy"):
+        assert (widths[method] <= widths["minmax"]).all()
+        assert 0.2 < (widths[method] / widths["minmax"]).mean() < 1
+
+
+def test_the_gate_returns_the_harmful_layer_to_float(gate):
+    layers = int8.find_layers(gate.graph)
+    ranges = measure_ranges(
+        gate.graph, gate.manifest, int8.activations(layers), gate.calibration, gate.profile
+    )
+    harmful = list(layers)[-2]
+    ranges[f"{harmful}:in"] = (0, 1e5)
+
+    def rewrite(chosen):
+        return int8.quantise(gate.graph, layers, ranges, "tensorrt", chosen)
+
+    assert not gate.passes(gate.judge(rewrite(layers)))
+    report = gate.admit(rewrite, list(layers), [])
+    assert gate.passes(report)
+    assert report.float_layers == (harmful,)
+
+
+def test_the_limits_of_the_gate(gate):
+    report = gate.judge(gate.graph)
+    assert report.agreement == 1
+    assert not gate.passes(dataclasses.replace(report, agreement=0.989))
+    assert gate.passes(dataclasses.replace(report, oa_fp32=0.9, oa=0.895))
+    assert not gate.passes(dataclasses.replace(report, oa_fp32=0.9, oa=0.894))
+
+
+def test_a_graph_that_fails_is_never_offered(own_bundle, scene, cli, monkeypatch, tmp_path):
+    before = {path.name: path.read_bytes() for path in own_bundle.iterdir()}
+    monkeypatch.setattr(
+        calibration, "measure_ranges", lambda _, __, groups, *___: dict.fromkeys(groups, (0, 1e6))
+    )
+    (tmp_path / "p.yaml").write_text("exclude: ['trunk.0/*', 'trunk.1/*']")
+    arguments = (own_bundle, scene.cube, "--precision", "int8")
+    assert "unchanged" in cli.refuses(
+        "calibrate", *arguments, "--config", tmp_path / "p.yaml", status=1
+    )
+    assert {path.name: path.read_bytes() for path in own_bundle.iterdir()} == before
+    assert "no int8 graph" in cli.refuses("stream", *arguments, "--out", tmp_path / "m.hdr")
+
+
+def test_calibrating_again_needs_force_and_leaves_no_litter(own_bundle, scene, cli):
+    arguments = ("calibrate", own_bundle, scene.cube, "--precision", "int8")
+    assert "in INT8: " in cli(*arguments, "--labels", scene.labels)
+    assert "fares worst" in cli.out
+    assert "--force" in cli.refuses(*arguments)
+    cli(*arguments, "--method", "minmax", "--force")
+    assert len(list(own_bundle.glob("*.onnx"))) == len(open_bundle(own_bundle).manifest.graphs) == 3
+
+
+def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
+    text = '<ir_version: 8, opset_import: ["": 17]> g (float[3] x) => (float[3] y) { s = Mul(x, x) y = Sqrt(s) }'
+    model = onnx.parser.parse_model(text)
+    for node in model.graph.node:
+        node.name = f"/layer/{node.op_type}"
+    x = np.array([1.0004, 3.3, 300], np.float32)
+    session = open_session(fp16.halve(model, ["layer"], simulate=True).SerializeToString(), 1)
+    with np.errstate(over="ignore"):
+        np.testing.assert_array_equal(
+            session.run(None, {"x": x})[0], np.sqrt(x.astype(np.float16) ** 2)
+        )

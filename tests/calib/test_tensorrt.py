@@ -1,0 +1,177 @@
+"""The builder and the back end, end to end, against the doubles of tensorrt and pycuda."""
+
+import shutil
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import edgehsi
+from tests.conftest import MODELS
+from tests.support.fake_cuda import Cuda
+from tests.support.fake_tensorrt import VERSIONS, make_tensorrt
+from tests.support.scenes import read_map
+
+
+@pytest.fixture
+def gpu(request, monkeypatch):
+    cuda = Cuda()
+    trt = make_tensorrt(getattr(request, "param", "10.3"), cuda)
+    monkeypatch.setitem(sys.modules, "tensorrt", trt)
+    monkeypatch.setitem(sys.modules, "pycuda.driver", cuda)
+    yield SimpleNamespace(cuda=cuda, trt=trt, world=trt._world)
+    assert not cuda.pushed, "a context was left pushed"
+    assert not cuda.memory, "device memory leaked"
+    assert not [event for event in cuda.events if "outside" in event]
+
+
+@pytest.fixture
+def built(gpu, own_bundle, cli):
+    cli("build", own_bundle, "--samples", 40, "--block", 5)
+    return own_bundle
+
+
+@pytest.fixture
+def stream(cli, scene, tmp_path):
+    def run(bundle, *flags, status=0):
+        return cli.json(
+            "stream",
+            bundle,
+            scene.cube,
+            "--out",
+            tmp_path / "map.hdr",
+            "--force",
+            *flags,
+            status=status,
+        )
+
+    return run
+
+
+@pytest.mark.parametrize("gpu", VERSIONS, indirect=True)
+@pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
+def test_each_version_and_precision(
+    gpu, calibrated, tmp_path, cli, stream, classify, scene, precision
+):
+    bundle = shutil.copytree(calibrated("linenet").bundle, tmp_path / "b")
+    cli("build", bundle, "--samples", 40, "--precision", precision, "--workspace-mib", 64)
+    (build,) = gpu.world.builds
+    assert build._shapes["lines"] == ((1, 24, 40), (16, 24, 40), (16, 24, 40))
+    assert build._workspace == 64 * 2**20
+    assert "TF32" not in build._flags
+    if "FP16" in build._flags:
+        assert "/projection/MatMul" in build.pinned
+        assert not any("Conv" in name and "Cast" not in name for name in build.pinned)
+    result = stream(bundle, "--block", 7)
+    assert (result["backend"], result["precision"]) == ("tensorrt", precision)
+    assert "an engine matches" in cli.err
+    same = (read_map(tmp_path / "map.hdr") == classify(scene.array)).mean()
+    assert same == 1 if precision == "fp32" else same > 0.99
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_models_map_equals_the_cpus(gpu, trained, tmp_path, cli, stream, name):
+    bundle, maps = shutil.copytree(trained(name).bundle, tmp_path / "b"), []
+    cli("build", bundle, "--samples", 40)
+    for backend in ("tensorrt", "onnxruntime"):
+        assert stream(bundle, "--backend", backend)["backend"] == backend
+        maps.append(read_map(tmp_path / "map.hdr"))
+    np.testing.assert_array_equal(*maps)
+
+
+def test_steps_allocate_nothing_and_leave_the_state_on_the_device(gpu, built, scene, classify):
+    with edgehsi.StreamClassifier(built, samples=40, backend="tensorrt") as classifier:
+        allocations, copied = gpu.cuda.allocations, gpu.cuda.bytes_copied
+        parts = [classifier.push(scene.array[:23])]
+        assert gpu.cuda.bytes_copied - copied == 23 * 40 * 4 * (24 + 3)
+        parts += [classifier.flush(), classifier.push(scene.array[23:]), classifier.flush()]
+        assert gpu.cuda.allocations == allocations
+        gpu.cuda.events.clear()
+    assert list(dict.fromkeys(gpu.cuda.events)) == [
+        "context",
+        "engine",
+        "runtime",
+        "buffer",
+        "stream",
+    ]
+    expected = np.concatenate([classify(scene.array[:23]), classify(scene.array[23:])])
+    np.testing.assert_array_equal(np.concatenate([part.labels for part in parts]), expected)
+
+
+def test_a_camera_narrower_than_the_stored_lines(gpu, own_bundle, cli, scene, classify):
+    cli("build", own_bundle, "--samples", 9)
+    with edgehsi.StreamClassifier(own_bundle, backend="tensorrt") as classifier:
+        labels = classifier.push(scene.array[:, :9]).labels
+    np.testing.assert_array_equal(labels, classify(scene.array[:, :9])[: len(labels)])
+
+
+def test_engines_and_timings_are_cached(gpu, built, cli):
+    arguments = ("build", built, "--samples", 40, "--block", 5)
+    assert cli.json(*arguments)["cached"]
+    assert not cli.json(*arguments, "--force")["cached"]
+    next(built.glob("engines/*.timings")).write_bytes(b"damaged")
+    next(built.glob("engines/*.engine")).write_bytes(b"damaged")
+    assert not cli.json(*arguments)["cached"]
+    assert gpu.world.caches == [b"", b"timings", b"damaged", b""]
+
+
+@pytest.mark.parametrize("change", ["version", "device", "graph", "damage"])
+def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, change):
+    cli("calibrate", own_bundle, scene.cube, "--precision", "int8")
+    cli("build", own_bundle, "--samples", 40, "--precision", "int8")
+    if change == "version":
+        gpu.trt.__version__ = "10.4.0"
+    elif change == "device":
+        gpu.cuda.device_name = "Thor"
+    elif change == "graph":
+        cli(
+            "calibrate",
+            own_bundle,
+            scene.cube,
+            "--precision",
+            "int8",
+            "--method",
+            "minmax",
+            "--force",
+        )
+    else:
+        next(own_bundle.glob("engines/*.engine")).write_bytes(b"damaged")
+    assert stream(own_bundle)["backend"] == "onnxruntime"
+    assert "edgehsi build" in cli.err
+    assert "edgehsi build" in stream(own_bundle, "--backend", "tensorrt", status=None)["error"]
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"parser_errors": ["In node 3: first", "second"]}, "In node 3: first\n  second"),
+        ({"build_fails": True}, "could not build"),
+        ({"wrong": True}, "does not reproduce the stored lines"),
+        ({"execute_fails": True}, "could not run the engine"),
+    ],
+)
+def test_a_failed_build_keeps_no_engine(gpu, own_bundle, cli, fault, message):
+    vars(gpu.world).update(fault)
+    assert message in cli.refuses("build", own_bundle, status=1)
+    assert not list(own_bundle.glob("engines/*.engine"))
+
+
+def test_errors_in_flight_close_in_order(gpu, built, stream):
+    gpu.cuda.fail_allocation = gpu.cuda.allocations + 4
+    assert "out of memory" in stream(built, "--backend", "tensorrt", status=1)["error"]
+    gpu.world.execute_fails = True
+    assert "could not run" in stream(built, status=1)["error"]
+
+
+def test_doctor_and_bench_use_the_engine(gpu, built, cli):
+    checks = {check["name"]: check["status"] for check in cli.json("doctor", built)["checks"]}
+    assert checks["self-test, tensorrt fp32, 40 samples"] == "ok"
+    results = cli.json("bench", built, "--samples", 40, "--seconds", 0.01, "--block", 9)["results"]
+    assert [(r["backend"], r["block"]) for r in results] == [("onnxruntime", 9), ("tensorrt", 5)]
+
+
+def test_without_tensorrt_it_says_so(own_bundle, cli, stream, monkeypatch):
+    monkeypatch.setitem(sys.modules, "tensorrt", None)
+    assert "tensorrt is not installed" in cli.refuses("build", own_bundle, status=1)
+    assert "not installed" in stream(own_bundle, "--backend", "tensorrt", status=1)["error"]

@@ -1,0 +1,124 @@
+import json
+import re
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from edgehsi.cli.app import COMMANDS
+from tests.conftest import ROOT
+from tests.support.scenes import read_map
+
+WORKSTATION = [
+    "torch",
+    "onnx",
+    "scipy",
+    "h5py",
+    "rasterio",
+    "matplotlib",
+    "PIL",
+    "tensorly",
+    "pymavlink",
+]
+
+
+def without(packages, *arguments):
+    """Run edgehsi as if those packages were not installed."""
+    code = f"import sys; sys.modules.update(dict.fromkeys({packages})); import edgehsi.__main__"
+    return subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)], capture_output=True, text=True
+    )
+
+
+def test_help_imports_nothing_heavy():
+    done = without([*WORKSTATION, "numpy", "onnxruntime", "cv2"], "--help")
+    assert done.returncode == 0
+    assert all(name in done.stdout for name in COMMANDS)
+
+
+def test_the_base_install_flies(bundle, trained, scene, tmp_path):
+    for command in (
+        ("stream", bundle, scene.cube, "--out", tmp_path / "map.hdr"),
+        ("eval", bundle, scene.cube, scene.labels),
+        ("bench", bundle, "--seconds", 0.01, "--block", 1, "--plot", tmp_path / "plot.png"),
+        ("doctor", bundle),
+        ("info", trained("linenet").run),
+    ):
+        done = without(WORKSTATION, *command, "--json")
+        assert done.returncode == 0, done.stderr
+        assert "error" not in json.loads(done.stdout)
+
+
+def test_a_missing_extra_is_one_line(scene, tmp_path):
+    done = without(WORKSTATION, "train", scene.cube, scene.labels, "--out", tmp_path / "run")
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "pip install '.[train]'" in done.stderr
+
+
+def test_the_public_names():
+    import edgehsi.export.rules
+
+    assert all(callable(getattr(edgehsi, name)) for name in edgehsi.__all__)
+
+
+def test_info_on_a_cube(scene, cli):
+    found = cli.json("info", scene.cube, "--pixel", "47,3")
+    assert [found[key] for key in ("lines", "samples", "bands", "dtype")] == [48, 40, 24, "uint16"]
+    assert found["spectrum"] == scene.array[47, 3].tolist()
+    assert "420 to 880" in cli("info", scene.cube)
+    assert "to 47,39" in cli.refuses("info", scene.cube, "--pixel", "48,0")
+    assert "no such file" in cli.refuses("info", "nowhere.hdr")
+
+
+def test_info_on_a_run_and_a_bundle(trained, cli):
+    assert "10 Water" in cli("info", trained("linenet").run)
+    assert "fp32 for onnxruntime and tensorrt" in cli("info", trained("linenet").bundle)
+
+
+def test_every_documented_command_has_its_flags(cli):
+    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("runtime/*.service")]
+    text = "\n".join(page.read_text() for page in pages).replace("\\\n", "")
+    commands = re.findall(r"(?:^|\| |bin/)edgehsi ([a-z]+ [^|\n]*)", text, re.MULTILINE)
+    assert len(commands) > 15
+    for name, *words in (shlex.split(command, comments=True) for command in commands):
+        known = set(re.findall(r"--[a-z-]+", cli(name, "--help")))
+        assert {word for word in words if word.startswith("--")} <= known
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    out = tmp_path_factory.mktemp("demo") / "out"
+    done = without([], "demo", "--out", out, "--json")
+    assert done.returncode == 0, done.stderr
+    return out, json.loads(done.stdout)
+
+
+def test_the_demo_on_indian_pines(demo, cli):
+    out, result = demo
+    assert (result["split"], result["lines_classified"], result["precisions"]) == (
+        "blocks",
+        145,
+        ["fp16", "int8"],
+    )
+    assert result["random_split_oa"] > 0.98
+    test = np.load(out / "run" / "split.npz")["test_0"]
+    assert (read_map(out / "map.hdr") == test)[test > 0].mean() == pytest.approx(
+        result["oa"], abs=1e-3
+    )
+    assert (out / "run" / "map.png").exists()
+
+
+def test_unseen_ground_and_a_change_of_light(demo, samples, cli, tmp_path):
+    cube, accuracies = demo[0] / "indian_pines.hdr", []
+    for fold in "ab":
+        train, test = (
+            samples / f"splits/indian_pines_unseen_{fold}_{side}.npy" for side in ("train", "test")
+        )
+        accuracies.append(
+            cli.json("train", cube, train, "--test-labels", test, "--out", tmp_path / fold)["oa"]
+        )
+        report = cli.json("eval", tmp_path / fold, cube, test, "--robustness")["robustness"]
+        assert min(report["brightness"].values()) > accuracies[-1] - 0.02
+    assert np.mean(accuracies) > 0.88

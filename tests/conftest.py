@@ -1,0 +1,130 @@
+import functools
+import json
+import os
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import hypothesis
+import numpy as np
+import pytest
+
+import edgehsi
+from edgehsi.cli.app import app
+from tests.support import scenes
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+MODELS = ("linenet", "ssarin", "ssfan", "dessa", "acas2f2n")
+QUICK = {
+    "linenet": "epochs: 6",
+    "ssarin": "epochs: 4\nbatch_size: 16\nnetwork: {width: 0.03, patch: 5}",
+    "ssfan": "epochs: 4\nbatch_size: 16\nnetwork: {patch: 9}",
+    "dessa": "epochs: 4\nbatch_size: 16",
+    "acas2f2n": "epochs: 4\nbatch_size: 16\nnetwork: {patch: 5}",
+}
+
+
+@pytest.fixture(scope="session")
+def scene(tmp_path_factory):
+    """A labelled flight on disk, and its arrays."""
+    folder, (cube, truth) = tmp_path_factory.mktemp("scene"), scenes.fields()
+    names = ", ".join(scenes.NAMES.get(i, "-") for i in range(12))
+    return SimpleNamespace(
+        array=cube,
+        truth=truth,
+        cube=scenes.write_envi(folder / "cube.hdr", cube, wavelengths=scenes.WAVELENGTHS),
+        labels=scenes.write_envi(folder / "labels.hdr", truth, extra=f"class names = {{{names}}}"),
+    )
+
+
+@pytest.fixture(scope="session")
+def trained(scene, tmp_path_factory):
+    """Gives a model's run and bundle, made once. Tests must not change them."""
+
+    @functools.cache
+    def make(model):
+        folder = tmp_path_factory.mktemp(model)
+        (folder / "recipe.yaml").write_text(QUICK[model])
+        settings = {"model": model, "split": "random", "config": folder / "recipe.yaml"}
+        metrics = edgehsi.train(scene.cube, scene.labels, out=folder / "run", **settings)
+        edgehsi.export(folder / "run", folder / "bundle")
+        return SimpleNamespace(run=folder / "run", bundle=folder / "bundle", metrics=metrics)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def calibrated(trained, scene, tmp_path_factory):
+    """Gives a model's bundle with its FP16 and INT8 graphs, and the report."""
+
+    @functools.cache
+    def make(model):
+        bundle = shutil.copytree(trained(model).bundle, tmp_path_factory.mktemp("calibrated") / "b")
+        return SimpleNamespace(
+            bundle=bundle, report=edgehsi.calibrate(bundle, scene.cube, scene.labels)
+        )
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def bundle(trained):
+    return trained("linenet").bundle
+
+
+@pytest.fixture
+def own_bundle(bundle, tmp_path):
+    """A copy that the test may change."""
+    return shutil.copytree(bundle, tmp_path / "bundle")
+
+
+@pytest.fixture(scope="session")
+def classify(bundle):
+    """Gives the map of an array, through the Python API."""
+
+    def run(cube, **options):
+        with edgehsi.StreamClassifier(bundle, **options) as classifier:
+            return np.concatenate([classifier.push(cube).labels, classifier.flush().labels])
+
+    return run
+
+
+class Cli:
+    """Runs a command in this process. A traceback fails the test."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def __call__(self, *arguments, status=0):
+        self._capsys.readouterr()
+        with pytest.raises(SystemExit) as ending:
+            app(list(map(str, arguments)), prog_name="edgehsi")
+        self.out, self.err = self._capsys.readouterr()
+        assert status is None or ending.value.code == status, self.err
+        self.status = ending.value.code
+        return self.out
+
+    def json(self, *arguments, status=0):
+        return json.loads(self(*arguments, "--json", status=status))
+
+    def refuses(self, *arguments, status=2):
+        """The one error message that the command gives."""
+        self(*arguments, status=status)
+        assert self.err.count("error: ") == 1
+        return self.err[self.err.index("error: ") :]
+
+
+@pytest.fixture
+def cli(capsys):
+    return Cli(capsys)
+
+
+@pytest.fixture(scope="session")
+def samples():
+    """The folder of real files."""
+    if not (folder := os.environ.get("EDGEHSI_SAMPLES")):
+        pytest.skip("EDGEHSI_SAMPLES is not set")
+    return Path(folder)

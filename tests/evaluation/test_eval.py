@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from PIL import Image
+from sklearn import metrics
+
+from edgehsi.evaluation import predict
+from edgehsi.evaluation.metrics import score
+from edgehsi.formats.classes import ClassInfo
+from tests.conftest import QUICK
+
+CLASSES = [ClassInfo(i, str(i), (1, 1, 1)) for i in (2, 5, 9)]
+
+
+@pytest.mark.filterwarnings("ignore:y_pred contains")
+@pytest.mark.parametrize("seed", range(5))
+def test_figures_equal_scikit_learn(seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.choice([2, 5, 9], 500, p=[0.7, 0.2, 0.1])
+    found = np.where(rng.random(500) < 0.6, truth, rng.choice([0, 2, 5, 9], 500))
+    scores = score(truth, found, rng.random(500), CLASSES)
+    assert scores.oa == pytest.approx(metrics.accuracy_score(truth, found))
+    assert scores.aa == pytest.approx(metrics.balanced_accuracy_score(truth, found))
+    assert scores.kappa == pytest.approx(metrics.cohen_kappa_score(truth, found))
+    precision = metrics.precision_score(truth, found, labels=[2, 5, 9], average=None)
+    assert [c.precision for c in scores.per_class] == pytest.approx(precision)
+
+
+def test_calibration_error_and_coverage_by_hand():
+    scores = score(
+        np.full(4, 2), np.array([2, 2, 2, 5]), np.array([0.92, 0.92, 0.55, 0.55]), CLASSES
+    )
+    assert scores.ece == pytest.approx((0.08 + 0.05) / 2)
+    by_threshold = {c.threshold: (c.coverage, c.accuracy) for c in scores.coverage}
+    assert [by_threshold[t] for t in (0.5, 0.9, 0.99)] == [(1, 0.75), (0.5, 1), (0, None)]
+
+
+def test_a_run_its_bundle_and_the_stream_agree(
+    trained, scene, cli, classify, tmp_path, monkeypatch
+):
+    made = trained("linenet")
+    monkeypatch.setattr(predict, "_STRIP_VALUES", 1)  # several strips
+    run = cli.json("eval", made.run, scene.cube, scene.labels, "--out", tmp_path / "report")
+    assert "were trained on" in cli.err
+    bundle = cli.json("eval", made.bundle, scene.cube, scene.labels)
+    assert run["confusion"] == bundle["confusion"]
+    assert run["oa"] == pytest.approx((classify(scene.array) == scene.truth).mean())
+    assert run["held_out_oa"] == pytest.approx(made.metrics["oa"])
+    colours = {
+        colour[:3] for _, colour in Image.open(tmp_path / "report" / "map.png").getcolors(2**20)
+    }
+    assert {tuple(c["colour"]) for c in cli.json("info", made.run)["classes"]} <= colours
+    assert (tmp_path / "report" / "confusion.png").exists()
+    assert "Water" in cli("eval", made.bundle, scene.cube, scene.labels, "--robustness")
+
+
+def test_robustness_of_linenet(bundle, scene, cli):
+    result = cli.json("eval", bundle, scene.cube, scene.labels, "--robustness")
+    report = result["robustness"]
+    assert report["rotation"] == dict.fromkeys(["0", "90", "180", "270"], result["oa"])
+    assert min(report["brightness"].values()) > result["oa"] - 0.02
+    assert set(report) == {"rotation", "brightness", "gaussian", "salt_and_pepper", "poisson"}
+    assert report["poisson"] != dict.fromkeys(report["poisson"], result["oa"])
+
+
+def test_ssarins_accuracy_turns_with_the_scene_only_without_rotation(trained, scene, cli, tmp_path):
+    (tmp_path / "off.yaml").write_text(QUICK["ssarin"].replace("}", ", rotation: false}"))
+    flags = ("--model", "ssarin", "--split", "random", "--config", tmp_path / "off.yaml")
+    cli("train", scene.cube, scene.labels, "--out", tmp_path / "off", *flags)
+    for run, same in ((trained("ssarin").run, True), (tmp_path / "off", False)):
+        by_angle = cli.json("eval", run, scene.cube, scene.labels, "--robustness")["robustness"][
+            "rotation"
+        ]
+        assert (len(set(by_angle.values())) == 1) == same

@@ -1,0 +1,91 @@
+import json
+import random
+
+import pytest
+
+from edgehsi import InputError
+from edgehsi.formats.atomic import staged_folder
+
+
+@pytest.fixture
+def stream(own_bundle, scene, tmp_path):
+    return "stream", own_bundle, scene.cube, "--out", tmp_path / "map.hdr"
+
+
+def edit(bundle, change):
+    manifest = json.loads((bundle / "manifest.json").read_text())
+    change(manifest)
+    (bundle / "manifest.json").write_text(json.dumps(manifest))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda m: m.update(format_version=2, novelty=1), "version 2 is newer"),
+        (lambda m: m.pop("classes"), "'classes' is missing"),
+        (lambda m: m.update(lookahead_lines=3), "disagrees"),
+        (lambda m: m["classes"].pop(), "does not describe"),
+        (lambda m: m["states"][0].update(margin=99), "does not describe"),
+        (lambda m: m["graphs"][0]["file"].update(name="../step.onnx"), "inside the bundle"),
+        (lambda m: m["stored_lines"].update(name="/etc/hostname"), "inside the bundle"),
+    ],
+)
+def test_a_wrong_manifest(cli, stream, own_bundle, tmp_path, change, message):
+    edit(own_bundle, change)
+    assert message in cli.refuses(*stream)
+    assert not list(tmp_path.glob("map*"))
+
+
+@pytest.mark.parametrize("name", ["step.onnx", "manifest.json", "stored_lines.npz"])
+def test_a_damaged_file(cli, stream, own_bundle, name):
+    (own_bundle / name).write_bytes((own_bundle / name).read_bytes()[:-9])
+    assert f"{name}: damaged" in cli.refuses(*stream)
+
+
+def test_a_link_out_of_the_bundle(cli, stream, own_bundle, tmp_path):
+    (own_bundle / "step.onnx").symlink_to((own_bundle / "step.onnx").rename(tmp_path / "away"))
+    assert "outside the bundle" in cli.refuses(*stream)
+
+
+def test_mutated_manifests_give_a_map_or_a_clear_error(cli, stream, own_bundle):
+    original, rng = (own_bundle / "manifest.json").read_text(), random.Random(2)
+    junk = [None, -1, 0, 1, 10**30, 1e-300, float("nan"), "", "x", [], {}, True, [[1]]]
+
+    def mutate(node):
+        key = rng.choice(list(node) if isinstance(node, dict) else range(len(node)))
+        if isinstance(node[key], dict | list) and node[key] and rng.random() < 0.8:
+            mutate(node[key])
+        else:
+            node[key] = rng.choice(junk)
+
+    statuses = set()
+    for _ in range(200):
+        (own_bundle / "manifest.json").write_text(original)
+        edit(own_bundle, mutate)
+        found = cli.json(*stream, "--force", status=None)
+        assert "error" in found or found["lines_classified"] == 48
+        statuses.add(cli.status)
+    assert statuses == {0, 2}
+
+
+def test_a_folder_appears_whole_or_not_at_all(tmp_path):
+    with staged_folder(tmp_path / "out", "marker", force=False) as folder:
+        (folder / "marker").write_text("old")
+    with (
+        pytest.raises(RuntimeError),
+        staged_folder(tmp_path / "out", "marker", force=True) as folder,
+    ):
+        (folder / "marker").write_text("new")
+        raise RuntimeError
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    assert (tmp_path / "out" / "marker").read_text() == "old"
+
+
+def test_force_spares_a_folder_of_another_kind(tmp_path):
+    (tmp_path / "thesis.tex").write_text("precious")
+    with (
+        pytest.raises(InputError, match="even with --force"),
+        staged_folder(tmp_path, "marker", force=True),
+    ):
+        pass
+    assert (tmp_path / "thesis.tex").exists()

@@ -1,0 +1,136 @@
+"""The networks against their definitions, written out plainly."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, special
+from skimage.filters.rank import entropy
+
+from edgehsi.models.dessa import Ebim
+from edgehsi.models.linenet import FEATURES
+from edgehsi.models.registry import NETWORKS, build_model
+from edgehsi.models.rings import outward_scan, sector_rotations
+from edgehsi.models.ssarin import Ssarin, SsarinOptions
+from edgehsi.models.ssfan import Ssrb
+from edgehsi.training.run import open_run
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+def default(name, bands=200, features=30, classes=16):
+    return build_model(name, NETWORKS[name].Options(), bands, features, classes).eval()
+
+
+def test_one_sector_of_a_5_by_5_patch():
+    assert sector_rotations(5)[1].view(5, 5).tolist() == [
+        [10, 5, 0, 1, 2],
+        [15, 11, 6, 7, 3],
+        [20, 16, 12, 8, 4],
+        [21, 17, 18, 13, 9],
+        [22, 23, 24, 19, 14],
+    ]
+
+
+@pytest.mark.parametrize("patch", [3, 9, 13, 15])
+def test_rotations_are_a_cyclic_group_that_holds_the_quarter_turn(patch):
+    index = sector_rotations(patch)
+    assert torch.equal(index[2].view(patch, patch), index[0].view(patch, patch).rot90(-1))
+    for k in range(8):
+        assert torch.equal(index[k][index[1]], index[(k + 1) % 8])
+
+
+def test_the_scan_visits_every_cell_from_the_centre_out():
+    order = outward_scan(11)
+    distance = torch.maximum((order // 11 - 5).abs(), (order % 11 - 5).abs())
+    assert sorted(order.tolist()) == list(range(121))
+    assert (distance.diff() >= 0).all()
+
+
+@pytest.mark.parametrize("rotation", [True, False])
+def test_ssarin_is_invariant_to_sector_rotations_only_with_lsfe(rotation):
+    network = Ssarin(6, 4, SsarinOptions(patch=7, width=0.05, rotation=rotation))
+    patch = torch.randn(6, 49)
+    logits = network(patch[:, sector_rotations(7)].transpose(0, 1).reshape(8, 6, 7, 7))
+    assert torch.allclose(logits, logits[0], atol=1e-5) == rotation
+
+
+def test_sizes_agree_with_the_publications():
+    ssarin = default("ssarin", features=50)
+    assert ssarin.parameter_count() == pytest.approx(5.24e6, rel=0.01)
+    assert ssarin.macs_per_pixel() == pytest.approx(5.66e9, rel=0.02)
+    assert default("ssfan", classes=9).parameter_count() == pytest.approx(40_700, rel=0.02)
+    assert default("dessa").parameter_count() == pytest.approx(250_000, rel=0.1)
+
+
+def test_linenet_is_within_its_budget():
+    model = default("linenet", 270, FEATURES)
+    assert model.macs_per_pixel() <= 30_000
+    assert model.network.reach <= 12
+
+
+def test_the_transfer_matrix_is_the_recurrence():
+    block, inputs = Ssrb(3, 20), torch.randn(3, 2, 20)
+    decay, state, states = (block.delta0 * block.a0).detach(), torch.zeros(3, 2), []
+    assert (decay < 0).any()
+    for t in range(20):
+        state = decay[..., t] * state + inputs[..., t]
+        states.append(state)
+    torch.testing.assert_close(inputs @ block.transfer(), torch.stack(states, 2))
+
+
+def test_entropy_equals_scikit_image():
+    levels = np.random.default_rng(0).integers(0, 5, (12, 14), np.uint8)
+    found = Ebim(1).entropy(torch.tensor(levels + 0.5).float()[None, None])[0, 0]
+    np.testing.assert_allclose(found, entropy(levels, np.ones((3, 3)))[1:-1, 1:-1], atol=1e-5)
+
+
+SWITCHES = [
+    (name, field.name)
+    for name, network in NETWORKS.items()
+    for field in dataclasses.fields(network.Options)
+    if field.type is bool
+]
+
+
+@pytest.mark.parametrize(("name", "switch"), SWITCHES)
+def test_every_ablation_changes_the_network_and_survives_freezing(name, switch):
+    small = {"width": 0.03, "patch": 5} if name == "ssarin" else {}
+    patches, outputs = torch.randn(3, 24, 17, 17), []
+    for on in (True, False):
+        torch.manual_seed(0)
+        network = NETWORKS[name](24, 5, NETWORKS[name].Options(**small, **{switch: on})).eval()
+        trim = 8 - network.reach
+        inputs = patches[..., trim : 17 - trim, trim : 17 - trim]
+        outputs.append(network(inputs))
+        network.freeze()
+        torch.testing.assert_close(network(inputs), outputs[-1], atol=1e-5, rtol=1e-4)
+    assert not torch.equal(*outputs)
+
+
+def test_linenet_equals_a_plain_version(trained, scene):
+    model = open_run(trained("linenet").run).load_model()
+    network, cube = model.network, scene.array[:15, 4:16].astype(np.float32)
+    valid = np.random.default_rng(0).random(cube.shape[:2]) > 0.1
+    x = cube @ model.projection.weight.double().numpy().T + model.projection.bias.numpy().T
+    for stage in network.smoothing:
+        before, d = x.copy(), stage.radius
+        for here in map(tuple, np.argwhere(valid)):
+            for there in np.add(here, [(d, 0), (-d, 0), (0, d), (0, -d)]):
+                if (there >= 0).all() and (there < valid.shape).all() and valid[tuple(there)]:
+                    step = before[tuple(there)] - before[here]
+                    x[here] += 0.2 * step * max(0, 1 - step**2 @ stage.contrast.numpy().ravel())
+    votes = (
+        special.softmax(network.mlp(torch.tensor(x).float()).detach().numpy(), 2) * valid[..., None]
+    )
+    box = np.ones(network.options.vote_radius + 1) / (network.options.vote_radius + 1)
+    for axis in (0, 1):
+        votes = ndimage.convolve1d(votes, np.convolve(box, box), axis, mode="constant")
+    logits = (
+        model.logits(torch.tensor(cube).transpose(1, 2), torch.tensor(valid)) * model.temperature
+    )
+    np.testing.assert_allclose(logits.transpose(1, 2), 8 * votes, atol=1e-3)

@@ -1,0 +1,151 @@
+"""What a flight writes, and what is left of it when things go wrong."""
+
+import json
+import random
+import resource
+import signal
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+import rasterio
+import spectral
+from PIL import Image
+
+from edgehsi import open_cube
+from edgehsi.formats.bundle import open_bundle
+from edgehsi.formats.classes import palette
+from edgehsi.runtime.flight import fly
+from edgehsi.runtime.profile import FlightProfile
+from tests.support.programs import read_log, running, wait_until
+from tests.support.scenes import read_map, write_envi
+
+
+@pytest.fixture(scope="module")
+def long_flight(scene, classify, tmp_path_factory):
+    cube = np.tile(scene.array, (200, 1, 1))
+    return write_envi(tmp_path_factory.mktemp("long") / "long.hdr", cube), classify(cube)
+
+
+def test_gdal_and_spectral_python_see_names_and_colours(bundle, scene, classify, tmp_path, cli):
+    result = cli.json("stream", bundle, scene.cube, "--out", tmp_path / "new" / "map.v2.hdr")
+    header, expected = tmp_path / "new" / "map.v2.hdr", classify(scene.array)
+    classes = open_bundle(bundle).manifest.classes
+    image = spectral.open_image(str(header))
+    np.testing.assert_array_equal(image.read_band(0), expected)
+    assert [image.metadata["class names"][c.id] for c in classes] == [
+        "Maize",
+        "Soil",
+        "Water",
+        "Road",
+    ]
+    with rasterio.open(header.with_suffix(".img")) as dataset:
+        assert [dataset.colormap(1)[c.id][:3] for c in classes] == [c.colour for c in classes]
+        assert "Water" in dataset.tags(ns="ENVI")["class_names"]
+    confidence = read_map(header.with_name("map.v2_confidence.hdr"))
+    assert 0.25 <= confidence.min() < confidence.max() <= 1
+    np.testing.assert_array_equal(Image.open(result["quicklook"]), palette(classes)[expected])
+    assert [c["pixels"] for c in result["cover"][1:]] == [(expected == c.id).sum() for c in classes]
+    last = read_log(header)[-1]
+    assert abs(float(last["time"]) - time.time()) < 600 and float(last["latency_ms"]) > 0
+
+
+@pytest.mark.parametrize("source", ["in.tif", "in.img"])
+@pytest.mark.parametrize("out", ["map.tif", "map.img"])
+def test_georeferencing_carries_over(bundle, scene, classify, tmp_path, cli, source, out):
+    place = {
+        "crs": "EPSG:32616",
+        "transform": rasterio.Affine(0.05, 0, 500_000, 0, -0.05, 4_480_000),
+    }
+    driver = "GTiff" if source.endswith("tif") else "ENVI"
+    with rasterio.open(
+        tmp_path / source, "w", driver, 40, 48, 24, dtype="uint16", **place
+    ) as dataset:
+        dataset.write(scene.array.transpose(2, 0, 1))
+    cli("stream", bundle, tmp_path / source, "--out", tmp_path / out)
+    with rasterio.open(tmp_path / out) as dataset:
+        assert dataset.crs.to_epsg() == 32616
+        assert dataset.transform.almost_equals(place["transform"])
+        np.testing.assert_array_equal(dataset.read(1), classify(scene.array))
+    assert open_cube(tmp_path / out).metadata.class_names[10] == "Water"
+
+
+def test_nothing_is_overwritten(bundle, scene, tmp_path, cli):
+    stream = ("stream", bundle, write_envi(tmp_path / "cube.hdr", scene.array), "--out")
+    assert "is an input" in cli.refuses(*stream, tmp_path / "cube.hdr", "--force")
+    (tmp_path / "map.csv").write_text("notes")
+    assert "--force" in cli.refuses(*stream, tmp_path / "map.hdr")
+    (tmp_path / "map_007.img").write_text("left by a power cut")
+    for number in (8, 9):
+        assert cli.json(*stream, tmp_path / "map.hdr", "--numbered")["map"].endswith(
+            f"map_00{number}.hdr"
+        )
+    assert (tmp_path / "map.csv").read_text() == "notes"
+
+
+def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(bundle, long_flight, tmp_path):
+    source, expected = long_flight
+    tracemalloc.start()
+    fly(FlightProfile(bundle, str(source), tmp_path / "map.hdr", block=4))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < source.with_suffix(".img").stat().st_size / 3
+    colours = palette(open_bundle(bundle).manifest.classes)
+    np.testing.assert_array_equal(Image.open(tmp_path / "map.png"), colours[expected[::8]])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_after_sigkill_the_map_opens_and_is_a_true_beginning(bundle, long_flight, tmp_path, seed):
+    (source, expected), out = long_flight, tmp_path / "map.hdr"
+    with running(
+        "stream", bundle, source, "--out", out, "--rate", 300, "--config", _patient(tmp_path)
+    ):
+        wait_until(out.exists)
+        time.sleep(random.Random(seed).uniform(0, 1.2))
+    labels = read_map(out)
+    assert 0 < labels.size <= out.with_suffix(".img").stat().st_size
+    np.testing.assert_array_equal(labels, expected[: len(labels)])
+
+
+def _patient(folder):
+    """A profile under which a busy test machine drops nothing."""
+    (folder / "patient.yaml").write_text("queue_lines: 100000")
+    return folder / "patient.yaml"
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_flushes_and_exits_cleanly(bundle, long_flight, classify, tmp_path, number):
+    source, out = long_flight[0], tmp_path / "map.hdr"
+    with running(
+        "stream",
+        bundle,
+        source,
+        "--out",
+        out,
+        "--rate",
+        100,
+        "--json",
+        "--config",
+        _patient(tmp_path),
+    ) as process:
+        wait_until(lambda: out.exists() and len(read_map(out)) > 30)  # the header keeps up
+        process.send_signal(number)
+        lines = json.loads(process.communicate()[0])["lines_in"]
+    assert process.returncode == 0
+    np.testing.assert_array_equal(read_map(out), classify(open_cube(source).read(0, lines)))
+
+
+def test_a_full_disk_keeps_what_was_written(bundle, long_flight, tmp_path):
+    (source, expected), out = long_flight, tmp_path / "map.hdr"
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_003, 1_000_003))
+
+    with running("stream", bundle, source, "--out", out, preexec_fn=limit) as process:
+        err = process.communicate()[1].decode()
+    assert process.returncode == 1
+    assert "the disk is full" in err and "Traceback" not in err
+    labels = read_map(out)
+    assert 1000 < len(read_map(tmp_path / "map_confidence.hdr")) <= len(labels) < len(expected)
+    np.testing.assert_array_equal(labels, expected[: len(labels)])

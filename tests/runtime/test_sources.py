@@ -1,0 +1,211 @@
+"""Every source gives the file's map, and accounts for every line."""
+
+import json
+import os
+import socket
+import subprocess
+import threading
+import time
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
+from edgehsi.runtime.sources import base
+from tests.support.programs import read_log, running
+from tests.support.scenes import read_map, stored, write_envi
+
+LINE = 40 * 24 * 2
+
+
+@contextmanager
+def beside(work):
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    yield
+    thread.join(30)
+
+
+@contextmanager
+def server(*connections, pause=0.0):
+    """Sends each piece of data on a connection of its own, and then stops listening."""
+    listener = socket.create_server(("127.0.0.1", 0))
+
+    def serve():
+        with listener:
+            for data in connections:
+                with listener.accept()[0] as connection:
+                    time.sleep(pause)
+                    connection.sendall(data)
+
+    address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+    with beside(serve):
+        yield address
+
+
+def framed(cube, counters):
+    return b"".join(
+        n.to_bytes(2, "little") + stored(line[None]) for n, line in zip(counters, cube, strict=True)
+    )
+
+
+@pytest.fixture
+def fly(cli, bundle, scene, tmp_path):
+    """Streams a source; gives the summary, the map and each line's flag."""
+
+    def run(source, *flags, profile="", header=scene.cube):
+        (tmp_path / "flight.yaml").write_text(f"give_up_seconds: 0.7\n{profile}")
+        out = tmp_path / "map.hdr"
+        settings = ("--header", header, "--config", tmp_path / "flight.yaml")
+        result = cli.json("stream", bundle, source, "--out", out, *settings, *flags)
+        labels, log = read_map(out), read_log(out)
+        assert (
+            result["lines_classified"] + result["lines_dropped"]
+            == result["lines_in"]
+            == len(labels)
+        )
+        assert [int(row["line"]) for row in log] == list(range(len(labels)))
+        lost = [row["flags"] in ("dropped", "missing") for row in log]
+        assert lost == (~labels.any(axis=1)).tolist()
+        assert sum(lost) == result["lines_dropped"]
+        return result, labels, [row["flags"] for row in log]
+
+    return run
+
+
+@pytest.fixture
+def expected(classify, scene):
+    return classify(scene.array)
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Holds inference to 500 lines a second."""
+    step = OnnxRuntimeBackend.step
+    monkeypatch.setattr(
+        OnnxRuntimeBackend, "step", lambda b, x, v: time.sleep(len(x) / 500) or step(b, x, v)
+    )
+
+
+@pytest.mark.parametrize("flags", [(), ("--block", 1), ("--block", 100), ("--rate", 500)])
+def test_a_recording(fly, scene, expected, flags):
+    np.testing.assert_array_equal(fly(scene.cube, *flags)[1], expected)
+
+
+def test_a_bare_file_with_a_header_from_elsewhere(fly, scene, expected, tmp_path):
+    (tmp_path / "dump.bin").write_bytes(stored(scene.array))
+    np.testing.assert_array_equal(fly(tmp_path / "dump.bin")[1], expected)
+
+
+def test_standard_input_with_a_torn_last_line(bundle, scene, expected, tmp_path):
+    header = write_envi(tmp_path / "layout.hdr", scene.array, "bip", ">", offset=5000)
+    arguments = ("stream", bundle, "-", "--header", header, "--out", tmp_path / "map.hdr", "--json")
+    with running(*arguments, stdin=subprocess.PIPE) as process:
+        out, err = process.communicate((tmp_path / "layout.img").read_bytes() + b"torn")
+    assert (process.returncode, json.loads(out)["torn_bytes"]) == (0, 4)
+    assert b"torn (4 of 1920 bytes)" in err
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), expected)
+
+
+def test_a_fifo_that_stalls_and_outruns_inference_loses_nothing(
+    fly, scene, expected, tmp_path, slow, cli, monkeypatch
+):
+    monkeypatch.setattr(base, "_STALL_SECONDS", 0.1)
+    os.mkfifo(tmp_path / "fifo")
+
+    def write():
+        with (tmp_path / "fifo").open("wb", buffering=0) as fifo:
+            fifo.write(stored(scene.array)[:777])
+            time.sleep(1)
+            fifo.write(stored(scene.array)[777:])
+
+    with beside(write):
+        np.testing.assert_array_equal(fly(tmp_path / "fifo", profile="queue_lines: 1")[1], expected)
+    assert "stalled" in cli.err
+
+
+def test_a_file_that_is_still_growing(fly, scene, expected, tmp_path, cli):
+    header = tmp_path / "early.hdr"
+    header.write_text(scene.cube.read_text().replace("lines = 48", "lines = 0"))
+
+    def record():
+        with (tmp_path / "live.raw").open("wb", buffering=0) as file:
+            for piece in np.array_split(np.frombuffer(stored(scene.array) + b"xx", np.uint8), 23):
+                file.write(piece)
+                time.sleep(0.02)
+
+    with beside(record):
+        result, labels, _ = fly(tmp_path / "live.raw", "--follow", header=header)
+    np.testing.assert_array_equal(labels, expected)
+    assert result["torn_bytes"] == 2
+
+
+def test_tcp(fly, scene, expected):
+    with server(stored(scene.array), pause=0.3) as address:
+        np.testing.assert_array_equal(fly(address)[1], expected)
+
+
+def test_tcp_reconnects_and_a_torn_line_keeps_its_row(fly, scene, classify):
+    data = stored(scene.array)
+    with server(data[: 20 * LINE + 9], b"", data[21 * LINE :]) as address:
+        _, labels, flags = fly(address)
+    assert flags[19:23] == ["", "missing", "restart", ""]
+    np.testing.assert_array_equal(labels[:20], classify(scene.array[:20]))
+    np.testing.assert_array_equal(labels[21:], classify(scene.array[21:]))
+
+
+def test_a_counter_makes_gaps_exact_across_a_wrap_and_a_reconnection(
+    fly, scene, classify, tmp_path
+):
+    counters = (np.arange(48) + 65_520).astype(np.uint16).tolist()
+    pieces = [
+        framed(scene.array[part], counters[part])
+        for part in (slice(10), slice(10, 14), slice(19, 48))
+    ]
+    with server(pieces[0], pieces[1] + pieces[2]) as address:
+        _, labels, flags = fly(address, profile="counter_bytes: 2")
+    assert flags == [""] * 14 + ["missing"] * 5 + ["restart"] + [""] * 28
+    np.testing.assert_array_equal(labels[:14], classify(scene.array[:14]))
+    assert read_log(tmp_path / "map.hdr")[47]["counter"] == str(counters[47])
+
+
+def test_without_a_counter_the_rate_estimates_an_outage(fly, scene):
+    with server(stored(scene.array[:9]), stored(scene.array[9:]), pause=0.3) as address:
+        result, _, flags = fly(address, "--rate", 100)
+    assert result["lines_classified"] == 48
+    assert flags.count("missing") >= 25
+
+
+@pytest.mark.parametrize("kind", ["paced", "tcp"])
+def test_overload_drops_whole_runs_and_keeps_row_n_as_line_n(
+    fly, scene, classify, tmp_path, slow, kind
+):
+    cube, settings = np.tile(scene.array, (12, 1, 1)), "queue_lines: 30\nblock: 4"
+    if kind == "paced":
+        result, labels, flags = fly(
+            write_envi(tmp_path / "long.hdr", cube), "--rate", 4000, profile=settings
+        )
+    else:
+        with server(stored(cube)) as address:
+            result, labels, flags = fly(address, profile=settings)
+    assert result["lines_in"] == len(cube)
+    assert result["lines_dropped"] >= 30
+    edges = np.flatnonzero(np.diff(np.r_[True, np.array(flags) == "dropped", True]))
+    for start, stop in edges.reshape(-1, 2):
+        np.testing.assert_array_equal(labels[start:stop], classify(cube[start:stop]))
+
+
+def test_sources_that_cannot_work(bundle, scene, tmp_path, cli):
+    stream, out = ("stream", bundle), ("--out", tmp_path / "map.hdr", "--give-up-seconds", 0.2)
+    assert "--header" in cli.refuses(*stream, "-", *out)
+    assert "tcp://HOST:PORT" in cli.refuses(*stream, "tcp://127.0.0.1", *out)
+    assert "not a kind of source" in cli.refuses(*stream, "udp://127.0.0.1:1", *out)
+    assert "BSQ" in cli.refuses(
+        *stream, "-", "--header", write_envi(tmp_path / "b.hdr", scene.array, "bsq"), *out
+    )
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        assert "refused" in cli.refuses(*stream, address, "--header", scene.cube, *out, status=1)
+    assert not list(tmp_path.glob("map*"))
