@@ -55,10 +55,11 @@ class Study:
         **changes: Any,
     ) -> tuple[Path, dict[str, Any]]:
         """Train on a fold, or else under the model's random protocol. Gives the run and scores."""
-        out = self.folder / f"{recipe}-{fold[0].stem if fold else 'random'}-{seed}"
+        changes = {"seed": seed, "split": "random"} | changes
+        out = self.folder / f"{recipe}-{fold[0].stem if fold else changes['split']}-{seed}"
         if not out.exists():
             settings = read_settings(Recipe, RECIPES / f"{recipe}.yaml")
-            settings = override(settings, seed=seed, split="random", **changes)
+            settings = override(settings, **changes)
             labels, test = fold or (self.labels, None)
             train_recipe(with_flight(settings, cube or self.cube, labels, test), out, True, False)
         return out, json.loads((out / "metrics.json").read_text())

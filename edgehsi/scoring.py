@@ -21,10 +21,10 @@ def score_stored(
     labels: Path,
     profile: FlightProfile,
     *,
-    model: str | None,
-    robust: bool,
-    out: Path | None,
-    force: bool,
+    model: str | None = None,
+    robust: bool = False,
+    out: Path | None = None,
+    force: bool = False,
 ) -> dict[str, Any]:
     """Score a run or a bundle, reading and correcting the cube as a flight with `profile` would."""
     if out:

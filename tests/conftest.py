@@ -18,12 +18,13 @@ hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 MODELS = ("linenet", "ssarin", "ssfan", "dessa", "acas2f2n")
+_BRIEFLY = "epochs: 5\nbatch_size: 16\nlearning_rate: 0.01\nschedule: one_cycle\nkeep: last\n"
 QUICK = {
     "linenet": "epochs: 6",
-    "ssarin": "epochs: 4\nbatch_size: 16\nnetwork: {width: 0.03, patch: 5}",
-    "ssfan": "epochs: 4\nbatch_size: 16\nnetwork: {patch: 9}",
-    "dessa": "epochs: 4\nbatch_size: 16",
-    "acas2f2n": "epochs: 4\nbatch_size: 16\nnetwork: {patch: 5}",
+    "ssarin": _BRIEFLY + "components: 6\nnetwork: {width: 0.03, patch: 5}",
+    "ssfan": _BRIEFLY + "components: 6\nnetwork: {patch: 9}",
+    "dessa": _BRIEFLY + "train_fraction: 0.15",
+    "acas2f2n": _BRIEFLY + "train_fraction: 0.2\nnetwork: {patch: 5}",
 }
 
 

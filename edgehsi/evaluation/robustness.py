@@ -42,7 +42,7 @@ def _poisson(
     return np.sign(values) * rng.poisson(np.abs(values) * (photons / level)) * (level / photons)
 
 
-_DISTURBANCES: dict[str, tuple[Disturbance, tuple[float, ...]]] = {
+DISTURBANCES: dict[str, tuple[Disturbance, tuple[float, ...]]] = {
     "brightness": (_brightness, (0.8, 1.2)),
     "gaussian": (_gaussian, (0.002, 0.01)),
     "salt_and_pepper": (_salt_and_pepper, (0.001, 0.01)),
@@ -56,7 +56,7 @@ def robustness(subject: Subject, scene: Scene, truth: np.ndarray) -> dict[str, d
     trials = [
         ("rotation", angle, partial(_turned, subject.logits, angle // 90)) for angle in ANGLES
     ]
-    for name, (disturb, strengths) in _DISTURBANCES.items():
+    for name, (disturb, strengths) in DISTURBANCES.items():
         for strength in strengths:
             change = partial(_disturbed, subject.logits, disturb, strength, level)
             trials.append((name, strength, partial(change, np.random.default_rng(0))))  # type: ignore[arg-type]

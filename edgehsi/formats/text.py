@@ -19,7 +19,9 @@ def read_text(path: Path) -> str:
     """Decode a header, recipe or manifest, with every kind of line end as a newline."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(2**16)
+            while len(data) <= MAX_TEXT_BYTES and (more := file.read(len(data))):
+                data += more
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if len(data) > MAX_TEXT_BYTES:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.optim.swa_utils import update_bn
 
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.atomic import staged_file
@@ -18,6 +19,7 @@ from edgehsi.progress import tracked
 from edgehsi.training import losses
 
 _WARM_UP = 0.3
+_NORM_BATCHES = 32
 
 
 class Examples(Protocol):
@@ -111,6 +113,11 @@ def fit(
             session.checkpoint.save(state | {"epoch": epoch + 1})
     if state["best"][1]:
         module.load_state_dict(state["best"][1])
+    else:
+        # Batch norm's running averages lag the weights, far behind them after a short schedule.
+        torch.manual_seed(session.seed)
+        final = torch.randperm(len(train)).tensor_split(batches)[:_NORM_BATCHES]
+        update_bn((train.batch(indices) for indices in final), module, device)
     module.cpu().eval()
 
 

@@ -124,7 +124,7 @@ def test_a_graph_that_fails_is_never_offered(own_bundle, scene, cli, monkeypatch
     monkeypatch.setattr(
         calibration, "measure_ranges", lambda _, __, groups, *___: dict.fromkeys(groups, (0, 1e6))
     )
-    (tmp_path / "p.yaml").write_text("exclude: ['trunk.0/*', 'trunk.1/*']")
+    (tmp_path / "p.yaml").write_text("exclude: ['trunk.[012]/*']")
     arguments = (own_bundle, scene.cube, "--precision", "int8")
     assert "unchanged" in cli.refuses(
         "calibrate", *arguments, "--config", tmp_path / "p.yaml", status=1

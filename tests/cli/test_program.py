@@ -1,8 +1,10 @@
 import json
+import os
 import re
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,3 +124,12 @@ def test_unseen_ground_and_a_change_of_light(demo, samples, cli, tmp_path):
         report = cli.json("eval", tmp_path / fold, cube, test, "--robustness")["robustness"]
         assert min(report["brightness"].values()) > accuracies[-1] - 0.02
     assert np.mean(accuracies) > 0.88
+
+
+def test_a_real_base_install_streams(bundle, scene, classify, tmp_path):
+    if not (venv := os.environ.get("EDGEHSI_BASE_INSTALL")):
+        pytest.skip("EDGEHSI_BASE_INSTALL is not set")
+    assert not list(Path(venv).glob("lib/*/site-packages/torch"))
+    command = [Path(venv, "bin/edgehsi"), "stream", bundle, scene.cube, "--out", "map.hdr"]
+    subprocess.run(command, cwd=tmp_path, check=True)
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))

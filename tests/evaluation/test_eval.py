@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 from sklearn import metrics
 
-from edgehsi.evaluation import predict
+from edgehsi.evaluation import predict, robustness
 from edgehsi.evaluation.metrics import score
 from edgehsi.formats.classes import ClassInfo
 from tests.conftest import QUICK
@@ -59,7 +59,19 @@ def test_robustness_of_linenet(bundle, scene, cli):
     assert report["rotation"] == dict.fromkeys(["0", "90", "180", "270"], result["oa"])
     assert min(report["brightness"].values()) > result["oa"] - 0.02
     assert set(report) == {"rotation", "brightness", "gaussian", "salt_and_pepper", "poisson"}
-    assert report["poisson"] != dict.fromkeys(report["poisson"], result["oa"])
+
+
+def test_each_noise_has_its_stated_strength():
+    values, rng = np.full((50, 40, 100), 2000, np.float32), np.random.default_rng(0)
+    values[0], values[1] = 0, 4000
+    noisy = {
+        name: robustness.DISTURBANCES[name][0](values, strength, 2000, rng)[2:]
+        for name, strength in (("gaussian", 0.01), ("poisson", 10_000), ("salt_and_pepper", 0.1))
+    }
+    assert noisy["gaussian"].std() == pytest.approx(20, rel=0.02)
+    assert noisy["poisson"].std() == pytest.approx(20, rel=0.02)
+    for extreme in (0, 4000):
+        assert (noisy["salt_and_pepper"] == extreme).mean() == pytest.approx(0.05, rel=0.05)
 
 
 def test_ssarins_accuracy_turns_with_the_scene_only_without_rotation(trained, scene, cli, tmp_path):

@@ -1,3 +1,6 @@
+import configparser
+import subprocess
+
 import pytest
 
 from edgehsi import InputError
@@ -75,3 +78,10 @@ def test_each_models_recipe_states_its_defaults(model):
 )
 def test_every_shipped_profile_loads(folder, load):
     assert len([load(path) for path in (ROOT / folder).glob("*.yaml")]) >= 3
+
+
+def test_the_service_and_the_set_up_script_parse():
+    unit = configparser.ConfigParser()
+    unit.read(ROOT / "runtime" / "edgehsi.service")
+    assert unit["Service"]["ExecStart"].endswith("--numbered")
+    assert subprocess.run(["bash", "-n", ROOT / "runtime" / "setup-jetson.sh"]).returncode == 0

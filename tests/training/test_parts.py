@@ -9,7 +9,7 @@ from edgehsi.training.temperature import fit_temperature
 
 
 def test_pca_equals_scikit_learn(trained, scene):
-    projection = open_run(trained("ssfan").run).load_model().projection
+    projection = open_run(trained("dessa").run).load_model().projection
     spectra = scene.array.reshape(-1, 24).astype(float)
     found = spectra @ projection.weight.double().numpy().T + projection.bias.numpy().T
     expected = PCA(whiten=True).fit_transform(spectra)

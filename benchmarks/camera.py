@@ -1,0 +1,87 @@
+"""A camera of 640 samples by 270 bands, made from Indian Pines, and models trained for it."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from study import RECIPES, Study
+
+import edgehsi
+from edgehsi.bench.memory import resident_mb
+from edgehsi.formats.growing import write_cube
+
+SAMPLES, BANDS = 640, 270
+
+
+class Camera:
+    """Models are kept in `folder`; recordings, which are large, in `scratch`."""
+
+    def __init__(self, folder: Path, scratch: Path) -> None:
+        self.study, self.scratch = Study(folder), scratch
+        scene = edgehsi.open_cube(self.study.cube).read()
+        places = np.linspace(0, scene.shape[2] - 1, BANDS)
+        stretched = np.apply_along_axis(lambda s: np.interp(places, range(len(s)), s), 2, scene)
+        noise = np.random.default_rng(0).normal(0, 5, stretched.shape)
+        self.scene = (stretched + noise).astype(np.uint16)
+        self.truth = edgehsi.open_cube(self.study.labels).read()[..., 0]
+
+    def write(self, name: str, lines: int, samples: int, scene: np.ndarray) -> Path:
+        """The scene, repeated to that size."""
+        header = self.scratch / f"{name}.hdr"
+        if not header.exists():
+            wide = scene[:, np.arange(samples) % scene.shape[1]]
+            strips = (wide[: lines - start] for start in range(0, lines, len(wide)))
+            write_cube(header, strips, None, name)
+        return header
+
+    def flight(self, lines: int, samples: int = SAMPLES) -> Path:
+        return self.write(f"flight-{lines}-{samples}", lines, samples, self.scene)
+
+    def references(self) -> edgehsi.Correction:
+        """References that change the counts only slightly, so that the map stays a real one."""
+        dark = np.random.default_rng(0).uniform(0, 0.01, (1, SAMPLES, BANDS)).astype(np.float32)
+        return edgehsi.Correction(
+            self.write("dark", 1, SAMPLES, dark), self.write("white", 1, SAMPLES, dark + 1)
+        )
+
+    def run(self, recipe: str) -> Path:
+        """Speed does not depend on the weights, so the slow models train for one epoch."""
+        run = self.study.folder / f"camera-{recipe}"
+        if not run.exists():
+            cube = self.write("scene", *self.truth.shape, self.scene)
+            brief = None if recipe == "linenet" else 1
+            config = RECIPES / f"{recipe}.yaml"
+            edgehsi.train(
+                cube, self.study.labels, out=run, config=config, split="random", epochs=brief
+            )
+        return run
+
+    def bundle(self, recipe: str) -> Path:
+        bundle = self.scratch / f"bundle-{recipe}"
+        if not bundle.exists():
+            edgehsi.export(self.run(recipe), bundle)
+        return bundle
+
+
+def start(*arguments: object) -> "subprocess.Popen[bytes]":
+    """`edgehsi`, as a process of its own that prints JSON."""
+    command = [sys.executable, "-m", "edgehsi", *map(str, arguments), "--json"]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+
+
+def peak_megabytes(camera: Camera, lines: int) -> float:
+    """Of the whole `edgehsi stream` process. Lines past the first hundred are a hole in the file."""
+    header = camera.write(f"sparse-{lines}", 100, SAMPLES, camera.scene)
+    with header.with_suffix(".img").open("r+b") as file:
+        file.truncate(lines * SAMPLES * BANDS * 2)
+    out, peak = camera.scratch / "map.hdr", 0.0
+    with start(
+        "stream", camera.bundle("linenet"), header, "--whole-lines", "--out", out, "--force"
+    ) as process:
+        while process.poll() is None:
+            peak = resident_mb("VmHWM", process.pid) or peak
+            time.sleep(0.005)
+    assert process.returncode == 0
+    return peak

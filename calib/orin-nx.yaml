@@ -1,0 +1,13 @@
+# Jetson Orin NX: 8 or 16 GB.
+# A starting point, not a measured optimum: build both precisions, and let edgehsi bench decide.
+#   edgehsi calibrate BUNDLE CUBE --config calib/orin-nx.yaml     (on the workstation)
+#   edgehsi build BUNDLE --config calib/orin-nx.yaml              (on the board)
+precision: fp16
+method: percentile            # for INT8: minmax, percentile or entropy
+max_oa_loss: 0.5              # the gate with labels, in points
+min_agreement: 0.99           # the gate without labels
+exclude: []                   # layers to leave in FP32, as in ["trunk.0/*"]
+
+samples: 640                  # your camera's line width
+block: 16
+workspace_mib: 1024
