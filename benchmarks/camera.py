@@ -50,7 +50,7 @@ class Camera:
         """Speed does not depend on the weights, so the slow models train for one epoch."""
         run = self.study.folder / f"camera-{recipe}"
         if not run.exists():
-            cube = self.write("scene", *self.truth.shape, self.scene)
+            cube = self.write("scene", len(self.scene), self.scene.shape[1], self.scene)
             brief = None if recipe == "linenet" else 1
             config = RECIPES / f"{recipe}.yaml"
             edgehsi.train(

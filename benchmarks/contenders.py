@@ -18,8 +18,9 @@ from torch.nn import functional
 from edgehsi import open_cube
 from edgehsi.export.graph import trace
 from edgehsi.formats.bundle import open_bundle
+from edgehsi.models.ssfan import Ssfan
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
-from edgehsi.runtime.backends.onnx_runtime import open_session
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
@@ -51,8 +52,11 @@ def floor(flight: Path) -> float:
 
 
 def bare_graph(bundle: Path, flight: Path) -> float:
-    """Steps alone, with the stream's own settings, on float32 lines that are already in memory."""
-    with open_backend(open_bundle(bundle), SAMPLES, BackendChoice())[0] as backend:
+    """The whole step graph alone, at the stream's block size, on float32 lines in memory."""
+    opened = open_bundle(bundle)
+    block = open_backend(opened, SAMPLES, BackendChoice())[0].block
+    graph = opened.read(opened.manifest.graphs[0].file)
+    with OnnxRuntimeBackend(opened.manifest, graph, SAMPLES, block) as backend:
         values, valid = backend.input_buffers(backend.block)
         values[:], valid[:] = open_cube(flight).read(0, backend.block).transpose(0, 2, 1), 1
         steps = 3000 // backend.block
@@ -99,6 +103,8 @@ def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
         return windows[:, line % len(camera.scene), :_PATCH_BATCH].transpose(0, 1).contiguous()
 
     if engine != "torch":
+        if isinstance(network, Ssfan) and network.ssrb:  # ONNX has no running product
+            network.ssrb.frozen_transfer = network.ssrb.transfer().detach()
         shapes = {"x": batch(0).shape}, {"y": network(batch(0)).shape}
         graph = trace(network, (batch(0),), *shapes)  # type: ignore[arg-type]
         session = open_session(graph.SerializeToString(), torch.get_num_threads())

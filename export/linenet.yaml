@@ -13,7 +13,7 @@ weight_decay: 1e-4
 
 network:
   # The look-ahead, in lines, is the sum of the dilations and the vote radius.
-  dilations: [1, 3, 4]        # a round of edge-preserving smoothing at each distance
+  dilations: [1, 2, 4]        # a round of edge-preserving smoothing at each distance
   edge: 3.0                   # lower stops the smoothing at fainter edges
   hidden: [64, 32]
   vote_radius: 3              # lower it, or use 0, to keep objects of a few pixels

@@ -14,11 +14,13 @@ from edgehsi.bench.camera import StandInCamera
 from edgehsi.formats.bundle import Bundle
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.correction import Correction, Corrector
+from edgehsi.runtime.feeder import Feeder
 from edgehsi.runtime.pipeline import Pipeline
 from edgehsi.runtime.rows import RowMaker
 from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.recorder import Recorder
 from edgehsi.runtime.sinks.tally import Tally
+from edgehsi.runtime.stepper import Stepper
 
 _FEWEST_STEPS = 3
 
@@ -41,7 +43,8 @@ class Result:
         lookahead_ms: How long a line waits for the lines after it, at the camera's rate.
         block_delay_ms: How long a block's first line would wait for its last, at that rate.
         latency_ms: The three together: from a line's arrival to its labels.
-        stage_ms: The time a line takes in each stage, when they run one after another.
+        stage_ms: The time a line takes in each stage, when they run one after another. Preparing
+            is the correction, and for a light model on the CPU the projection too.
     """
 
     backend: str
@@ -97,7 +100,7 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
         lookahead,
         block_delay,
         Percentiles(*(compute + lookahead + block_delay).tolist()),
-        dict(zip(("correct", "infer", "write"), per_line, strict=True)),
+        dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
         memory.resident_mb(),
         drawn.watts,
         drawn.watts and drawn.watts / rate,
@@ -108,14 +111,15 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
 def _time_stages(
     camera: StandInCamera, corrector: Corrector, backend: Backend, sink: Recorder, seconds: float
 ) -> np.ndarray:
-    """(steps, 3) milliseconds to correct, infer and write a block, after a warm-up."""
-    rows, (values, valid) = RowMaker(backend, 0), backend.input_buffers(backend.block)
+    """(steps, 3) milliseconds to prepare, infer and write a block, after a warm-up."""
+    feed, stepper, rows = Feeder(corrector, backend), Stepper(backend), RowMaker(backend, 0)
 
     def step() -> np.ndarray:
         raw, marks = camera.lines(backend.block), [time.perf_counter()]
-        corrector.apply(raw, values, valid)
+        values, valid = feed(raw)
         marks.append(time.perf_counter())
-        ready = rows.classify(values, valid, None, np.full(backend.block, time.monotonic()))
+        arrived = np.full(backend.block, time.monotonic())
+        ready = rows.add(valid, None, arrived, stepper.feed(values, valid))
         marks.append(time.perf_counter())
         if len(ready):
             sink.write(ready)

@@ -18,7 +18,7 @@ from edgehsi.runtime.backends.gpu import Gpu
 
 log = logging.getLogger(__name__)
 
-BLOCKS = (1, 4, 8, 32)
+BLOCKS = (1, 4, 16, 32)
 _COMFORTABLE_HEADROOM = 0.25
 
 

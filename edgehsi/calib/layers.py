@@ -17,11 +17,12 @@ def always_float(model: onnx.ModelProto) -> set[str]:
     """The scopes that stay in FP32 at every precision.
 
     Raw counts reach FP16's limit and whitening amplifies rounding, hence the projection. A module
-    that cuts values into levels would cut them elsewhere. The step's own nodes carry the state and
+    that cuts values into levels would cut them elsewhere, and a bare exponential would overflow.
+    The step's own nodes carry the state and
     make the confidence.
     """
     return {"", "projection"} | {
-        scope(node) for node in model.graph.node if node.op_type == "Floor"
+        scope(node) for node in model.graph.node if node.op_type in ("Floor", "Exp")
     }
 
 

@@ -17,7 +17,7 @@ def command(
         float | None, Option(metavar="HZ", help="Fail unless it keeps up with this.")
     ] = None,
     block: Annotated[
-        list[int] | None, Option(help="May be repeated. Default: 1, 4, 8 and 32.")
+        list[int] | None, Option(help="May be repeated. Default: 1, 4, 16 and 32.")
     ] = None,
     seconds: Annotated[float, Option(help="How long each measurement runs.")] = 1.0,
     plot: Annotated[
@@ -59,7 +59,7 @@ def command(
 _THROUGHPUT = {
     "Lines/s": "{lines_per_second:,.1f}",
     "Pixels/s": "{pixels_per_second:,.0f}",
-    "Correct ms": "{stage_ms[correct]:.3f}",
+    "Prepare ms": "{stage_ms[prepare]:.3f}",
     "Infer ms": "{stage_ms[infer]:.3f}",
     "Write ms": "{stage_ms[write]:.3f}",
     "Peak MB": "{peak_memory_mb:.0f}",

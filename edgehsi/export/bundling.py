@@ -5,16 +5,19 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import onnx
+
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
 from edgehsi.export import parity
-from edgehsi.export.graph import step_graph
+from edgehsi.export.graph import halves, step_graph
 from edgehsi.export.rules import check_rules
 from edgehsi.export.step import Step
 from edgehsi.formats.atomic import staged_folder
 from edgehsi.formats.bundle import MANIFEST, Bundle, store
-from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
+from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, StoredFile, Verification
 from edgehsi.formats.records import to_plain
+from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 from edgehsi.training.run import open_run
 
 log = logging.getLogger(__name__)
@@ -50,6 +53,7 @@ def export(
             "fp32",
             ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
             _SELF_TEST_TOLERANCE[network.continuous],
+            halves=_store_halves(folder, graph) if macs <= LIGHT_MACS else None,
         )
         manifest = Manifest(
             format_version=FORMAT_VERSION,
@@ -66,7 +70,7 @@ def export(
             stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
             verification=Verification(0, 0, parity.TOLERANCE),
         )
-        error = parity.parity_error(trained, graph, manifest, lines)
+        error = parity.parity_error(trained, graph, Bundle(folder, manifest), lines)
         if not error <= parity.TOLERANCE:
             raise EdgeHSIError(
                 f"{source.path}: the streamed graph differs from torch by {error:.2g}, over the "
@@ -89,3 +93,8 @@ def export(
     keys = ("model", "parameters", "macs_per_pixel", "lookahead_lines")
     figures = {key: getattr(manifest, key) for key in keys}
     return {"bundle": str(out), **figures, "verification": to_plain(verification)}
+
+
+def _store_halves(folder: Path, graph: onnx.ModelProto) -> tuple[StoredFile, StoredFile]:
+    front, back = (half.SerializeToString() for half in halves(graph))
+    return store(folder, "step-front.onnx", front), store(folder, "step-back.onnx", back)

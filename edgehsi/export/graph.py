@@ -13,7 +13,7 @@ from onnx.reference import ReferenceEvaluator
 from edgehsi.errors import EdgeHSIError
 from edgehsi.export.step import Step
 from edgehsi.formats.manifest import StateSpec
-from edgehsi.runtime.backends.base import LINES, VALID, StepOutput
+from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, StepOutput
 
 OPSET = 17
 FEATURES = "features"
@@ -34,6 +34,7 @@ def trace(
     # The TorchScript exporter is the one that writes opset 17, the newest that TensorRT 8.6 reads.
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")
+        torch._C._jit_set_onnx_log_enabled(False)  # or a failure dumps the graph on stdout
         try:
             torch.onnx.export(
                 module,
@@ -48,7 +49,7 @@ def trace(
         except RuntimeError as error:
             cause = str(error).partition("\n")[0]
             raise EdgeHSIError(
-                f"the model cannot be written as ONNX: {cause} Replace that operation."
+                f"the model cannot be written as ONNX: {cause.rstrip('.')}. Replace that operation."
             ) from None
     model = onnx.load_from_string(buffer.getvalue())
     for value in model.graph.output:  # the tracer forgets the sizes that it could not prove
@@ -66,7 +67,7 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     lines, samples = 3, 7  # any sizes will do that are not 1, which the tracer treats specially
     example = (torch.zeros(lines, bands, samples), torch.ones(lines, samples))
     past = (torch.from_numpy(state.initial(samples)) for state in states)
-    shapes = {s: [*s.shape(0)[:3], f"samples_and_{s.margin}"] for s in states}
+    shapes = {s: [*s.shape(0)[:3], s.width_name] for s in states}
     plane, depth = ["block", "samples"], ["block", classes, "samples"]
     model = trace(
         step,
@@ -80,6 +81,26 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     helper.set_model_props(model, {"margins": str([state.margin for state in states])})
     onnx.checker.check_model(model)
     return model
+
+
+def halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
+    """The step graph, cut after the projection's product: the part that needs no state."""
+    graph, parts = model.graph, onnx.ModelProto()
+    parts.CopyFrom(model)
+    product, kernel = next((n.output[0], n.input[1]) for n in graph.node if n.op_type == "Conv")
+    features = next(tensor.dims[0] for tensor in graph.initializer if tensor.name == kernel)
+    for node in parts.graph.node:
+        for names in (node.input, node.output):
+            names[:] = [PROJECTED if name == product else name for name in names]
+    shape = ["block", features, 1, "samples"]
+    parts.graph.value_info.append(
+        helper.make_tensor_value_info(PROJECTED, onnx.TensorProto.FLOAT, shape)
+    )
+    others = [value.name for value in graph.input if value.name != LINES]
+    extractor = onnx.utils.Extractor(parts)
+    back = extractor.extract_model([PROJECTED, *others], [value.name for value in graph.output])
+    back.metadata_props.extend(model.metadata_props)
+    return extractor.extract_model([LINES], [PROJECTED]), back
 
 
 def _fold_constants(model: onnx.ModelProto) -> None:

@@ -7,10 +7,10 @@ import onnx
 import torch
 
 from edgehsi.export.graph import FEATURES
-from edgehsi.formats.bundle import StoredLines
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.bundle import Bundle, StoredLines
 from edgehsi.models.network import Model
-from edgehsi.runtime.backends.base import LINES, VALID
+from edgehsi.runtime.backends.base import LINES, VALID, Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
 from edgehsi.runtime.stepper import scene_probabilities
 
@@ -31,13 +31,17 @@ def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: in
     return StoredLines(values, valid, logits.softmax(1).numpy())
 
 
-def parity_error(
-    model: Model, graph: onnx.ModelProto, manifest: Manifest, lines: StoredLines
-) -> float:
-    """The largest difference in any class's probability at any pixel."""
+def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: StoredLines) -> float:
+    """The largest difference in any class's probability at any pixel.
+
+    Both the whole graph and what the CPU back end will run, which may be its halves, are streamed.
+    """
     expected, samples = lines.probabilities, lines.valid.shape[1]
-    with OnnxRuntimeBackend(manifest, graph.SerializeToString(), samples, _BLOCK) as backend:
-        found = scene_probabilities(backend, lines.values, lines.valid)
+    whole = OnnxRuntimeBackend(bundle.manifest, graph.SerializeToString(), samples, _BLOCK)
+    backends: list[Backend] = [whole]
+    if bundle.manifest.graphs[0].halves:
+        backends.append(open_backend(bundle, samples, BackendChoice("onnxruntime"), True)[0])
+    found = np.stack([scene_probabilities(b, lines.values, lines.valid) for b in backends])
     if not model.network.continuous:
         # A feature on the boundary of a grey level may round either way. So the two halves are
         # checked apart: the projection, and then the rest from the graph's own features.

@@ -71,8 +71,9 @@ class Step(nn.Module):
         logits = network.head(x.transpose(0, 1)) if network.all_trunk else self._heads(x, valid)
         # Softmax by hand: ONNX Runtime's is several times slower on any axis but the last.
         odds = ((logits - logits.amax(1, keepdim=True)) * self.inverse_temperature).exp()
-        probabilities = odds / odds.sum(1, keepdim=True)
-        return logits.argmax(1).int(), probabilities.amax(1), probabilities, *kept, features
+        total = odds.new_ones(1, int(odds.shape[1])) @ odds
+        confidence = torch.div(total.new_ones(()), total)  # the winner's odds are 1
+        return logits.argmax(1).int(), confidence.squeeze(1), odds * confidence, *kept, features
 
     def _heads(self, shared: Tensor, valid: Tensor) -> Tensor:
         """Run the head on each pixel's window of (channels, rows, width) trunk output.

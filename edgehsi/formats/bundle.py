@@ -68,7 +68,10 @@ class Bundle:
 
     def verify(self) -> None:
         """Check every file that the manifest lists."""
-        for file in (self.manifest.stored_lines, *(graph.file for graph in self.manifest.graphs)):
+        for file in (
+            self.manifest.stored_lines,
+            *(f for g in self.manifest.graphs for f in g.files),
+        ):
             self.read(file)
 
     def stored_lines(self) -> StoredLines:

@@ -69,6 +69,11 @@ class StateSpec:
         """The graph output that holds this state for the next step."""
         return f"next_{self.name}"
 
+    @property
+    def width_name(self) -> str:
+        """What the graph calls this state's last axis."""
+        return f"samples_and_{self.margin}"
+
     def shape(self, samples: int) -> tuple[int, int, int, int]:
         return 1, len(self.rest), self.rows, samples + self.margin
 
@@ -115,6 +120,8 @@ class GraphEntry:
 
     Attributes:
         self_test_tolerance: The mean error in probability allowed on the stored lines.
+        halves: The same graph cut after its projection. A light model's steps are too short to
+            share between CPU cores, but its halves can run on two at once.
     """
 
     file: StoredFile
@@ -122,6 +129,11 @@ class GraphEntry:
     backends: tuple[BackendName, ...]
     self_test_tolerance: float
     gate: GateReport | None = None
+    halves: tuple[StoredFile, StoredFile] | None = None
+
+    @property
+    def files(self) -> tuple[StoredFile, ...]:
+        return self.file, *(self.halves or ())
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ FEATURES = 16
 
 _RATE = 0.2
 _VOTE_SCALE = 8.0
+_LOGIT_BOUND = 80.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class LineNetOptions:
         vote_radius: How far a pixel's vote carries. 0 keeps objects of a pixel or two.
     """
 
-    dilations: tuple[int, ...] = (1, 3, 4)
+    dilations: tuple[int, ...] = (1, 2, 4)
     edge: float = 3.0
     hidden: tuple[int, ...] = (64, 32)
     vote_radius: int = 3
@@ -94,6 +95,7 @@ class Spectral(Stage):
         widths = (FEATURES, *hidden, classes)
         layers = [m for pair in pairwise(widths) for m in (nn.Linear(*pair), nn.ReLU())]
         self.mlp = nn.Sequential(*layers[:-1])
+        self.softmax = _Softmax()
 
     def forward(self, x: Tensor) -> Tensor:
         y = x
@@ -102,8 +104,16 @@ class Spectral(Stage):
                 y = functional.conv2d(y, layer.weight[..., None, None], layer.bias)
             else:
                 y = layer(y)
-        odds = (y - y.amax(1, keepdim=True)).exp()
-        return odds * (x[:, -1:] / odds.sum(1, keepdim=True))
+        return self.softmax(y, x[:, -1:])
+
+
+class _Softmax(nn.Module):
+    """Over channels, times presence. Bounded logits and a product stand in for two slow reductions."""
+
+    def forward(self, logits: Tensor, presence: Tensor) -> Tensor:
+        odds = logits.clamp(-_LOGIT_BOUND, _LOGIT_BOUND).exp()
+        total = odds.new_ones(1, int(odds.shape[1])) @ odds.flatten(2)
+        return odds * (presence / total.view_as(presence))
 
 
 class Vote(Stage):

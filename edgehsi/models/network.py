@@ -28,6 +28,7 @@ class Defaults:
     weight_decay: float = 0.0
     loss: Loss = "cross_entropy"
     keep: Literal["last", "best"] = "last"
+    augment: bool = False
     train_fraction: float = 0.1
     validation_fraction: float = 0.1
 
@@ -123,8 +124,11 @@ class Projection(nn.Module):
 
         The mask comes last, because zeros from the sensor are not zeros after the projection.
         """
-        features = (self.weight @ values + self.bias) * valid.unsqueeze(1)
-        return features.transpose(0, 1).unsqueeze(0)
+        # A convolution down the bands is the product `weight @ values`. ONNX Runtime's kernel for
+        # it reads BIL lines where they lie; its matrix product would first repack them.
+        kernel = self.weight[:, None, :, None]
+        features = functional.conv2d(values.unsqueeze(1), kernel, self.bias[:, 0])
+        return features.transpose(0, 2) * valid
 
 
 class Model(nn.Module):

@@ -89,10 +89,17 @@ class Pointwise(Stage):
         return self.conv(x)
 
 
-def _mix(weight: Tensor, x: Tensor) -> Tensor:
-    """Multiply the first axis of (D, pixels, L) by a (D, D) matrix."""
+def _mix(weight: Tensor, x: Tensor, bias: Tensor | None = None) -> Tensor:
+    """A linear layer on the first axis of (D, pixels, L)."""
+    flat = x.reshape(int(x.shape[0]), -1)
+    mixed = weight @ flat if bias is None else torch.addmm(bias[:, None], weight, flat)
+    return mixed.reshape(int(weight.shape[0]), -1, int(x.shape[2]))
+
+
+def _token_mean(x: Tensor) -> Tensor:
+    """(D, pixels, L) to (pixels, D). Here and below, means are products: those run far faster."""
     width, length = int(x.shape[0]), int(x.shape[2])
-    return (weight @ x.reshape(width, -1)).reshape(width, -1, length)
+    return (x.new_full((1, length), 1 / length) @ x.reshape(-1, length).T).reshape(width, -1).T
 
 
 class Ssrb(nn.Module):
@@ -125,16 +132,20 @@ class Ssrb(nn.Module):
         return torch.where(later, decay, 1.0).cumprod(2).triu()
 
     def forward(self, tokens: Tensor) -> Tensor:
-        centred = tokens - tokens.mean(0, keepdim=True)
-        spread = (centred * centred).mean(0, keepdim=True) + 1e-5
-        x = centred / spread.sqrt() * self.norm_scale + self.norm_shift
-        b = _mix(self.to_b.weight, x) + self.to_b.bias[:, None, None]  # equation 6
-        c = _mix(self.to_c.weight, x) + self.to_c.bias[:, None, None]  # equation 7
+        width = int(tokens.shape[0])
+        mean = tokens.new_full((1, width), 1 / width)
+        centred = tokens - _mix(mean, tokens)
+        x = (
+            centred / (_mix(mean, centred * centred) + 1e-5).sqrt() * self.norm_scale
+            + self.norm_shift
+        )
+        b = _mix(self.to_b.weight, x, self.to_b.bias)  # equation 6
+        c = _mix(self.to_c.weight, x, self.to_c.bias)  # equation 7
         shift = self.to_delta.bias[:, None, None] + self.delta0
         delta = (_mix(self.to_delta.weight, x) + shift).sigmoid()  # equation 8
         transfer = self.transfer() if self.frozen_transfer is None else self.frozen_transfer
         state = (delta * b * x) @ transfer  # equations 10 and 11
-        gate = self.stoken(x.mean(2).T).relu().sigmoid() + self.stoken_bias  # equation 14
+        gate = self.stoken(_token_mean(x)).relu().sigmoid() + self.stoken_bias  # equation 14
         return (c * state + gate.T.unsqueeze(2) * x) * x.sigmoid()  # equations 12 and 15
 
 
@@ -143,6 +154,7 @@ class Ssfan(Network):
 
     Options = SsfanOptions
     defaults = Defaults(components=30, epochs=100, batch_size=100, loss="ngce_nce")
+    chunks = 8
     order: Tensor
 
     def __init__(self, features: int, classes: int, options: SsfanOptions) -> None:
@@ -175,9 +187,9 @@ class Ssfan(Network):
         width, _, length = (int(size) for size in self.position.shape)
         tokens = torch.cat([self.class_token.expand(windows.shape[0], 1, width), windows], 1)
         tokens = tokens.reshape(-1, width).T.reshape(width, -1, length) + self.position
-        pooled = tokens.mean(2).T
+        pooled = _token_mean(tokens)
         if self.ssrb and self.mlp:
-            pooled = pooled + self.ssrb(tokens).mean(2).T
+            pooled = pooled + _token_mean(self.ssrb(tokens))
             pooled = pooled + self.mlp(pooled)
         return self.classifier(pooled)
 

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,9 @@ from edgehsi.formats.records import from_plain
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption, open_backend
 from edgehsi.runtime.correction import Correction, Corrector
+from edgehsi.runtime.feeder import Feeder
 from edgehsi.runtime.rows import Classified, CounterWatch, Flag, RowMaker, joined
+from edgehsi.runtime.stepper import Stepper
 
 log = logging.getLogger(__name__)
 
@@ -69,7 +72,7 @@ class StreamClassifier:
         self._min_confidence, self._probabilities = min_confidence, probabilities
         self._watch = CounterWatch()
         self._backend: Backend | None = None
-        self._corrector: Corrector | None = None
+        self._feed: Feeder | None = None
         self._closed = False
         if samples is not None:
             Layout(samples, 1, np.dtype(np.float32)).check("StreamClassifier")
@@ -78,8 +81,8 @@ class StreamClassifier:
     def _start(self, samples: int) -> Backend:
         backend, why = open_backend(self._bundle, samples, self._choice, self._probabilities)
         log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
-        self._backend, self._rows = backend, RowMaker(backend, self._min_confidence)
-        self._values, self._valid = backend.input_buffers(backend.block)
+        self._backend, self._stepper = backend, Stepper(backend)
+        self._rows = RowMaker(backend, self._min_confidence)
         return backend
 
     def push(
@@ -97,46 +100,50 @@ class StreamClassifier:
         """
         lines = np.asarray(lines)
         lines = lines[None] if lines.ndim == 2 else lines
-        backend, corrector = self._ready_for(lines)
+        backend, feed = self._ready_for(lines)
         when = time.time() if timestamp is None else timestamp
         parts = []
         if counter is not None and len(lines):
             counter = int(counter)
             if (missing := self._watch.skipped(counter, len(lines))) is not None:
-                parts.append(self._rows.gap(missing, Flag.MISSING, None, when))
+                parts += [self.flush(), self._rows.lost(missing, Flag.MISSING, None, when)]
         for start in range(0, len(lines), backend.block):
             raw = lines[start : start + backend.block]
-            values, valid = self._values[: len(raw)], self._valid[: len(raw)]
-            corrector.apply(raw, values, valid)
             first = None if counter is None else counter + start
-            parts.append(self._rows.classify(values, valid, first, np.full(len(raw), when)))
+            values, valid = feed(raw)
+            outputs = self._stepper.feed(values, valid)
+            parts.append(self._rows.add(valid, first, np.full(len(raw), when), outputs))
         return joined(parts) if parts else self._rows.nothing()
 
-    def _ready_for(self, lines: np.ndarray) -> tuple[Backend, Corrector]:
+    def _ready_for(self, lines: np.ndarray) -> tuple[Backend, Feeder]:
         self._refuse_if_closed()
         if lines.ndim != 3:
             raise InputError(
                 f"{_SOURCE}: have the shape {lines.shape}. Push (lines, samples, bands)."
             )
         layout = Layout(lines.shape[1], lines.shape[2], lines.dtype)
-        if self._corrector is None:
-            layout.check(_SOURCE)
-            centres = self._metadata.wavelengths_nm
-            if centres is not None and len(centres) != layout.bands:
-                raise InputError(
-                    f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
-                    "given. Push (lines, samples, bands)."
-                )
-            spec = self._bundle.manifest.input
-            self._corrector = Corrector(_SOURCE, layout, self._metadata, self._correction, spec)
-            self._bands = layout.bands
-        backend = self._backend or self._start(layout.samples)
-        if (layout.samples, layout.bands) != (backend.samples, self._bands):
+        if self._feed is None:
+            self._feed, self._bands = self._feeder(layout), layout.bands
+        assert self._backend
+        if (layout.samples, layout.bands) != (self._backend.samples, self._bands):
             raise InputError(
                 f"{_SOURCE}: have {layout.samples} samples of {layout.bands} bands, but this "
-                f"stream has {backend.samples} of {self._bands}. Use a classifier for each camera."
+                f"stream has {self._backend.samples} of {self._bands}. Push (lines, samples, "
+                "bands), and use a classifier for each camera."
             )
-        return backend, self._corrector
+        return self._backend, self._feed
+
+    def _feeder(self, layout: Layout) -> Feeder:
+        layout.check(_SOURCE)
+        centres, spec = self._metadata.wavelengths_nm, self._bundle.manifest.input
+        if centres is not None and len(centres) != layout.bands:
+            raise InputError(
+                f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
+                "given. Push (lines, samples, bands)."
+            )
+        layout = replace(layout, samples=self._backend.samples if self._backend else layout.samples)
+        corrector = Corrector(_SOURCE, layout, self._metadata, self._correction, spec)
+        return Feeder(corrector, self._backend or self._start(layout.samples))
 
     def flush(self) -> Classified:
         """Return the last `lookahead_lines` rows. Lines pushed after this start a new scene."""
@@ -144,7 +151,7 @@ class StreamClassifier:
         if self._backend is None:
             no_rows = np.zeros((0, 0), np.uint8), np.zeros((0, 0)), np.zeros((0, 0, 0))
             return Classified(0, *no_rows, *(np.zeros(0) for _ in range(4)))
-        return self._rows.flush()
+        return self._rows.flush(self._stepper.finish())
 
     def close(self) -> None:
         """Release the back end."""

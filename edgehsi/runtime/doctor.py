@@ -79,7 +79,7 @@ def _bundle(bundle: Bundle, gpu: Gpu | None) -> Iterator[Check]:
     except EdgeHSIError as error:
         yield Check("checksums", "failed", str(error))
         return
-    yield Check("checksums", "ok", f"{len(bundle.manifest.graphs) + 1} files match the manifest")
+    yield Check("checksums", "ok", "every file matches the manifest")
     for graph in bundle.manifest.graphs:
         if "onnxruntime" in graph.backends:
             yield _self_test(bundle, graph, None, None)

@@ -9,7 +9,6 @@ import numpy as np
 
 from edgehsi.formats.classes import class_ids
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.stepper import Stepper
 
 log = logging.getLogger(__name__)
 
@@ -83,10 +82,9 @@ class CounterWatch:
 
 
 class RowMaker:
-    """Turns corrected lines and gaps into rows. No context crosses a gap."""
+    """Turns a `Stepper`'s outputs, and the gaps between them, into rows."""
 
     def __init__(self, backend: Backend, min_confidence: float) -> None:
-        self._stepper = Stepper(backend)
         self._ids = class_ids(backend.manifest.classes)
         self._min_confidence = min_confidence
         self._shape = (len(self._ids) * backend.wants_probabilities, backend.samples)
@@ -100,16 +98,20 @@ class RowMaker:
             np.zeros(0, np.uint8),
         )
 
-    def classify(
-        self, values: np.ndarray, valid: np.ndarray, counter: int | None, timestamps: np.ndarray
+    def add(
+        self,
+        valid: np.ndarray,
+        counter: int | None,
+        timestamps: np.ndarray,
+        outputs: list[StepOutput],
     ) -> Classified:
-        """Take (lines, bands, samples) and (lines, samples), and give the rows that are ready."""
-        flags = np.zeros(len(values), np.uint8)
+        """Take the (lines, samples) flags of lines that were fed, and what feeding them gave."""
+        flags = np.zeros(len(valid), np.uint8)
         if self._restarting:
             flags[0], self._restarting = Flag.RESTART, False
-        new = (valid != 0, self._count(counter, len(values)), timestamps, flags)
+        new = (valid != 0, self._count(counter, len(valid)), timestamps, flags)
         self._held = tuple(np.concatenate(pair) for pair in zip(self._held, new, strict=True))
-        return self._rows(self._stepper.feed(values, valid))
+        return self._rows(outputs)
 
     @property
     def held(self) -> int:
@@ -119,14 +121,13 @@ class RowMaker:
     def nothing(self) -> Classified:
         return self._rows([])
 
-    def flush(self) -> Classified:
-        """Give the rows still inside the look-ahead, as if the scene ended here."""
+    def flush(self, outputs: list[StepOutput]) -> Classified:
+        """Take what finishing gave: the rows that were still inside the look-ahead."""
         self._restarting = bool(self._rows_out or self.held)
-        return self._rows(self._stepper.finish())
+        return self._rows(outputs)
 
-    def gap(self, lines: int, flag: Flag, counter: int | None, timestamp: float) -> Classified:
-        """Flush, and add an unclassified row for each lost line."""
-        before = self.flush()
+    def lost(self, lines: int, flag: Flag, counter: int | None, timestamp: float) -> Classified:
+        """An unclassified row for each lost line. Flush first, so that no context crosses them."""
         shape = (lines, self._shape[1])
         lost = Classified(
             self._rows_out,
@@ -140,7 +141,7 @@ class RowMaker:
         )
         self._rows_out += lines
         self._restarting = True
-        return joined([before, lost])
+        return lost
 
     def _count(self, counter: int | None, lines: int) -> np.ndarray:
         first = self._counter if counter is None else counter % 2**62

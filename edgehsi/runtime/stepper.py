@@ -18,9 +18,7 @@ class Stepper:
         self._started = False
 
     def feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
-        """Take (lines, bands, samples) values and (lines, samples) flags; give what is ready."""
-        values = np.ascontiguousarray(values, np.float32)
-        valid = np.ascontiguousarray(valid, np.float32)
+        """Take lines as the back end's `step` does, but any number; give what is ready."""
         outputs = []
         for start in range(0, len(values), self.backend.block):
             rows = slice(start, start + self.backend.block)
@@ -29,7 +27,7 @@ class Stepper:
             skip = min(self._to_skip, len(output.labels))
             self._to_skip -= skip
             if skip < len(output.labels):
-                outputs.append(StepOutput(*(part[skip:].copy() for part in output)))
+                outputs.append(StepOutput(*[part[skip:].copy() for part in output]))
         return outputs
 
     def finish(self) -> list[StepOutput]:
@@ -38,6 +36,7 @@ class Stepper:
             return []
         block, outputs = self.backend.block, []
         values, valid = self.backend.input_buffers(min(block, self._lookahead))
+        values = self.backend.prepare(values) if len(values) else values
         for left in range(self._lookahead, 0, -block):
             outputs += self.feed(values[:left], valid[:left])
         self.backend.reset()
@@ -48,5 +47,6 @@ class Stepper:
 def scene_probabilities(backend: Backend, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Stream a whole (lines, bands, samples) scene, and give (lines, classes, samples)."""
     stepper = Stepper(backend)
-    outputs = stepper.feed(values, valid) + stepper.finish()
+    values, valid = (np.ascontiguousarray(array, np.float32) for array in (values, valid))
+    outputs = stepper.feed(backend.prepare(values), valid) + stepper.finish()
     return np.concatenate([output.probabilities for output in outputs])

@@ -38,6 +38,22 @@ class Patches:
         return torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2), self._targets[indices]
 
 
+class Turned:
+    """Patches, each given one of the eight turns and mirrors of a square at random."""
+
+    def __init__(self, patches: Patches) -> None:
+        self._patches = patches
+
+    def __len__(self) -> int:
+        return len(self._patches)
+
+    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        x, targets = self._patches.batch(indices)
+        for moved in (lambda p: p.flip(2), lambda p: p.flip(3), lambda p: p.transpose(2, 3)):
+            x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, moved(x), x)
+        return x, targets
+
+
 def cache_features(model: Model, flight: Flight, path: Path) -> np.ndarray:
     """Projected lines near labels, padded by the reach: (lines, samples, features), on disk."""
     cube, reach = flight.scene.cube, model.network.reach
@@ -73,7 +89,8 @@ def train_on_patches(
     reach = model.network.reach
     train = Patches(caches, [class_indices(classes, f.train) for f in flights], reach)
     validation = Patches(caches, [class_indices(classes, f.validation) for f in flights], reach)
-    loop.fit(model.network, len(classes), train, validation, session)
+    examples = Turned(train) if session.settings.augment else train
+    loop.fit(model.network, len(classes), examples, validation, session)
     if validation:
         logits, targets = loop.predict(model.network, validation, session.device)
         model.cpu().temperature.fill_(fit_temperature(logits, targets))

@@ -46,6 +46,7 @@ class Recipe:
             temperature, weigh classes and choose the best epoch.
         schedule: "step" multiplies the learning rate by 0.6 every ten epochs.
         keep: Whether the last epoch is kept, or the one with the best validation accuracy.
+        augment: Turn and mirror each training patch at random.
     """
 
     model: str = "linenet"
@@ -61,6 +62,7 @@ class Recipe:
     weight_decay: float | None = None
     loss: Loss | None = None
     keep: Literal["last", "best"] | None = None
+    augment: bool | None = None
     seed: int = 0
     device: Literal["auto", "cpu", "cuda"] = "auto"
     class_names: dict[int, str] = field(default_factory=dict)

@@ -7,7 +7,9 @@ import numpy as np
 
 from edgehsi.formats.manifest import Manifest
 
-LINES, VALID = "lines", "valid"
+LINES, VALID, PROJECTED = "lines", "valid", "projected"
+# A step of about this many pixels makes its fixed costs small, and still fits the cache.
+STEP_PIXELS = 10_240
 
 B = TypeVar("B", bound="Backend")
 
@@ -45,16 +47,27 @@ class Backend(ABC):
         return step_tensors(self.manifest, lines, self.samples)
 
     def input_buffers(self, lines: int) -> tuple[np.ndarray, np.ndarray]:
-        """Arrays of zeros for `step`'s two arguments."""
+        """Zeros for (lines, bands, samples) values, and for (lines, samples) flags."""
         tensors = self.tensors(lines)
         return np.zeros(*tensors[LINES]), np.zeros(*tensors[VALID])
+
+    def prepare(self, values: np.ndarray) -> np.ndarray:
+        """Do the part of the work that needs no state. Another thread may call it ahead of `step`.
+
+        Args:
+            values: (lines, bands, samples) contiguous float32, finite.
+
+        Returns:
+            What `step` takes, with lines as its first axis. It may be `values` itself.
+        """
+        return values
 
     @abstractmethod
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         """Run up to `block` lines. The result's buffers are reused by the next step.
 
         Args:
-            values: (lines, bands, samples) contiguous float32, finite.
+            values: What `prepare` gave.
             valid: (lines, samples) contiguous float32: 1 inside the scene, 0 outside or if bad.
         """
 

@@ -8,7 +8,7 @@ from edgehsi.errors import EdgeHSIError, require_that
 from edgehsi.formats import engines
 from edgehsi.formats.bundle import Bundle
 from edgehsi.formats.manifest import Precision
-from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.base import STEP_PIXELS, Backend
 from edgehsi.runtime.backends.gpu import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
@@ -18,8 +18,6 @@ BackendOption = Literal["auto", "onnxruntime", "tensorrt"]
 MAX_BLOCK = 4096
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
 
-_DEFAULT_STEP_PIXELS = 5120
-
 
 @dataclass(frozen=True)
 class BackendChoice:
@@ -28,7 +26,7 @@ class BackendChoice:
     Attributes:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
-            about 5,000 pixels' worth. A heavy model or an engine can lower it.
+            about 10,000 pixels' worth. A heavy model or an engine can lower it.
         threads: For ONNX Runtime.
     """
 
@@ -59,11 +57,13 @@ def _open_onnxruntime(
     bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
 ) -> Backend:
     graph = bundle.graph(choice.precision or "fp32", "onnxruntime")
+    *front, rest = map(bundle.read, graph.halves or (graph.file,))
     return OnnxRuntimeBackend(
         bundle.manifest,
-        bundle.read(graph.file),
+        rest,
         samples,
-        choice.block or min(64, max(1, _DEFAULT_STEP_PIXELS // samples)),
+        choice.block or min(64, max(1, STEP_PIXELS // samples)),
+        front=front[0] if front else None,
         precision=graph.precision,
         probabilities=probabilities,
         threads=choice.threads,

@@ -1,6 +1,7 @@
 """The CPU back end."""
 
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,29 @@ import onnxruntime as ort
 from edgehsi.errors import InputError
 from edgehsi.formats.bundle import REMEDY
 from edgehsi.formats.manifest import Manifest
-from edgehsi.runtime.backends.base import LINES, VALID, Backend, StepOutput
+from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, Backend, StepOutput
 
-# Below this, sharing a step between threads costs more than it saves.
-_MACS_WORTH_THREADS = 100_000
+# Below this many a pixel, sharing a step between threads costs more than it saves.
+LIGHT_MACS = 100_000
 
 
 def default_threads(manifest: Manifest) -> int:
-    """Every core for a heavy model. A light one leaves a core to the reader and the writer."""
+    """Every core for a heavy model, and one for a light one."""
     cores = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    return cores if manifest.macs_per_pixel > _MACS_WORTH_THREADS else max(1, min(cores - 1, 4))
+    return cores if manifest.macs_per_pixel > LIGHT_MACS else 1
 
 
-def open_session(graph: bytes, threads: int) -> Any:
-    """An ONNX Runtime session on the CPU."""
+def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = None) -> Any:
+    """An ONNX Runtime session on the CPU. Fixing the free `sizes` lets it fuse and plan more."""
     options = ort.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4  # failures reach the caller as exceptions
-    # A memory plan for each block size would multiply the footprint.
-    options.enable_mem_pattern = False
+    # A memory plan for each number of lines that a step meets would multiply the footprint.
+    options.enable_mem_pattern = bool(sizes)
+    for name, size in (sizes or {}).items():
+        options.add_free_dimension_override_by_name(name, size)
     options.add_session_config_entry("session.force_spinning_stop", "1")
     options.add_session_config_entry("session.set_denormal_as_zero", "1")
     return ort.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
@@ -47,16 +50,22 @@ class OnnxRuntimeBackend(Backend):
         samples: int,
         block: int,
         *,
+        front: bytes | None = None,
         precision: str = "fp32",
         probabilities: bool = True,
         threads: int | None = None,
         source: object = "the step graph",
     ) -> None:
+        """With `front`, the graph's first half, `graph` is its second."""
         super().__init__(manifest, precision, samples, block, probabilities)
+        sizes = {"samples": samples} | {s.width_name: samples + s.margin for s in manifest.states}
+        fixed = sizes | {"block": 1} if self.block == 1 else None  # then every step is alike
         try:
-            self._session = open_session(graph, threads or default_threads(manifest))
+            self._session = open_session(graph, threads or default_threads(manifest), fixed)
+            self._front = front and open_session(front, 1)
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             raise InputError(f"{source}: ONNX Runtime cannot load it ({error}). {REMEDY}") from None
+        self._input = PROJECTED if front else LINES
         self._check_graph(source)
         tensors = self.tensors(self.block)
         self._outputs: list[np.ndarray] = [np.empty(*tensors[name]) for name in StepOutput._fields]
@@ -68,8 +77,11 @@ class OnnxRuntimeBackend(Backend):
         """Buffers are bound by address, so the manifest must describe this very graph."""
         expected = {name: shape for name, (shape, _) in self.tensors(1).items()}
         for state in self.manifest.states:
-            expected[state.name] = expected[state.output] = state.shape(1)
+            expected[state.name] = expected[state.output] = state.shape(self.samples)
         found = {t.name: t.shape for t in self._session.get_inputs() + self._session.get_outputs()}
+        if self._front:
+            found.pop(PROJECTED, None)
+            found |= {tensor.name: tensor.shape for tensor in self._front.get_inputs()}
         margins = self._session.get_modelmeta().custom_metadata_map.get("margins")
         if (
             found.keys() != expected.keys()
@@ -95,21 +107,19 @@ class OnnxRuntimeBackend(Backend):
             output = output._replace(probabilities=output.probabilities[:0])
         return binding, output
 
+    def prepare(self, values: np.ndarray) -> np.ndarray:
+        return self._front.run(None, {LINES: values})[0] if self._front else values
+
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         key = (len(values), self._turn)
         if key not in self._bindings:
             self._bindings[key] = self._bind(len(values))
         binding, output = self._bindings[key]
-        binding.bind_cpu_input(LINES, values)
+        binding.bind_cpu_input(self._input, values)
         binding.bind_cpu_input(VALID, valid)
         self._session.run_with_iobinding(binding)
         self._turn = 1 - self._turn
         return output
-
-    def state(self) -> dict[str, np.ndarray]:
-        """A copy of the state that the next step will see, by input name."""
-        pairs = zip(self.manifest.states, self._states[self._turn], strict=True)
-        return {state.name: buffer.copy() for state, buffer in pairs}
 
     def reset(self) -> None:
         for state, buffer in zip(self.manifest.states, self._states[self._turn], strict=True):
@@ -117,7 +127,7 @@ class OnnxRuntimeBackend(Backend):
 
     def close(self) -> None:
         self._bindings.clear()
-        self._session = None
+        self._session = self._front = None
 
 
 def _address(buffer: np.ndarray) -> tuple[str, int, type, tuple[int, ...], int]:

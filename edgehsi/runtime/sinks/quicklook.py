@@ -44,6 +44,9 @@ class Quicklook:
 
     def close(self) -> None:
         if self._kept:
-            picture = self._colours.take(self._rows[: self._kept], axis=0)
+            picture = np.empty((self._kept, self._rows.shape[1], 3), np.uint8)
+            for start in range(0, self._kept, 64):  # `take` makes a copy eight times the size
+                rows = slice(start, min(start + 64, self._kept))
+                picture[rows] = self._colours.take(self._rows[rows], axis=0)
             write_whole(self._path, cv2.imencode(".png", picture)[1].tobytes())
             self._saved_at = time.monotonic()
