@@ -72,7 +72,7 @@ def start(*arguments: object) -> "subprocess.Popen[bytes]":
 
 
 def peak_megabytes(camera: Camera, lines: int) -> float:
-    """Of the whole `edgehsi stream` process. Lines past the first hundred are a hole in the file."""
+    """Of the whole `edgehsi stream` process. Past 100 lines, the file is a hole."""
     header = camera.write(f"sparse-{lines}", 100, SAMPLES, camera.scene)
     with header.with_suffix(".img").open("r+b") as file:
         file.truncate(lines * SAMPLES * BANDS * 2)

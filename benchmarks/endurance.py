@@ -40,8 +40,8 @@ def watch(camera: Camera, source: object, *flags: object) -> str:
     return (
         f"{result['lines_in']:,} lines in, {result['lines_classified']:,} classified, "
         f"{result['lines_dropped']:,} dropped. Latency {np.median(latency):.0f} ms median, "
-        f"{np.percentile(latency, 99):.0f} ms p99. Memory {early:.0f} MB early, {late:.0f} MB late, "
-        f"{peak.max():.0f} MB peak"
+        f"{np.percentile(latency, 99):.0f} ms p99. "
+        f"Memory {early:.0f} MB early, {late:.0f} MB late, {peak.max():.0f} MB peak"
     )
 
 

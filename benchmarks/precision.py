@@ -4,6 +4,7 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from papers import PAPERS
@@ -18,7 +19,7 @@ from edgehsi.scoring import score_stored
 
 def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
     """Calibration and its gate get no labels: the test labels only score."""
-    changes = (
+    changes: dict[str, Any] = (
         {"validation_fraction": PAPERS[recipe].validation_fraction} if recipe in PAPERS else {}
     )
     run, path = study.run(recipe, 0, **changes)[0], scratch / recipe
@@ -27,7 +28,7 @@ def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
     edgehsi.export(run, path)
     edgehsi.calibrate(path, study.cube)
     bundle = open_bundle(path)
-    for result in survey(bundle, 640, [8], 1.0, None).results:
+    for result in survey(bundle, 640, [16], 1.0, None).results:
         graph = bundle.graph(result.precision, "onnxruntime")
         profile = FlightProfile(precision=graph.precision)
         oa = score_stored(path, study.cube, scratch / "test.npy", profile)["oa"]

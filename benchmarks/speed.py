@@ -59,6 +59,7 @@ def rates(camera: Camera, rounds: int) -> dict[str, float]:
 
 def ratios(rate: dict[str, float]) -> list[tuple[str, str]]:
     streamed = rate["linenet, streamed"]
+    short = rate["linenet, a tenth of the lines"]
     best = max(streamed, *(rate[f"linenet, streamed, block {n}"] for n in BLOCKS))
     per_patch = "per patch in ONNX Runtime"
     return [
@@ -92,11 +93,11 @@ def ratios(rate: dict[str, float]) -> list[tuple[str, str]]:
         ),
         (
             "Time for ten times the lines",
-            f"{10 * rate['linenet, a tenth of the lines'] / streamed:.1f}×",
+            f"{10 * short / streamed:.1f}×",
         ),
         (
             "Time for ten times the samples",
-            f"{rate['linenet, a tenth of the lines'] / rate['linenet, ten times the samples']:.1f}×",
+            f"{short / rate['linenet, ten times the samples']:.1f}×",
         ),
     ]
 

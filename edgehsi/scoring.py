@@ -1,6 +1,7 @@
 """`eval` on what is stored. A bundle is scored without torch."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,10 @@ def score_stored(
     with ExitStack() as stack:
         run = None
         if (path / MANIFEST).exists():
-            subject = stack.enter_context(bundle_subject(open_bundle(path), profile.choice()))
+            choice = profile.choice()
+            if choice.backend == "auto":  # a score should not depend on which engines are built
+                choice = replace(choice, backend="onnxruntime")
+            subject = stack.enter_context(bundle_subject(open_bundle(path), choice))
         else:
             from edgehsi.training.loop import choose_device
             from edgehsi.training.run import as_subject, open_run

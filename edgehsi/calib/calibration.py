@@ -18,6 +18,7 @@ from edgehsi.calib.profile import Method, TargetProfile
 from edgehsi.calib.ranges import measure_ranges
 from edgehsi.calib.tiles import choose_tiles, read_excerpt
 from edgehsi.errors import EdgeHSIError, InputError, require_that
+from edgehsi.export.halves import store_halves
 from edgehsi.export.rules import check_rules
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.bundle import Bundle, open_bundle, store
@@ -99,7 +100,8 @@ def calibrate_to(
         )
     graphs = (*(graph for graph in bundle.manifest.graphs if graph not in old), *entries)
     Bundle(bundle.path, dataclasses.replace(bundle.manifest, graphs=graphs)).save_manifest()
-    for name in {graph.file.name for graph in old} - {graph.file.name for graph in graphs}:
+    kept = {file.name for graph in graphs for file in graph.files}
+    for name in {file.name for graph in old for file in graph.files} - kept:
         (bundle.path / name).unlink()
     return {"bundle": str(bundle.path), "method": profile.method, "graphs": results}
 
@@ -173,5 +175,10 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
         tolerance = 2 * stored_lines_error(backend, stored) + _SELF_TEST_MARGIN
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
     data = graph.SerializeToString()
-    file = store(bundle.path, f"step-{candidate.precision}-{checksum(data)[:8]}.onnx", data)
-    return report, GraphEntry(file, candidate.precision, candidate.backends, tolerance, report)
+    stem = f"step-{candidate.precision}-{checksum(data)[:8]}"
+    file, halves = store(bundle.path, f"{stem}.onnx", data), None
+    if "onnxruntime" in candidate.backends:
+        halves = store_halves(bundle.path, stem, graph, bundle.manifest.macs_per_pixel)
+    return report, GraphEntry(
+        file, candidate.precision, candidate.backends, tolerance, report, halves
+    )

@@ -5,19 +5,17 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import onnx
-
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
 from edgehsi.export import parity
-from edgehsi.export.graph import halves, step_graph
+from edgehsi.export.graph import step_graph
+from edgehsi.export.halves import store_halves
 from edgehsi.export.rules import check_rules
 from edgehsi.export.step import Step
 from edgehsi.formats.atomic import staged_folder
 from edgehsi.formats.bundle import MANIFEST, Bundle, store
-from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, StoredFile, Verification
+from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
 from edgehsi.formats.records import to_plain
-from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 from edgehsi.training.run import open_run
 
 log = logging.getLogger(__name__)
@@ -53,7 +51,7 @@ def export(
             "fp32",
             ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
             _SELF_TEST_TOLERANCE[network.continuous],
-            halves=_store_halves(folder, graph) if macs <= LIGHT_MACS else None,
+            halves=store_halves(folder, "step", graph, macs),
         )
         manifest = Manifest(
             format_version=FORMAT_VERSION,
@@ -93,8 +91,3 @@ def export(
     keys = ("model", "parameters", "macs_per_pixel", "lookahead_lines")
     figures = {key: getattr(manifest, key) for key in keys}
     return {"bundle": str(out), **figures, "verification": to_plain(verification)}
-
-
-def _store_halves(folder: Path, graph: onnx.ModelProto) -> tuple[StoredFile, StoredFile]:
-    front, back = (half.SerializeToString() for half in halves(graph))
-    return store(folder, "step-front.onnx", front), store(folder, "step-back.onnx", back)

@@ -13,7 +13,7 @@ from onnx.reference import ReferenceEvaluator
 from edgehsi.errors import EdgeHSIError
 from edgehsi.export.step import Step
 from edgehsi.formats.manifest import StateSpec
-from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, StepOutput
+from edgehsi.runtime.backends.base import LINES, VALID, StepOutput
 
 OPSET = 17
 FEATURES = "features"
@@ -81,26 +81,6 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     helper.set_model_props(model, {"margins": str([state.margin for state in states])})
     onnx.checker.check_model(model)
     return model
-
-
-def halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
-    """The step graph, cut after the projection's product: the part that needs no state."""
-    graph, parts = model.graph, onnx.ModelProto()
-    parts.CopyFrom(model)
-    product, kernel = next((n.output[0], n.input[1]) for n in graph.node if n.op_type == "Conv")
-    features = next(tensor.dims[0] for tensor in graph.initializer if tensor.name == kernel)
-    for node in parts.graph.node:
-        for names in (node.input, node.output):
-            names[:] = [PROJECTED if name == product else name for name in names]
-    shape = ["block", features, 1, "samples"]
-    parts.graph.value_info.append(
-        helper.make_tensor_value_info(PROJECTED, onnx.TensorProto.FLOAT, shape)
-    )
-    others = [value.name for value in graph.input if value.name != LINES]
-    extractor = onnx.utils.Extractor(parts)
-    back = extractor.extract_model([PROJECTED, *others], [value.name for value in graph.output])
-    back.metadata_props.extend(model.metadata_props)
-    return extractor.extract_model([LINES], [PROJECTED]), back
 
 
 def _fold_constants(model: onnx.ModelProto) -> None:

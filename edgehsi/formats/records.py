@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import os
 import re
 import types
 import typing
@@ -30,15 +31,19 @@ def from_plain(kind: type[T], data: object, source: Path | str, key: str = "") -
         raise InputError(f"{source}: {error}") from None
 
 
-def to_plain(value: object) -> Any:
-    """The inverse of `from_plain`."""
+def to_plain(value: object, folder: Path | None = None) -> Any:
+    """The inverse of `from_plain`. Paths come out relative to `folder`, or else absolute."""
     if dataclasses.is_dataclass(value):
-        return {f.name: to_plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {f.name: to_plain(getattr(value, f.name), folder) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        return {key: to_plain(item) for key, item in value.items()}
+        return {key: to_plain(item, folder) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        return [to_plain(item) for item in value]
-    return str(value.absolute()) if isinstance(value, Path) else value
+        return [to_plain(item, folder) for item in value]
+    if isinstance(value, Path):
+        return (
+            os.path.relpath(value.resolve(), folder.resolve()) if folder else str(value.absolute())
+        )
+    return value
 
 
 def to_json(value: object) -> str:

@@ -68,7 +68,11 @@ def choose_device(name: str) -> torch.device:
     """A GPU where there is one, unless the recipe says otherwise."""
     if name == "cuda" and not torch.cuda.is_available():
         raise InputError("the recipe asks for 'device: cuda', but torch sees no GPU. Use 'auto'.")
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    torch.backends.cudnn.allow_tf32 = False  # its 10-bit mantissa would ruin the projection
+    torch.backends.cudnn.deterministic = True
+    return torch.device("cuda")
 
 
 def fit(

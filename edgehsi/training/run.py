@@ -96,7 +96,7 @@ def save_run(
     )
     (folder / RECORD).write_text(to_json(record))
     (folder / "recipe.yaml").write_text(
-        yaml.safe_dump(to_plain(recipe.resolved()), sort_keys=False)
+        yaml.safe_dump(to_plain(recipe.resolved(), folder), sort_keys=False)
     )
     weights = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
     np.savez(folder / "weights.npz", **weights)

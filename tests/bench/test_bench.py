@@ -5,14 +5,16 @@ from PIL import Image
 
 from edgehsi.bench.power import Reading, parse_line
 
-START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off] EMC_FREQ 3%@2133"
+START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off]"
 BOARDS = {
     "Orin NX": (
-        "GR3D_FREQ 40%@[918] cpu@51.5C cv0@-256C tj@53.25C VDD_IN 7500mW/7000mW VDD_CPU_GPU_CV 2000mW/1900mW VDD_SOC 1500mW/1500mW",
+        "GR3D_FREQ 40%@[918] cpu@51.5C cv0@-256C tj@53.25C VDD_IN 7500mW/7000mW "
+        "VDD_CPU_GPU_CV 2000mW/1900mW VDD_SOC 1500mW/1500mW",
         Reading(7.5, 53.25, 0.4),
     ),
     "AGX Orin": (
-        "GR3D_FREQ 99%@[1300,1300] CPU@60C GPU@62.5C VDD_GPU_SOC 9000mW/8000mW VDD_CPU_CV 2000mW/1000mW VIN_SYS_5V0 5000mW/5000mW VDDQ_VDD2_1V8AO 900mW/900mW",
+        "GR3D_FREQ 99%@[1300,1300] CPU@60C GPU@62.5C VDD_GPU_SOC 9000mW/8000mW "
+        "VDD_CPU_CV 2000mW/1000mW VIN_SYS_5V0 5000mW/5000mW VDDQ_VDD2_1V8AO 900mW/900mW",
         Reading(16, 62.5, 0.99),
     ),
     "Xavier NX": (
@@ -20,7 +22,8 @@ BOARDS = {
         Reading(4, 35, 0),
     ),
     "Thor": (
-        "gpu@45C VDD_GPU 4000mW/3000mW/9000mW VDD_CPU_SOC_MSS 7000mW/7000mW/8000mW VIN_SYS_5V0 6000mW/6000mW/6000mW",
+        "gpu@45C VDD_GPU 4000mW/3000mW/9000mW VDD_CPU_SOC_MSS 7000mW/7000mW/8000mW "
+        "VIN_SYS_5V0 6000mW/6000mW/6000mW",
         Reading(17, 45, None),
     ),
     "Thor kit": (

@@ -38,9 +38,9 @@ def test_every_model_keeps_its_accuracy_and_tensorrts_rules(calibrated, scene, c
         onnx.checker.check_model(graph, full_check=True)
         assert check_rules(graph) == []
         assert sum(node.op_type == operator for node in graph.graph.node) > 1
-        (product,) = [node for node in graph.graph.node if "lines" in node.input]
+        product = next(node for node in graph.graph.node if node.name == "/projection/Conv")
         weight = next(t for t in graph.graph.initializer if t.name in product.input)
-        assert (product.op_type, weight.data_type) == ("MatMul", onnx.TensorProto.FLOAT)
+        assert weight.data_type == onnx.TensorProto.FLOAT
     assert cli.json("doctor", made.bundle)["ok"]
 
 
@@ -139,12 +139,14 @@ def test_calibrating_again_needs_force_and_leaves_no_litter(own_bundle, scene, c
     assert "fares worst" in cli.out
     assert "--force" in cli.refuses(*arguments)
     cli(*arguments, "--method", "minmax", "--force")
-    assert len(list(own_bundle.glob("*.onnx"))) == len(open_bundle(own_bundle).manifest.graphs) == 3
+    graphs = open_bundle(own_bundle).manifest.graphs
+    assert len(graphs) == 3
+    assert {p.name for p in own_bundle.glob("*.onnx")} == {f.name for g in graphs for f in g.files}
 
 
 def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
-    text = '<ir_version: 8, opset_import: ["": 17]> g (float[3] x) => (float[3] y) { s = Mul(x, x) y = Sqrt(s) }'
-    model = onnx.parser.parse_model(text)
+    text = '<ir_version: 8, opset_import: ["": 17]> g (float[3] x) => (float[3] y)'
+    model = onnx.parser.parse_model(text + "{ s = Mul(x, x) y = Sqrt(s) }")
     for node in model.graph.node:
         node.name = f"/layer/{node.op_type}"
     x = np.array([1.0004, 3.3, 300], np.float32)

@@ -61,8 +61,8 @@ def test_each_version_and_precision(
     assert build._workspace == 64 * 2**20
     assert "TF32" not in build._flags
     if "FP16" in build._flags:
-        assert "/projection/MatMul" in build.pinned
-        assert not any("Conv" in name and "Cast" not in name for name in build.pinned)
+        assert "/projection/Conv" in build.pinned
+        assert not any(name.startswith("/trunk") and name.endswith("Conv") for name in build.pinned)
     result = stream(bundle, "--block", 7)
     assert (result["backend"], result["precision"]) == ("tensorrt", precision)
     assert "an engine matches" in cli.err

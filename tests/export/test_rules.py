@@ -17,7 +17,8 @@ def problems(body, constants="", x="float[1,2,3,4]", y="float[]", opset=17):
 
 
 def weights(axis):
-    return f"q = QuantizeLinear<axis={axis}>(w, s, z) d = DequantizeLinear<axis={axis}>(q, s, z) y = Conv(x, d)"
+    quantise = f"q = QuantizeLinear<axis={axis}>(w, s, z)"
+    return f"{quantise} d = DequantizeLinear<axis={axis}>(q, s, z) y = Conv(x, d)"
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,8 @@ def test_several_flights_with_one_held_out(train, tmp_path):
         cube, labels = fields(24 + n, 20 + 5 * n, n, wavelengths=centres)
         write_envi(tmp_path / f"{n}.hdr", cube, wavelengths=centres)
         np.save(tmp_path / f"{n}.npy", labels)
-    flights = "[{cube: 2.hdr, labels: 2.npy, role: test}, {cube: 0.hdr, labels: 0.npy}, {cube: 1.hdr, labels: 1.npy}]"
+    flights = [{"cube": f"{n}.hdr", "labels": f"{n}.npy"} for n in (2, 0, 1)]
+    flights[0]["role"] = "test"
     result = train(recipe=f"epochs: 3\nflights: {flights}")
     assert result["train_pixels"] + result["validation_pixels"] == 24 * 20 + 25 * 25
     assert (result["split"], result["test_pixels"], result["window_overlap"]) == (

@@ -1,0 +1,41 @@
+"""Cutting a light model's step graph in two, so that the halves can run on two cores at once."""
+
+from pathlib import Path
+
+import onnx
+from onnx import helper
+
+from edgehsi.formats.bundle import store
+from edgehsi.formats.manifest import StoredFile
+from edgehsi.runtime.backends.base import LINES, PROJECTED
+from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
+
+
+def store_halves(
+    folder: Path, stem: str, model: onnx.ModelProto, macs_per_pixel: int
+) -> tuple[StoredFile, StoredFile] | None:
+    """Write the halves into a bundle's folder, if the model is light enough to gain by them."""
+    if macs_per_pixel > LIGHT_MACS:
+        return None
+    front, back = (half.SerializeToString() for half in _halves(model))
+    return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)
+
+
+def _halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
+    """The step graph, cut after the projection's product: the part that needs no state."""
+    graph, parts = model.graph, onnx.ModelProto()
+    parts.CopyFrom(model)
+    product, kernel = next((n.output[0], n.input[1]) for n in graph.node if n.op_type == "Conv")
+    features = next(tensor.dims[0] for tensor in graph.initializer if tensor.name == kernel)
+    for node in parts.graph.node:
+        for names in (node.input, node.output):
+            names[:] = [PROJECTED if name == product else name for name in names]
+    shape = ["block", features, 1, "samples"]
+    parts.graph.value_info.append(
+        helper.make_tensor_value_info(PROJECTED, onnx.TensorProto.FLOAT, shape)
+    )
+    others = [value.name for value in graph.input if value.name != LINES]
+    extractor = onnx.utils.Extractor(parts)
+    back = extractor.extract_model([PROJECTED, *others], [value.name for value in graph.output])
+    back.metadata_props.extend(model.metadata_props)
+    return extractor.extract_model([LINES], [PROJECTED]), back
