@@ -3,7 +3,7 @@
 model: ssarin
 epochs: 30
 batch_size: 32
-learning_rate: 5e-3
+learning_rate: 3e-3
 schedule: one_cycle
 
 network:

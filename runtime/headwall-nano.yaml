@@ -12,7 +12,7 @@ numbered: true                # flight_001, flight_002, ...
 correction:
   dark: dark.hdr
   white: white.hdr
-  panel_reflectance: 0.5
+  panel_reflectance: 1.0      # your panel's, if training was given its own panel's too
   exposure_ratio: 1.0         # the flight's exposure over the panel's
   saturation: 4095            # 12 bits
 

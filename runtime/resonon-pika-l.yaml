@@ -5,7 +5,7 @@ bundle: bundle
 source: recording/flight.bil
 follow: true                  # nothing is dropped: if inference lags, the lines wait on disk
 header: camera.hdr            # so that it can start before the recorder does
-give_up_seconds: 120          # the flight is over once the file has been still for this long
+give_up_seconds: null         # follow it until the service is stopped
 out: maps/flight.hdr
 numbered: true
 

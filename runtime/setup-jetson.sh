@@ -26,12 +26,13 @@ export PATH=$CUDA_ROOT/bin:$PATH
 "$venv/bin/pip" install "${checkout}[jetson,mavlink]"
 ln -sf "$venv/bin/edgehsi" /usr/local/bin/edgehsi
 
-id edgehsi >/dev/null 2>&1 || useradd --system --home-dir "$home" --groups video,dialout edgehsi
+groupadd --force --system render
+id edgehsi >/dev/null 2>&1 || useradd --system --home-dir "$home" --groups video,render,dialout edgehsi
 install -d -o edgehsi -g edgehsi "$home"
 [ -e "$home/flight.yaml" ] ||
   install -m 644 -o edgehsi -g edgehsi "$checkout/runtime/headwall-nano.yaml" "$home/flight.yaml"
 install -m 644 "$checkout/runtime/edgehsi.service" /etc/systemd/system/
 systemctl daemon-reload
 
-"$venv/bin/edgehsi" doctor --disk "$home"
+sudo -u edgehsi "$venv/bin/edgehsi" doctor --disk "$home"
 echo "Next: copy a bundle to $home/bundle and edit $home/flight.yaml. See docs/jetson.md."

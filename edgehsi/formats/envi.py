@@ -32,7 +32,7 @@ def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> 
     by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
     offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
-    row_bytes = layout.samples * layout.dtype.itemsize
+    row_bytes, declared = layout.samples * layout.dtype.itemsize, max(declared, lines)
     ground = min(lines, ground_lines(header) or lines)
     cube = RawCube(data, ground, layout, metadata, offset, declared * row_bytes)
     cube.files = (data, header.path)
@@ -145,11 +145,12 @@ def read_georeference(header: Header) -> Georeference:
 def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size: bool) -> int:
     size, expected = data.stat().st_size, offset + declared * layout.line_bytes
     whole = max(0, size - offset) // layout.line_bytes
-    if layout.interleave == "bsq":  # a line is whole once the last band has it
-        row_bytes = layout.samples * layout.dtype.itemsize
-        whole = max(0, declared + min(0, size - expected) // row_bytes)
+    if layout.interleave == "bsq" and size < expected:  # a line is whole once the last band has it
+        whole = max(0, declared + (size - expected) // (layout.samples * layout.dtype.itemsize))
     sizes = f"{data}: has {size} bytes, but its header describes {expected} ({declared} lines)"
     if by_size:
+        if layout.interleave == "bsq" and whole > declared and (size - offset) % layout.line_bytes:
+            raise InputError(f"{sizes}, and where its bands begin is unclear. Correct 'lines'.")
         if whole != declared:
             log.warning("%s. Taking the %d whole lines that it has.", sizes, whole)
         return whole

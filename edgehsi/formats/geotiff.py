@@ -87,7 +87,7 @@ def _georeference(dataset: Any) -> Georeference:
 
 def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
     """Copy a finished ENVI class map to a GeoTIFF, with its colours, names and georeferencing."""
-    source = open_envi(header, Reading())
+    source = open_envi(header.with_suffix(".img"), Reading(), header)
     with _open(source.path) as envi:
         transform, crs = envi.transform, envi.crs
     if georeference.transform:

@@ -30,7 +30,7 @@ def read_labels(
     raster = open_raster(path, Reading(), labels=True)
     _check_shape(raster, cube)
     values, colours = raster.read(), raster.metadata.class_colours
-    if raster.bands == 3 and np.ptp(values, axis=2).any():
+    if raster.bands == 3 and _is_colour(values, known):
         ids, colours = _from_colours(raster.path, values, known)
     else:
         ids = _from_numbers(raster, values[..., 0], reading.unlabelled)
@@ -43,6 +43,14 @@ def read_labels(
         ClassInfo(i, names.get(i) or f"Class {i}", _colour(i, colours.get(i))) for i in present
     )
     return LabelMap(ids, tuple(classes))
+
+
+def _is_colour(picture: np.ndarray, known: Sequence[ClassInfo]) -> bool:
+    """Three equal bands are grey levels, unless each of those greys is a known class's colour."""
+    if np.ptp(picture, axis=2).any():
+        return True
+    greys = {(level,) * 3 for level in np.unique(picture).tolist() if level}
+    return greys <= {c.colour for c in known}
 
 
 def _colour(class_id: int, stored: Colour | None) -> Colour:

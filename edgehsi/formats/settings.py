@@ -40,6 +40,7 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
         return kind()
     path = Path(path)
     text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE)
+    text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), text, flags=re.MULTILINE)
     try:
         data = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:

@@ -1,9 +1,13 @@
 """Small text files, in whatever encoding an editor or a camera saved them."""
 
 import codecs
+import logging
+import re
 from pathlib import Path
 
 from edgehsi.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 16 * 2**20
 
@@ -13,6 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_LATIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_text(path: Path) -> str:
@@ -29,21 +35,22 @@ def read_text(path: Path) -> str:
             f"{path}: larger than {MAX_TEXT_BYTES // 2**20} MiB, the limit for a header or a "
             "settings file. Check that this is the right file."
         )
-    text = _decode(data).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
+    text = _decode(data, path).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     # These files begin in ASCII, so a zero in the first two bytes is unmarked UTF-16.
     if 0 in data[:2]:
         return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    # Byte by byte, since a camera's header can be UTF-8 with one Latin-1 "µ" in it.
+    text = data.decode("utf-8", errors="surrogateescape")
+    if _UNDECODED.search(text) and "\x00" not in text:
+        log.warning("%s: is not UTF-8, so its accents are read as Latin-1.", path)
+    return text.translate(_LATIN)
 
 
 def one_line(text: str) -> str:

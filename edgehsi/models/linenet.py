@@ -108,7 +108,7 @@ class Spectral(Stage):
 
 
 class _Softmax(nn.Module):
-    """Over channels, times presence. Bounded logits and a product stand in for two slow reductions."""
+    """Over channels, times presence. A bound and a product stand in for two slow reductions."""
 
     def forward(self, logits: Tensor, presence: Tensor) -> Tensor:
         odds = logits.clamp(-_LOGIT_BOUND, _LOGIT_BOUND).exp()

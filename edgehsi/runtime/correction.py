@@ -94,6 +94,9 @@ class Corrector:
         self._unused = np.flatnonzero(~self._used)
 
         self._no_data = metadata.no_data if correction.no_data is None else correction.no_data
+        if self._no_data is not None and layout.dtype.kind == "f":  # as the file rounds it
+            with np.errstate(over="ignore"):
+                self._no_data = float(layout.dtype.type(self._no_data))
         self._saturation = correction.saturation
         self._gain: np.ndarray | None = None
         self._dark: np.ndarray | None = None
@@ -109,8 +112,17 @@ class Corrector:
         dead = ~np.isfinite(dark)
         if correction.white:
             floor = correction.white_dark and mean_frame(correction.white_dark, layout, dark=True)
-            span = mean_frame(correction.white, layout, dark=False)
-            span = span - (dark if floor is None else floor)
+            white = mean_frame(correction.white, layout, dark=False)
+            span = white - (dark if floor is None else floor)
+            if clipped := np.count_nonzero(
+                ((white >= self._top(layout.dtype)) & (span > 0))[self._used]
+            ):
+                log.warning(
+                    "%s: %d of its cells are saturated, so reflectance is too high there. Record "
+                    "the panel at a shorter exposure, and give --exposure-ratio.",
+                    correction.white,
+                    clipped,
+                )
             dead |= ~(np.isfinite(span) & (span > 0))
             factor = correction.panel_reflectance / correction.exposure_ratio
             self._gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
@@ -155,13 +167,14 @@ class Corrector:
 
     def _mark_bad(self, line: np.ndarray, good: np.ndarray) -> None:
         """Clear `good` at the bad pixels of a (bands, samples) line. A clean line costs little."""
-        floating, no_data = line.dtype.kind == "f", self._no_data
-        top = _ABSURD if floating else 2 if line.dtype == bool else np.iinfo(line.dtype).max
-        top = top if self._saturation is None else self._saturation
+        floating, no_data, top = line.dtype.kind == "f", self._no_data, self._top(line.dtype)
         high = float(line.max())
         low = float(line.min()) if floating or no_data is not None else 0
         if low > -_ABSURD and high < top and (no_data is None or not low <= no_data <= high):
             return
+        if self._dead:  # a cell that is stuck at the top is filled, and spoils nothing
+            line = line.copy()
+            self._dead.cover(line)
         used = line[self._used] if self._unused.size else line
         highs, lows = used.max(axis=0).astype(float), used.min(axis=0).astype(float)
         bad = ~((highs < top) & (lows > -_ABSURD))
@@ -170,6 +183,12 @@ class Corrector:
         elif no_data is not None:
             bad |= (used == no_data).any(axis=0)
         good[bad] = False
+
+    def _top(self, dtype: np.dtype) -> float:
+        """The value from which a reading is saturated."""
+        if self._saturation is not None:
+            return self._saturation
+        return np.iinfo(dtype).max if dtype.kind in "iu" else _ABSURD
 
     def _watch_level(self, values: np.ndarray, valid: np.ndarray) -> None:
         """Warn, once each time it happens, when values are far from those of training."""

@@ -64,6 +64,10 @@ class DeadCells:
                 self.blind_samples.size,
             )
 
+    def cover(self, line: np.ndarray) -> None:
+        """Overwrite the dead cells of a contiguous (bands, samples) line with live neighbours."""
+        line.flat[self._cells] = line.flat[self._below]
+
     def fill(self, values: np.ndarray) -> None:
         """Mend contiguous (lines, bands, samples) values in place."""
         if self._cells.size:

@@ -2,6 +2,7 @@
 
 import enum
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -12,8 +13,8 @@ from edgehsi.runtime.backends.base import Backend, StepOutput
 
 log = logging.getLogger(__name__)
 
-# A counter that jumps further than this has been reset, not skipped.
-_LONGEST_GAP = 100_000
+# A counter has been reset if it jumps further than this, and than a camera could have gone since.
+_LONGEST_GAP, _FASTEST_LINES_A_SECOND = 100_000, 2_000
 
 
 class Flag(enum.IntFlag):
@@ -69,13 +70,16 @@ class CounterWatch:
     def __init__(self, modulus: int = 2**64) -> None:
         self._modulus = modulus
         self._expected: int | None = None
+        self._seen_at = time.monotonic()
 
     def skipped(self, counter: int, lines: int) -> int | None:
         """How many lines are missing before these; 0 for a break of unknown length; else None."""
         expected, self._expected = self._expected, (counter + lines) % self._modulus
+        away, self._seen_at = time.monotonic() - self._seen_at, time.monotonic()
         if expected is None or counter == expected:
             return None
-        if (missing := (counter - expected) % self._modulus) <= _LONGEST_GAP:
+        longest = min(self._modulus // 2, max(_LONGEST_GAP, away * _FASTEST_LINES_A_SECOND))
+        if (missing := (counter - expected) % self._modulus) <= longest:
             return missing
         log.warning("the line counter went from %d to %d: taking it as reset.", expected, counter)
         return 0

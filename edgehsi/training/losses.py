@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 _Q = 0.7
-_WEIGHT_BOUND = 5.0
+_WEIGHT_BOUND = 2.0
 
 
 def ngce_nce(logits: Tensor, targets: Tensor) -> Tensor:
@@ -24,7 +24,8 @@ def weighted_cross_entropy(logits: Tensor, targets: Tensor, weights: Tensor) -> 
 def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     """SSARIN's equation 12, from validation pixels: the mean accuracy over each class's own.
 
-    It is bounded, since the equation explodes at zero accuracy. A class with no validation pixels
+    It is bounded, since the equation explodes at zero accuracy. The bound is tight: with more room
+    the weights swing from epoch to epoch, and training stalls. A class with no validation pixels
     keeps a weight of 1.
     """
     counts = torch.bincount(targets, minlength=classes)

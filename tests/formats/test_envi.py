@@ -202,3 +202,12 @@ def test_mutated_headers_give_a_result_or_a_clear_error(tmp_path, cli):
         assert "spectrum" in found or str(tmp_path) in found["error"]
         statuses.add(cli.status)
     assert statuses == {0, 2}
+
+
+def test_whole_lines_of_a_long_bsq_file_move_its_bands(tmp_path):
+    header = write_envi(tmp_path / "x.hdr", CUBE[:3], "bsq")
+    (tmp_path / "x.img").write_bytes(stored(CUBE, "bsq"))
+    np.testing.assert_array_equal(open_cube(header, whole_lines=True).read(), CUBE)
+    (tmp_path / "x.img").write_bytes(stored(CUBE, "bsq") + b"xx")
+    with pytest.raises(InputError, match="unclear"):
+        open_cube(header, whole_lines=True)

@@ -90,3 +90,10 @@ def test_png_of_colours_keeps_ids_between_files(read):
 def test_bad_labels(read, labels, message):
     with pytest.raises(InputError, match=message):
         read(labels)
+
+
+def test_a_grey_among_colours_keeps_its_id_when_it_is_alone(read):
+    grey, red, black = (128, 128, 128), (200, 0, 0), (0, 0, 0)
+    first = read(Image.fromarray(np.array([[black, grey, red]] * 2, np.uint8)))
+    second = read(Image.fromarray(np.array([[black, grey, grey]] * 2, np.uint8)), first.classes)
+    assert second.ids[0].tolist() == [0, 1, 1]

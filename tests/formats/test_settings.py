@@ -85,3 +85,9 @@ def test_the_service_and_the_set_up_script_parse():
     unit.read(ROOT / "runtime" / "edgehsi.service")
     assert unit["Service"]["ExecStart"].endswith("--numbered")
     assert subprocess.run(["bash", "-n", ROOT / "runtime" / "setup-jetson.sh"]).returncode == 0
+
+
+def test_tabs_and_mixed_encodings(tmp_path, caplog):
+    (tmp_path / "r.yaml").write_bytes("class_names:\n\t1: Blé\n".encode() + b"\t2: 5 \xb5m")
+    assert read_settings(Recipe, tmp_path / "r.yaml").class_names == {1: "Blé", 2: "5 µm"}
+    assert "not UTF-8" in caplog.text

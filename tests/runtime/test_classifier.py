@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 from edgehsi import EdgeHSIError, InputError, StreamClassifier
+from edgehsi.runtime.rows import CounterWatch
 
 
 def test_a_callback_with_counters_a_gap_and_one_reused_frame(bundle, scene, classify):
@@ -52,3 +55,12 @@ def test_misuse_is_explained_and_loses_nothing(bundle, scene, caplog):
         classifier.push(scene.array)
     with pytest.raises(InputError, match="Did you mean 'tensorrt'"):
         StreamClassifier(bundle, backend="tensort")
+
+
+def test_a_long_absence_explains_a_long_jump(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr("edgehsi.runtime.rows.time", SimpleNamespace(monotonic=lambda: now[0]))
+    watch = CounterWatch(2**32)
+    assert [watch.skipped(counter, 1) for counter in (0, 1, 200_000)] == [None, None, 0]
+    now[0] += 600
+    assert watch.skipped(410_001, 1) == 210_000

@@ -182,3 +182,23 @@ def test_a_headwall_panel_is_its_own_reflectance(samples):
     values, valid = corrected(white, dark=dark, white=white, panel_reflectance=0.95)
     assert valid.mean() > 0.5
     np.testing.assert_allclose(values[valid], 0.95, rtol=1e-3)
+
+
+@pytest.mark.parametrize("value", [-99.99, -0.01, -3.4028235e38])
+def test_no_data_as_float32_rounds_it(tmp_path, value):
+    cube = write_envi(tmp_path / "x.hdr", np.array([[[value, 1], [2, 1]]], np.float32))
+    assert corrected(cube, no_data=value)[1].tolist() == [[False, True]]
+
+
+def test_a_stuck_cell_is_filled_and_a_clipped_panel_is_mentioned(tmp_path, caplog):
+    files = {}
+    for name, level in (("raw", 600), ("dark", 100), ("white", 1100)):
+        counts = np.full((1, 2, 5), level, np.uint16)
+        counts[0, 0, 2] = 4095
+        files[name] = write_envi(tmp_path / f"{name}.hdr", counts)
+    raw = files.pop("raw")
+    values, valid = corrected(raw, saturation=4095, **files)
+    assert valid.all() and np.allclose(values, 0.5)
+    assert "saturated" not in caplog.text
+    corrected(raw, saturation=1100, **files)
+    assert "9 of its cells are saturated" in caplog.text

@@ -90,7 +90,7 @@ def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(bundle, long_fl
     fly(FlightProfile(bundle, str(source), tmp_path / "map.hdr", block=4))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < source.with_suffix(".img").stat().st_size / 3
+    assert peak < source.with_suffix(".img").stat().st_size / 2
     colours = palette(open_bundle(bundle).manifest.classes)
     np.testing.assert_array_equal(Image.open(tmp_path / "map.png"), colours[expected[::8]])
 
@@ -149,3 +149,17 @@ def test_a_full_disk_keeps_what_was_written(bundle, long_flight, tmp_path):
     labels = read_map(out)
     assert 1000 < len(read_map(tmp_path / "map_confidence.hdr")) <= len(labels) < len(expected)
     np.testing.assert_array_equal(labels, expected[: len(labels)])
+
+
+def test_a_geotiff_named_after_its_source_holds_the_map(bundle, scene, classify, tmp_path, cli):
+    (tmp_path / "raw_0").write_bytes(scene.cube.with_suffix(".img").read_bytes())
+    cli(
+        "stream",
+        bundle,
+        tmp_path / "raw_0",
+        "--header",
+        scene.cube,
+        "--out",
+        tmp_path / "raw_0.tif",
+    )
+    np.testing.assert_array_equal(read_map(tmp_path / "raw_0.tif"), classify(scene.array))

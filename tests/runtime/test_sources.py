@@ -13,7 +13,7 @@ import pytest
 
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.sources import base
-from tests.support.programs import read_log, running
+from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, stored, write_envi
 
 LINE = 40 * 24 * 2
@@ -209,3 +209,38 @@ def test_sources_that_cannot_work(bundle, scene, tmp_path, cli):
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         assert "refused" in cli.refuses(*stream, address, "--header", scene.cube, *out, status=1)
     assert not list(tmp_path.glob("map*"))
+
+
+def test_a_borrowed_header_does_not_end_the_flight_at_its_own_dark_lines(
+    fly, scene, expected, tmp_path
+):
+    header = write_envi(tmp_path / "earlier.hdr", scene.array, extra="autodarkstartline = 20")
+    with server(stored(scene.array)) as address:
+        result, labels, _ = fly(address, header=header)
+    np.testing.assert_array_equal(labels, expected)
+    assert result["torn_bytes"] == 0 and result["torn_bytes"] is not False
+
+
+def test_following_stops_at_a_files_own_dark_lines(bundle, scene, tmp_path, cli):
+    own = write_envi(tmp_path / "own.hdr", scene.array, extra="autodarkstartline = 20")
+    flags = ("--out", tmp_path / "map.hdr", "--follow", "--give-up-seconds", 0.1)
+    assert cli.json("stream", bundle, own, *flags)["lines_in"] == 20
+
+
+def test_a_followed_file_that_is_replaced_is_an_error(bundle, scene, tmp_path, cli):
+    live, out = write_envi(tmp_path / "live.hdr", scene.array), tmp_path / "map.hdr"
+
+    def restart():
+        wait_until(out.exists)
+        write_envi(tmp_path / "new.hdr", scene.array).with_suffix(".img").replace(
+            tmp_path / "live.img"
+        )
+
+    with beside(restart):
+        assert "anew" in cli.refuses("stream", bundle, live, "--out", out, "--follow", status=1)
+    assert len(read_map(out)) == 48
+
+
+def test_a_short_counter_that_resets_invents_no_rows(fly, scene):
+    with server(framed(scene.array, [*range(24), *range(24)])) as address:
+        assert fly(address, profile="counter_bytes: 2")[2] == [""] * 24 + ["restart"] + [""] * 23

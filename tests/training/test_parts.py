@@ -26,7 +26,7 @@ def test_ngce_nce_by_hand():
 
 def test_dynamic_weights_follow_equation_12_within_bounds():
     targets, predicted = torch.tensor([0, 0, 1, 1, 2]), torch.tensor([0, 0, 1, 0, 0])
-    assert losses.dynamic_weights(predicted, targets, 4).tolist() == pytest.approx([0.5, 1, 5, 1])
+    assert losses.dynamic_weights(predicted, targets, 4).tolist() == pytest.approx([0.5, 1, 2, 1])
 
 
 def test_the_temperature_undoes_overconfidence():

@@ -60,7 +60,7 @@ class Gpu:
         except self.cuda.Error as error:
             raise EdgeHSIError(
                 f"CUDA failed: {error}. Check the driver, the free GPU memory, and that this user "
-                "is in the 'video' group."
+                "is in the 'video' and 'render' groups."
             ) from None
 
 

@@ -106,7 +106,11 @@ class Telemetry:
                 self._report(mav)
 
     def _hear(self, message: Any) -> None:
-        if message.get_srcSystem() != self._system:
+        sender = (message.get_srcSystem(), message.get_srcComponent())
+        if sender != (
+            self._system,
+            self._dialect.MAV_COMP_ID_AUTOPILOT1,
+        ):  # a gimbal has a pose too
             return
         if message.get_type() == "GLOBAL_POSITION_INT":
             self._position.add(

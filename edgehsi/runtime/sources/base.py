@@ -94,15 +94,11 @@ class RawSource(Source):
         super().__init__(name, layout, envi.read_metadata(header), (header_path,))
         self.profile = profile
         self.offset = header.integer("header offset", 0)
-        self._ground_left = envi.ground_lines(header)
+        self.ground_lines = envi.ground_lines(header)
+        if self.ground_lines and profile.header:  # it may be another, shorter recording's
+            log.warning("%s: ignoring 'autodarkstartline': every line is ground.", header_path)
+            self.ground_lines = None
         self._last_heard, self._stalled = time.monotonic(), False
-
-    def on_ground(self, raw: np.ndarray) -> np.ndarray:
-        """The lines, less any dark ones that the header says end the recording."""
-        if self._ground_left is not None:
-            raw = raw[: self._ground_left]
-            self._ground_left -= len(raw)
-        return raw
 
     def heard(self) -> None:
         if self._stalled:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 import threading
 import time
 from pathlib import Path
@@ -40,21 +41,22 @@ class Follow(RawSource):
                 raise InputError(f"{self._path}: never appeared. Check the recorder's output path.")
         self.heard()
         line_bytes, size = self.layout.line_bytes, 0
+        end = self.offset + self.ground_lines * line_bytes if self.ground_lines else sys.maxsize
         with self._path.open("rb") as file:
             file.seek(position := self.offset)
             while not stop.is_set():
                 before, size = size, os.fstat(file.fileno()).st_size
-                if size < before:
+                if size < before or self._replaced(file.fileno()):
                     raise EdgeHSIError(
-                        f"{self._path}: shrank, so the recorder restarted. Stream it again."
+                        f"{self._path}: the recorder began it anew. Stream it again."
                     )
-                self.waiting, torn = divmod(max(0, size - position), line_bytes)
+                self.waiting, torn = divmod(max(0, min(size, end) - position), line_bytes)
                 if size > before:
                     self.heard()
                 if self.waiting:
                     data = np.frombuffer(file.read(min(self.waiting, most) * line_bytes), np.uint8)
                     position += data.size
-                    yield just_arrived(self.on_ground(self.layout.view(data)))
+                    yield just_arrived(self.layout.view(data))
                     self.heard()
                 elif self.given_up(seconds := self.silence()):
                     log.info(
@@ -66,3 +68,12 @@ class Follow(RawSource):
                     return
                 else:
                     stop.wait(_LOOK_SECONDS)
+
+    def _replaced(self, descriptor: int) -> bool:
+        """Whether, with nothing left to read, the path now names another file."""
+        try:
+            return not self.waiting and not os.path.samestat(
+                os.fstat(descriptor), self._path.stat()
+            )
+        except FileNotFoundError:  # moved away: the recorder may still be writing to it
+            return False

@@ -49,7 +49,7 @@ class Pipe(RawSource):
             if to_skip:
                 to_skip -= received
             elif whole := (filled := filled + received) // line_bytes * line_bytes:
-                yield just_arrived(self.on_ground(self.layout.view(buffer[:whole])))
+                yield just_arrived(self.layout.view(buffer[:whole]))
                 filled -= whole
                 buffer[:filled] = buffer[whole : whole + filled]
             self.heard()

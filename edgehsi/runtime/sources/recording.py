@@ -1,5 +1,6 @@
 """A finished recording: as fast as it is taken, or replayed at a camera's rate."""
 
+import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -8,18 +9,33 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.formats.cube import Cube, Reading
-from edgehsi.formats.envi import open_envi
+from edgehsi.formats.envi import open_envi, read_layout
+from edgehsi.formats.envi_header import read_header
 from edgehsi.formats.readers import is_described, open_raster
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag
 from edgehsi.runtime.sources.base import Arrivals, Gap, Lines, Source, just_arrived
 
+log = logging.getLogger(__name__)
+
 
 def _open(path: Path, profile: FlightProfile) -> Cube:
     """A file with a header of its own is read by it. `--header` describes one without."""
-    if profile.header and path.is_file() and not is_described(path):
-        return open_envi(path, Reading(whole_lines=True), profile.header)
-    return open_raster(path, profile.reading)
+    if profile.header is None:
+        return open_raster(path, profile.reading)
+    if path.is_file() and not is_described(path):
+        cube = open_envi(path, Reading(whole_lines=True), profile.header)
+        if cube.dark_lines:
+            log.warning(
+                "%s: its 'autodarkstartline' leaves out the last %d lines.",
+                profile.header,
+                cube.dark_lines.lines,
+            )
+        return cube
+    cube = open_raster(path, profile.reading)
+    if read_layout(read_header(profile.header)) != cube.layout:
+        log.warning("%s: says itself how it is laid out, so %s is not used.", path, profile.header)
+    return cube
 
 
 class Recording(Source):

@@ -65,7 +65,7 @@ class Tcp(RawSource):
             try:
                 with socket.create_connection(self._address, _CONNECT_SECONDS) as connection:
                     before = self._last_line_at
-                    torn = self._drain(connection, bool(torn), stop)
+                    torn = self._drain(connection, torn, stop)
                 cause = "it sent no whole line"
                 if self._last_line_at != before and not stop.is_set():
                     heard_at = time.monotonic()
@@ -84,8 +84,8 @@ class Tcp(RawSource):
                 self.silence()
             stop.wait(POLL_SECONDS)
 
-    def _drain(self, connection: socket.socket, after_torn: bool, stop: threading.Event) -> int:
-        """Queue lines until the connection ends. Gives how many bytes of a last line it tore."""
+    def _drain(self, connection: socket.socket, torn: int, stop: threading.Event) -> int:
+        """Queue lines until the connection ends. Takes and gives the bytes of a torn last line."""
         connection.settimeout(POLL_SECONDS)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in _KEEPALIVE.items():
@@ -96,13 +96,13 @@ class Tcp(RawSource):
         while True:
             frame = np.empty(prefix + self.layout.line_bytes, np.uint8)
             if (filled := self._fill(connection, frame, stop)) < frame.size:
-                return filled or (first and after_torn)
+                return filled or (torn if first else 0)
             now = time.monotonic()
             counter = int.from_bytes(frame[:prefix].tobytes(), "little") if prefix else None
             missing = None if counter is None else self._watch.skipped(counter, 1)
             if counter is None and first and self._last_line_at is not None:
                 by_time = round((now - self._last_line_at) * (self.profile.rate or 0)) - 1
-                missing = max(by_time, int(after_torn))
+                missing = max(by_time, min(torn, 1))
                 log.warning(
                     "%s: reconnected. With no line counter, the %d lines marked missing are an "
                     "estimate; set 'counter_bytes' to make it exact.",
@@ -111,8 +111,7 @@ class Tcp(RawSource):
                 )
             if missing is not None:
                 self._backlog.put(Gap(missing, Flag.MISSING, now))
-            if len(raw := self.on_ground(self.layout.view(frame[prefix:]))):
-                self._backlog.put(Lines(raw, np.array([now]), counter))
+            self._backlog.put(Lines(self.layout.view(frame[prefix:]), np.array([now]), counter))
             self._last_line_at, first = now, False
 
     def _fill(self, connection: socket.socket, buffer: np.ndarray, stop: threading.Event) -> int:
