@@ -5,6 +5,7 @@ components: 0                 # no PCA: every band, standardised
 epochs: 200
 batch_size: 32
 learning_rate: 1e-3
+schedule: one_cycle           # the paper names no optimiser, rate or batch size
 keep: best                    # the epoch with the best validation accuracy
 validation_fraction: 0.5
 # The paper's protocol, 3% for training and 3% for validation, which flatters any model:

@@ -93,6 +93,7 @@ class Acas2f2n(Network):
         components=0,
         epochs=200,
         batch_size=32,
+        schedule="one_cycle",
         keep="best",
         train_fraction=0.06,
         validation_fraction=0.5,
