@@ -42,7 +42,8 @@ def command(
     mode = f", power mode {hardware['power_mode']}" if hardware["power_mode"] else ""
     pace = f"{rate:g} lines/s" if rate else "the rate achieved"
     text: list[str | Table] = [
-        f"{hardware['processor']}, {hardware['cores']} cores{mode}; {samples} samples a line.\n",
+        f"{hardware['processor']}, {hardware['cores']} cores{mode}; {samples} samples a line.",
+        "Throughput, and the ms that a line takes in each stage.\n",
         _table(results, _THROUGHPUT | (_POWER if any(r["watts"] for r in results) else {})),
         f"\nLatency in ms: compute, plus the waits at {pace}.\n",
         _table(results, _LATENCY),
@@ -59,16 +60,16 @@ def command(
 _THROUGHPUT = {
     "Lines/s": "{lines_per_second:,.1f}",
     "Pixels/s": "{pixels_per_second:,.0f}",
-    "Prepare ms": "{stage_ms[prepare]:.3f}",
-    "Infer ms": "{stage_ms[infer]:.3f}",
-    "Write ms": "{stage_ms[write]:.3f}",
-    "Peak MB": "{peak_memory_mb:.0f}",
+    "Prepare": "{stage_ms[prepare]:.3f}",
+    "Infer": "{stage_ms[infer]:.3f}",
+    "Write": "{stage_ms[write]:.3f}",
+    "Peak\nMB": "{peak_memory_mb:.0f}",
 }
 _POWER = {"W": "{watts:.1f}", "J/line": "{joules_per_line:.4f}", "Max C": "{temperature_c:.0f}"}
 _LATENCY = {name: f"{{compute_ms[{name}]:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
-    "Look- ahead": "{lookahead_ms:.1f}",
-    "Block wait": "{block_delay_ms:.1f}",
-    "Total p99": "{latency_ms[p99]:.1f}",
+    "Look\nahead": "{lookahead_ms:.1f}",
+    "Block\nwait": "{block_delay_ms:.1f}",
+    "Total\np99": "{latency_ms[p99]:.1f}",
 }
 
 

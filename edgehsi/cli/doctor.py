@@ -10,7 +10,9 @@ from edgehsi.cli.output import Report
 
 
 def command(
-    bundle: Annotated[Path | None, Argument(help="A bundle to check and self-test.")] = None,
+    bundle: Annotated[
+        Path | None, Argument(metavar="BUNDLE", help="A bundle to check and self-test.")
+    ] = None,
     disk: Annotated[Path, Option(help="Where the maps will be written.")] = Path(),
     as_json: options.Json = False,
 ) -> Report:

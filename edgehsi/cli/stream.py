@@ -10,8 +10,12 @@ from edgehsi.cli.output import Report, percent, table
 
 
 def command(
-    bundle: Annotated[Path | None, Argument(help="The folder that export wrote.")] = None,
-    source: Annotated[str | None, Argument(help="A cube, a FIFO, - or tcp://HOST:PORT.")] = None,
+    bundle: Annotated[
+        Path | None, Argument(metavar="BUNDLE", help="The folder that export wrote.")
+    ] = None,
+    source: Annotated[
+        str | None, Argument(metavar="SOURCE", help="A cube, a FIFO, - or tcp://HOST:PORT.")
+    ] = None,
     out: Annotated[
         Path | None, Option(metavar="MAP.hdr", help="MAP.tif also writes a GeoTIFF.")
     ] = None,

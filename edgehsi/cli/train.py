@@ -11,8 +11,12 @@ from edgehsi.cli.output import Report, scores_text
 
 def command(
     out: Annotated[Path, Option(metavar="RUN", help="The folder to write.")],
-    cube: Annotated[Path | None, Argument(help="Or list 'flights' in the recipe.")] = None,
-    labels: Annotated[Path | None, Argument(help="Class ids, with 0 for none.")] = None,
+    cube: Annotated[
+        Path | None, Argument(metavar="CUBE", help="Or list 'flights' in the recipe.")
+    ] = None,
+    labels: Annotated[
+        Path | None, Argument(metavar="LABELS", help="Class ids, with 0 for none.")
+    ] = None,
     model: Annotated[
         str | None,
         Option(help="linenet (default), ssarin, ssfan, dessa, acas2f2n or MODULE:CLASS."),

@@ -24,7 +24,7 @@ SYNC_SECONDS = 0.5
 
 _READS_WAITING = 3
 # Rows are small, so this many parts can wait out an SD card's long pauses.
-_PARTS_WAITING = 256
+_PARTS_WAITING = 512
 _GAP_ROWS = 16
 
 
@@ -83,8 +83,10 @@ class Pipeline:
             self._corrected.put(None)
 
     def _infer(self) -> None:
-        """Only step. Making rows is left to the writer: each NumPy call here would let go of the
-        interpreter's lock, and getting it back costs more than the call.
+        """Step the graph, and queue the making of rows for the writer.
+
+        Each NumPy call here would let go of the interpreter's lock, and getting that back costs
+        more than the call.
         """
         stepper, rows = Stepper(self.backend), RowMaker(self.backend, self.min_confidence)
         items = iter(self._corrected.get, None)
@@ -92,25 +94,24 @@ class Pipeline:
             for item in items:
                 if isinstance(item, Gap):
                     self._stepped.put(partial(rows.flush, stepper.finish()))
-                    for done in range(0, item.lines, _GAP_ROWS):
-                        lines, counter = (
-                            min(_GAP_ROWS, item.lines - done),
-                            None if done else item.counter,
-                        )
-                        self._stepped.put(
-                            partial(rows.lost, lines, item.flag, counter, item.noticed)
-                        )
-                else:
-                    outputs = stepper.feed(item.values, item.valid)
-                    self._stepped.put(
-                        partial(rows.add, item.valid, item.counter, item.arrived, outputs)
-                    )
+                    self._queue_lost(rows, item)
+                    continue
+                outputs = stepper.feed(item.values, item.valid)
+                self._stepped.put(
+                    partial(rows.add, item.valid, item.counter, item.arrived, outputs)
+                )
         except BaseException:
             self.stop.set()
             for _ in items:  # or the reader would wait for ever
                 pass
             raise
         self._stepped.put(partial(rows.flush, stepper.finish()))
+
+    def _queue_lost(self, rows: RowMaker, gap: Gap) -> None:
+        """A few rows at a time, since a gap can be minutes long."""
+        for done in range(0, gap.lines, _GAP_ROWS):
+            lines, counter = min(_GAP_ROWS, gap.lines - done), None if done else gap.counter
+            self._stepped.put(partial(rows.lost, lines, gap.flag, counter, gap.noticed))
 
     def _write(self) -> None:
         ended, sync_at = False, time.monotonic() + SYNC_SECONDS
