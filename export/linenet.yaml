@@ -1,8 +1,8 @@
 # linenet, the default model. Every value here is the default.
 #   edgehsi train CUBE LABELS --config export/linenet.yaml --out RUN
 model: linenet
-split: blocks
-train_fraction: 0.5
+# split: blocks
+# train_fraction: 0.5         # with split: random, the default is 0.1
 validation_fraction: 0.3      # fits the temperature, and is then trained on too
 components: 80                # noise-sorted components, from which 15 features are chosen
 epochs: 30
