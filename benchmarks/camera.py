@@ -71,17 +71,22 @@ def start(*arguments: object) -> "subprocess.Popen[bytes]":
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 
 
+def peak_of(process: "subprocess.Popen[bytes]", deadline: float = np.inf) -> float:
+    """A process's peak memory in megabytes, when it ends or at a time on the monotonic clock."""
+    peak = 0.0
+    while process.poll() is None and time.monotonic() < deadline:
+        peak = resident_mb("VmHWM", process.pid) or peak
+        time.sleep(0.005)
+    return peak
+
+
 def peak_megabytes(camera: Camera, lines: int) -> float:
     """Of the whole `edgehsi stream` process. Past 100 lines, the file is a hole."""
     header = camera.write(f"sparse-{lines}", 100, SAMPLES, camera.scene)
     with header.with_suffix(".img").open("r+b") as file:
         file.truncate(lines * SAMPLES * BANDS * 2)
-    out, peak = camera.scratch / "map.hdr", 0.0
-    with start(
-        "stream", camera.bundle("linenet"), header, "--whole-lines", "--out", out, "--force"
-    ) as process:
-        while process.poll() is None:
-            peak = resident_mb("VmHWM", process.pid) or peak
-            time.sleep(0.005)
+    flags = ("--whole-lines", "--out", camera.scratch / "map.hdr", "--force")
+    with start("stream", camera.bundle("linenet"), header, *flags) as process:
+        peak = peak_of(process)
     assert process.returncode == 0
     return peak
