@@ -25,7 +25,7 @@ def main() -> None:
         exported = edgehsi.export(folder / "run", folder / "bundle")
         error = exported["verification"]["max_probability_error"]
 
-        # Every step takes the same memory, and a minute or more. So it is stopped after two.
+        # Every step takes the same memory, and a minute or more, so it is not left to finish.
         line = cube[:1, np.arange(_SAMPLES) % cube.shape[1]]
         write_cube(folder / "line.hdr", [line], None, "one line")
         with start(
