@@ -13,6 +13,7 @@ from camera import BANDS, SAMPLES, Camera
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
+from threadpoolctl import threadpool_limits
 from torch.nn import functional
 
 from edgehsi import open_cube
@@ -26,7 +27,7 @@ from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
 
 _PATCH_BATCH = 64
-_PATCH_SECONDS = 1.0
+_PATCH_SECONDS = 0.6
 _SETTLE_SECONDS = 0.3  # for the threads of the last library to stop spinning
 
 
@@ -38,7 +39,7 @@ def _rate(lines: float, work: Callable[[], object]) -> float:
 
 
 def floor(flight: Path) -> float:
-    """Only a cast to float32 and one 270 to 32 product, from memory, at the best block size."""
+    """Only a cast to float32 and one 270 to 32 product, from memory, at its best settings."""
     counts = open_cube(flight).read(0, 1024).transpose(0, 2, 1)
     weights = np.random.default_rng(0).random((32, BANDS), np.float32)
 
@@ -48,7 +49,14 @@ def floor(flight: Path) -> float:
             np.copyto(values, counts[start : start + block])
             np.matmul(weights, values, out=out)
 
-    return max(_rate(len(counts), lambda: run(block)) for block in (1, 4, 16))  # noqa: B023
+    rates = []
+    for threads in (1, None):
+        with threadpool_limits(threads):
+            for block in (1, 4, 16):
+                started = time.perf_counter()
+                run(block)
+                rates.append(len(counts) / (time.perf_counter() - started))
+    return max(rates)
 
 
 def bare_graph(bundle: Path, flight: Path) -> float:
@@ -91,7 +99,7 @@ def whole_cube(camera: Camera, flight: Path) -> float:
 def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
     """As research code runs: cut each pixel's patch, and give the plain network 64 at a time.
 
-    It is timed for a second, and is spared the reading, the PCA and the writing.
+    It is timed briefly, and is spared the reading, the PCA and the writing.
     """
     model = open_run(camera.run(recipe)).load_model()
     network, side = model.network, 2 * model.network.reach + 1

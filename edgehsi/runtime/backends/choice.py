@@ -26,7 +26,7 @@ class BackendChoice:
     Attributes:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
-            about 10,000 pixels' worth. A heavy model or an engine can lower it.
+            about 10,000 pixels' worth, from 4 to 64. A heavy model or an engine can lower it.
         threads: For ONNX Runtime.
     """
 
@@ -62,7 +62,7 @@ def _open_onnxruntime(
         bundle.manifest,
         rest,
         samples,
-        choice.block or min(64, max(1, STEP_PIXELS // samples)),
+        choice.block or min(64, max(4, STEP_PIXELS // samples)),
         front=front[0] if front else None,
         precision=graph.precision,
         probabilities=probabilities,
