@@ -20,7 +20,7 @@ from edgehsi.runtime import machine
 FLIGHT_LINES = 4000
 # Enough lines of each to dwarf the start and the flush, in a few seconds.
 STREAMED_LINES = {"ssfan": 200, "dessa": 200, "acas2f2n": 20, "ssarin-compact": 6}
-BLOCKS = (1, 4, 8, 32)
+BLOCKS = (1, 4, 16, 64)
 
 
 def rates(camera: Camera, rounds: int) -> dict[str, float]:

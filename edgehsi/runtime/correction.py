@@ -146,14 +146,14 @@ class Corrector:
         work = np.empty(lines.shape, np.float32) if self._resampler else values
         valid[:] = True
         with np.errstate(all="ignore"):
-            # A line at a time, so that each pass finds it still in the cache.
-            for line, out, good in zip(lines, work, valid, strict=True):
-                np.copyto(out, line, casting="unsafe")
-                self._mark_bad(line, good)
-                if self._dark is not None:
-                    out -= self._dark
-                if self._gain is not None:
-                    out *= self._gain
+            np.copyto(work, lines, casting="unsafe")
+            if not self._is_clean(lines):
+                for line, good in zip(lines, valid, strict=True):
+                    self._mark_bad(line, good)
+            if self._dark is not None:
+                work -= self._dark
+            if self._gain is not None:
+                work *= self._gain
             if self._dead:
                 self._dead.fill(work)
                 valid[:, self._dead.blind_samples] = False
@@ -165,13 +165,16 @@ class Corrector:
             self._resampler.apply(work, values)
         self._watch_level(values, valid)
 
+    def _is_clean(self, lines: np.ndarray) -> bool:
+        """A quick look, which spares nearly all lines the search for their bad pixels."""
+        no_data, high = self._no_data, float(lines.max())
+        low = float(lines.min()) if lines.dtype.kind == "f" or no_data is not None else 0
+        in_range = low > -_ABSURD and high < self._top(lines.dtype)
+        return in_range and (no_data is None or not low <= no_data <= high)
+
     def _mark_bad(self, line: np.ndarray, good: np.ndarray) -> None:
-        """Clear `good` at the bad pixels of a (bands, samples) line. A clean line costs little."""
-        floating, no_data, top = line.dtype.kind == "f", self._no_data, self._top(line.dtype)
-        high = float(line.max())
-        low = float(line.min()) if floating or no_data is not None else 0
-        if low > -_ABSURD and high < top and (no_data is None or not low <= no_data <= high):
-            return
+        """Clear `good` at the bad pixels of a (bands, samples) line."""
+        no_data, top = self._no_data, self._top(line.dtype)
         if self._dead:  # a cell that is stuck at the top is filled, and spoils nothing
             line = line.copy()
             self._dead.cover(line)

@@ -9,7 +9,7 @@ from edgehsi.formats.manifest import Manifest
 
 LINES, VALID, PROJECTED = "lines", "valid", "projected"
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
-STEP_PIXELS = 10_240
+STEP_PIXELS = 20_480
 
 B = TypeVar("B", bound="Backend")
 

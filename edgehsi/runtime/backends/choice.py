@@ -26,7 +26,7 @@ class BackendChoice:
     Attributes:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
-            about 10,000 pixels' worth, from 4 to 64. A heavy model or an engine can lower it.
+            about 20,000 pixels' worth, from 4 to 64. A heavy model or an engine can lower it.
         threads: For ONNX Runtime.
     """
 
