@@ -51,7 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="runs here are reused")
     parser.add_argument(
-        "--models", nargs="+", default=["linenet", "ssarin-compact", "ssfan", "dessa", "acas2f2n"]
+        "--models", nargs="+", default=["linenet", "ssfan", "dessa", "acas2f2n", "ssarin-compact"]
     )
     given = parser.parse_args()
     study = Study(given.out)
