@@ -84,13 +84,18 @@ def test_nothing_is_overwritten(bundle, scene, tmp_path, cli):
     assert (tmp_path / "map.csv").read_text() == "notes"
 
 
-def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(bundle, long_flight, tmp_path):
+def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
+    bundle, long_flight, tmp_path, monkeypatch
+):
+    # With the queues small, anything that is kept for each line stands out.
+    monkeypatch.setattr("edgehsi.runtime.pipeline.STEP_PIXELS", 640)
+    monkeypatch.setattr("edgehsi.runtime.pipeline._PARTS_WAITING", 8)
     source, expected = long_flight
     tracemalloc.start()
     fly(FlightProfile(bundle, str(source), tmp_path / "map.hdr", block=4))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < source.with_suffix(".img").stat().st_size / 2
+    assert peak < source.with_suffix(".img").stat().st_size / 10
     colours = palette(open_bundle(bundle).manifest.classes)
     np.testing.assert_array_equal(Image.open(tmp_path / "map.png"), colours[expected[::8]])
 
