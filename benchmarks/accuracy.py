@@ -12,9 +12,9 @@ from sklearn.svm import SVC
 from study import Fold, Study, arguments, percent, print_table
 
 import edgehsi
-from edgehsi.runtime.profile import FlightProfile
-from edgehsi.scoring import score_stored
+from edgehsi.evaluation.scoring import Exam
 from edgehsi.training import splits
+from edgehsi.training.assessment import score_run
 from edgehsi.training.distillation import distill
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.run import open_run
@@ -39,7 +39,7 @@ def compare(study: Study, cube: Path, run: Path) -> dict[str, float]:
     with np.load(run / "split.npz") as split:
         train, test = split["train_0"] + split["validation_0"], split["test_0"]
     np.save(study.folder / "test.npy", test)
-    found = score_stored(run, cube, study.folder / "test.npy", FlightProfile(), robust=True)
+    found = score_run(run, Exam(cube, study.folder / "test.npy", robust=True))
     scores = {
         "oa": found["oa"],
         "light": min(found["robustness"]["brightness"].values()),

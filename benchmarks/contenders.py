@@ -20,8 +20,8 @@ from edgehsi import open_cube
 from edgehsi.export.graph import trace
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.models.ssfan import Ssfan
-from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
+from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run

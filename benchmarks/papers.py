@@ -2,19 +2,11 @@
 
 import statistics
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-import torch
 from study import Fold, Study, arguments, percent, print_table
 
-from edgehsi.evaluation.workflow import evaluate
-from edgehsi.formats.cube import Reading
-from edgehsi.formats.labels import read_labels
-from edgehsi.formats.readers import open_cube
-from edgehsi.runtime.correction import Correction
-from edgehsi.runtime.scene import Scene
-from edgehsi.training.run import as_subject, open_run
+from edgehsi.evaluation.scoring import Exam
+from edgehsi.training.assessment import score_run
 
 
 @dataclass(frozen=True)
@@ -42,18 +34,13 @@ PAPERS = {
 }
 
 
-def on_all_labels(study: Study, path: Path) -> dict[str, Any]:
-    run, cube = open_run(path), open_cube(study.cube)
-    spec, classes = run.record.input, run.record.classes
-    subject = as_subject(run.load_model(), spec, classes, torch.device("cpu"))
-    labels = read_labels(study.labels, cube, Reading())
-    return evaluate(subject, Scene(cube, Correction(), spec), labels)
-
-
 def row(study: Study, name: str, seeds: int, folds: list[Fold]) -> list[object]:
     paper = PAPERS[name]
     runs = [study.run(name, s, validation_fraction=paper.validation_fraction) for s in range(seeds)]
-    scores = [on_all_labels(study, path) if paper.scored_on_all else s for path, s in runs]
+    scores = [
+        score_run(path, Exam(study.cube, study.labels)) if paper.scored_on_all else s
+        for path, s in runs
+    ]
     means = (100 * statistics.mean(s[key] for s in scores) for key in ("oa", "aa", "kappa"))
     unseen = [study.run(name, 0, fold, epochs=paper.fold_epochs)[1]["oa"] for fold in folds]
     ours = " / ".join(f"{mean:.2f}" for mean in means)

@@ -12,9 +12,9 @@ from study import Study, print_table
 
 import edgehsi
 from edgehsi.bench.survey import survey
+from edgehsi.evaluation.scoring import Exam, score_bundle
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.scoring import score_stored
 
 
 def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
@@ -31,7 +31,7 @@ def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
     for result in survey(bundle, 640, [16], 1.0, None).results:
         graph = bundle.graph(result.precision, "onnxruntime")
         profile = FlightProfile(precision=graph.precision)
-        oa = score_stored(path, study.cube, scratch / "test.npy", profile)["oa"]
+        oa = score_bundle(path, Exam(study.cube, scratch / "test.npy", profile))["oa"]
         layers = ""
         if graph.gate and graph.precision == "int8":
             reduced = len(graph.gate.reduced_layers)

@@ -12,7 +12,7 @@ from edgehsi.demo.indian_pines import write_indian_pines
 from edgehsi.formats.records import override
 from edgehsi.formats.settings import read_settings
 from edgehsi.training.recipe import Recipe
-from edgehsi.training.workflow import train_recipe, with_flight
+from edgehsi.training.trainer import train_recipe, with_flight
 
 RECIPES = Path(__file__).parent.parent / "export"
 

@@ -25,22 +25,22 @@ __all__ = [
 
 _HOMES = {
     "Classified": "edgehsi.runtime.rows",
-    "Correction": "edgehsi.runtime.correction",
+    "Correction": "edgehsi.radiometry.correction",
     "StreamClassifier": "edgehsi.runtime.classifier",
     "calibrate": "edgehsi.calib.calibration",
     "export": "edgehsi.export.bundling",
     "open_cube": "edgehsi.formats.readers",
-    "train": "edgehsi.training.workflow",
+    "train": "edgehsi.training.trainer",
 }
 
 if TYPE_CHECKING:
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
     from edgehsi.formats.readers import open_cube
+    from edgehsi.radiometry.correction import Correction
     from edgehsi.runtime.classifier import StreamClassifier
-    from edgehsi.runtime.correction import Correction
     from edgehsi.runtime.rows import Classified
-    from edgehsi.training.workflow import train
+    from edgehsi.training.trainer import train
 else:
     # The first import of the `export` subpackage binds it here, over the function of that name.
     # Getting that import over with keeps `edgehsi.export` the function, whatever is loaded later.

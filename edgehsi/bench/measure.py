@@ -12,8 +12,8 @@ import numpy as np
 from edgehsi.bench import memory, power
 from edgehsi.bench.camera import StandInCamera
 from edgehsi.formats.bundle import Bundle
+from edgehsi.radiometry.correction import Correction, Corrector
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.correction import Correction, Corrector
 from edgehsi.runtime.feeder import Feeder
 from edgehsi.runtime.pipeline import Pipeline
 from edgehsi.runtime.rows import RowMaker

@@ -13,8 +13,8 @@ from edgehsi.formats.cube import MAX_SAMPLES
 from edgehsi.formats.records import to_plain
 from edgehsi.progress import tracked
 from edgehsi.runtime import machine
-from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 
 log = logging.getLogger(__name__)
 

@@ -27,9 +27,9 @@ from edgehsi.formats.manifest import BackendName, GateReport, GraphEntry, Precis
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.records import override, to_plain
 from edgehsi.formats.settings import read_settings
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from edgehsi.runtime.correction import Correction
-from edgehsi.runtime.scene import Scene
 from edgehsi.runtime.selftest import stored_lines_error
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from typing import Literal
 from edgehsi.errors import require_that
 from edgehsi.formats.cube import MAX_SAMPLES, Reading
 from edgehsi.formats.manifest import Precision
-from edgehsi.runtime.backends.choice import MAX_BLOCK
-from edgehsi.runtime.correction import Correction
+from edgehsi.radiometry.correction import Correction
+from edgehsi.runtime.backends.openers import MAX_BLOCK
 
 Method = Literal["minmax", "percentile", "entropy"]
 

@@ -9,9 +9,9 @@ import onnx
 
 from edgehsi.errors import InputError
 from edgehsi.formats.manifest import Manifest
+from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import LINES, VALID
 from edgehsi.runtime.backends.onnx_runtime import default_threads, open_session
-from edgehsi.runtime.scene import Scene
 
 _TILE_LINES, _NARROWEST, _WIDEST = 4, 8, 256
 _CALIBRATION_TILES = 8

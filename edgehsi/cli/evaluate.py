@@ -35,13 +35,18 @@ def command(
     as_json: options.Json = False,
 ) -> Report:
     """Score a run or a bundle on a labelled cube."""
+    from edgehsi.evaluation.scoring import Exam, score_bundle
+    from edgehsi.formats.bundle import MANIFEST
     from edgehsi.runtime.profile import read_profile
-    from edgehsi.scoring import score_stored
 
     profile = options.with_flags(read_profile(config), locals(), "backend", "precision")
-    result = score_stored(
-        subject, cube, labels, profile, model=model, robust=robustness, out=out, force=force
-    )
+    exam = Exam(cube, labels, profile, robustness, out, force)
+    if (subject / MANIFEST).exists():
+        result = score_bundle(subject, exam)
+    else:
+        from edgehsi.training.assessment import score_run
+
+        result = score_run(subject, exam, model)
     coverage = (
         (f"{c['threshold']:.2f}", percent(c["coverage"]), percent(c["accuracy"]))
         for c in result["coverage"]

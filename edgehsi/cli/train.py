@@ -48,7 +48,7 @@ def command(
     """Train a classifier on a labelled flight."""
     from edgehsi.formats.settings import read_settings
     from edgehsi.training.recipe import Recipe
-    from edgehsi.training.workflow import train_recipe, with_flight
+    from edgehsi.training.trainer import train_recipe, with_flight
 
     names = ("model", "split", "train_fraction", "epochs", "seed")
     recipe = options.with_flags(read_settings(Recipe, config), locals(), *names)

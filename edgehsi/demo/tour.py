@@ -11,7 +11,7 @@ from edgehsi.formats.atomic import staged_folder
 from edgehsi.formats.records import to_json
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.training.workflow import train
+from edgehsi.training.trainer import train
 
 log = logging.getLogger(__name__)
 

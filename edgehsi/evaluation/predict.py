@@ -9,9 +9,9 @@ import numpy as np
 from edgehsi.formats.bundle import Bundle
 from edgehsi.formats.classes import ClassInfo, class_ids
 from edgehsi.formats.manifest import InputSpec
+from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.choice import BackendChoice, open_backend
-from edgehsi.runtime.scene import Scene
+from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.stepper import scene_probabilities
 
 Logits = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]

@@ -16,7 +16,7 @@ from edgehsi.evaluation.metrics import Scores
 from edgehsi.evaluation.predict import Prediction
 from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.text import one_line, spreadsheet_safe
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 
 _FALSE_COLOUR_NM = (850, 650, 550)
 _MOST_PIXELS_A_SIDE = 1200

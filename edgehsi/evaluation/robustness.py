@@ -8,7 +8,7 @@ import numpy as np
 
 from edgehsi.evaluation.predict import Logits, Subject, classify
 from edgehsi.progress import tracked
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 
 Disturbance = Callable[[np.ndarray, float, float, np.random.Generator], np.ndarray]
 

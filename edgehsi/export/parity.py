@@ -10,8 +10,8 @@ from edgehsi.export.graph import FEATURES
 from edgehsi.formats.bundle import Bundle, StoredLines
 from edgehsi.models.network import Model
 from edgehsi.runtime.backends.base import LINES, VALID, Backend
-from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
+from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.stepper import scene_probabilities
 
 TOLERANCE = 1e-4

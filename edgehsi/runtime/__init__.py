@@ -1,1 +1,1 @@
-"""What flies: sources, correction, back ends, the streaming classifier and sinks."""
+"""What flies: sources, back ends, the streaming classifier and sinks."""

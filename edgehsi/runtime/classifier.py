@@ -13,9 +13,9 @@ from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.manifest import Precision
 from edgehsi.formats.records import from_plain
+from edgehsi.radiometry.correction import Correction, Corrector
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.choice import BackendChoice, BackendOption, open_backend
-from edgehsi.runtime.correction import Correction, Corrector
+from edgehsi.runtime.backends.openers import BackendChoice, BackendOption, open_backend
 from edgehsi.runtime.feeder import Feeder
 from edgehsi.runtime.rows import Classified, CounterWatch, Flag, RowMaker, joined
 from edgehsi.runtime.stepper import Stepper

@@ -12,8 +12,8 @@ from edgehsi.formats.bundle import REMEDY, Bundle, open_bundle
 from edgehsi.formats.manifest import GraphEntry
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.selftest import stored_lines_error
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from edgehsi.radiometry.correction import Corrector
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.correction import Corrector
 
 # About a core's cache of float32: the projection then finds the corrected lines still there.
 _PIECE_VALUES = 400_000

@@ -12,15 +12,15 @@ from edgehsi.errors import InputError
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.geotiff import convert_map
 from edgehsi.formats.readers import open_cube
-from edgehsi.runtime.backends.choice import open_backend
-from edgehsi.runtime.correction import Correction, Corrector
+from edgehsi.radiometry.correction import Correction, Corrector
+from edgehsi.runtime.backends.openers import open_backend
 from edgehsi.runtime.pipeline import Pipeline
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.mavlink import Telemetry
 from edgehsi.runtime.sinks.paths import choose_paths
 from edgehsi.runtime.sinks.recorder import Recorder
 from edgehsi.runtime.sinks.tally import Status, Tally
-from edgehsi.runtime.sources.choice import open_source
+from edgehsi.runtime.sources.kinds import open_source
 
 log = logging.getLogger(__name__)
 

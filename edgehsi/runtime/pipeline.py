@@ -11,8 +11,8 @@ from functools import partial
 
 import numpy as np
 
+from edgehsi.radiometry.correction import Corrector
 from edgehsi.runtime.backends.base import STEP_PIXELS, Backend
-from edgehsi.runtime.correction import Corrector
 from edgehsi.runtime.feeder import Feeder
 from edgehsi.runtime.rows import Classified, RowMaker, joined
 from edgehsi.runtime.sinks.base import Sink

@@ -8,8 +8,8 @@ from edgehsi.errors import require_that
 from edgehsi.formats.cube import Reading
 from edgehsi.formats.manifest import Precision
 from edgehsi.formats.settings import read_settings
-from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
-from edgehsi.runtime.correction import Correction
+from edgehsi.radiometry.correction import Correction
+from edgehsi.runtime.backends.openers import BackendChoice, BackendOption
 
 STANDARD_INPUT = "-"
 

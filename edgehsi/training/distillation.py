@@ -19,12 +19,12 @@ from edgehsi.formats.records import to_json
 from edgehsi.formats.run_record import RECORD
 from edgehsi.models.linenet import FEATURES
 from edgehsi.models.registry import build_model
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 from edgehsi.training import loop, pixels, preprocessing
+from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, report_split
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.run import Run, as_subject, save_run
-from edgehsi.training.workflow import score_and_draw
 
 log = logging.getLogger(__name__)
 

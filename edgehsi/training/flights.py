@@ -14,8 +14,8 @@ from edgehsi.formats.labels import read_labels
 from edgehsi.formats.manifest import InputSpec
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.run_record import SplitReport
-from edgehsi.runtime.correction import Correction
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.scene import Scene
 from edgehsi.training import splits
 from edgehsi.training.recipe import FlightFiles, Recipe
 

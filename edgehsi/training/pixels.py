@@ -12,7 +12,7 @@ from edgehsi.evaluation.predict import Subject, strip_logits
 from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.linenet import FEATURES, LineNet
 from edgehsi.models.network import Model
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 from edgehsi.training import loop, preprocessing
 from edgehsi.training.flights import Flight
 from edgehsi.training.run import as_subject

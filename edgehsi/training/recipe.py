@@ -10,7 +10,7 @@ from edgehsi.formats.cube import Reading
 from edgehsi.formats.records import from_plain, override, to_plain
 from edgehsi.models.network import Defaults, Loss, Schedule
 from edgehsi.models.registry import is_custom, network_class
-from edgehsi.runtime.correction import Correction
+from edgehsi.radiometry.correction import Correction
 
 Split = Literal["blocks", "random", "none"]
 

@@ -24,7 +24,7 @@ from edgehsi.formats.run_record import (
 from edgehsi.formats.settings import read_settings
 from edgehsi.models.network import Model
 from edgehsi.models.registry import build_model, is_custom
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 from edgehsi.training.flights import Flight
 from edgehsi.training.recipe import Recipe
 

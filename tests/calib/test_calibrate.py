@@ -11,8 +11,8 @@ from edgehsi.calib.ranges import measure_ranges
 from edgehsi.calib.tiles import TileRunner, choose_tiles, read_excerpt
 from edgehsi.export.rules import check_rules
 from edgehsi.formats.bundle import open_bundle
+from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.onnx_runtime import open_session
-from edgehsi.runtime.scene import Scene
 from tests.conftest import MODELS
 
 

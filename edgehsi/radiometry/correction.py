@@ -9,8 +9,8 @@ import numpy as np
 from edgehsi.errors import InputError, require_that
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.runtime.references import DeadCells, mean_frame
-from edgehsi.runtime.resampling import Resampler, band_matrix
+from edgehsi.radiometry.references import DeadCells, mean_frame
+from edgehsi.radiometry.resampling import Resampler, band_matrix
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import numpy as np
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.cube import Cube
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.runtime.correction import Correction, Corrector
+from edgehsi.radiometry.correction import Correction, Corrector
 
 
 class Scene:

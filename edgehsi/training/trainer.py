@@ -14,18 +14,15 @@ import numpy as np
 import torch
 
 from edgehsi.errors import InputError
-from edgehsi.evaluation import reports
-from edgehsi.evaluation.metrics import score_maps
-from edgehsi.evaluation.predict import Subject, classify
 from edgehsi.formats.atomic import check_folder, checksum, staged_folder
-from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.records import override, to_json, to_plain
 from edgehsi.formats.run_record import RECORD
 from edgehsi.formats.settings import read_settings
 from edgehsi.models.linenet import FEATURES, LineNet
 from edgehsi.models.registry import build_model
-from edgehsi.runtime.correction import Correction
+from edgehsi.radiometry.correction import Correction
 from edgehsi.training import loop, preprocessing
+from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, divide, open_flights, report_split
 from edgehsi.training.patches import train_on_patches
 from edgehsi.training.pixels import train_linenet
@@ -126,26 +123,6 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
             result |= score_and_draw(folder, subject, flights, every_class, split.title)
             (folder / "metrics.json").write_text(to_json(result))
     return {"run": str(out), "seconds": round(time.monotonic() - started, 1)} | result
-
-
-def score_and_draw(
-    folder: Path,
-    subject: Subject,
-    flights: list[Flight],
-    classes: tuple[ClassInfo, ...],
-    title: str,
-) -> dict[str, Any]:
-    """Score the test pixels, and draw the first flight that has any."""
-    shown = [flight for flight in flights if flight.test.any()] or flights[:1]
-    tested = shown[0].test.any()
-    truths = [flight.test if tested else flight.training_side for flight in shown]
-    maps = [classify(subject, f.scene, t > 0) for f, t in zip(shown, truths, strict=True)]
-    scores = score_maps(truths, maps, classes) if tested else None
-    truth_title = "Test labels" if tested else "Training labels"
-    reports.write_report(
-        folder, shown[0].scene, truths[0], maps[0], classes, scores, title, truth_title
-    )
-    return scores.summary() if scores else {"oa": None, "aa": None, "kappa": None}
 
 
 def _identity(recipe: Recipe, flights: list[Flight]) -> str:

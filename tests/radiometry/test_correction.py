@@ -4,7 +4,7 @@ import pytest
 import edgehsi
 from edgehsi import Correction, InputError, open_cube
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.runtime.scene import Scene
+from edgehsi.radiometry.scene import Scene
 from tests.support.scenes import WAVELENGTHS, fields, read_map, signatures, write_envi
 
 

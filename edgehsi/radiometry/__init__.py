@@ -1,0 +1,1 @@
+"""From a camera's stored values to a model's units, for training and flight alike."""
