@@ -22,7 +22,10 @@ Precision = Annotated[str | None, Option(metavar="fp32|fp16|int8", help="One tha
 Target = Annotated[Path | None, Option("--config", metavar="YAML", help="A target profile.")]
 Recipe = Annotated[Path | None, Option("--config", metavar="YAML", help="A training recipe.")]
 
-Dark = Annotated[Path | None, Option(help="A dark reference.")]
+Dark = Annotated[
+    str | None,
+    Option(metavar="FILE|COUNTS", help="A dark reference, or one dark level."),
+]
 White = Annotated[Path | None, Option(help="A white reference.")]
 Panel = Annotated[float | None, Option(help="The white panel's reflectance, from 0 to 1.")]
 Exposure = Annotated[float | None, Option(help="The flight's exposure over the panel's.")]

@@ -73,7 +73,7 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
         step,
         (*example, *past),
         {LINES: ["block", bands, "samples"], VALID: plane} | {s.name: shapes[s] for s in states},  # type: ignore[arg-type]
-        dict(zip(StepOutput._fields, (plane, plane, depth), strict=True))  # type: ignore[arg-type]
+        dict(zip(StepOutput._fields, (plane, plane, depth), strict=False))  # type: ignore[arg-type]
         | {state.output: shapes[state] for state in states}
         | {FEATURES: [1, features, *plane]},
     )

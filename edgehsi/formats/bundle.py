@@ -1,7 +1,7 @@
 """The bundle: the folder that goes to the aircraft."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -24,15 +24,17 @@ class StoredLines:
         values: (lines, bands, samples) float32, in the model's units.
         valid: (lines, samples) bool.
         probabilities: (lines, classes, samples) float32.
+        novelty: (lines, samples) float32, if the bundle has that output.
     """
 
     values: np.ndarray
     valid: np.ndarray
     probabilities: np.ndarray
+    novelty: np.ndarray | None = None
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, **vars(self))
+        np.savez_compressed(buffer, **{k: v for k, v in vars(self).items() if v is not None})
         return buffer.getvalue()
 
 
@@ -80,7 +82,9 @@ class Bundle:
             return StoredLines(**arrays)
 
     def save_manifest(self) -> None:
-        write_whole(self.path / MANIFEST, to_json(self.manifest).encode())
+        """Write it in the present format, since it has the present keys."""
+        manifest = replace(self.manifest, format_version=FORMAT_VERSION)
+        write_whole(self.path / MANIFEST, to_json(manifest).encode())
 
 
 def open_bundle(path: Path | str) -> Bundle:

@@ -10,7 +10,7 @@ from edgehsi.errors import require_that
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cube import MAX_BANDS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_LOOKAHEAD = 256
 
 Precision = Literal["fp32", "fp16", "int8"]
@@ -25,6 +25,7 @@ class InputSpec:
         ignored_bands: Bands, from 0, that the model gives no weight.
         values: "reflectance" after a white reference or a scale factor, else "stored".
         level_range: The 1st and 99th percentile of the mean magnitude of a training spectrum.
+        dark_subtracted: Training was given a dark reference or level.
     """
 
     bands: int
@@ -32,6 +33,7 @@ class InputSpec:
     ignored_bands: tuple[int, ...] = ()
     values: Literal["stored", "reflectance"] = "stored"
     level_range: tuple[float, float] | None = None
+    dark_subtracted: bool = False
 
     def __post_init__(self) -> None:
         require_that(0 < self.bands <= MAX_BANDS, f"'bands' must be from 1 to {MAX_BANDS}.")
@@ -153,6 +155,7 @@ class Manifest:
     Attributes:
         max_step_pixels: The most pixels to give one step, for a head that is heavy on memory.
         stored_lines: A few real lines with their expected output, for self-tests.
+        novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
     """
 
     format_version: int
@@ -168,6 +171,7 @@ class Manifest:
     graphs: tuple[GraphEntry, ...]
     stored_lines: StoredFile
     verification: Verification
+    novelty: bool = False
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}

@@ -85,8 +85,11 @@ def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if kind is Any:
         return value
-    if origin in (types.UnionType, typing.Union):  # always `X | None`
-        return None if value is None else _convert(arguments[0], value, key, folder)
+    if origin in (types.UnionType, typing.Union):  # `X | None`, or `Path | float | None`
+        if value is None:
+            return None
+        number = float in arguments and _is_number(value, folder)
+        return _convert(float if number else arguments[0], value, key, folder)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         return _record(kind, {} if value is None else value, key, folder)
     if origin is Literal:
@@ -112,6 +115,15 @@ def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
     if kind is Path:
         return folder / Path(_scalar(str, value, key)).expanduser()
     return _scalar(kind, value, key)
+
+
+def _is_number(value: object, folder: Path) -> bool:
+    """Whether it reads as a number, and no file has that name."""
+    try:
+        float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return not (folder / str(value)).is_file()
 
 
 def _record(kind: Any, data: object, key: str, folder: Path) -> Any:

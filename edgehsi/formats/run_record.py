@@ -8,7 +8,7 @@ from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.manifest import InputSpec
 from edgehsi.formats.records import read_versioned
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "run.json"
 
 

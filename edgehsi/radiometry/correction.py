@@ -1,7 +1,10 @@
 """Stored values to the model's units. Training, scoring and flight all come through here."""
 
 import logging
+import math
 from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,7 @@ import numpy as np
 from edgehsi.errors import InputError, require_that
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.radiometry.references import DeadCells, mean_frame
+from edgehsi.radiometry.references import DeadCells, dark_frame, mean_frame
 from edgehsi.radiometry.resampling import Resampler, band_matrix
 
 log = logging.getLogger(__name__)
@@ -27,7 +30,8 @@ class Correction:
     reflectance = (counts - dark) / (white - white_dark) * panel_reflectance / exposure_ratio
 
     Attributes:
-        dark: A recording with the lens covered, at the flight's exposure.
+        dark: A recording with the lens covered, at the flight's exposure; or a number, the
+            count that every cell reads in the dark.
         white: A recording of the reference panel.
         white_dark: A dark recording at the panel's exposure, if that differs. Default: `dark`.
         panel_reflectance: The panel's reflectance, from 0 to 1.
@@ -37,9 +41,9 @@ class Correction:
         no_data: The value that marks a missing pixel. Default: the header's.
     """
 
-    dark: Path | None = None
+    dark: Path | float | None = None
     white: Path | None = None
-    white_dark: Path | None = None
+    white_dark: Path | float | None = None
     panel_reflectance: float = 1.0
     exposure_ratio: float = 1.0
     bad_bands: tuple[int, ...] = ()
@@ -57,6 +61,13 @@ class Correction:
             "'panel_reflectance', 'exposure_ratio' and 'white_dark' need a white reference. "
             "Add --white.",
         )
+        levels = [float(dark) for dark in (self.dark, self.white_dark) if isinstance(dark, Real)]
+        require_that(all(map(math.isfinite, levels)), "a dark level must be a finite number.")
+
+    def references(self) -> list[Path]:
+        """The recordings that it names."""
+        named = (self.dark, self.white, self.white_dark)
+        return [Path(each) for each in named if each and isinstance(each, str | PathLike)]
 
 
 class Corrector:
@@ -83,6 +94,7 @@ class Corrector:
             metadata.wavelengths_nm,
             tuple(sorted(bad)),
             "reflectance" if reflectance else "stored",
+            dark_subtracted=bool(correction.dark),
         )
         self._source = source
         matrix = band_matrix(source, layout.bands, metadata, bad, self.spec)
@@ -106,14 +118,13 @@ class Corrector:
         self._level_is_off = False
 
     def _load_references(self, layout: Layout, correction: Correction, scale: float | None) -> None:
-        dark: np.ndarray = np.zeros((layout.bands, layout.samples))
-        if correction.dark:
-            dark = mean_frame(correction.dark, layout, dark=True)
+        dark = floor = dark_frame(correction.dark or 0, layout)
         dead = ~np.isfinite(dark)
         if correction.white:
-            floor = correction.white_dark and mean_frame(correction.white_dark, layout, dark=True)
+            if correction.white_dark is not None:
+                floor = dark_frame(correction.white_dark, layout)
             white = mean_frame(correction.white, layout, dark=False)
-            span = white - (dark if floor is None else floor)
+            span = white - floor
             if clipped := np.count_nonzero(
                 ((white >= self._top(layout.dtype)) & (span > 0))[self._used]
             ):

@@ -1,6 +1,7 @@
 """Dark and white references, as an offset and a gain for each band and sample."""
 
 import logging
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,13 @@ def mean_frame(path: Path, layout: Layout, dark: bool) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         total = sum(cube.read(*strip).sum(axis=0, dtype=np.float64) for strip in cube.strips(2**21))
     return np.broadcast_to(np.transpose(total) / cube.lines, (layout.bands, layout.samples))
+
+
+def dark_frame(dark: Path | float, layout: Layout) -> np.ndarray:
+    """What each cell reads with no light, (bands, samples), from a recording or from one level."""
+    if isinstance(dark, str | PathLike):
+        return mean_frame(dark, layout, dark=True)
+    return np.full((layout.bands, layout.samples), float(dark))
 
 
 class DeadCells:

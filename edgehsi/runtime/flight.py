@@ -83,5 +83,4 @@ def fly(
 
 
 def _reference_files(correction: Correction) -> list[Path]:
-    references = filter(None, (correction.dark, correction.white, correction.white_dark))
-    return [file for path in references for file in open_cube(path).files]
+    return [file for path in correction.references() for file in open_cube(path).files]

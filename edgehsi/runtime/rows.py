@@ -159,7 +159,7 @@ class RowMaker:
         indices, confidence = np.zeros(good.shape, int), np.zeros(good.shape, np.float32)
         probabilities = np.zeros((lines, *self._shape), np.float32)
         if outputs:
-            indices, confidence, found = (
+            indices, confidence, found, _ = (
                 np.concatenate(part) for part in zip(*outputs, strict=True)
             )
             probabilities = found if self._shape[0] else probabilities

@@ -21,7 +21,7 @@ def edit(bundle, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=2, novelty=1), "version 2 is newer"),
+        (lambda m: m.update(format_version=3, later=1), "version 3 is newer"),
         (lambda m: m.pop("classes"), "'classes' is missing"),
         (lambda m: m.update(lookahead_lines=3), "disagrees"),
         (lambda m: m["classes"].pop(), "does not describe"),

@@ -5,6 +5,7 @@ import edgehsi
 from edgehsi import Correction, InputError, open_cube
 from edgehsi.formats.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
+from edgehsi.runtime.profile import read_profile
 from tests.support.scenes import WAVELENGTHS, fields, read_map, signatures, write_envi
 
 
@@ -202,3 +203,25 @@ def test_a_stuck_cell_is_filled_and_a_clipped_panel_is_mentioned(tmp_path, caplo
     assert "saturated" not in caplog.text
     corrected(raw, saturation=1100, **files)
     assert "9 of its cells are saturated" in caplog.text
+
+
+@pytest.mark.parametrize("given", ["flag", "profile", "python"])
+def test_a_dark_level_is_a_number(bundle, scene, classify, tmp_path, cli, given):
+    raw, out = write_envi(tmp_path / "raw.hdr", scene.array + 9000), tmp_path / "map.hdr"
+    (tmp_path / "flight.yaml").write_text("correction: {dark: 9e3}")
+    if given == "python":
+        found = classify(scene.array + 9000, correction=Correction(dark=np.uint16(9000)))
+    else:
+        flags = ("--dark", 9000) if given == "flag" else ("--config", tmp_path / "flight.yaml")
+        cli("stream", bundle, raw, "--out", out, *flags)
+        found = read_map(out)
+    np.testing.assert_array_equal(found, classify(scene.array))
+
+
+def test_a_dark_file_named_like_a_number_is_still_a_file(tmp_path):
+    write_envi(tmp_path / "7.hdr", np.ones((1, 2, 2))).with_suffix(".img").rename(tmp_path / "7")
+    (tmp_path / "flight.yaml").write_text("correction: {dark: 7, white: w, white_dark: 8}")
+    correction = read_profile(tmp_path / "flight.yaml").correction
+    assert (correction.dark, correction.white_dark) == (tmp_path / "7", 8)
+    with pytest.raises(InputError, match="finite"):
+        Correction(dark=float("nan"))

@@ -1,6 +1,7 @@
 """The interface that every back end shares."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -21,11 +22,14 @@ class StepOutput(NamedTuple):
         labels: (lines, samples) int32, as positions in the manifest's classes.
         confidence: (lines, samples) float32, the winning class's probability.
         probabilities: (lines, classes, samples) float32. No lines unless they were asked for.
+        novelty: (lines, samples) float32, where over 1 is unknown ground. No lines if the graph
+            has no such output.
     """
 
     labels: np.ndarray
     confidence: np.ndarray
     probabilities: np.ndarray
+    novelty: np.ndarray
 
 
 class Backend(ABC):
@@ -45,6 +49,15 @@ class Backend(ABC):
     def tensors(self, lines: int) -> dict[str, tuple[tuple[int, ...], type]]:
         """The shape and type of each input and output but the states, for so many lines."""
         return step_tensors(self.manifest, lines, self.samples)
+
+    def step_output(self, buffers: Mapping[str, np.ndarray], lines: int) -> StepOutput:
+        """The first rows of the output buffers, and none of those that are not fetched."""
+        return StepOutput(
+            buffers["labels"][:lines],
+            buffers["confidence"][:lines],
+            buffers["probabilities"][: lines * self.wants_probabilities],
+            buffers["novelty"][:lines] if self.manifest.novelty else buffers["confidence"][:0],
+        )
 
     def input_buffers(self, lines: int) -> tuple[np.ndarray, np.ndarray]:
         """Zeros for (lines, bands, samples) values, and for (lines, samples) flags."""
@@ -90,10 +103,13 @@ def step_tensors(
     manifest: Manifest, lines: int, samples: int
 ) -> dict[str, tuple[tuple[int, ...], type]]:
     """The shape and type of each input and output of a step graph, but for the states."""
-    return {
+    tensors: dict[str, tuple[tuple[int, ...], type]] = {
         LINES: ((lines, manifest.input.bands, samples), np.float32),
         VALID: ((lines, samples), np.float32),
         "labels": ((lines, samples), np.int32),
         "confidence": ((lines, samples), np.float32),
         "probabilities": ((lines, len(manifest.classes), samples), np.float32),
     }
+    if manifest.novelty:
+        tensors["novelty"] = ((lines, samples), np.float32)
+    return tensors

@@ -67,8 +67,11 @@ class OnnxRuntimeBackend(Backend):
             raise InputError(f"{source}: ONNX Runtime cannot load it ({error}). {REMEDY}") from None
         self._input = PROJECTED if front else LINES
         self._check_graph(source)
-        tensors = self.tensors(self.block)
-        self._outputs: list[np.ndarray] = [np.empty(*tensors[name]) for name in StepOutput._fields]
+        self._outputs: dict[str, np.ndarray] = {
+            name: np.empty(*tensor)
+            for name, tensor in self.tensors(self.block).items()
+            if name in StepOutput._fields
+        }
         self._states = [[s.initial(samples) for s in manifest.states] for _ in range(2)]
         self._bindings: dict[tuple[int, int], tuple[Any, StepOutput]] = {}
         self._turn = 0
@@ -96,16 +99,13 @@ class OnnxRuntimeBackend(Backend):
 
     def _bind(self, lines: int) -> tuple[Any, StepOutput]:
         binding = self._session.io_binding()
-        output = StepOutput(*(buffer[:lines] for buffer in self._outputs))
-        for name, buffer in output._asdict().items():
-            binding.bind_output(name, *_address(buffer))
+        for name, buffer in self._outputs.items():
+            binding.bind_output(name, *_address(buffer[:lines]))
         now, following = self._states[self._turn], self._states[1 - self._turn]
         for state, past, new in zip(self.manifest.states, now, following, strict=True):
             binding.bind_input(state.name, *_address(past))
             binding.bind_output(state.output, *_address(new))
-        if not self.wants_probabilities:
-            output = output._replace(probabilities=output.probabilities[:0])
-        return binding, output
+        return binding, self.step_output(self._outputs, lines)
 
     def prepare(self, values: np.ndarray) -> np.ndarray:
         return self._front.run(None, {LINES: values})[0] if self._front else values

@@ -78,12 +78,7 @@ class TensorRtBackend(Backend):
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         cuda, lines = self._gpu.cuda, len(values)
-        fetched = lines if self.wants_probabilities else 0
-        output = StepOutput(
-            self._host["labels"][:lines],
-            self._host["confidence"][:lines],
-            self._host["probabilities"][:fetched],
-        )
+        output = self.step_output(self._host, lines)
         with self._gpu.current():
             for name, array in ((LINES, values), (VALID, valid)):
                 if lines != self._lines:
