@@ -1,145 +1,149 @@
-"""The tables in docs/accuracy.md: linenet beside an SVM under each protocol, and distillation."""
+"""The tables in docs/accuracy.md: linenet on new ground, in new light, and with other sensors."""
 
-import json
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC
-from study import Fold, Study, arguments, percent, print_table
+import sensors
+import strangers
+import torch
+from peers import best_peer
+from sklearn.metrics import roc_auc_score
+from study import Fold, Study, arguments, on_every_core, percent, print_table
 
-import edgehsi
-from edgehsi.evaluation.scoring import Exam
-from edgehsi.training import splits
-from edgehsi.training.assessment import score_run
-from edgehsi.training.distillation import distill
-from edgehsi.training.recipe import Recipe
-from edgehsi.training.run import open_run
+from edgehsi import open_cube
+from edgehsi.evaluation.predict import Subject
+from edgehsi.evaluation.robustness import STRENGTHS, disturbed
+from edgehsi.formats.classes import class_ids
+from edgehsi.training.run import as_subject, open_run
 
-_FOLD_SHARE, _FOLD_GAP = 0.35, 7
+LEFT_OUT = (5, 6, 8, 13, 14, 15, 16)
+CHANGES = (
+    "brightness",
+    "colour",
+    "cloud",
+    "skylight",
+    "haze",
+    "shift_nm",
+    "band_gain",
+    "cell_gain",
+)
 
-
-def far_end_folds(study: Study, name: str, labels: Path) -> list[Fold]:
-    """Train on the last 35% of each field, along each axis; test over 7 pixels from it."""
-    ids, folds = edgehsi.open_cube(labels).read()[..., 0], []
-    for axis in (0, 1):
-        train = splits.field_starts(ids, _FOLD_SHARE, axis, reverse=True)
-        fold = study.folder / f"{name}-{axis}-train.npy", study.folder / f"{name}-{axis}-test.npy"
-        np.save(fold[0], ids * train)
-        np.save(fold[1], ids * ~splits.near(train, _FOLD_GAP))
-        folds.append(fold)
-    return folds
-
-
-def compare(study: Study, cube: Path, run: Path) -> dict[str, float]:
-    """A run's scores, and an SVM's on the very same split."""
-    with np.load(run / "split.npz") as split:
-        train, test = split["train_0"] + split["validation_0"], split["test_0"]
-    np.save(study.folder / "test.npy", test)
-    found = score_run(run, Exam(cube, study.folder / "test.npy", robust=True))
-    scores = {
-        "oa": found["oa"],
-        "light": min(found["robustness"]["brightness"].values()),
-        "ece": found["ece"],
-    }
-    for name, side in (("svm", 1), ("smoothed", 5)):
-        spectra = ndimage.uniform_filter(
-            edgehsi.open_cube(cube).read().astype(float), (side, side, 1)
-        )
-        svm = make_pipeline(StandardScaler(), SVC(C=100)).fit(spectra[train > 0], train[train > 0])
-        scores[name] = svm.score(spectra[test > 0], test[test > 0])
-    return scores
+# By table, and then by row.
+Figures = dict[tuple[str, str], list[float]]
 
 
-def protocols(
-    study: Study, seeds: range, folds: list[Fold], other: Fold | None
-) -> Iterator[tuple[str, Path, list[Path]]]:
-    """Each protocol's name, cube and runs."""
-
-    def runs(some: list[Fold], cube: Path | None = None) -> list[Path]:
-        return [study.run("linenet", seed, fold, cube)[0] for fold in some for seed in seeds]
-
-    for n, fold in enumerate(folds, 1):
-        yield f"Unseen ends of fields, fold {n}", study.cube, runs([fold])
-    if folds:
-        yield "**Unseen ends of fields, mean**", study.cube, runs(folds)
-    yield (
-        "The same from the other ends",
-        study.cube,
-        runs(far_end_folds(study, "pines", study.labels)),
-    )
-    if other:
-        yield (
-            f"The same on {other[0].stem}",
-            other[0],
-            runs(far_end_folds(study, "other", other[1]), other[0]),
-        )
-    yield (
-        "Unseen blocks, the default split",
-        study.cube,
-        [study.run("linenet", s, split="blocks")[0] for s in seeds],
-    )
-    yield (
-        "Random 10%, the papers' protocol",
-        study.cube,
-        [study.run("linenet", s)[0] for s in seeds],
-    )
+def subject_of(path: Path) -> Subject:
+    run = open_run(path)
+    return as_subject(run.load_model(), run.record.input, run.record.classes, torch.device("cpu"))
 
 
-def students(study: Study, teachers: list[Path]) -> Iterator[list[str]]:
-    for teacher in teachers:
-        for hide in (False, True):
-            out = study.folder / f"student-{teacher.name}{'-hidden' * hide}"
-            if not out.exists():
-                distill(open_run(teacher), [study.cube], [], Recipe(), out, hide_test=hide)
-            found = json.loads((out / "metrics.json").read_text())
-            shares = (percent([found[key]]) for key in ("teacher_oa", "student_oa", "agreement"))
-            yield [
-                f"`{found['teacher']}`",
-                "no" if hide else "yes",
-                *shares,
-                f"{found['speed_ratio']:,.0f}×",
+def seen_by(subject: Subject, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The class ids and the novelty of a (lines, samples, bands) scene."""
+    every = np.ones(cube.shape[:2], bool)
+    logits, novelty = subject.infer(cube.transpose(0, 2, 1).astype(np.float32), every, every)
+    return class_ids(subject.classes)[logits.argmax(axis=1)], novelty
+
+
+def protocol(study: Study, title: str, seed: int, fold: Fold | None, split: str) -> Figures:
+    path, scores = study.run("linenet", seed, fold, split=split)
+    figures = {("oa", title): [scores["oa"]], ("ece", title): [scores["ece"]]}
+    figures |= {("refused", title): [scores["unknown_share"]], ("time", ""): [scores["seconds"]]}
+    if not fold or not seed:  # a fold is the same for every seed
+        cube = open_cube(study.cube).read()
+        with np.load(path / "split.npz") as ids:
+            figures["peer", title] = [
+                best_peer([(cube, ids["train_0"])], [(cube, ids["test_0"])])[0]
             ]
+    return figures | (trials(study, subject_of(path), np.load(fold[1]), seed) if fold else {})
+
+
+def trials(study: Study, subject: Subject, test: np.ndarray, seed: int) -> Figures:
+    cube, figures = open_cube(study.cube), defaultdict(list)
+    array, rng = cube.read(), np.random.default_rng([seed, int(test.sum())])
+    clean = (seen_by(subject, array)[0] == test)[test > 0].mean()
+    for name in CHANGES:
+        for strength in STRENGTHS[name]:
+            ids, novelty = seen_by(disturbed(subject, name, strength, rng.integers(2**31)), array)
+            figures["lost", f"`{name}` {strength:g}"].append(clean - (ids == test)[test > 0].mean())
+            figures["unknown", f"`{name}` {strength:g}"].append((novelty > 1)[test > 0].mean())
+    assert cube.wavelengths_nm
+    for name, scene in strangers.unknown_scenes(array, cube.wavelengths_nm, rng):
+        figures["other", f"{name}: refused"].append((seen_by(subject, scene)[1] > 1).mean())
+    for side in (1, 2, 3):
+        scene, objects = strangers.with_objects(array, study.ids(), test, side, rng)
+        ids, novelty = seen_by(subject, scene)
+        kept = ((ids == objects) & (novelty <= 1))[objects > 0]
+        figures["other", f"Objects of {side}×{side}: pixels kept, and not refused"].append(
+            kept.mean()
+        )
+    return figures
+
+
+def left_out(study: Study, stranger: int, seed: int, fold: Fold) -> Figures:
+    """The pixels of a class that was not trained on, against the other test pixels."""
+    train, test = (ids * (ids != stranger) for ids in map(np.load, fold))
+    path = study.run("linenet", seed, study.fold(f"{fold[0].stem}-{stranger}", train, test))[0]
+    novelty = seen_by(subject_of(path), open_cube(study.cube).read())[1]
+    scored = (unknown := study.ids() == stranger) | (test > 0)
+    return {
+        ("other", "A class left out: AUROC"): [
+            float(roc_auc_score(unknown[scored], novelty[scored]))
+        ],
+        ("other", "A class left out: refused"): [(novelty[unknown] > 1).mean()],
+    }
+
+
+def eraser(study: Study, folder: Path, seed: int) -> Figures:
+    subject = subject_of(study.folder / f"linenet-Powders-{seed}")
+    novelty = seen_by(subject, open_cube(folder / "powders_2.npz").read())[1]
+    refused = novelty[np.load(study.folder / "powders_2-test.npy")] > 1
+    return {("other", "The powders' eraser: refused"): [refused.mean()]}
+
+
+def gathered(parts: Iterable[Figures]) -> Figures:
+    every: Figures = defaultdict(list)
+    for key, values in (item for part in parts for item in part.items()):
+        every[key] += values
+    return every
 
 
 def main() -> None:
     parser = arguments(__doc__, seeds=3)
-    parser.add_argument(
-        "--other", nargs=2, type=Path, metavar=("CUBE", "LABELS"), help="another scene"
-    )
-    parser.add_argument("--teacher", type=Path, action="append", default=[], help="a run to distil")
+    parser.add_argument("--scenes", type=Path, help="the folder of the other sensors' scenes")
     given = parser.parse_args()
-    study, scores = Study(given.out), dict[Path, dict[str, float]]()
+    study, seeds = Study(given.out), range(given.seeds)
+    folds = study.unseen_ends()
+    protocols = [("Unseen ends of fields, four folds", fold, "none") for fold in folds]
+    protocols += [("Unseen blocks, the default split", None, "blocks")]
+    protocols += [("Random 10%, the papers' protocol", None, "random")]
+    jobs = [
+        partial(protocol, study, t, s, fold, split) for t, fold, split in protocols for s in seeds
+    ]
+    jobs += [partial(left_out, study, c, s, folds[s % len(folds)]) for c in LEFT_OUT for s in seeds]
+    parts = on_every_core(jobs)
+    if given.scenes:
+        print_table(sensors.HEADER, sensors.rows(study, given.scenes, seeds))
+        parts += [eraser(study, given.scenes, seed) for seed in seeds]
+    figures = gathered(parts)
 
-    def row(name: str, cube: Path, runs: list[Path]) -> list[str]:
-        scores.update({run: compare(study, cube, run) for run in runs if run not in scores})
-        keys = ("oa", "svm", "smoothed", "light", "ece")
-        means = [percent([float(np.mean([scores[run][key] for run in runs]))]) for key in keys]
-        return [
-            name,
-            *means,
-            f"{percent([min(oa := [scores[r]['oa'] for r in runs])])} to {percent([max(oa)])}",
-        ]
+    def table(header: tuple[str, ...], *columns: str) -> None:
+        names = [name for kind, name in figures if kind == columns[0]]
+        means = ([percent([float(np.mean(figures[c, name]))]) for c in columns] for name in names)
+        ranges = (
+            " to ".join(percent([f(figures[columns[0], n])]) for f in (min, max)) for n in names
+        )
+        rows = zip(names, means, ranges, strict=True)
+        print()
+        print_table(header, ([name, first, span, *rest] for name, (first, *rest), span in rows))
 
-    header = (
-        "Protocol",
-        "`linenet`",
-        "SVM",
-        "SVM, 5×5 mean",
-        "`linenet`, light ±20%",
-        "Calibration error",
-        "`linenet`'s range",
-    )
-    print_table(
-        header,
-        (row(*each) for each in protocols(study, range(given.seeds), given.fold, given.other)),
-    )
-    print()
-    header = ("Teacher", "Saw test spectra", "Teacher's OA", "Student's OA", "Agreement", "Speed")  # type: ignore[assignment]
-    print_table(header, students(study, given.teacher))
+    header = ("Protocol", "OA", "Range", "Best peer", "Calibration error", "Refused as unknown")
+    table(header, "oa", "peer", "ece", "refused")
+    table(("Change", "Points lost", "Range", "Refused as unknown"), "lost", "unknown")
+    table(("Measure", "Mean", "Range"), "other")
+    print(f"\nThe longest training on Indian Pines took {max(figures['time', '']):.0f} s.")
 
 
 if __name__ == "__main__":

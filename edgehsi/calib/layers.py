@@ -18,11 +18,12 @@ def always_float(model: onnx.ModelProto) -> set[str]:
 
     Raw counts reach FP16's limit and whitening amplifies rounding, hence the projection. A module
     that cuts values into levels would cut them elsewhere, and a bare exponential would overflow.
-    The step's own nodes carry the state and
-    make the confidence.
+    The step's own nodes carry the state and make the confidence. Novelty has no gate to guard it.
     """
     return {"", "projection"} | {
-        scope(node) for node in model.graph.node if node.op_type in ("Floor", "Exp")
+        scope(node)
+        for node in model.graph.node
+        if node.op_type in ("Floor", "Exp") or "novelty" in scope(node).split("/")
     }
 
 

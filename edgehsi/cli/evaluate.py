@@ -15,7 +15,7 @@ def command(
     labels: Annotated[Path, Argument(metavar="LABELS", help="Class ids, with 0 for none.")],
     out: Annotated[Path | None, Option(help="A folder for the map and confusion pictures.")] = None,
     robustness: Annotated[
-        bool, Option("--robustness", help="Also test rotation, brightness and noise.")
+        bool, Option("--robustness", help="Also test rotation, light and noise.")
     ] = False,
     backend: options.Backend = None,
     precision: options.Precision = None,

@@ -31,14 +31,16 @@ CLASS_NAMES = (
     "Buildings-grass-trees-drives",
     "Stone-steel-towers",
 )
+# The published counts sit on this dark level.
+PEDESTAL = 1000
 
 
 def write_indian_pines(folder: Path) -> tuple[Path, Path]:
-    """Write the cube (145 by 145 by 200, uint16 BIL) and its labels. Gives their headers."""
+    """Write the cube, less its pedestal, as int16 BIL, and its labels. Gives their headers."""
     scene = require("tensorly.datasets").load_indian_pines()
     ids, wavelengths_nm = scene.ticks
     cube, labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
-    write_cube(cube, [scene.tensor.astype(np.uint16)], wavelengths_nm, CREDIT)
+    write_cube(cube, [scene.tensor.astype(np.int16) - PEDESTAL], wavelengths_nm, CREDIT)
     classes = [ClassInfo(i, name, default_colour(i)) for i, name in enumerate(CLASS_NAMES, 1)]
     fields = class_fields(classes, Georeference()) | {"description": f"{{{CREDIT}}}"}
     raster = GrowingRaster(labels, ids.shape[1], np.dtype(np.uint8), fields)

@@ -1,7 +1,7 @@
 """Accuracy, and whether confidence can be believed. Shares are from 0 to 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class Scores:
 
     Attributes:
         ece: Expected calibration error: the mean gap between confidence and accuracy, in 15 bins.
+        unknown_share: The share of the pixels that a flight would refuse as unknown ground. They
+            are scored like any other.
         confusion: Counts by true class (rows) and predicted class; the last column is unclassified.
     """
 
@@ -52,6 +54,7 @@ class Scores:
     per_class: tuple[ClassScore, ...]
     coverage: tuple[Coverage, ...]
     confusion: tuple[tuple[int, ...], ...]
+    unknown_share: float = 0.0
 
     def summary(self) -> dict[str, Any]:
         return to_plain(self)
@@ -62,12 +65,14 @@ def score_maps(
 ) -> Scores:
     """Score the labelled pixels of some maps together."""
     pairs = list(zip(truths, predictions, strict=True))
-    return score(
+    scores = score(
         np.concatenate([truth[truth > 0] for truth in truths]),
         np.concatenate([found.ids[truth > 0] for truth, found in pairs]),
         np.concatenate([found.confidence[truth > 0] for truth, found in pairs]),
         classes,
     )
+    unknown = sum(np.count_nonzero(found.novelty[truth > 0] > 1) for truth, found in pairs)
+    return replace(scores, unknown_share=float(unknown / scores.pixels))
 
 
 def score(

@@ -12,9 +12,9 @@ from edgehsi.formats.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
-from edgehsi.runtime.stepper import scene_probabilities
+from edgehsi.runtime.stepper import scene_output
 
-Logits = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+Inference = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _STRIP_VALUES = 2**24
 _AFFORDABLE_MACS = 5e11
@@ -25,23 +25,25 @@ class Subject:
     """A model under evaluation.
 
     Attributes:
-        logits: Maps (lines, bands, samples) values, their good pixels and the pixels wanted, to
-            (lines, classes, samples). It takes what it is given as a whole scene.
+        infer: Maps (lines, bands, samples) values, their good pixels and the pixels wanted, to
+            (lines, classes, samples) logits and (lines, samples) novelty, which is 0 for a model
+            without it. It takes what it is given as a whole scene.
     """
 
     spec: InputSpec
     classes: tuple[ClassInfo, ...]
     reach: int
     macs_per_pixel: int
-    logits: Logits
+    infer: Inference
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """(lines, samples) class ids, with 0 where a pixel is bad or was not computed; confidence."""
+    """All (lines, samples), and 0 where a pixel is bad or was not computed. None is refused."""
 
     ids: np.ndarray
     confidence: np.ndarray
+    novelty: np.ndarray
 
 
 @contextmanager
@@ -50,14 +52,18 @@ def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Subject]:
     manifest, backends = bundle.manifest, dict[int, Backend]()
     with ExitStack() as stack:
 
-        def logits(values: np.ndarray, valid: np.ndarray, _: np.ndarray) -> np.ndarray:
+        def infer(
+            values: np.ndarray, valid: np.ndarray, _: np.ndarray
+        ) -> tuple[np.ndarray, np.ndarray]:
             if (samples := values.shape[2]) not in backends:
                 backend, _reason = open_backend(bundle, samples, choice, probabilities=True)
                 backends[samples] = stack.enter_context(backend)
-            return np.log(scene_probabilities(backends[samples], values, valid) + 1e-30)
+            output = scene_output(backends[samples], values, valid)
+            novelty = output.novelty if manifest.novelty else np.zeros(valid.shape, np.float32)
+            return np.log(output.probabilities + 1e-30), novelty
 
         reach, macs = manifest.lookahead_lines, manifest.macs_per_pixel
-        yield Subject(manifest.input, manifest.classes, reach, macs, logits)
+        yield Subject(manifest.input, manifest.classes, reach, macs, infer)
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
@@ -66,10 +72,10 @@ def softmax(logits: np.ndarray) -> np.ndarray:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-def strip_logits(
+def strip_outputs(
     subject: Subject, scene: Scene, where: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """For each strip with a wanted pixel: its rows, its logits, and its good wanted pixels."""
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    """For each strip with a wanted pixel: its rows, logits, novelty, and good wanted pixels."""
     line_values = scene.cube.samples * scene.cube.bands
     for start, stop in scene.cube.strips(max(_STRIP_VALUES, 4 * subject.reach * line_values)):
         if not where[start:stop].any():
@@ -78,7 +84,8 @@ def strip_logits(
         wanted = np.zeros_like(valid)
         wanted[inner] = where[start:stop] & valid[inner]
         if wanted.any():
-            yield slice(start, stop), subject.logits(values, valid, wanted)[inner], wanted[inner]
+            logits, novelty = subject.infer(values, valid, wanted)
+            yield slice(start, stop), logits[inner], novelty[inner], wanted[inner]
 
 
 def classify(subject: Subject, scene: Scene, needed: np.ndarray, whole: bool = True) -> Prediction:
@@ -86,8 +93,11 @@ def classify(subject: Subject, scene: Scene, needed: np.ndarray, whole: bool = T
     if whole and subject.macs_per_pixel * needed.size <= _AFFORDABLE_MACS:
         needed = np.ones_like(needed)
     ids = class_ids(subject.classes)
-    prediction = Prediction(np.zeros(needed.shape, ids.dtype), np.zeros(needed.shape, np.float32))
-    for rows, logits, done in strip_logits(subject, scene, needed):
+    prediction = Prediction(
+        np.zeros(needed.shape, ids.dtype), *np.zeros((2, *needed.shape), np.float32)
+    )
+    for rows, logits, novelty, done in strip_outputs(subject, scene, needed):
         prediction.ids[rows] = ids[logits.argmax(axis=1)] * done
         prediction.confidence[rows] = softmax(logits).max(axis=1) * done
+        prediction.novelty[rows] = novelty * done
     return prediction

@@ -1,84 +1,116 @@
-"""The papers' robustness tests, and a change of light between flights."""
+"""The papers' robustness tests, and what changes between flights.
+
+Each change is made after the correction, so with the dark level given it is to the signal alone.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from edgehsi.evaluation.predict import Logits, Subject, classify
+from edgehsi.evaluation.predict import Subject, classify
+from edgehsi.formats.manifest import InputSpec
 from edgehsi.progress import tracked
+from edgehsi.radiometry.light import Light
 from edgehsi.radiometry.scene import Scene
 
-Disturbance = Callable[[np.ndarray, float, float, np.random.Generator], np.ndarray]
-
 ANGLES = (0, 90, 180, 270)
-
-
-def _brightness(values: np.ndarray, factor: float, *_: object) -> np.ndarray:
-    return values * factor
-
-
-def _gaussian(
-    values: np.ndarray, share: float, level: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Noise whose deviation is that share of the training level."""
-    return values + share * level * rng.standard_normal(values.shape, np.float32)
-
-
-def _salt_and_pepper(
-    values: np.ndarray, share: float, _: float, rng: np.random.Generator
-) -> np.ndarray:
-    """That share of values set to their band's lowest or highest."""
-    draw = rng.random(values.shape, np.float32)
-    low, high = values.min((0, 2), keepdims=True), values.max((0, 2), keepdims=True)
-    return np.where(draw < share / 2, low, np.where(draw < share, high, values))
-
-
-def _poisson(
-    values: np.ndarray, photons: float, level: float, rng: np.random.Generator
-) -> np.ndarray:
-    """Shot noise, if a value at the training level were so many photons."""
-    return np.sign(values) * rng.poisson(np.abs(values) * (photons / level)) * (level / photons)
-
-
-DISTURBANCES: dict[str, tuple[Disturbance, tuple[float, ...]]] = {
-    "brightness": (_brightness, (0.8, 1.2)),
-    "gaussian": (_gaussian, (0.002, 0.01)),
-    "salt_and_pepper": (_salt_and_pepper, (0.001, 0.01)),
-    "poisson": (_poisson, (100_000, 10_000)),
+STRENGTHS = {
+    "brightness": (0.3, 0.8, 1.2, 2),
+    "colour": (-0.2, 0.2),
+    "cloud": (0.4,),
+    "skylight": (0.2,),
+    "haze": (0.05,),
+    "shift_nm": (-1, 1),
+    "band_gain": (0.01,),
+    "cell_gain": (0.01,),
+    "gaussian": (0.002, 0.01),
+    "salt_and_pepper": (0.001, 0.01),
+    "poisson": (100_000, 10_000),
 }
+
+_CLOUD_POWER, _HAZE_POWER = -0.3, 2
+
+
+class Disturbances:
+    """A method for each of `STRENGTHS`, from (lines, samples, bands) spectra and a strength."""
+
+    def __init__(self, spec: InputSpec, seed: int = 0) -> None:
+        self._light, self._level = Light(spec), float(np.mean(spec.level_range or 1))
+        self._seed, self._rng = seed, np.random.default_rng(seed)
+
+    def brightness(self, spectra: np.ndarray, factor: float) -> np.ndarray:
+        return spectra * factor
+
+    def colour(self, spectra: np.ndarray, power: float) -> np.ndarray:
+        return spectra * self._light.micrometres**power
+
+    def cloud(self, spectra: np.ndarray, factor: float) -> np.ndarray:
+        return self.colour(spectra, _CLOUD_POWER) * factor
+
+    def skylight(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        return spectra * (1 + share * self._light.skylight)
+
+    def haze(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        return self._light.hazed(spectra, share, _HAZE_POWER)
+
+    def shift_nm(self, spectra: np.ndarray, nm: float) -> np.ndarray:
+        return spectra @ self._light.shift(nm)
+
+    def band_gain(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        return spectra * self._gains(spectra.shape[2:], share)
+
+    def cell_gain(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        return spectra * self._gains(spectra.shape[1:], share)
+
+    def _gains(self, shape: tuple[int, ...], share: float) -> np.ndarray:
+        """The same for every strip of a flight."""
+        return np.random.default_rng(self._seed).normal(1, share, shape)
+
+    def gaussian(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        """Noise whose deviation is that share of the training level."""
+        return spectra + share * self._level * self._rng.standard_normal(spectra.shape, np.float32)
+
+    def salt_and_pepper(self, spectra: np.ndarray, share: float) -> np.ndarray:
+        """That share of values set to their band's lowest or highest."""
+        draw = self._rng.random(spectra.shape, np.float32)
+        low, high = spectra.min((0, 1)), spectra.max((0, 1))
+        return np.where(draw < share / 2, low, np.where(draw < share, high, spectra))
+
+    def poisson(self, spectra: np.ndarray, photons: float) -> np.ndarray:
+        """Shot noise, if a value at the training level were so many photons."""
+        photon = self._level / photons
+        return np.sign(spectra) * self._rng.poisson(np.abs(spectra) / photon) * photon
+
+
+def disturbed(subject: Subject, name: str, strength: float, seed: int = 0) -> Subject:
+    """The subject, seeing every scene through one of the changes."""
+    change = getattr(Disturbances(subject.spec, seed), name)
+
+    def infer(values: np.ndarray, *masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        changed = change(values.transpose(0, 2, 1), strength).transpose(0, 2, 1)
+        return subject.infer(np.ascontiguousarray(changed, np.float32), *masks)
+
+    return dataclasses.replace(subject, infer=infer)
+
+
+def _turned(subject: Subject, angle: int) -> Subject:
+    def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        turned = (np.rot90(array, angle // 90, (0, -1)).copy() for array in arrays)
+        logits, novelty = (np.rot90(a, -angle // 90, (0, -1)) for a in subject.infer(*turned))
+        return logits, novelty
+
+    return dataclasses.replace(subject, infer=infer)
 
 
 def robustness(subject: Subject, scene: Scene, truth: np.ndarray) -> dict[str, dict[str, float]]:
     """OA on the labelled pixels of `truth`, by test and by its strength. The noise is seeded."""
-    level = float(np.mean(subject.spec.level_range or 1))
-    trials = [
-        ("rotation", angle, partial(_turned, subject.logits, angle // 90)) for angle in ANGLES
+    trials: list[tuple[str, float, Subject]] = [
+        ("rotation", a, _turned(subject, a)) for a in ANGLES
     ]
-    for name, (disturb, strengths) in DISTURBANCES.items():
-        for strength in strengths:
-            change = partial(_disturbed, subject.logits, disturb, strength, level)
-            trials.append((name, strength, partial(change, np.random.default_rng(0))))  # type: ignore[arg-type]
+    for name, strengths in STRENGTHS.items():
+        trials += [(name, strength, disturbed(subject, name, strength)) for strength in strengths]
     report: dict[str, dict[str, float]] = {}
-    for name, strength, logits in tracked(trials, "Testing robustness"):
-        found = classify(dataclasses.replace(subject, logits=logits), scene, truth > 0, whole=False)
+    for name, strength, changed in tracked(trials, "Testing robustness"):
+        found = classify(changed, scene, truth > 0, whole=False)
         report.setdefault(name, {})[f"{strength:g}"] = float((found.ids == truth)[truth > 0].mean())
     return report
-
-
-def _turned(logits: Logits, turns: int, *arrays: np.ndarray) -> np.ndarray:
-    turned = (np.rot90(array, turns, (0, -1)).copy() for array in arrays)
-    return np.rot90(logits(*turned), -turns, (0, -1))
-
-
-def _disturbed(
-    logits: Logits,
-    disturb: Disturbance,
-    strength: float,
-    level: float,
-    rng: np.random.Generator,
-    values: np.ndarray,
-    *masks: np.ndarray,
-) -> np.ndarray:
-    return logits(disturb(values, strength, level, rng).astype(np.float32), *masks)

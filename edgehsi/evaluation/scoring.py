@@ -17,6 +17,7 @@ from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.labels import read_labels
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.records import to_json
+from edgehsi.radiometry.pedestal import warn_of_a_pedestal
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.profile import FlightProfile
 
@@ -88,6 +89,8 @@ def evaluate(
         )
     result["protocol"] = protocol
     if exam.robust:
+        if exam.profile.correction.dark is None:
+            warn_of_a_pedestal(scene)
         result["robustness"] = robustness(subject, scene, labels.ids)
     if out:
         reports = require("edgehsi.evaluation.reports")

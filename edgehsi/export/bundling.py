@@ -67,6 +67,7 @@ def export(
             graphs=(entry,),
             stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
             verification=Verification(0, 0, parity.TOLERANCE),
+            novelty=trained.has_novelty,
         )
         error = parity.parity_error(trained, graph, Bundle(folder, manifest), lines)
         if not error <= parity.TOLERANCE:

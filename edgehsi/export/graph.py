@@ -63,7 +63,7 @@ def trace(
 
 def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.ModelProto:
     """The step graph, for any block size and line width."""
-    features, bands = step.projection.weight.shape
+    features, bands = step.projection.features, step.projection.weight.shape[1]
     lines, samples = 3, 7  # any sizes will do that are not 1, which the tracer treats specially
     example = (torch.zeros(lines, bands, samples), torch.ones(lines, samples))
     past = (torch.from_numpy(state.initial(samples)) for state in states)
@@ -73,7 +73,11 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
         step,
         (*example, *past),
         {LINES: ["block", bands, "samples"], VALID: plane} | {s.name: shapes[s] for s in states},  # type: ignore[arg-type]
-        dict(zip(StepOutput._fields, (plane, plane, depth), strict=False))  # type: ignore[arg-type]
+        dict(
+            zip(
+                StepOutput._fields, [plane, plane, depth, *[plane] * step.has_novelty], strict=False
+            )
+        )  # type: ignore[arg-type]
         | {state.output: shapes[state] for state in states}
         | {FEATURES: [1, features, *plane]},
     )

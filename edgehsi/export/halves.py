@@ -15,7 +15,8 @@ def store_halves(
     folder: Path, stem: str, model: onnx.ModelProto, macs_per_pixel: int
 ) -> tuple[StoredFile, StoredFile] | None:
     """Write the halves into a bundle's folder, if the model is light enough to gain by them."""
-    if macs_per_pixel > LIGHT_MACS:
+    one_projection = sum(LINES in node.input for node in model.graph.node) == 1
+    if macs_per_pixel > LIGHT_MACS or not one_projection:
         return None
     front, back = (half.SerializeToString() for half in _halves(model))
     return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)

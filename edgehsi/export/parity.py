@@ -8,11 +8,11 @@ import torch
 
 from edgehsi.export.graph import FEATURES
 from edgehsi.formats.bundle import Bundle, StoredLines
-from edgehsi.models.network import Model
+from edgehsi.models.model import Model
 from edgehsi.runtime.backends.base import LINES, VALID, Backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
-from edgehsi.runtime.stepper import scene_probabilities
+from edgehsi.runtime.stepper import scene_output
 
 TOLERANCE = 1e-4
 
@@ -27,8 +27,10 @@ def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: in
     side = max(_SMALLEST_SIDE, int((_BUDGET_MACS / macs) ** 0.5))
     values, valid = values[:side, :, :side].copy(), valid[:side, :side].copy()
     valid[len(valid) // 2, valid.shape[1] // 2] = False
-    logits = model.logits(torch.from_numpy(values), torch.from_numpy(valid))
-    return StoredLines(values, valid, logits.softmax(1).numpy())
+    logits, novelty = model.infer(torch.from_numpy(values), torch.from_numpy(valid))
+    return StoredLines(
+        values, valid, logits.softmax(1).numpy(), novelty.numpy() if model.has_novelty else None
+    )
 
 
 def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: StoredLines) -> float:
@@ -41,7 +43,12 @@ def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: St
     backends: list[Backend] = [whole]
     if bundle.manifest.graphs[0].halves:
         backends.append(open_backend(bundle, samples, BackendChoice("onnxruntime"), True)[0])
-    found = np.stack([scene_probabilities(b, lines.values, lines.valid) for b in backends])
+    outputs = [scene_output(backend, lines.values, lines.valid) for backend in backends]
+    found = np.stack([output.probabilities for output in outputs])
+    if lines.novelty is not None:
+        drift = max((abs(o.novelty - lines.novelty) / (1 + lines.novelty)).max() for o in outputs)
+        if not drift <= _FEATURE_TOLERANCE:
+            return float(drift)
     if not model.network.continuous:
         # A feature on the boundary of a grey level may round either way. So the two halves are
         # checked apart: the projection, and then the rest from the graph's own features.

@@ -1,13 +1,16 @@
-"""Any model as one step: (a block of lines, state) to (labels, confidence, new state)."""
+"""Any model as one step: (a block of lines, state) to (labels, confidence, novelty, new state)."""
 
 import copy
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.formats.manifest import StateSpec
-from edgehsi.models.network import Model, Network
+from edgehsi.models.model import Model
+from edgehsi.models.network import Network, Projection, Stage
+from edgehsi.models.novelty import Lookout
 
 
 class _Head(nn.Module):
@@ -19,6 +22,38 @@ class _Head(nn.Module):
 
     def forward(self, windows: Tensor) -> Tensor:
         return self.network.head(windows)
+
+
+class _Past:
+    """Hands each layer its state, in order, and collects the new ones."""
+
+    def __init__(self, states: Iterator[Tensor]) -> None:
+        self._states, self.kept = states, list[Tensor]()
+
+    def before(self, x: Tensor, rows: int) -> Tensor:
+        if rows:
+            x = torch.cat([next(self._states), x], 2)
+            self.kept.append(x[:, :, -rows:])
+        return x
+
+    def through(self, trunk: nn.Sequential, features: Tensor, reach: int) -> Tensor:
+        x = functional.pad(features, [reach] * 2) if reach else features
+        for stage in trunk:
+            assert isinstance(stage, Stage)
+            x = stage(self.before(x, 2 * stage.radius))
+        return x
+
+
+class _Novelty(nn.Module):
+    """Puts a lookout's nodes under one name in the graph."""
+
+    def __init__(self, lookout: Lookout, reach: int) -> None:
+        super().__init__()
+        self.lookout, self.reach = lookout, reach
+
+    def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
+        past, features = _Past(iter(states)), self.lookout.projection(lines, valid)
+        return past.through(self.lookout.trunk, features, self.reach)[0, 0], *past.kept
 
 
 class Step(nn.Module):
@@ -36,6 +71,8 @@ class Step(nn.Module):
         model.network.freeze()
         self.projection, self.network = model.projection, model.network
         self.head = _Head(self.network)
+        self.novelty = model.lookout and _Novelty(model.lookout, self.network.reach)
+        self.has_novelty = model.has_novelty
         self.inverse_temperature = 1 / model.temperature.item()
         cells = torch.arange(self.network.window)
         self.register_buffer("offsets", torch.cartesian_prod(cells, cells).T)
@@ -43,37 +80,39 @@ class Step(nn.Module):
 
     def state_specs(self) -> tuple[StateSpec, ...]:
         """Each state's shape, and the value that it has over ground outside the scene."""
-        network, specs = self.network, list[StateSpec]()
-        side = 2 * network.reach + 1
-        x = torch.zeros(1, len(self.projection.weight), side, side)
-        for stage in (*network.stages, None):
-            if rows := 2 * stage.radius if stage else network.window - 1:
-                rest = tuple(x[0, :, 0, 0].tolist())
-                specs.append(StateSpec(f"state_{len(specs)}", rows, x.shape[3] - 1, rest))
+        network = self.network
+        states = list(self._states(self.projection, network.trunk, network.window))
+        if self.novelty:
+            states += self._states(self.novelty.lookout.projection, self.novelty.lookout.trunk, 1)
+        return tuple(StateSpec(f"state_{n}", *state) for n, state in enumerate(states))
+
+    def _states(
+        self, projection: Projection, trunk: nn.Sequential, window: int
+    ) -> Iterator[tuple[int, int, tuple[float, ...]]]:
+        side = 2 * self.network.reach + 1
+        x = torch.zeros(1, projection.features, side, side)
+        for stage in (*trunk, None):
+            if rows := 2 * stage.radius if isinstance(stage, Stage) else window - 1:
+                yield rows, x.shape[3] - 1, tuple(x[0, :, 0, 0].tolist())
             x = stage(x) if stage else x
-        return tuple(specs)
 
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
-        """Gives labels, confidence, probabilities, the new states, and the projected features."""
-        network, past, kept = self.network, iter(states), []
-
-        def with_past(x: Tensor, rows: int) -> Tensor:
-            if rows:
-                x = torch.cat([next(past), x], 2)
-                kept.append(x[:, :, -rows:])
-            return x
-
+        """Gives the fields of a `StepOutput`, the new states, and the projected features."""
+        network, past = self.network, _Past(left := iter(states))
         features = self.projection(lines, valid)
-        x = functional.pad(features, [network.reach] * 2) if network.reach else features
-        for stage in network.stages:
-            x = stage(with_past(x, 2 * stage.radius))
-        x = with_past(x, network.window - 1).squeeze(0)
+        x = past.before(past.through(network.trunk, features, network.reach), network.window - 1)
+        x, novelty = x.squeeze(0), list[Tensor]()
+        if network.gives_novelty:
+            novelty = [x[-1:].squeeze(0)]
+        elif self.novelty:
+            (*novelty,) = self.novelty(lines, valid, *left)
         logits = network.head(x.transpose(0, 1)) if network.all_trunk else self._heads(x, valid)
         # Softmax by hand: ONNX Runtime's is several times slower on any axis but the last.
         odds = ((logits - logits.amax(1, keepdim=True)) * self.inverse_temperature).exp()
         total = odds.new_ones(1, int(odds.shape[1])) @ odds
         confidence = torch.div(total.new_ones(()), total)  # the winner's odds are 1
-        return logits.argmax(1).int(), confidence.squeeze(1), odds * confidence, *kept, features
+        results = logits.argmax(1).int(), confidence.squeeze(1), odds * confidence, *novelty[:1]
+        return *results, *past.kept, *novelty[1:], features
 
     def _heads(self, shared: Tensor, valid: Tensor) -> Tensor:
         """Run the head on each pixel's window of (channels, rows, width) trunk output.

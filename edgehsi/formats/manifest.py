@@ -176,8 +176,9 @@ class Manifest:
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}
         require_that(0 < len(ids) == len(self.classes) <= MAX_CLASSES, "the classes are invalid.")
-        require_that(
-            2 * self.lookahead_lines == sum(state.rows for state in self.states),
+        rows = sum(state.rows for state in self.states)
+        require_that(  # novelty may come from a second trunk, of the same reach
+            rows in (2 * self.lookahead_lines, 2 * self.lookahead_lines * (1 + self.novelty)),
             "'lookahead_lines' disagrees with the states.",
         )
         require_that(self.lookahead_lines <= MAX_LOOKAHEAD, "'lookahead_lines' is too large.")

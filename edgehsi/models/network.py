@@ -1,6 +1,5 @@
 """The shape that every model takes: a line-shared trunk and a per-pixel head."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
@@ -8,7 +7,6 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.utils.flop_counter import FlopCounterMode
 
 from edgehsi.errors import require_that
 
@@ -29,6 +27,7 @@ class Defaults:
     loss: Loss = "cross_entropy"
     keep: Literal["last", "best"] = "last"
     augment: bool = False
+    relight: bool = False
     train_fraction: float = 0.1
     validation_fraction: float = 0.1
 
@@ -54,6 +53,7 @@ class Network(nn.Module):
     Attributes:
         Options: The dataclass of the recipe's `network` section.
         all_trunk: The head is elementwise, and takes (lines, classes, samples) as well.
+        gives_novelty: The trunk's last channel is novelty.
         chunks: Into how many parts the exported head cuts the pixels of a step.
         step_pixels: The most pixels to give one step, which bounds the size of a chunk.
         continuous: False if rounding in the input can move the output by a whole step.
@@ -62,6 +62,7 @@ class Network(nn.Module):
     Options: ClassVar[type[Any]]
     defaults: ClassVar[Defaults]
     all_trunk = False
+    gives_novelty = False
     chunks = 16
     step_pixels = 2048
     continuous = True
@@ -116,6 +117,7 @@ class Projection(nn.Module):
 
     def __init__(self, bands: int, features: int) -> None:
         super().__init__()
+        self.features = features
         self.register_buffer("weight", torch.zeros(features, bands))
         self.register_buffer("bias", torch.zeros(features, 1))
 
@@ -124,70 +126,14 @@ class Projection(nn.Module):
 
         The mask comes last, because zeros from the sensor are not zeros after the projection.
         """
+        return self.product(values).transpose(0, 2) * valid
+
+    def product(self, values: Tensor) -> Tensor:
+        """`weight @ values + bias`, as (lines, rows, 1, samples)."""
         # A convolution down the bands is the product `weight @ values`. ONNX Runtime's kernel for
         # it reads BIL lines where they lie; its matrix product would first repack them.
         kernel = self.weight[:, None, :, None]
-        features = functional.conv2d(values.unsqueeze(1), kernel, self.bias[:, 0])
-        return features.transpose(0, 2) * valid
-
-
-class Model(nn.Module):
-    """All that is trained: the projection, the network and the temperature of its logits."""
-
-    temperature: Tensor
-
-    def __init__(self, projection: Projection, network: Network) -> None:
-        super().__init__()
-        self.projection = projection
-        self.network = network
-        self.register_buffer("temperature", torch.ones(()))
-
-    @torch.no_grad()
-    def logits(self, values: Tensor, valid: Tensor, where: Tensor | None = None) -> Tensor:
-        """Classify a whole scene. Only pixels in `where` are sure to be computed.
-
-        Args:
-            values: (lines, bands, samples), in the model's units.
-            valid: (lines, samples) bool.
-            where: (lines, samples) bool.
-
-        Returns:
-            (lines, classes, samples).
-        """
-        return self.from_features(self.projection(values, valid), where)
-
-    @torch.no_grad()
-    def from_features(self, features: Tensor, where: Tensor | None = None) -> Tensor:
-        """`logits`, from the projection's (1, features, lines, samples) on."""
-        network, (lines, samples) = self.network, features.shape[2:]
-        shared = network.trunk(functional.pad(features, [network.reach] * 4))[0]
-        if network.all_trunk:
-            return network.head(shared.transpose(0, 1)) / self.temperature
-        windows = shared.unfold(1, network.window, 1).unfold(2, network.window, 1)
-        if where is None:
-            where = torch.ones(lines, samples, dtype=torch.bool, device=features.device)
-        parts = []
-        for pixels in where.nonzero().split(64):
-            cells = windows[:, pixels[:, 0], pixels[:, 1]].flatten(2).permute(1, 2, 0)
-            parts.append(network.head(network.arrange(cells)))
-        logits = features.new_zeros(lines, samples, parts[0].shape[1])
-        logits[where] = torch.cat(parts)
-        return logits.transpose(1, 2) / self.temperature
-
-    def parameter_count(self) -> int:
-        return sum(parameter.numel() for parameter in self.network.parameters())
-
-    def macs_per_pixel(self) -> int:
-        """Multiply-accumulates in products and convolutions, for one more pixel of a wide scene."""
-        model = copy.deepcopy(self).cpu().eval()
-
-        def count(lines: int, samples: int) -> int:
-            values = torch.zeros(lines, self.projection.weight.shape[1], samples)
-            with FlopCounterMode(display=False) as counter:
-                model.logits(values, torch.ones(lines, samples))
-            return counter.get_total_flops() // 2
-
-        return count(2, 2) - count(1, 2) - count(2, 1) + count(1, 1)
+        return functional.conv2d(values.unsqueeze(1), kernel, self.bias[:, 0])
 
 
 def check_patch(patch: int, smallest: int) -> None:

@@ -7,7 +7,9 @@ from edgehsi.models.acas2f2n import Acas2f2n
 from edgehsi.models.custom import Custom
 from edgehsi.models.dessa import Dessa
 from edgehsi.models.linenet import LineNet
-from edgehsi.models.network import Model, Network, Projection
+from edgehsi.models.model import Model
+from edgehsi.models.network import Network, Projection
+from edgehsi.models.shapes import ShapeProjection
 from edgehsi.models.ssarin import Ssarin
 from edgehsi.models.ssfan import Ssfan
 
@@ -38,7 +40,10 @@ def network_class(name: str) -> type[Network]:
 
 
 def build_model(name: str, options: Any, bands: int, features: int, classes: int) -> Model:
-    """An untrained model. `options` is an instance of the network's `Options`."""
+    """An untrained model, with no lookout. `options` is an instance of the network's `Options`."""
     factory: Any = network_class(name)
     extra = (name,) if is_custom(name) else ()
-    return Model(Projection(bands, features), factory(features, classes, options, *extra))
+    network = factory(features, classes, options, *extra)
+    if isinstance(network, LineNet):
+        return Model(ShapeProjection(bands, network.design.brightness), network)
+    return Model(Projection(bands, features), network)

@@ -4,7 +4,7 @@ import numpy as np
 
 from edgehsi.formats.bundle import StoredLines
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.stepper import scene_probabilities
+from edgehsi.runtime.stepper import scene_output
 
 
 def stored_lines_error(backend: Backend, stored: StoredLines) -> float:
@@ -15,6 +15,6 @@ def stored_lines_error(backend: Backend, stored: StoredLines) -> float:
     width = stored.valid.shape[1]
     beside = (0, backend.samples - width)
     values = np.pad(stored.values, ((0, 0), (0, 0), beside))
-    found = scene_probabilities(backend, values, np.pad(stored.valid, ((0, 0), beside)))
+    found = scene_output(backend, values, np.pad(stored.valid, ((0, 0), beside))).probabilities
     error = np.abs(found[..., :width] - stored.probabilities).max(axis=1).mean()
     return float(error) if np.isfinite(error) else 1.0

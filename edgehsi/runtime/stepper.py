@@ -1,5 +1,7 @@
 """Turning a step graph's delayed output into rows that line up with its input."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edgehsi.runtime.backends.base import Backend, StepOutput
@@ -44,9 +46,12 @@ class Stepper:
         return outputs
 
 
-def scene_probabilities(backend: Backend, values: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Stream a whole (lines, bands, samples) scene, and give (lines, classes, samples)."""
+def joined_outputs(outputs: Sequence[StepOutput]) -> StepOutput:
+    return StepOutput(*(np.concatenate(parts) for parts in zip(*outputs, strict=True)))
+
+
+def scene_output(backend: Backend, values: np.ndarray, valid: np.ndarray) -> StepOutput:
+    """Stream a whole (lines, bands, samples) scene."""
     stepper = Stepper(backend)
     values, valid = (np.ascontiguousarray(array, np.float32) for array in (values, valid))
-    outputs = stepper.feed(backend.prepare(values), valid) + stepper.finish()
-    return np.concatenate([output.probabilities for output in outputs])
+    return joined_outputs(stepper.feed(backend.prepare(values), valid) + stepper.finish())

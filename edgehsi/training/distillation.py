@@ -10,26 +10,26 @@ from typing import Any
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.evaluation.predict import Subject, classify, softmax
+from edgehsi.evaluation.predict import Subject, classify, softmax, strip_outputs
 from edgehsi.formats.atomic import check_folder, staged_folder
 from edgehsi.formats.classes import class_indices
 from edgehsi.formats.labels import read_labels
 from edgehsi.formats.readers import open_raster
-from edgehsi.formats.records import to_json
+from edgehsi.formats.records import to_json, to_plain
 from edgehsi.formats.run_record import RECORD
-from edgehsi.models.linenet import FEATURES
-from edgehsi.models.registry import build_model
 from edgehsi.radiometry.scene import Scene
-from edgehsi.training import loop, pixels, preprocessing
+from edgehsi.training import loop, preprocessing, splits
 from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, report_split
+from edgehsi.training.lessons import MOST_PIXELS, Lesson, thinned
+from edgehsi.training.linenet import train_linenet
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.run import Run, as_subject, save_run
 
 log = logging.getLogger(__name__)
 
 _EPOCHS = 100
-_HELD_OUT_EVERY, _HELD_OUT_LINES = 5, 16
+_FOLD_LINES = 16
 _TIMED_MACS, _TIMED_LINES = 2e10, 64
 
 
@@ -75,11 +75,10 @@ def distill(
         for n, cube in enumerate(cubes)
     ]
     statistics = preprocessing.measure(flights)
-    student = build_model("linenet", recipe.options(), spec.bands, FEATURES, len(classes))
-    aside = [_held_out_lines(flight.train.shape) for flight in flights]
     log.info("Asking the teacher, %s.", teacher_run.record.model)
     lessons = _lessons(teacher, flights, np.random.default_rng(recipe.seed))
-    agreement = pixels.fit_and_calibrate(student, lessons, aside, classes, statistics, session)
+    student, chosen = train_linenet(lessons, recipe.options(), statistics.varying, session)
+    recipe = dataclasses.replace(recipe, network=to_plain(chosen.design))
 
     taught = as_subject(student, spec, classes, session.device)
     split = report_split(flights, recipe, classes, taught.reach)
@@ -91,16 +90,20 @@ def distill(
     with staged_folder(out, RECORD, force) as folder:
         save_run(folder, student, recipe, spec, classes, flights, split)
         scores = score_and_draw(folder, taught, flights, classes, split.title)
-        result = {
-            "teacher": teacher_run.record.model,
-            "agreement": agreement,
-            "teacher_oa": float(np.concatenate(right).mean()) if tested else None,
-            "student_oa": scores["oa"],
-            "student_saw_test_spectra": bool(tested) and not hide_test,
-            "speed_ratio": _seconds_a_pixel(teacher, flights[0].scene)
-            / _seconds_a_pixel(taught, flights[0].scene),
-            "macs_ratio": teacher.macs_per_pixel / taught.macs_per_pixel,
-        } | scores
+        result = (
+            {
+                "teacher": teacher_run.record.model,
+                "agreement": chosen.accuracy,
+                "teacher_oa": float(np.concatenate(right).mean()) if tested else None,
+                "student_oa": scores["oa"],
+                "student_saw_test_spectra": bool(tested) and not hide_test,
+                "speed_ratio": _seconds_a_pixel(teacher, flights[0].scene)
+                / _seconds_a_pixel(taught, flights[0].scene),
+                "macs_ratio": teacher.macs_per_pixel / taught.macs_per_pixel,
+            }
+            | chosen.summary()
+            | scores
+        )
         (folder / "metrics.json").write_text(to_json(result))
     return {"run": str(out)} | result
 
@@ -132,31 +135,31 @@ def _open(
     return Flight(scene, train, none, test, (test > 0) & hide_test)
 
 
-def _held_out_lines(shape: tuple[int, ...]) -> np.ndarray:
-    """Every fifth band of lines: where a trial student is compared with the teacher."""
-    band = np.arange(shape[0]) // max(1, min(_HELD_OUT_LINES, shape[0] // _HELD_OUT_EVERY))
-    return np.broadcast_to((band % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2)[:, None], shape)
+def _folds(where: np.ndarray) -> np.ndarray:
+    """Bands of lines take turns to be where a trial student is compared with the teacher."""
+    height = int(np.clip(len(where) // splits.FOLDS, 1, _FOLD_LINES))
+    return np.argwhere(where)[:, :1] // height % splits.FOLDS
 
 
-def _lessons(
-    teacher: Subject, flights: Sequence[Flight], rng: np.random.Generator
-) -> list[pixels.Lesson]:
+def _lessons(teacher: Subject, flights: Sequence[Flight], rng: np.random.Generator) -> list[Lesson]:
     good = [
         np.concatenate([f.scene.read(*strip)[1] for strip in f.scene.cube.strips()]) & ~f.hidden
         for f in flights
     ]
     known = [mask & (flight.train > 0) for mask, flight in zip(good, flights, strict=True)]
     sampled = zip(
-        *(pixels.thinned(masks, rng, pixels.MOST_PIXELS // 2) for masks in (good, known)),
+        *(thinned(masks, rng, MOST_PIXELS // 2) for masks in (good, known)),
         strict=True,
     )
     lessons = []
     for flight, (anywhere, labelled) in zip(flights, sampled, strict=True):
         where = anywhere | labelled
-        targets = softmax(pixels.logits_at(teacher, flight.scene, where))
+        strips = strip_outputs(teacher, flight.scene, where)
+        parts = [logits.transpose(0, 2, 1)[done] for _, logits, _, done in strips]
+        targets = softmax(np.concatenate([np.zeros((0, len(teacher.classes)), np.float32), *parts]))
         indices = class_indices(teacher.classes, flight.train[where])
         targets[indices >= 0] = np.eye(targets.shape[1])[indices[indices >= 0]]
-        lessons.append(pixels.Lesson(flight.scene, where, targets))
+        lessons.append(Lesson(flight.scene, where, np.ones_like(where), targets, _folds(where)))
     return lessons
 
 
@@ -167,6 +170,6 @@ def _seconds_a_pixel(subject: Subject, scene: Scene) -> float:
     times = []
     for _ in range(2):
         started = time.perf_counter()
-        subject.logits(values, valid, np.ones_like(valid))
+        subject.infer(values, valid, np.ones_like(valid))
         times.append(time.perf_counter() - started)
     return min(times) / valid.size

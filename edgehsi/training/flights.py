@@ -15,6 +15,7 @@ from edgehsi.formats.manifest import InputSpec
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.run_record import SplitReport
 from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.pedestal import warn_of_a_pedestal
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training import splits
 from edgehsi.training.recipe import FlightFiles, Recipe
@@ -82,6 +83,8 @@ def _open(
         bad_bands = (*correction.bad_bands, *_empty_bands(cube, correction))
         correction = dataclasses.replace(correction, bad_bands=bad_bands)
     scene = Scene(cube, correction, spec)
+    if correction.dark is None:
+        warn_of_a_pedestal(scene)
     if files.role == "test":
         return Labelled(scene, np.zeros_like(maps[0]), maps[0])
     held_out = None

@@ -82,7 +82,7 @@ def fit(
     settings, device = session.settings, session.device
     module.to(device)
     optimiser = torch.optim.Adam(
-        module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay
+        module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
     )
     state: dict[str, Any] = {"epoch": 0, "weights": torch.ones(classes), "best": (-1.0, None)}
     if session.checkpoint and (saved := session.checkpoint.load()):

@@ -1,6 +1,6 @@
 """Training a network on patches, which are cut from a cache on disk as they are needed."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from edgehsi.formats.classes import ClassInfo, class_indices
-from edgehsi.models.network import Model
+from edgehsi.models.model import Model
+from edgehsi.models.network import Projection
+from edgehsi.radiometry.light import Light, log_brightness
 from edgehsi.training import loop, preprocessing
 from edgehsi.training.flights import Flight
 from edgehsi.training.temperature import fit_temperature
@@ -41,7 +43,7 @@ class Patches:
 class Turned:
     """Patches, each given one of the eight turns and mirrors of a square at random."""
 
-    def __init__(self, patches: Patches) -> None:
+    def __init__(self, patches: loop.Examples) -> None:
         self._patches = patches
 
     def __len__(self) -> int:
@@ -54,15 +56,41 @@ class Turned:
         return x, targets
 
 
-def cache_features(model: Model, flight: Flight, path: Path) -> np.ndarray:
+class Relit:
+    """Patches of spectra, with a last channel that is 1 at good pixels, each in another light."""
+
+    def __init__(self, patches: loop.Examples, projection: Projection, light: Light) -> None:
+        self._patches, self._projection, self._light = patches, projection, light
+
+    def __len__(self) -> int:
+        return len(self._patches)
+
+    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        x, targets = self._patches.batch(indices)
+        rng = np.random.default_rng(int(torch.randint(2**62, ())))  # so that training can resume
+        cells = x.flatten(2).transpose(1, 2)
+        spectra = self._light.another(cells[..., :-1].numpy(), rng)
+        spectra *= np.exp(log_brightness(len(x), rng))[:, None, None]
+        features = self._projection(torch.from_numpy(spectra).transpose(1, 2), cells[..., -1])
+        return features[0].transpose(0, 1).unflatten(2, x.shape[2:]), targets
+
+
+def _unprojected(values: Tensor, valid: Tensor) -> Tensor:
+    return torch.cat([values, valid[:, None]], 1).transpose(0, 1)[None]
+
+
+def cache_lines(
+    project: Callable[[Tensor, Tensor], Tensor], flight: Flight, reach: int, path: Path
+) -> np.ndarray:
     """Projected lines near labels, padded by the reach: (lines, samples, features), on disk."""
-    cube, reach = flight.scene.cube, model.network.reach
-    shape = (cube.lines + 2 * reach, cube.samples + 2 * reach, len(model.projection.weight))
+    cube = flight.scene.cube
+    depth = project(torch.zeros(1, flight.scene.spec.bands, 1), torch.ones(1, 1)).shape[1]
+    shape = (cube.lines + 2 * reach, cube.samples + 2 * reach, depth)
     cache = np.memmap(path, np.float32, "w+", shape=shape)
     labelled = flight.training_side.max(axis=1)
     for start, stop in cube.strips():
         if labelled[max(0, start - reach) : stop + reach].any():
-            features = model.projection(*map(torch.from_numpy, flight.scene.read(start, stop)))
+            features = project(*map(torch.from_numpy, flight.scene.read(start, stop)))
             inside = cache[start + reach : stop + reach, reach : reach + cube.samples]
             inside[:] = features[0].permute(1, 2, 0).numpy()
     return cache
@@ -85,11 +113,18 @@ def train_on_patches(
     _observe_range(model, flights)
 
     flights = [flight for flight in flights if flight.train.any()]
-    caches = [cache_features(model, f, scratch / f"features{n}") for n, f in enumerate(flights)]
-    reach = model.network.reach
-    train = Patches(caches, [class_indices(classes, f.train) for f in flights], reach)
+    reach, relight = model.network.reach, session.settings.relight
+    project = _unprojected if relight else model.projection
+    caches = [cache_lines(project, f, reach, scratch / f"lines{n}") for n, f in enumerate(flights)]
+    examples: loop.Examples
+    validation: loop.Examples
+    examples = Patches(caches, [class_indices(classes, f.train) for f in flights], reach)
     validation = Patches(caches, [class_indices(classes, f.validation) for f in flights], reach)
-    examples = Turned(train) if session.settings.augment else train
+    if relight:
+        light = Light(flights[0].scene.spec)
+        examples, validation = (Relit(e, model.projection, light) for e in (examples, validation))
+    if session.settings.augment:
+        examples = Turned(examples)
     loop.fit(model.network, len(classes), examples, validation, session)
     if validation:
         logits, targets = loop.predict(model.network, validation, session.device)

@@ -47,6 +47,7 @@ class Recipe:
         schedule: "step" multiplies the learning rate by 0.6 every ten epochs.
         keep: Whether the last epoch is kept, or the one with the best validation accuracy.
         augment: Turn and mirror each training patch at random.
+        relight: Show each training pixel or patch as another flight might see it.
     """
 
     model: str = "linenet"
@@ -63,6 +64,7 @@ class Recipe:
     loss: Loss | None = None
     keep: Literal["last", "best"] | None = None
     augment: bool | None = None
+    relight: bool | None = None
     seed: int = 0
     device: Literal["auto", "cpu", "cuda"] = "auto"
     class_names: dict[int, str] = field(default_factory=dict)

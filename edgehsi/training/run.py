@@ -22,7 +22,10 @@ from edgehsi.formats.run_record import (
     read_run_record,
 )
 from edgehsi.formats.settings import read_settings
-from edgehsi.models.network import Model
+from edgehsi.models.linenet_format1 import LineNetFormat1
+from edgehsi.models.model import Model
+from edgehsi.models.network import Projection
+from edgehsi.models.novelty import Lookout
 from edgehsi.models.registry import build_model, is_custom
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training.flights import Flight
@@ -49,8 +52,14 @@ class Run:
                 f"{self.path}: was trained with the class {record.model}, and opening a run "
                 f"imports no code unasked. If you trust it, add --model {record.model}"
             )
-        sizes = record.input.bands, record.features, len(record.classes)
-        model = build_model(record.model, self.recipe().options(), *sizes)
+        recipe, bands, classes = self.recipe(), record.input.bands, len(record.classes)
+        if record.format_version == 1 and record.model == "linenet":
+            network = LineNetFormat1(classes, recipe.options())
+            model = Model(Projection(bands, record.features), network)
+        else:
+            model = build_model(record.model, recipe.options(), bands, record.features, classes)
+        if record.format_version > 1 and not model.has_novelty:
+            model.lookout = Lookout(bands, classes, model.network.reach, not recipe.relight)
         weights = self._arrays("weights.npz")
         with damage_reported(self.path / "weights.npz"):
             model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
@@ -89,7 +98,7 @@ def save_run(
 ) -> None:
     """Write everything but the metrics and the pictures."""
     cubes = tuple(flight.scene.fingerprint() for flight in flights)
-    features = len(model.projection.weight)
+    features = model.projection.features
     written_by = f"edgehsi {__version__}"
     record = RunRecord(
         FORMAT_VERSION, written_by, recipe.model, features, spec, classes, split, cubes
@@ -125,8 +134,8 @@ def as_subject(
 ) -> Subject:
     """The torch model as something to evaluate."""
 
-    def logits(values: np.ndarray, valid: np.ndarray, where: np.ndarray) -> np.ndarray:
-        tensors = (torch.from_numpy(array).to(device) for array in (values, valid, where))
-        return model.to(device).logits(*tensors).cpu().numpy()
+    def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logits, novelty = model.to(device).infer(*(torch.from_numpy(a).to(device) for a in arrays))
+        return logits.cpu().numpy(), novelty.cpu().numpy()
 
-    return Subject(spec, classes, model.network.reach, model.macs_per_pixel(), logits)
+    return Subject(spec, classes, model.network.reach, model.macs_per_pixel(), infer)

@@ -4,14 +4,19 @@ Every function takes `ids`, (lines, samples) class ids with 0 for none, and give
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
+
+FOLDS = 3
 
 _BLOCKS_A_SIDE = 8
 _CELLS_A_BLOCK = 6
 _STARTS, _MOVES = 8, 250
 _ENOUGH_PIXELS = 20
+# The parts of a shorter field would all lie within the smoothing of one another.
+_LONG_FIELD = 21
 
 
 def near(mask: np.ndarray, reach: int) -> np.ndarray:
@@ -51,6 +56,53 @@ def validation_share(
         if ends.sum() >= 0.3 * fraction * np.count_nonzero(ids):
             return ends
     return (ids > 0) & ~random_share(ids, 1 - fraction, rng)
+
+
+def folds(maps: Sequence[np.ndarray], spatial: bool, rng: np.random.Generator) -> list[np.ndarray]:
+    """For the ids of each flight, (2, lines, samples): the fold that holds each pixel out, twice.
+
+    A flight meets new fields, and new parts of known ones, so there is a division for each. Each
+    class is lined up, by flight and then along an axis, and cut into equal parts at the ends of its
+    fields where it has several. The second division takes the other axis, and cuts up every field
+    that is long enough. Unless `spatial`, both are random.
+    """
+    result = [np.zeros((2, *ids.shape), np.int8) for ids in maps]
+    for class_id in np.unique(np.concatenate([np.unique(ids[ids > 0]) for ids in maps])):
+        rows = np.concatenate([_by_field(n, ids == class_id) for n, ids in enumerate(maps)])
+        flight, places = rows[:, 0], rows[:, 2:]
+        field = np.unique(rows[:, :2], axis=0, return_inverse=True)[1].ravel()
+        if spatial:
+            axis = places.std(axis=0).argmax()
+            first, second = (_whole_fields(flight, field, places[:, a]) for a in (axis, 1 - axis))
+            for large in np.flatnonzero(np.bincount(field) >= _LONG_FIELD):
+                if (extent := np.ptp(places[field == large], axis=0) + 1).max() >= _LONG_FIELD:
+                    second[field == large] = _equal_parts(places[field == large, extent.argmax()])
+        else:
+            first, second = (_equal_parts(rng.random(len(rows))) for _ in range(2))
+        for n, each in enumerate(result):
+            lines, samples = places[flight == n].T
+            each[:, lines, samples] = first[flight == n], second[flight == n]
+    return result
+
+
+def _by_field(flight: int, mask: np.ndarray) -> np.ndarray:
+    """A row of flight, field, line and sample for each pixel."""
+    field = ndimage.label(mask, np.ones((3, 3)))[0][mask]
+    return np.column_stack([np.full(len(field), flight), field, np.argwhere(mask)])
+
+
+def _equal_parts(position: np.ndarray) -> np.ndarray:
+    return position.argsort(kind="stable").argsort() * FOLDS // len(position)
+
+
+def _whole_fields(flight: np.ndarray, field: np.ndarray, along: np.ndarray) -> np.ndarray:
+    centre = np.bincount(field, along) / np.bincount(field)
+    order = np.lexsort((along, field, centre[field], flight))
+    cuts = np.arange(1, FOLDS) * len(order) / FOLDS
+    if (ends := np.flatnonzero(np.diff(field[order])) + 1).size:
+        nearest = ends[abs(ends - cuts[:, None]).argmin(axis=1)]
+        cuts = np.where(abs(nearest - cuts) < len(order) / FOLDS / 2, nearest, cuts)
+    return np.searchsorted(cuts, order.argsort(), "right")
 
 
 def block_split(

@@ -18,14 +18,14 @@ from edgehsi.formats.atomic import check_folder, checksum, staged_folder
 from edgehsi.formats.records import override, to_json, to_plain
 from edgehsi.formats.run_record import RECORD
 from edgehsi.formats.settings import read_settings
-from edgehsi.models.linenet import FEATURES, LineNet
+from edgehsi.models.linenet import LineNet
 from edgehsi.models.registry import build_model
 from edgehsi.radiometry.correction import Correction
-from edgehsi.training import loop, preprocessing
+from edgehsi.training import lessons, loop, preprocessing
 from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, divide, open_flights, report_split
+from edgehsi.training.linenet import train_linenet, train_lookout
 from edgehsi.training.patches import train_on_patches
-from edgehsi.training.pixels import train_linenet
 from edgehsi.training.recipe import FlightFiles, Recipe, Split
 from edgehsi.training.run import as_subject, save_run
 
@@ -93,13 +93,7 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     spec, settings = labelled[0].scene.spec, recipe.settings()
     features = min(settings.components or spec.bands, spec.bands)
     torch.manual_seed(recipe.seed)
-    model = build_model(
-        recipe.model,
-        recipe.options(),
-        spec.bands,
-        FEATURES if recipe.model == "linenet" else features,
-        len(classes),
-    )
+    model = build_model(recipe.model, recipe.options(), spec.bands, features, len(classes))
     flights = divide(labelled, recipe, model.network.reach)
     split = report_split(flights, recipe, classes, model.network.reach)
     statistics = preprocessing.measure(flights)
@@ -109,18 +103,21 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     log.info("Training %s with %d labelled pixels, on the %s.", recipe.model, pixels, device.type)
 
     with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
+        session, choices = loop.Session(settings, recipe.seed, device, checkpoint), {}
+        taught = lessons.from_labels(flights, classes, split.kind != "random", recipe.seed)
         if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume
-            session = loop.Session(settings, recipe.seed, device)
-            train_linenet(model, flights, classes, statistics, session)
+            model, chosen = train_linenet(taught, recipe.options(), statistics.varying, session)
+            recipe = dataclasses.replace(recipe, network=to_plain(chosen.design))
+            choices = chosen.summary()
         else:
-            session = loop.Session(settings, recipe.seed, device, checkpoint)
             train_on_patches(model, flights, classes, statistics, session, scratch)
+            model.lookout = train_lookout(taught, model.network.reach, statistics.varying, session)
         with staged_folder(out, RECORD, force) as folder:
             save_run(folder, model, recipe, spec, classes, flights, split)
             subject = as_subject(model, spec, classes, device)
             result = {"model": recipe.model, "split": split.kind, "protocol": split.title}
             result |= {key: value for key, value in to_plain(split).items() if key != "kind"}
-            result |= score_and_draw(folder, subject, flights, every_class, split.title)
+            result |= choices | score_and_draw(folder, subject, flights, every_class, split.title)
             (folder / "metrics.json").write_text(to_json(result))
     return {"run": str(out), "seconds": round(time.monotonic() - started, 1)} | result
 

@@ -1,0 +1,97 @@
+"""A whole model: from corrected values to logits and novelty."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.flop_counter import FlopCounterMode
+
+from edgehsi.models.network import Network, Projection
+from edgehsi.models.novelty import Lookout
+
+
+class Model(nn.Module):
+    """All that is trained: the projection, the network and the temperature of its logits.
+
+    Attributes:
+        lookout: Gives novelty where the network does not. Runs of format 1 have neither.
+    """
+
+    temperature: Tensor
+
+    def __init__(
+        self, projection: Projection, network: Network, lookout: Lookout | None = None
+    ) -> None:
+        super().__init__()
+        self.projection = projection
+        self.network, self.lookout = network, lookout
+        self.register_buffer("temperature", torch.ones(()))
+
+    @property
+    def has_novelty(self) -> bool:
+        return self.network.gives_novelty or self.lookout is not None
+
+    def logits(self, values: Tensor, valid: Tensor, where: Tensor | None = None) -> Tensor:
+        return self.infer(values, valid, where)[0]
+
+    @torch.no_grad()
+    def infer(
+        self, values: Tensor, valid: Tensor, where: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Classify a whole scene. Only pixels in `where` are sure to be computed.
+
+        Args:
+            values: (lines, bands, samples), in the model's units.
+            valid: (lines, samples) bool.
+            where: (lines, samples) bool.
+
+        Returns:
+            (lines, classes, samples) logits, and (lines, samples) novelty, or zeros for it.
+        """
+        network, padding = self.network, [self.network.reach] * 4
+        shared = network.trunk(functional.pad(self.projection(values, valid), padding))[0]
+        novelty = shared[-1] if network.gives_novelty else values.new_zeros(valid.shape)
+        if lookout := self.lookout:
+            novelty = lookout.trunk(functional.pad(lookout.projection(values, valid), padding))[
+                0, 0
+            ]
+        return self._heads(shared, where), novelty
+
+    @torch.no_grad()
+    def from_features(self, features: Tensor, where: Tensor | None = None) -> Tensor:
+        """`logits`, from the projection's (1, features, lines, samples) on."""
+        return self._heads(
+            self.network.trunk(functional.pad(features, [self.network.reach] * 4))[0], where
+        )
+
+    def _heads(self, shared: Tensor, where: Tensor | None) -> Tensor:
+        network = self.network
+        if network.all_trunk:
+            return network.head(shared.transpose(0, 1)) / self.temperature
+        windows = shared.unfold(1, network.window, 1).unfold(2, network.window, 1)
+        lines, samples = windows.shape[1:3]
+        if where is None:
+            where = torch.ones(lines, samples, dtype=torch.bool, device=shared.device)
+        parts = []
+        for pixels in where.nonzero().split(64):
+            cells = windows[:, pixels[:, 0], pixels[:, 1]].flatten(2).permute(1, 2, 0)
+            parts.append(network.head(network.arrange(cells)))
+        logits = shared.new_zeros(lines, samples, parts[0].shape[1])
+        logits[where] = torch.cat(parts)
+        return logits.transpose(1, 2) / self.temperature
+
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.network.parameters())
+
+    def macs_per_pixel(self) -> int:
+        """Multiply-accumulates in products and convolutions, for one more pixel of a wide scene."""
+        model = copy.deepcopy(self).cpu().eval()
+
+        def count(lines: int, samples: int) -> int:
+            values = torch.zeros(lines, self.projection.weight.shape[1], samples)
+            with FlopCounterMode(display=False) as counter:
+                model.logits(values, torch.ones(lines, samples))
+            return counter.get_total_flops() // 2
+
+        return count(2, 2) - count(1, 2) - count(2, 1) + count(1, 1)

@@ -1,0 +1,76 @@
+"""How unlike the training data a pixel is. 1 is the threshold of unknown ground."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from edgehsi.models.network import Stage
+from edgehsi.models.shapes import DIRECTIONS, MOST_UNEXPLAINED, ShapeProjection
+from edgehsi.models.smoothing import FEATURES, Diffusion
+
+DILATIONS = (1, 2, 4)
+
+
+class Novelty(Stage):
+    """How far a pixel is from the class that it fits best.
+
+    For each class that is the larger of two things: the Mahalanobis distance from its Gaussian, and
+    what the projection left unexplained, over what it leaves in that class.
+
+    Attributes:
+        whitening: (classes, DIRECTIONS, FEATURES): with `offset`, it takes each class's Gaussian
+            to the unit one.
+        thresholds: What each of the two is divided by.
+    """
+
+    whitening: Tensor
+    offset: Tensor
+    usual: Tensor
+    thresholds: Tensor
+
+    def __init__(self, classes: int) -> None:
+        super().__init__()
+        self.register_buffer("whitening", torch.zeros(classes, DIRECTIONS, FEATURES))
+        self.register_buffer("offset", torch.zeros(classes, DIRECTIONS))
+        self.register_buffer("usual", torch.ones(classes, 1))
+        self.register_buffer("thresholds", torch.ones(2))
+
+    def parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each as (batch, classes, pixels), from (batch, FEATURES, lines, samples) features."""
+        kernel = self.whitening.flatten(0, 1)[..., None, None]
+        white = functional.conv2d(x, kernel, self.offset.flatten())
+        ones = x.new_ones(int(self.offset.shape[0]), DIRECTIONS, 1, 1)
+        squares = functional.conv2d(white * white, ones, groups=int(self.offset.shape[0]))
+        return squares.flatten(2).sqrt(), (x[:, -1:].flatten(2) - 1) / self.usual
+
+    def forward(self, x: Tensor) -> Tensor:
+        distance, unexplained = self.parts(x)
+        larger = torch.maximum(distance / self.thresholds[0], unexplained / self.thresholds[1])
+        return larger.amin(1).clamp(max=MOST_UNEXPLAINED).view_as(x[:, -1:])
+
+
+class Delay(Stage):
+    """Changes nothing, and makes a stream's output lag by its radius."""
+
+    def __init__(self, radius: int) -> None:
+        super().__init__()
+        self.radius = radius
+
+    def forward(self, x: Tensor) -> Tensor:
+        r = self.radius
+        return x[:, :, r:-r, r:-r] if r else x
+
+
+class Lookout(nn.Module):
+    """Gives novelty beside a network that has none of its own, with the same look-ahead.
+
+    It is linenet without the classifier, and smooths as far as that look-ahead allows.
+    """
+
+    def __init__(self, bands: int, classes: int, reach: int, brightness: bool) -> None:
+        super().__init__()
+        self.dilations = tuple(d for n, d in enumerate(DILATIONS, 1) if sum(DILATIONS[:n]) <= reach)
+        self.projection = ShapeProjection(bands, brightness)
+        self.trunk = nn.Sequential(
+            *map(Diffusion, self.dilations), Novelty(classes), Delay(reach - sum(self.dilations))
+        )

@@ -1,0 +1,74 @@
+"""What changes between flights: the light, the air, and the camera's own calibration."""
+
+import numpy as np
+
+from edgehsi.formats.manifest import InputSpec
+
+# The sizes of the changes that training shows a model. Each is a standard deviation, but for the
+# power of the wavelength, which is uniform up to this.
+_TILT, _CURVE, _SKYLIGHT, _HAZE, _SHIFT_NM, BAND_GAIN = 0.45, 0.015, 0.05, 0.02, 0.7, 0.006
+_DIMMEST, _BRIGHTEST = 0.25, 2.5
+_ASSUMED_NM = (400, 1000)
+
+
+class Light:
+    """Changes to spectra of (..., bands) that hold the signal alone, with no dark level.
+
+    Where the wavelengths are not known, the bands are taken to span 400 to 1,000 nm evenly.
+
+    Attributes:
+        micrometres: (bands,) the band centres.
+        skylight: (bands,) Rayleigh's law, 1 at the bluest band.
+    """
+
+    def __init__(self, spec: InputSpec) -> None:
+        self._nm = np.array(spec.wavelengths_nm or np.linspace(*_ASSUMED_NM, spec.bands))
+        self._used = np.setdiff1d(np.arange(spec.bands), spec.ignored_bands)
+        self.micrometres = (self._nm / 1000).astype(np.float32)
+        self.skylight = (self.micrometres / self.micrometres.min()) ** -4
+        self._slopes = [self.shift(nm) - np.eye(spec.bands, dtype=np.float32) for nm in (1, -1)]
+
+    def shift(self, nm: float) -> np.ndarray:
+        """The (bands, bands) matrix that gives spectra as bands so much further up would read."""
+        order = self._used[np.argsort(self._nm[self._used])]
+        place = np.interp(self._nm[order] + nm, self._nm[order], np.arange(len(order)))
+        matrix = np.zeros((len(self._nm),) * 2, np.float32)
+        matrix[np.ix_(order, order)] = np.maximum(
+            0, 1 - abs(np.arange(len(order))[:, None] - place)
+        )
+        return matrix
+
+    def hazed(
+        self, spectra: np.ndarray, share: np.ndarray | float, power: np.ndarray | float
+    ) -> np.ndarray:
+        """With path light: that share of the mean at the bluest band, falling by that power."""
+        return spectra + share * spectra.mean(axis=-1, keepdims=True) * self.skylight ** (power / 4)
+
+    def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
+        flights, bands = len(spectra), spectra.shape[2]
+
+        def normal(width: int = 1) -> np.ndarray:
+            return rng.standard_normal((flights, 1, width), np.float32)
+
+        def uniform(low: float, high: float) -> np.ndarray:
+            return rng.uniform(low, high, (flights, 1, 1)).astype(np.float32)
+
+        nm, flat = _SHIFT_NM * normal(), spectra.reshape(-1, bands)
+        up, down = ((flat @ slope).reshape(spectra.shape) for slope in self._slopes)
+        spectra = spectra + abs(nm) * np.where(nm > 0, up, down)
+        spectra = self.hazed(spectra, _HAZE * np.maximum(normal(), 0), uniform(1, 4))
+        place = np.log(self.micrometres)
+        angle = np.arccos(np.interp(place, (place.min(), place.max()), (-1, 1)))
+        curves = np.array([np.cos(k * angle) / (k - 1) for k in (2, 3, 4)], np.float32)
+        colour = (
+            uniform(-_TILT, _TILT) * (place - place.mean())
+            + _CURVE * normal(3)[:, 0].dot(curves)[:, None]
+        )
+        colour += _SKYLIGHT * normal() * self.skylight + BAND_GAIN * normal(bands)
+        return spectra * np.exp(colour)
+
+
+def log_brightness(count: int, rng: np.random.Generator) -> np.ndarray:
+    """The logarithms of random changes in brightness, from deep shade to a long exposure."""
+    return rng.uniform(np.log(_DIMMEST), np.log(_BRIGHTEST), count).astype(np.float32)
