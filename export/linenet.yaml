@@ -3,17 +3,20 @@
 model: linenet
 # split: blocks
 # train_fraction: 0.5         # with split: random, the default is 0.1
-validation_fraction: 0.3      # fits the temperature, and is then trained on too
-components: 80                # noise-sorted components, from which 15 features are chosen
+relight: true                 # train in simulated other light
+components: 0                 # look among all directions, or among so many principal components
 epochs: 30
 batch_size: 256
 learning_rate: 3e-2
 schedule: one_cycle
 weight_decay: 1e-4
 
-network:
+network:                      # null is chosen by cross-validation, among the values beside it
   # The look-ahead, in lines, is the sum of the dilations and the vote radius.
-  dilations: [1, 2, 4]        # a round of edge-preserving smoothing at each distance
-  edge: 3.0                   # lower stops the smoothing at fainter edges
-  hidden: [64, 32]
-  vote_radius: 3              # lower it, or use 0, to keep objects of a few pixels
+  dilations: null             # [1, 2, 4], [1] or []: edge-preserving smoothing at each distance
+  vote_radius: null           # 3, 2 or 0, in step with the dilations
+  edge: 5.0                   # lower stops the smoothing at fainter edges, and keeps more objects
+  hidden: null                # [64, 32], or [] for a linear classifier
+  shrinkage: null             # multiplies weight_decay: 1 or 30, and for a linear one 20 or 200
+  noise_weight: null          # 3, or 0.3 where differences between neighbours are texture
+  brightness: null            # true only if some classes differ in nothing else

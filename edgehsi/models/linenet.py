@@ -8,7 +8,7 @@ per-pixel classifier, and a vote among neighbours after it.
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from edgehsi.errors import require_that
 from edgehsi.formats.records import override
@@ -20,7 +20,9 @@ from edgehsi.models.smoothing import Diffusion, Tent
 VOTE_SCALE = 8.0
 
 # A pixel that gives a class less than this has ruled it out.
-_VETO = 1e-4
+_VETO = 5e-4
+# A pixel alone is unknown from this many times the threshold.
+_ALONE = 2
 _TINY = 1e-4
 
 
@@ -87,14 +89,19 @@ class LineNetOptions:
 
 
 class Spectral(Stage):
-    """Each pixel's vote for each class, and then its novelty."""
+    """Each pixel's vote for each class, and then what `Vote` needs of its novelty."""
 
     def __init__(self, hidden: tuple[int, ...], classes: int) -> None:
         super().__init__()
         self.classifier, self.novelty = Perceptron(hidden, classes), Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([self.classifier(x, vote_weight(x)), self.novelty(x)], 1)
+        weight = vote_weight(x)
+        return ballots(self.classifier(x, weight), self.novelty(x), weight)
+
+
+def ballots(votes: Tensor, novelty: Tensor, weight: Tensor) -> Tensor:
+    return torch.cat([votes, (novelty + _TINY).log() * weight, novelty], 1)
 
 
 def vote_weight(features: Tensor) -> Tensor:
@@ -103,25 +110,38 @@ def vote_weight(features: Tensor) -> Tensor:
     return last.clamp(max=1) / (last - 1).clamp(min=1)
 
 
+class _GeometricMean(nn.Module):
+    def __init__(self, radius: int) -> None:
+        super().__init__()
+        self.tent = Tent(radius, 1)
+
+    def forward(self, weighted_logarithms: Tensor, total_weight: Tensor) -> Tensor:
+        return (self.tent(weighted_logarithms) / (total_weight + _TINY)).exp()
+
+
 class Vote(Stage):
     """The share of its neighbours' votes that each class has, among those that a pixel allows.
 
     So noise is outvoted, while a small object that is nothing like its surroundings keeps its own
-    class. Channels after the classes pass through.
+    class. The last channel is novelty: the geometric mean over the same neighbours, or a share of the
+    pixel's own if that is more.
     """
 
     def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
         self.radius, self.classes = radius, classes
-        self.tent = Tent(radius, classes)
+        self.tent, self.novelty = Tent(radius, classes), _GeometricMean(radius)
 
     def forward(self, x: Tensor) -> Tensor:
         r, classes = self.radius, self.classes
         centre = x[:, :, r:-r, r:-r] if r else x
-        votes = centre[:, :classes]
+        votes, novelty = centre[:, :classes], centre[:, -1:]
         if r:
-            votes = self.tent(x[:, :classes]) * (votes * (1 / _VETO)).clamp(max=1)
-        return torch.cat([votes / (channel_sum(votes) + _TINY), centre[:, classes:]], 1)
+            around = self.tent(x[:, :classes])
+            votes = around * (votes * (1 / _VETO)).clamp(max=1)
+            mean = self.novelty(x[:, -2:-1], channel_sum(around))
+            novelty = torch.maximum(mean, novelty * (1 / _ALONE))
+        return torch.cat([votes / (channel_sum(votes) + _TINY), novelty], 1)
 
 
 class LineNet(Network):

@@ -45,7 +45,9 @@ class Novelty(Stage):
 
     def forward(self, x: Tensor) -> Tensor:
         distance, unexplained = self.parts(x)
-        larger = torch.maximum(distance / self.thresholds[0], unexplained / self.thresholds[1])
+        unexplained = unexplained / self.thresholds[1]
+        # Squared, so that ordinary noise does not mask the distance.
+        larger = torch.maximum(distance / self.thresholds[0], unexplained * unexplained)
         return larger.amin(1).clamp(max=MOST_UNEXPLAINED).view_as(x[:, -1:])
 
 

@@ -22,7 +22,7 @@ _DARKEST = 0.01  # of the median level: below it a shape is noise, which must no
 _OUTLIER = 4  # times the median square
 # What each part weighs beside the scatter within classes.
 _LIGHT_WEIGHT, _GAIN_WEIGHT, _SCENE_WEIGHT = 2.0, 10.0, 0.05
-_UNEXPLAINED_MARGIN = 3.0  # times the median
+_UNEXPLAINED_MARGIN = 2.5  # times the median
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,9 @@ class Scatter:
         self.between = np.cov(centres.numpy().T, bias=True).reshape(self.total.shape)
         self.noise = _moment(pixels.steps[chosen[pixels.owners]], shapes.shape[1]) / 2
         changes = pixels.changes[chosen].flatten(0, 1)
-        gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
+        self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
         light = _moment(changes[:: 1 + len(changes) // 8192])
-        self.flights = _LIGHT_WEIGHT * light + _GAIN_WEIGHT * gains
+        self.flights = _LIGHT_WEIGHT * light
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -112,7 +112,9 @@ class Scatter:
         basis = leading(self.total, None, components)[1] if components else np.eye(len(self.mean))
         # The scatter of all the pixels fills the directions that a few classes leave over.
         wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
-        unwanted = self.within + noise_weight * self.noise + self.flights
+        unwanted = (
+            self.within + noise_weight * self.noise + self.flights + _GAIN_WEIGHT * self.gains
+        )
         axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
         centred = self._pixels.shapes[self._chosen] - self.mean
         axes /= _variances(centred, axes) ** 0.125
@@ -135,7 +137,7 @@ class Scatter:
         The bands are whitened, so that each stays itself as far as it can, and each is then added
         to one probe with a random sign. So a fault in a single band shows in full.
         """
-        usual = self.total + self.flights + np.diag(np.diag(self.noise))
+        usual = self.total + self.flights + self.gains + np.diag(np.diag(self.noise))
         deviations = np.sqrt(np.diag(usual))[:, None]
         values, vectors = linalg.eigh(usual / deviations / deviations.T)
         whitening = vectors / np.sqrt(values.clip(1e-9)) @ vectors.T / deviations

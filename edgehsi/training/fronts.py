@@ -17,8 +17,8 @@ from edgehsi.training.discriminant import Shapes
 from edgehsi.training.lessons import Tile
 
 _FURTHEST_LENT = 2
-_UNSMOOTHED_SHARE = 0.05
-_COVARIANCE_SHRINKAGE, _PRIOR_PIXELS = 0.05, 5
+_UNSMOOTHED_SHARE = 0.12
+_COVARIANCE_SHRINKAGE, _PRIOR_PIXELS = 0.02, 2
 _KNOWN_SHARE, _UNEXPLAINED_MARGIN = 0.99, 1.5
 
 
@@ -111,12 +111,12 @@ def fit_novelty(views: Tensor, targets: Tensor) -> Novelty:
 
 
 def novelty_parts(novelty: Novelty, features: Tensor) -> Tensor:
-    """(2, pixels) unscaled, for the nearest class, from (pixels, FEATURES)."""
-    parts = torch.cat(novelty.parts(features.T[None, :, None]))
-    return parts[:, parts[0].argmin(0), torch.arange(len(features))]
+    """(1, 2, lines, samples) unscaled, for the nearest class, from a map of smoothed features."""
+    parts = torch.cat(novelty.parts(features))
+    nearest = parts[0].argmin(0)
+    return parts[:, nearest, torch.arange(len(nearest))].view(1, 2, *features.shape[2:])
 
 
 def thresholds(parts: Tensor) -> Tensor:
-    """The thresholds, from the (2, pixels) parts of novelty on ground that was held out."""
-    distance, unexplained = parts.quantile(_KNOWN_SHARE, dim=1)
-    return torch.stack([distance.clamp(min=1), unexplained.clamp(min=1)])
+    """The thresholds, from the (pixels, 2) parts of novelty on ground that was held out."""
+    return parts.quantile(_KNOWN_SHARE, dim=0).clamp(min=1)

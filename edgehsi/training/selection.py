@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from edgehsi.models.linenet import Design, LineNetOptions, Vote, vote_logits, vote_weight
+from edgehsi.models.linenet import Design, LineNetOptions, Vote, ballots, vote_logits, vote_weight
 from edgehsi.models.perceptron import Perceptron
 from edgehsi.models.shapes import ShapeProjection
 from edgehsi.training import loop
@@ -36,14 +36,13 @@ class Trial:
 
     Attributes:
         shares: (pixels, classes) of the vote.
-        parts: (2, pixels) of novelty, unscaled; and `relit_parts` in another light.
+        parts: (pixels, 2) of novelty, unscaled.
     """
 
     design: Design
     shares: Tensor
     truth: Tensor
     parts: Tensor
-    relit_parts: Tensor
 
     @property
     def accuracy(self) -> float:
@@ -54,10 +53,10 @@ class Trial:
         return int(wrong[torch.isin(self.truth, torch.tensor(classes))].sum())
 
     def thresholds(self) -> Tensor:
-        return thresholds(self.relit_parts)
+        return thresholds(self.parts)
 
     def logits(self) -> Tensor:
-        return vote_logits(self.shares, (self.parts.T / self.thresholds()).amax(1, keepdim=True))
+        return vote_logits(self.shares, (self.parts / self.thresholds()).amax(1, keepdim=True))
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,6 @@ class _Fold:
     smoothed: list[Tensor]
     course: Course
     parts: Tensor
-    relit_parts: Tensor
 
 
 class CrossValidation:
@@ -98,7 +96,7 @@ class CrossValidation:
         return best, Twins()
 
     def novelty_thresholds(self, design: Design) -> Tensor:
-        return thresholds(torch.cat([f.relit_parts for f in self._folds(design, Twins())], 1))
+        return thresholds(torch.cat([fold.parts for fold in self._folds(design, Twins())]))
 
     def trials(self, designs: Sequence[Design], twins: Twins) -> list[Trial]:
         def front_of(design: Design) -> Design:
@@ -120,8 +118,7 @@ class CrossValidation:
                     design,
                     torch.cat([self._shares(next(classifiers), design, fold) for fold in folds]),
                     self._pixels.targets[self._order].argmax(1),
-                    torch.cat([fold.parts for fold in folds], 1),
-                    torch.cat([fold.relit_parts for fold in folds], 1),
+                    torch.cat([fold.parts for fold in folds]),
                 )
         return [found[design] for design in designs]
 
@@ -135,9 +132,8 @@ class CrossValidation:
             views = front.views(seen, pixels, settings.relight, self._session.seed)
             course = Course(views[taught], pixels.targets[taught], variance)
             novelty, smoothed = fit_novelty(course.views, course.targets), [x for *_, x in seen]
-            plain, relit = self._labelled(smoothed)[held], views[held, 0]
-            parts = (novelty_parts(novelty, features) for features in (plain, relit))
-            folds.append(_Fold(held, smoothed, course, *parts))
+            parts = [_pooled(novelty_parts(novelty, x), x, design) for x in smoothed]
+            folds.append(_Fold(held, smoothed, course, self._labelled(parts)[held]))
         return folds
 
     def _labelled(self, maps: Sequence[Tensor]) -> Tensor:
@@ -146,12 +142,8 @@ class CrossValidation:
         return torch.cat([x[0, :, tile.at[0], tile.at[1]].T for tile, x in pairs])
 
     def _shares(self, classifier: Perceptron, design: Design, fold: _Fold) -> Tensor:
-        vote, padding = (
-            Vote(design.vote_radius, fold.course.targets.shape[1]),
-            [design.vote_radius] * 4,
-        )
-        maps = [vote(functional.pad(classifier(x, vote_weight(x)), padding)) for x in fold.smoothed]
-        return self._labelled(maps)[fold.held]
+        maps = [_voted(classifier(x, vote_weight(x)), x[:, -1:], x, design) for x in fold.smoothed]
+        return self._labelled(maps)[fold.held, :-1]
 
     def _twins(self, trial: Trial) -> Twins:
         """The classes that the trial confuses, and that brightness would tell apart."""
@@ -167,6 +159,17 @@ class CrossValidation:
                 classes |= {a, b}
                 gaps.append(gap)
         return Twins(tuple(sorted(classes)), min(gaps)) if gaps else Twins()
+
+
+def _voted(votes: Tensor, novelty: Tensor, features: Tensor, design: Design) -> Tensor:
+    cast = functional.pad(ballots(votes, novelty, vote_weight(features)), [design.vote_radius] * 4)
+    return Vote(design.vote_radius, votes.shape[1])(cast)
+
+
+def _pooled(parts: Tensor, features: Tensor, design: Design) -> Tensor:
+    """The parts of novelty, with the distance as the vote would leave it."""
+    distance = _voted(vote_weight(features), parts[:, :1], features, design)[:, -1:]
+    return torch.cat([distance, parts[:, 1:]], 1)
 
 
 def _candidates(options: LineNetOptions) -> list[Design]:
