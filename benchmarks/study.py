@@ -92,7 +92,7 @@ class Study:
 
 
 def on_every_core(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """A process to a core, each with one thread: small networks train faster so than on them all."""
+    """A process to a core, each with one thread: small networks gain little from more."""
     os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         return [future.result() for future in [pool.submit(job) for job in jobs]]

@@ -19,8 +19,12 @@ hypothesis.settings.load_profile("seeded")
 ROOT = Path(__file__).parent.parent
 MODELS = ("linenet", "ssarin", "ssfan", "dessa", "acas2f2n")
 _BRIEFLY = "epochs: 5\nbatch_size: 16\nlearning_rate: 0.01\nschedule: one_cycle\nkeep: last\n"
+# With every choice made, linenet has nothing to search, and has all its stages.
+USUAL_DESIGN = """network:
+  {dilations: [1, 2, 4], vote_radius: 3, hidden: [64, 32], shrinkage: 1, noise_weight: 3}
+"""
 QUICK = {
-    "linenet": "epochs: 6",
+    "linenet": f"epochs: 6\n{USUAL_DESIGN}",
     "ssarin": _BRIEFLY + "components: 6\nnetwork: {width: 0.03, patch: 5}",
     "ssfan": _BRIEFLY + "components: 6\nnetwork: {patch: 9}",
     "dessa": _BRIEFLY + "train_fraction: 0.15",

@@ -12,15 +12,15 @@ import numpy as np
 from edgehsi.bench import memory, power
 from edgehsi.bench.camera import StandInCamera
 from edgehsi.formats.bundle import Bundle
-from edgehsi.radiometry.correction import Correction, Corrector
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.feeder import Feeder
+from edgehsi.runtime.core import Core
 from edgehsi.runtime.pipeline import Pipeline
-from edgehsi.runtime.rows import RowMaker
+from edgehsi.runtime.rows import Refusal
 from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.recorder import Recorder
 from edgehsi.runtime.sinks.tally import Tally
-from edgehsi.runtime.stepper import Stepper
 
 _FEWEST_STEPS = 3
 
@@ -42,7 +42,7 @@ class Result:
         compute_ms: From a block's last line to its labels: correction, transfers and the step.
         lookahead_ms: How long a line waits for the lines after it, at the camera's rate.
         block_delay_ms: How long a block's first line would wait for its last, at that rate.
-        latency_ms: The three together: from a line's arrival to its labels.
+        latency_ms: The three together: an upper bound, from a line's arrival to its labels.
         stage_ms: The time a line takes in each stage, when they run one after another. Preparing
             is the correction, and for a light model on the CPU the projection too.
     """
@@ -74,17 +74,13 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
     with tempfile.TemporaryDirectory() as folder:
 
         def recorder(name: str) -> closing[Recorder]:
-            return closing(
-                Recorder(MapPaths(Path(folder, name)), camera, manifest.classes, None, False)
-            )
+            return closing(Recorder(MapPaths(Path(folder, name)), camera, manifest, None, False))
 
         with recorder("stages") as sink:
-            stages = _time_stages(camera, corrector, backend, sink, seconds)
-        tally = Tally(manifest.classes)
+            stages = _time_stages(camera, Core(corrector, backend, Refusal()), sink, seconds)
+        tally, core = Tally(manifest.classes, backend.samples), Core(corrector, backend, Refusal())
         with recorder("pipeline") as sink, power.sampling() as readings:
-            Pipeline(
-                camera, corrector, backend, 0, sink, tally, threading.Event(), lambda _: None
-            ).run()
+            Pipeline(camera, core, (sink.write, tally.add), threading.Event()).run()
     rate, drawn = tally.summary()["lines_per_second"], power.overall(readings)
     compute = np.percentile(stages[:, :2].sum(axis=1), [50, 95, 99, 100])
     line_ms = 1000 / (camera_rate or rate)
@@ -108,18 +104,15 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
     )
 
 
-def _time_stages(
-    camera: StandInCamera, corrector: Corrector, backend: Backend, sink: Recorder, seconds: float
-) -> np.ndarray:
+def _time_stages(camera: StandInCamera, core: Core, sink: Recorder, seconds: float) -> np.ndarray:
     """(steps, 3) milliseconds to prepare, infer and write a block, after a warm-up."""
-    feed, stepper, rows = Feeder(corrector, backend), Stepper(backend), RowMaker(backend, 0)
+    backend = core.backend
 
     def step() -> np.ndarray:
         raw, marks = camera.lines(backend.block), [time.perf_counter()]
-        values, valid = feed(raw)
+        prepared = core.prepare(raw, np.full(backend.block, time.monotonic()), None)
         marks.append(time.perf_counter())
-        arrived = np.full(backend.block, time.monotonic())
-        ready = rows.add(valid, None, arrived, stepper.feed(values, valid))
+        ready = next(core.step(prepared))()
         marks.append(time.perf_counter())
         if len(ready):
             sink.write(ready)

@@ -11,6 +11,7 @@ from edgehsi.bench.survey import Survey
 from edgehsi.formats.atomic import write_whole
 
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 960, 600, 70, 730, 60, 540
+_DIGIT, _LABEL_HEIGHT = 10, 15
 _INK, _GRID = (40, 40, 40), (228, 228, 228)
 _COLOURS = (
     (178, 114, 0),
@@ -21,12 +22,30 @@ _COLOURS = (
     (233, 180, 86),
 )
 
+# Left, top, width and height.
+Box = tuple[int, int, int, int]
+
 
 def _ticks(highest: float) -> np.ndarray:
     """Round numbers from 0 to just past the highest."""
     power = 10 ** math.floor(math.log10(highest / 4))
     step = power * next(factor for factor in (1, 2, 5, 10) if highest / (power * factor) <= 8)
     return np.arange(math.floor(1.05 * highest / step) + 2) * step
+
+
+def free_place(point: tuple[int, int], width: int, taken: list[Box]) -> tuple[int, int]:
+    """The top left of a label near a point, inside the axes and clear of all that is `taken`."""
+    for radius, turn in itertools.product(range(8, _HEIGHT, 4), range(12)):
+        angle = math.pi / 6 * (turn + 1)
+        left = round(point[0] + (radius + width / 2) * math.cos(angle) - width / 2)
+        top = round(point[1] - (radius + _LABEL_HEIGHT / 2) * math.sin(angle) - _LABEL_HEIGHT / 2)
+        inside = _LEFT <= left <= _RIGHT - width and _TOP <= top <= _BOTTOM - _LABEL_HEIGHT
+        if inside and not any(
+            -width - 2 < left - x < w + 2 and -_LABEL_HEIGHT < top - y < h for x, y, w, h in taken
+        ):
+            break
+    taken.append((left, top, width, _LABEL_HEIGHT))
+    return left, top
 
 
 def write_plot(survey: Survey, path: Path) -> None:
@@ -59,11 +78,17 @@ def write_plot(survey: Survey, path: Path) -> None:
         cv2.line(picture, at(0, tick), at(across[-1], tick), _GRID)
         write(f"{tick:g}", _LEFT - 8, at(0, tick)[1] + 5, 1)
     write(f"Lines a second, at {survey.samples} samples", (_LEFT + _RIGHT) // 2, _HEIGHT - 14, 0.5)
-    write("p99 latency from arrival to labels, ms. The numbers are block sizes.", _LEFT - 40, 28)
+    write(
+        "Upper bound on the latency from arrival to labels, ms. The numbers are block sizes.",
+        _LEFT - 40,
+        28,
+    )
     if survey.rate:
         cv2.line(picture, at(survey.rate, 0), at(survey.rate, up[-1]), _INK)
         write("camera", at(survey.rate, 0)[0], _TOP - 6, 0.5)
 
+    dots = (at(result.lines_per_second, result.latency_ms.p99) for result in results)
+    taken = [(x - 5, y - 5, 10, 10) for x, y in dots]
     series = itertools.groupby(results, lambda result: f"{result.backend} {result.precision}")
     for row, ((name, members), colour) in enumerate(zip(series, itertools.cycle(_COLOURS))):
         points = {
@@ -72,7 +97,10 @@ def write_plot(survey: Survey, path: Path) -> None:
         cv2.polylines(picture, [np.array(list(points.values()))], False, colour, 1, cv2.LINE_AA)
         for block, (x, y) in points.items():
             cv2.circle(picture, (x, y), 4, colour, -1, cv2.LINE_AA)
-            write(str(block), x + 7, y - 5, 0, colour)
+            left, top = free_place((x, y), _DIGIT * len(str(block)), taken)
+            if max(abs(left - x), abs(top - y)) > 2 * _LABEL_HEIGHT:
+                cv2.line(picture, (x, y), (left, top + _LABEL_HEIGHT // 2), colour, 1, cv2.LINE_AA)
+            write(str(block), left, top + _LABEL_HEIGHT - 2, 0, colour)
         cv2.circle(picture, (_RIGHT + 30, _TOP + 24 * row + 10), 4, colour, -1, cv2.LINE_AA)
         write(name, _RIGHT + 42, _TOP + 24 * row + 15)
     path.parent.mkdir(parents=True, exist_ok=True)

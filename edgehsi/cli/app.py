@@ -24,6 +24,7 @@ from edgehsi.cli import (
     stream,
     train,
 )
+from edgehsi.cli.unblocking import reopen_closed_streams, unblocking_stderr
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
 
@@ -73,31 +74,34 @@ def _root(
     """Train a hyperspectral classifier, and run it on scan lines as a camera delivers them."""
 
 
+def _report_of(command: Callable[..., output.Report], arguments: dict[str, Any]) -> output.Report:
+    try:
+        # Whatever a library prints must not get into the JSON.
+        with (
+            output.logging_to_stderr(),
+            contextlib.redirect_stdout(sys.stderr),
+            explaining_missing_extras(),
+        ):
+            return command(**arguments)
+    except EdgeHSIError as error:
+        return output.failure(error)
+    except OSError as error:
+        kind = InputError if isinstance(error, _BAD_PATHS) else EdgeHSIError
+        where = f"{error.filename}: " if error.filename else ""
+        return output.failure(
+            kind(f"{where}{error.strerror or error}. Check the path and the disk.")
+        )
+    except MemoryError:
+        return output.failure(EdgeHSIError("out of memory. Use a smaller block, batch or model."))
+
+
 def _running(command: Callable[..., output.Report]) -> Callable[..., None]:
     """Print a command's report, or its error, and exit with the right status."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        try:
-            # Whatever a library prints must not get into the JSON.
-            with (
-                output.logging_to_stderr(),
-                contextlib.redirect_stdout(sys.stderr),
-                explaining_missing_extras(),
-            ):
-                report = command(**arguments)
-        except EdgeHSIError as error:
-            report = output.failure(error)
-        except OSError as error:
-            kind = InputError if isinstance(error, _BAD_PATHS) else EdgeHSIError
-            where = f"{error.filename}: " if error.filename else ""
-            report = output.failure(
-                kind(f"{where}{error.strerror or error}. Check the path and the disk.")
-            )
-        except MemoryError:
-            report = output.failure(
-                EdgeHSIError("out of memory. Use a smaller block, batch or model.")
-            )
+        with unblocking_stderr() if command is stream.command else contextlib.nullcontext():
+            report = _report_of(command, arguments)
         output.emit(report, arguments["as_json"])
         raise typer.Exit(report.exit_status)
 
@@ -105,10 +109,12 @@ def _running(command: Callable[..., output.Report]) -> Callable[..., None]:
 
 
 for _name, _command in COMMANDS.items():
-    app.command(_name)(_running(_command))
+    # Given outright, the line in the list of commands is wrapped and not cut off.
+    app.command(_name, short_help=_command.__doc__)(_running(_command))
 
 
 def main() -> None:
+    reopen_closed_streams()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
     app(prog_name="edgehsi")

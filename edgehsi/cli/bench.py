@@ -45,7 +45,7 @@ def command(
         f"{hardware['processor']}, {hardware['cores']} cores{mode}; {samples} samples a line.",
         "Throughput, and the ms that a line takes in each stage.\n",
         _table(results, _THROUGHPUT | (_POWER if any(r["watts"] for r in results) else {})),
-        f"\nLatency in ms: compute, plus the waits at {pace}.\n",
+        f"\nLatency in ms: compute, and the longest waits at {pace}. The bound adds p99.\n",
         _table(results, _LATENCY),
     ]
     if verdict:
@@ -69,7 +69,7 @@ _POWER = {"W": "{watts:.1f}", "J/line": "{joules_per_line:.4f}", "Max C": "{temp
 _LATENCY = {name: f"{{compute_ms[{name}]:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
     "Look\nahead": "{lookahead_ms:.1f}",
     "Block\nwait": "{block_delay_ms:.1f}",
-    "Total\np99": "{latency_ms[p99]:.1f}",
+    "Upper\nbound": "{latency_ms[p99]:.1f}",
 }
 
 

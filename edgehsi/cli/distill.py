@@ -31,6 +31,8 @@ def command(
     panel_reflectance: options.Panel = None,
     exposure_ratio: options.Exposure = None,
     saturation: options.Saturation = None,
+    bad_bands: options.BadBands = None,
+    no_data: options.NoData = None,
     bands_first: options.BandsFirst = False,
     whole_lines: options.WholeLines = False,
     unlabelled: options.Unlabelled = None,

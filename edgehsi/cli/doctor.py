@@ -14,13 +14,22 @@ def command(
         Path | None, Argument(metavar="BUNDLE", help="A bundle to check and self-test.")
     ] = None,
     disk: Annotated[Path, Option(help="Where the maps will be written.")] = Path(),
+    config: Annotated[
+        Path | None, Option(metavar="YAML", help="A flight profile to check.")
+    ] = None,
     as_json: options.Json = False,
 ) -> Report:
-    """Check this machine, and a bundle, before a flight."""
+    """Check this machine, and a bundle or a whole flight, before take-off."""
     from edgehsi.formats.records import to_plain
     from edgehsi.runtime.doctor import examine
 
-    checks = examine(bundle, disk)
+    if config:
+        from edgehsi.runtime.preflight import examine_flight
+        from edgehsi.runtime.profile import read_profile
+
+        checks = examine_flight(options.with_flags(read_profile(config), locals(), "bundle"))
+    else:
+        checks = examine(bundle, disk)
     ok = all(check.status != "failed" for check in checks)
     text = [f"{check.status:8}{check.name}: {check.detail}" for check in checks]
     return Report({"ok": ok, "checks": to_plain(checks)}, text, int(not ok))

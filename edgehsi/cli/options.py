@@ -1,9 +1,12 @@
 """The arguments and flags that several commands share. A flag left out is None."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
+
+from edgehsi.errors import InputError
 
 T = TypeVar("T")
 
@@ -30,12 +33,22 @@ White = Annotated[Path | None, Option(help="A white reference.")]
 Panel = Annotated[float | None, Option(help="The white panel's reflectance, from 0 to 1.")]
 Exposure = Annotated[float | None, Option(help="The flight's exposure over the panel's.")]
 Saturation = Annotated[float | None, Option(help="The count at which the detector is full.")]
+BadBands = Annotated[str | None, Option(metavar="0,1,5-9", help="Bands to leave out, from 0.")]
+NoData = Annotated[float | None, Option(help="The value that marks a missing pixel.")]
 BandsFirst = Annotated[bool, Option("--bands-first", help="The array is (bands, lines, samples).")]
 WholeLines = Annotated[bool, Option("--whole-lines", help="Take the whole lines that a file has.")]
 Unlabelled = Annotated[int | None, Option(help="The label that means none, besides 0.")]
 
 _SECTIONS = {
-    "correction": ("dark", "white", "panel_reflectance", "exposure_ratio", "saturation"),
+    "correction": (
+        "dark",
+        "white",
+        "panel_reflectance",
+        "exposure_ratio",
+        "saturation",
+        "bad_bands",
+        "no_data",
+    ),
     "reading": ("bands_first", "whole_lines", "unlabelled"),
 }
 
@@ -47,6 +60,9 @@ def with_flags(settings: T, flags: dict[str, Any], *names: str) -> T:
     """
     from edgehsi.formats.records import override
 
+    if isinstance(flags.get("bad_bands"), str):
+        flags = flags | {"bad_bands": _bands(flags["bad_bands"])}
+
     def given(keys: tuple[str, ...]) -> dict[str, Any]:
         return {key: flags[key] for key in keys if flags.get(key, False) is not False}
 
@@ -54,3 +70,15 @@ def with_flags(settings: T, flags: dict[str, Any], *names: str) -> T:
         name: override(getattr(settings, name), **given(keys)) for name, keys in _SECTIONS.items()
     }
     return override(settings, **given(names), **sections)
+
+
+def _bands(text: str) -> tuple[int, ...]:
+    spans = [
+        re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", item) for item in re.findall(r"[^,\s]+", text)
+    ]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
+    if len(ranges) < len(spans) or not all(ranges):
+        raise InputError(
+            f"--bad-bands cannot be '{text}'. Write numbers and ranges, as in 0,1,5-9."
+        )
+    return tuple(band for each in ranges for band in each)

@@ -1,7 +1,11 @@
 """What commands print: results on standard output, everything else on standard error."""
 
+import errno
+import io
 import json
 import logging
+import os
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -26,14 +30,33 @@ class Report:
 
 
 def emit(report: Report, as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(report.data, allow_nan=False))
-        return
-    stdout = Console(markup=False, highlight=False, emoji=False)
-    if not stdout.is_terminal:
-        stdout.width = 200
+    """Print the report. The work is done by now, so a reader that has gone away changes nothing."""
+    try:
+        print(
+            json.dumps(report.data, allow_nan=False) + "\n" if as_json else _laid_out(report),
+            end="",
+            flush=True,
+        )
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit tries again
+        if as_json and error.errno not in (errno.EPIPE, errno.EIO):
+            raise SystemExit(f"error: the report cannot be printed ({error.strerror}).") from None
+
+
+def _laid_out(report: Report) -> str:
+    terminal = sys.stdout.isatty()
+    page = io.StringIO()
+    stdout = Console(
+        file=page,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        force_terminal=terminal,
+        width=None if terminal else 200,
+    )
     for part in report.text:
         stdout.print(part, soft_wrap=isinstance(part, str))
+    return page.getvalue()
 
 
 def failure(error: EdgeHSIError) -> Report:
@@ -67,6 +90,7 @@ def scores_text(scores: dict[str, Any], protocol: str) -> list[str | Table]:
     return [
         table(("Id", "Class", "Pixels", "Accuracy", "Precision"), rows, 2),
         f"\n{figures} on {protocol}.",
+        f"A flight would refuse {percent(scores['unknown_share'])} of these pixels as unknown.",
     ]
 
 

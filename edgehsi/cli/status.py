@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from rich.live import Live
 
+from edgehsi.cli.unblocking import stderr_is_behind
 from edgehsi.progress import console
 from edgehsi.runtime.sinks.tally import Status
 
@@ -19,7 +20,7 @@ _LOG_EVERY_SECONDS = 10
 
 @contextmanager
 def stopping_on_signals() -> Iterator[threading.Event]:
-    """An event that SIGINT and SIGTERM set, so that the flight is flushed and not cut off."""
+    """An event that SIGINT, SIGTERM and SIGHUP set, so that the flight is flushed, not cut off."""
     stop = threading.Event()
 
     def handle(*_: object) -> None:
@@ -27,6 +28,11 @@ def stopping_on_signals() -> Iterator[threading.Event]:
         threading.Thread(target=stop.set).start()
 
     before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    if hasattr(signal, "SIGHUP"):
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup asks to fly on
+            before[signal.SIGHUP] = signal.signal(signal.SIGHUP, handle)
+        # Or printing from the background would suspend it.
+        before[signal.SIGTTOU] = signal.signal(signal.SIGTTOU, signal.SIG_IGN)
     try:
         yield stop
     finally:
@@ -35,10 +41,15 @@ def stopping_on_signals() -> Iterator[threading.Event]:
 
 
 def _line(status: Status) -> str:
+    lines, minutes = f"{status.lines_in:,} lines", status.disk_minutes
+    if total := status.lines_expected:
+        lines = f"{status.lines_in:,} of {total:,} lines ({status.lines_in / total:.0%})"
+    disk = "" if minutes is None else f" | disk {minutes:,.0f} min"
     return (
-        f"{status.lines_in:,} lines | {status.lines_per_second:,.0f} lines/s | "
-        f"queue {status.queue} | dropped {status.lines_dropped:,} | "
-        f"latency {status.latency_ms:,.0f} ms"
+        f"{lines} | {status.lines_per_second:,.0f} lines/s | queue {status.queue:,} | "
+        f"unsaved {status.unsaved_lines:,} | dropped {status.lines_dropped:,} | "
+        f"latency {status.latency_ms:,.0f} ms | bad {status.bad_share:.0%} | "
+        f"unknown {status.unknown_share:.0%}{disk}"
     )
 
 
@@ -47,9 +58,13 @@ def showing_status() -> Iterator[Callable[[Status], None]]:
     """A live line on a terminal. Elsewhere, a log line every ten seconds and at the first drop."""
     if console.is_terminal:
         with Live(
-            console=console, transient=True, auto_refresh=False, redirect_stdout=False
+            console=console,
+            transient=True,
+            auto_refresh=False,
+            redirect_stdout=False,
+            redirect_stderr=False,
         ) as live:
-            yield lambda status: live.update(_line(status), refresh=True)
+            yield lambda status: live.update(_line(status), refresh=not stderr_is_behind())
         return
     logged_at, dropping = time.monotonic(), False
 

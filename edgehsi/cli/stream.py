@@ -1,12 +1,14 @@
 """`edgehsi stream`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 from edgehsi.cli import options
-from edgehsi.cli.output import Report, percent, table
+from edgehsi.cli.output import Report, failure, percent, table
+from edgehsi.errors import EdgeHSIError
 
 
 def command(
@@ -33,9 +35,16 @@ def command(
     min_confidence: Annotated[
         float | None, Option(help="Leave pixels below it unclassified.")
     ] = None,
+    max_novelty: Annotated[
+        float | None, Option(help="Leave pixels above it unclassified. Default: 1; inf keeps all.")
+    ] = None,
+    counter_bytes: Annotated[
+        int | None, Option(help="Over TCP, the size of the counter before each line: 2, 4 or 8.")
+    ] = None,
     mavlink: Annotated[
         str | None, Option(metavar="ADDRESS", help="As in udpout:HOST:PORT.")
     ] = None,
+    mavlink_system: Annotated[int | None, Option(help="The aircraft's id. Default: 1.")] = None,
     numbered: Annotated[
         bool, Option("--numbered", help="Write MAP_001, MAP_002, and so on.")
     ] = False,
@@ -45,6 +54,8 @@ def command(
     panel_reflectance: options.Panel = None,
     exposure_ratio: options.Exposure = None,
     saturation: options.Saturation = None,
+    bad_bands: options.BadBands = None,
+    no_data: options.NoData = None,
     bands_first: options.BandsFirst = False,
     whole_lines: options.WholeLines = False,
     force: options.Force = False,
@@ -56,15 +67,20 @@ def command(
     from edgehsi.runtime.profile import read_profile
 
     names = ("bundle", "source", "out", "block", "rate", "backend", "precision", "header", "follow")
-    more = ("give_up_seconds", "min_confidence", "mavlink", "numbered")
-    profile = options.with_flags(read_profile(config), locals(), *names, *more)
+    more = ("give_up_seconds", "min_confidence", "max_novelty", "counter_bytes", "numbered")
+    profile = options.with_flags(
+        read_profile(config), locals(), *names, *more, "mavlink", "mavlink_system"
+    )
     with stopping_on_signals() as stop, showing_status() as show:
         result = fly(profile, force=force, stop=stop, on_status=show)
+    if "error" in result:
+        return dataclasses.replace(failure(EdgeHSIError(result["error"])), data=result)
     cover = ((c["id"], c["name"], f"{c['pixels']:,}", percent(c["share"])) for c in result["cover"])
     totals = (
         f"\n{result['lines_in']:,} lines in: {result['lines_classified']:,} classified, "
         f"{result['lines_dropped']:,} dropped, at {result['lines_per_second']:,.1f} lines/s. "
-        f"{result['bad_pixels']:,} bad pixels."
+        f"{result['bad_pixels']:,} bad pixels, {result['unknown_pixels']:,} unknown."
     )
-    written = [f"Wrote {result['map']}. See {result['quicklook']}"] if result["map"] else []
-    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, *written])
+    what = "a PARTIAL map, " * result["partial"]
+    written = f"Wrote {what}{result['map']}. See {result['quicklook']}"
+    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, written])

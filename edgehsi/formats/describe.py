@@ -29,8 +29,8 @@ def describe(path: Path, reading: Reading, pixel: str | None) -> dict[str, Any]:
         raise InputError(
             f"{path}: has neither {MANIFEST} nor {RECORD}. Give a cube, run or bundle."
         )
-    inner = ("input", "states", "stored_lines", "max_step_pixels", "cubes", "features")
-    return {"kind": kind} | facts["input"] | {k: v for k, v in facts.items() if k not in inner}
+    inner = ("input", "states", "stored_lines", "max_step_pixels", "cubes", "features", "typical")
+    return {"kind": kind} | {k: v for k, v in (facts["input"] | facts).items() if k not in inner}
 
 
 def _cube(cube: Cube, pixel: str | None) -> dict[str, Any]:

@@ -42,17 +42,17 @@ class GrowingRaster:
     """A BIL file whose header never claims more lines than are on disk.
 
     The line count is a field of fixed width in the header's first sector. It is rewritten in place
-    once the data is synced, which is atomic and still works when the disk is full.
+    once the data is synced, which is atomic and still works when the disk is full. One thread
+    may sync while another appends.
     """
 
     def __init__(
         self, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str], bands: int = 1
     ) -> None:
-        self.lines = 0
+        self.lines = self.claimed = 0
         self._header = header
         self._dtype = dtype.newbyteorder("<")
         self._line_bytes = bands * samples * dtype.itemsize
-        self._claimed = 0
         self._fields = {
             "samples": str(samples),
             "bands": str(bands),
@@ -67,20 +67,18 @@ class GrowingRaster:
     def append(self, rows: np.ndarray) -> None:
         """Add (lines, samples) or (lines, bands, samples).
 
-        The header appears with the first lines, since GDAL opens no empty raster.
+        The header appears at the first sync with lines, since GDAL opens no empty raster.
         """
         self._data.append(rows.astype(self._dtype, copy=False).tobytes())
         self.lines += len(rows)
-        if not self._claimed:
-            self.sync()
 
     def sync(self) -> None:
         lines = self.lines
-        if lines == self._claimed:
+        if lines == self.claimed:
             return
         self._data.sync()
         count = f"{lines:<12}".encode()
-        if self._claimed:
+        if self.claimed:
             with self._header.open("r+b", buffering=0) as file:
                 file.seek(len(_LINES_PREFIX))
                 file.write(count)
@@ -88,7 +86,7 @@ class GrowingRaster:
         else:
             rest = "".join(f"\n{key} = {value}" for key, value in self._fields.items())
             write_whole(self._header, _LINES_PREFIX + count + f"{rest}\n".encode())
-        self._claimed = lines
+        self.claimed = lines
 
     def close(self) -> None:
         try:
@@ -127,9 +125,9 @@ def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> di
     } | _placed(georeference)
 
 
-def confidence_fields(georeference: Georeference) -> dict[str, str]:
-    """The header fields of the confidence raster."""
-    return {"file type": "ENVI Standard", "band names": "{confidence}"} | _placed(georeference)
+def score_fields(name: str, georeference: Georeference) -> dict[str, str]:
+    """The header fields of a raster of one number for each pixel."""
+    return {"file type": "ENVI Standard", "band names": f"{{{name}}}"} | _placed(georeference)
 
 
 def _placed(georeference: Georeference) -> dict[str, str]:

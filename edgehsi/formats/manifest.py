@@ -26,6 +26,7 @@ class InputSpec:
         values: "reflectance" after a white reference or a scale factor, else "stored".
         level_range: The 1st and 99th percentile of the mean magnitude of a training spectrum.
         dark_subtracted: Training was given a dark reference or level.
+        typical: The mean training spectrum.
     """
 
     bands: int
@@ -34,12 +35,16 @@ class InputSpec:
     values: Literal["stored", "reflectance"] = "stored"
     level_range: tuple[float, float] | None = None
     dark_subtracted: bool = False
+    typical: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         require_that(0 < self.bands <= MAX_BANDS, f"'bands' must be from 1 to {MAX_BANDS}.")
         require_that(
-            self.wavelengths_nm is None or len(self.wavelengths_nm) == self.bands,
-            "there must be one wavelength for each band.",
+            all(
+                each is None or len(each) == self.bands
+                for each in (self.wavelengths_nm, self.typical)
+            ),
+            "there must be one wavelength, and one typical value, for each band.",
         )
         require_that(
             set(self.ignored_bands) < set(range(self.bands)),

@@ -9,12 +9,14 @@ import types
 import typing
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from edgehsi.errors import InputError, suggest
 from edgehsi.formats.text import read_text
 
 T = TypeVar("T")
+
+Unbounded = Annotated[float, "may be inf"]
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -74,7 +76,7 @@ def read_versioned(kind: type[T], path: Path, version: int, remedy: str) -> T:
 def override(settings: T, **flags: object) -> T:
     """The settings with every flag that was given, that is, not None."""
     given = {name: value for name, value in flags.items() if value is not None}
-    hints = typing.get_type_hints(type(settings))
+    hints = typing.get_type_hints(type(settings), include_extras=True)
     for name, value in given.items():
         if isinstance(value, str):  # a word from the command line, still to be checked
             given[name] = _convert(hints[name], value, name, Path())
@@ -85,6 +87,9 @@ def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if kind is Any:
         return value
+    if kind == Unbounded:
+        infinite = isinstance(value, str | float) and str(value).lower().strip("+.") == "inf"
+        return math.inf if infinite else _scalar(float, value, key)
     if origin in (types.UnionType, typing.Union):  # `X | None`, or `Path | float | None`
         if value is None:
             return None
@@ -129,7 +134,7 @@ def _is_number(value: object, folder: Path) -> bool:
 def _record(kind: Any, data: object, key: str, folder: Path) -> Any:
     if not isinstance(data, dict):
         raise _wrong(key or "the file", data, "a set of 'key: value' lines")
-    hints, prefix = typing.get_type_hints(kind), f"{key}." if key else ""
+    hints, prefix = typing.get_type_hints(kind, include_extras=True), f"{key}." if key else ""
     values = {}
     for written, value in data.items():
         name = re.sub(r"[- ]", "_", str(written).strip().lower())

@@ -123,8 +123,8 @@ class Vote(Stage):
     """The share of its neighbours' votes that each class has, among those that a pixel allows.
 
     So noise is outvoted, while a small object that is nothing like its surroundings keeps its own
-    class. The last channel is novelty: the geometric mean over the same neighbours, or a share of the
-    pixel's own if that is more.
+    class. The last channel is novelty: the geometric mean over the same neighbours, or a share of
+    the pixel's own if that is more.
     """
 
     def __init__(self, radius: int, classes: int) -> None:

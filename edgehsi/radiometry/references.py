@@ -7,23 +7,79 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Layout
+from edgehsi.formats.cube import Cube, Layout
 from edgehsi.formats.readers import open_cube
+from edgehsi.radiometry.correction import Correction
 
 log = logging.getLogger(__name__)
 
 
-def mean_frame(path: Path, layout: Layout, dark: bool) -> np.ndarray:
-    """A reference's mean line, (bands, samples).
+class References:
+    """A correction's references, read for lines of one size.
 
-    As a dark reference, a recording that ends in dark lines stands for those lines.
+    Attributes:
+        dark: (bands, samples) float32 to subtract, if there is one.
+        gain: What to multiply by then: (bands, samples), one number, or None.
+        blind_samples: Samples that cannot be classified.
     """
-    cube = open_cube(path)
-    if dark and cube.dark_lines:
-        cube = cube.dark_lines
+
+    def __init__(
+        self, correction: Correction, layout: Layout, used: np.ndarray, scale: float | None
+    ) -> None:
+        """`used` is (bands,) bool, and `scale` the file's own reflectance scale factor."""
+        self.dark: np.ndarray | None = None
+        self.gain: np.ndarray | None = None
+        self.dead: DeadCells | None = None
+        dark = floor = _dark_frame(correction.dark or 0, layout)
+        dead = ~np.isfinite(dark)
+        if correction.white:
+            if correction.white_dark is not None:
+                floor = _dark_frame(correction.white_dark, layout)
+            cube = open_cube(correction.white)
+            white = _mean_frame(cube, layout)
+            span = white - floor
+            top = np.iinfo(cube.dtype).max if cube.dtype.kind in "iu" else np.inf
+            if clipped := np.count_nonzero(
+                ((white >= (correction.saturation or top)) & (span > 0))[used]
+            ):
+                log.warning(
+                    "%s: %d of its cells are saturated, so reflectance is too high there. Record "
+                    "the panel at a shorter exposure, and give --exposure-ratio.",
+                    correction.white,
+                    clipped,
+                )
+            dead |= ~(np.isfinite(span) & (span > 0))
+            factor = correction.panel_reflectance / correction.exposure_ratio
+            self.gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
+        elif scale not in (None, 1):
+            self.gain = np.array(1 / float(scale or 1), np.float32)
+        if correction.dark:
+            self.dark = np.ascontiguousarray(np.where(dead, 0, dark), np.float32)
+        if dead.any():
+            self.dead = DeadCells(dead, used, correction.white or correction.dark)
+        self.blind_samples = self.dead.blind_samples if self.dead else np.zeros(0, int)
+
+    def apply(self, values: np.ndarray) -> None:
+        """Correct contiguous (lines, bands, samples) counts in place."""
+        if self.dark is not None:
+            values -= self.dark
+        if self.gain is not None:
+            values *= self.gain
+        if self.dead:
+            self.dead.fill(values)
+
+    def covered(self, line: np.ndarray) -> np.ndarray:
+        """A (bands, samples) line without its dead cells, which are filled and so spoil nothing."""
+        if self.dead:
+            self.dead.cover(line := line.copy())
+        return line
+
+
+def _mean_frame(cube: Cube, layout: Layout) -> np.ndarray:
+    """A reference's mean line, (bands, samples)."""
     if cube.bands != layout.bands or cube.samples not in (1, layout.samples):
         raise InputError(
-            f"{path}: has {cube.samples} samples of {cube.bands} bands, but the lines have "
+            f"{cube.path}: has {cube.samples} samples of {cube.bands} bands, but the lines have "
             f"{layout.samples} of {layout.bands}. Record the reference with the flight's binning."
         )
     with np.errstate(invalid="ignore"):
@@ -31,10 +87,11 @@ def mean_frame(path: Path, layout: Layout, dark: bool) -> np.ndarray:
     return np.broadcast_to(np.transpose(total) / cube.lines, (layout.bands, layout.samples))
 
 
-def dark_frame(dark: Path | float, layout: Layout) -> np.ndarray:
-    """What each cell reads with no light, (bands, samples), from a recording or from one level."""
+def _dark_frame(dark: Path | float, layout: Layout) -> np.ndarray:
+    """From one level, or a recording. One that ends in dark lines stands for those lines."""
     if isinstance(dark, str | PathLike):
-        return mean_frame(dark, layout, dark=True)
+        cube = open_cube(dark)
+        return _mean_frame(cube.dark_lines or cube, layout)
     return np.full((layout.bands, layout.samples), float(dark))
 
 

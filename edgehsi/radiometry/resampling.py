@@ -1,5 +1,7 @@
 """From a camera's bands to a model's: other wavelengths, and bands that are bad."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edgehsi.errors import InputError
@@ -9,6 +11,7 @@ from edgehsi.formats.manifest import InputSpec
 _SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
 _WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has
 _GROUP = 16
+_MOST_RATIO = 4
 
 
 class Resampler:
@@ -64,7 +67,22 @@ def band_matrix(
         else:
             place = np.interp(want[band], have[good], np.arange(len(good)))
             matrix[band, good] = np.maximum(0, 1 - np.abs(np.arange(len(good)) - place))
+        if same:
+            matrix[band, good] = following_shape(matrix[band, good], good, band, model.typical)
     return matrix
+
+
+def following_shape(
+    weights: np.ndarray, beside: np.ndarray, band: int, typical: Sequence[float] | None
+) -> np.ndarray:
+    """The weights that fill a band from those `beside` it, scaled to get a typical spectrum right.
+
+    Plain interpolation is far out wherever the air absorbs.
+    """
+    plain = weights @ np.take(typical, beside) if typical else 0
+    if typical and plain > 0 and 0 < (ratio := typical[band] / plain) < _MOST_RATIO:
+        return weights * ratio
+    return weights
 
 
 def _spacing(centres: np.ndarray) -> np.ndarray:

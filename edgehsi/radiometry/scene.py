@@ -5,7 +5,8 @@ import numpy as np
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.cube import Cube
 from edgehsi.formats.manifest import InputSpec
-from edgehsi.radiometry.correction import Correction, Corrector
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
 
 
 class Scene:

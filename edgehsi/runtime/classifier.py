@@ -1,28 +1,34 @@
 """The streaming classifier, for a program that receives lines from a camera itself."""
 
 import logging
+import math
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from edgehsi.errors import EdgeHSIError, InputError, require_that
+from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.manifest import Precision
+from edgehsi.formats.readers import open_cube
 from edgehsi.formats.records import from_plain
-from edgehsi.radiometry.correction import Correction, Corrector
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.openers import BackendChoice, BackendOption, open_backend
-from edgehsi.runtime.feeder import Feeder
-from edgehsi.runtime.rows import Classified, CounterWatch, Flag, RowMaker, joined
-from edgehsi.runtime.stepper import Stepper
+from edgehsi.runtime.backends.openers import BackendChoice, BackendOption
+from edgehsi.runtime.core import Core, Part, start_backend
+from edgehsi.runtime.counters import CounterWatch, check_counter_bytes
+from edgehsi.runtime.health import GroundWatch
+from edgehsi.runtime.rows import Classified, Flag, Gap, Refusal, joined
 
 log = logging.getLogger(__name__)
 
 _SOURCE = "the pushed lines"
+_CATCH_UP_PIXELS = 2**20
+_ANY_TYPE = np.dtype(np.float32)
 
 
 class StreamClassifier:
@@ -35,16 +41,20 @@ class StreamClassifier:
         bundle: The folder that `export` wrote.
         samples: The line width. Given here, the back end starts now and not at the first push.
         wavelengths_nm: The camera's band centres, if they may differ from the model's.
-        correction: Dark and white references, saturation and bad bands.
+        correction: Dark and white references, saturation and bad bands. The files are read and
+            checked now.
         backend: "auto" takes a matching TensorRT engine, or else ONNX Runtime.
         precision: Default: FP32 on the CPU, and on the GPU whatever has been built.
         block: The most lines in one step of the graph. A push is never held back to fill it.
         min_confidence: Pixels below this come out unclassified.
+        max_novelty: So do pixels above this, as unknown ground. `math.inf` keeps them all.
+        counter_bytes: The width of the camera's counter, so that its wrap is not a reset.
         probabilities: Also return every class's probability.
 
     Attributes:
         classes: Each with `id`, `name` and `colour`, in the order of `probabilities`.
         lookahead_lines: How many lines the output lags the input by.
+        waiting_rows: How many rows are still to be returned after a long gap. See `push`.
     """
 
     def __init__(
@@ -58,9 +68,12 @@ class StreamClassifier:
         precision: Precision | None = None,
         block: int | None = None,
         min_confidence: float = 0.0,
+        max_novelty: float = 1.0,
+        counter_bytes: int = 8,
         probabilities: bool = False,
     ) -> None:
-        require_that(0 <= min_confidence <= 1, "'min_confidence' must be from 0 to 1.")
+        self._refusal = Refusal(min_confidence, max_novelty)
+        check_counter_bytes(counter_bytes, (1, 2, 3, 4, 8))
         self._bundle = open_bundle(bundle)
         self.classes = self._bundle.manifest.classes
         self.lookahead_lines = self._bundle.manifest.lookahead_lines
@@ -68,27 +81,49 @@ class StreamClassifier:
         self._choice = from_plain(BackendChoice, chosen, "StreamClassifier")
         centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
         self._metadata = Metadata(wavelengths_nm=centres)
-        self._correction = correction or Correction()
-        self._min_confidence, self._probabilities = min_confidence, probabilities
-        self._watch = CounterWatch()
+        self._correction, self._probabilities = correction or Correction(), probabilities
+        self._counter_bytes, self._counters = counter_bytes, CounterWatch(counter_bytes)
         self._backend: Backend | None = None
-        self._feed: Feeder | None = None
+        self._core: Core | None = None
+        self._parts: deque[Iterator[Part]] = deque()
+        self._rows_due = self._rows_returned = 0
+        self._clocks: tuple[float, float | None] = (time.monotonic(), None)
+        self._seconds = 0.0
         self._closed = False
+        references = [open_cube(path) for path in self._correction.references()]
+        width = (
+            max((cube.samples for cube in references), default=1) if samples is None else samples
+        )
+        bands = references[0].bands if references else self._bundle.manifest.input.bands
+        self._corrector = self._make_corrector(
+            Layout(width, len(centres or ()) or bands, _ANY_TYPE)
+        )
         if samples is not None:
-            Layout(samples, 1, np.dtype(np.float32)).check("StreamClassifier")
-            self._start(samples)
+            self._backend = start_backend(self._bundle, samples, self._choice, probabilities)
 
-    def _start(self, samples: int) -> Backend:
-        backend, why = open_backend(self._bundle, samples, self._choice, self._probabilities)
-        log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
-        self._backend, self._stepper = backend, Stepper(backend)
-        self._rows = RowMaker(backend, self._min_confidence)
-        return backend
+    def _make_corrector(self, layout: Layout) -> Corrector:
+        layout.check(_SOURCE)
+        centres, spec = self._metadata.wavelengths_nm, self._bundle.manifest.input
+        if centres is not None and len(centres) != layout.bands:
+            raise InputError(
+                f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
+                "given. Push (lines, samples, bands)."
+            )
+        return Corrector(_SOURCE, layout, self._metadata, self._correction, spec)
+
+    @property
+    def waiting_rows(self) -> int:
+        held = self._core.rows.held if self._core else 0
+        return self._rows_due - self._rows_returned - held if self._parts else 0
 
     def push(
         self, lines: np.ndarray, *, counter: int | None = None, timestamp: float | None = None
     ) -> Classified:
         """Classify more lines, and return the rows that are now complete.
+
+        A gap can be minutes long, so one call returns at most about a million pixels beyond those
+        that it was given. The later calls catch up; to do so at once, push no lines for as long as
+        there are `waiting_rows`.
 
         Args:
             lines: (lines, samples, bands), or (samples, bands) for one line, of any real type. For
@@ -100,64 +135,80 @@ class StreamClassifier:
         """
         lines = np.asarray(lines)
         lines = lines[None] if lines.ndim == 2 else lines
-        backend, feed = self._ready_for(lines)
-        when = time.time() if timestamp is None else timestamp
-        parts = []
+        core, when = self._ready_for(lines), time.time() if timestamp is None else timestamp
         if counter is not None and len(lines):
             counter = int(counter)
-            if (missing := self._watch.skipped(counter, len(lines))) is not None:
-                parts += [self.flush(), self._rows.lost(missing, Flag.MISSING, None, when)]
-        for start in range(0, len(lines), backend.block):
-            raw = lines[start : start + backend.block]
-            first = None if counter is None else counter + start
-            values, valid = feed(raw)
-            outputs = self._stepper.feed(values, valid)
-            parts.append(self._rows.add(valid, first, np.full(len(raw), when), outputs))
-        return joined(parts) if parts else self._rows.nothing()
+            missing = self._counters.skipped(counter, len(lines), self._now(timestamp))
+            if missing is not None:
+                self._parts.append(core.step(Gap(missing, Flag.MISSING, when)))
+                self._rows_due += missing
+        for start in range(0, len(lines), core.backend.batch):
+            raw, first = (
+                lines[start:][: core.backend.batch],
+                None if counter is None else counter + start,
+            )
+            self._parts.append(core.step(core.prepare(raw, np.full(len(raw), when), first)))
+        self._rows_due += len(lines)
+        return self._take(core, len(lines) + max(1, _CATCH_UP_PIXELS // core.backend.samples))
 
-    def _ready_for(self, lines: np.ndarray) -> tuple[Backend, Feeder]:
+    def _now(self, timestamp: float | None) -> float:
+        """Seconds that pass as fast as the faster of our clock and the caller's."""
+        (before, stamped), self._clocks = self._clocks, (time.monotonic(), timestamp)
+        by_stamps = 0 if stamped is None or timestamp is None else timestamp - stamped
+        self._seconds += max(self._clocks[0] - before, by_stamps)
+        return self._seconds
+
+    def _take(self, core: Core, most: float) -> Classified:
+        made, end = list[Classified](), self._rows_returned + most
+        while self._parts and self._rows_returned < end:
+            if part := next(self._parts[0], None):
+                made.append(part())
+                self._rows_returned += len(made[-1])
+            else:
+                self._parts.popleft()
+        rows = joined(made) if made else core.rows.nothing()
+        self._watch.add(rows, self._now(self._clocks[1]))
+        return rows
+
+    def _ready_for(self, lines: np.ndarray) -> Core:
         self._refuse_if_closed()
         if lines.ndim != 3:
             raise InputError(
                 f"{_SOURCE}: have the shape {lines.shape}. Push (lines, samples, bands)."
             )
-        layout = Layout(lines.shape[1], lines.shape[2], lines.dtype)
-        if self._feed is None:
-            self._feed, self._bands = self._feeder(layout), layout.bands
-        assert self._backend
-        if (layout.samples, layout.bands) != (self._backend.samples, self._bands):
-            raise InputError(
-                f"{_SOURCE}: have {layout.samples} samples of {layout.bands} bands, but this "
-                f"stream has {self._backend.samples} of {self._bands}. Push (lines, samples, "
-                "bands), and use a classifier for each camera."
-            )
-        return self._backend, self._feed
-
-    def _feeder(self, layout: Layout) -> Feeder:
+        layout, known = Layout(lines.shape[1], lines.shape[2], lines.dtype), self._corrector.layout
         layout.check(_SOURCE)
-        centres, spec = self._metadata.wavelengths_nm, self._bundle.manifest.input
-        if centres is not None and len(centres) != layout.bands:
-            raise InputError(
-                f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
-                "given. Push (lines, samples, bands)."
+        if (layout.samples, layout.bands) != (known.samples, known.bands):
+            if self._core or (self._backend and layout.samples != known.samples):
+                raise InputError(
+                    f"{_SOURCE}: have {layout.samples} samples of {layout.bands} bands, but this "
+                    f"stream has {known.samples} of {known.bands}. Push (lines, samples, "
+                    "bands), and use a classifier for each camera."
+                )
+            self._corrector = self._make_corrector(layout)
+        if self._core is None:
+            self._backend = self._backend or start_backend(
+                self._bundle, layout.samples, self._choice, self._probabilities
             )
-        layout = replace(layout, samples=self._backend.samples if self._backend else layout.samples)
-        corrector = Corrector(_SOURCE, layout, self._metadata, self._correction, spec)
-        return Feeder(corrector, self._backend or self._start(layout.samples))
+            self._core = Core(self._corrector, self._backend, self._refusal, self._counter_bytes)
+            self._watch = GroundWatch(self._corrector)
+        return self._core
 
     def flush(self) -> Classified:
-        """Return the last `lookahead_lines` rows. Lines pushed after this start a new scene."""
+        """Return all the rows that are left. Lines pushed after this start a new scene."""
         self._refuse_if_closed()
-        if self._backend is None:
-            no_rows = np.zeros((0, 0), np.uint8), np.zeros((0, 0)), np.zeros((0, 0, 0))
-            return Classified(0, *no_rows, *(np.zeros(0) for _ in range(4)))
-        return self._rows.flush(self._stepper.finish())
+        if self._core is None:
+            samples = self._backend.samples if self._backend else 0
+            no_rows = np.zeros((0, samples), np.uint8), np.zeros((0, samples)), np.zeros((0, 0, 0))
+            return Classified(0, *no_rows, *(np.zeros(0) for _ in range(4)), no_rows[1])
+        self._parts.append(iter([self._core.finish()]))
+        return self._take(self._core, math.inf)
 
     def close(self) -> None:
         """Release the back end."""
         if self._backend and not self._closed:
-            if self._rows.held:
-                log.warning("closed with %d lines unclassified: call flush first.", self._rows.held)
+            if left := self._rows_due - self._rows_returned:
+                log.warning("closed with %d lines unclassified: call flush first.", left)
             self._backend.close()
         self._closed = True
 

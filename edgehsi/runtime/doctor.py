@@ -1,4 +1,4 @@
-"""`doctor`: the pre-flight check."""
+"""`doctor`: checking a machine and a bundle."""
 
 import shutil
 from collections.abc import Iterator
@@ -17,8 +17,8 @@ from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.selftest import stored_lines_error
 
-# The map and its confidence take 5 bytes a pixel: an hour of 200,000 pixels a second.
-_HOUR_BYTES = 5 * 200_000 * 3600
+# The map, its confidence and its novelty take 9 bytes a pixel: an hour of 200,000 pixels a second.
+_HOUR_BYTES = 9 * 200_000 * 3600
 _MINUTE_BYTES = _HOUR_BYTES // 60
 
 
@@ -61,8 +61,12 @@ def _power(mode: str) -> Check:
     return Check("power mode", "warning", f"{mode}, which limits the clocks. {remedy}")
 
 
+def nearest_existing(path: Path) -> Path:
+    return next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
+
+
 def _disk(path: Path) -> Check:
-    existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
+    existing = nearest_existing(path)
     free = shutil.disk_usage(existing).free
     detail = (
         f"{free / 1e9:.1f} GB free at {existing}, about {free // _MINUTE_BYTES} minutes of maps"

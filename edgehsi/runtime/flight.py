@@ -1,10 +1,10 @@
 """`stream`: one flight, from a profile to a written map."""
 
 import logging
-import os
 import threading
+import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,18 @@ from edgehsi.errors import InputError
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.geotiff import convert_map
 from edgehsi.formats.readers import open_cube
-from edgehsi.radiometry.correction import Correction, Corrector
-from edgehsi.runtime.backends.openers import open_backend
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.core import Core, start_backend
+from edgehsi.runtime.health import GroundWatch
+from edgehsi.runtime.monitor import Monitor
 from edgehsi.runtime.pipeline import Pipeline
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.mavlink import Telemetry
-from edgehsi.runtime.sinks.paths import choose_paths
+from edgehsi.runtime.sinks.paths import claiming
 from edgehsi.runtime.sinks.recorder import Recorder
 from edgehsi.runtime.sinks.tally import Status, Tally
+from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.sources.kinds import open_source
+from edgehsi.runtime.telemetry.link import Telemetry
 
 log = logging.getLogger(__name__)
 
@@ -32,55 +35,91 @@ def fly(
     stop: threading.Event | None = None,
     on_status: Callable[[Status], None] = lambda _: None,
 ) -> dict[str, Any]:
-    """Classify a source until it ends or `stop` is set, and give the summary."""
+    """Classify a source until it ends or `stop` is set, and give the summary.
+
+    The summary has an "error" if the flight ran and yet made no map.
+    """
+    bundle_path, source_name, out = required(profile)
+    bundle = open_bundle(bundle_path)
+    bundle.verify()
+    manifest, source = bundle.manifest, open_source(source_name, profile)
+    corrector = Corrector(
+        source.name, source.layout, source.metadata, profile.correction, manifest.input
+    )
+    samples, ground = source.layout.samples, GroundWatch(corrector)
+
+    with claiming(out, profile.numbered, force, inputs(source, profile)) as paths:
+        with ExitStack() as stack:
+            telemetry = (
+                Telemetry(profile.mavlink, profile.mavlink_system) if profile.mavlink else None
+            )
+            if telemetry:
+                stack.enter_context(telemetry)
+            backend = stack.enter_context(start_backend(bundle, samples, profile.choice()))
+            recorder = Recorder(
+                paths, source, manifest, telemetry.pose if telemetry else None, force
+            )
+            stack.enter_context(closing(recorder))
+            tally = Tally(manifest.classes, samples)
+
+            def report(status: Status) -> None:
+                if telemetry:
+                    telemetry.status = status
+                on_status(status)
+
+            core = Core(corrector, backend, profile.refusal(), profile.counter_bytes or 8)
+            writers = (recorder.write, tally.add, lambda rows: ground.add(rows, time.monotonic()))
+            pipeline = Pipeline(source, core, writers, stop or threading.Event())
+            with Monitor(
+                source, pipeline, recorder, tally, ground, manifest.lookahead_lines, report
+            ):
+                pipeline.run()
+            totals = tally.summary()
+            pixels = totals["lines_classified"] * samples
+            ground.conclude(pixels, totals["bad_pixels"], totals["unknown_pixels"])
+
+        written = paths.header if totals["lines_in"] else None
+        if written and paths.tiff:
+            convert_map(written, written := paths.named(paths.tiff), source.metadata.georeference)
+    files = {"map": written and str(written), "quicklook": written and str(paths.quicklook)}
+    setup = {"backend": backend.name, "precision": backend.precision, "block": backend.block}
+    filled = {"filled_bands": sorted(corrector.faulty.named)}
+    return files | setup | filled | _outcome(source, totals, pixels) | totals
+
+
+def required(profile: FlightProfile) -> tuple[Path, str, Path]:
+    """The bundle, the source and the map, without which there is no flight."""
     if not (profile.bundle and profile.source and profile.out):
         raise InputError(
             "give BUNDLE, SOURCE and --out, or 'bundle', 'source' and 'out' in --config."
         )
-    bundle = open_bundle(profile.bundle)
-    bundle.verify()
-    manifest, source = bundle.manifest, open_source(profile.source, profile)
-    corrector = Corrector(
-        source.name, source.layout, source.metadata, profile.correction, manifest.input
-    )
-    inputs = (*source.files, *_reference_files(profile.correction))
-    paths = choose_paths(profile.out, profile.numbered, force, inputs)
-    tally = Tally(manifest.classes)
+    return profile.bundle, profile.source, profile.out
 
-    with ExitStack() as stack:
-        backend, why = open_backend(bundle, source.layout.samples, profile.choice())
-        stack.enter_context(backend)
-        telemetry = Telemetry(profile.mavlink, profile.mavlink_system) if profile.mavlink else None
-        if telemetry:
-            stack.callback(telemetry.close)
-        paths.base.parent.mkdir(parents=True, exist_ok=True)
-        if not os.access(paths.base.parent, os.W_OK):
-            raise InputError(f"{paths.base.parent}: cannot be written to. Choose another --out.")
-        recorder = Recorder(
-            paths, source, manifest.classes, telemetry.pose if telemetry else None, force
+
+def inputs(source: Source, profile: FlightProfile) -> list[Path]:
+    """Every file that a flight reads."""
+    references = (open_cube(path).files for path in profile.correction.references())
+    return [*source.files, *(file for files in references for file in files)]
+
+
+def _outcome(source: Source, totals: dict[str, Any], pixels: int) -> dict[str, Any]:
+    lines, expected = totals["lines_in"], source.lines
+    outcome: dict[str, Any] = {
+        "partial": expected is not None and lines < expected,
+        "lines_expected": expected,
+        "torn_bytes": source.torn_bytes,
+        "unread_bytes": source.unread_bytes,
+    }
+    if not lines:
+        outcome["error"] = (
+            f"{source.name}: gave no whole line, so no map was written. Check the camera, and the "
+            "header's layout."
         )
-        stack.callback(recorder.close)
-        log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
-
-        def report(status: Status) -> None:
-            if telemetry:
-                telemetry.status = status
-            on_status(status)
-
-        stop = stop or threading.Event()
-        Pipeline(
-            source, corrector, backend, profile.min_confidence, recorder, tally, stop, report
-        ).run()
-
-    written = paths.header if tally.lines else None
-    if not written:
-        log.warning("%s: gave no whole line, so no map was written.", source.name)
-    elif paths.tiff:
-        convert_map(written, written := paths.named(paths.tiff), source.metadata.georeference)
-    setup = {"backend": backend.name, "precision": backend.precision, "block": backend.block}
-    files = {"map": written and str(written), "quicklook": written and str(paths.quicklook)}
-    return files | setup | {"torn_bytes": source.torn_bytes} | tally.summary()
-
-
-def _reference_files(correction: Correction) -> list[Path]:
-    return [file for path in correction.references() for file in open_cube(path).files]
+    elif totals["bad_pixels"] == pixels:
+        outcome["error"] = (
+            f"{source.name}: every pixel was bad, so the map is blank. Check the exposure, "
+            "'saturation' and 'no_data'."
+        )
+    elif outcome["partial"]:
+        log.warning("the map is partial: it was stopped after %d of %d lines.", lines, expected)
+    return outcome

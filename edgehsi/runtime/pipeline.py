@@ -2,63 +2,44 @@
 
 import queue
 import threading
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
 
-import numpy as np
+from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
+from edgehsi.runtime.core import Core, Part, Prepared
+from edgehsi.runtime.rows import Classified, Gap, joined
+from edgehsi.runtime.sources.base import Source
 
-from edgehsi.radiometry.correction import Corrector
-from edgehsi.runtime.backends.base import STEP_PIXELS, Backend
-from edgehsi.runtime.feeder import Feeder
-from edgehsi.runtime.rows import Classified, RowMaker, joined
-from edgehsi.runtime.sinks.base import Sink
-from edgehsi.runtime.sinks.tally import Status, Tally
-from edgehsi.runtime.sources.base import Gap, Source
-from edgehsi.runtime.stepper import Stepper
-
-SYNC_SECONDS = 0.5
-
-_READS_WAITING = 3
-# Rows are small, so this many parts can wait out an SD card's long pauses.
-_PARTS_WAITING = 512
-_GAP_ROWS = 16
+# Rows are small, so this many pixels of them can wait out an SD card's long pauses.
+_PIXELS_WAITING = 2**21
+_PARTS_AT_ONCE = 16
 
 
-@dataclass(frozen=True, eq=False)
-class _Corrected:
-    values: np.ndarray
-    valid: np.ndarray
-    arrived: np.ndarray
-    counter: int | None
-
-
-@dataclass
 class Pipeline:
     """One flight. Inference stays on the calling thread, which is the one that owns the GPU.
 
     Whatever stage fails, the others finish the lines that they hold, and then the error is raised.
+
+    Attributes:
+        lines_taken: How many lines, lost ones too, have come from the source so far.
+        lines_stepped: How many of those have been through the graph.
     """
 
-    source: Source
-    corrector: Corrector
-    backend: Backend
-    min_confidence: float
-    sink: Sink
-    tally: Tally
-    stop: threading.Event
-    on_status: Callable[[Status], None]
-
-    def __post_init__(self) -> None:
-        backend = self.backend
-        # Lines that are already there travel together, even if they are then stepped singly.
-        wanted = max(backend.block, STEP_PIXELS // backend.samples)
-        self._most = min(wanted, backend.manifest.block_limit(backend.samples))
-        self._corrected: queue.Queue[_Corrected | Gap | None] = queue.Queue(_READS_WAITING)
-        self._stepped: queue.Queue[Callable[[], Classified] | None] = queue.Queue(_PARTS_WAITING)
+    def __init__(
+        self,
+        source: Source,
+        core: Core,
+        writers: Sequence[Callable[[Classified], None]],
+        stop: threading.Event,
+    ) -> None:
+        self._source, self._core, self._writers, self._stop = source, core, writers, stop
+        self._prepared: queue.Queue[Prepared | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
+        self._stepped: queue.SimpleQueue[tuple[Part, int] | None] = queue.SimpleQueue()
+        self._room = threading.Semaphore(
+            max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
+        )
+        self.lines_taken = self.lines_stepped = 0
 
     def run(self) -> None:
         with ThreadPoolExecutor(2) as threads:
@@ -72,69 +53,52 @@ class Pipeline:
 
     def _read(self) -> None:
         try:
-            feed = Feeder(self.corrector, self.backend)
-            with closing(self.source.read(self._most, self.stop)) as items:
+            with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
                 for item in items:
                     if isinstance(item, Gap):
-                        self._corrected.put(item)
+                        self._prepared.put(item)
+                        self.lines_taken += item.lines
                     elif len(item.raw):
-                        self._corrected.put(_Corrected(*feed(item.raw), item.arrived, item.counter))
+                        self._prepared.put(self._core.prepare(item.raw, item.arrived, item.counter))
+                        self.lines_taken += len(item.raw)
         finally:
-            self._corrected.put(None)
+            self._prepared.put(None)
 
     def _infer(self) -> None:
-        """Step the graph, and queue the making of rows for the writer.
-
-        Each NumPy call here would let go of the interpreter's lock, and getting that back costs
-        more than the call.
-        """
-        stepper, rows = Stepper(self.backend), RowMaker(self.backend, self.min_confidence)
-        items = iter(self._corrected.get, None)
+        items = iter(self._prepared.get, None)
         try:
             for item in items:
-                if isinstance(item, Gap):
-                    self._stepped.put(partial(rows.flush, stepper.finish()))
-                    self._queue_lost(rows, item)
-                    continue
-                outputs = stepper.feed(item.values, item.valid)
-                self._stepped.put(
-                    partial(rows.add, item.valid, item.counter, item.arrived, outputs)
-                )
+                lines = 1 if isinstance(item, Gap) else len(item.valid)
+                parts = self._core.step(item)
+                self.lines_stepped += item.lines if isinstance(item, Gap) else lines
+                for part in parts:
+                    for _ in range(lines):
+                        self._room.acquire()
+                    self._stepped.put((part, lines))
         except BaseException:
-            self.stop.set()
+            self._stop.set()
             for _ in items:  # or the reader would wait for ever
                 pass
             raise
-        self._stepped.put(partial(rows.flush, stepper.finish()))
-
-    def _queue_lost(self, rows: RowMaker, gap: Gap) -> None:
-        """A few rows at a time, since a gap can be minutes long."""
-        for done in range(0, gap.lines, _GAP_ROWS):
-            lines, counter = min(_GAP_ROWS, gap.lines - done), None if done else gap.counter
-            self._stepped.put(partial(rows.lost, lines, gap.flag, counter, gap.noticed))
+        self._stepped.put((self._core.finish(), 1))
 
     def _write(self) -> None:
-        ended, sync_at = False, time.monotonic() + SYNC_SECONDS
+        ended = False
         try:
             while not ended:
-                parts, ended = self._collect(sync_at - time.monotonic())
+                parts, ended = self._collect()
                 if parts and len(rows := joined([make() for make in parts])):
-                    self.sink.write(rows)
-                    self.tally.add(rows)
-                if time.monotonic() >= sync_at:
-                    sync_at = time.monotonic() + SYNC_SECONDS
-                    self.sink.sync()
-                    self.on_status(self.tally.status(self.source.waiting))
+                    for write in self._writers:
+                        write(rows)
         finally:
-            self.stop.set()
+            self._stop.set()
             while not ended:
-                ended = self._collect(SYNC_SECONDS)[1]
+                ended = self._collect()[1]
 
-    def _collect(self, timeout_seconds: float) -> tuple[list[Callable[[], Classified]], bool]:
+    def _collect(self) -> tuple[list[Part], bool]:
         """The parts that are waiting, and whether they are the last."""
-        try:
-            items = [self._stepped.get(timeout=max(0, timeout_seconds))]
-        except queue.Empty:
-            return [], False
-        items += [self._stepped.get() for _ in range(min(self._stepped.qsize(), 16))]
-        return [item for item in items if item is not None], items[-1] is None
+        items = [self._stepped.get()]
+        items += [self._stepped.get() for _ in range(min(self._stepped.qsize(), _PARTS_AT_ONCE))]
+        if parts := [item for item in items if item]:
+            self._room.release(sum(lines for _, lines in parts))
+        return [part for part, _ in parts], items[-1] is None

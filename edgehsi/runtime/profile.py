@@ -7,9 +7,12 @@ from pathlib import Path
 from edgehsi.errors import require_that
 from edgehsi.formats.cube import Reading
 from edgehsi.formats.manifest import Precision
+from edgehsi.formats.records import Unbounded
 from edgehsi.formats.settings import read_settings
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.openers import BackendChoice, BackendOption
+from edgehsi.runtime.counters import check_counter_bytes
+from edgehsi.runtime.rows import Refusal
 
 STANDARD_INPUT = "-"
 
@@ -30,6 +33,7 @@ class FlightProfile:
         give_up_seconds: How long to wait for a server to return or a followed file to grow,
             before ending the flight. None waits for ever.
         numbered: Write the first of MAP_001, MAP_002, ... that is free, in place of MAP.
+        max_novelty: Pixels above it come out unclassified, as unknown ground. inf keeps them all.
         mavlink: Where to report: udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT or DEVICE,BAUD.
         mavlink_system: The aircraft's MAVLink system id.
     """
@@ -49,6 +53,7 @@ class FlightProfile:
     block: int | None = None
     threads: int | None = None
     min_confidence: float = 0.0
+    max_novelty: Unbounded = 1.0
     mavlink: str | None = None
     mavlink_system: int = 1
     reading: Reading = field(default_factory=Reading)
@@ -58,10 +63,13 @@ class FlightProfile:
         for name in ("rate", "queue_lines", "give_up_seconds"):
             value = getattr(self, name)
             require_that(value is None or 0 < value < 1e9, f"'{name}' must be above 0.")
-        require_that(self.counter_bytes in (0, 2, 4, 8), "'counter_bytes' must be 0, 2, 4 or 8.")
-        require_that(0 <= self.min_confidence <= 1, "'min_confidence' must be from 0 to 1.")
+        check_counter_bytes(self.counter_bytes, (0, 2, 4, 8))
+        self.refusal()
         require_that(0 < self.mavlink_system < 256, "'mavlink_system' must be from 1 to 255.")
         self.choice()
+
+    def refusal(self) -> Refusal:
+        return Refusal(self.min_confidence, self.max_novelty)
 
     def choice(self) -> BackendChoice:
         return BackendChoice(self.backend, self.precision, self.block, self.threads)

@@ -1,20 +1,15 @@
 """Accounting for lines: each one that goes in comes out once, in order, as a row of the map."""
 
 import enum
-import logging
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
+from edgehsi.errors import require_that
 from edgehsi.formats.classes import class_ids
 from edgehsi.runtime.backends.base import Backend, StepOutput
-
-log = logging.getLogger(__name__)
-
-# A counter has been reset if it jumps further than this, and than a camera could have gone since.
-_LONGEST_GAP, _FASTEST_LINES_A_SECOND = 100_000, 2_000
+from edgehsi.runtime.stepper import joined_outputs
 
 
 class Flag(enum.IntFlag):
@@ -41,6 +36,9 @@ class Classified:
         timestamps: (lines,) seconds, as they were pushed.
         flags: (lines,) 1 for dropped, 2 for missing, 4 for the first line after a gap.
         bad_pixels: (lines,) how many were not finite, no-data or saturated.
+        novelty: (lines, samples) float32, where over 1 is unlike any ground in training. It is 0
+            at bad pixels, and everywhere for a bundle of format 1.
+        unknown_pixels: (lines,) how many came out unclassified for their novelty.
     """
 
     first_line: int
@@ -51,6 +49,8 @@ class Classified:
     timestamps: np.ndarray
     flags: np.ndarray
     bad_pixels: np.ndarray
+    novelty: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    unknown_pixels: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -64,33 +64,35 @@ def joined(parts: Sequence[Classified]) -> Classified:
     return Classified(parts[0].first_line, *arrays)
 
 
-class CounterWatch:
-    """Finds the lines that a camera's counter says were lost."""
+@dataclass(frozen=True)
+class Gap:
+    """Lines that were lost. With none, it still marks a break that context must not cross."""
 
-    def __init__(self, modulus: int = 2**64) -> None:
-        self._modulus = modulus
-        self._expected: int | None = None
-        self._seen_at = time.monotonic()
+    lines: int
+    flag: Flag
+    noticed: float
+    counter: int | None = None
 
-    def skipped(self, counter: int, lines: int) -> int | None:
-        """How many lines are missing before these; 0 for a break of unknown length; else None."""
-        expected, self._expected = self._expected, (counter + lines) % self._modulus
-        away, self._seen_at = time.monotonic() - self._seen_at, time.monotonic()
-        if expected is None or counter == expected:
-            return None
-        longest = min(self._modulus // 2, max(_LONGEST_GAP, away * _FASTEST_LINES_A_SECOND))
-        if (missing := (counter - expected) % self._modulus) <= longest:
-            return missing
-        log.warning("the line counter went from %d to %d: taking it as reset.", expected, counter)
-        return 0
+
+@dataclass(frozen=True)
+class Refusal:
+    """Which pixels come out unclassified, though they are not bad."""
+
+    min_confidence: float = 0.0
+    max_novelty: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_that(0 <= self.min_confidence <= 1, "'min_confidence' must be from 0 to 1.")
+        require_that(self.max_novelty > 0, "'max_novelty' must be above 0; inf keeps every pixel.")
 
 
 class RowMaker:
     """Turns a `Stepper`'s outputs, and the gaps between them, into rows."""
 
-    def __init__(self, backend: Backend, min_confidence: float) -> None:
+    def __init__(self, backend: Backend, refusal: Refusal, counter_bytes: int = 8) -> None:
         self._ids = class_ids(backend.manifest.classes)
-        self._min_confidence = min_confidence
+        self._refusal = refusal
+        self._modulus = min(256**counter_bytes, 2**62)
         self._shape = (len(self._ids) * backend.wants_probabilities, backend.samples)
         self._rows_out = self._counter = 0
         self._restarting = False
@@ -142,36 +144,38 @@ class RowMaker:
             np.full(lines, timestamp),
             np.full(lines, flag, np.uint8),
             np.zeros(lines, np.int64),
+            np.zeros(shape, np.float32),
+            np.zeros(lines, np.int64),
         )
         self._rows_out += lines
         self._restarting = True
         return lost
 
     def _count(self, counter: int | None, lines: int) -> np.ndarray:
-        first = self._counter if counter is None else counter % 2**62
+        first = self._counter if counter is None else counter % self._modulus
         self._counter = first + lines
-        return np.arange(first, first + lines)
+        return np.arange(first, first + lines) % self._modulus
 
     def _rows(self, outputs: list[StepOutput]) -> Classified:
         lines = sum(len(output.labels) for output in outputs)
         good, counters, timestamps, flags = (array[:lines] for array in self._held)
         self._held = tuple(array[lines:] for array in self._held)
-        indices, confidence = np.zeros(good.shape, int), np.zeros(good.shape, np.float32)
+        indices, (confidence, novelty) = np.zeros(good.shape, int), np.zeros((2, *good.shape), "f4")
         probabilities = np.zeros((lines, *self._shape), np.float32)
         if outputs:
-            indices, confidence, found, _ = (
-                np.concatenate(part) for part in zip(*outputs, strict=True)
-            )
-            probabilities = found if self._shape[0] else probabilities
+            found = joined_outputs(outputs)
+            indices, confidence = found.labels, found.confidence
+            probabilities = found.probabilities if self._shape[0] else probabilities
+            novelty = found.novelty if len(found.novelty) else novelty
         # A reduced-precision graph can overflow; such a pixel is bad, not a class.
-        good = good & np.isfinite(confidence)
+        good = good & np.isfinite(confidence + novelty)
         labels, bad = self._ids.take(indices, mode="clip"), ~good
         if bad.any():
-            labels[bad] = confidence[bad] = probabilities.transpose(0, 2, 1)[bad] = 0
-        if self._min_confidence:
-            labels[confidence < self._min_confidence] = 0
+            labels[bad] = confidence[bad] = novelty[bad] = probabilities.transpose(0, 2, 1)[bad] = 0
+        unknown = novelty > self._refusal.max_novelty
+        labels[unknown] = 0
+        if self._refusal.min_confidence:
+            labels[confidence < self._refusal.min_confidence] = 0
         first, self._rows_out = self._rows_out, self._rows_out + lines
-        bad_pixels = np.count_nonzero(bad, axis=1)
-        return Classified(
-            first, labels, confidence, probabilities, counters, timestamps, flags, bad_pixels
-        )
+        arrays = labels, confidence, probabilities, counters, timestamps, flags
+        return Classified(first, *arrays, bad.sum(axis=1), novelty, unknown.sum(axis=1))

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from scipy import linalg
 
 from edgehsi.errors import InputError
+from edgehsi.formats.manifest import InputSpec
 from edgehsi.models.network import Projection
 from edgehsi.training.flights import Flight
 
@@ -28,6 +29,17 @@ class Statistics:
     mean: np.ndarray
     covariance: np.ndarray
     level_range: tuple[float, float]
+
+    def described(self, spec: InputSpec) -> InputSpec:
+        """The spec, with what a flight is to be compared with."""
+        typical = np.zeros(spec.bands)
+        typical[self.varying] = self.mean
+        return replace(
+            spec,
+            ignored_bands=tuple(np.flatnonzero(~self.varying).tolist()),
+            level_range=self.level_range,
+            typical=tuple(float(f"{value:.5g}") for value in typical),
+        )
 
     def load_into(self, projection: Projection, directions: np.ndarray) -> None:
         """Make `projection` centre a spectrum and take it along (bands, k) directions."""

@@ -97,7 +97,7 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     flights = divide(labelled, recipe, model.network.reach)
     split = report_split(flights, recipe, classes, model.network.reach)
     statistics = preprocessing.measure(flights)
-    spec = dataclasses.replace(spec, level_range=statistics.level_range)
+    spec = statistics.described(spec)
     device = loop.choose_device(recipe.device)
     pixels = split.train_pixels + split.validation_pixels
     log.info("Training %s with %d labelled pixels, on the %s.", recipe.model, pixels, device.type)

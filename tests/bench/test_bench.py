@@ -1,8 +1,10 @@
 import os
 
+import numpy as np
 import pytest
 from PIL import Image
 
+from edgehsi.bench.plot import free_place
 from edgehsi.bench.power import Reading, parse_line
 
 START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off]"
@@ -80,3 +82,13 @@ def test_power_is_sampled_where_there_is_tegrastats(bundle, cli, tmp_path, monke
     (result,) = cli.json("bench", bundle, "--block", 4, "--seconds", 0.3)["results"]
     assert (result["watts"], result["temperature_c"]) == (7.5, 53.25)
     assert result["joules_per_line"] == pytest.approx(7.5 / result["lines_per_second"])
+
+
+def test_labels_of_points_that_coincide_do_not_overlap():
+    taken = []
+    for _ in range(24):
+        free_place((700, 530), 20, taken)
+    covered = np.zeros((600, 960), int)
+    for left, top, width, height in taken:
+        covered[top : top + height, left : left + width] += 1
+    assert covered.max() == 1 and covered[60:540, 70:730].sum() == 24 * 20 * 15

@@ -62,7 +62,10 @@ def test_each_version_and_precision(
     assert "TF32" not in build._flags
     if "FP16" in build._flags:
         assert "/projection/Conv" in build.pinned
-        assert not any(name.startswith("/trunk") and name.endswith("Conv") for name in build.pinned)
+        assert not any(
+            name.startswith("/trunk") and "novelty" not in name and name.endswith("Conv")
+            for name in build.pinned
+        )
     result = stream(bundle, "--block", 7)
     assert (result["backend"], result["precision"]) == ("tensorrt", precision)
     assert "an engine matches" in cli.err
@@ -84,7 +87,7 @@ def test_steps_allocate_nothing_and_leave_the_state_on_the_device(gpu, built, sc
     with edgehsi.StreamClassifier(built, samples=40, backend="tensorrt") as classifier:
         allocations, copied = gpu.cuda.allocations, gpu.cuda.bytes_copied
         parts = [classifier.push(scene.array[:23])]
-        assert gpu.cuda.bytes_copied - copied == 23 * 40 * 4 * (24 + 3)
+        assert gpu.cuda.bytes_copied - copied == 23 * 40 * 4 * (24 + 4)
         parts += [classifier.flush(), classifier.push(scene.array[23:]), classifier.flush()]
         assert gpu.cuda.allocations == allocations
         gpu.cuda.events.clear()

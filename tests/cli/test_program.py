@@ -37,7 +37,8 @@ def without(packages, *arguments):
 def test_help_imports_nothing_heavy():
     done = without([*WORKSTATION, "numpy", "onnxruntime", "cv2"], "--help")
     assert done.returncode == 0
-    assert all(name in done.stdout for name in COMMANDS)
+    listing = " ".join(done.stdout.split())
+    assert all(f"{name} {command.__doc__}" in listing for name, command in COMMANDS.items())
 
 
 def test_the_base_install_flies(bundle, trained, scene, tmp_path):
@@ -106,8 +107,10 @@ def test_the_demo_on_indian_pines(demo, cli):
     )
     assert result["random_split_oa"] > 0.98
     test = np.load(out / "run" / "split.npz")["test_0"]
-    assert (read_map(out / "map.hdr") == test)[test > 0].mean() == pytest.approx(
-        result["oa"], abs=1e-3
+    labels = read_map(out / "map.hdr")[test > 0]
+    assert (labels == 0).mean() < 0.03
+    assert (labels == test[test > 0]).mean() == pytest.approx(
+        result["oa"], abs=(labels == 0).mean() + 1e-3
     )
     assert (out / "run" / "map.png").exists()
 
@@ -122,7 +125,7 @@ def test_unseen_ground_and_a_change_of_light(demo, samples, cli, tmp_path):
             cli.json("train", cube, train, "--test-labels", test, "--out", tmp_path / fold)["oa"]
         )
         report = cli.json("eval", tmp_path / fold, cube, test, "--robustness")["robustness"]
-        assert min(report["brightness"].values()) > accuracies[-1] - 0.02
+        assert min(*report["brightness"].values(), report["cloud"]["0.4"]) > accuracies[-1] - 0.03
     assert np.mean(accuracies) > 0.88
 
 

@@ -6,6 +6,7 @@ from sklearn import metrics
 from edgehsi.evaluation import predict, robustness
 from edgehsi.evaluation.metrics import score
 from edgehsi.formats.classes import ClassInfo
+from edgehsi.formats.manifest import InputSpec
 from tests.conftest import QUICK
 
 CLASSES = [ClassInfo(i, str(i), (1, 1, 1)) for i in (2, 5, 9)]
@@ -57,21 +58,41 @@ def test_robustness_of_linenet(bundle, scene, cli):
     result = cli.json("eval", bundle, scene.cube, scene.labels, "--robustness")
     report = result["robustness"]
     assert report["rotation"] == dict.fromkeys(["0", "90", "180", "270"], result["oa"])
-    assert min(report["brightness"].values()) > result["oa"] - 0.02
-    assert set(report) == {"rotation", "brightness", "gaussian", "salt_and_pepper", "poisson"}
+    assert set(report["brightness"].values()) == {result["oa"]}
+    for name in ("colour", "cloud", "skylight", "haze", "shift_nm", "band_gain", "cell_gain"):
+        assert min(report[name].values()) > result["oa"] - 0.02, name
 
 
 def test_each_noise_has_its_stated_strength():
-    values, rng = np.full((50, 40, 100), 2000, np.float32), np.random.default_rng(0)
+    values = np.full((50, 40, 100), 2000, np.float32)
+    changes = robustness.Disturbances(InputSpec(100, level_range=(2000, 2000)))
     values[0], values[1] = 0, 4000
     noisy = {
-        name: robustness.DISTURBANCES[name][0](values, strength, 2000, rng)[2:]
+        name: getattr(changes, name)(values, strength)[2:]
         for name, strength in (("gaussian", 0.01), ("poisson", 10_000), ("salt_and_pepper", 0.1))
     }
     assert noisy["gaussian"].std() == pytest.approx(20, rel=0.02)
     assert noisy["poisson"].std() == pytest.approx(20, rel=0.02)
     for extreme in (0, 4000):
         assert (noisy["salt_and_pepper"] == extreme).mean() == pytest.approx(0.05, rel=0.05)
+
+
+def test_each_change_of_light_is_what_it_says():
+    nm = np.array([400, 500, 505, 502, 1000, 2000.0])  # spectrometers overlap
+    changes, ramp = robustness.Disturbances(InputSpec(6, tuple(nm))), np.tile(nm, (3, 2000, 1))
+    np.testing.assert_allclose(
+        changes.cloud(ramp, 0.4) / ramp, ramp * 0 + 0.4 * (nm / 1e3) ** -0.3, 1e-6
+    )
+    np.testing.assert_allclose(changes.shift_nm(ramp, 1)[0, 0], np.minimum(nm + 1, 2000), 1e-6)
+    np.testing.assert_allclose(
+        changes.skylight(ramp, 0.2)[0, 0] / nm, 1 + 0.2 * (400 / nm) ** 4, 1e-6
+    )
+    np.testing.assert_allclose(
+        changes.haze(ramp, 0.1)[0, 0] - nm, nm.mean() / 10 * (400 / nm) ** 2, 1e-5
+    )
+    by_band, by_cell = changes.band_gain(ramp, 0.01) / ramp, changes.cell_gain(ramp, 0.01) / ramp
+    assert np.ptp(by_band, axis=(0, 1)).max() == np.ptp(by_cell, axis=0).max() == 0 < by_band.std()
+    assert by_cell[0].std() == pytest.approx(0.01, rel=0.05)
 
 
 def test_ssarins_accuracy_turns_with_the_scene_only_without_rotation(trained, scene, cli, tmp_path):

@@ -9,9 +9,9 @@ from scipy import ndimage, special
 from skimage.filters.rank import entropy
 
 from edgehsi.models.dessa import Ebim
-from edgehsi.models.linenet import FEATURES
 from edgehsi.models.registry import NETWORKS, build_model
 from edgehsi.models.rings import outward_scan, sector_rotations
+from edgehsi.models.smoothing import Diffusion
 from edgehsi.models.ssarin import Ssarin, SsarinOptions
 from edgehsi.models.ssfan import Ssrb
 from edgehsi.training.run import open_run
@@ -68,8 +68,8 @@ def test_sizes_agree_with_the_publications():
 
 
 def test_linenet_is_within_its_budget():
-    model = default("linenet", 270, FEATURES)
-    assert model.macs_per_pixel() <= 30_000
+    model = default("linenet", 270)
+    assert model.macs_per_pixel() <= 20_000
     assert model.network.reach <= 12
 
 
@@ -115,22 +115,39 @@ def test_every_ablation_changes_the_network_and_survives_freezing(name, switch):
 def test_linenet_equals_a_plain_version(trained, scene):
     model = open_run(trained("linenet").run).load_model()
     network, cube = model.network, scene.array[:15, 4:16].astype(np.float32)
+    cube[3, 3, 7] *= 3  # a pixel that is not explained
     valid = np.random.default_rng(0).random(cube.shape[:2]) > 0.1
-    x = cube @ model.projection.weight.double().numpy().T + model.projection.bias.numpy().T
-    for stage in network.smoothing:
+    rows = cube @ model.projection.weight.double().numpy().T
+    rows /= rows[..., -1:]
+    x = np.dstack([rows[..., :15], abs(rows[..., 15:-1]).max(axis=2) + 1])
+    for stage in (stage for stage in network.trunk if isinstance(stage, Diffusion)):
         before, d = x.copy(), stage.radius
         for here in map(tuple, np.argwhere(valid)):
             for there in np.add(here, [(d, 0), (-d, 0), (0, d), (0, -d)]):
                 if (there >= 0).all() and (there < valid.shape).all() and valid[tuple(there)]:
                     step = before[tuple(there)] - before[here]
                     x[here] += 0.2 * step * max(0, 1 - step**2 @ stage.contrast.numpy().ravel())
-    votes = (
-        special.softmax(network.mlp(torch.tensor(x).float()).detach().numpy(), 2) * valid[..., None]
+    known = {name: t.numpy() for name, t in network.spectral.novelty.state_dict().items()}
+    distance = np.linalg.norm(
+        np.einsum("cdf,lsf->lscd", known["whitening"], x) + known["offset"], axis=3
     )
-    box = np.ones(network.options.vote_radius + 1) / (network.options.vote_radius + 1)
-    for axis in (0, 1):
-        votes = ndimage.convolve1d(votes, np.convolve(box, box), axis, mode="constant")
-    logits = (
-        model.logits(torch.tensor(cube).transpose(1, 2), torch.tensor(valid)) * model.temperature
-    )
-    np.testing.assert_allclose(logits.transpose(1, 2), 8 * votes, atol=1e-3)
+    unexplained = (x[..., -1:] - 1) / known["usual"].T / known["thresholds"][1]
+    own = np.maximum(distance / known["thresholds"][0], unexplained**2).min(axis=2).clip(0, 50)
+    weight = valid / np.maximum(x[..., -1] - 1, 1)
+    logits = network.spectral.classifier.mlp(torch.tensor(x).float()).detach().numpy()
+    votes = special.softmax(logits, 2) * weight[..., None]
+    tent = np.convolve(*[np.ones(4) / 4] * 2)
+
+    def around(a):
+        return ndimage.convolve1d(
+            ndimage.convolve1d(a, tent, 0, mode="constant"), tent, 1, mode="constant"
+        )
+
+    novelty = np.maximum(np.exp(around(weight * np.log(own)) / around(weight)), own / 2)
+    allowed = around(votes) * np.minimum(votes / 5e-4, 1)
+    shares = allowed / (allowed.sum(axis=2, keepdims=True) + 1e-4)
+    found, found_novelty = model.infer(torch.tensor(cube).transpose(1, 2), torch.tensor(valid))
+    assert novelty[3, 3] > 1 > np.median(novelty)
+    np.testing.assert_allclose(found_novelty[valid], novelty[valid], rtol=5e-3)
+    expected = 8 * shares / (1 + novelty[..., None] ** 2) / model.temperature.item()
+    np.testing.assert_allclose(found.transpose(1, 2)[valid], expected[valid], rtol=5e-3, atol=1e-3)

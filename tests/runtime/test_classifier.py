@@ -1,10 +1,8 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
-from edgehsi import EdgeHSIError, InputError, StreamClassifier
-from edgehsi.runtime.rows import CounterWatch
+from edgehsi import Correction, EdgeHSIError, InputError, StreamClassifier
+from tests.support.scenes import write_envi
 
 
 def test_a_callback_with_counters_a_gap_and_one_reused_frame(bundle, scene, classify):
@@ -57,10 +55,42 @@ def test_misuse_is_explained_and_loses_nothing(bundle, scene, caplog):
         StreamClassifier(bundle, backend="tensort")
 
 
-def test_a_long_absence_explains_a_long_jump(monkeypatch):
-    now = [0.0]
-    monkeypatch.setattr("edgehsi.runtime.rows.time", SimpleNamespace(monotonic=lambda: now[0]))
-    watch = CounterWatch(2**32)
-    assert [watch.skipped(counter, 1) for counter in (0, 1, 200_000)] == [None, None, 0]
-    now[0] += 600
-    assert watch.skipped(410_001, 1) == 210_000
+def test_a_long_gap_comes_a_piece_at_a_time(bundle, scene, classify):
+    with StreamClassifier(bundle, probabilities=True) as classifier:
+        parts = [classifier.push(scene.array[:20], counter=0, timestamp=0)]
+        parts.append(classifier.push(scene.array[20:], counter=100_020, timestamp=300))
+        assert classifier.waiting_rows > 60_000
+        while classifier.waiting_rows:
+            parts.append(classifier.push(scene.array[:0]))
+        parts.append(classifier.flush())
+    assert max(part.labels.size for part in parts) < 1.01 * 2**20
+    assert [part.first_line for part in parts[1:]] == np.cumsum(list(map(len, parts[:-1]))).tolist()
+    labels = np.concatenate([part.labels for part in parts])
+    assert not labels[20:100_020].any()
+    np.testing.assert_array_equal(labels[100_020:], classify(scene.array[20:]))
+
+
+def test_a_short_counter_wraps(bundle, scene):
+    counters = [(65_520 + line) % 65_536 for line in range(48) if line not in (18, 19)]
+    with StreamClassifier(bundle, counter_bytes=2) as classifier:
+        parts = [classifier.push(scene.array[0], counter=c) for c in counters] + [
+            classifier.flush()
+        ]
+    assert np.concatenate([p.flags for p in parts]).tolist() == [0] * 18 + [2, 2, 4] + [0] * 27
+    assert np.concatenate([p.counters for p in parts])[15:21].tolist() == [65_535, 0, 1, 2, 3, 4]
+
+
+def test_references_are_checked_when_it_is_made(bundle, scene, tmp_path):
+    dark = write_envi(tmp_path / "dark.hdr", np.full((1, 40, 24), 10, "u2"))
+    narrow = write_envi(tmp_path / "narrow.hdr", np.ones((1, 39, 24), "u2"))
+    for settings, message in (
+        ({"dark": tmp_path / "none.hdr"}, "no such file"),
+        ({"dark": dark, "white": narrow}, "has 39 samples"),
+        ({"dark": scene.cube, "white": dark}, "no brighter"),
+        ({"dark": write_envi(tmp_path / "few.hdr", np.ones((1, 40, 9), "u2"))}, "has 9 bands"),
+    ):
+        with pytest.raises(InputError, match=message):
+            StreamClassifier(bundle, correction=Correction(**settings))
+    with StreamClassifier(bundle, correction=Correction(dark=dark)) as classifier:
+        dark.with_suffix(".img").unlink()  # the callback reads no file
+        assert len(classifier.push(scene.array)) + len(classifier.flush()) == 48

@@ -1,9 +1,11 @@
 """What a flight writes, and what is left of it when things go wrong."""
 
 import json
+import os
 import random
 import resource
 import signal
+import threading
 import time
 import tracemalloc
 
@@ -18,14 +20,9 @@ from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.classes import palette
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sinks.paths import claiming
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, write_envi
-
-
-@pytest.fixture(scope="module")
-def long_flight(scene, classify, tmp_path_factory):
-    cube = np.tile(scene.array, (200, 1, 1))
-    return write_envi(tmp_path_factory.mktemp("long") / "long.hdr", cube), classify(cube)
 
 
 def test_gdal_and_spectral_python_see_names_and_colours(bundle, scene, classify, tmp_path, cli):
@@ -45,7 +42,10 @@ def test_gdal_and_spectral_python_see_names_and_colours(bundle, scene, classify,
         assert "Water" in dataset.tags(ns="ENVI")["class_names"]
     confidence = read_map(header.with_name("map.v2_confidence.hdr"))
     assert 0.25 <= confidence.min() < confidence.max() <= 1
-    np.testing.assert_array_equal(Image.open(result["quicklook"]), palette(classes)[expected])
+    picture = np.array(Image.open(result["quicklook"]))
+    np.testing.assert_array_equal(picture[:48, :40], palette(classes)[expected])
+    legend = [(picture[:, 40:] == c.colour).all(axis=2).sum() for c in classes]
+    assert legend == [14 * 14] * 4
     assert [c["pixels"] for c in result["cover"][1:]] == [(expected == c.id).sum() for c in classes]
     last = read_log(header)[-1]
     assert abs(float(last["time"]) - time.time()) < 600 and float(last["latency_ms"]) > 0
@@ -88,8 +88,8 @@ def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
     bundle, long_flight, tmp_path, monkeypatch
 ):
     # With the queues small, anything that is kept for each line stands out.
-    monkeypatch.setattr("edgehsi.runtime.pipeline.STEP_PIXELS", 640)
-    monkeypatch.setattr("edgehsi.runtime.pipeline._PARTS_WAITING", 8)
+    monkeypatch.setattr("edgehsi.runtime.backends.base.STEP_PIXELS", 640)
+    monkeypatch.setattr("edgehsi.runtime.pipeline._PIXELS_WAITING", 5120)
     source, expected = long_flight
     tracemalloc.start()
     fly(FlightProfile(bundle, str(source), tmp_path / "map.hdr", block=4))
@@ -97,7 +97,9 @@ def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
     tracemalloc.stop()
     assert peak < source.with_suffix(".img").stat().st_size / 5
     colours = palette(open_bundle(bundle).manifest.classes)
-    np.testing.assert_array_equal(Image.open(tmp_path / "map.png"), colours[expected[::8]])
+    np.testing.assert_array_equal(
+        np.array(Image.open(tmp_path / "map.png"))[:, :40], colours[expected[::8]]
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -119,7 +121,7 @@ def _patient(folder):
     return folder / "patient.yaml"
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_flushes_and_exits_cleanly(bundle, long_flight, classify, tmp_path, number):
     source, out = long_flight[0], tmp_path / "map.hdr"
     with running(
@@ -136,8 +138,10 @@ def test_a_signal_flushes_and_exits_cleanly(bundle, long_flight, classify, tmp_p
     ) as process:
         wait_until(lambda: out.exists() and len(read_map(out)) > 30)  # the header keeps up
         process.send_signal(number)
-        lines = json.loads(process.communicate()[0])["lines_in"]
-    assert process.returncode == 0
+        summary, err = process.communicate()
+    lines = (summary := json.loads(summary))["lines_in"]
+    assert (process.returncode, summary["partial"], summary["lines_expected"]) == (0, True, 9600)
+    assert f"partial: it was stopped after {lines} of 9600".encode() in err
     np.testing.assert_array_equal(read_map(out), classify(open_cube(source).read(0, lines)))
 
 
@@ -168,3 +172,53 @@ def test_a_geotiff_named_after_its_source_holds_the_map(bundle, scene, classify,
         tmp_path / "raw_0.tif",
     )
     np.testing.assert_array_equal(read_map(tmp_path / "raw_0.tif"), classify(scene.array))
+
+
+def test_a_slow_card_holds_nothing_up_and_shows_in_the_status(
+    bundle, long_flight, tmp_path, monkeypatch, caplog
+):
+    """No sync ends until the status has shown 1,000 lines written, and unsaved, and has warned."""
+    (source, expected), card, statuses = long_flight, threading.Event(), []
+    monkeypatch.setattr(os, "fsync", lambda _: card.wait(60))
+    monkeypatch.setattr("edgehsi.runtime.monitor._BEHIND_SECONDS", 0.2)
+
+    def watch(status):
+        statuses.append(status)
+        if min(status.lines_in, status.unsaved_lines) >= 1000 and status.alarmed:
+            card.set()
+
+    profile = FlightProfile(bundle, str(source), tmp_path / "map.hdr", rate=4000, queue_lines=10**5)
+    fly(profile, on_status=watch)
+    assert card.is_set() and "s behind, and a power cut" in caplog.text
+    assert statuses[0].lines_expected == 9600 and any(s.disk_minutes for s in statuses)
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), expected)
+
+
+def test_a_failed_sync_ends_the_flight_and_a_failed_picture_does_not(
+    bundle, long_flight, tmp_path, cli, monkeypatch
+):
+    def fail(*_):
+        raise OSError(5, "Input/output error")
+
+    monkeypatch.setattr("edgehsi.runtime.sinks.quicklook.write_map_picture", fail)
+    assert (
+        cli.json("stream", bundle, long_flight[0], "--out", tmp_path / "a.hdr")["lines_in"] == 9600
+    )
+    assert "a.png: cannot be written" in cli.err
+    monkeypatch.setattr(os, "fsync", fail)
+    stream = ("stream", bundle, long_flight[0], "--out", tmp_path / "b.hdr", "--rate", 100)
+    assert "Input/output error" in cli.refuses(*stream, status=1)
+
+
+def test_a_live_map_is_locked(bundle, long_flight, scene, tmp_path, cli):
+    out, live = tmp_path / "map.hdr", tmp_path / "map_001.hdr"
+    with running("stream", bundle, long_flight[0], "--out", live, "--rate", 50):
+        wait_until(live.exists)
+        assert "another flight" in cli.refuses(
+            "stream", bundle, scene.cube, "--out", live, "--force"
+        )
+        assert live.exists()
+    assert cli.json("stream", bundle, scene.cube, "--out", live, "--force")["lines_in"] == 48
+    with claiming(out, True, False, ()) as first, claiming(out, True, False, ()) as second:
+        assert (first.base.name, second.base.name) == ("map_002", "map_003")
+    assert not list(tmp_path.glob(".*.lock"))

@@ -1,27 +1,38 @@
+import logging
+import os
+import pty
 import socket
 import threading
 import time
+import tty
 
+import numpy as np
 import pytest
 from pymavlink import mavutil
 
-from tests.support.programs import read_log
+from edgehsi.runtime.telemetry import link as telemetry
+from edgehsi.runtime.telemetry import poses
+from edgehsi.runtime.telemetry.notices import Notices
+from tests.support.programs import read_log, wait_until
+from tests.support.scenes import write_envi
 
 
 @pytest.fixture
-def autopilot(monkeypatch):
+def autopilot(monkeypatch, request):
     """A pymavlink peer on loopback that sends its pose, and keeps what it hears."""
     monkeypatch.setenv("MAVLINK20", "1")
     link = mavutil.mavlink_connection("udpin:127.0.0.1:0", source_system=1, source_component=1)
-    heard, stop = [], threading.Event()
+    heard, stop, place = (
+        [],
+        threading.Event(),
+        getattr(request, "param", (404_700_000, -869_900_000)),
+    )
 
     def converse():
         while not stop.is_set():
             if message := link.recv_match(blocking=True, timeout=0.02):
                 heard.append(message)
-            link.mav.global_position_int_send(
-                0, 404_700_000, -869_900_000, 300_000, 120_500, 0, 0, 0, 0
-            )
+            link.mav.global_position_int_send(0, *place, 300_000, 120_500, 0, 0, 0, 0)
             link.mav.attitude_send(0, 0.1, 0, -1.5707963, 0, 0, 0)
 
     thread = threading.Thread(target=converse)
@@ -80,3 +91,96 @@ def test_a_dead_link_costs_no_lines(bundle, scene, tmp_path, cli):
     assert "MAVLink is down" in cli.err
     row = read_log(tmp_path / "map.hdr")[-1]
     assert row["latitude_deg"] == row["attitude_age_ms"] == "" and None not in row
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(poses, "_SILENT_SECONDS", 0.5)
+    monkeypatch.setattr(telemetry, "_RETRY_SECONDS", 0.05)
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "system", "cause"),
+    [((0, 0), 1, "has no GPS fix"), ((1, 1), 7, "heard system 1, and not 7")],
+    indirect=["autopilot"],
+)
+def test_no_pose_is_blank_and_explained(
+    autopilot, impatient, bundle, scene, tmp_path, cli, system, cause
+):
+    (address, heard), out = autopilot, tmp_path / "map.hdr"
+    cli(
+        "stream",
+        bundle,
+        scene.cube,
+        "--out",
+        out,
+        "--rate",
+        20,
+        "--mavlink",
+        address,
+        "--mavlink-system",
+        system,
+    )
+    assert cause in cli.err
+    assert {row["latitude_deg"] for row in read_log(out)} == {""}
+    (told,) = (message.text for message in heard if message.get_type() == "STATUSTEXT")
+    assert told.startswith("HSI: no pose for")
+
+
+def test_a_blank_map_is_no_healthy_heartbeat(autopilot, bundle, scene, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr("edgehsi.runtime.health._LASTING_SECONDS", 0.2)
+    (address, heard), cube = autopilot, scene.array.copy()
+    cube[:, 10:] = 65_535
+    flight = (write_envi(tmp_path / "x.hdr", cube), "--out", tmp_path / "map.hdr", "--rate", 20)
+    cli("stream", bundle, *flight, "--mavlink", address)
+    last = {message.get_type(): message for message in heard}
+    assert last["HEARTBEAT"].system_status == mavutil.mavlink.MAV_STATE_CRITICAL
+    assert last["STATUSTEXT"].text.startswith("HSI: 75% of the pixels are bad: they are saturated")
+
+
+def test_warnings_are_spaced_short_and_without_their_paths():
+    notices, logger = Notices(), logging.Logger("flight")
+    logger.addHandler(notices)
+    for n in range(100):
+        logger.warning("%s: stalled %s", "/a/long/path", "é" * n)
+    assert notices.due() == b"HSI: stalled ".ljust(50, b"?")
+    assert notices.due() is None
+
+
+def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplog):
+    import serial
+
+    (ours, theirs), opened = pty.openpty(), []
+    tty.setraw(theirs)
+    device, open_port = (
+        "/dev/serial/by-path/platform-3610000.usb-usb-0:2.1:1.0-port0",
+        serial.Serial,
+    )
+
+    def plugged_in_late(name, *arguments, **options):
+        opened.append(name)
+        if len(opened) < 3:
+            raise serial.SerialException("unplugged")
+        return open_port(os.ttyname(theirs), *arguments, **options)
+
+    monkeypatch.setattr(serial, "Serial", plugged_in_late)
+    mav = mavutil.mavlink.MAVLink(None, 1, 1)
+    with telemetry.Telemetry(f"{device},57600", 1) as link:
+
+        def send():
+            os.write(ours, mav.attitude_encode(0, 0, 0, np.pi / 2, 0, 0, 0).pack(mav))
+            return ",90.000," in link.pose(time.monotonic())
+
+        wait_until(send)
+    os.close(ours), os.close(theirs)
+    assert set(opened) == {device}
+    assert caplog.text.count("MAVLink is down") == caplog.text.count("MAVLink is back") == 1
+
+
+@pytest.mark.parametrize(("system", "status"), [(1, "ok"), (2, "failed")])
+def test_doctor_listens_for_the_pose(autopilot, bundle, scene, tmp_path, cli, system, status):
+    profile = {"bundle": bundle, "source": scene.cube, "out": "m.hdr", "mavlink": autopilot[0]}
+    text = "".join(f"{key}: {value}\n" for key, value in profile.items())
+    (tmp_path / "flight.yaml").write_text(f"{text}mavlink_system: {system}")
+    checks = cli.json("doctor", "--config", tmp_path / "flight.yaml", status=None)["checks"]
+    assert (checks[-1]["name"], checks[-1]["status"]) == ("pose", status)

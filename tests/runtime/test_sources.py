@@ -1,12 +1,12 @@
 """Every source gives the file's map, and accounts for every line."""
 
+import contextlib
 import json
 import os
+import signal
 import socket
 import subprocess
-import threading
 import time
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -15,39 +15,9 @@ from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.sources import base
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, stored, write_envi
+from tests.support.servers import beside, framed, server
 
 LINE = 40 * 24 * 2
-
-
-@contextmanager
-def beside(work):
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    yield
-    thread.join(30)
-
-
-@contextmanager
-def server(*connections, pause=0.0):
-    """Sends each piece of data on a connection of its own, and then stops listening."""
-    listener = socket.create_server(("127.0.0.1", 0))
-
-    def serve():
-        with listener:
-            for data in connections:
-                with listener.accept()[0] as connection:
-                    time.sleep(pause)
-                    connection.sendall(data)
-
-    address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
-    with beside(serve):
-        yield address
-
-
-def framed(cube, counters):
-    return b"".join(
-        n.to_bytes(2, "little") + stored(line[None]) for n, line in zip(counters, cube, strict=True)
-    )
 
 
 @pytest.fixture
@@ -244,3 +214,98 @@ def test_a_followed_file_that_is_replaced_is_an_error(bundle, scene, tmp_path, c
 def test_a_short_counter_that_resets_invents_no_rows(fly, scene):
     with server(framed(scene.array, [*range(24), *range(24)])) as address:
         assert fly(address, profile="counter_bytes: 2")[2] == [""] * 24 + ["restart"] + [""] * 23
+
+
+@pytest.mark.parametrize("wild", [20 + 65_536, 20 + 64, 4])
+def test_one_garbled_counter_changes_nothing(fly, scene, expected, wild):
+    with server(framed(scene.array, [*range(20), wild, *range(21, 48)], 4)) as address:
+        np.testing.assert_array_equal(fly(address, "--counter-bytes", 4)[1], expected)
+
+
+def test_a_reset_from_the_upper_half_of_a_short_counter(fly, scene):
+    with server(framed(scene.array, [*range(40_046, 40_070), *range(24)])) as address:
+        assert fly(address, "--counter-bytes", 2)[2] == [""] * 24 + ["restart"] + [""] * 23
+
+
+def test_a_server_that_falls_silent_is_dialled_again_and_then_given_up(fly, scene, cli):
+    held = []
+
+    def serve():
+        for part in (scene.array[:0], scene.array[:30], scene.array[30:]):
+            held.append(listener.accept()[0])
+            held[-1].sendall(stored(part))
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, beside(serve):
+        address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+        assert fly(address, "--give-up-seconds", 2)[0]["lines_classified"] == 48
+    assert "went silent" in cli.err and "did not come back" in cli.err
+    for connection in held:
+        connection.close()
+
+
+@pytest.mark.parametrize("writer", ["finishes its line", "never finishes", "never pauses"])
+def test_a_stop_takes_what_the_pipe_had_accepted(bundle, scene, classify, tmp_path, writer):
+    cube, out = np.tile(scene.array, (10, 1, 1)), tmp_path / "map.hdr"
+    data, fifo = stored(cube), tmp_path / "fifo"
+    os.mkfifo(fifo)
+    flags = ("--header", scene.cube, "--out", out, "--block", 1, "--json")
+    with running("stream", bundle, fifo, *flags) as process, fifo.open("wb", buffering=0) as pipe:
+        sent = pipe.write(data[:-100])
+        process.send_signal(signal.SIGTERM)
+        if writer == "finishes its line":
+            time.sleep(0.3)
+            sent += pipe.write(data[-100:])
+        with contextlib.suppress(BrokenPipeError):
+            while writer == "never pauses":
+                sent += pipe.write(data[sent % len(data) :][:1000])
+        summary, err = process.communicate()
+    lines, torn, unread = (
+        json.loads(summary)[k] for k in ("lines_in", "torn_bytes", "unread_bytes")
+    )
+    assert process.returncode == 0
+    assert (torn > 0) == (b"whose end never came" in err) == (writer == "never finishes")
+    if writer == "never pauses":
+        assert 480 * LINE <= lines * LINE + unread <= sent
+        assert (unread > 0) == (b"left in the pipe" in err)
+    else:
+        assert lines * LINE + torn == sent
+        np.testing.assert_array_equal(read_map(out), classify(cube[:lines]))
+
+
+def test_a_preallocated_file_is_followed_as_it_is_filled_in(fly, scene, classify, tmp_path, cli):
+    cube, live = scene.array.copy(), tmp_path / "live.raw"
+    cube[30:33] = cube[-1, 30:, -1] = 0  # zeros that the camera really gave
+    live.write_bytes(stored(cube[:12]) + bytes(100 * LINE))
+
+    def record():
+        wait_until((tmp_path / "map.hdr").exists)
+        with live.open("r+b", buffering=0) as file:
+            file.seek(12 * LINE)
+            for piece in np.array_split(np.frombuffer(stored(cube[12:]), np.uint8), 23):
+                file.write(piece)
+                time.sleep(0.01)
+
+    with beside(record):
+        _, labels, flags = fly(live, "--follow", "--max-novelty", "inf")
+    np.testing.assert_array_equal(labels, classify(cube, max_novelty=np.inf))
+    assert flags == ["backlog"] * 12 + [""] * 36
+    assert [bool(row["time"]) for row in read_log(tmp_path / "map.hdr")] == [False] * 12 + [
+        True
+    ] * 36
+    assert "has 12 lines already" in cli.err and "last 64 lines were never written" in cli.err
+
+
+def test_a_flight_of_no_lines_is_a_failure(bundle, scene, tmp_path, cli):
+    (tmp_path / "live.raw").write_bytes(b"\1" * 100)
+    flags = (
+        "--follow",
+        "--header",
+        scene.cube,
+        "--give-up-seconds",
+        0.1,
+        "--out",
+        tmp_path / "m.hdr",
+    )
+    result = cli.json("stream", bundle, tmp_path / "live.raw", *flags, status=1)
+    assert (result["lines_in"], result["map"]) == (0, None)
+    assert "no whole line" in result["error"]

@@ -35,3 +35,16 @@ def test_validation_takes_the_ends_of_fields_or_else_random_pixels():
     assert ends[7:].all() != ends[:, 7:].all()
     ids[::2] = ids[:, ::2] = 0
     assert splits.validation_share(ids, 0.2, True, rng).sum() == 5
+
+
+def test_folds_hold_out_whole_fields_and_then_parts_of_long_ones():
+    ids = np.zeros((40, 60), int)
+    for n in range(6):
+        ids[2:8, 10 * n : 10 * n + 8] = 1
+    ids[10:20] = 2
+    whole, parts = splits.folds([ids], True, np.random.default_rng(0))[0]
+    assert whole[2:8, ::10].T.tolist() == [[n // 2] * 6 for n in range(6)]
+    assert all(len(set(parts[2:8, 10 * n : 10 * n + 8].ravel())) == 1 for n in range(6))
+    assert (parts[10:20] == np.arange(60) // 20).all()
+    by_flight = splits.folds([ids * (ids == 1)] * 3, True, np.random.default_rng(0))
+    assert [set(folds[:, ids == 1].ravel()) for folds in by_flight] == [{0}, {1}, {2}]

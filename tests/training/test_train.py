@@ -10,7 +10,7 @@ import pytest
 import edgehsi
 from edgehsi.formats.cube import RawCube
 from edgehsi.training import loop
-from tests.conftest import QUICK, ROOT
+from tests.conftest import QUICK, ROOT, USUAL_DESIGN
 from tests.support.scenes import WAVELENGTHS, fields, read_map, write_envi
 
 
@@ -22,7 +22,9 @@ def weights(run):
 @pytest.fixture
 def train(cli, tmp_path):
     def run(*arguments, out="run", recipe="", status=0):
-        (tmp_path / "recipe.yaml").write_text(recipe or "epochs: 3", encoding="utf-8")
+        (tmp_path / "recipe.yaml").write_text(
+            recipe or f"epochs: 3\n{USUAL_DESIGN}", encoding="utf-8"
+        )
         flags = ("--out", tmp_path / out, "--config", tmp_path / "recipe.yaml")
         return cli.json("train", *arguments, *flags, status=status)
 
@@ -42,7 +44,7 @@ def test_the_default_is_seeded_and_scored_on_unseen_ground(train, scene, tmp_pat
 
 
 def test_a_random_split_warns_with_the_overlap(train, scene, cli):
-    assert train(scene.cube, scene.labels, "--split", "random")["train_pixels"] < 192
+    assert train(scene.cube, scene.labels, "--split", "random")["train_pixels"] == 192
     assert "100.0% of test pixels have a training pixel in their window" in cli.err
 
 

@@ -11,6 +11,13 @@ from edgehsi.formats.manifest import Manifest
 LINES, VALID, PROJECTED = "lines", "valid", "projected"
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
 STEP_PIXELS = 20_480
+# One that is being corrected, one that is being stepped, and those that wait between.
+BATCHES_IN_FLIGHT = 5
+
+
+def usual_block(samples: int) -> int:
+    return min(64, max(4, STEP_PIXELS // samples))
+
 
 B = TypeVar("B", bound="Backend")
 
@@ -33,7 +40,12 @@ class StepOutput(NamedTuple):
 
 
 class Backend(ABC):
-    """Runs one step graph at one line width, and keeps its state. Use it as a context manager."""
+    """Runs one step graph at one line width, and keeps its state. Use it as a context manager.
+
+    Attributes:
+        block: The most lines in a step.
+        batch: The most lines to correct at a time.
+    """
 
     name: str
 
@@ -45,6 +57,8 @@ class Backend(ABC):
         self.samples = samples
         self.block = min(block, manifest.block_limit(samples))
         self.wants_probabilities = probabilities
+        # Lines that are already there travel together, even if they are then stepped singly.
+        self.batch = min(max(self.block, usual_block(samples)), manifest.block_limit(samples))
 
     def tensors(self, lines: int) -> dict[str, tuple[tuple[int, ...], type]]:
         """The shape and type of each input and output but the states, for so many lines."""
@@ -63,6 +77,14 @@ class Backend(ABC):
         """Zeros for (lines, bands, samples) values, and for (lines, samples) flags."""
         tensors = self.tensors(lines)
         return np.zeros(*tensors[LINES]), np.zeros(*tensors[VALID])
+
+    def room(self, lines: int) -> np.ndarray | None:
+        """Where to correct up to `batch` lines, so that `step` takes them with no copy.
+
+        It stays the caller's for the next `BATCHES_IN_FLIGHT` - 1 calls. None means that lines go
+        through `prepare`.
+        """
+        return np.empty(*self.tensors(lines)[LINES])
 
     def prepare(self, values: np.ndarray) -> np.ndarray:
         """Do the part of the work that needs no state. Another thread may call it ahead of `step`.

@@ -107,6 +107,9 @@ class OnnxRuntimeBackend(Backend):
             binding.bind_output(state.output, *_address(new))
         return binding, self.step_output(self._outputs, lines)
 
+    def room(self, lines: int) -> np.ndarray | None:
+        return None if self._front else super().room(lines)
+
     def prepare(self, values: np.ndarray) -> np.ndarray:
         return self._front.run(None, {LINES: values})[0] if self._front else values
 

@@ -8,7 +8,7 @@ from edgehsi.errors import EdgeHSIError, require_that
 from edgehsi.formats import engines
 from edgehsi.formats.bundle import Bundle
 from edgehsi.formats.manifest import Precision
-from edgehsi.runtime.backends.base import STEP_PIXELS, Backend
+from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.gpu import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
@@ -62,7 +62,7 @@ def _open_onnxruntime(
         bundle.manifest,
         rest,
         samples,
-        choice.block or min(64, max(4, STEP_PIXELS // samples)),
+        choice.block or usual_block(samples),
         front=front[0] if front else None,
         precision=graph.precision,
         probabilities=probabilities,

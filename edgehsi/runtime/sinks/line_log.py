@@ -1,5 +1,6 @@
 """The per-line CSV log."""
 
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -22,21 +23,24 @@ class LineLog:
         self._pose = pose
         self._file, self._size = AppendOnlyFile(path), 0
         columns = ["line", "counter", "time", "flags", "latency_ms", "bad_pixels"]
-        self._pending = ",".join([*columns, *(POSE_COLUMNS if pose else ())]) + "\n"
+        self._pending = (
+            ",".join([*columns, *(POSE_COLUMNS if pose else ()), "unknown_pixels"]) + "\n"
+        )
 
     def write(self, rows: Classified) -> None:
         # The wall clock is read afresh, since a GPS fix can step it in mid-flight.
         now, wall = time.monotonic(), time.time()
-        columns = (rows.counters, rows.timestamps, rows.flags, rows.bad_pixels)
+        columns = (rows.counters, rows.timestamps, rows.flags, rows.bad_pixels, rows.unknown_pixels)
         text, lost = [self._pending], int(LOST)
         entries = zip(*(column.tolist() for column in columns), strict=True)
-        for line, (counter, arrived, flags, bad) in enumerate(entries, rows.first_line):
-            age = now - arrived
-            latency = "" if flags & lost else f"{1000 * age:.2f}"
+        for line, (counter, arrived, flags, bad, unknown) in enumerate(entries, rows.first_line):
+            age, flag, when, latency = now - arrived, _FLAG_NAMES[flags], "", ""
+            if math.isnan(age):
+                flag = flag or "backlog"
+            else:
+                when, latency = f"{wall - age:.4f}", "" if flags & lost else f"{1000 * age:.2f}"
             pose = f",{self._pose(arrived)}" if self._pose else ""
-            text.append(
-                f"{line},{counter},{wall - age:.4f},{_FLAG_NAMES[flags]},{latency},{bad}{pose}\n"
-            )
+            text.append(f"{line},{counter},{when},{flag},{latency},{bad}{pose},{unknown}\n")
         data = "".join(text).encode()
         self._file.append(data)
         self._pending, self._size = "", self._size + len(data)

@@ -1,14 +1,19 @@
 """The names of a flight's output files, chosen so that nothing is destroyed."""
 
 import itertools
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.formats import geotiff
+from edgehsi.formats.locks import locked
+
+_SCORES = ("confidence", "novelty")
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,8 @@ class MapPaths:
     def header(self) -> Path:
         return self.named(".hdr")
 
-    @property
-    def confidence(self) -> Path:
-        return self.named("_confidence.hdr")
+    def score(self, name: str) -> Path:
+        return self.named(f"_{name}.hdr")
 
     @property
     def log(self) -> Path:
@@ -39,26 +43,51 @@ class MapPaths:
 
     def every(self) -> list[Path]:
         """Headers first, so that removing them in order never leaves one without its data."""
-        headers = [self.header, self.confidence]
+        headers = [self.header, *map(self.score, _SCORES)]
         data = [header.with_suffix(".img") for header in headers]
         tiff = [self.named(self.tiff)] if self.tiff else []
         return [*headers, *data, self.log, self.quicklook, *tiff]
 
 
-def choose_paths(out: Path, numbered: bool, force: bool, inputs: Iterable[Path]) -> MapPaths:
-    """The files to write for `--out`. It only checks; nothing is made or removed yet."""
+def map_paths(out: Path) -> MapPaths:
+    """The files that `--out` names."""
     tiff = out.suffix if out.suffix.lower() in geotiff.SUFFIXES else ""
     if tiff:
         require("rasterio")  # better to learn that it is missing before the flight than after
     if out.is_dir():
         raise InputError(f"{out}: is a folder. Name the map itself, as in {out / 'map.hdr'}")
     base = out.with_suffix("") if tiff or out.suffix.lower() in (".hdr", ".img") else out
-    if numbered:
-        pattern = re.compile(rf"{re.escape(base.name)}_(\d+)(_confidence)?\.\w+")
-        taken = (pattern.fullmatch(path.name) for path in base.parent.glob("*"))
-        last = max(itertools.chain([0], (int(match[1]) for match in taken if match)))
-        return MapPaths(base.with_name(f"{base.name}_{last + 1:03}"), tiff)
-    paths = MapPaths(base, tiff)
+    return MapPaths(base, tiff)
+
+
+@contextmanager
+def claiming(out: Path, numbered: bool, force: bool, inputs: Iterable[Path]) -> Iterator[MapPaths]:
+    """The files to write, which no other flight can take meanwhile. None is made or removed yet."""
+    paths = map_paths(out)
+    paths.base.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(paths.base.parent, os.W_OK):
+        raise InputError(f"{paths.base.parent}: cannot be written to. Choose another --out.")
+    for candidate in _numbered(paths) if numbered else [paths]:
+        with locked(candidate.base) as ours:
+            if ours and not (numbered and any(map(Path.exists, candidate.every()))):
+                refuse_what_exists(candidate, force, inputs)
+                yield candidate
+                return
+    raise InputError(
+        f"{paths.header}: another flight is writing it, so it is not replaced even with --force. "
+        "Stop that one, choose another --out, or add --numbered."
+    )
+
+
+def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
+    name = paths.base.name
+    pattern = re.compile(rf"{re.escape(name)}_(\d+)(_[a-z]+)?\.\w+")
+    taken = (pattern.fullmatch(path.name) for path in paths.base.parent.glob("*"))
+    for number in itertools.count(max((int(match[1]) for match in taken if match), default=0) + 1):
+        yield MapPaths(paths.base.with_name(f"{name}_{number:03}"), paths.tiff)
+
+
+def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
     read = [path for path in inputs if path.exists()]
     for path in filter(Path.exists, paths.every()):
         if any(path.samefile(source) for source in read):
@@ -68,4 +97,3 @@ def choose_paths(out: Path, numbered: bool, force: bool, inputs: Iterable[Path])
                 f"{path}: already exists. Choose another --out, add --numbered for the next free "
                 "number, or add --force to replace it."
             )
-    return paths

@@ -1,4 +1,4 @@
-"""The class map and the confidence raster."""
+"""The class map, and the rasters of confidence and novelty."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from edgehsi.runtime.rows import Classified
 
 
 class RasterSink:
-    """Writes one array of the rows, `labels` or `confidence`, as a growing ENVI raster."""
+    """Writes one array of the rows, such as `labels`, as a growing ENVI raster."""
 
     def __init__(
         self, array: str, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str]

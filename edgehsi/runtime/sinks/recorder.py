@@ -1,14 +1,19 @@
 """Everything that is written during a flight. A new sink is a file, and a line in `_open`."""
 
 import errno
+import shutil
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.classes import ClassInfo, class_ids
-from edgehsi.formats.growing import class_fields, confidence_fields
+from edgehsi.formats.classes import class_ids
+from edgehsi.formats.growing import class_fields, score_fields
+from edgehsi.formats.manifest import Manifest
 from edgehsi.runtime.rows import Classified
 from edgehsi.runtime.sinks.base import Sink
 from edgehsi.runtime.sinks.line_log import LineLog
@@ -17,53 +22,98 @@ from edgehsi.runtime.sinks.quicklook import Quicklook
 from edgehsi.runtime.sinks.rasters import RasterSink
 from edgehsi.runtime.sources.base import Source
 
+_SYNC_SECONDS = 0.5
+_LOG_BYTES = 130
+_MOST_SINKS = 16
+
+
+def line_bytes(manifest: Manifest, samples: int) -> int:
+    """About how much a line takes on disk."""
+    return samples * (class_ids(manifest.classes).itemsize + 4 + 4 * manifest.novelty) + _LOG_BYTES
+
 
 class Recorder:
-    """The sinks of one map. They open with the first row, so no rows leave no files."""
+    """The sinks of one map. They open with the first row, so no rows leave no files.
+
+    Each is synced and closed by a thread of its own. So a slow card never holds up the writing, and
+    no file waits for another's turn.
+    """
 
     def __init__(
         self,
         paths: MapPaths,
         source: Source,
-        classes: tuple[ClassInfo, ...],
+        manifest: Manifest,
         pose: Callable[[float], str] | None,
         replace: bool,
     ) -> None:
-        self._paths, self._source, self._classes = paths, source, classes
+        self._paths, self._source, self._manifest = paths, source, manifest
         self._pose, self._replace = pose, replace
         self._sinks: list[Sink] = []
+        self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
+        self._keepers: list[Future[None]] = []
+        self._failure: BaseException | None = None
 
     def _open(self) -> Iterator[Sink]:
-        paths, classes = self._paths, self._classes
+        paths, classes = self._paths, self._manifest.classes
         samples, place = self._source.layout.samples, self._source.metadata.georeference
         for old in paths.every() if self._replace else ():
             old.unlink(missing_ok=True)
         yield RasterSink(
             "labels", paths.header, samples, class_ids(classes).dtype, class_fields(classes, place)
         )
-        yield RasterSink(
-            "confidence", paths.confidence, samples, np.dtype("f4"), confidence_fields(place)
-        )
+        for name in ("confidence", "novelty")[: 1 + self._manifest.novelty]:
+            yield RasterSink(
+                name, paths.score(name), samples, np.dtype("f4"), score_fields(name, place)
+            )
         yield LineLog(paths.log, self._pose)
         yield Quicklook(paths.quicklook, samples, classes)
 
     def write(self, rows: Classified) -> None:
         with self._explained():
-            if not self._sinks:
-                self._sinks.extend(self._open())
-            for sink in self._sinks:
-                sink.write(rows)
+            if self._failure:
+                raise self._failure
+            try:
+                if not self._sinks:
+                    self._sinks.extend(self._open())
+                for sink in self._sinks:
+                    sink.write(rows)
+            finally:
+                for sink in self._sinks[len(self._keepers) :]:
+                    self._keepers.append(self._threads.submit(self._keep, sink))
 
-    def sync(self) -> None:
-        with self._explained():
-            for sink in self._sinks:
+    def _keep(self, sink: Sink) -> None:
+        try:
+            due = time.monotonic()
+            while not self._closing.wait(due - time.monotonic()):
+                due = time.monotonic() + _SYNC_SECONDS
                 sink.sync()
+        except BaseException as error:
+            self._failure = error
+            self._closing.wait()
+            raise
+        finally:
+            sink.close()
+
+    @property
+    def safe_lines(self) -> int:
+        """How many lines of the map a power cut would leave."""
+        return min((s.raster.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
+
+    def minutes_left(self, lines_per_second: float) -> float | None:
+        """Until the disk is full, at that rate."""
+        if not lines_per_second:
+            return None
+        a_minute = 60 * lines_per_second * line_bytes(self._manifest, self._source.layout.samples)
+        return shutil.disk_usage(self._paths.base.parent).free / a_minute
 
     def close(self) -> None:
         """Close every sink, whichever of them fail."""
-        with self._explained(), ExitStack() as stack:
-            for sink in reversed(self._sinks):
-                stack.callback(sink.close)
+        self._closing.set()
+        self._threads.shutdown()
+        with self._explained():
+            for keeper in self._keepers:
+                keeper.result()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -7,8 +7,8 @@ from collections import deque
 
 import numpy as np
 
-from edgehsi.runtime.rows import Flag
-from edgehsi.runtime.sources.base import Gap, Lines
+from edgehsi.runtime.rows import Flag, Gap
+from edgehsi.runtime.sources.base import Lines
 
 
 class Backlog:

@@ -15,7 +15,7 @@ from edgehsi.formats import envi
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.envi_header import read_header
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Flag
+from edgehsi.runtime.rows import Gap
 
 log = logging.getLogger(__name__)
 
@@ -31,22 +31,12 @@ class Lines:
 
     Attributes:
         raw: (lines, samples, bands) stored values, good until the source is next asked.
-        arrived: (lines,) seconds on the monotonic clock.
+        arrived: (lines,) seconds on the monotonic clock, or NaN where that is not known.
         counter: The camera's number for the first, if it gave one.
     """
 
     raw: np.ndarray
     arrived: np.ndarray
-    counter: int | None = None
-
-
-@dataclass(frozen=True)
-class Gap:
-    """Lines that were lost. With none, it still marks a break that context must not cross."""
-
-    lines: int
-    flag: Flag
-    noticed: float
     counter: int | None = None
 
 
@@ -62,15 +52,18 @@ class Source(ABC):
 
     Attributes:
         files: What it reads, so that no output can be written over them.
+        lines: How many lines it has, if it is a finished recording.
         waiting: How many lines have arrived and not been taken yet.
         torn_bytes: The length of an incomplete last line.
+        unread_bytes: What was left in a pipe when the flight was stopped.
     """
 
     def __init__(
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
     ) -> None:
         self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
-        self.waiting = self.torn_bytes = 0
+        self.lines: int | None = None
+        self.waiting = self.torn_bytes = self.unread_bytes = 0
 
     @abstractmethod
     def read(self, most: int, stop: threading.Event) -> Arrivals:
@@ -87,17 +80,15 @@ class RawSource(Source):
     def __init__(self, name: str, header_path: Path | None, profile: FlightProfile) -> None:
         if header_path is None:
             raise InputError(f"{name}: raw lines need a layout. Add --header with an ENVI header.")
-        header = read_header(header_path)
+        self.header = header = read_header(header_path)
         layout = envi.read_layout(header)
         if layout.interleave == "bsq" and layout.bands > 1:
             raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
         super().__init__(name, layout, envi.read_metadata(header), (header_path,))
         self.profile = profile
         self.offset = header.integer("header offset", 0)
-        self.ground_lines = envi.ground_lines(header)
-        if self.ground_lines and profile.header:  # it may be another, shorter recording's
+        if envi.ground_lines(header) and profile.header:  # it may be another, shorter recording's
             log.warning("%s: ignoring 'autodarkstartline': every line is ground.", header_path)
-            self.ground_lines = None
         self._last_heard, self._stalled = time.monotonic(), False
 
     def heard(self) -> None:

@@ -1,10 +1,12 @@
 """A file that a recorder is still writing."""
 
 import logging
+import math
 import os
 import sys
 import threading
 import time
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +14,24 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats import envi
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, RawSource, just_arrived
+from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 0.005
+_GLANCE_BYTES = 8
+# Now and then it looks this far past a line of zeros, in case that is what the camera gave.
+_SEARCH_SECONDS, _SEARCH_LINES, _SEARCH_BYTES = 0.5, 1024, 4096
+# Lines that turn up together are spread over the time since the last ones, up to this.
+_LONGEST_BURST_SECONDS = 2.0
 
 
 class Follow(RawSource):
-    """Counts lines from the file's size, since recorders write the header's count last."""
+    """Counts lines from the file's size, since recorders write the header's count last.
+
+    Some set the size first, and fill the file in. So a line counts once its end, or anything after
+    it, is not zero.
+    """
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._path = Path(name)
@@ -30,9 +41,11 @@ class Follow(RawSource):
             raise InputError(f"{name}: no such file. To wait for it to appear, add --header.")
         super().__init__(name, profile.header or envi.find_header(Path(name)), profile)
         self.files += (self._path,)
+        self._ground_lines = None if profile.header else envi.ground_lines(self.header)
+        self._searched_at = -math.inf
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        began = time.monotonic()
+        began, was_there = time.monotonic(), self._path.exists()
         while not self._path.exists():
             self.silence()
             if stop.wait(POLL_SECONDS):
@@ -40,34 +53,104 @@ class Follow(RawSource):
             if self.given_up(time.monotonic() - began):
                 raise InputError(f"{self._path}: never appeared. Check the recorder's output path.")
         self.heard()
-        line_bytes, size = self.layout.line_bytes, 0
-        end = self.offset + self.ground_lines * line_bytes if self.ground_lines else sys.maxsize
-        with self._path.open("rb") as file:
-            file.seek(position := self.offset)
-            while not stop.is_set():
-                before, size = size, os.fstat(file.fileno()).st_size
-                if size < before or self._replaced(file.fileno()):
-                    raise EdgeHSIError(
-                        f"{self._path}: the recorder began it anew. Stream it again."
-                    )
-                self.waiting, torn = divmod(max(0, min(size, end) - position), line_bytes)
-                if size > before:
-                    self.heard()
-                if self.waiting:
-                    data = np.frombuffer(file.read(min(self.waiting, most) * line_bytes), np.uint8)
-                    position += data.size
-                    yield just_arrived(self.layout.view(data))
-                    self.heard()
-                elif self.given_up(seconds := self.silence()):
-                    log.info(
-                        "%s: has not grown for %.0f s, so the recording is over.",
-                        self.name,
-                        seconds,
-                    )
-                    self.report_torn(torn)
-                    return
-                else:
-                    stop.wait(_LOOK_SECONDS)
+        with self._path.open("rb", buffering=0) as file:
+            yield from self._lines(file.fileno(), was_there, most, stop)
+
+    def _lines(
+        self, descriptor: int, was_there: bool, most: int, stop: threading.Event
+    ) -> Arrivals:
+        taken, written = 0, self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
+        arrivals, grew_at, over = deque([math.nan] * written), time.monotonic(), False
+        if written:
+            log.warning(
+                "%s: has %d lines already. When they were taken is not known, so the log gives "
+                "them no time and no pose.",
+                self.name,
+                written,
+            )
+        while not stop.is_set():
+            before, now = written, time.monotonic()
+            if self._whole_lines(descriptor) < written or self._replaced(descriptor):
+                raise EdgeHSIError(f"{self._path}: the recorder began it anew. Stream it again.")
+            if search := now - self._searched_at > _SEARCH_SECONDS:
+                self._searched_at = now
+            written = self._written(descriptor, written, _SEARCH_LINES if search else 1)
+            if written == taken and not over and self.given_up(self.silence()):
+                over = (written := self._written(descriptor, written, sys.maxsize)) == before
+                written += over and self._ends_with_a_line(descriptor, written)
+            if written > before:
+                since = max(grew_at, now - _LONGEST_BURST_SECONDS)
+                arrivals.extend(np.linspace(since, now, written - before + 1)[1:].tolist())
+                grew_at = now
+                self.heard()
+            count = min(written - taken, most)
+            self.waiting = written - taken - count
+            if count:
+                data = self._bytes(descriptor, taken, 0, count * self.layout.line_bytes)
+                times = np.array([arrivals.popleft() for _ in range(count)])
+                yield Lines(self.layout.view(data), times)
+                taken += count
+                self.heard()
+            elif over:
+                self._report_end(descriptor, written)
+                return
+            else:
+                stop.wait(_LOOK_SECONDS)
+        if left := self._written(descriptor, written, 1) - taken:
+            log.warning("%s: stopped with %d of its lines not yet in the map.", self.name, left)
+            self.lines = taken + left
+
+    def _bytes(self, descriptor: int, line: int, start: int, size: int) -> np.ndarray:
+        position = self.offset + line * self.layout.line_bytes + start
+        return np.frombuffer(os.pread(descriptor, size, position), np.uint8)
+
+    def _whole_lines(self, descriptor: int) -> int:
+        lines = max(0, os.fstat(descriptor).st_size - self.offset) // self.layout.line_bytes
+        return min(lines, self._ground_lines or lines)
+
+    def _written(self, descriptor: int, known: int, ahead: int) -> int:
+        """How many lines are written, given that `known` are. It looks `ahead` past zeros."""
+        whole, size = self._whole_lines(descriptor), self.layout.line_bytes
+        glance, middle = min(_GLANCE_BYTES, size), max(0, size - _SEARCH_BYTES) // 2
+
+        def is_ended(line: int) -> bool:
+            return bool(self._bytes(descriptor, line, size - glance, glance).any())
+
+        if known < whole and is_ended(whole - 1):
+            return whole
+        while known < whole:
+            later = range(known + 1, min(whole, known + ahead) + 1)
+            begun = (
+                n
+                for n in later
+                if self._bytes(descriptor, n, middle, min(size, _SEARCH_BYTES)).any()
+            )
+            if not (proved := known + 1 if is_ended(known) else next(begun, 0)):
+                break
+            known = proved
+        return known
+
+    def _ends_with_a_line(self, descriptor: int, line: int) -> bool:
+        """Whether the last line to be begun is whole, and only ends in zeros as the one before."""
+        if line >= self._whole_lines(descriptor):
+            return False
+        size = self.layout.line_bytes
+        this, last = (self._used(descriptor, n) for n in (line, max(0, line - 1)))
+        return this > 0 and this >= last - size // self.layout.bands
+
+    def _used(self, descriptor: int, line: int) -> int:
+        return len(self._bytes(descriptor, line, 0, self.layout.line_bytes).tobytes().rstrip(b"\0"))
+
+    def _report_end(self, descriptor: int, written: int) -> None:
+        log.info("%s: has stopped growing, so the recording is over.", self.name)
+        if written == self._ground_lines:
+            return
+        if blank := self._whole_lines(descriptor) - written:
+            log.warning(
+                "%s: its last %d lines were never written, or only in part.", self.name, blank
+            )
+        tail = self._bytes(descriptor, written, 0, self.layout.line_bytes)
+        self.report_torn(self._used(descriptor, written) if blank else len(tail))
 
     def _replaced(self, descriptor: int) -> bool:
         """Whether, with nothing left to read, the path now names another file."""

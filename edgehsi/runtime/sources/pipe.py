@@ -1,10 +1,13 @@
 """Raw lines on standard input or a FIFO."""
 
 import contextlib
+import logging
 import os
 import select
+import stat
 import sys
 import threading
+import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +15,11 @@ import numpy as np
 from edgehsi.runtime.profile import STANDARD_INPUT, FlightProfile
 from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, just_arrived
 
+log = logging.getLogger(__name__)
+
 _PIPE_BYTES = 2**20
+# How long a stop waits for the pipe to be empty, and then for the end of a line.
+_LULL_SECONDS, _LINE_SECONDS = 0.5, 2.0
 
 
 class Pipe(RawSource):
@@ -37,19 +44,75 @@ class Pipe(RawSource):
 
     def _lines(self, descriptor: int, most: int, stop: threading.Event) -> Iterator[Lines]:
         line_bytes, to_skip, filled = self.layout.line_bytes, self.offset, 0
-        buffer = np.empty(most * line_bytes, np.uint8)
-        while not stop.is_set():
+        buffer, drain = np.empty(most * line_bytes, np.uint8), None
+        while True:
+            room = to_skip or len(buffer)
+            if stop.is_set():
+                drain = drain or _Drain(descriptor)
+                if drain.is_over(between_lines=not filled):
+                    self._report_stop(filled, _unread(descriptor))
+                    return
+                room = min(room, line_bytes)  # so as to end where a line does
             if not select.select([descriptor], [], [], POLL_SECONDS)[0]:
                 self.silence()
                 continue
-            received = os.readv(descriptor, [buffer[filled : to_skip or None].data])
-            if not received:
+            if not (received := os.readv(descriptor, [buffer[filled:room].data])):
                 self.report_torn(filled)
                 return
+            if drain:
+                drain.took(received)
             if to_skip:
                 to_skip -= received
             elif whole := (filled := filled + received) // line_bytes * line_bytes:
+                self.waiting = _unread(descriptor) // line_bytes
                 yield just_arrived(self.layout.view(buffer[:whole]))
                 filled -= whole
                 buffer[:filled] = buffer[whole : whole + filled]
             self.heard()
+
+    def _report_stop(self, torn: int, unread: int) -> None:
+        self.torn_bytes, self.unread_bytes = torn, unread
+        if torn:
+            log.warning(
+                "%s: stopped %d bytes into a line whose end never came. Restart the writer too, "
+                "or the next flight will begin in the middle of that line.",
+                self.name,
+                torn,
+            )
+        elif unread:
+            log.warning(
+                "%s: stopped while its writer went on. %.1f lines (%d bytes) that came since are "
+                "left in the pipe, and are not in the map.",
+                *(self.name, unread / self.layout.line_bytes, unread),
+            )
+
+
+class _Drain:
+    """After a stop: take all that the pipe had accepted, and then wait for a clean place to end."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._owed = descriptor, _unread(descriptor)
+        self._paid_at = time.monotonic()
+
+    def took(self, size: int) -> None:
+        if self._owed > 0:
+            self._owed, self._paid_at = self._owed - size, time.monotonic()
+
+    def is_over(self, between_lines: bool) -> bool:
+        waited = 0 if self._owed > 0 else time.monotonic() - self._paid_at
+        if between_lines:
+            return not _unread(self._descriptor) or waited > _LULL_SECONDS
+        return waited > _LULL_SECONDS + _LINE_SECONDS
+
+
+def _unread(descriptor: int) -> int:
+    """The bytes that wait in a pipe or a socket. A file loses none by not being read."""
+    if stat.S_ISREG(os.fstat(descriptor).st_mode):
+        return 0
+    try:
+        import fcntl
+        import termios
+
+        return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
+    except (OSError, ImportError):
+        return 0

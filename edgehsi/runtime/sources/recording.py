@@ -13,8 +13,8 @@ from edgehsi.formats.envi import open_envi, read_layout
 from edgehsi.formats.envi_header import read_header
 from edgehsi.formats.readers import is_described, open_raster
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Flag
-from edgehsi.runtime.sources.base import Arrivals, Gap, Lines, Source, just_arrived
+from edgehsi.runtime.rows import Flag, Gap
+from edgehsi.runtime.sources.base import Arrivals, Lines, Source, just_arrived
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ class Recording(Source):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile = profile
+        self._profile, self.lines = profile, cube.lines
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         if self._profile.rate:

@@ -1,24 +1,29 @@
 """Raw lines from a TCP server, with reconnection."""
 
 import logging
+import select
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from urllib.parse import urlsplit
 
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.runtime.counters import CounterWatch
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import CounterWatch, Flag
+from edgehsi.runtime.rows import Flag, Gap
 from edgehsi.runtime.sources.backlog import Backlog
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Gap, Lines, RawSource
+from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 1.0
-_DRAIN_SECONDS = 2.0
+_LAST_CALL_SECONDS, _DRAIN_SECONDS = 0.5, 2.0
+# A server that says nothing for half the time that it is given, within these, is dialled again.
+_REDIAL_SECONDS = (1.0, 5.0)
 # A pulled cable sends no goodbye. These probes notice it within five seconds.
 _KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 
@@ -37,8 +42,10 @@ class Tcp(RawSource):
         super().__init__(name, profile.header, profile)
         self._address = (host, port)
         self._backlog = Backlog(self.queue_limit(profile))
-        self._watch = CounterWatch(256**profile.counter_bytes)
+        self._watch = CounterWatch(profile.counter_bytes, profile.rate)
         self._last_line_at: float | None = None
+        self._patience = float(np.clip((profile.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
+        self._fell_silent, self._last_call = False, np.inf
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         with ThreadPoolExecutor(1) as thread:
@@ -68,8 +75,9 @@ class Tcp(RawSource):
                     torn = self._drain(connection, torn, stop)
                 cause = "it sent no whole line"
                 if self._last_line_at != before and not stop.is_set():
-                    heard_at = time.monotonic()
-                    log.warning("%s: the connection closed. Reconnecting.", self.name)
+                    heard_at = self._last_line_at or heard_at
+                    what = "went silent" if self._fell_silent else "closed"
+                    log.warning("%s: the connection %s. Reconnecting.", self.name, what)
             except OSError as error:
                 cause = error.strerror or str(error)
             if self.given_up(time.monotonic() - heard_at):
@@ -77,12 +85,13 @@ class Tcp(RawSource):
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({cause}). Check the camera's server."
                     )
-                log.info("%s: did not come back, so the flight is over.", self.name)
+                log.warning("%s: did not come back, so the flight is over.", self.name)
                 self.report_torn(torn)
                 return
             if self._last_line_at is None:
                 self.silence()
             stop.wait(POLL_SECONDS)
+        self.report_torn(torn)
 
     def _drain(self, connection: socket.socket, torn: int, stop: threading.Event) -> int:
         """Queue lines until the connection ends. Takes and gives the bytes of a torn last line."""
@@ -93,39 +102,71 @@ class Tcp(RawSource):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         prefix, first = self.profile.counter_bytes, True
         self._fill(connection, np.empty(self.offset, np.uint8), stop)
+        doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
         while True:
             frame = np.empty(prefix + self.layout.line_bytes, np.uint8)
             if (filled := self._fill(connection, frame, stop)) < frame.size:
+                if doubted:
+                    self._queue(doubted)
                 return filled or (torn if first else 0)
-            now = time.monotonic()
-            counter = int.from_bytes(frame[:prefix].tobytes(), "little") if prefix else None
-            missing = None if counter is None else self._watch.skipped(counter, 1)
-            if counter is None and first and self._last_line_at is not None:
-                by_time = round((now - self._last_line_at) * (self.profile.rate or 0)) - 1
-                missing = max(by_time, min(torn, 1))
-                log.warning(
-                    "%s: reconnected. With no line counter, the %d lines marked missing are an "
-                    "estimate; set 'counter_bytes' to make it exact.",
-                    self.name,
-                    missing,
-                )
-            if missing is not None:
-                self._backlog.put(Gap(missing, Flag.MISSING, now))
-            self._backlog.put(Lines(self.layout.view(frame[prefix:]), np.array([now]), counter))
+            now, counter = time.monotonic(), int.from_bytes(frame[:prefix].tobytes(), "little")
+            line = Lines(
+                self.layout.view(frame[prefix:]), np.array([now]), counter if prefix else None
+            )
+            if doubted and doubted.counter is not None:
+                self._queue(replace(doubted, counter=self._watch.mended(doubted.counter, counter)))
+            if not prefix and first and self._last_line_at is not None:
+                self._estimate_outage(now - self._last_line_at, torn)
+            if not (doubted := line if prefix and self._watch.surprised_by(counter) else None):
+                self._queue(line)
             self._last_line_at, first = now, False
 
+    def _queue(self, line: Lines) -> None:
+        now = float(line.arrived[0])
+        if (
+            line.counter is not None
+            and (missing := self._watch.skipped(line.counter, 1, now)) is not None
+        ):
+            self._backlog.put(Gap(missing, Flag.MISSING, now))
+        self._backlog.put(line)
+
+    def _estimate_outage(self, seconds: float, torn: int) -> None:
+        missing = max(round(seconds * (self.profile.rate or 0)) - 1, min(torn, 1))
+        log.warning(
+            "%s: reconnected. With no line counter, the %d lines marked missing are an estimate; "
+            "set 'counter_bytes' to make it exact.",
+            self.name,
+            missing,
+        )
+        self._backlog.put(Gap(missing, Flag.MISSING, time.monotonic()))
+
     def _fill(self, connection: socket.socket, buffer: np.ndarray, stop: threading.Event) -> int:
-        view, filled = buffer.data, 0
-        while filled < buffer.size and not stop.is_set():
+        """Receive until the buffer is full, or the connection ends or falls silent.
+
+        After a stop, it still takes what has come already, for a moment.
+        """
+        view, filled, heard_at = buffer.data, 0, time.monotonic()
+        while filled < buffer.size:
+            if stop.is_set():
+                self._last_call = min(self._last_call, time.monotonic() + _LAST_CALL_SECONDS)
+                if not filled and (time.monotonic() > self._last_call or not _readable(connection)):
+                    break
             try:
                 received = connection.recv_into(view[filled:])
             except OSError as error:
-                if isinstance(error, TimeoutError) and error.errno is None:  # our own poll
-                    self.silence()
-                    continue
-                break
+                our_poll = isinstance(error, TimeoutError) and error.errno is None
+                self._fell_silent = our_poll and time.monotonic() - heard_at > self._patience
+                if not our_poll or self._fell_silent or stop.is_set():
+                    break
+                self.silence()
+                continue
             if not received:
+                self._fell_silent = False
                 break
-            filled += received
+            filled, heard_at = filled + received, time.monotonic()
             self.heard()
         return filled
+
+
+def _readable(connection: socket.socket) -> bool:
+    return bool(select.select([connection], [], [], 0)[0])

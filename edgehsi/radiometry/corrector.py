@@ -1,0 +1,161 @@
+"""Stored values to the model's units. Training, scoring and flight all come through here."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.cube import Layout, Metadata
+from edgehsi.formats.manifest import InputSpec
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.diagnosis import SpectrumWatch
+from edgehsi.radiometry.faulty_bands import FaultyBands
+from edgehsi.radiometry.references import References
+from edgehsi.radiometry.resampling import Resampler, band_matrix
+
+log = logging.getLogger(__name__)
+
+# No measurement is this large, and its square would overflow float32 inside a network.
+ABSURD = 1e15
+
+
+class Corrector:
+    """A correction made ready for one camera and one model. The lines may be of any type.
+
+    Attributes:
+        used: (camera bands,) bool: those that reach the model.
+    """
+
+    def __init__(
+        self,
+        source: object,
+        layout: Layout,
+        metadata: Metadata,
+        correction: Correction,
+        model: InputSpec | None = None,
+    ) -> None:
+        """Without a `model`, as in training, the camera's own bands are kept."""
+        bad = {*metadata.bad_bands, *correction.bad_bands}
+        if not bad < set(range(layout.bands)):
+            raise InputError(
+                f"{source}: its bad bands must be among 0 to {layout.bands - 1}, and leave at "
+                "least one. Correct 'bad_bands' or the header's 'bbl'."
+            )
+        reflectance = correction.white or metadata.reflectance_scale
+        self.spec = model or InputSpec(
+            layout.bands,
+            metadata.wavelengths_nm,
+            tuple(sorted(bad)),
+            "reflectance" if reflectance else "stored",
+            dark_subtracted=bool(correction.dark),
+        )
+        self.layout = layout
+        matrix = band_matrix(source, layout.bands, metadata, bad, self.spec)
+        self._resampler = None if matrix is None else Resampler(matrix)
+        self.used = ~np.isin(np.arange(layout.bands), self.spec.ignored_bands)
+        if matrix is not None:
+            log.info("%s: resampling %d bands to %d.", source, layout.bands, self.spec.bands)
+            self.used = np.asarray(matrix.any(axis=0))
+        self._unused = np.flatnonzero(~self.used)
+
+        self._no_data = metadata.no_data if correction.no_data is None else correction.no_data
+        self._saturation = correction.saturation
+        self.references = References(correction, layout, self.used, metadata.reflectance_scale)
+        typical = self.spec.typical if layout.bands == self.spec.bands else None
+        self.faulty = FaultyBands(source, self.used, typical)
+        self.watch = SpectrumWatch(source, self.spec, bool(correction.dark))
+        self._causes = Counter[str]()
+
+    def apply(self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray) -> None:
+        """Correct some lines into the caller's buffers.
+
+        Args:
+            raw: (lines, samples, bands) stored values, in any memory order. BIL is fastest.
+            values: Receives (lines, model bands, samples) float32, with 0 at bad pixels.
+            valid: Receives (lines, samples): false where a pixel is not finite, is no-data or is
+                saturated in a band that the model uses.
+        """
+        lines, top = raw.transpose(0, 2, 1), self.top(raw.dtype)
+        work = np.empty(lines.shape, np.float32) if self._resampler else values
+        valid[:] = True
+        with np.errstate(all="ignore"):
+            np.copyto(work, lines, casting="unsafe")
+            self.references.apply(work)
+            clean, stuck = self._is_clean(lines), self.faulty.may_be_stuck(lines)
+            for n in np.flatnonzero(stuck | (not clean)):
+                line = self.references.covered(lines[n])
+                if stuck[n] or line.max() >= top:
+                    line = self.faulty.mend(line, work[n], top)
+                self._mark_bad(line, valid[n])
+        if (blind := self.references.blind_samples).size:
+            valid[:, blind] = False
+            self._causes["blind"] += blind.size * len(lines)
+        if self._unused.size:
+            work[:, self._unused] = 0
+        if not valid.all():
+            work.transpose(0, 2, 1)[valid == 0] = 0
+        if self._resampler:
+            self._resampler.apply(work, values)
+        self.watch.see(values, valid)
+
+    def _is_clean(self, lines: np.ndarray) -> bool:
+        """A quick look, which spares nearly all lines the search for their bad pixels."""
+        no_data = self.no_data(lines.dtype)
+        if self._within(lines, no_data):
+            return True
+        dead = self.references.dead
+        if not (self._unused.size or dead):
+            return False
+        lines = lines.copy()  # without the values that do not count
+        if dead:
+            for line in lines:
+                dead.cover(line)
+        lines[:, self._unused] = lines[:, self.used.argmax(), None]
+        return self._within(lines, no_data)
+
+    def _within(self, lines: np.ndarray, no_data: float | None) -> bool:
+        high = float(lines.max())
+        low = float(lines.min()) if lines.dtype.kind == "f" or no_data is not None else 0
+        in_range = low > -ABSURD and high < self.top(lines.dtype)
+        return in_range and (no_data is None or not low <= no_data <= high)
+
+    def _mark_bad(self, line: np.ndarray, good: np.ndarray) -> None:
+        """Clear `good` at the bad pixels of a (bands, samples) line."""
+        no_data, top = self.no_data(line.dtype), self.top(line.dtype)
+        used = line[self.used] if self._unused.size else line
+        highs, lows = used.max(axis=0).astype(float), used.min(axis=0).astype(float)
+        missing = ~((highs < ABSURD) & (lows > -ABSURD))
+        if no_data == 0:  # a weak band can truly read 0, so here it takes every band
+            missing |= (highs == 0) & (lows == 0)
+        elif no_data is not None:
+            missing |= (used == no_data).any(axis=0)
+        saturated = (highs >= top) & ~missing
+        good[missing | saturated] = False
+        self._causes.update(missing=int(missing.sum()), saturated=int(saturated.sum()))
+
+    def top(self, dtype: np.dtype) -> float:
+        """The value from which a reading is saturated."""
+        if self._saturation is not None:
+            return self._saturation
+        return np.iinfo(dtype).max if dtype.kind in "iu" else ABSURD
+
+    def no_data(self, dtype: np.dtype) -> float | None:
+        """The value that marks a missing pixel, as a file of that type rounds it."""
+        if self._no_data is None or dtype.kind != "f":
+            return self._no_data
+        with np.errstate(over="ignore"):
+            return float(dtype.type(self._no_data))
+
+    def why_bad(self) -> str:
+        """The commonest cause of bad pixels since the last call, and its remedy."""
+        causes, self._causes = self._causes.copy(), Counter()
+        return _CAUSES[max(_CAUSES, key=causes.__getitem__)]
+
+
+_CAUSES = {
+    "overflow": "the model overflowed. Fly it in FP32.",
+    "saturated": "they are saturated. Shorten the exposure, or check 'saturation'.",
+    "missing": "they hold no data. Check 'no_data', and list empty bands in 'bad_bands'.",
+    "blind": "their white is no brighter than their dark. Record the references again.",
+}

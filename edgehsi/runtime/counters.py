@@ -1,0 +1,92 @@
+"""What a camera's line counter says was lost, and how far to believe it."""
+
+import logging
+import math
+
+from edgehsi.errors import require_that
+
+log = logging.getLogger(__name__)
+
+_FASTEST_LINES_A_SECOND = 2_000
+_RATE_MARGIN = 1.5
+# So many lines may have been lost from a buffer that gave no sign of how long they had waited.
+_BUFFERED_LINES, _BUFFERED_AT_ZERO = 4_000, 64
+_WARN_EVERY_SECONDS = 10
+
+
+def check_counter_bytes(counter_bytes: int, allowed: tuple[int, ...]) -> None:
+    choices = f"{', '.join(map(str, allowed[:-1]))} or {allowed[-1]}"
+    require_that(counter_bytes in allowed, f"'counter_bytes' must be {choices}.")
+
+
+class CounterWatch:
+    """A jump is a gap only if the camera had the time to make that many lines.
+
+    Otherwise the counter was reset or garbled, which marks a break and adds no rows. The time is
+    that since the last line, or that of a recent silence: the lines from before a gap may have
+    waited out that silence in a buffer, and so come just before the lines from after it.
+    """
+
+    def __init__(self, counter_bytes: int, rate: float | None = None) -> None:
+        self._modulus, self._rate = 256**counter_bytes, rate
+        self._last: int | None = None
+        self._expected = 0
+        self._abandoned: int | None = None
+        self._seen_at = self._silence = self._seconds = self._lines = 0.0
+        self._warned_at = -math.inf
+        self._constant = False
+
+    def surprised_by(self, counter: int) -> bool:
+        return self._last is not None and counter % self._modulus not in (
+            self._expected,
+            self._last,
+        )
+
+    def mended(self, counter: int, following: int) -> int:
+        """A surprising line's counter, put right if the next line's shows it to be garbled."""
+        return self._expected if following == (self._expected + 1) % self._modulus else counter
+
+    def skipped(self, counter: int, lines: int, now: float) -> int | None:
+        """How many lines are missing before these; 0 for a break of unknown length; else None."""
+        counter %= self._modulus
+        last, expected, abandoned = self._last, self._expected, self._abandoned
+        self._last, self._expected, self._abandoned = (
+            counter,
+            (counter + lines) % self._modulus,
+            None,
+        )
+        elapsed, self._seen_at = max(0, now - self._seen_at), now
+        if last is None:
+            return None
+        self._silence = max(elapsed, self._silence - elapsed / 2)
+        if counter in (expected, abandoned):
+            self._seconds, self._lines = self._seconds + elapsed, self._lines + lines
+            return None
+        if counter == last:
+            if not self._constant:
+                log.warning(
+                    "the line counter stays at %d, so lost lines cannot be noticed. Check "
+                    "'counter_bytes' and the camera.",
+                    counter,
+                )
+            self._constant = True
+            return None
+        # Landing on the first number is what a reset does, and what a gap hardly ever does.
+        buffered = _BUFFERED_LINES if counter > 1 else _BUFFERED_AT_ZERO
+        missing = (counter - expected) % self._modulus
+        if missing <= min(buffered + self._fastest() * self._silence, self._modulus - buffered):
+            self._lines += missing + lines
+            self._seconds += elapsed
+            return missing
+        self._abandoned = (expected + lines) % self._modulus
+        if now - self._warned_at > _WARN_EVERY_SECONDS:
+            log.warning("the line counter went from %d to %d: taking it as reset.", last, counter)
+            self._warned_at = now
+        return 0
+
+    def _fastest(self) -> float:
+        if self._rate:
+            return _RATE_MARGIN * self._rate
+        if self._seconds < 1 or self._lines < 100:
+            return _FASTEST_LINES_A_SECOND
+        return _RATE_MARGIN * self._lines / self._seconds

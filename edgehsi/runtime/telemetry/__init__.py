@@ -1,0 +1,1 @@
+"""MAVLink: health, warnings and class cover out, and the aircraft's pose in."""
