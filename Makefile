@@ -3,7 +3,10 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 BINDINGS := .venv/tensorrt-bindings
 
-.PHONY: demo test lint bindings
+RTX := .venv/tensorrt-rtx
+BOARD := .venv/aarch64
+
+.PHONY: demo test lint bindings rtx engines aarch64
 
 demo: $(INSTALLED)
 	$(BIN)/edgehsi demo --force
@@ -26,6 +29,23 @@ $(BINDINGS)/10.3: WHEEL = tensorrt-cu12-bindings==10.3.0
 $(BINDINGS)/11.4: WHEEL = tensorrt-cu12-bindings==11.4.0.106
 $(BINDINGS)/%: | $(INSTALLED)
 	$(BIN)/pip install --quiet --no-deps --target $@ $(WHEEL)
+
+# NVIDIA's real parser and builder, which need no GPU. The tests use them when EDGEHSI_RTX names
+# this folder. `make engines` builds every model at every precision with them.
+rtx: $(RTX)
+
+engines: $(RTX)
+	EDGEHSI_RTX=$(abspath $(RTX)) $(BIN)/pytest -q -m every_engine
+
+$(RTX): | $(INSTALLED)
+	$(BIN)/pip install --quiet --no-deps --target $@ \
+		tensorrt-rtx-cu12-bindings==1.7.1.116 tensorrt-rtx-cu12-libs==1.7.1.116
+
+# An emulated Jetson. The tests use it when EDGEHSI_AARCH64 names this folder.
+aarch64: $(BOARD)/ready
+
+$(BOARD)/ready: .ci/aarch64 pyproject.toml | $(INSTALLED)
+	.ci/aarch64 $(BOARD)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

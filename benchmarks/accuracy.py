@@ -66,7 +66,9 @@ def trials(study: Study, subject: Subject, test: np.ndarray, seed: int) -> Figur
     clean = (seen_by(subject, array)[0] == test)[test > 0].mean()
     for name in CHANGES:
         for strength in STRENGTHS[name]:
-            ids, novelty = seen_by(disturbed(subject, name, strength, rng.integers(2**31)), array)
+            ids, novelty = seen_by(
+                disturbed(subject, name, strength, int(rng.integers(2**31))), array
+            )
             figures["lost", f"`{name}` {strength:g}"].append(clean - (ids == test)[test > 0].mean())
             figures["unknown", f"`{name}` {strength:g}"].append((novelty > 1)[test > 0].mean())
     assert cube.wavelengths_nm
@@ -116,6 +118,7 @@ def main() -> None:
     given = parser.parse_args()
     study, seeds = Study(given.out), range(given.seeds)
     folds = study.unseen_ends()
+    protocols: list[tuple[str, Fold | None, str]]
     protocols = [("Unseen ends of fields, four folds", fold, "none") for fold in folds]
     protocols += [("Unseen blocks, the default split", None, "blocks")]
     protocols += [("Random 10%, the papers' protocol", None, "random")]

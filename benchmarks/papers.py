@@ -1,9 +1,12 @@
 """The table in docs/models.md: each published network beside its paper, and on unseen ground."""
 
-import statistics
+import json
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
 
-from study import Fold, Study, arguments, percent, print_table
+from study import Study, arguments, on_every_core, percent, print_table
 
 from edgehsi.evaluation.scoring import Exam
 from edgehsi.training.assessment import score_run
@@ -34,24 +37,15 @@ PAPERS = {
 }
 
 
-def row(study: Study, name: str, seeds: int, folds: list[Fold]) -> list[object]:
+def paper_run(study: Study, name: str, seed: int) -> tuple[Path, dict[str, Any]]:
+    """A run under its paper's protocol, and its scores as that paper counts them."""
     paper = PAPERS[name]
-    runs = [study.run(name, s, validation_fraction=paper.validation_fraction) for s in range(seeds)]
-    scores = [
-        score_run(path, Exam(study.cube, study.labels)) if paper.scored_on_all else s
-        for path, s in runs
-    ]
-    means = (100 * statistics.mean(s[key] for s in scores) for key in ("oa", "aa", "kappa"))
-    unseen = [study.run(name, 0, fold, epochs=paper.fold_epochs)[1]["oa"] for fold in folds]
-    ours = " / ".join(f"{mean:.2f}" for mean in means)
-    return [
-        f"`{name}`",
-        *(percent([oa]) for oa in unseen),
-        paper.protocol,
-        seeds,
-        ours,
-        paper.figures,
-    ]
+    path, scores = study.run(name, seed, validation_fraction=paper.validation_fraction)
+    if paper.scored_on_all:
+        if not (kept := path / "on_all.json").exists():
+            kept.write_text(json.dumps(score_run(path, Exam(study.cube, study.labels))))
+        scores = json.loads(kept.read_text())
+    return path, scores
 
 
 def main() -> None:
@@ -59,9 +53,17 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=PAPERS, default=list(PAPERS))
     given = parser.parse_args()
     study = Study(given.out)
-    header = ["Recipe", *(f"Unseen fold {n + 1}, OA" for n in range(len(given.fold)))]
-    header += ["Paper's protocol", "Seeds", "OA / AA / kappa here", "In the paper"]
-    print_table(header, (row(study, name, given.seeds, given.fold) for name in given.models))
+    folds, rows = study.unseen_ends()[:2], []
+    for name in given.models:
+        paper = PAPERS[name]
+        jobs = [partial(paper_run, study, name, seed) for seed in range(given.seeds)]
+        jobs += [partial(study.run, name, 0, fold, epochs=paper.fold_epochs) for fold in folds]
+        scores = [scores for _, scores in on_every_core(jobs)]
+        ours = (percent(s[key] for s in scores[: given.seeds]) for key in ("oa", "aa", "kappa"))
+        unseen = (percent([s["oa"]]) for s in scores[given.seeds :])
+        rows.append([f"`{name}`", *unseen, paper.protocol, " / ".join(ours), paper.figures])
+    header = ["Recipe", *(f"Unseen fold {n + 1}, OA" for n in range(len(folds)))]
+    print_table([*header, "Paper's protocol", "OA / AA / kappa here", "In the paper"], rows)
 
 
 if __name__ == "__main__":

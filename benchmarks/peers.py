@@ -1,5 +1,6 @@
 """The classical classifiers that linenet is held against, from scikit-learn."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +26,9 @@ def best_peer(train: Labelled, test: Labelled) -> tuple[float, str]:
             model = make_pipeline(StandardScaler(), SVC(C=100))
             if kind == "LDA":
                 model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
-            model.fit(*_pixels(train, side, divided))
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of a class with one pixel
+                model.fit(*_pixels(train, side, divided))
             name = kind + ", 3×3 mean" * (side > 1) + ", over brightness" * divided
             scores.append((model.score(*_pixels(test, side, divided)), name))
     return max(scores)

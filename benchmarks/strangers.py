@@ -24,17 +24,18 @@ def unknown_scenes(
     slipped = np.roll(raw, rng.integers(raw.shape[2], raw[0].size - raw.shape[2]))
     yield "Raw lines read out of step", slipped.transpose(0, 2, 1)
     for band in rng.choice(cube.shape[2], _STUCK_BANDS, replace=False):
+        stuck = np.arange(cube.shape[2]) == band
         for name, level in (("full scale", cube.max()), ("the dark level", 0)):
             yield (
                 f"One band stuck at {name}",
-                np.where(np.arange(cube.shape[2]) == band, level, cube),
+                np.where(stuck, level, cube),
             )
 
 
 def with_objects(
     cube: np.ndarray, ids: np.ndarray, test: np.ndarray, side: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Squares of test pixels, laid inside fields of a class unlike them; and the squares' labels."""
+    """Squares of test pixels, laid inside fields of an unlike class; and the squares' labels."""
     means = {c: cube[ids == c].mean(axis=0) for c in np.unique(ids[ids > 0])}
     units = {c: mean / np.linalg.norm(mean) for c, mean in means.items()}
     windows = np.lib.stride_tricks.sliding_window_view(test, (side, side))

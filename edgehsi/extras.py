@@ -11,6 +11,8 @@ _WORKSTATION = ("torch", "onnx", "scipy", "h5py", "rasterio", "matplotlib", "PIL
 _EXTRA_OF = dict.fromkeys(_WORKSTATION, "train") | {
     "pycuda": "jetson",
     "tensorrt": "tensorrt",
+    "tensorrt_rtx_libs": "rtx",
+    "tensorrt_rtx_bindings": "rtx",
     "pymavlink": "mavlink",
     "serial": "mavlink",
 }

@@ -35,4 +35,4 @@ install -m 644 "$checkout/runtime/edgehsi.service" /etc/systemd/system/
 systemctl daemon-reload
 
 sudo -u edgehsi "$venv/bin/edgehsi" doctor --disk "$home"
-echo "Next: copy a bundle to $home/bundle and edit $home/flight.yaml. See docs/jetson.md."
+echo "Next: set the power mode, copy a bundle to $home/bundle and edit $home/flight.yaml. See docs/jetson.md."

@@ -127,9 +127,13 @@ def cli(capsys):
     return Cli(capsys)
 
 
+def folder_named_by(variable):
+    if not (folder := os.environ.get(variable)):
+        pytest.skip(f"{variable} is not set: see docs/architecture.md")
+    return Path(folder).absolute()
+
+
 @pytest.fixture(scope="session")
 def samples():
     """The folder of real files."""
-    if not (folder := os.environ.get("EDGEHSI_SAMPLES")):
-        pytest.skip("EDGEHSI_SAMPLES is not set")
-    return Path(folder)
+    return folder_named_by("EDGEHSI_SAMPLES")

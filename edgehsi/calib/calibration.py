@@ -19,7 +19,7 @@ from edgehsi.calib.ranges import measure_ranges
 from edgehsi.calib.tiles import choose_tiles, read_excerpt
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.export.halves import store_halves
-from edgehsi.export.rules import check_rules
+from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.bundle import Bundle, open_bundle, store
 from edgehsi.formats.labels import read_labels
@@ -163,7 +163,7 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
         log.warning("%s is not offered: even one layer of it fails the gate.", name)
         return report, None
     graph = candidate.stored(report.reduced_layers)
-    if "tensorrt" in candidate.backends and (violations := check_rules(graph)):
+    if "tensorrt" in candidate.backends and (violations := tensorrt_problems(graph)):
         log.warning("%s is not offered: %s. List that layer in 'exclude'.", name, violations[0])
         return report, None
 
@@ -172,7 +172,7 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
         candidate.judged(report.reduced_layers).SerializeToString(),
     )
     with OnnxRuntimeBackend(bundle.manifest, judged, stored.valid.shape[1], 8) as backend:
-        tolerance = 2 * stored_lines_error(backend, stored) + _SELF_TEST_MARGIN
+        tolerance = 2 * stored_lines_error(backend, stored)[0] + _SELF_TEST_MARGIN
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
     data = graph.SerializeToString()
     stem = f"step-{candidate.precision}-{checksum(data)[:8]}"

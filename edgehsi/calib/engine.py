@@ -12,6 +12,7 @@ from edgehsi.formats.manifest import Manifest
 from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
 from edgehsi.runtime.backends.gpu import Gpu
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.backends.toolkit import Toolkit
 from edgehsi.runtime.selftest import stored_lines_error
 
 log = logging.getLogger(__name__)
@@ -43,15 +44,16 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> dict[s
         log.info("Building a %s engine on %s. This can take minutes.", key.precision, key.device)
         widest = max(key.samples, stored.valid.shape[1])  # the self-test must fit too
         with gpu.current():
-            plan = _compile(gpu, bundle, model, key, widest)
+            plan = compile_engine(gpu.toolkit, bundle, model, key, widest)
         with TensorRtBackend(
             manifest, plan, gpu, widest, block, precision=key.precision
         ) as backend:
-            error = stored_lines_error(backend, stored)
+            error, output = stored_lines_error(backend, stored)
         if error > graph.self_test_tolerance:
             raise EdgeHSIError(
                 f"{bundle.path}: the {key.precision} engine does not reproduce the stored lines "
-                f"(error {error:.1e}, allowed {graph.self_test_tolerance:.1e}) and was discarded. "
+                f"(error {error:.1e} in its {output}, allowed {graph.self_test_tolerance:.1e}) and "
+                "was discarded. "
                 "Build another precision, or calibrate again with the suspect layers in 'exclude'."
             )
         record = engines.save_engine(bundle, key, plan, error)
@@ -77,29 +79,21 @@ def _cached(bundle: Bundle, key: engines.EngineKey) -> engines.EngineRecord | No
     return None
 
 
-def _compile(gpu: Gpu, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int) -> bytes:
-    trt = gpu.trt
-    builder = trt.Builder(gpu.logger)
-    flags = trt.NetworkDefinitionCreationFlag
-    typing = (
-        flags.EXPLICIT_BATCH
-        if gpu.major < 10
-        else flags.STRONGLY_TYPED
-        if gpu.major == 10
-        else None
-    )
-    network = builder.create_network(0 if typing is None else 1 << int(typing))
-    parser = trt.OnnxParser(network, gpu.logger)
-    if not parser.parse(model):
-        errors = "".join(f"\n  {parser.get_error(i)}" for i in range(parser.num_errors))
+def compile_engine(
+    toolkit: Toolkit, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int
+) -> bytes:
+    """The plan of an engine for lines from `key.samples` to `widest` wide."""
+    trt, (builder, network, _parser, errors) = toolkit.trt, toolkit.parse(model)
+    if errors:
+        listed = "".join(f"\n  {error}" for error in errors)
         raise EdgeHSIError(
-            f"{bundle.path}: TensorRT {gpu.version} cannot parse the {key.precision} graph. "
-            f"Try another precision, or change the node that it names:{errors}"
+            f"{bundle.path}: TensorRT {toolkit.version} cannot parse the {key.precision} graph. "
+            f"Try another precision, or change the node that it names:{listed}"
         )
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
-    if gpu.major < 10:
+    if toolkit.major < 10:
         _set_precision(trt, network, config, key.precision)
     config.add_optimization_profile(_shapes(builder, bundle.manifest, key, widest))
 

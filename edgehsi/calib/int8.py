@@ -108,6 +108,10 @@ class _Writer:
     def array(self, name: str) -> np.ndarray:
         return numpy_helper.to_array(self._stored[name])
 
+    def copy(self, name: str, new_name: str) -> str:
+        self.added.append(numpy_helper.from_array(self.array(name), new_name))
+        return new_name
+
     def is_vector(self, name: str, length: int) -> bool:
         return name in self._stored and list(self._stored[name].dims) == [length]
 
@@ -146,6 +150,8 @@ def _for_tensorrt(
         1 - layer.weight: np.array(max(-before[0], before[1], _SMALLEST_SCALE) / 127),
         layer.weight: _weight_scales(writer.array(node.input[layer.weight]), layer.axis),
     }
+    # As NVIDIA's own quantiser does: a head's chunks share their weights, and its pairs must not.
+    node.input[layer.weight] = writer.copy(node.input[layer.weight], f"{node.output[0]}/weight")
     nodes = []
     for position, scale in scales.items():
         target = f"{node.output[0]}/in{position}"

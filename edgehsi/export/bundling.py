@@ -10,7 +10,7 @@ from edgehsi.errors import EdgeHSIError
 from edgehsi.export import parity
 from edgehsi.export.graph import step_graph
 from edgehsi.export.halves import store_halves
-from edgehsi.export.rules import check_rules
+from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.export.step import Step
 from edgehsi.formats.atomic import staged_folder
 from edgehsi.formats.bundle import MANIFEST, Bundle, store
@@ -44,7 +44,7 @@ def export(
         step, macs = Step(trained), trained.macs_per_pixel()
         states = step.state_specs()
         graph = step_graph(step, states, len(record.classes))
-        problems = tuple(dict.fromkeys(map(str, check_rules(graph))))
+        problems = tensorrt_problems(graph)
         lines = parity.expected_lines(trained, *source.sample(), macs)
         entry = GraphEntry(
             store(folder, "step.onnx", graph.SerializeToString()),

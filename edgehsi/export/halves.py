@@ -14,9 +14,12 @@ from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 def store_halves(
     folder: Path, stem: str, model: onnx.ModelProto, macs_per_pixel: int
 ) -> tuple[StoredFile, StoredFile] | None:
-    """Write the halves into a bundle's folder, if the model is light enough to gain by them."""
-    one_projection = sum(LINES in node.input for node in model.graph.node) == 1
-    if macs_per_pixel > LIGHT_MACS or not one_projection:
+    """Write the halves into a bundle's folder, if the model is light enough to gain by them.
+
+    A model with a lookout reads the lines twice, and cannot be cut.
+    """
+    has_lookout = any(node.name.startswith("/novelty/") for node in model.graph.node)
+    if macs_per_pixel > LIGHT_MACS or has_lookout:
         return None
     front, back = (half.SerializeToString() for half in _halves(model))
     return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)

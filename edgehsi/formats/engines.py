@@ -1,6 +1,7 @@
 """The TensorRT engines cached in a bundle's `engines` folder, each with a record beside it."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -64,17 +65,40 @@ def save_engine(
     return record
 
 
-def fresh_engines(bundle: Bundle, device: str, tensorrt: str) -> list[EngineRecord]:
-    """The engines built on this device and version from the bundle's present graphs."""
-    graphs = {g.file.sha256 for g in bundle.manifest.graphs if "tensorrt" in g.backends}
+def stored_engines(bundle: Bundle) -> list[EngineRecord]:
+    """Every engine that has a record, stale or not."""
     records = []
     for path in sorted(folder(bundle).glob("*.json")):
         try:
-            record = read_versioned(EngineRecord, path, FORMAT_VERSION, _REMEDY)
+            records.append(read_versioned(EngineRecord, path, FORMAT_VERSION, _REMEDY))
         except InputError as error:
             log.warning("ignoring an engine: %s", error)
-            continue
-        key = record.key
-        if (key.device, key.tensorrt) == (device, tensorrt) and key.graph_sha256 in graphs:
-            records.append(record)
     return records
+
+
+def staleness(bundle: Bundle, key: EngineKey, device: str, tensorrt: str) -> list[str]:
+    """What has changed since an engine was built, each to follow "it was built"."""
+    changes = []
+    if key.device != device:
+        changes.append(f"on '{key.device}', and this is '{device}'")
+        if key.device.rpartition(",")[0] == device.rpartition(",")[0]:
+            changes[-1] += " (the power mode sets the multiprocessors: check nvpmodel -q)"
+    if key.tensorrt != tensorrt:
+        changes.append(f"with TensorRT {key.tensorrt}, and this is {tensorrt}")
+    if all(
+        key.graph_sha256 != g.file.sha256
+        for g in bundle.manifest.graphs
+        if "tensorrt" in g.backends
+    ):
+        changes.append(f"from an earlier {key.precision} graph")
+    return changes
+
+
+def fewest(changes: Iterable[list[str]]) -> str:
+    """The changes of the engine that has the fewest, as one phrase."""
+    return "; ".join(next(iter(sorted(changes, key=len)), []))
+
+
+def fresh_engines(bundle: Bundle, device: str, tensorrt: str) -> list[EngineRecord]:
+    """The engines built on this device and version from the bundle's present graphs."""
+    return [r for r in stored_engines(bundle) if not staleness(bundle, r.key, device, tensorrt)]

@@ -20,7 +20,9 @@ from edgehsi.models.smoothing import Diffusion, Tent
 VOTE_SCALE = 8.0
 
 # A pixel that gives a class less than this has ruled it out.
-_VETO = 5e-4
+_VETO = 1e-4
+# What a class loses in logits, for each threshold by which its Gaussian rules a pixel out.
+_PENALTY = 40.0
 # A pixel alone is unknown from this many times the threshold.
 _ALONE = 2
 _TINY = 1e-4
@@ -96,8 +98,8 @@ class Spectral(Stage):
         self.classifier, self.novelty = Perceptron(hidden, classes), Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = vote_weight(x)
-        return ballots(self.classifier(x, weight), self.novelty(x), weight)
+        weight, (novelty, excess) = vote_weight(x), self.novelty(x)
+        return ballots(self.classifier(x, weight, _PENALTY * excess), novelty, weight)
 
 
 def ballots(votes: Tensor, novelty: Tensor, weight: Tensor) -> Tensor:

@@ -10,8 +10,11 @@ from edgehsi.models.smoothing import FEATURES, Diffusion
 
 DILATIONS = (1, 2, 4)
 
+# Of the novelty, and of the threshold.
+_FAR_BETTER, _RULED_OUT = 1.6, 0.8
 
-class Novelty(Stage):
+
+class Novelty(nn.Module):
     """How far a pixel is from the class that it fits best.
 
     For each class that is the larger of two things: the Mahalanobis distance from its Gaussian, and
@@ -43,24 +46,30 @@ class Novelty(Stage):
         squares = functional.conv2d(white * white, ones, groups=int(self.offset.shape[0]))
         return squares.flatten(2).sqrt(), (x[:, -1:].flatten(2) - 1) / self.usual
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, 1, lines, samples) novelty; and for each class, how far it is ruled out.
+
+        That is 0 unless the pixel is far from the class, and another fits it far better.
+        """
         distance, unexplained = self.parts(x)
-        unexplained = unexplained / self.thresholds[1]
+        distance, unexplained = distance / self.thresholds[0], unexplained / self.thresholds[1]
         # Squared, so that ordinary noise does not mask the distance.
-        larger = torch.maximum(distance / self.thresholds[0], unexplained * unexplained)
-        return larger.amin(1).clamp(max=MOST_UNEXPLAINED).view_as(x[:, -1:])
+        novelty = torch.maximum(distance, unexplained * unexplained).amin(1, keepdim=True)
+        excess = (distance - (_FAR_BETTER * novelty).clamp(min=_RULED_OUT)).relu()
+        plane = x.shape[2], x.shape[3]
+        return novelty.clamp(max=MOST_UNEXPLAINED).unflatten(2, plane), excess.unflatten(2, plane)
 
 
-class Delay(Stage):
-    """Changes nothing, and makes a stream's output lag by its radius."""
+class LateNovelty(Stage):
+    """Novelty, which in a stream lags by the radius."""
 
-    def __init__(self, radius: int) -> None:
+    def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
-        self.radius = radius
+        self.radius, self.novelty = radius, Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
         r = self.radius
-        return x[:, :, r:-r, r:-r] if r else x
+        return self.novelty(x[:, :, r:-r, r:-r] if r else x)[0]
 
 
 class Lookout(nn.Module):
@@ -74,5 +83,5 @@ class Lookout(nn.Module):
         self.dilations = tuple(d for n, d in enumerate(DILATIONS, 1) if sum(DILATIONS[:n]) <= reach)
         self.projection = ShapeProjection(bands, brightness)
         self.trunk = nn.Sequential(
-            *map(Diffusion, self.dilations), Novelty(classes), Delay(reach - sum(self.dilations))
+            *map(Diffusion, self.dilations), LateNovelty(reach - sum(self.dilations), classes)
         )

@@ -21,13 +21,16 @@ class Perceptron(Stage):
         self.mlp = nn.Sequential(*layers[:-1])
         self.softmax = _Softmax()
 
-    def forward(self, x: Tensor, weight: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, weight: Tensor | None = None, penalty: Tensor | None = None
+    ) -> Tensor:
         y = x
         for layer in self.mlp:
             if isinstance(layer, nn.Linear):
                 y = functional.conv2d(y, layer.weight[..., None, None], layer.bias)
             else:
                 y = layer(y)
+        y = y if penalty is None else y - penalty
         return self.softmax(y, x[:, -1:] if weight is None else weight)
 
 

@@ -49,7 +49,8 @@ class Correction:
             "'panel_reflectance', 'exposure_ratio' and 'white_dark' need a white reference. "
             "Add --white.",
         )
-        levels = [float(dark) for dark in (self.dark, self.white_dark) if isinstance(dark, Real)]
+        darks: tuple[object, ...] = (self.dark, self.white_dark)
+        levels = [float(dark) for dark in darks if isinstance(dark, Real)]
         require_that(all(map(math.isfinite, levels)), "a dark level must be a finite number.")
 
     def references(self) -> list[Path]:

@@ -49,7 +49,9 @@ class FaultyBands:
             return line
         sound, line = np.flatnonzero(self._used & ~saturated & ~still), line.copy()
         for band in faulty.tolist():
-            beside = sound[np.clip(np.searchsorted(sound, band) - [1, 0], 0, len(sound) - 1)]
+            beside = sound[
+                np.clip(np.searchsorted(sound, band) - np.array([1, 0]), 0, len(sound) - 1)
+            ]
             # Beside bands as quiet as itself, it is only a band with no light in it.
             if still[band] and ranges[beside].max() < _LIVELY * np.median(ranges[sound]):
                 continue

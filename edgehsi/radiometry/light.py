@@ -6,7 +6,7 @@ from edgehsi.formats.manifest import InputSpec
 
 # The sizes of the changes that training shows a model. Each is a standard deviation, but for the
 # power of the wavelength, which is uniform up to this.
-_TILT, _CURVE, _SKYLIGHT, _HAZE, _SHIFT_NM, BAND_GAIN = 0.45, 0.015, 0.05, 0.02, 0.7, 0.006
+_TILT, _CURVE, _SKYLIGHT, _HAZE, _SHIFT_NM, BAND_GAIN = 0.45, 0.015, 0.1, 0.02, 0.7, 0.006
 _DIMMEST, _BRIGHTEST = 0.25, 2.5
 _ASSUMED_NM = (400, 1000)
 

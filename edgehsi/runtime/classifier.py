@@ -136,9 +136,10 @@ class StreamClassifier:
         lines = np.asarray(lines)
         lines = lines[None] if lines.ndim == 2 else lines
         core, when = self._ready_for(lines), time.time() if timestamp is None else timestamp
+        self._tick(timestamp)
         if counter is not None and len(lines):
             counter = int(counter)
-            missing = self._counters.skipped(counter, len(lines), self._now(timestamp))
+            missing = self._counters.skipped(counter, len(lines), self._seconds)
             if missing is not None:
                 self._parts.append(core.step(Gap(missing, Flag.MISSING, when)))
                 self._rows_due += missing
@@ -151,12 +152,11 @@ class StreamClassifier:
         self._rows_due += len(lines)
         return self._take(core, len(lines) + max(1, _CATCH_UP_PIXELS // core.backend.samples))
 
-    def _now(self, timestamp: float | None) -> float:
-        """Seconds that pass as fast as the faster of our clock and the caller's."""
+    def _tick(self, timestamp: float | None) -> None:
+        """Count seconds as fast as the faster of our clock and the caller's."""
         (before, stamped), self._clocks = self._clocks, (time.monotonic(), timestamp)
         by_stamps = 0 if stamped is None or timestamp is None else timestamp - stamped
         self._seconds += max(self._clocks[0] - before, by_stamps)
-        return self._seconds
 
     def _take(self, core: Core, most: float) -> Classified:
         made, end = list[Classified](), self._rows_returned + most
@@ -167,7 +167,7 @@ class StreamClassifier:
             else:
                 self._parts.popleft()
         rows = joined(made) if made else core.rows.nothing()
-        self._watch.add(rows, self._now(self._clocks[1]))
+        self._watch.add(rows, self._seconds)
         return rows
 
     def _ready_for(self, lines: np.ndarray) -> Core:
@@ -200,7 +200,8 @@ class StreamClassifier:
         if self._core is None:
             samples = self._backend.samples if self._backend else 0
             no_rows = np.zeros((0, samples), np.uint8), np.zeros((0, samples)), np.zeros((0, 0, 0))
-            return Classified(0, *no_rows, *(np.zeros(0) for _ in range(4)), no_rows[1])
+            none = np.zeros(0)
+            return Classified(0, *no_rows, none, none, none, none, no_rows[1])
         self._parts.append(iter([self._core.finish()]))
         return self._take(self._core, math.inf)
 

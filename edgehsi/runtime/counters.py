@@ -11,7 +11,7 @@ _FASTEST_LINES_A_SECOND = 2_000
 _RATE_MARGIN = 1.5
 # So many lines may have been lost from a buffer that gave no sign of how long they had waited.
 _BUFFERED_LINES, _BUFFERED_AT_ZERO = 4_000, 64
-_WARN_EVERY_SECONDS = 10
+_STALL_SECONDS, _WARN_EVERY_SECONDS = 0.5, 10
 
 
 def check_counter_bytes(counter_bytes: int, allowed: tuple[int, ...]) -> None:
@@ -60,7 +60,8 @@ class CounterWatch:
             return None
         self._silence = max(elapsed, self._silence - elapsed / 2)
         if counter in (expected, abandoned):
-            self._seconds, self._lines = self._seconds + elapsed, self._lines + lines
+            if elapsed < _STALL_SECONDS:
+                self._seconds, self._lines = self._seconds + elapsed, self._lines + lines
             return None
         if counter == last:
             if not self._constant:
@@ -75,8 +76,6 @@ class CounterWatch:
         buffered = _BUFFERED_LINES if counter > 1 else _BUFFERED_AT_ZERO
         missing = (counter - expected) % self._modulus
         if missing <= min(buffered + self._fastest() * self._silence, self._modulus - buffered):
-            self._lines += missing + lines
-            self._seconds += elapsed
             return missing
         self._abandoned = (expected + lines) % self._modulus
         if now - self._warned_at > _WARN_EVERY_SECONDS:

@@ -1,6 +1,8 @@
 """`doctor`: checking a machine and a bundle."""
 
 import shutil
+import subprocess
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +15,7 @@ from edgehsi.formats.manifest import GraphEntry
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.onnx_runtime import known_fault
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.selftest import stored_lines_error
@@ -48,10 +51,26 @@ def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
         checks.append(Check("gpu", "ok", f"{gpu.identity}; TensorRT {gpu.version}"))
     except EdgeHSIError as error:
         checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
-    checks.append(_disk(disk))
+    checks += [cpu := _onnx_runtime(gpu), _disk(disk)]
     if bundle_path:
-        checks += _bundle(open_bundle(bundle_path), gpu)
+        checks += _bundle(open_bundle(bundle_path), gpu, cpu.status == "ok")
     return checks
+
+
+def _onnx_runtime(gpu: Gpu | None) -> Check:
+    """It is tried in a process of its own, since a bad one can abort."""
+    if not (fault := known_fault()) and sys.modules.get("onnxruntime") is None:
+        done = subprocess.run(
+            [sys.executable, "-c", "import onnxruntime"], capture_output=True, text=True
+        )
+        if done.returncode:
+            cause = done.stderr.strip().rpartition("\n")[2] or f"status {done.returncode}"
+            fault = (
+                f"it does not load ({cause}). Run pip install . again, which chooses one that does."
+            )
+    if fault:
+        return Check("onnxruntime", "warning" if gpu else "failed", f"no CPU back end: {fault}")
+    return Check("onnxruntime", "ok", "it loads")
 
 
 def _power(mode: str) -> Check:
@@ -77,7 +96,7 @@ def _disk(path: Path) -> Check:
     return Check("disk", status, f"{detail}. Free some space.")
 
 
-def _bundle(bundle: Bundle, gpu: Gpu | None) -> Iterator[Check]:
+def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
     try:
         bundle.verify()
     except EdgeHSIError as error:
@@ -85,7 +104,7 @@ def _bundle(bundle: Bundle, gpu: Gpu | None) -> Iterator[Check]:
         return
     yield Check("checksums", "ok", "every file matches the manifest")
     for graph in bundle.manifest.graphs:
-        if "onnxruntime" in graph.backends:
+        if cpu and "onnxruntime" in graph.backends:
             yield _self_test(bundle, graph, None, None)
     if gpu is None:
         return
@@ -94,7 +113,10 @@ def _bundle(bundle: Bundle, gpu: Gpu | None) -> Iterator[Check]:
         yield _self_test(bundle, bundle.graph(record.key.precision, "tensorrt"), gpu, record)
     if not records:
         remedy = f"Run: edgehsi build {bundle.path} --samples N"
-        yield Check("engines", "warning", f"none is built for this GPU and TensorRT. {remedy}")
+        keys = (record.key for record in engines.stored_engines(bundle))
+        stale = [engines.staleness(bundle, key, gpu.identity, gpu.version) for key in keys]
+        cause = f"the nearest was built {engines.fewest(stale)}" if stale else "none is built"
+        yield Check("engines", "failed" if stale else "warning", f"{cause}. {remedy}")
 
 
 def _self_test(
@@ -113,10 +135,10 @@ def _self_test(
         choice = BackendChoice("onnxruntime", graph.precision)
         opened: Backend = backend or open_backend(bundle, width, choice, probabilities=True)[0]
         with opened:
-            error = stored_lines_error(opened, stored)
+            error, output = stored_lines_error(opened, stored)
     except EdgeHSIError as failure:
         return Check(name, "failed", str(failure))
-    detail = f"error {error:.1e}, allowed {graph.self_test_tolerance:.1e}"
+    detail = f"error {error:.1e} in its {output}, allowed {graph.self_test_tolerance:.1e}"
     if error <= graph.self_test_tolerance:
         return Check(name, "ok", detail)
     remedy = "Build it again with edgehsi build --force." if record else REMEDY

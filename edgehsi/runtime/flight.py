@@ -103,7 +103,7 @@ def inputs(source: Source, profile: FlightProfile) -> list[Path]:
 
 
 def _outcome(source: Source, totals: dict[str, Any], pixels: int) -> dict[str, Any]:
-    lines, expected = totals["lines_in"], source.lines
+    lines, expected = totals["lines_in"], source.lines_expected
     outcome: dict[str, Any] = {
         "partial": expected is not None and lines < expected,
         "lines_expected": expected,

@@ -44,6 +44,16 @@ def hardware(root: Path = Path("/")) -> dict[str, str | int | None]:
     }
 
 
+def offline_arm_cores() -> str:
+    """Those that a Jetson's power mode has turned off, as in "8-11". Empty on other machines."""
+    if platform.machine() != "aarch64":
+        return ""
+    cpu = Path("/sys/devices/system/cpu")
+    if _text(cpu / "online") == _text(cpu / "present"):
+        return ""
+    return _text(cpu / "offline").strip() or "some"
+
+
 def power_mode() -> str | None:
     """A Jetson's `nvpmodel` mode."""
     try:

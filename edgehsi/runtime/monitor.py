@@ -59,7 +59,9 @@ class Monitor:
             self._unsafe.popleft()
         behind = now - self._unsafe[0][1] if self._unsafe else 0
         minutes = self.recorder.minutes_left(status.lines_per_second)
-        short = minutes is not None and minutes < _FEW_MINUTES and self.source.lines is None
+        short = (
+            minutes is not None and minutes < _FEW_MINUTES and self.source.lines_expected is None
+        )
         self._warn(
             "behind",
             behind > _BEHIND_SECONDS,
@@ -69,7 +71,7 @@ class Monitor:
         self._warn("full", short, "the disk will be full in %.0f minutes.", minutes)
         return dataclasses.replace(
             status,
-            lines_expected=self.source.lines,
+            lines_expected=self.source.lines_expected,
             queue=self.source.waiting
             + max(0, self.pipeline.lines_taken - self.lookahead - status.lines_in),
             unsaved_lines=max(0, ready - safe),

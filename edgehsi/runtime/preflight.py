@@ -186,7 +186,7 @@ def _lines(checks: _Checks, source: Source, core: Core, profile: FlightProfile) 
             details.append(f"{share:.0%} of the pixels are unknown.")
             if share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
                 checks.warn(f"Over the crop that would be a fault: {corrector.watch.why_unknown()}")
-    rate = profile.rate or (sample.rate if source.lines is None else None)
+    rate = profile.rate or (sample.rate if source.lines_expected is None else None)
     with checks.of("speed") as details:
         capacity = len(sample.arrivals) / sample.busy_seconds
         details.append(f"One core classifies {capacity:,.0f} lines/s.")

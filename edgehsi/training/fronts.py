@@ -16,10 +16,10 @@ from edgehsi.radiometry.light import log_brightness
 from edgehsi.training.discriminant import Shapes
 from edgehsi.training.lessons import Tile
 
-_FURTHEST_LENT = 2
-_UNSMOOTHED_SHARE = 0.12
+_FURTHEST_LENT, _ALIKE = 2, 4
+_UNSMOOTHED_SHARE = 0.22
 _COVARIANCE_SHRINKAGE, _PRIOR_PIXELS = 0.02, 2
-_KNOWN_SHARE, _UNEXPLAINED_MARGIN = 0.99, 1.5
+_KNOWN_SHARE, _UNSMOOTHED_KNOWN_SHARE, _UNEXPLAINED_MARGIN = 0.99, 0.9, 1.5
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Front:
                 tile.inside(tile.at[..., None]),
                 tile.inside(tile.at[..., None] + torch.from_numpy(steps)),
             )
-            alike = (smooth[near] - smooth[here]).square().mean(2) < self.variance
+            alike = (smooth[near] - smooth[here]).square().mean(2) < _ALIKE * self.variance
             x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
             alone = torch.from_numpy(rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)
             parts.append(torch.where(alone, raw[here], x))
@@ -118,5 +118,10 @@ def novelty_parts(novelty: Novelty, features: Tensor) -> Tensor:
 
 
 def thresholds(parts: Tensor) -> Tensor:
-    """The thresholds, from the (pixels, 2) parts of novelty on ground that was held out."""
-    return parts.quantile(_KNOWN_SHARE, dim=0).clamp(min=1)
+    """The thresholds, from (pixels, 3) on held-out ground: the parts, and the unsmoothed distance.
+
+    Small objects and the edges of a scene get little smoothing, and must mostly pass even so.
+    """
+    distance, unexplained = parts[:, :2].quantile(_KNOWN_SHARE, dim=0)
+    distance = torch.maximum(distance, parts[:, 2].quantile(_UNSMOOTHED_KNOWN_SHARE))
+    return torch.stack([distance, unexplained]).clamp(min=1)

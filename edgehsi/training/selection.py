@@ -27,6 +27,7 @@ _TRIAL_EPOCHS = 1 / 3
 _USUAL_MARGIN = 0.08
 # The accuracy that a design must gain to be worth its risk on another flight.
 _PRICE_OF_A_PERCEPTRON, _PRICE_OF_TEXTURE = 0.003, 0.02
+_NO_WORSE = 0.02
 _CONFUSED, _BRIGHTNESS_DEVIATIONS, _LEAST_DEVIATION = 0.4, 3, 0.02
 
 
@@ -36,7 +37,7 @@ class Trial:
 
     Attributes:
         shares: (pixels, classes) of the vote.
-        parts: (pixels, 2) of novelty, unscaled.
+        parts: (pixels, 3) of novelty, as `thresholds` takes them.
     """
 
     design: Design
@@ -56,7 +57,9 @@ class Trial:
         return thresholds(self.parts)
 
     def logits(self) -> Tensor:
-        return vote_logits(self.shares, (self.parts / self.thresholds()).amax(1, keepdim=True))
+        return vote_logits(
+            self.shares, (self.parts[:, :2] / self.thresholds()).amax(1, keepdim=True)
+        )
 
 
 @dataclass(frozen=True)
@@ -86,12 +89,15 @@ class CrossValidation:
 
     def choose(self, options: LineNetOptions) -> tuple[Trial, Twins]:
         """The best of the designs that the options allow."""
-        best = _best(self.trials(_candidates(options), Twins()), options)
-        twins = self._twins(best) if options.brightness is not False else Twins()
-        if twins.classes:
+        trials = self.trials(_candidates(options), Twins())
+        best = _best(trials, options)
+        # A perceptron can tell dim from bright by the noise in a shape, which no other flight has.
+        plain = _best([trial for trial in trials if not trial.design.hidden] or trials, options)
+        if options.brightness is not False and (twins := self._twins(plain)).classes:
             bright = dataclasses.replace(options, brightness=True)
             other = _best(self.trials(_candidates(bright), twins), bright)
-            if options.brightness or 2 * other.errors(twins.classes) < best.errors(twins.classes):
+            helps = 2 * other.errors(twins.classes) < plain.errors(twins.classes)
+            if options.brightness or (helps and other.accuracy > best.accuracy - _NO_WORSE):
                 return other, twins
         return best, Twins()
 
@@ -133,7 +139,11 @@ class CrossValidation:
             course = Course(views[taught], pixels.targets[taught], variance)
             novelty, smoothed = fit_novelty(course.views, course.targets), [x for *_, x in seen]
             parts = [_pooled(novelty_parts(novelty, x), x, design) for x in smoothed]
-            folds.append(_Fold(held, smoothed, course, self._labelled(parts)[held]))
+            raw = self._labelled([x for _, x, _ in seen])[held]
+            alone = novelty_parts(novelty, raw.T[None, :, None])[0, 0].T
+            folds.append(
+                _Fold(held, smoothed, course, torch.cat([self._labelled(parts)[held], alone], 1))
+            )
         return folds
 
     def _labelled(self, maps: Sequence[Tensor]) -> Tensor:

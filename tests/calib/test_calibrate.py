@@ -41,6 +41,9 @@ def test_every_model_keeps_its_accuracy_and_tensorrts_rules(calibrated, scene, c
         product = next(node for node in graph.graph.node if node.name == "/projection/Conv")
         weight = next(t for t in graph.graph.initializer if t.name in product.input)
         assert weight.data_type == onnx.TensorProto.FLOAT
+    weights = {tensor.name for tensor in graph.graph.initializer}
+    paired = [n.input[0] for n in graph.graph.node if n.op_type == "QuantizeLinear"]
+    assert 0 < len(own := [name for name in paired if name in weights]) == len(set(own))
     assert cli.json("doctor", made.bundle)["ok"]
 
 

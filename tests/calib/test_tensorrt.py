@@ -1,6 +1,7 @@
 """The builder and the back end, end to end, against the doubles of tensorrt and pycuda."""
 
 import shutil
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -8,10 +9,11 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi.radiometry.corrector import Corrector
 from tests.conftest import MODELS
 from tests.support.fake_cuda import Cuda
 from tests.support.fake_tensorrt import VERSIONS, make_tensorrt
-from tests.support.scenes import read_map
+from tests.support.scenes import read_map, write_envi
 
 
 @pytest.fixture
@@ -119,11 +121,23 @@ def test_engines_and_timings_are_cached(gpu, built, cli):
     assert gpu.world.caches == [b"", b"timings", b"damaged", b""]
 
 
-@pytest.mark.parametrize("change", ["version", "device", "graph", "damage"])
+STALE = {
+    "version": "with TensorRT 10.3.0, and this is 10.4.0",
+    "device": "and this is 'Thor",
+    "power mode": "16 multiprocessors' (the power mode",
+    "graph": "from an earlier int8 graph",
+    "width": "for 41 samples, and the lines have 40",
+    "damage": "missing or damaged",
+}
+
+
+@pytest.mark.parametrize("change", STALE)
 def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, change):
     cli("calibrate", own_bundle, scene.cube, "--precision", "int8")
-    cli("build", own_bundle, "--samples", 40, "--precision", "int8")
-    if change == "version":
+    cli("build", own_bundle, "--samples", 40 + (change == "width"), "--precision", "int8")
+    if change == "power mode":
+        gpu.cuda.multiprocessors = 16
+    elif change == "version":
         gpu.trt.__version__ = "10.4.0"
     elif change == "device":
         gpu.cuda.device_name = "Thor"
@@ -138,10 +152,12 @@ def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, cha
             "minmax",
             "--force",
         )
-    else:
+    elif change == "damage":
         next(own_bundle.glob("engines/*.engine")).write_bytes(b"damaged")
     assert stream(own_bundle)["backend"] == "onnxruntime"
-    assert "edgehsi build" in cli.err
+    (warning,) = (line for line in cli.err.splitlines() if line.startswith("warning: flying on"))
+    assert "edgehsi build" in warning and STALE[change] in warning
+    assert change == "width" or not cli.json("doctor", own_bundle, status=None)["ok"]
     assert "edgehsi build" in stream(own_bundle, "--backend", "tensorrt", status=None)["error"]
 
 
@@ -150,7 +166,12 @@ def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, cha
     [
         ({"parser_errors": ["In node 3: first", "second"]}, "In node 3: first\n  second"),
         ({"build_fails": True}, "could not build"),
-        ({"wrong": True}, "does not reproduce the stored lines"),
+        ({"wrong": ("state", slice(None))}, "does not reproduce the stored lines"),
+        ({"wrong": ("labels", slice(None))}, "in its labels"),
+        ({"wrong": ("labels", slice(333, 334))}, "in its labels"),
+        ({"wrong": ("confidence", slice(-1, None))}, "in its confidence"),
+        ({"wrong": ("novelty", slice(600, 608))}, "in its novelty"),
+        ({"wrong": ("state", slice(100, 120))}, "does not reproduce the stored lines"),
         ({"execute_fails": True}, "could not run the engine"),
     ],
 )
@@ -164,7 +185,7 @@ def test_errors_in_flight_close_in_order(gpu, built, stream):
     gpu.cuda.fail_allocation = gpu.cuda.allocations + 4
     assert "out of memory" in stream(built, "--backend", "tensorrt", status=1)["error"]
     gpu.world.execute_fails = True
-    assert "could not run" in stream(built, status=1)["error"]
+    assert "could not run" in stream(built, "--backend", "tensorrt", status=1)["error"]
 
 
 def test_doctor_and_bench_use_the_engine(gpu, built, cli):
@@ -178,3 +199,50 @@ def test_without_tensorrt_it_says_so(own_bundle, cli, stream, monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorrt", None)
     assert "tensorrt is not installed" in cli.refuses("build", own_bundle, status=1)
     assert "not installed" in stream(own_bundle, "--backend", "tensorrt", status=1)["error"]
+
+
+def test_lines_are_corrected_where_the_device_reads_them(gpu, built, stream, monkeypatch):
+    """The first line also finds the engine warm."""
+    apply, corrected, sent = Corrector.apply, [], []
+    send = gpu.cuda.memcpy_htod_async
+
+    def correcting(corrector, raw, values, valid):
+        assert sent
+        corrected.append(values)
+        apply(corrector, raw, values, valid)
+
+    def sending(device, host, queue):
+        if host.shape[1:] == (24, 40):
+            sent.append(host)
+        send(device, host, queue)
+
+    monkeypatch.setattr(Corrector, "apply", correcting)
+    monkeypatch.setattr(gpu.cuda, "memcpy_htod_async", sending)
+    stream(built)
+    direct = [host for host in sent if any(np.shares_memory(host, room) for room in corrected)]
+    assert sum(map(len, direct)) == 48
+
+
+def test_the_ring_is_never_overwritten_before_it_is_read(
+    gpu, built, cli, scene, classify, tmp_path
+):
+    cube = np.random.default_rng(0).permutation(np.tile(scene.array, (15, 1, 1)))
+    cli("stream", built, write_envi(tmp_path / "x.hdr", cube), "--out", tmp_path / "map.hdr")
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), classify(cube))
+
+
+def test_the_gpu_path_never_imports_onnx_runtime(gpu, own_bundle, cli, stream, monkeypatch):
+    monkeypatch.setitem(sys.modules, "onnxruntime", None)  # the double has its own hold on it
+    cli("build", own_bundle, "--samples", 40)
+    assert stream(own_bundle)["backend"] == "tensorrt"
+    modules = (
+        "edgehsi.cli.app, edgehsi.calib.engine, edgehsi.runtime.flight, edgehsi.runtime.doctor"
+    )
+    code = f"import sys, {modules}; sys.exit('onnxruntime' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_missing_dla_library_has_its_own_remedy(own_bundle, cli, tmp_path, monkeypatch):
+    (tmp_path / "tensorrt.py").write_text("raise ImportError('libnvdla_compiler.so: cannot open')")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "apt install nvidia-l4t-dla-compiler" in cli.refuses("build", own_bundle, status=1)

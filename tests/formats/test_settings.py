@@ -84,6 +84,7 @@ def test_the_service_and_the_set_up_script_parse():
     unit = configparser.ConfigParser()
     unit.read(ROOT / "runtime" / "edgehsi.service")
     assert unit["Service"]["ExecStart"].endswith("--numbered")
+    assert "nvpmodel.service" in unit["Unit"]["After"].split()
     assert subprocess.run(["bash", "-n", ROOT / "runtime" / "setup-jetson.sh"]).returncode == 0
 
 

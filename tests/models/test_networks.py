@@ -135,6 +135,9 @@ def test_linenet_equals_a_plain_version(trained, scene):
     own = np.maximum(distance / known["thresholds"][0], unexplained**2).min(axis=2).clip(0, 50)
     weight = valid / np.maximum(x[..., -1] - 1, 1)
     logits = network.spectral.classifier.mlp(torch.tensor(x).float()).detach().numpy()
+    logits -= 40 * np.maximum(
+        distance / known["thresholds"][0] - np.maximum(1.6 * own, 0.8)[..., None], 0
+    )
     votes = special.softmax(logits, 2) * weight[..., None]
     tent = np.convolve(*[np.ones(4) / 4] * 2)
 
@@ -144,7 +147,7 @@ def test_linenet_equals_a_plain_version(trained, scene):
         )
 
     novelty = np.maximum(np.exp(around(weight * np.log(own)) / around(weight)), own / 2)
-    allowed = around(votes) * np.minimum(votes / 5e-4, 1)
+    allowed = around(votes) * np.minimum(votes / 1e-4, 1)
     shares = allowed / (allowed.sum(axis=2, keepdims=True) + 1e-4)
     found, found_novelty = model.infer(torch.tensor(cube).transpose(1, 2), torch.tensor(valid))
     assert novelty[3, 3] > 1 > np.median(novelty)

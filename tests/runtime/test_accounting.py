@@ -19,7 +19,7 @@ LEGS = st.tuples(st.integers(3, 25), st.sampled_from(EVENTS), st.integers(1, 40)
 
 
 def camera(legs, cube, size):
-    """What each connection sends; and for each row its line of the cube or None, and its counter."""
+    """What each connection sends; and each row's line of the cube, or None, and its counter."""
     connections, rows, counter, garbled = [b""], [], 256**size - 30, False
     for lines, event, lost in legs:
         for _ in range(lines):

@@ -1,4 +1,6 @@
 import dataclasses
+import json
+import os
 import sys
 from types import SimpleNamespace
 
@@ -6,6 +8,7 @@ import pytest
 
 from edgehsi.formats.bundle import Bundle, open_bundle, store
 from edgehsi.runtime import machine
+from tests.support.programs import running
 
 
 def failures(report):
@@ -57,3 +60,11 @@ def test_a_jetson_without_tensorrt(jetson, cli, monkeypatch):
     text = cli("doctor", status=1)
     assert "NVIDIA Jetson Orin NX, JetPack 6 (L4T 36.4.3)" in text
     assert "15W" in text and "--system-site-packages" in text
+
+
+def test_an_onnx_runtime_that_dies_at_import_does_not_take_doctor_with_it(bundle, tmp_path):
+    (tmp_path / "onnxruntime.py").write_text("import os; os.abort()")
+    with running(
+        "doctor", bundle, "--json", env=os.environ | {"PYTHONPATH": str(tmp_path)}
+    ) as process:
+        assert "does not load" in failures(json.loads(process.communicate()[0]))["onnxruntime"]

@@ -46,7 +46,7 @@ def test_each_fault_fails_its_own_check_with_a_remedy(doctor, scene, tmp_path):
     assert only(source=cube(scene.array[..., :9])).startswith("header: failed")
     assert only(correction="{dark: none.hdr}").startswith("references: failed")
     assert only(backend="tensorrt").startswith("back end: failed")
-    assert "Shorten the exposure" in only(correction="{saturation: 2800}")
+    assert "Shorten the exposure" in doctor(correction="{saturation: 2800}")["exposure"]
     assert "out of step" in only(source=cube(np.roll(scene.array, 9, axis=2)))
     assert "lengthen the exposure" in only(correction="{saturation: 1e6}")
     assert "edgehsi bench" in doctor(rate=1e8, queue_lines=1000)["speed"]

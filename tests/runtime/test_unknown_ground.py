@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi.formats.manifest import InputSpec
+from edgehsi.radiometry.diagnosis import SpectrumWatch
 from edgehsi.training.run import open_run
 from tests.conftest import MODELS
 from tests.support.programs import read_log
@@ -61,7 +63,6 @@ def test_the_limit_from_python_and_from_a_profile(bundle, with_a_lake, tmp_path,
 FAULTS = {
     "unlike any in training": lambda cube, noise: 3 * LAKE + noise,
     "lens cap": lambda cube, noise: noise,
-    "spectra are flat": lambda cube, noise: 2400 + noise,
     "out of step": lambda cube, noise: np.roll(cube, 9, axis=2),
     "bands [11] do not fit": lambda cube, noise: cube * np.where(np.arange(24) == 11, 3, 1),
     "jagged": lambda cube, noise: cube * np.tile([0.1, 1, 3], 8),
@@ -89,3 +90,11 @@ def test_a_lasting_spell_is_warned_of_once_and_a_short_one_never(bundle, scene, 
                 assert "unknown" not in caplog.text
     assert caplog.text.count("of the pixels are unknown") == 1
     assert "few pixels are unknown now" in caplog.text
+
+
+def test_a_flat_spectrum_and_a_missing_dark_are_named():
+    spec = InputSpec(24, level_range=(400, 900), dark_subtracted=True, typical=tuple(LAKE))
+    for spectrum, cause in ((LAKE * 0 + 600, "flat"), (LAKE + 500, "Add --dark")):
+        watch = SpectrumWatch("camera", spec, dark_subtracted=False)
+        watch.see(np.tile(spectrum[:, None], (1, 1, 9)), np.ones((1, 9)))
+        assert cause in watch.why_unknown()

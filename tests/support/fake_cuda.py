@@ -16,7 +16,7 @@ class Cuda:
     device_attribute = SimpleNamespace(MULTIPROCESSOR_COUNT=16)
 
     def __init__(self):
-        self.device_name = "Orin"
+        self.device_name, self.multiprocessors = "Orin", 8
         self.memory, self.streams, self.pinned = {}, weakref.WeakValueDictionary(), []
         self.pushed, self.events = [], []
         self.allocations = self.bytes_copied = 0
@@ -40,7 +40,7 @@ class Cuda:
         return SimpleNamespace(
             name=lambda: self.device_name,
             compute_capability=lambda: (8, 7),
-            get_attribute={16: 8}.__getitem__,
+            get_attribute={16: self.multiprocessors}.__getitem__,
             retain_primary_context=lambda: context,
         )
 

@@ -32,7 +32,7 @@ def make_tensorrt(version, cuda):
     """The module. Its `_world` makes it fail in chosen ways, and records what it was asked."""
     major = int(version.split(".")[0])
     world = SimpleNamespace(
-        parser_errors=[], build_fails=False, wrong=False, execute_fails=False, builds=[], caches=[]
+        parser_errors=[], build_fails=False, wrong=None, execute_fails=False, builds=[], caches=[]
     )
     NetworkDefinitionCreationFlag, BuilderFlag = (
         enum.IntEnum(name, values[major]) for name, values in _ENUMS.items()
@@ -237,9 +237,9 @@ def make_tensorrt(version, cuda):
                 for tensor, value in zip(
                     session.get_outputs(), session.run(None, feeds), strict=True
                 ):
-                    on_device(tensor.name, value.shape)[:] = value * (
-                        0 if wrong and "state" in tensor.name else 1
-                    )
+                    if wrong and wrong[0] in tensor.name:  # that output is 0 at those samples
+                        value[..., wrong[1]] = 0
+                    on_device(tensor.name, value.shape)[:] = value
 
             cuda.streams[stream_handle].work.append(run)
             return not world.execute_fails

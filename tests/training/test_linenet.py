@@ -36,7 +36,7 @@ def learn(tmp_path):
 
 @pytest.mark.parametrize("factor", [0.01, 0.3, 2, 100])
 def test_brightness_changes_nothing(classify, scene, factor):
-    np.testing.assert_array_equal(classify(scene.array * factor), classify(scene.array))
+    np.testing.assert_array_equal(classify(scene.array * float(factor)), classify(scene.array))
 
 
 def test_classes_that_differ_in_brightness_alone(learn):

@@ -168,7 +168,7 @@ def test_the_documented_custom_model(train, scene, tmp_path, cli, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     name = ("--model", "mynet:SmallCnn")
-    train(scene.cube, scene.labels, *name, "--split", "none")
+    train(scene.cube, scene.labels, *name, "--split", "none", recipe="epochs: 3")
     del sys.modules["mynet"]
     assert "--model mynet:SmallCnn" in cli.refuses("export", "run", "--out", "bundle")
     assert "--model mynet:SmallCnn" in cli.refuses("eval", "run", scene.cube, scene.labels)

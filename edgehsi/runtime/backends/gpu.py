@@ -1,17 +1,10 @@
-"""The GPU and the TensorRT library, as the engine builder and the back end both need them."""
+"""The GPU, as the engine builder and the back end both need it."""
 
-import functools
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from edgehsi.errors import EdgeHSIError
-from edgehsi.extras import require
-
-log = logging.getLogger(__name__)
-
-_OLDEST_TENSORRT = (8, 6)
+from edgehsi.runtime.backends.toolkit import load_library, load_tensorrt
 
 
 class Gpu:
@@ -22,17 +15,8 @@ class Gpu:
     """
 
     def __init__(self) -> None:
-        try:
-            self.trt, self.cuda = require("tensorrt"), require("pycuda.driver")
-        except (ImportError, OSError) as error:
-            raise EdgeHSIError(
-                f"TensorRT or pycuda is installed but does not load ({error}). "
-                "Check that CUDA's libraries are on the library path."
-            ) from None
-        self.version: str = self.trt.__version__
-        self.major, minor = (int(part) for part in self.version.split(".")[:2])
-        if (self.major, minor) < _OLDEST_TENSORRT:
-            raise EdgeHSIError(f"TensorRT {self.version} is too old. Install 8.6 or newer.")
+        self.toolkit, self.cuda = load_tensorrt(), load_library("pycuda.driver")
+        self.version = self.toolkit.version
         with self._explained():
             self.cuda.init()
             device = self.cuda.Device(0)
@@ -41,7 +25,6 @@ class Gpu:
             capability = ".".join(map(str, device.compute_capability()))
             self.identity = f"{device.name()}, compute {capability}, {units} multiprocessors"
             self._context = device.retain_primary_context()
-        self.logger = make_logger(self.trt)
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -62,18 +45,3 @@ class Gpu:
                 f"CUDA failed: {error}. Check the driver, the free GPU memory, and that this user "
                 "is in the 'video' and 'render' groups."
             ) from None
-
-
-@functools.cache  # TensorRT keeps the first logger that it is given, so that one must live on
-def make_logger(trt: Any) -> Any:
-    class Forwarder(trt.ILogger):
-        """TensorRT's own logger prints where `--json` does."""
-
-        def __init__(self) -> None:
-            trt.ILogger.__init__(self)
-
-        def log(self, severity: Any, message: str) -> None:
-            serious = int(severity) <= int(trt.ILogger.Severity.WARNING)
-            log.log(logging.WARNING if serious else logging.DEBUG, "TensorRT: %s", message)
-
-    return Forwarder()

@@ -1,15 +1,16 @@
 """The CPU back end."""
 
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import onnxruntime as ort
 
-from edgehsi.errors import InputError
+from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.bundle import REMEDY
 from edgehsi.formats.manifest import Manifest
+from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, Backend, StepOutput
 
 # Below this many a pixel, sharing a step between threads costs more than it saves.
@@ -24,8 +25,27 @@ def default_threads(manifest: Manifest) -> int:
     return cores if manifest.macs_per_pixel > LIGHT_MACS else 1
 
 
+def known_fault() -> str | None:
+    """Why importing ONNX Runtime would abort this process, if it is known that it would."""
+    if "onnxruntime" in sys.modules or not (offline := machine.offline_arm_cores()):
+        return None
+    version = machine.versions().get("onnxruntime", "0.0")
+    if not (1, 19) <= tuple(map(int, version.split(".")[:2])) <= (1, 23):
+        return None
+    wanted = "'onnxruntime==1.18.1' 'numpy<2' 'opencv-python-headless<4.12'"
+    return (
+        f"ONNX Runtime {version} aborts on a board with cores offline, and {offline} are. Run pip "
+        f"install {wanted if sys.version_info < (3, 11) else '--upgrade onnxruntime'}, or choose a "
+        "power mode that has every core online."
+    )
+
+
 def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = None) -> Any:
     """An ONNX Runtime session on the CPU. Fixing the free `sizes` lets it fuse and plan more."""
+    if fault := known_fault():
+        raise EdgeHSIError(fault)
+    import onnxruntime as ort  # here, so that a flight on the GPU never loads it
+
     options = ort.SessionOptions()
     options.intra_op_num_threads = threads
     options.log_severity_level = 4  # failures reach the caller as exceptions
@@ -63,6 +83,12 @@ class OnnxRuntimeBackend(Backend):
         try:
             self._session = open_session(graph, threads or default_threads(manifest), fixed)
             self._front = front and open_session(front, 1)
+        except EdgeHSIError:
+            raise
+        except ImportError as error:
+            raise EdgeHSIError(
+                f"ONNX Runtime does not load ({error}). Run edgehsi doctor."
+            ) from None
         except Exception as error:  # ONNX Runtime's errors share no narrower base
             raise InputError(f"{source}: ONNX Runtime cannot load it ({error}). {REMEDY}") from None
         self._input = PROJECTED if front else LINES

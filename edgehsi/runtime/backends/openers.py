@@ -1,5 +1,6 @@
 """Choosing a back end, and saying why. A new one is a file, and a line in `_OPENERS`."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -12,6 +13,8 @@ from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.gpu import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+
+log = logging.getLogger(__name__)
 
 BackendOption = Literal["auto", "onnxruntime", "tensorrt"]
 
@@ -47,10 +50,14 @@ def open_backend(
     """A back end for lines of that width, and why it is that one. Only `auto` ever falls back."""
     if choice.backend != "auto":
         return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
-    try:
-        return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
-    except EdgeHSIError as error:
-        return _open_onnxruntime(bundle, samples, choice, probabilities), str(error).rstrip(".")
+    why = "no TensorRT engine has been built"
+    if any(engines.folder(bundle).glob("*.json")):
+        try:
+            return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
+        except EdgeHSIError as error:
+            log.warning("flying on the CPU, though there are engines. %s", error)
+            why = "no engine can be used"
+    return _open_onnxruntime(bundle, samples, choice, probabilities), why
 
 
 def _open_onnxruntime(
@@ -74,20 +81,23 @@ def _open_onnxruntime(
 def _open_tensorrt(
     bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
 ) -> Backend:
-    if choice.backend == "auto" and not engines.folder(bundle).is_dir():
-        raise EdgeHSIError("no TensorRT engine has been built.")
     gpu = Gpu()
     precisions = (choice.precision,) if choice.precision else ENGINE_PREFERENCE
-    matching = [
-        record
-        for record in engines.fresh_engines(bundle, gpu.identity, gpu.version)
-        if record.key.samples == samples and record.key.precision in precisions
-    ]
-    if not matching:
+
+    def differences(record: engines.EngineRecord) -> list[str]:
+        key, found = record.key, engines.staleness(bundle, record.key, gpu.identity, gpu.version)
+        found += [f"for {key.samples} samples, and the lines have {samples}"] * (
+            key.samples != samples
+        )
+        return found + [f"in {key.precision}"] * (key.precision not in precisions)
+
+    records = engines.stored_engines(bundle)
+    if not (matching := [record for record in records if not differences(record)]):
+        nearest = engines.fewest(map(differences, records))
         flags = f"--samples {samples}" + f" --precision {choice.precision}" * bool(choice.precision)
+        cause = f"the nearest engine was built {nearest}" if records else "has no engine"
         raise EdgeHSIError(
-            f"{bundle.path}: no engine matches this graph, line width, GPU and TensorRT "
-            f"{gpu.version}. Build one with: edgehsi build {bundle.path} {flags}"
+            f"{bundle.path}: {cause}. Build one with: edgehsi build {bundle.path} {flags}"
         )
     record = min(matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block))
     return TensorRtBackend(

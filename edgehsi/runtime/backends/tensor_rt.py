@@ -6,12 +6,15 @@ import numpy as np
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.manifest import Manifest
-from edgehsi.runtime.backends.base import LINES, VALID, Backend, StepOutput
+from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT, LINES, VALID, Backend, StepOutput
 from edgehsi.runtime.backends.gpu import Gpu
 
 
 class TensorRtBackend(Backend):
-    """Everything is allocated once. Copies are asynchronous, and the state never leaves the GPU."""
+    """Everything is allocated once, and the state never leaves the GPU.
+
+    Lines are corrected straight into a ring of pinned buffers, and go from there to the device.
+    """
 
     name = "tensorrt"
 
@@ -34,26 +37,27 @@ class TensorRtBackend(Backend):
         self._context: Any = None
         self._host: dict[str, np.ndarray] = {}
         self._device: dict[str, Any] = {}
-        self._lines = self._turn = 0
+        self._ring: list[np.ndarray] = []
+        self._lines = self._turn = self._slot = 0
         try:
             with gpu.current():
                 self._load(plan)
                 self._allocate()
-            self.reset()
+            self._warm_up()
         except BaseException:
             self.close()
             raise
 
     def _load(self, plan: bytes) -> None:
         self._stream = self._gpu.cuda.Stream()
-        self._runtime = self._gpu.trt.Runtime(self._gpu.logger)
+        self._runtime = self._gpu.toolkit.trt.Runtime(self._gpu.toolkit.logger)
         self._engine = self._runtime.deserialize_cuda_engine(plan)
         _check(self._engine is not None, "load the engine")
         self._context = self._engine.create_execution_context()
         _check(self._context is not None, "make an execution context")
 
     def _allocate(self) -> None:
-        cuda, kinds = self._gpu.cuda, self._gpu.trt.DataType
+        cuda, kinds = self._gpu.cuda, self._gpu.toolkit.trt.DataType
         numpy_types = {kinds.FLOAT: np.float32, kinds.INT32: np.int32}
         tensors = self.tensors(self.block)
         for state in self.manifest.states:
@@ -68,6 +72,8 @@ class TensorRtBackend(Backend):
             _check(self._context.set_tensor_address(name, int(self._device[name])), f"bind {name}")
         for name, (shape, dtype) in self.tensors(self.block).items():
             self._host[name] = cuda.pagelocked_empty(shape, dtype)
+        for _ in range(BATCHES_IN_FLIGHT):
+            self._ring.append(cuda.pagelocked_empty(*self.tensors(self.batch)[LINES]))
         for state in self.manifest.states:
             self._host[state.name] = cuda.pagelocked_empty(state.shape(self.samples), np.float32)
             self._host[state.name][:] = state.initial(self.samples)
@@ -76,6 +82,17 @@ class TensorRtBackend(Backend):
     def _set_shape(self, name: str, shape: tuple[int, ...]) -> None:
         _check(self._context.set_input_shape(name, shape), f"give {name} the shape {shape}")
 
+    def _warm_up(self) -> None:
+        """The first steps load kernels, which must not hold up the first lines."""
+        self.reset()
+        for lines in (self.block, 1):
+            self.step(*self.input_buffers(lines))
+        self.reset()
+
+    def room(self, lines: int) -> np.ndarray:
+        self._slot = (self._slot + 1) % len(self._ring)
+        return self._ring[self._slot][:lines]
+
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         cuda, lines = self._gpu.cuda, len(values)
         output = self.step_output(self._host, lines)
@@ -83,8 +100,9 @@ class TensorRtBackend(Backend):
             for name, array in ((LINES, values), (VALID, valid)):
                 if lines != self._lines:
                     self._set_shape(name, array.shape)
-                pinned = self._host[name][:lines]
-                np.copyto(pinned, array)
+                pinned = array
+                if not any(np.may_share_memory(array, slot) for slot in self._ring):
+                    np.copyto(pinned := self._host[name][:lines], array)
                 cuda.memcpy_htod_async(self._device[name], pinned, self._stream)
             for state in self.manifest.states:
                 names = (state.name, state.output)
@@ -119,6 +137,7 @@ class TensorRtBackend(Backend):
                 while self._device:
                     self._device.popitem()[1].free()
                 self._host.clear()
+                self._ring.clear()
                 self._stream = None
 
 

@@ -52,7 +52,7 @@ class Source(ABC):
 
     Attributes:
         files: What it reads, so that no output can be written over them.
-        lines: How many lines it has, if it is a finished recording.
+        lines_expected: How many lines it has, if it is a finished recording.
         waiting: How many lines have arrived and not been taken yet.
         torn_bytes: The length of an incomplete last line.
         unread_bytes: What was left in a pipe when the flight was stopped.
@@ -62,7 +62,7 @@ class Source(ABC):
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
     ) -> None:
         self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
-        self.lines: int | None = None
+        self.lines_expected: int | None = None
         self.waiting = self.torn_bytes = self.unread_bytes = 0
 
     @abstractmethod

@@ -98,7 +98,7 @@ class Follow(RawSource):
                 stop.wait(_LOOK_SECONDS)
         if left := self._written(descriptor, written, 1) - taken:
             log.warning("%s: stopped with %d of its lines not yet in the map.", self.name, left)
-            self.lines = taken + left
+            self.lines_expected = taken + left
 
     def _bytes(self, descriptor: int, line: int, start: int, size: int) -> np.ndarray:
         position = self.offset + line * self.layout.line_bytes + start

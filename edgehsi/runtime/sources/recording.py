@@ -44,7 +44,7 @@ class Recording(Source):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile, self.lines = profile, cube.lines
+        self._profile, self.lines_expected = profile, cube.lines
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         if self._profile.rate:
