@@ -31,8 +31,7 @@ class Paper:
 PAPERS = {
     "ssarin-compact": Paper("10%, scored on all", "98.59 / 98.02 / 98.39", 4, scored_on_all=True),
     "ssfan": Paper("10%", "98.68 / 98.45 / 98.47", 20, validation_fraction=0),
-    "dessa": Paper("5%", "97.66 / 97.17 / 97.33", 7, validation_fraction=0),
-    "dessa-tuned": Paper("5%", "97.66 / 97.17 / 97.33", 5, validation_fraction=0),
+    "dessa": Paper("5%", "97.66 / 97.17 / 97.33", 40, validation_fraction=0),
     "acas2f2n": Paper("3% + 3%", "96.02 / 92.28 / 95.46", 12),
 }
 

@@ -7,7 +7,9 @@ batch_size: 32
 learning_rate: 1e-3
 schedule: one_cycle           # the paper names no optimiser, rate or batch size
 keep: best                    # the epoch with the best validation accuracy
+augment: true                 # random turns and mirrors, which the paper does not mention
 validation_fraction: 0.5
+fewest_of_a_class: 6          # in a random split: three to train on, and three to validate
 # The paper's protocol, 3% for training and 3% for validation, which flatters any model:
 # split: random
 # train_fraction: 0.06

@@ -8,7 +8,7 @@ batch_size: 64
 learning_rate: 1e-3
 schedule: step                # times 0.6 every ten epochs
 weight_decay: 5e-5
-loss: dynamic_cross_entropy   # classes weighted by their validation accuracy
+loss: dynamic_cross_entropy   # classes weighted by rarity and validation accuracy
 validation_fraction: 0.1
 # The paper's protocol, which flatters any model:
 # split: random

@@ -14,6 +14,7 @@ validation_fraction: 0.1      # for the temperature alone; the paper sets none a
 network:
   patch: 15
   width: null                 # the number of classes; any other width adds a linear classifier
+  gate: class_token           # or every_token, as in runs of format 1
   # The modules that the paper ablates:
   pssb: true
   scan: true

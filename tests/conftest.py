@@ -27,7 +27,7 @@ QUICK = {
     "linenet": f"epochs: 6\n{USUAL_DESIGN}",
     "ssarin": _BRIEFLY + "components: 6\nnetwork: {width: 0.03, patch: 5}",
     "ssfan": _BRIEFLY + "components: 6\nnetwork: {patch: 9}",
-    "dessa": _BRIEFLY + "train_fraction: 0.15",
+    "dessa": _BRIEFLY.replace("epochs: 5", "epochs: 12") + "train_fraction: 0.15",
     "acas2f2n": _BRIEFLY + "train_fraction: 0.2\nnetwork: {patch: 5}",
 }
 

@@ -18,7 +18,7 @@ from edgehsi.calib.profile import Method, TargetProfile
 from edgehsi.calib.ranges import measure_ranges
 from edgehsi.calib.tiles import choose_tiles, read_excerpt
 from edgehsi.errors import EdgeHSIError, InputError, require_that
-from edgehsi.export.halves import store_halves
+from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.bundle import Bundle, open_bundle, store
@@ -176,9 +176,11 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
     data = graph.SerializeToString()
     stem = f"step-{candidate.precision}-{checksum(data)[:8]}"
-    file, halves = store(bundle.path, f"{stem}.onnx", data), None
+    file, halves, lead_in = store(bundle.path, f"{stem}.onnx", data), None, None
     if "onnxruntime" in candidate.backends:
         halves = store_halves(bundle.path, stem, graph, bundle.manifest.macs_per_pixel)
+        if bundle.graph("fp32", "onnxruntime").lead_in:
+            lead_in = store_lead_in(bundle.path, stem, graph)
     return report, GraphEntry(
-        file, candidate.precision, candidate.backends, tolerance, report, halves
+        file, candidate.precision, candidate.backends, tolerance, report, halves, lead_in
     )

@@ -9,7 +9,7 @@ from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
 from edgehsi.export import parity
 from edgehsi.export.graph import step_graph
-from edgehsi.export.halves import store_halves
+from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.export.step import Step
 from edgehsi.formats.atomic import staged_folder
@@ -51,7 +51,8 @@ def export(
             "fp32",
             ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
             _SELF_TEST_TOLERANCE[network.continuous],
-            halves=store_halves(folder, "step", graph, macs),
+            halves=(halves := store_halves(folder, "step", graph, macs)),
+            lead_in=None if network.all_trunk or halves else store_lead_in(folder, "step", graph),
         )
         manifest = Manifest(
             format_version=FORMAT_VERSION,

@@ -1,4 +1,4 @@
-"""Cutting a light model's step graph in two, so that the halves can run on two cores at once."""
+"""The parts of a step graph that the CPU runs by themselves."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from onnx import helper
 
 from edgehsi.formats.bundle import store
 from edgehsi.formats.manifest import StoredFile
-from edgehsi.runtime.backends.base import LINES, PROJECTED
+from edgehsi.runtime.backends.base import LINES, PROJECTED, StepOutput
 from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 
 
@@ -16,13 +16,23 @@ def store_halves(
 ) -> tuple[StoredFile, StoredFile] | None:
     """Write the halves into a bundle's folder, if the model is light enough to gain by them.
 
-    A model with a lookout reads the lines twice, and cannot be cut.
+    They then run on two cores at once. A model with a lookout reads the lines twice, and so it
+    cannot be cut.
     """
     has_lookout = any(node.name.startswith("/novelty/") for node in model.graph.node)
     if macs_per_pixel > LIGHT_MACS or has_lookout:
         return None
     front, back = (half.SerializeToString() for half in _halves(model))
     return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)
+
+
+def store_lead_in(folder: Path, stem: str, model: onnx.ModelProto) -> StoredFile | None:
+    """Write the part of the graph that makes the states, if there are any."""
+    inputs = [value.name for value in model.graph.input]
+    if not (states := [v.name for v in model.graph.output if v.name not in StepOutput._fields]):
+        return None
+    trunk = onnx.utils.Extractor(model).extract_model(inputs, states)
+    return store(folder, f"{stem}-lead-in.onnx", trunk.SerializeToString())
 
 
 def _halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:

@@ -36,12 +36,12 @@ def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: in
 def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: StoredLines) -> float:
     """The largest difference in any class's probability at any pixel.
 
-    Both the whole graph and what the CPU back end will run, which may be its halves, are streamed.
+    Both the whole graph and what the CPU back end will run, which may be its parts, are streamed.
     """
     expected, samples = lines.probabilities, lines.valid.shape[1]
     whole = OnnxRuntimeBackend(bundle.manifest, graph.SerializeToString(), samples, _BLOCK)
     backends: list[Backend] = [whole]
-    if bundle.manifest.graphs[0].halves:
+    if len(bundle.manifest.graphs[0].files) > 1:
         backends.append(open_backend(bundle, samples, BackendChoice("onnxruntime"), True)[0])
     outputs = [scene_output(backend, lines.values, lines.valid) for backend in backends]
     found = np.stack([output.probabilities for output in outputs])

@@ -70,6 +70,7 @@ class Step(nn.Module):
         model = copy.deepcopy(model).cpu().eval()
         model.network.freeze()
         self.projection, self.network = model.projection, model.network
+        self.row_head = self.network.row_head()
         self.head = _Head(self.network)
         self.novelty = model.lookout and _Novelty(model.lookout, self.network.reach)
         self.has_novelty = model.has_novelty
@@ -106,7 +107,10 @@ class Step(nn.Module):
             novelty = [x[-1:].squeeze(0)]
         elif self.novelty:
             (*novelty,) = self.novelty(lines, valid, *left)
-        logits = network.head(x.transpose(0, 1)) if network.all_trunk else self._heads(x, valid)
+        if network.all_trunk:
+            logits = network.head(x.transpose(0, 1))
+        else:
+            logits = self.row_head(x) if self.row_head else self._heads(x, valid)
         # Softmax by hand: ONNX Runtime's is several times slower on any axis but the last.
         odds = ((logits - logits.amax(1, keepdim=True)) * self.inverse_temperature).exp()
         total = odds.new_ones(1, int(odds.shape[1])) @ odds

@@ -129,6 +129,8 @@ class GraphEntry:
         self_test_tolerance: The mean error in probability allowed on the stored lines.
         halves: The same graph cut after its projection. A light model's steps are too short to
             share between CPU cores, but its halves can run on two at once.
+        lead_in: The part of the graph that makes the states. It spares a costly head the steps
+            whose rows lie before the scene.
     """
 
     file: StoredFile
@@ -137,10 +139,11 @@ class GraphEntry:
     self_test_tolerance: float
     gate: GateReport | None = None
     halves: tuple[StoredFile, StoredFile] | None = None
+    lead_in: StoredFile | None = None
 
     @property
     def files(self) -> tuple[StoredFile, ...]:
-        return self.file, *(self.halves or ())
+        return self.file, *(self.halves or ()), *filter(None, [self.lead_in])
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,8 @@ class Acas2f2n(Network):
         keep="best",
         train_fraction=0.06,
         validation_fraction=0.5,
+        fewest_of_a_class=6,
+        augment=True,
     )
 
     def __init__(self, features: int, classes: int, options: Acas2f2nOptions) -> None:

@@ -30,6 +30,7 @@ class Defaults:
     relight: bool = False
     train_fraction: float = 0.1
     validation_fraction: float = 0.1
+    fewest_of_a_class: int = 1
 
 
 class Stage(nn.Module):
@@ -40,6 +41,9 @@ class Stage(nn.Module):
     """
 
     radius: int = 0
+
+    def observe(self, low: Tensor, high: Tensor) -> None:
+        """Before training: learn the range of each of the network's input features, if needed."""
 
     def freeze(self) -> None:
         """Rewrite itself, in place, into an equal form that runs faster once exported."""
@@ -92,8 +96,12 @@ class Network(nn.Module):
         """Arranged windows to (pixels, classes) logits."""
         raise NotImplementedError
 
-    def observe(self, low: Tensor, high: Tensor) -> None:
-        """Before training: learn the range of each input feature, if the network needs it."""
+    def row_head(self) -> nn.Module | None:
+        """Once frozen, a faster equal of the head, if there is one.
+
+        It maps (channels, rows, width) of trunk output to (lines, classes, samples) logits.
+        """
+        return None
 
     def freeze(self) -> None:
         """Rewrite itself, in place, into an equal form that exports well."""

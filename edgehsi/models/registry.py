@@ -6,6 +6,7 @@ from edgehsi.errors import InputError, suggest
 from edgehsi.models.acas2f2n import Acas2f2n
 from edgehsi.models.custom import Custom
 from edgehsi.models.dessa import Dessa
+from edgehsi.models.dessa_cropped import DessaCropped
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
@@ -42,6 +43,8 @@ def network_class(name: str) -> type[Network]:
 def build_model(name: str, options: Any, bands: int, features: int, classes: int) -> Model:
     """An untrained model, with no lookout. `options` is an instance of the network's `Options`."""
     factory: Any = network_class(name)
+    if factory is Dessa and options.reading == "cropped":
+        factory = DessaCropped
     extra = (name,) if is_custom(name) else ()
     network = factory(features, classes, options, *extra)
     if isinstance(network, LineNet):

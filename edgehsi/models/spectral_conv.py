@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_eval
 
 
@@ -15,7 +16,7 @@ class SpectralConv(nn.Module):
         super().__init__()
         self.conv = nn.Conv3d(inputs, outputs, (depth, 3, 3))
         self.norm = nn.BatchNorm3d(outputs)
-        self.bands_in, self.bands_out = bands, bands - depth + 1
+        self.bands_in = bands
 
     def forward(self, x: Tensor) -> Tensor:
         volume = x.unflatten(1, (self.bands_in, -1)).transpose(1, 2)
@@ -23,19 +24,20 @@ class SpectralConv(nn.Module):
 
     @torch.no_grad()
     def as_conv2d(self) -> nn.Conv2d:
-        """The same map as one banded 2-D convolution.
-
-        It does more multiplications, by zeros, yet runs faster: inference engines have tuned
-        kernels for 2-D convolution, in every precision, and not for 3-D.
-        """
-        fused = fuse_conv_bn_eval(self.conv, self.norm)
-        assert fused.bias is not None
-        outputs, inputs, depth = fused.weight.shape[:3]
-        weight = torch.zeros(self.bands_out, outputs, self.bands_in, inputs, 3, 3)
-        for band in range(self.bands_out):
-            weight[band, :, band : band + depth] = fused.weight.transpose(1, 2)
-        conv = nn.Conv2d(self.bands_in * inputs, self.bands_out * outputs, 3)
-        conv.load_state_dict(
-            {"weight": weight.reshape_as(conv.weight), "bias": fused.bias.repeat(self.bands_out)}
-        )
+        """The same map as one banded 2-D convolution."""
+        weight, bias = banded(fuse_conv_bn_eval(self.conv, self.norm), self.bands_in)
+        conv = nn.Conv2d(weight.shape[1], len(weight), 3)
+        conv.load_state_dict({"weight": weight, "bias": bias})
         return conv
+
+
+def banded(conv: nn.Conv3d, bands: int) -> tuple[Tensor, Tensor]:
+    """The weight and bias of the 2-D convolution that equals a 3-D one over so many bands.
+
+    It does more multiplications, by zeros, yet runs faster: engines have tuned kernels for 2-D
+    convolution, in every precision, and not for 3-D.
+    """
+    assert conv.bias is not None
+    weight, spare = conv.weight.transpose(1, 2), bands - conv.weight.shape[2]
+    rows = [functional.pad(weight, (0,) * 6 + (band, spare - band)) for band in range(spare + 1)]
+    return torch.cat(rows).flatten(1, 2), conv.bias.repeat(spare + 1)

@@ -4,14 +4,18 @@ Neither stream of the PSSB pads, so both are trunk. The scan and the SEMB are he
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import fuse_conv_bn_eval
 
 from edgehsi.errors import require_that
 from edgehsi.models.network import Defaults, Network, Stage, check_patch
 from edgehsi.models.rings import outward_scan
 from edgehsi.models.spectral_conv import SpectralConv
+from edgehsi.models.ssfan_rows import RowHead
+from edgehsi.models.ssrb import Ssrb, token_mean
 
 _STREAMS, _KERNELS, _MLP_WIDTH, _DROPOUT = 2, 8, 8, 0.1
 _FEWEST_CLASSES_AS_WIDTH, _WIDE = 9, 16
@@ -24,6 +28,7 @@ class SsfanOptions:
     Attributes:
         width: The token width D. Default: the number of classes, or 16 if there are under 9.
             A width other than the number of classes adds a linear classifier.
+        gate: What SToken's gate multiplies. Runs of format 1 have "every_token".
     """
 
     patch: int = 15
@@ -31,6 +36,7 @@ class SsfanOptions:
     pssb: bool = True
     scan: bool = True
     semb: bool = True
+    gate: Literal["class_token", "every_token"] = "class_token"
 
     def __post_init__(self) -> None:
         check_patch(self.patch, 5)
@@ -48,11 +54,18 @@ class SpectralStreams(Stage):
         self.conv: nn.Module = SpectralConv(bands, 1, _STREAMS * _KERNELS, 3)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.conv(x).relu()
+        if isinstance(self.conv, SpectralConv):
+            return self.conv(x).relu()
+        # Each band and its neighbours are one image of a batch, so nothing is multiplied by zero.
+        triples = torch.stack([x[:, :-2], x[:, 1:-1], x[:, 2:]], 2).flatten(0, 1)
+        y = self.conv(triples).relu()
+        return y.reshape(-1, (int(x.shape[1]) - 2) * _STREAMS * _KERNELS, y.shape[2], y.shape[3])
 
     def freeze(self) -> None:
         assert isinstance(self.conv, SpectralConv)
-        self.conv = self.conv.as_conv2d()
+        fused = fuse_conv_bn_eval(self.conv.conv, self.conv.norm)
+        self.conv = nn.Conv2d(3, _STREAMS * _KERNELS, 3)
+        self.conv.load_state_dict({"weight": fused.weight[:, 0], "bias": fused.bias})
 
 
 class SpatialStreams(Stage):
@@ -65,15 +78,10 @@ class SpatialStreams(Stage):
         self.conv = nn.Conv2d(_STREAMS * _KERNELS * bands, _STREAMS * width, 3, groups=_STREAMS)
         self.norm = nn.BatchNorm2d(_STREAMS * width)
         self.bands, self.width = bands, width
-        self.sorted = False
-
-    def by_stream(self) -> Tensor:
-        """The order of input channels that puts each stream's together."""
-        return torch.arange(self.conv.in_channels).view(self.bands, _STREAMS, -1).transpose(0, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.sorted:
-            x = x.unflatten(1, (self.bands, _STREAMS, -1)).transpose(1, 2).flatten(1, 3)
+        by_band = x.reshape(-1, self.bands, _STREAMS, _KERNELS * x.shape[2] * x.shape[3])
+        x = by_band.transpose(1, 2).reshape(-1, self.conv.in_channels, x.shape[2], x.shape[3])
         both = self.norm(self.conv(x)).relu()
         return both[:, : self.width] + both[:, self.width :]
 
@@ -87,66 +95,6 @@ class Pointwise(Stage):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.conv(x)
-
-
-def _mix(weight: Tensor, x: Tensor, bias: Tensor | None = None) -> Tensor:
-    """A linear layer on the first axis of (D, pixels, L)."""
-    flat = x.reshape(int(x.shape[0]), -1)
-    mixed = weight @ flat if bias is None else torch.addmm(bias[:, None], weight, flat)
-    return mixed.reshape(int(weight.shape[0]), -1, int(x.shape[2]))
-
-
-def _token_mean(x: Tensor) -> Tensor:
-    """(D, pixels, L) to (pixels, D). Here and below, means are products: those run far faster."""
-    width, length = int(x.shape[0]), int(x.shape[2])
-    return (x.new_full((1, length), 1 / length) @ x.reshape(-1, length).T).reshape(width, -1).T
-
-
-class Ssrb(nn.Module):
-    """The spectral-spatial recurrent block with SToken, and the LayerNorm in front of it.
-
-    Tokens are laid out as (D, pixels, L): D is too short to be a fast innermost axis.
-    """
-
-    frozen_transfer: Tensor | None
-
-    def __init__(self, width: int, length: int) -> None:
-        super().__init__()
-        self.norm_scale = nn.Parameter(torch.ones(width, 1, 1))
-        self.norm_shift = nn.Parameter(torch.zeros(width, 1, 1))
-        self.to_b, self.to_c, self.to_delta, self.stoken = (
-            nn.Linear(width, width) for _ in range(4)
-        )
-        self.stoken_bias = nn.Parameter(torch.zeros(width))
-        self.delta0 = nn.Parameter(0.5 * torch.randn(width, 1, length))
-        self.a0 = nn.Parameter(0.5 * torch.randn(width, 1, length))
-        self.register_buffer("frozen_transfer", None)
-
-    def transfer(self) -> Tensor:
-        """Equations 9 and 11, solved: (D, L, L), how much of input j is left in state t.
-
-        The decay can be negative, so this is a product and not a sum of logarithms.
-        """
-        decay = self.delta0 * self.a0
-        later = torch.ones_like(decay[0].T @ decay[0], dtype=torch.bool).triu(1)
-        return torch.where(later, decay, 1.0).cumprod(2).triu()
-
-    def forward(self, tokens: Tensor) -> Tensor:
-        width = int(tokens.shape[0])
-        mean = tokens.new_full((1, width), 1 / width)
-        centred = tokens - _mix(mean, tokens)
-        x = (
-            centred / (_mix(mean, centred * centred) + 1e-5).sqrt() * self.norm_scale
-            + self.norm_shift
-        )
-        b = _mix(self.to_b.weight, x, self.to_b.bias)  # equation 6
-        c = _mix(self.to_c.weight, x, self.to_c.bias)  # equation 7
-        shift = self.to_delta.bias[:, None, None] + self.delta0
-        delta = (_mix(self.to_delta.weight, x) + shift).sigmoid()  # equation 8
-        transfer = self.transfer() if self.frozen_transfer is None else self.frozen_transfer
-        state = (delta * b * x) @ transfer  # equations 10 and 11
-        gate = self.stoken(_token_mean(x)).relu().sigmoid() + self.stoken_bias  # equation 14
-        return (c * state + gate.T.unsqueeze(2) * x) * x.sigmoid()  # equations 12 and 15
 
 
 class Ssfan(Network):
@@ -169,7 +117,7 @@ class Ssfan(Network):
         self.register_buffer("order", order, persistent=False)
         self.class_token = nn.Parameter(torch.zeros(1, 1, width))
         self.position = nn.Parameter(0.02 * torch.randn(width, 1, cells + 1))
-        self.ssrb = Ssrb(width, cells + 1) if options.semb else None
+        self.ssrb = Ssrb(width, cells + 1, options.gate == "every_token") if options.semb else None
         self.mlp = options.semb and nn.Sequential(
             nn.LayerNorm(width),
             nn.Linear(width, _MLP_WIDTH),
@@ -187,20 +135,20 @@ class Ssfan(Network):
         width, _, length = (int(size) for size in self.position.shape)
         tokens = torch.cat([self.class_token.expand(windows.shape[0], 1, width), windows], 1)
         tokens = tokens.reshape(-1, width).T.reshape(width, -1, length) + self.position
-        pooled = _token_mean(tokens)
-        if self.ssrb and self.mlp:
-            pooled = pooled + _token_mean(self.ssrb(tokens))
-            pooled = pooled + self.mlp(pooled)
-        return self.classifier(pooled)
+        pooled = token_mean(tokens)
+        return self.finish(pooled + token_mean(self.ssrb(tokens)) if self.ssrb else pooled)
+
+    def finish(self, pooled: Tensor) -> Tensor:
+        """The MLP block, from (pixels, D) to logits."""
+        return self.classifier(pooled + self.mlp(pooled) if self.mlp else pooled)
 
     @torch.no_grad()
     def freeze(self) -> None:
         super().freeze()
         if self.ssrb:
             self.ssrb.frozen_transfer = self.ssrb.transfer()
-        match self.stages:
-            case [SpectralStreams(conv=nn.Conv2d() as conv), SpatialStreams() as spatial]:
-                # Sort the channels by stream once, in the weights, and not on every line.
-                for parameter in conv.parameters():
-                    parameter.copy_(parameter[spatial.by_stream().flatten()])
-                spatial.sorted = True
+
+    def row_head(self) -> nn.Module | None:
+        if not self.ssrb:
+            return None
+        return RowHead(self.ssrb, self.class_token, self.position, self.order, self.finish)

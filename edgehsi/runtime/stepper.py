@@ -25,11 +25,13 @@ class Stepper:
         for start in range(0, len(values), self.backend.block):
             rows = slice(start, start + self.backend.block)
             self._started = True
+            if (lines := len(values[rows])) <= self._to_skip:
+                self._to_skip -= lines
+                self.backend.lead_in(values[rows], valid[rows])
+                continue
             output = self.backend.step(values[rows], valid[rows])
-            skip = min(self._to_skip, len(output.labels))
-            self._to_skip -= skip
-            if skip < len(output.labels):
-                outputs.append(StepOutput(*[part[skip:].copy() for part in output]))
+            outputs.append(StepOutput(*[part[self._to_skip :].copy() for part in output]))
+            self._to_skip = 0
         return outputs
 
     def finish(self) -> list[StepOutput]:

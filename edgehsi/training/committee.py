@@ -85,5 +85,5 @@ def train_classifiers(
     decay = session.settings.weight_decay * design.shrinkage / len(courses)
     settings = dataclasses.replace(session.settings, weight_decay=decay)
     session = dataclasses.replace(session, settings=settings, checkpoint=None)
-    loop.fit(committee, classes, _Examples(courses, epoch), None, session)
+    loop.fit(committee, torch.ones(classes), _Examples(courses, epoch), None, session)
     return [committee.member(n) for n in range(len(courses))]

@@ -155,7 +155,9 @@ def divide(flights: Sequence[Labelled], recipe: Recipe, reach: int) -> list[Flig
         else:  # as in the papers, preprocessing is fitted on the whole scene
             train = ids > 0
             if kind == "random":
-                train = splits.random_share(ids, settings.train_fraction, rng)
+                train = splits.random_share(
+                    ids, settings.train_fraction, rng, settings.fewest_of_a_class
+                )
             ids, test, hidden = ids * train, ids * ~train, ~hidden
         aside = splits.validation_share(ids, settings.validation_fraction, kind != "random", rng)
         divided.append(Flight(flight.scene, ids * ~aside, ids * aside, test, hidden))

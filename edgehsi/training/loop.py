@@ -76,15 +76,22 @@ def choose_device(name: str) -> torch.device:
 
 
 def fit(
-    module: nn.Module, classes: int, train: Examples, validation: Examples | None, session: Session
+    module: nn.Module,
+    weights: Tensor,
+    train: Examples,
+    validation: Examples | None,
+    session: Session,
 ) -> None:
-    """Train `module` in place, and leave it on the CPU in evaluation mode."""
+    """Train `module` in place, and leave it on the CPU in evaluation mode.
+
+    `weights` is (classes,): what each weighs in the loss, before any dynamic weighting.
+    """
     settings, device = session.settings, session.device
     module.to(device)
     optimiser = torch.optim.Adam(
         module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
     )
-    state: dict[str, Any] = {"epoch": 0, "weights": torch.ones(classes), "best": (-1.0, None)}
+    state: dict[str, Any] = {"epoch": 0, "weights": weights, "best": (-1.0, None)}
     if session.checkpoint and (saved := session.checkpoint.load()):
         state = saved
         module.load_state_dict(state["module"])
@@ -108,7 +115,9 @@ def fit(
         if validation and (dynamic or settings.keep == "best"):
             logits, targets = predict(module, validation, device)
             if dynamic:
-                state["weights"] = losses.dynamic_weights(logits.argmax(1), targets, classes)
+                state["weights"] = weights * losses.dynamic_weights(
+                    logits.argmax(1), targets, len(weights)
+                )
             accuracy = (logits.argmax(1) == targets).float().mean().item()
             if settings.keep == "best" and accuracy >= state["best"][0]:
                 state["best"] = (accuracy, copy.deepcopy(module.state_dict()))

@@ -21,6 +21,15 @@ def weighted_cross_entropy(logits: Tensor, targets: Tensor, weights: Tensor) -> 
     return (weights[targets] * functional.cross_entropy(logits, targets, reduction="none")).mean()
 
 
+def rarity_weights(targets: Tensor, classes: int) -> Tensor:
+    """One over the root of each class's count, scaled to a mean of 1 over the pixels.
+
+    The rarest classes get no validation pixels, so equation 12 alone would never raise them.
+    """
+    weights = torch.bincount(targets, minlength=classes).clamp(min=1) ** -0.5
+    return weights / weights[targets].mean()
+
+
 def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     """SSARIN's equation 12, from validation pixels: the mean accuracy over each class's own.
 

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.model import Model
 from edgehsi.models.network import Projection
 from edgehsi.radiometry.light import Light, log_brightness
-from edgehsi.training import loop, preprocessing
+from edgehsi.training import loop, losses, preprocessing
 from edgehsi.training.flights import Flight
 from edgehsi.training.temperature import fit_temperature
+from edgehsi.training.tiles import OnTiles, Tiles
 
 
 class Patches:
@@ -27,7 +28,7 @@ class Patches:
         self._pixels = np.concatenate(
             [np.insert(np.argwhere(each >= 0), 0, n, axis=1) for n, each in enumerate(indices)]
         )
-        self._targets = torch.tensor(np.concatenate([each[each >= 0] for each in indices])).long()
+        self.targets = torch.tensor(np.concatenate([each[each >= 0] for each in indices])).long()
 
     def __len__(self) -> int:
         return len(self._pixels)
@@ -37,7 +38,7 @@ class Patches:
             self._caches[flight][line : line + self._side, sample : sample + self._side]
             for flight, line, sample in self._pixels[indices.numpy()]
         ]
-        return torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2), self._targets[indices]
+        return torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2), self.targets[indices]
 
 
 class Turned:
@@ -116,16 +117,25 @@ def train_on_patches(
     reach, relight = model.network.reach, session.settings.relight
     project = _unprojected if relight else model.projection
     caches = [cache_lines(project, f, reach, scratch / f"lines{n}") for n, f in enumerate(flights)]
-    examples: loop.Examples
+    indices = [class_indices(classes, flight.train) for flight in flights]
+    patches, weights = Patches(caches, indices, reach), torch.ones(len(classes))
+    if session.settings.loss == "dynamic_cross_entropy":
+        weights = losses.rarity_weights(patches.targets, len(classes))
+    module: nn.Module = model.network
+    examples: loop.Examples = patches
     validation: loop.Examples
-    examples = Patches(caches, [class_indices(classes, f.train) for f in flights], reach)
     validation = Patches(caches, [class_indices(classes, f.validation) for f in flights], reach)
     if relight:
         light = Light(flights[0].scene.spec)
         examples, validation = (Relit(e, model.projection, light) for e in (examples, validation))
     if session.settings.augment:
         examples = Turned(examples)
-    loop.fit(model.network, len(classes), examples, validation, session)
+    if model.network.all_trunk and examples is patches:
+        module, examples = (
+            OnTiles(model.network),
+            Tiles(caches, indices, reach, session.settings.batch_size),
+        )
+    loop.fit(module, weights, examples, validation, session)
     if validation:
         logits, targets = loop.predict(model.network, validation, session.device)
         model.cpu().temperature.fill_(fit_temperature(logits, targets))
@@ -138,4 +148,5 @@ def _observe_range(model: Model, flights: Sequence[Flight]) -> None:
         for strip in preprocessing.sampled_strips(flights)
     )
     ranges = torch.stack([torch.stack(strip.aminmax(dim=1)) for strip in features])
-    model.network.observe(ranges[:, 0].amin(0), ranges[:, 1].amax(0))
+    for stage in model.network.stages:
+        stage.observe(ranges[:, 0].amin(0), ranges[:, 1].amax(0))

@@ -44,6 +44,7 @@ class Recipe:
         train_fraction: The share of labelled pixels on the training side of the split.
         validation_fraction: The share of the training side that is set aside to fit the
             temperature, weigh classes and choose the best epoch.
+        fewest_of_a_class: In a random split, the fewest of its pixels on the training side.
         schedule: "step" multiplies the learning rate by 0.6 every ten epochs.
         keep: Whether the last epoch is kept, or the one with the best validation accuracy.
         augment: Turn and mirror each training patch at random.
@@ -56,6 +57,7 @@ class Recipe:
     split: Split | None = None
     train_fraction: float | None = None
     validation_fraction: float | None = None
+    fewest_of_a_class: int | None = None
     epochs: int | None = None
     batch_size: int | None = None
     learning_rate: float | None = None
@@ -73,7 +75,13 @@ class Recipe:
     flights: tuple[FlightFiles, ...] = ()
 
     def __post_init__(self) -> None:
-        for name, lowest in (("epochs", 1), ("batch_size", 2), ("components", 0), ("seed", 0)):
+        for name, lowest in (
+            ("epochs", 1),
+            ("batch_size", 2),
+            ("components", 0),
+            ("seed", 0),
+            ("fewest_of_a_class", 1),
+        ):
             value = getattr(self, name)
             require_that(
                 value is None or lowest <= value < 2**31, f"'{name}' must be {lowest} or more."

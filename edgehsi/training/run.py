@@ -1,6 +1,6 @@
 """The run: the folder that holds a trained model, and how it came to be."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,8 @@ from edgehsi.training.flights import Flight
 from edgehsi.training.recipe import Recipe
 
 _SAMPLE_LINES, _SAMPLE_WIDTH = 40, 32
+# Recipes of format 1 do not name how their papers were read.
+_FORMAT_1_READINGS = {"dessa": {"reading": "cropped"}, "ssfan": {"gate": "every_token"}}
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,12 @@ class Run:
     record: RunRecord
 
     def recipe(self) -> Recipe:
-        return read_settings(Recipe, self.path / "recipe.yaml")
+        recipe = read_settings(Recipe, self.path / "recipe.yaml")
+        if self.record.format_version == 1:
+            return replace(
+                recipe, network=_FORMAT_1_READINGS.get(recipe.model, {}) | recipe.network
+            )
+        return recipe
 
     def load_model(self, trusted: str | None = None) -> Model:
         """The trained model. A user's own class is imported only if `trusted` names it again."""

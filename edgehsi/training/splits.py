@@ -24,12 +24,15 @@ def near(mask: np.ndarray, reach: int) -> np.ndarray:
     return ndimage.maximum_filter(mask, 2 * reach + 1, mode="constant")
 
 
-def random_share(ids: np.ndarray, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """That share of each class's pixels, and at least one: the papers' protocol."""
+def random_share(
+    ids: np.ndarray, fraction: float, rng: np.random.Generator, fewest: int = 1
+) -> np.ndarray:
+    """That share of each class's pixels, and `fewest` if that leaves as many: the papers' way."""
     chosen = np.zeros(ids.shape, bool)
     for class_id in np.unique(ids[ids > 0]):
         pixels = np.flatnonzero(ids == class_id)
-        chosen.flat[rng.choice(pixels, max(1, round(fraction * len(pixels))), replace=False)] = True
+        count = max(1, min(fewest, len(pixels) // 2), round(fraction * len(pixels)))
+        chosen.flat[rng.choice(pixels, count, replace=False)] = True
     return chosen
 
 

@@ -8,12 +8,14 @@ import torch
 from scipy import ndimage, special
 from skimage.filters.rank import entropy
 
-from edgehsi.models.dessa import Ebim
+from edgehsi.models.entropy import Ebim
 from edgehsi.models.registry import NETWORKS, build_model
 from edgehsi.models.rings import outward_scan, sector_rotations
 from edgehsi.models.smoothing import Diffusion
+from edgehsi.models.spectral_conv import banded
 from edgehsi.models.ssarin import Ssarin, SsarinOptions
-from edgehsi.models.ssfan import Ssrb
+from edgehsi.models.ssfan import Ssfan, SsfanOptions
+from edgehsi.models.ssrb import Ssrb
 from edgehsi.training.run import open_run
 
 
@@ -100,12 +102,12 @@ SWITCHES = [
 @pytest.mark.parametrize(("name", "switch"), SWITCHES)
 def test_every_ablation_changes_the_network_and_survives_freezing(name, switch):
     small = {"width": 0.03, "patch": 5} if name == "ssarin" else {}
-    patches, outputs = torch.randn(3, 24, 17, 17), []
+    patches, outputs = torch.randn(3, 24, 31, 31), []
     for on in (True, False):
         torch.manual_seed(0)
         network = NETWORKS[name](24, 5, NETWORKS[name].Options(**small, **{switch: on})).eval()
-        trim = 8 - network.reach
-        inputs = patches[..., trim : 17 - trim, trim : 17 - trim]
+        trim = 15 - network.reach
+        inputs = patches[..., trim : 31 - trim, trim : 31 - trim]
         outputs.append(network(inputs))
         network.freeze()
         torch.testing.assert_close(network(inputs), outputs[-1], atol=1e-5, rtol=1e-4)
@@ -154,3 +156,37 @@ def test_linenet_equals_a_plain_version(trained, scene):
     np.testing.assert_allclose(found_novelty[valid], novelty[valid], rtol=5e-3)
     expected = 8 * shares / (1 + novelty[..., None] ** 2) / model.temperature.item()
     np.testing.assert_allclose(found.transpose(1, 2)[valid], expected[valid], rtol=5e-3, atol=1e-3)
+
+
+def test_stokens_gate_is_on_the_class_token_alone():
+    block, tokens = Ssrb(4, 6), torch.randn(4, 3, 6)
+    x = torch.nn.functional.layer_norm(tokens.permute(1, 2, 0), [4])  # (pixels, L, D)
+    gate = block.stoken(x.mean(1, keepdim=True)).relu().sigmoid()
+    state, outputs = 0, []
+    for t, token in enumerate(x.unbind(1)):
+        delta = (block.to_delta(token) + block.delta0[:, 0, t]).sigmoid()
+        state = (block.delta0 * block.a0)[:, 0, t] * state + delta * block.to_b(token) * token
+        stoken = token * (token if t else gate[:, 0])
+        outputs.append((block.to_c(token) * state + stoken) * token.sigmoid())
+    torch.testing.assert_close(block(tokens).permute(1, 2, 0), torch.stack(outputs, 1))
+
+
+@pytest.mark.parametrize("gate", ["class_token", "every_token"])
+@pytest.mark.parametrize(
+    ("patch", "samples", "scan"), [(15, 37, True), (5, 16, True), (9, 1, False)]
+)
+def test_ssfans_row_head_equals_its_plain_one(gate, patch, samples, scan):
+    network = Ssfan(6, 5, SsfanOptions(patch, gate=gate, scan=scan)).eval().requires_grad_(False)
+    for parameter in network.parameters():
+        parameter += 0.3 * torch.randn_like(parameter)
+    side = network.window
+    shared = torch.randn(16, 3 + side - 1, samples + side - 1)
+    windows = shared.unfold(1, side, 1).unfold(2, side, 1).flatten(3).flatten(1, 2).permute(1, 2, 0)
+    expected = network.head(network.arrange(windows)).reshape(3, samples, 5).transpose(1, 2)
+    torch.testing.assert_close(network.row_head()(shared), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_banded_convolution_is_the_3d_one():
+    conv, x = torch.nn.Conv3d(2, 3, (4, 3, 3)), torch.randn(2, 2, 9, 5, 6)
+    found = torch.nn.functional.conv2d(x.transpose(1, 2).flatten(1, 2), *banded(conv, 9))
+    torch.testing.assert_close(found, conv(x).transpose(1, 2).flatten(1, 2))

@@ -37,7 +37,9 @@ def released(request, scene, tmp_path_factory):
     for header in (scene.cube, scene.labels):
         for path in (header, header.with_suffix(".img")):
             shutil.copy(path, folder)
-    for model, recipe in (QUICK | {"linenet": EVERY_LINENET_KEY}).items():
+    for model, recipe in (
+        QUICK | {"linenet": EVERY_LINENET_KEY, "dessa": QUICK["dessa"].replace("12", "3")}
+    ).items():
         (folder / f"{model}.yaml").write_text(recipe)
     environment = os.environ | {"PYTHONPATH": str(code)}
     subprocess.run([sys.executable, record.__file__, folder], env=environment, check=True)

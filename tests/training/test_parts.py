@@ -3,7 +3,8 @@ import pytest
 import torch
 from sklearn.decomposition import PCA
 
-from edgehsi.training import losses
+from edgehsi.models.scene_norm import SceneNorm
+from edgehsi.training import losses, tiles
 from edgehsi.training.run import open_run
 from edgehsi.training.temperature import fit_temperature
 
@@ -34,3 +35,34 @@ def test_the_temperature_undoes_overconfidence():
     logits = 2 * torch.randn(20_000, 5)
     targets = torch.multinomial(logits.softmax(1), 1)[:, 0]
     assert fit_temperature(3 * logits, targets) == pytest.approx(3, rel=0.05)
+
+
+def test_rare_classes_weigh_more_from_the_start():
+    weights = losses.rarity_weights(torch.tensor([0] * 16 + [1] * 4 + [2]), 3)
+    assert (weights / weights[0]).tolist() == pytest.approx([1, 2, 4])
+    assert weights @ torch.tensor([16.0, 4, 1]) == pytest.approx(21)
+
+
+@pytest.mark.parametrize("area", [40_000, 2_000])
+def test_tiles_hold_each_labelled_pixel_once_with_its_patch(monkeypatch, area):
+    monkeypatch.setattr(tiles, "_STEP_AREA", area)
+    rng, reach = np.random.default_rng(0), 2
+    indices = [np.where(rng.random(shape) < 0.1, 0, -1) for shape in ((70, 45), (20, 50))]
+    caches = [rng.random((len(i) + 4, i.shape[1] + 4, 1), np.float32) for i in indices]
+    examples, seen = tiles.Tiles(caches, indices, reach, 1), set()
+    for _ in range(200):
+        x, targets = examples.batch(None)
+        tile, line, sample = x[:, 1].nonzero().T
+        assert len(targets) == len(tile)
+        seen |= set(x[tile, 0, line - reach, sample + reach].tolist())
+    corners = (cache[:-4, 4:, 0][i >= 0] for cache, i in zip(caches, indices, strict=True))
+    assert seen == set(np.concatenate(list(corners)).tolist())
+
+
+def test_batch_norm_on_tiles_sees_only_the_marked_pixels():
+    norm, plain, x = SceneNorm(3, bands=2), torch.nn.BatchNorm1d(3), torch.randn(2, 6, 9, 9)
+    norm.where = torch.rand(2, 5, 5) < 0.5
+    marked = x[..., 2:-2, 2:-2].permute(0, 2, 3, 1)[norm.where]
+    found = norm(x)[..., 2:-2, 2:-2].permute(0, 2, 3, 1)[norm.where]
+    torch.testing.assert_close(found.reshape(-1, 3), plain(marked.reshape(-1, 3)))
+    torch.testing.assert_close(norm.running_var, plain.running_var)

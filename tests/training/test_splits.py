@@ -27,6 +27,8 @@ def test_a_random_share_is_stratified():
     ids = np.repeat([0, 1, 2, 3], [100, 200, 99, 1]).reshape(20, 20)
     chosen = splits.random_share(ids, 0.1, np.random.default_rng(0))
     assert np.bincount(ids[chosen]).tolist() == [0, 20, 10, 1]
+    chosen = splits.random_share(ids, 0.03, np.random.default_rng(0), fewest=6)
+    assert np.bincount(ids[chosen]).tolist() == [0, 6, 6, 1]
 
 
 def test_validation_takes_the_ends_of_fields_or_else_random_pixels():

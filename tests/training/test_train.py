@@ -48,15 +48,19 @@ def test_a_random_split_warns_with_the_overlap(train, scene, cli):
     assert "100.0% of test pixels have a training pixel in their window" in cli.err
 
 
-def test_nothing_of_the_test_pixels_reaches_the_weights(train, scene, tmp_path):
+@pytest.mark.parametrize("recipe", ["", "{model: dessa, epochs: 2}"])
+def test_nothing_of_the_test_pixels_reaches_the_weights(train, scene, tmp_path, recipe):
     labels, test, spoilt = scene.truth.copy(), scene.truth.copy(), scene.array.copy()
-    labels[24:] = test[:36] = 0
+    labels[20:] = test[:36] = 0
     spoilt[36:] //= 2
     for name, array in {"labels": labels, "test": test, "a": scene.array, "b": spoilt}.items():
         np.save(tmp_path / f"{name}.npy", array)
     for name in "ab":
         cube, flag = tmp_path / f"{name}.npy", ("--test-labels", tmp_path / "test.npy")
-        assert train(cube, tmp_path / "labels.npy", *flag, out=name)["test_pixels"] == 480
+        assert (
+            train(cube, tmp_path / "labels.npy", *flag, out=name, recipe=recipe)["test_pixels"]
+            == 480
+        )
     np.testing.assert_array_equal(weights(tmp_path / "a"), weights(tmp_path / "b"))
 
 

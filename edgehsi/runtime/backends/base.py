@@ -106,6 +106,10 @@ class Backend(ABC):
             valid: (lines, samples) contiguous float32: 1 inside the scene, 0 outside or if bad.
         """
 
+    def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
+        """A step whose output is not wanted."""
+        self.step(values, valid)
+
     @abstractmethod
     def reset(self) -> None:
         """Return the state to what it is before the first line."""

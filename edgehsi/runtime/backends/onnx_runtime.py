@@ -71,6 +71,7 @@ class OnnxRuntimeBackend(Backend):
         block: int,
         *,
         front: bytes | None = None,
+        lead_in: bytes | None = None,
         precision: str = "fp32",
         probabilities: bool = True,
         threads: int | None = None,
@@ -83,6 +84,7 @@ class OnnxRuntimeBackend(Backend):
         try:
             self._session = open_session(graph, threads or default_threads(manifest), fixed)
             self._front = front and open_session(front, 1)
+            self._lead_in = lead_in and open_session(lead_in, 1)
         except EdgeHSIError:
             raise
         except ImportError as error:
@@ -150,13 +152,22 @@ class OnnxRuntimeBackend(Backend):
         self._turn = 1 - self._turn
         return output
 
+    def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
+        if not self._lead_in:
+            return super().lead_in(values, valid)
+        specs, states = self.manifest.states, self._states[self._turn]
+        feeds = {spec.name: state for spec, state in zip(specs, states, strict=True)}
+        new = self._lead_in.run([s.output for s in specs], feeds | {LINES: values, VALID: valid})
+        for state, following in zip(states, new, strict=True):
+            state[:] = following
+
     def reset(self) -> None:
         for state, buffer in zip(self.manifest.states, self._states[self._turn], strict=True):
             buffer[:] = state.initial(self.samples)
 
     def close(self) -> None:
         self._bindings.clear()
-        self._session = self._front = None
+        self._session = self._front = self._lead_in = None
 
 
 def _address(buffer: np.ndarray) -> tuple[str, int, type, tuple[int, ...], int]:

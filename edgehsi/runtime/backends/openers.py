@@ -71,6 +71,7 @@ def _open_onnxruntime(
         samples,
         choice.block or usual_block(samples),
         front=front[0] if front else None,
+        lead_in=bundle.read(graph.lead_in) if graph.lead_in else None,
         precision=graph.precision,
         probabilities=probabilities,
         threads=choice.threads,
