@@ -26,7 +26,12 @@ class StandInCamera(Source):
         ]
         self._lines, self._seconds = np.ascontiguousarray(self._lines), seconds
         layout = Layout(samples, values.shape[1], self._lines.dtype)
-        super().__init__("the stand-in camera", layout, Metadata(reflectance_scale=scale), ())
+        super().__init__(
+            "the stand-in camera",
+            layout,
+            Metadata(bundle.manifest.input.wavelengths_nm, reflectance_scale=scale),
+            (),
+        )
 
     def lines(self, count: int) -> np.ndarray:
         """(count, samples, bands), newly copied as a camera's would be."""

@@ -22,7 +22,7 @@ from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.formats.atomic import checksum
 from edgehsi.formats.bundle import Bundle, open_bundle, store
-from edgehsi.formats.labels import read_labels
+from edgehsi.formats.labels.reading import read_labels
 from edgehsi.formats.manifest import BackendName, GateReport, GraphEntry, Precision
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.records import override, to_plain

@@ -36,6 +36,8 @@ def command(
     bands_first: options.BandsFirst = False,
     whole_lines: options.WholeLines = False,
     unlabelled: options.Unlabelled = None,
+    label_field: options.LabelField = None,
+    background: options.Background = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:

@@ -12,7 +12,9 @@ from edgehsi.cli.output import Report, percent, scores_text, table
 def command(
     subject: Annotated[Path, Argument(metavar="RUN_OR_BUNDLE")],
     cube: options.Cube,
-    labels: Annotated[Path, Argument(metavar="LABELS", help="Class ids, with 0 for none.")],
+    labels: Annotated[
+        Path, Argument(metavar="LABELS", help="Polygons, points, a mask or class ids.")
+    ],
     out: Annotated[Path | None, Option(help="A folder for the map and confusion pictures.")] = None,
     robustness: Annotated[
         bool, Option("--robustness", help="Also test rotation, light and noise.")
@@ -33,6 +35,8 @@ def command(
     bands_first: options.BandsFirst = False,
     whole_lines: options.WholeLines = False,
     unlabelled: options.Unlabelled = None,
+    label_field: options.LabelField = None,
+    background: options.Background = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:

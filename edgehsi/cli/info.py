@@ -31,7 +31,9 @@ def command(
 
 
 def _brief(key: str, value: Any) -> str:
-    if key == "wavelengths_nm":
+    if key == "references":
+        return " ".join(f"--{flag} {path}" for flag, path in value.items())
+    if key in ("wavelengths_nm", "gains", "offsets"):
         return f"{min(value):g} to {max(value):g}"
     if key == "classes":
         return ", ".join(f"{c['id']} {one_line(c['name'])}" for c in value)

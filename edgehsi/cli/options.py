@@ -13,7 +13,7 @@ T = TypeVar("T")
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 BundleFolder = Annotated[Path, Argument(metavar="BUNDLE", help="The folder that export wrote.")]
-Cube = Annotated[Path, Argument(metavar="CUBE", help="ENVI, GeoTIFF, .mat[:name], .npy or .npz.")]
+Cube = Annotated[Path, Argument(metavar="CUBE", help="A cube, or the folder of its files.")]
 Seed = Annotated[int | None, Option(help="Seeds the split and the training.")]
 Epochs = Annotated[int | None, Option(help="Default: the model's own.")]
 Trusted = Annotated[
@@ -38,6 +38,10 @@ NoData = Annotated[float | None, Option(help="The value that marks a missing pix
 BandsFirst = Annotated[bool, Option("--bands-first", help="The array is (bands, lines, samples).")]
 WholeLines = Annotated[bool, Option("--whole-lines", help="Take the whole lines that a file has.")]
 Unlabelled = Annotated[int | None, Option(help="The label that means none, besides 0.")]
+LabelField = Annotated[
+    str | None, Option(metavar="NAME", help="The attribute with a shape's class.")
+]
+Background = Annotated[str | None, Option(metavar="RRGGBB", help="A mask's colour for no label.")]
 
 _SECTIONS = {
     "correction": (
@@ -49,7 +53,7 @@ _SECTIONS = {
         "bad_bands",
         "no_data",
     ),
-    "reading": ("bands_first", "whole_lines", "unlabelled"),
+    "reading": ("bands_first", "whole_lines", "unlabelled", "label_field", "background"),
 }
 
 

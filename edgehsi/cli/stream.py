@@ -15,8 +15,11 @@ def command(
     bundle: Annotated[
         Path | None, Argument(metavar="BUNDLE", help="The folder that export wrote.")
     ] = None,
-    source: Annotated[
-        str | None, Argument(metavar="SOURCE", help="A cube, a FIFO, - or tcp://HOST:PORT.")
+    sources: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="SOURCE...", help="A cube, its files or folder, a FIFO, - or tcp://HOST:PORT."
+        ),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="MAP.hdr", help="MAP.tif also writes a GeoTIFF.")
@@ -66,11 +69,15 @@ def command(
     from edgehsi.runtime.flight import fly
     from edgehsi.runtime.profile import read_profile
 
-    names = ("bundle", "source", "out", "block", "rate", "backend", "precision", "header", "follow")
+    names = ("bundle", "out", "block", "rate", "backend", "precision", "header", "follow")
     more = ("give_up_seconds", "min_confidence", "max_novelty", "counter_bytes", "numbered")
     profile = options.with_flags(
         read_profile(config), locals(), *names, *more, "mavlink", "mavlink_system"
     )
+    if sources:
+        profile = dataclasses.replace(
+            profile, source=sources[0], continued_in=tuple(map(Path, sources[1:]))
+        )
     with stopping_on_signals() as stop, showing_status() as show:
         result = fly(profile, force=force, stop=stop, on_status=show)
     if "error" in result:

@@ -15,7 +15,7 @@ def command(
         Path | None, Argument(metavar="CUBE", help="Or list 'flights' in the recipe.")
     ] = None,
     labels: Annotated[
-        Path | None, Argument(metavar="LABELS", help="Class ids, with 0 for none.")
+        Path | None, Argument(metavar="LABELS", help="Polygons, points, a mask or class ids.")
     ] = None,
     model: Annotated[
         str | None,
@@ -44,6 +44,8 @@ def command(
     bands_first: options.BandsFirst = False,
     whole_lines: options.WholeLines = False,
     unlabelled: options.Unlabelled = None,
+    label_field: options.LabelField = None,
+    background: options.Background = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
@@ -56,5 +58,6 @@ def command(
     recipe = options.with_flags(read_settings(Recipe, config), locals(), *names)
     recipe.options(config)
     result = train_recipe(with_flight(recipe, cube, labels, test_labels), out, resume, force)
-    written = f"Wrote {out} in {result['seconds']:.0f} s. See {out / 'map.png'}"
+    pictures = f"See {out / 'map.png'}, and check where the labels lie in {out / 'labels.png'}"
+    written = f"Wrote {out} in {result['seconds']:.0f} s. {pictures}"
     return Report(result, [*scores_text(result, result["protocol"]), written])

@@ -4,23 +4,26 @@ import csv
 import math
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from scipy import ndimage
 
 from edgehsi.evaluation.metrics import Scores
 from edgehsi.evaluation.predict import Prediction
 from edgehsi.formats.classes import ClassInfo, palette
+from edgehsi.formats.cube import Colour
 from edgehsi.formats.text import one_line, spreadsheet_safe
 from edgehsi.radiometry.scene import Scene
 
 _FALSE_COLOUR_NM = (850, 650, 550)
 _MOST_PIXELS_A_SIDE = 1200
-_MOST_NAMED_CLASSES = 48
+_MOST_NAMED_CLASSES, _MOST_FLIGHTS = 48, 6
 
 
 def write_report(
@@ -35,14 +38,60 @@ def write_report(
 ) -> None:
     """Write map.png and, given scores, confusion.png and classes.csv."""
     headline = f"OA {scores.oa:.1%} on {protocol}" if scores else ""
-    with rc_context({"text.parse_math": False}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in another script
+    with _names_as_text():
         figure = _map_figure(scene, truth, prediction.ids, classes, truth_title)
         figure.suptitle(headline)
         figure.savefig(folder / "map.png", dpi=110)
         if scores:
             _confusion_figure(scores, headline).savefig(folder / "confusion.png", dpi=110)
             _write_table(folder / "classes.csv", scores)
+
+
+def write_labels_picture(
+    path: Path, flights: Sequence[tuple[Scene, np.ndarray]], classes: Sequence[ClassInfo]
+) -> None:
+    """Each flight's labels over its false colour, so that labels in the wrong place are seen."""
+    flights, colours = flights[:_MOST_FLIGHTS], palette(classes) / 255
+    lines, samples = flights[0][1].shape
+    width = np.clip(6 * len(flights), 9, 18)
+    height = (
+        np.clip(width / len(flights) * lines / samples, 2, 9)
+        + 1
+        + 0.06 * len(classes[:_MOST_NAMED_CLASSES])
+    )
+    with _names_as_text():
+        figure = Figure(figsize=(width, height), layout="constrained")
+        for axes, (scene, ids) in zip(
+            figure.subplots(1, len(flights), squeeze=False)[0], flights, strict=True
+        ):
+            step = math.ceil(max(ids.shape) / _MOST_PIXELS_A_SIDE)
+            # A single pixel must still show once the picture is shrunk.
+            ids = ndimage.maximum_filter(ids, 1 + max(ids.shape) // 400 * 2)[::step, ::step]
+            rim = (ids > 0) & (ndimage.minimum_filter(ids, 3) != ndimage.maximum_filter(ids, 3))
+            opacity = np.where(rim, 1, 0.3 * (ids > 0))[..., None]
+            picture = _false_colour(scene, step) * (1 - opacity) + colours[ids] * opacity
+            axes.imshow(
+                picture,
+                interpolation="nearest",
+                extent=(0, scene.cube.samples, scene.cube.lines, 0),
+            )
+            axes.set(title=one_line(scene.cube.path.name), xlabel="Sample", ylabel="Line")
+        _add_legend(
+            figure, [(_label(c.id, c.name), c.colour) for c in classes[:_MOST_NAMED_CLASSES]]
+        )
+        figure.savefig(path, dpi=110)
+
+
+@contextmanager
+def _names_as_text() -> Iterator[None]:
+    with rc_context({"text.parse_math": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in another script
+        yield
+
+
+def _add_legend(figure: Figure, named: Sequence[tuple[str, Colour]]) -> None:
+    handles = [Patch(color=f"#{bytes(colour).hex()}", label=label) for label, colour in named]
+    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
 
 
 def _label(class_id: int, name: str) -> str:
@@ -86,8 +135,7 @@ def _map_figure(
     ):
         axes.imshow(picture, interpolation="nearest", extent=(0, samples, lines, 0))
         axes.set_title(name)
-    handles = [Patch(color=f"#{bytes(colour).hex()}", label=label) for label, colour in named]
-    figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    _add_legend(figure, named)
     return figure
 
 

@@ -14,7 +14,7 @@ from edgehsi.evaluation.robustness import robustness
 from edgehsi.extras import require
 from edgehsi.formats.atomic import check_folder, staged_folder
 from edgehsi.formats.bundle import open_bundle
-from edgehsi.formats.labels import read_labels
+from edgehsi.formats.labels.reading import read_labels
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.records import to_json
 from edgehsi.radiometry.pedestal import warn_of_a_pedestal

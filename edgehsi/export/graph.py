@@ -1,7 +1,5 @@
 """Tracing a step into an ONNX graph, and tidying what the tracer leaves."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +8,11 @@ import torch
 from onnx import helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
-from edgehsi.errors import EdgeHSIError
 from edgehsi.export.step import Step
 from edgehsi.formats.manifest import StateSpec
+from edgehsi.models.tracing import OPSET, onnx_bytes
 from edgehsi.runtime.backends.base import LINES, VALID, StepOutput
 
-OPSET = 17
 FEATURES = "features"
 
 
@@ -26,32 +23,13 @@ def trace(
     outputs: dict[str, Sequence[int | str]],
 ) -> onnx.ModelProto:
     """Export at opset 17. In the shapes, a name marks an axis whose size is free."""
-    shapes, buffer = inputs | outputs, io.BytesIO()
+    shapes = inputs | outputs
     free = {
         name: {axis: size for axis, size in enumerate(shape) if isinstance(size, str)}
         for name, shape in shapes.items()
     }
-    # The TorchScript exporter is the one that writes opset 17, the newest that TensorRT 8.6 reads.
-    with warnings.catch_warnings(), torch.no_grad():
-        warnings.simplefilter("ignore")
-        torch._C._jit_set_onnx_log_enabled(False)  # or a failure dumps the graph on stdout
-        try:
-            torch.onnx.export(
-                module,
-                example,
-                buffer,  # type: ignore[arg-type]
-                input_names=list(inputs),
-                output_names=list(outputs),
-                dynamic_axes=free,
-                opset_version=OPSET,
-                dynamo=False,
-            )
-        except RuntimeError as error:
-            cause = str(error).partition("\n")[0]
-            raise EdgeHSIError(
-                f"the model cannot be written as ONNX: {cause.rstrip('.')}. Replace that operation."
-            ) from None
-    model = onnx.load_from_string(buffer.getvalue())
+    names = {"input_names": list(inputs), "output_names": list(outputs)}
+    model = onnx.load_from_string(onnx_bytes(module, example, dynamic_axes=free, **names))
     for value in model.graph.output:  # the tracer forgets the sizes that it could not prove
         stated = helper.make_tensor_value_info(
             value.name, value.type.tensor_type.elem_type, shapes[value.name]

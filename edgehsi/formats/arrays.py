@@ -1,8 +1,9 @@
 """Arrays saved by NumPy and MATLAB: .npy, .npz, and .mat of version 5 or 7.3."""
 
+import math
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -11,21 +12,38 @@ import numpy as np
 
 from edgehsi.errors import InputError, suggest
 from edgehsi.extras import require
-from edgehsi.formats.cube import Cube, Layout, Metadata, RawCube, Reading, SlicedCube
+from edgehsi.formats.cube import (
+    Cube,
+    Layout,
+    Metadata,
+    RawCube,
+    Reading,
+    SlicedCube,
+    check_expansion,
+)
 from edgehsi.formats.wavelengths import to_nanometres
 
-_WAVELENGTH_NAMES = {"wavelength", "wavelengths", "wavelengths_nm", "wl"}
+_WAVELENGTH_NAMES = {"wavelength", "wavelengths", "wavelengths_nm", "wl", "wvl", "lambda"}
+_BAND_AXES = {*_WAVELENGTH_NAMES, "band", "bands", "channel", "channels", "spectral"}
+_ACROSS_AXES = {"x", "crosstrack", "cross_track", "column", "lon", "longitude", "easting"}
 _MATLAB_NUMBERS = {"double", "single", "logical"}
 _MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array in a file. `load` gives something to slice, with its axes reversed if so marked."""
+    """An array in a file. `load` gives something to slice, with its axes reversed if so marked.
+
+    Attributes:
+        dimensions: The name of each axis, or "", in a format that has such names.
+        attributes: Any of gain, offset, no_data, reflectance_scale and wavelengths.
+    """
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
     reversed_axes: bool = False
+    dimensions: tuple[str, ...] = ()
+    attributes: dict[str, list[float]] = field(default_factory=dict)
 
 
 def open_npy(path: Path, reading: Reading) -> Cube:
@@ -42,7 +60,8 @@ def open_npy(path: Path, reading: Reading) -> Cube:
             f"{path}: has {size} bytes, but its array needs {expected}. Save it again."
         )
     if fortran:
-        return _sliced(path, Variable(shape, partial(np.load, path, mmap_mode="r")), reading)
+        variable = Variable(shape, partial(np.load, path, mmap_mode="r"))
+        return _sliced(path, variable, _axis_order(variable, reading, set()), Metadata())
     return RawCube(path, lines, layout, Metadata(), offset)
 
 
@@ -51,6 +70,7 @@ def npz_variables(path: Path) -> dict[str, Variable]:
 
     def load(member: str) -> np.ndarray:
         with np.load(path) as arrays:
+            check_expansion(path, arrays.zip.getinfo(member).file_size)
             return arrays[member]
 
     variables = {}
@@ -78,6 +98,7 @@ def mat_variables(path: Path) -> dict[str, Variable]:
     io = require("scipy.io")
 
     def load(name: str) -> np.ndarray:
+        check_expansion(path, math.prod(next(shape for n, shape, _ in listed if n == name)))
         return io.loadmat(path, variable_names=[name])[name]
 
     listed = io.whosmat(path)
@@ -104,12 +125,39 @@ def open_variable(
         name = fitting[0]
     if name not in variables:
         raise InputError(f"{path}: has no array called '{name}'. {suggest(name, variables)}")
-    bands = _as_cube(path, variables[name].shape, reading)[2]
-    centres = None
-    for key, variable in variables.items():
-        if key.lower() in _WAVELENGTH_NAMES and np.prod(variable.shape) == bands:
-            centres = to_nanometres(np.ravel(variable.load()).tolist(), bands, path)
-    return _sliced(path, variables[name], reading, Metadata(wavelengths_nm=centres))
+    variable = variables[name]
+    lists = [
+        np.ravel(each.load()).tolist()
+        for key, each in variables.items()
+        if key.rpartition("/")[2].lower() in _WAVELENGTH_NAMES
+        and math.prod(each.shape) in variable.shape
+    ]
+    lists += filter(None, [variable.attributes.get("wavelengths")])
+    order = _axis_order(variable, reading, set(map(len, lists)))
+    bands = variable.shape[order[2]] if len(order) == 3 else 1
+    centres = next((each for each in reversed(lists) if len(each) == bands), [])
+    gains, offsets, no_data, scale = (
+        variable.attributes.get(key, [])
+        for key in ("gain", "offset", "no_data", "reflectance_scale")
+    )
+    metadata = Metadata(
+        to_nanometres(centres, bands, path),
+        no_data=no_data[0] if no_data else None,
+        reflectance_scale=scale[0] if scale and scale[0] > 0 else None,
+    )
+    return _sliced(path, variable, order, metadata.with_gains(gains, offsets, bands, path))
+
+
+def _axis_order(variable: Variable, reading: Reading, band_counts: set[int]) -> list[int]:
+    """Which axes are the lines, the samples and the bands. Only names and wavelengths can tell."""
+    axes, names = list(range(len(variable.shape))), [name.lower() for name in variable.dimensions]
+    if len(axes) == 3:
+        named = [axis for axis, name in enumerate(names) if name in _BAND_AXES]
+        sized = [axis for axis, _ in enumerate(names) if variable.shape[axis] in band_counts]
+        axes.append(axes.pop(0 if reading.bands_first else [2, *sized, *named][-1]))
+    if len(names) > 1 and names[axes[0]] in _ACROSS_AXES:
+        axes[:2] = axes[1], axes[0]
+    return axes
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -126,18 +174,15 @@ def _as_cube(path: Path, shape: tuple[int, ...], reading: Reading) -> tuple[int,
     return (*shape[1:], shape[0]) if reading.bands_first else shape
 
 
-def _sliced(
-    path: Path, variable: Variable, reading: Reading, metadata: Metadata | None = None
-) -> Cube:
-    shape = _as_cube(path, variable.shape, reading)
+def _sliced(path: Path, variable: Variable, order: list[int], metadata: Metadata) -> Cube:
+    shape = _as_cube(path, tuple(variable.shape[axis] for axis in order), Reading())
     Layout(shape[1], shape[2], np.dtype("u1")).check(path)
     array = variable.load()
-    bands_first = reading.bands_first and len(variable.shape) == 3
 
     def fetch(start: int, stop: int) -> np.ndarray:
-        index = [slice(None)] * len(variable.shape)
-        index[1 if bands_first else 0] = slice(start, stop)
+        index = [slice(None)] * len(order)
+        index[order[0]] = slice(start, stop)
         part = array[tuple(index[::-1])].T if variable.reversed_axes else array[tuple(index)]
-        return np.array(np.moveaxis(part, 0, -1) if bands_first else np.atleast_3d(part))
+        return np.array(np.atleast_3d(part.transpose(order)))
 
-    return SlicedCube(path, shape, array.dtype, metadata or Metadata(), fetch)
+    return SlicedCube(path, shape, array.dtype, metadata, fetch)

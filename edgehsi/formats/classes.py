@@ -18,11 +18,17 @@ _SHADES = ((0.80, 0.92), (0.45, 1.00), (0.85, 0.60))
 
 @dataclass(frozen=True)
 class ClassInfo:
-    """One class. Id 0 is never a class: it means unlabelled, or unclassified."""
+    """One class. Id 0 is never a class: it means unlabelled, or unclassified.
+
+    Attributes:
+        label_name: What the label files call it, which a recipe's name does not change. Format 1
+            did not keep it.
+    """
 
     id: int
     name: str
     colour: Colour
+    label_name: str | None = None
 
     def __post_init__(self) -> None:
         require_that(0 < self.id <= MAX_CLASS_ID, f"class ids go from 1 to {MAX_CLASS_ID}.")

@@ -1,9 +1,10 @@
 """A cube of any format, read lazily by lines."""
 
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
@@ -11,9 +12,14 @@ import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
 
+log = logging.getLogger(__name__)
+
 MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
 MAX_LINE_VALUES = 2**25
+
+# A compressed file may expand to so many times its size, and so many bytes more.
+_MOST_EXPANSION, _FREE_BYTES = 200, 2**28
 
 Interleave = Literal["bil", "bip", "bsq"]
 Colour = tuple[int, int, int]
@@ -27,11 +33,15 @@ class Reading:
         bands_first: A .npy, .npz or .mat array is (bands, lines, samples).
         whole_lines: Count an ENVI file's lines from its size, whatever its header says.
         unlabelled: The label that means "no label", besides 0 and negative numbers.
+        label_field: The attribute that holds a shape's class.
+        background: The colour that means "no label" in a mask, as #RRGGBB or R,G,B.
     """
 
     bands_first: bool = False
     whole_lines: bool = False
     unlabelled: int | None = None
+    label_field: str | None = None
+    background: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +55,14 @@ class Georeference:
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a file says about its values. Band numbers start at 0; class tables are keyed by id."""
+    """What a file says about its values. Band numbers start at 0; class tables are keyed by id.
+
+    Attributes:
+        gains: With `offsets`, what each band's stored values are multiplied by, and then given.
+        ceiling: The count at which the detector is full.
+        references: Dark and white recordings that lie beside it, by the flag that takes each.
+        transparent: The entries of a picture's palette that are.
+    """
 
     wavelengths_nm: tuple[float, ...] | None = None
     bad_bands: tuple[int, ...] = ()
@@ -54,6 +71,27 @@ class Metadata:
     georeference: Georeference = Georeference()
     class_names: dict[int, str] = field(default_factory=dict)
     class_colours: dict[int, Colour] = field(default_factory=dict)
+    gains: tuple[float, ...] | None = None
+    offsets: tuple[float, ...] | None = None
+    ceiling: float | None = None
+    references: dict[str, Path] = field(default_factory=dict)
+    transparent: tuple[int, ...] = ()
+
+    def with_gains(
+        self, gains: Sequence[float], offsets: Sequence[float], bands: int, source: object
+    ) -> "Metadata":
+        """With a file's gains and offsets: none, one for all bands, or one for each."""
+        if set(gains) <= {1} and not any(offsets):
+            return self
+        sized = all(len(each) in (0, 1, bands) for each in (gains, offsets))
+        if not (sized and all(gains) and np.isfinite([*gains, *offsets]).all()):
+            log.warning("%s: ignoring its gains and offsets, which do not fit its bands.", source)
+            return self
+        return replace(
+            self,
+            gains=tuple(np.broadcast_to(gains or [1.0], bands).tolist()),
+            offsets=tuple(np.broadcast_to(offsets or [0.0], bands).tolist()),
+        )
 
 
 @dataclass(frozen=True)
@@ -115,6 +153,11 @@ class Cube(ABC):
     @property
     def shape(self) -> tuple[int, int, int]:
         return self.lines, self.samples, self.bands
+
+    @property
+    def lines_with_dark(self) -> int:
+        """As many as a viewer shows: a recorder may have put dark lines after the ground."""
+        return self.lines + (self.dark_lines.lines if self.dark_lines else 0)
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The stored values of lines `start` up to `stop`, as (lines, samples, bands)."""
@@ -182,6 +225,15 @@ class SlicedCube(Cube):
     def _read(self, start: int, stop: int) -> np.ndarray:
         with damage_reported(self.path):
             return self._fetch(start, stop)
+
+
+def check_expansion(path: Path, size: int) -> None:
+    """Refuse a compressed file that claims to hold more than any recording would."""
+    if size > _FREE_BYTES + _MOST_EXPANSION * path.stat().st_size:
+        raise InputError(
+            f"{path}: would expand to {size / 1e9:,.1f} GB, over {_MOST_EXPANSION} times its size. "
+            "Check its sizes; if they are right, save it uncompressed."
+        )
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from edgehsi.formats.run_record import RECORD, read_run_record
 
 def describe(path: Path, reading: Reading, pixel: str | None) -> dict[str, Any]:
     """The facts, as plain data. `pixel` is "LINE,SAMPLE"."""
-    if not path.is_dir():
+    if not any((path / name).is_file() for name in (MANIFEST, RECORD)):
         return _cube(open_raster(path, reading), pixel)
     if pixel:
         raise InputError(f"{path}: is a folder, and only a cube has pixels. Leave out --pixel.")
@@ -23,12 +23,8 @@ def describe(path: Path, reading: Reading, pixel: str | None) -> dict[str, Any]:
         bundle = open_bundle(path)
         bundle.verify()
         kind, facts = "bundle", to_plain(bundle.manifest)
-    elif (path / RECORD).exists():
-        kind, facts = "run", to_plain(read_run_record(path))
     else:
-        raise InputError(
-            f"{path}: has neither {MANIFEST} nor {RECORD}. Give a cube, run or bundle."
-        )
+        kind, facts = "run", to_plain(read_run_record(path))
     inner = ("input", "states", "stored_lines", "max_step_pixels", "cubes", "features", "typical")
     return {"kind": kind} | {k: v for k, v in (facts["input"] | facts).items() if k not in inner}
 
@@ -45,6 +41,10 @@ def _cube(cube: Cube, pixel: str | None) -> dict[str, Any]:
         "bad_bands": list(metadata.bad_bands),
         "no_data": _finite(metadata.no_data),
         "reflectance_scale": metadata.reflectance_scale,
+        "gains": to_plain(metadata.gains),
+        "offsets": to_plain(metadata.offsets),
+        "saturation": metadata.ceiling,
+        "references": {flag: str(path) for flag, path in metadata.references.items()},
         "dark_lines": cube.dark_lines and cube.dark_lines.lines,
         "map_info": dict(metadata.georeference.envi_fields).get("map info"),
         "classes": [{"id": i, "name": name} for i, name in metadata.class_names.items()],

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -10,6 +11,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.formats.cube import Cube, Georeference, Interleave, Layout, Metadata, RawCube, Reading
 from edgehsi.formats.envi_header import Header, read_header
+from edgehsi.formats.gzipped import GzipCube
 from edgehsi.formats.wavelengths import from_band_names, to_nanometres
 
 log = logging.getLogger(__name__)
@@ -18,17 +20,23 @@ MAP_FORMAT_VERSION = 1
 MAP_VERSION_KEY = "edgehsi format version"
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 
-_DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin")
+_DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".gz")
 _SIDECARS = {".hdr", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".txt", ".xml", ".json"}
 _SIDECARS |= {".yaml", ".yml", ".log", ".nav", ".sta", ".enp", ".prj", ".mat", ".npy", ".npz"}
+_SIDECARS |= {".gps", ".lcf", ".times", ".geojson", ".gpkg", ".shp", ".shx", ".dbf", ".cpg", ".roi"}
 _GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo points")
 
 
 def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> Cube:
     """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
     header = read_header(header_path or find_header(path))
-    layout, metadata = read_layout(header), read_metadata(header)
-    data = find_data(path)
+    layout, data = read_layout(header), find_data(path)
+    metadata = replace(read_metadata(header), references=references_beside(data))
+    if is_compressed(header) or data.suffix.lower() == ".gz":
+        offset, lines = header.integer("header offset", 0), header.integer("lines")
+        packed = GzipCube(data, lines, layout, metadata, offset, ground_lines(header))
+        packed.files = (data, header.path)
+        return packed
     by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
     offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
@@ -44,6 +52,16 @@ def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> 
     return cube
 
 
+def is_compressed(header: Header) -> bool:
+    return any(header.numbers("file compression"))
+
+
+def references_beside(data: Path) -> dict[str, Path]:
+    """The headers of the dark and white that a Specim recorder saves with a capture."""
+    names = {flag: f"{flag.upper()}REF_{data.stem}.hdr" for flag in ("dark", "white")}
+    return {flag: path for flag, name in names.items() if (path := data.with_name(name)).is_file()}
+
+
 def ground_lines(header: Header) -> int | None:
     """How many lines come before the dark ones that a Specim recorder appends, if it did."""
     return header.integer("autodarkstartline", 0) or None
@@ -57,13 +75,17 @@ def find_header(path: Path) -> Path:
         return headers[0]
     raise InputError(
         f"{path}: there is no {path.stem}.hdr beside it. Put its ENVI header there, "
-        "or give a .mat, .npy, .npz or .tif file."
+        "or give a .tif, .nc, .h5, .mat, .npy or .npz file."
     )
 
 
 def headers_of(data: Path) -> list[Path]:
     """The headers that could be a data file's, the likeliest first."""
-    named = (p for stem in (data.name, data.stem) for p in _named(data.parent, stem))
+    named = (
+        p
+        for stem in (data.name, data.stem, Path(data.name.removesuffix(".gz")).stem)
+        for p in _named(data.parent, stem)
+    )
     return [p for p in named if p.suffix.lower() == ".hdr"]
 
 
@@ -72,6 +94,7 @@ def find_data(path: Path) -> Path:
     if path.suffix.lower() != ".hdr":
         return path
     found = [p for p in _named(path.parent, path.stem) if p.suffix.lower() not in _SIDECARS]
+    found += [p for p in path.parent.glob("*.gz") if not found and Path(p.stem).stem == path.stem]
     exact = [p for p in found if p.name.lower() == path.stem.lower()]
     found = exact or [p for p in found if p.suffix.lower() in _DATA_SUFFIXES] or found
     if len(found) == 1:
@@ -103,7 +126,7 @@ def read_layout(header: Header) -> Layout:
     if interleave not in ("bil", "bip", "bsq"):
         cause = f"interleave '{interleave}' is unknown" if interleave else "it has no interleave"
         raise InputError(f"{path}: {cause}. Set 'interleave' to bil, bip or bsq.")
-    for key in ("file compression", "major frame offsets", "minor frame offsets"):
+    for key in ("major frame offsets", "minor frame offsets"):
         if any(header.numbers(key)):
             raise InputError(f"{path}: '{key}' is not supported. Convert it with gdal_translate.")
     if header.integer(MAP_VERSION_KEY, 0) > MAP_FORMAT_VERSION:
@@ -116,25 +139,48 @@ def read_layout(header: Header) -> Layout:
 
 def read_metadata(header: Header) -> Metadata:
     """What a header says about the values and where they lie."""
-    bands, good = header.integer("bands"), header.numbers("bbl")
-    if good and len(good) != bands:
-        raise InputError(
-            f"{header.path}: 'bbl' has {len(good)} entries for {bands} bands. Correct or remove it."
-        )
-    scale = header.number("reflectance scale factor")
-    if scale is not None and not 0 < scale < math.inf:
-        raise InputError(f"{header.path}: 'reflectance scale factor' must be above 0. Correct it.")
-    centres = header.numbers("wavelength") or from_band_names(header.words("band names"))
+    bands = header.integer("bands")
+    if (good := header.numbers("bbl", bands)) and len(good) != bands:
+        header.ignore("bbl", f"has {len(good)} entries for {bands} bands")
+        good = []
+    if (
+        scale := header.optional("reflectance scale factor")
+    ) is not None and not 0 < scale < math.inf:
+        header.ignore("reflectance scale factor", "is not above 0")
+        scale = None
     lookup = [int(min(max(v, 0), 255)) for v in header.numbers("class lookup") if math.isfinite(v)]
-    return Metadata(
-        wavelengths_nm=to_nanometres(centres, bands, header.path, header.word("wavelength units")),
+    metadata = Metadata(
+        wavelengths_nm=read_wavelengths(header, bands),
         bad_bands=tuple(band for band, flag in enumerate(good) if not flag),
-        no_data=header.number("data ignore value"),
+        no_data=header.optional("data ignore value"),
         reflectance_scale=scale,
         georeference=read_georeference(header),
-        class_names=dict(enumerate(header.words("class names"))),
+        class_names=_class_names(header),
         class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
+        ceiling=_ceiling(header),
     )
+    gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
+    return metadata.with_gains(gains, offsets, bands, header.path)
+
+
+def read_wavelengths(header: Header, bands: int) -> tuple[float, ...] | None:
+    centres = header.numbers("wavelength", bands) or header.numbers("wavelengths", bands)
+    centres = centres or from_band_names([name for name in header.words("band names") if name])
+    return to_nanometres(centres, bands, header.path, header.word("wavelength units"))
+
+
+def _class_names(header: Header) -> dict[int, str]:
+    """A blank first name is that of id 0, unless the count of classes shows a stray comma."""
+    names = header.words("class names")
+    stray = names[:1] == [""] and header.optional("classes") == len(names) - 1
+    return dict(enumerate(names[stray:]))
+
+
+def _ceiling(header: Header) -> float | None:
+    if (ceiling := header.optional("ceiling")) and 1 < ceiling < math.inf:
+        return ceiling
+    depth = header.optional("bit depth")
+    return 2**depth - 1 if depth and 1 < depth <= 32 else None
 
 
 def read_georeference(header: Header) -> Georeference:

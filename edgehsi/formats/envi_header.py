@@ -1,5 +1,6 @@
 """The text of an ENVI header: parsing it as cameras write it, and writing it safely."""
 
+import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,8 +9,11 @@ from pathlib import Path
 from edgehsi.errors import InputError
 from edgehsi.formats.text import one_line, read_text
 
+log = logging.getLogger(__name__)
+
 # A second, different value for one of these would change every number that is read.
 _DECISIVE = ("samples", "lines", "bands", "data type", "interleave", "byte order", "header offset")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 _COMMENT = re.compile(r"[ \t]*;")
 
 
@@ -41,14 +45,38 @@ class Header:
         return int(value)
 
     def words(self, key: str) -> list[str]:
-        """The items of a list, less those that a leading or trailing comma would add."""
-        text = self.fields.get(key, "").strip(", \t\n")
+        """The items of a list, less the one that a trailing comma would add."""
+        text = self.fields.get(key, "").rstrip(", \t\n")
         return [one_line(item) for item in text.split(",")] if text else []
 
-    def numbers(self, key: str) -> list[float]:
-        return [
-            self._parse(key, item) for item in re.findall(r"[^,;\s]+", self.fields.get(key, ""))
-        ]
+    def numbers(self, key: str, count: int | None = None) -> list[float]:
+        """An optional list, which is empty if it is wrong. `count` tells decimal commas apart."""
+        text = (
+            self.fields.get(key, "").partition(";")[0] if count == 1 else self.fields.get(key, "")
+        )
+        items = re.findall(r"[^,;\s\[\]()\"']+", text)
+        if count and len(items) > count:
+            thousands = count == 1 and re.fullmatch(r"-?\d{2,3},000", text.strip())
+            commas = [
+                n.replace(",", "" if thousands else ".") for n in _DECIMAL_COMMA.findall(text)
+            ]
+            items = commas if len(commas) == count else items
+        try:
+            return [float(item) for item in items]
+        except ValueError:
+            self.ignore(key, "is not made of numbers")
+            return []
+
+    def optional(self, key: str) -> float | None:
+        """One number, or None if it is absent or wrong."""
+        if self.word(key) in ("", "none") or not (found := self.numbers(key, 1)):
+            return None
+        if len(found) > 1:
+            self.ignore(key, "is not one number")
+        return found[0] if len(found) == 1 else None
+
+    def ignore(self, key: str, why: str) -> None:
+        log.warning("%s: ignoring its '%s', which %s.", self.path, key, why)
 
     def _parse(self, key: str, text: str) -> float:
         try:
@@ -102,7 +130,11 @@ def _entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
             value = "\n".join(parts)
             value = value[1 : value.rindex("}")]
         else:
-            while at < len(lines) and "=" not in lines[at] and _continues(parts[-1], lines[at]):
+            while (
+                at < len(lines)
+                and "=" not in lines[at]
+                and _continues(parts[-1], lines[at], parts[0].startswith("["))
+            ):
                 parts.append(lines[at])
                 at += 1
             value = "\n".join(parts)
@@ -110,9 +142,14 @@ def _entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
             yield key, value.strip()
 
 
-def _continues(line: str, following: str) -> bool:
+def _continues(line: str, following: str, in_brackets: bool) -> bool:
     """Whether a list without braces goes on in the following line."""
-    return line.rstrip().endswith(",") or following.lstrip().startswith(",")
+    numbers = line.rstrip()[-1:] != "]" and re.fullmatch(r"[-+\d\s.,eE]+\]?\s*", following)
+    return (
+        bool(in_brackets and numbers)
+        or line.rstrip().endswith(",")
+        or following.lstrip().startswith(",")
+    )
 
 
 def format_list(items: Iterable[str]) -> str:

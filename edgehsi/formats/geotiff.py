@@ -3,17 +3,27 @@
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.formats.atomic import staged_file
-from edgehsi.formats.cube import Cube, Georeference, Metadata, Reading, SlicedCube
-from edgehsi.formats.envi import MAP_FORMAT_VERSION, open_envi, read_georeference
+from edgehsi.formats.cube import MAX_BANDS, Cube, Georeference, Metadata, Reading, SlicedCube
+from edgehsi.formats.envi import (
+    MAP_FORMAT_VERSION,
+    headers_of,
+    open_envi,
+    read_georeference,
+    read_wavelengths,
+)
 from edgehsi.formats.envi_header import read_header
+from edgehsi.formats.gdal_names import class_names
+from edgehsi.formats.growing import GrowingRaster, score_fields
 from edgehsi.formats.wavelengths import from_band_names, to_nanometres
 
 SUFFIXES = (".tif", ".tiff")
@@ -21,7 +31,7 @@ _CACHE_MB = 32
 
 
 @contextmanager
-def _open(path: Path, mode: str = "r", **profile: Any) -> Iterator[Any]:
+def _open(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
     rasterio = require("rasterio")
     with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_MB):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -30,36 +40,30 @@ def _open(path: Path, mode: str = "r", **profile: Any) -> Iterator[Any]:
 
 
 def open_geotiff(path: Path, reading: Reading) -> Cube:
-    """Open a TIFF of any number of bands, lazily."""
+    """Open a TIFF of any number of bands, or of one page for each, lazily."""
     with _open(path, driver="GTiff") as dataset:
-        shape, dtype = (dataset.height, dataset.width, dataset.count), np.dtype(dataset.dtypes[0])
-        tagged = [dataset.tags(band).get("wavelength", "") for band in dataset.indexes]
-        named = [text or "" for text in dataset.descriptions]
-        paletted = dataset.colorinterp[0].name == "palette"
-        tags = dataset.tags()
-        metadata = Metadata(
-            wavelengths_nm=to_nanometres(
-                from_band_names(tagged) or from_band_names(named), dataset.count, path
-            ),
-            no_data=dataset.nodata,
-            georeference=_georeference(dataset),
-            class_names={
-                int(key[6:]): name
-                for key, name in tags.items()
-                if key.startswith("class_") and key[6:].isdecimal()
-            },
-            class_colours={i: c[:3] for i, c in dataset.colormap(1).items()} if paletted else {},
+        pages = _pages(path, dataset)
+        shape = (dataset.height, dataset.width, len(pages) or dataset.count)
+        dtype, metadata = np.dtype(dataset.dtypes[0]), _metadata(path, dataset, shape[2])
+        masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0])
+        if masked and metadata.no_data is None:
+            metadata = replace(metadata, no_data=0)
+        strip = max(
+            dataset.block_shapes[0][0], 2 ** (24 if pages else 22) // (shape[1] * shape[2]), 1
         )
-        strip = max(dataset.block_shapes[0][0], 2**22 // (shape[1] * shape[2]), 1)
     held: dict[int, np.ndarray] = {}
 
     def fetch_strip(index: int) -> np.ndarray:
         # Tiles are decoded whole, so keep the strip that holds the lines asked for next.
         if index not in held:
             held.clear()
-            rows = (index * strip, min((index + 1) * strip, shape[0]))
-            with _open(path, driver="GTiff") as dataset:
-                held[index] = dataset.read(window=(rows, (0, shape[1]))).transpose(1, 0, 2)
+            window, parts = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1])), []
+            for name in pages or [path]:
+                with _open(name, driver="GTiff") as dataset:
+                    parts.append(dataset.read(window=window))
+                    if masked:
+                        parts[-1][:, dataset.read_masks(1, window=window) == 0] = metadata.no_data
+            held[index] = (np.concatenate(parts) if pages else parts[0]).transpose(1, 0, 2)
         return held[index]
 
     def fetch(start: int, stop: int) -> np.ndarray:
@@ -70,6 +74,63 @@ def open_geotiff(path: Path, reading: Reading) -> Cube:
         return np.concatenate(parts).transpose(0, 2, 1)
 
     return SlicedCube(path, shape, dtype, metadata, fetch)
+
+
+def _pages(path: Path, dataset: Any) -> list[str]:
+    """The pages that are bands, if there are several. Smaller ones are previews."""
+    pages = []
+    if len(dataset.subdatasets) > MAX_BANDS:
+        raise InputError(
+            f"{path}: has over {MAX_BANDS} pages, the limit for bands. Check the file."
+        )
+    for number in range(1, len(dataset.subdatasets) + 1):
+        with _open(name := f"GTIFF_DIR:{number}:{path}", driver="GTiff") as page:
+            if page.shape == dataset.shape:
+                pages.append((name, page.dtypes))
+    if len(pages) > 1 and {dtypes for _, dtypes in pages} != {dataset.dtypes[:1]}:
+        raise InputError(
+            f"{path}: has {len(pages)} pages that are not single bands of one type. Save one page "
+            "with all the bands, or one page for each."
+        )
+    return [name for name, _ in pages] if len(pages) > 1 else []
+
+
+def _metadata(path: Path, dataset: Any, bands: int) -> Metadata:
+    tagged = [dataset.tags(band).get("wavelength", "") for band in dataset.indexes]
+    centres = from_band_names(tagged) or from_band_names([d or "" for d in dataset.descriptions])
+    wavelengths = to_nanometres(centres, bands, path)
+    if wavelengths is None and bands > 1 and (headers := headers_of(path)):
+        with suppress(InputError):  # it may be some other file's, or no ENVI header
+            wavelengths = read_wavelengths(read_header(headers[0]), bands)
+    palette = dataset.colormap(1) if dataset.colorinterp[0].name == "palette" else {}
+    metadata = Metadata(
+        wavelengths_nm=wavelengths,
+        no_data=dataset.nodata,
+        georeference=_georeference(dataset),
+        class_names=class_names(path, dataset.tags() | dataset.tags(1)) if bands == 1 else {},
+        class_colours={index: colour[:3] for index, colour in palette.items()},
+    )
+    return metadata.with_gains(dataset.scales, dataset.offsets, bands, path)
+
+
+def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
+    """The affine transform and the CRS, if any, of a raster that says where it lies."""
+    rasterio = require("rasterio")
+    if georeference.transform:
+        return rasterio.Affine(*georeference.transform), georeference.crs and rasterio.CRS.from_wkt(
+            georeference.crs
+        )
+    if "map info" not in dict(georeference.envi_fields):
+        return None
+    with tempfile.TemporaryDirectory() as folder:  # have GDAL read it from a raster of one pixel
+        probe = GrowingRaster(
+            Path(folder, "x.hdr"), 1, np.dtype("u2"), score_fields("x", georeference)
+        )
+        probe.append(np.zeros((1, 1)))
+        probe.close()
+        with _open(Path(folder, "x.img")) as dataset:
+            known = dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected)
+            return dataset.transform, dataset.crs if known else None
 
 
 def _georeference(dataset: Any) -> Georeference:

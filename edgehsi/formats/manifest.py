@@ -26,6 +26,7 @@ class InputSpec:
         values: "reflectance" after a white reference or a scale factor, else "stored".
         level_range: The 1st and 99th percentile of the mean magnitude of a training spectrum.
         dark_subtracted: Training was given a dark reference or level.
+        gains_applied: Files' gains and offsets are applied, as they were not in format 1.
         typical: The mean training spectrum.
     """
 
@@ -35,6 +36,7 @@ class InputSpec:
     values: Literal["stored", "reflectance"] = "stored"
     level_range: tuple[float, float] | None = None
     dark_subtracted: bool = False
+    gains_applied: bool = False
     typical: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:

@@ -12,11 +12,28 @@ from edgehsi.formats.text import read_text
 
 T = TypeVar("T")
 
+# The parser takes about a second for either.
+_MOST_BYTES, _MOST_VALUES = 2**17, 200_000
+
 
 class _Loader(yaml.SafeLoader):
     """Leaves scalars as text, for the settings' own types to interpret, and refuses repeats."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        """Aliases can make a small file stand for an enormous one."""
+        pending = [node]
+        for _ in range(_MOST_VALUES):
+            if not pending:
+                return super().construct_document(node)
+            if isinstance(each := pending.pop(), yaml.MappingNode):
+                pending += [part for pair in each.value for part in pair]
+            elif isinstance(each, yaml.SequenceNode):
+                pending += each.value
+            if len(pending) > _MOST_VALUES:
+                break
+        raise yaml.YAMLError(f"it stands for over {_MOST_VALUES:,} values")
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -39,14 +56,17 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
     if path is None:
         return kind()
     path = Path(path)
-    text = re.sub(r"[ \t]+$", "", read_text(path), flags=re.MULTILINE)
-    text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), text, flags=re.MULTILINE)
+    written = "\n".join(line.rstrip(" \t") for line in read_text(path, _MOST_BYTES).split("\n"))
+    text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), written, flags=re.MULTILINE)
     try:
         data = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mark, problem = error.problem_mark, error.problem
+        line = f", line {mark.line + 1}" if mark else ""
+        if mark and "\t" in "".join(written.split("\n")[max(0, mark.line - 1) : mark.line + 1]):
+            problem = f"{problem}; there is a tab on this line or the one before"
         raise InputError(
-            f"{path}{line}: {error.problem}. Write YAML: 'key: value', indented with spaces."
+            f"{path}{line}: {problem}. Write YAML: 'key: value', indented with spaces."
         ) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         cause = str(error).partition("\n")[0]

@@ -4,6 +4,7 @@ import codecs
 import logging
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 from edgehsi.errors import InputError
 
@@ -21,22 +22,32 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 _LATIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """Decode a header, recipe or manifest, with every kind of line end as a newline."""
     try:
         with path.open("rb") as file:
             data = file.read(2**16)
-            while len(data) <= MAX_TEXT_BYTES and (more := file.read(len(data))):
+            while len(data) <= limit and (more := file.read(len(data))):
                 data += more
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > MAX_TEXT_BYTES:
+    if len(data) > limit:
         raise InputError(
-            f"{path}: larger than {MAX_TEXT_BYTES // 2**20} MiB, the limit for a header or a "
-            "settings file. Check that this is the right file."
+            f"{path}: larger than {limit / 2**20:g} MiB, the limit for such a file. "
+            "Check that this is the right file."
         )
     text = _decode(data, path).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_xml(path: Path) -> ElementTree.Element:
+    """Parse a small XML file. One that declares entities could expand without end."""
+    if "<!ENTITY" in (text := read_text(path)):
+        raise InputError(f"{path}: declares XML entities, which are not read. Remove them.")
+    try:
+        return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path}: damaged, not valid XML ({error}). Save it again.") from None
 
 
 def _decode(data: bytes, path: Path) -> str:

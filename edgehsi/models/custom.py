@@ -1,8 +1,10 @@
 """A user's own torch patch classifier, as a model that is all head."""
 
+import copy
 import importlib
 import inspect
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from edgehsi.errors import InputError
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.models.fixed_pools import FixedPools
 from edgehsi.models.network import Defaults, Network, check_patch
+from edgehsi.models.tracing import onnx_bytes
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,46 @@ class Custom(Network):
             ) from None
 
     def head(self, windows: Tensor) -> Tensor:
-        return self.module(self.as_patches(windows).contiguous())
+        with FixedPools() if torch.jit.is_tracing() else nullcontext():
+            return self.module(self.as_patches(windows).contiguous())
+
+    def export_problem(self, features: int) -> str | None:
+        """The innermost layer that cannot be written as ONNX, and why, if there is one."""
+        module, calls = copy.deepcopy(self.module).eval(), []
+        patches = torch.zeros(2, features, self.window, self.window)
+        if not _onnx_problem(module, (patches,)):
+            return None
+        hooks = [
+            layer.register_forward_hook(
+                lambda m, inputs, _, name=name: calls.append((name, m, inputs))
+            )
+            for name, layer in module.named_modules()
+        ]
+        module(patches)
+        for hook in hooks:
+            hook.remove()
+        for name, layer, inputs in calls:  # a layer finishes before whatever holds it
+            if problem := _onnx_problem(layer, inputs):
+                where = f"its layer {name}" if name else "the forward"
+                return f"{where} ({type(layer).__name__}): {problem}"
+        return None
+
+
+def _onnx_problem(module: nn.Module, inputs: tuple[Any, ...]) -> str | None:
+    class Traced(nn.Module):
+        def __init__(self) -> None:
+            super().__init__()
+            self.module = module
+
+        def forward(self, *arguments: Any) -> Any:
+            with FixedPools():
+                return self.module(*arguments)
+
+    try:
+        onnx_bytes(Traced().eval(), inputs)
+    except EdgeHSIError as error:
+        return str(error)
+    return None
 
 
 def _import(name: str) -> Any:

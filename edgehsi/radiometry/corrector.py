@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 
 # No measurement is this large, and its square would overflow float32 inside a network.
 ABSURD = 1e15
+# With fewer, a pixel can well have one value in them all.
+_FEWEST_BANDS = 6
 
 
 class Corrector:
@@ -49,9 +52,13 @@ class Corrector:
             tuple(sorted(bad)),
             "reflectance" if reflectance else "stored",
             dark_subtracted=bool(correction.dark),
+            gains_applied=True,
         )
+        if not self.spec.gains_applied:
+            metadata = replace(metadata, gains=None, offsets=None)
         self.layout = layout
         matrix = band_matrix(source, layout.bands, metadata, bad, self.spec)
+        _point_out(source, metadata, correction, self.spec)
         self._resampler = None if matrix is None else Resampler(matrix)
         self.used = ~np.isin(np.arange(layout.bands), self.spec.ignored_bands)
         if matrix is not None:
@@ -60,8 +67,16 @@ class Corrector:
         self._unused = np.flatnonzero(~self.used)
 
         self._no_data = metadata.no_data if correction.no_data is None else correction.no_data
-        self._saturation = correction.saturation
-        self.references = References(correction, layout, self.used, metadata.reflectance_scale)
+        self._saturation, self.ceiling = correction.saturation, metadata.ceiling
+        used = np.flatnonzero(self.used)
+        self._glanced = (
+            used[np.linspace(0, len(used) - 1, 4).astype(int)]
+            if len(used) >= _FEWEST_BANDS
+            else None
+        )
+        self.references = References(
+            correction, layout, self.used, metadata, self.spec.gains_applied
+        )
         typical = self.spec.typical if layout.bands == self.spec.bands else None
         self.faulty = FaultyBands(source, self.used, typical)
         self.watch = SpectrumWatch(source, self.spec, bool(correction.dark))
@@ -76,18 +91,19 @@ class Corrector:
             valid: Receives (lines, samples): false where a pixel is not finite, is no-data or is
                 saturated in a band that the model uses.
         """
-        lines, top = raw.transpose(0, 2, 1), self.top(raw.dtype)
+        lines = raw.transpose(0, 2, 1)
         work = np.empty(lines.shape, np.float32) if self._resampler else values
         valid[:] = True
         with np.errstate(all="ignore"):
             np.copyto(work, lines, casting="unsafe")
             self.references.apply(work)
             clean, stuck = self._is_clean(lines), self.faulty.may_be_stuck(lines)
-            for n in np.flatnonzero(stuck | (not clean)):
+            for n in np.flatnonzero(stuck | ~clean | self._may_hold_fill(lines)):
                 line = self.references.covered(lines[n])
-                if stuck[n] or line.max() >= top:
+                top = float(self.top(raw.dtype, high := line[self.used].max()))
+                if stuck[n] or high >= top:
                     line = self.faulty.mend(line, work[n], top)
-                self._mark_bad(line, valid[n])
+                self._mark_bad(line, valid[n], top)
         if (blind := self.references.blind_samples).size:
             valid[:, blind] = False
             self._causes["blind"] += blind.size * len(lines)
@@ -99,14 +115,12 @@ class Corrector:
             self._resampler.apply(work, values)
         self.watch.see(values, valid)
 
-    def _is_clean(self, lines: np.ndarray) -> bool:
-        """A quick look, which spares nearly all lines the search for their bad pixels."""
+    def _is_clean(self, lines: np.ndarray) -> np.ndarray:
+        """(lines,) bool: a quick look, which spares most lines the search for bad pixels."""
         no_data = self.no_data(lines.dtype)
-        if self._within(lines, no_data):
-            return True
-        dead = self.references.dead
-        if not (self._unused.size or dead):
-            return False
+        within, dead = self._within(lines, no_data), self.references.dead
+        if within.all() or not (self._unused.size or dead):
+            return within
         lines = lines.copy()  # without the values that do not count
         if dead:
             for line in lines:
@@ -114,15 +128,22 @@ class Corrector:
         lines[:, self._unused] = lines[:, self.used.argmax(), None]
         return self._within(lines, no_data)
 
-    def _within(self, lines: np.ndarray, no_data: float | None) -> bool:
-        high = float(lines.max())
-        low = float(lines.min()) if lines.dtype.kind == "f" or no_data is not None else 0
-        in_range = low > -ABSURD and high < self.top(lines.dtype)
-        return in_range and (no_data is None or not low <= no_data <= high)
+    def _within(self, lines: np.ndarray, no_data: float | None) -> np.ndarray:
+        high, low = lines.max(axis=(1, 2)).astype(float), np.zeros(len(lines))
+        if lines.dtype.kind == "f" or no_data is not None:
+            low = lines.min(axis=(1, 2)).astype(float)
+        in_range = (low > -ABSURD) & (high < self.top(lines.dtype, high))
+        return in_range if no_data is None else in_range & ~((low <= no_data) & (no_data <= high))
 
-    def _mark_bad(self, line: np.ndarray, good: np.ndarray) -> None:
+    def _may_hold_fill(self, lines: np.ndarray) -> np.ndarray:
+        if self._glanced is None:
+            return np.zeros(len(lines), bool)
+        some = lines[:, self._glanced]
+        return (some == some[:, :1]).all(axis=1).any(axis=1)
+
+    def _mark_bad(self, line: np.ndarray, good: np.ndarray, top: float) -> None:
         """Clear `good` at the bad pixels of a (bands, samples) line."""
-        no_data, top = self.no_data(line.dtype), self.top(line.dtype)
+        no_data = self.no_data(line.dtype)
         used = line[self.used] if self._unused.size else line
         highs, lows = used.max(axis=0).astype(float), used.min(axis=0).astype(float)
         missing = ~((highs < ABSURD) & (lows > -ABSURD))
@@ -130,15 +151,21 @@ class Corrector:
             missing |= (highs == 0) & (lows == 0)
         elif no_data is not None:
             missing |= (used == no_data).any(axis=0)
+        if self._glanced is not None:
+            missing |= _fill(highs == lows, highs)
         saturated = (highs >= top) & ~missing
         good[missing | saturated] = False
         self._causes.update(missing=int(missing.sum()), saturated=int(saturated.sum()))
 
-    def top(self, dtype: np.dtype) -> float:
-        """The value from which a reading is saturated."""
-        if self._saturation is not None:
-            return self._saturation
-        return np.iinfo(dtype).max if dtype.kind in "iu" else ABSURD
+    def top(self, dtype: np.dtype, highest: np.ndarray) -> np.ndarray:
+        """The value from which a reading is saturated, in lines with those highest values.
+
+        A header's ceiling is often left over from the raw counts, so a line above it disproves it.
+        """
+        if self._saturation is not None or dtype.kind not in "iu":
+            return np.asarray(ABSURD if self._saturation is None else self._saturation)
+        ceiling = self.ceiling or np.inf
+        return np.minimum(np.where(highest <= ceiling, ceiling, np.inf), np.iinfo(dtype).max)
 
     def no_data(self, dtype: np.dtype) -> float | None:
         """The value that marks a missing pixel, as a file of that type rounds it."""
@@ -151,6 +178,31 @@ class Corrector:
         """The commonest cause of bad pixels since the last call, and its remedy."""
         causes, self._causes = self._causes.copy(), Counter()
         return _CAUSES[max(_CAUSES, key=causes.__getitem__)]
+
+
+def _fill(flat: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Which of a line's pixels with one value in every band are the fill around a flight.
+
+    Those that no light could give, and a run from either end of a line that has ground in it.
+    """
+    if flat.all():
+        return values <= 0
+    left, right = (
+        np.logical_and.accumulate((flat & (values == values[end]))[::step])
+        for end, step in ((0, 1), (-1, -1))
+    )
+    return (flat & (values <= 0)) | left | right[::-1]
+
+
+def _point_out(source: object, metadata: Metadata, correction: Correction, spec: InputSpec) -> None:
+    if metadata.references and not (correction.dark or correction.white):
+        flags = " ".join(f"--{flag} {path}" for flag, path in metadata.references.items())
+        log.warning("%s: its references are not being used. For reflectance, add %s", source, flags)
+    if spec.wavelengths_nm and not metadata.wavelengths_nm:
+        log.warning(
+            "%s: has no wavelengths, so its bands are taken to be the model's, %g to %g nm.",
+            *(source, min(spec.wavelengths_nm), max(spec.wavelengths_nm)),
+        )
 
 
 _CAUSES = {

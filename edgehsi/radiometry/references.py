@@ -1,17 +1,22 @@
 """Dark and white references, as an offset and a gain for each band and sample."""
 
 import logging
+from collections.abc import Container
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Cube, Layout
+from edgehsi.formats.cube import Cube, Layout, Metadata
 from edgehsi.formats.readers import open_cube
 from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.dead_cells import DeadCells
 
 log = logging.getLogger(__name__)
+
+# A step across the swath: as a logarithm, and over the usual one.
+_STEP, _STEP_OVER_USUAL = 0.3, 8
 
 
 class References:
@@ -19,41 +24,34 @@ class References:
 
     Attributes:
         dark: (bands, samples) float32 to subtract, if there is one.
-        gain: What to multiply by then: (bands, samples), one number, or None.
+        gain: What to multiply by then: (bands, samples), (bands, 1), or None.
         blind_samples: Samples that cannot be classified.
     """
 
     def __init__(
-        self, correction: Correction, layout: Layout, used: np.ndarray, scale: float | None
+        self,
+        correction: Correction,
+        layout: Layout,
+        used: np.ndarray,
+        metadata: Metadata,
+        gains: bool,
     ) -> None:
-        """`used` is (bands,) bool, and `scale` the file's own reflectance scale factor."""
+        """`used` is (bands,) bool. `gains` says whether the references' own gains are applied."""
         self.dark: np.ndarray | None = None
         self.gain: np.ndarray | None = None
         self.dead: DeadCells | None = None
-        dark = floor = _dark_frame(correction.dark or 0, layout)
+        frames = _Frames(layout, metadata, gains)
+        dark = frames.dark(correction.dark) if correction.dark else frames.zero
         dead = ~np.isfinite(dark)
         if correction.white:
-            if correction.white_dark is not None:
-                floor = _dark_frame(correction.white_dark, layout)
-            cube = open_cube(correction.white)
-            white = _mean_frame(cube, layout)
-            span = white - floor
-            top = np.iinfo(cube.dtype).max if cube.dtype.kind in "iu" else np.inf
-            if clipped := np.count_nonzero(
-                ((white >= (correction.saturation or top)) & (span > 0))[used]
-            ):
-                log.warning(
-                    "%s: %d of its cells are saturated, so reflectance is too high there. Record "
-                    "the panel at a shorter exposure, and give --exposure-ratio.",
-                    correction.white,
-                    clipped,
-                )
+            floor = dark if correction.white_dark is None else frames.dark(correction.white_dark)
+            span = frames.span(correction.white, floor, used, correction.saturation)
             dead |= ~(np.isfinite(span) & (span > 0))
             factor = correction.panel_reflectance / correction.exposure_ratio
             self.gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
-        elif scale not in (None, 1):
-            self.gain = np.array(1 / float(scale or 1), np.float32)
-        if correction.dark:
+        elif metadata.gains or metadata.reflectance_scale not in (None, 1):
+            self.gain = (frames.gain / (metadata.reflectance_scale or 1)).astype(np.float32)
+        if dark.any():
             self.dark = np.ascontiguousarray(np.where(dead, 0, dark), np.float32)
         if dead.any():
             self.dead = DeadCells(dead, used, correction.white or correction.dark)
@@ -75,67 +73,103 @@ class References:
         return line
 
 
-def _mean_frame(cube: Cube, layout: Layout) -> np.ndarray:
-    """A reference's mean line, (bands, samples)."""
-    if cube.bands != layout.bands or cube.samples not in (1, layout.samples):
-        raise InputError(
-            f"{cube.path}: has {cube.samples} samples of {cube.bands} bands, but the lines have "
-            f"{layout.samples} of {layout.bands}. Record the reference with the flight's binning."
-        )
-    with np.errstate(invalid="ignore"):
-        total = sum(cube.read(*strip).sum(axis=0, dtype=np.float64) for strip in cube.strips(2**21))
-    return np.broadcast_to(np.transpose(total) / cube.lines, (layout.bands, layout.samples))
-
-
-def _dark_frame(dark: Path | float, layout: Layout) -> np.ndarray:
-    """From one level, or a recording. One that ends in dark lines stands for those lines."""
-    if isinstance(dark, str | PathLike):
-        cube = open_cube(dark)
-        return _mean_frame(cube.dark_lines or cube, layout)
-    return np.full((layout.bands, layout.samples), float(dark))
-
-
-class DeadCells:
-    """Detector cells that see no light. Each is filled from the nearest live bands of its sample.
+class _Frames:
+    """Reads references as (bands, samples) mean lines, in the flight's own stored values.
 
     Attributes:
-        blind_samples: Samples that have lost most of their bands, and cannot be classified.
+        gain: (bands, 1), the flight's.
+        zero: What the flight stores for a value of 0.
     """
 
-    def __init__(self, dead: np.ndarray, used_bands: np.ndarray, source: object) -> None:
-        """`dead` is (bands, samples) bool; `used_bands` is (bands,) bool."""
-        self.blind_samples = np.flatnonzero(dead[used_bands].mean(axis=0) > 0.5)
-        if len(self.blind_samples) == dead.shape[1]:
-            raise InputError(
-                f"{source}: the white reference is no brighter than the dark one. "
-                "Check that they are not swapped, and that the lens cap was off."
-            )
-        fill = dead & used_bands[:, None]
-        fill[:, self.blind_samples] = False
-        bands, samples = dead.shape
-        index, live = np.arange(bands)[:, None], ~dead & used_bands[:, None]
-        below = np.maximum.accumulate(np.where(live, index, -1))[fill]
-        above = np.minimum.accumulate(np.where(live, index, bands)[::-1])[::-1][fill]
-        below, above = np.where(below < 0, above, below), np.where(above == bands, below, above)
-        band, sample = np.nonzero(fill)
-        self._cells, self._below, self._above = (b * samples + sample for b in (band, below, above))
-        self._share = ((band - below) / np.maximum(above - below, 1)).astype(np.float32)
-        if fill.any() or self.blind_samples.size:
+    def __init__(self, layout: Layout, metadata: Metadata, gains: bool) -> None:
+        self._layout, self._metadata, self._gains = layout, metadata, gains
+        self._shape = (layout.bands, layout.samples)
+        self.gain = np.array(metadata.gains or [1.0] * layout.bands)[:, None]
+        self.zero = np.broadcast_to(
+            -np.array(metadata.offsets or [0.0])[:, None] / self.gain, self._shape
+        )
+
+    def dark(self, dark: Path | float) -> np.ndarray:
+        """From one level, or a recording. One that ends in dark lines stands for those lines."""
+        if not isinstance(dark, str | PathLike):
+            return np.full(self._shape, float(dark))
+        cube = open_cube(dark)
+        return np.broadcast_to(
+            self._mean(cube.dark_lines or cube, (1, self._shape[1])), self._shape
+        )
+
+    def span(
+        self, path: Path, floor: np.ndarray, used: np.ndarray, saturation: float | None
+    ) -> np.ndarray:
+        """A white reference, less its dark."""
+        cube, samples = open_cube(path), self._shape[1]
+        white = self._mean(cube, range(1, samples + 1))
+        if cropped := 1 < cube.samples < samples:
             log.warning(
-                "%s: white is not above dark in %d cells, which are filled from neighbouring "
-                "bands; %d samples are blind and come out unclassified.",
-                source,
-                fill.sum(),
-                self.blind_samples.size,
+                "%s: has %d of the %d samples, so it is taken as one spectrum for the whole swath, "
+                "and vignetting stays in.",
+                *(path, cube.samples, samples),
             )
+            white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
+        span = np.broadcast_to(white - floor, self._shape)
+        top = np.iinfo(cube.dtype).max if cube.dtype.kind in "iu" else np.inf
+        ceiling = cube.metadata.ceiling or self._metadata.ceiling or top
+        top = saturation or (ceiling if np.nanmax(white) <= ceiling else top)
+        if clipped := np.count_nonzero(((white >= top) & (span > 0))[used]):
+            log.warning(
+                "%s: %d of its cells are saturated, so reflectance is too high there. Record "
+                "the panel at a shorter exposure, and give --exposure-ratio.",
+                path,
+                clipped,
+            )
+        if not cropped and (edge := panel_edge(span[used])) is not None:
+            log.warning(
+                "%s: changes sharply near sample %d, so the panel seems to cover only part of the "
+                "swath. Record it filling the view, or crop the recording to the panel.",
+                path,
+                edge,
+            )
+        return span
 
-    def cover(self, line: np.ndarray) -> None:
-        """Overwrite the dead cells of a contiguous (bands, samples) line with live neighbours."""
-        line.flat[self._cells] = line.flat[self._below]
+    def _mean(self, cube: Cube, widths: Container[int]) -> np.ndarray:
+        layout, ours, theirs = self._layout, self._metadata.wavelengths_nm, cube.wavelengths_nm
+        if cube.bands != layout.bands or cube.samples not in widths:
+            raise InputError(
+                f"{cube.path}: has {cube.samples} samples of {cube.bands} bands, but the lines "
+                f"have {layout.samples} of {layout.bands}. Record the reference with the flight's "
+                "binning."
+            )
+        if (
+            ours
+            and theirs
+            and np.abs(np.subtract(ours, theirs)).max() > np.ptp(ours) / len(ours) + 1e-3
+        ):
+            raise InputError(
+                f"{cube.path}: its wavelengths are {theirs[0]:g} to {theirs[-1]:g} nm, but the "
+                f"lines' are {ours[0]:g} to {ours[-1]:g}. Record the reference with the flight's "
+                "settings."
+            )
+        with np.errstate(invalid="ignore"):
+            total = sum(
+                cube.read(*strip).sum(axis=0, dtype=np.float64) for strip in cube.strips(2**21)
+            )
+        mean = np.asarray(total) / cube.lines
+        if self._gains and (about := cube.metadata).gains:
+            return (mean * about.gains + about.offsets).T / self.gain + self.zero[:, :1]
+        return mean.T
 
-    def fill(self, values: np.ndarray) -> None:
-        """Mend contiguous (lines, bands, samples) values in place."""
-        if self._cells.size:
-            flat = values.reshape(len(values), -1)
-            below = flat[:, self._below]
-            flat[:, self._cells] = below + self._share * (flat[:, self._above] - below)
+
+def panel_edge(span: np.ndarray) -> int | None:
+    """Where a (bands, samples) white steps in level or colour. Vignetting is smooth."""
+    side = max(3, span.shape[1] // 128)
+    if span.shape[1] < 4 * side or not (span > 0).any():
+        return None
+    groups = np.array_split(np.nan_to_num(span, posinf=0, neginf=0), min(4, len(span)))
+    levels = np.array([group.mean(axis=0) for group in groups])
+    levels = np.log(np.maximum(levels, max(levels.max(), 1e-30) / 100))
+    local = np.median(np.lib.stride_tricks.sliding_window_view(levels, side, axis=1), axis=2)
+    steps = np.abs(local[:, side:] - local[:, :-side]).max(axis=0)
+    if steps.max() < max(_STEP, _STEP_OVER_USUAL * np.median(steps)):
+        return None
+    steepest = np.flatnonzero(steps > 0.9 * steps.max())
+    return int(steepest[steepest < steepest[0] + side].mean().round()) + side

@@ -80,7 +80,7 @@ class StreamClassifier:
         chosen = {"backend": backend, "precision": precision, "block": block and int(block)}
         self._choice = from_plain(BackendChoice, chosen, "StreamClassifier")
         centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
-        self._metadata = Metadata(wavelengths_nm=centres)
+        self._centres = centres
         self._correction, self._probabilities = correction or Correction(), probabilities
         self._counter_bytes, self._counters = counter_bytes, CounterWatch(counter_bytes)
         self._backend: Backend | None = None
@@ -103,13 +103,14 @@ class StreamClassifier:
 
     def _make_corrector(self, layout: Layout) -> Corrector:
         layout.check(_SOURCE)
-        centres, spec = self._metadata.wavelengths_nm, self._bundle.manifest.input
+        centres, spec = self._centres, self._bundle.manifest.input
         if centres is not None and len(centres) != layout.bands:
             raise InputError(
                 f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
                 "given. Push (lines, samples, bands)."
             )
-        return Corrector(_SOURCE, layout, self._metadata, self._correction, spec)
+        same = spec.wavelengths_nm if layout.bands == spec.bands else None
+        return Corrector(_SOURCE, layout, Metadata(centres or same), self._correction, spec)
 
     @property
     def waiting_rows(self) -> int:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +97,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             opened = open_source(source_name, profile)
             layout, metadata = opened.layout, opened.metadata
             bare = Correction(bad_bands=profile.correction.bad_bands)
-            Corrector(opened.name, layout, metadata, bare, spec)
+            Corrector(opened.name, layout, replace(metadata, references={}), bare, spec)
             details.append(f"{layout.samples} samples of {layout.bands} bands suit the model.")
             source = opened
         if source:
@@ -178,7 +178,9 @@ def _lines(checks: _Checks, source: Source, core: Core, profile: FlightProfile) 
         )
         if bad > pixels / 100:
             checks.warn(f"Most of those, {corrector.why_bad()}")
-        if (top := profile.correction.saturation) and sample.peak < _DIM_SHARE * top:
+        if (
+            top := profile.correction.saturation or corrector.ceiling
+        ) and sample.peak < _DIM_SHARE * top:
             checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
     if core.backend.manifest.novelty and bad < pixels:
         with checks.of("novelty") as details:

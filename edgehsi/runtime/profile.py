@@ -23,6 +23,7 @@ class FlightProfile:
 
     Attributes:
         source: A cube, a FIFO, "-" for standard input, or tcp://HOST:PORT.
+        continued_in: The other files of a recording that was saved as several.
         header: An ENVI header that gives the layout of raw lines.
         follow: The source is a file that a recorder is still writing.
         rate: Lines a second. A recording is replayed at it. Over TCP without a counter, it gives
@@ -56,6 +57,7 @@ class FlightProfile:
     max_novelty: Unbounded = 1.0
     mavlink: str | None = None
     mavlink_system: int = 1
+    continued_in: tuple[Path, ...] = ()
     reading: Reading = field(default_factory=Reading)
     correction: Correction = field(default_factory=Correction)
 

@@ -13,7 +13,7 @@ from edgehsi.errors import InputError
 from edgehsi.evaluation.predict import Subject, classify, softmax, strip_outputs
 from edgehsi.formats.atomic import check_folder, staged_folder
 from edgehsi.formats.classes import class_indices
-from edgehsi.formats.labels import read_labels
+from edgehsi.formats.labels.reading import read_labels
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.records import to_json, to_plain
 from edgehsi.formats.run_record import RECORD

@@ -10,7 +10,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.cube import Cube
-from edgehsi.formats.labels import read_labels
+from edgehsi.formats.labels.reading import read_labels
 from edgehsi.formats.manifest import InputSpec
 from edgehsi.formats.readers import open_raster
 from edgehsi.formats.run_record import SplitReport
@@ -77,7 +77,10 @@ def _open(
         labels = read_labels(path, cube, recipe.reading, list(known.values()))
         maps.append(labels.ids)
         for found in labels.classes:
-            known.setdefault(found.id, found)
+            if found.id not in known or known[found.id].name == f"Class {found.id}":
+                known[found.id] = dataclasses.replace(
+                    known.get(found.id, found), name=found.name, label_name=found.name
+                )
     correction = files.correction or recipe.correction
     if spec is None:
         bad_bands = (*correction.bad_bands, *_empty_bands(cube, correction))

@@ -14,10 +14,12 @@ import numpy as np
 import torch
 
 from edgehsi.errors import InputError
+from edgehsi.evaluation.reports import write_labels_picture
 from edgehsi.formats.atomic import check_folder, checksum, staged_folder
 from edgehsi.formats.records import override, to_json, to_plain
 from edgehsi.formats.run_record import RECORD
 from edgehsi.formats.settings import read_settings
+from edgehsi.models.custom import Custom
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.registry import build_model
 from edgehsi.radiometry.correction import Correction
@@ -41,6 +43,7 @@ def train(
     split: Split | None = None,
     train_fraction: float | None = None,
     test_labels: Path | str | None = None,
+    label_field: str | None = None,
     epochs: int | None = None,
     seed: int | None = None,
     correction: Correction | None = None,
@@ -62,6 +65,7 @@ def train(
         seed=seed,
         correction=correction,
     )
+    recipe = override(recipe, reading=override(recipe.reading, label_field=label_field))
     recipe.options(config)
     return train_recipe(recipe, Path(out), resume, force)
 
@@ -94,6 +98,8 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     features = min(settings.components or spec.bands, spec.bands)
     torch.manual_seed(recipe.seed)
     model = build_model(recipe.model, recipe.options(), spec.bands, features, len(classes))
+    if isinstance(model.network, Custom) and (problem := model.network.export_problem(features)):
+        log.warning("%s will not export, and can only be a teacher. In %s", recipe.model, problem)
     flights = divide(labelled, recipe, model.network.reach)
     split = report_split(flights, recipe, classes, model.network.reach)
     statistics = preprocessing.measure(flights)
@@ -114,6 +120,11 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
             model.lookout = train_lookout(taught, model.network.reach, statistics.varying, session)
         with staged_folder(out, RECORD, force) as folder:
             save_run(folder, model, recipe, spec, classes, flights, split)
+            drawn = [
+                (f.scene, f.ids if f.held_out is None else np.maximum(f.ids, f.held_out))
+                for f in labelled
+            ]
+            write_labels_picture(folder / "labels.png", drawn, every_class)
             subject = as_subject(model, spec, classes, device)
             result = {"model": recipe.model, "split": split.kind, "protocol": split.title}
             result |= {key: value for key, value in to_plain(split).items() if key != "kind"}

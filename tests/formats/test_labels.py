@@ -5,7 +5,7 @@ from PIL import Image
 
 from edgehsi import InputError, open_cube
 from edgehsi.formats.cube import Reading
-from edgehsi.formats.labels import read_labels
+from edgehsi.formats.labels.reading import read_labels
 from tests.support.scenes import write_envi
 
 IDS = np.array([[0, 1, 1], [7, 7, 40]], np.uint8)

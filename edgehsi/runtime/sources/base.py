@@ -84,6 +84,8 @@ class RawSource(Source):
         layout = envi.read_layout(header)
         if layout.interleave == "bsq" and layout.bands > 1:
             raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
+        if envi.is_compressed(header):
+            raise InputError(f"{header_path}: compressed lines cannot be read live. Send them raw.")
         super().__init__(name, layout, envi.read_metadata(header), (header_path,))
         self.profile = profile
         self.offset = header.integer("header offset", 0)

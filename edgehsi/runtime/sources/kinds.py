@@ -24,5 +24,9 @@ def open_source(name: str, profile: FlightProfile) -> Source:
     """The source that a name and a profile describe. Nothing is read from it yet."""
     for kind, takes in _KINDS.items():
         if takes(name, profile):
+            if profile.continued_in and kind is not Recording:
+                raise InputError(
+                    f"{name}: is live, and only a recording can be several files. Give one."
+                )
             return kind(name, profile)
     raise InputError(f"{name}: not a kind of source. Give a cube, a FIFO, - or tcp://HOST:PORT.")

@@ -11,7 +11,7 @@ import numpy as np
 from edgehsi.formats.cube import Cube, Reading
 from edgehsi.formats.envi import open_envi, read_layout
 from edgehsi.formats.envi_header import read_header
-from edgehsi.formats.readers import is_described, open_raster
+from edgehsi.formats.readers import is_described, open_parts, open_raster
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag, Gap
 from edgehsi.runtime.sources.base import Arrivals, Lines, Source, just_arrived
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 def _open(path: Path, profile: FlightProfile) -> Cube:
     """A file with a header of its own is read by it. `--header` describes one without."""
+    if profile.continued_in:
+        return open_parts(path, [path, *profile.continued_in], profile.reading)
     if profile.header is None:
         return open_raster(path, profile.reading)
     if path.is_file() and not is_described(path):

@@ -1,0 +1,1 @@
+"""Labels as people make them: rasters of ids, painted masks, and shapes."""

@@ -1,0 +1,95 @@
+"""Giving the classes of one label file the ids that they have in the others, or in a model."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
+from edgehsi.formats.cube import Colour
+
+log = logging.getLogger(__name__)
+
+_NUMBERED = re.compile(r"class \d+")
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Labels under a file's own numbers. `ids` is (lines, samples) uint16, with 0 for none."""
+
+    ids: np.ndarray
+    names: dict[int, str] = field(default_factory=dict)
+    colours: dict[int, Colour] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class LabelMap:
+    """`ids` is (lines, samples) uint16; `classes` are those that occur in it."""
+
+    ids: np.ndarray
+    classes: tuple[ClassInfo, ...]
+
+
+def check_count(path: Path, classes: int) -> None:
+    if classes > MAX_CLASSES:
+        raise InputError(
+            f"{path}: has {classes} different labels, and the limit is {MAX_CLASSES}. "
+            "Give a label map, saved without smoothing or lossy compression."
+        )
+
+
+def free_id(taken: set[int]) -> int:
+    """The id after the highest, or else the first that is free."""
+    highest = max(taken, default=0)
+    return highest + 1 if highest < MAX_CLASS_ID else min(set(range(1, highest)) - taken)
+
+
+def name_key(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def matched(path: Path, marks: Marks, known: Sequence[ClassInfo]) -> LabelMap:
+    """A class takes the id of a known class of its name. Only without names do numbers decide."""
+    present = [int(i) for i in np.flatnonzero(np.bincount(marks.ids.ravel())) if i]
+    if not present:
+        raise InputError(f"{path}: no pixel is labelled. Use ids from 1; 0 means none.")
+    check_count(path, len(present))
+    names = {i: marks.names.get(i) or f"Class {i}" for i in present}
+    by_name = {name_key(name): c.id for c in known for name in (c.name, c.label_name) if name}
+    by_id = {c.id: c for c in known}
+    new = {i: by_name[name_key(name)] for i, name in names.items() if name_key(name) in by_name}
+    # A file that gives two classes one name, and agrees with the known ids, keeps them apart.
+    new |= {i: i for i in new if i in by_id and name_key(by_id[i].name) == name_key(names[i])}
+    agrees = all(old == now for old, now in new.items())
+    for i in (i for i in present if i not in new):
+        own = i not in by_id or _same_by_number(path, names[i], by_id[i], agrees)
+        new[i] = i if own and i not in new.values() else free_id({*by_id, *present, *new.values()})
+    if moved := [f"{names[old]} as {now}" for old, now in new.items() if old != now]:
+        log.info("%s: matched by name, taking %s.", path, ", ".join(moved))
+    table = np.zeros(present[-1] + 1, np.uint16)
+    table[list(new)] = list(new.values())
+    classes = {
+        now: ClassInfo(now, names[old], _colour(now, marks.colours.get(old)), names[old])
+        for old, now in new.items()
+    }
+    return LabelMap(table[marks.ids], tuple(classes[i] for i in sorted(classes)))
+
+
+def _same_by_number(path: Path, name: str, other: ClassInfo, others_agree: bool) -> bool:
+    """Whether a class is the known one that has its number, though not its name."""
+    keys = name_key(name), name_key(other.label_name or other.name)
+    if any(_NUMBERED.fullmatch(key) and key != f"class {other.id}" for key in keys):
+        return False  # one of them has been moved from its own number
+    if any(map(_NUMBERED.fullmatch, keys)):
+        return True
+    if renamed := other.label_name is None and others_agree:  # by a recipe, for all that is known
+        log.warning("%s: taking its '%s' as the model's '%s', by their id.", path, name, other.name)
+    return renamed
+
+
+def _colour(class_id: int, stored: Colour | None) -> Colour:
+    return stored if stored and any(stored) else default_colour(class_id)

@@ -1,0 +1,198 @@
+"""Labels as a raster: a class id or a colour for each pixel, on the cube's grid or another."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.extras import require
+from edgehsi.formats import geotiff, pictures
+from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
+from edgehsi.formats.cube import Cube, Reading
+from edgehsi.formats.labels import masks
+from edgehsi.formats.labels.naming import Marks, free_id
+from edgehsi.formats.readers import open_raster
+
+log = logging.getLogger(__name__)
+
+_MOST_PIXELS = 2**31
+_NOT_A_CLASS = re.compile(
+    r"\W*(class )?0?\W*|.*(un(classif|label|known|defined|assigned|used)|not (classif|label)).*|"
+    r"\W*_?(back.?ground|bg|none|no.?(data|label|class)|null|nan|n/?a|void|ignored?|mask(ed)?.*)_?\W*",
+    re.IGNORECASE,
+)
+
+
+def read_raster(path: Path, cube: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
+    raster = open_raster(path, Reading(), labels=True)
+    if raster.bands != 1 and (raster.bands > 4 or raster.dtype != np.uint8):
+        raise InputError(
+            f"{raster.path}: has {raster.bands} bands, so it is not a label map. "
+            "Give the cube first and its labels second."
+        )
+    if raster.lines * raster.samples > _MOST_PIXELS:
+        raise InputError(f"{raster.path}: has over {_MOST_PIXELS:,} pixels. Crop it to the flight.")
+    placed = cube.metadata.georeference, raster.metadata.georeference
+    if placed[0] != placed[1] and all(place.envi_fields for place in placed):
+        target, source = map(geotiff.place_of, placed)
+        if target and source and not _same_grid(cube, target, raster, source):
+            marks = _marks(raster, reading, known)
+            return replace(marks, ids=_warped(marks.ids, raster, source, cube, target))
+    _check_shape(raster, cube)
+    marks = _marks(raster, reading, known)
+    return replace(marks, ids=marks.ids[: cube.lines])
+
+
+def _same_grid(cube: Cube, target: tuple, raster: Cube, source: tuple) -> bool:
+    corners = np.array([[0, raster.samples, 0], [0, 0, raster.lines]])
+    x, y = source[0] * corners
+    if source[1] and target[1] and source[1] != target[1]:
+        return False
+    return cube.shape[:2] == raster.shape[:2] and np.allclose(
+        ~target[0] * (x, y), corners, atol=0.1
+    )
+
+
+def _warped(ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, target: tuple) -> np.ndarray:
+    warp, warped = require("rasterio.warp"), np.zeros(cube.shape[:2], np.uint16)
+    # With one system unknown, they are taken to share it.
+    systems = source[1] or target[1] or "EPSG:3857", target[1] or source[1] or "EPSG:3857"
+    warp.reproject(
+        ids,
+        warped,
+        src_transform=source[0],
+        src_crs=systems[0],
+        dst_transform=target[0],
+        dst_crs=systems[1],
+    )
+    if ids.any() and not warped.any():
+        corners = (
+            f"{t.c:.6g}, {t.f:.6g} in {crs or 'an unknown system'}" for t, crs in (source, target)
+        )
+        raise InputError(
+            f"{raster.path}: its labels do not overlap {cube.path}. Its corner is at "
+            f"{next(corners)}, and the cube's at {next(corners)}. Give this flight's labels."
+        )
+    log.warning(
+        "%s: lies on another grid, and is warped onto the cube's, where it labels %d pixels.",
+        raster.path,
+        np.count_nonzero(warped),
+    )
+    return warped
+
+
+def _check_shape(labels: Cube, cube: Cube) -> None:
+    shape = labels.shape[:2]
+    if shape not in (cube.shape[:2], (cube.lines_with_dark, cube.samples)):
+        remedy = "Give the labels that were made for this cube."
+        if shape == cube.shape[1:]:
+            remedy = "The cube seems to be (bands, lines, samples): add --bands-first."
+        elif shape == cube.shape[1::-1]:
+            remedy = "They seem to be transposed: save them as (lines, samples)."
+        raise InputError(
+            f"{labels.path}: the labels are {shape[0]} lines by {shape[1]} samples, but "
+            f"{cube.path} is {cube.lines} by {cube.samples}. {remedy}"
+        )
+
+
+def _marks(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
+    values, about = raster.read(), raster.metadata
+    alpha = values[..., -1:] if raster.bands in (2, 4) else np.uint8(255)
+    clear = np.broadcast_to(np.equal(alpha, 0), (*values.shape[:2], 1))[..., 0]
+    picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
+    coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
+    painted = raster.bands > 1 or raster.path.suffix.lower() in (
+        *pictures.SUFFIXES,
+        *geotiff.SUFFIXES,
+    )
+    if painted and values.dtype == np.uint8 and not about.class_names:
+        seen = values
+        if about.class_colours:
+            seen = np.array([about.class_colours.get(n, masks.BLACK) for n in range(256)], "u1")[
+                picture[..., 0]
+            ]
+        elif raster.bands in (2, 4):
+            seen = np.dstack([(picture * (alpha / 255)).round().astype("u1"), alpha])
+        blank = clear | masks.blended(raster.path, seen, not coloured)
+    background = masks.parse_colour(reading.background) if reading.background else None
+    if coloured:
+        none = {background} if background else set() if clear.any() else {masks.BLACK}
+        return masks.from_colours(raster.path, picture, blank, none, known)
+    return _from_numbers(
+        raster, picture[..., 0], blank, _nothings(raster, picture, background), clear.any(), reading
+    )
+
+
+def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
+    """Three equal bands are grey levels, unless each of those greys is a known class's colour."""
+    if np.ptp(pixels, axis=1).any():
+        return True
+    greys = {(level,) * 3 for level in np.unique(pixels).tolist() if level}
+    return bool(greys) and greys <= {c.colour for c in known}
+
+
+def _nothings(raster: Cube, values: np.ndarray, background: tuple[int, ...] | None) -> set[float]:
+    """The values that the file itself marks as no label."""
+    about, colours = raster.metadata, raster.metadata.class_colours
+    found: set[float] = {*about.transparent}
+    if background:
+        found |= (
+            {n for n, colour in colours.items() if colour == background}
+            if colours
+            else {background[0]}
+        )
+    elif not (found or about.class_names) and colours.get(0, masks.BLACK) != masks.BLACK:
+        found = {n for n in np.unique(values).tolist() if colours.get(n) == masks.BLACK}
+    return found | ({about.no_data} if about.no_data is not None else set())
+
+
+def _from_numbers(
+    raster: Cube,
+    values: np.ndarray,
+    blank: np.ndarray,
+    none: set[float],
+    has_clear: bool,
+    reading: Reading,
+) -> Marks:
+    about, path = raster.metadata, raster.path
+    names, colours = dict(about.class_names), dict(about.class_colours)
+    values = values.astype(np.uint8) if values.dtype == bool else values
+    marked = np.isin(values, list(none)) | (np.isnan(values) & any(np.isnan(list(none))))
+    zero = (values == 0) & ~blank
+    if 0 in none or reading.unlabelled == 0 or not zero.any():
+        zero_is_a_class = False
+    elif names.get(0):
+        zero_is_a_class = not _NOT_A_CLASS.fullmatch(names[0])
+    else:  # tools declare a no-data value and then fill with 0, so one that is never used is weak
+        zero_is_a_class = has_clear or marked.any() or (bool(none) and zero.mean() <= 0.5)
+    values = np.where(np.isfinite(values) & (values > 0) & ~marked & ~blank, values, 0)
+    if reading.unlabelled is not None:
+        values[values == reading.unlabelled] = 0
+    present = np.unique(values).tolist()
+    top = present[-1]
+    # Tools fill with the top of the type. It is a class if named, or if the ids lead up to it.
+    filler = top in (255, 65_535) and top - 1 not in present and top not in names
+    if filler and reading.unlabelled is None and none <= {0} and not has_clear:
+        log.warning("%s: taking %d as unlabelled. If it is a class, add --unlabelled 0.", path, top)
+        values[values == present.pop()] = 0
+    for value in present:
+        if value != int(value) or value > MAX_CLASS_ID:
+            raise InputError(
+                f"{path}: the label {value:g} is not a whole number up to {MAX_CLASS_ID}. "
+                "Resample labels by nearest neighbour, or name a fill value with --unlabelled."
+            )
+    ids = values.astype(np.uint16)
+    if zero_is_a_class:
+        ids[zero] = new = free_id({*map(int, present), *names})
+        names[new], colours[new] = names.get(0) or "Class 0", colours.get(0, masks.BLACK)
+        log.warning(
+            "%s: shows that 0 is a class, which is kept as id %d. If it means no label, add "
+            "--unlabelled 0.",
+            path,
+            new,
+        )
+    return Marks(ids, names, colours)

@@ -1,0 +1,28 @@
+"""Tracing a torch module into ONNX."""
+
+import io
+import re
+import warnings
+from typing import Any
+
+import torch
+
+from edgehsi.errors import EdgeHSIError
+
+OPSET = 17
+
+
+def onnx_bytes(module: torch.nn.Module, example: tuple[Any, ...], **options: Any) -> bytes:
+    """The TorchScript exporter is the one that writes opset 17, the newest TensorRT 8.6 reads."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("ignore")
+        torch._C._jit_set_onnx_log_enabled(False)  # or a failure dumps the graph on stdout
+        try:
+            torch.onnx.export(module, example, buffer, opset_version=OPSET, dynamo=False, **options)  # type: ignore[arg-type]
+        except RuntimeError as error:
+            cause = re.split(r"\n|\. Please| \[Caused", str(error))[0].rstrip(". ")
+            raise EdgeHSIError(
+                f"the model cannot be written as ONNX: {cause}. Replace that operation."
+            ) from None
+    return buffer.getvalue()
