@@ -47,7 +47,7 @@ aarch64: $(BOARD)/ready
 $(BOARD)/ready: .ci/aarch64 pyproject.toml | $(INSTALLED)
 	.ci/aarch64 $(BOARD)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml constraints.txt setup.py $(wildcard edgehsi/runtime/backends/native/*.[ch])
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[train,mavlink,dev]'
 	touch $@

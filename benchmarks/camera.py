@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import time
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ class Camera:
         places = np.linspace(0, scene.shape[2] - 1, BANDS)
         stretched = np.apply_along_axis(lambda s: np.interp(places, range(len(s)), s), 2, scene)
         noise = np.random.default_rng(0).normal(0, 5, stretched.shape)
-        self.scene = (stretched + noise).astype(np.uint16)
+        self.scene = (stretched + noise).clip(0).astype(np.uint16)
         self.truth = edgehsi.open_cube(self.study.labels).read()[..., 0]
 
     def write(self, name: str, lines: int, samples: int, scene: np.ndarray) -> Path:
@@ -46,11 +47,14 @@ class Camera:
             self.write("dark", 1, SAMPLES, dark), self.write("white", 1, SAMPLES, dark + 1)
         )
 
+    def training_cube(self) -> Path:
+        return self.write("scene", len(self.scene), self.scene.shape[1], self.scene)
+
     def run(self, recipe: str) -> Path:
         """Speed does not depend on the weights, so the slow models train for one epoch."""
         run = self.study.folder / f"camera-{recipe}"
         if not run.exists():
-            cube = self.write("scene", len(self.scene), self.scene.shape[1], self.scene)
+            cube = self.training_cube()
             brief = None if recipe == "linenet" else 1
             config = RECIPES / f"{recipe}.yaml"
             edgehsi.train(
@@ -65,9 +69,10 @@ class Camera:
         return bundle
 
 
-def start(*arguments: object) -> "subprocess.Popen[bytes]":
-    """`edgehsi`, as a process of its own that prints JSON."""
-    command = [sys.executable, "-m", "edgehsi", *map(str, arguments), "--json"]
+def start(*arguments: object, first: str = "") -> "subprocess.Popen[bytes]":
+    """`edgehsi`, as a process of its own that prints JSON. It runs the Python `first` before."""
+    program = f"{first}\nfrom edgehsi.cli.app import main\nmain()"
+    command = [sys.executable, "-c", program, *map(str, arguments), "--json"]
     return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
 
 
@@ -80,13 +85,13 @@ def peak_of(process: "subprocess.Popen[bytes]", deadline: float = np.inf) -> flo
     return peak
 
 
-def peak_megabytes(camera: Camera, lines: int) -> float:
-    """Of the whole `edgehsi stream` process. Past 100 lines, the file is a hole."""
-    header = camera.write(f"sparse-{lines}", 100, SAMPLES, camera.scene)
-    with header.with_suffix(".img").open("r+b") as file:
-        file.truncate(lines * SAMPLES * BANDS * 2)
-    flags = ("--whole-lines", "--out", camera.scratch / "map.hdr", "--force")
-    with start("stream", camera.bundle("linenet"), header, *flags) as process:
+def peak_megabytes(camera: Camera, flight: Path, copies: int) -> float:
+    """Of the whole `edgehsi stream` process, over so many copies of a flight."""
+    (folder := camera.scratch / f"copies-{copies}").mkdir()
+    for n, suffix in product(range(copies), (".hdr", ".img")):
+        (folder / f"raw_{n}{suffix}").hardlink_to(flight.with_suffix(suffix))
+    flags = ("--out", camera.scratch / "map.hdr", "--force")
+    with start("stream", camera.bundle("linenet"), folder, *flags) as process:
         peak = peak_of(process)
     assert process.returncode == 0
     return peak

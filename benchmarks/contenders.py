@@ -1,8 +1,10 @@
 """The ways of classifying a flight that speed.py compares. Each gives its lines a second."""
 
 import logging
+import subprocess
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +21,17 @@ from torch.nn import functional
 from edgehsi import open_cube
 from edgehsi.export.graph import trace
 from edgehsi.formats.bundle import open_bundle
+from edgehsi.formats.kernel_weights import read_kernel_weights
 from edgehsi.models.ssfan import Ssfan
+from edgehsi.runtime.backends.base import usual_block
+from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
 
+_BARE_LINES = 1500
 _PATCH_BATCH = 64
 _PATCH_SECONDS = 0.6
 _SETTLE_SECONDS = 0.3  # for the threads of the last library to stop spinning
@@ -59,18 +65,69 @@ def floor(flight: Path) -> float:
     return max(rates)
 
 
+def _bare(flight: Path, block: int, step: Callable[[np.ndarray, np.ndarray], object]) -> float:
+    values = open_cube(flight).read(0, block).transpose(0, 2, 1).astype(np.float32)
+    valid, steps = np.ones((block, SAMPLES), np.float32), _BARE_LINES // block
+    step(values, valid)
+    return _rate(steps * block, lambda: [step(values, valid) for _ in range(steps)])
+
+
 def bare_graph(bundle: Path, flight: Path) -> float:
-    """The whole step graph alone, at the stream's block size, on float32 lines in memory."""
-    opened = open_bundle(bundle)
-    block = open_backend(opened, SAMPLES, BackendChoice())[0].block
+    """The whole step graph alone, on one core, on float32 lines in memory."""
+    opened, block = open_bundle(bundle), usual_block(SAMPLES)
     graph = opened.read(opened.manifest.graphs[0].file)
     with OnnxRuntimeBackend(opened.manifest, graph, SAMPLES, block) as backend:
-        values, valid = backend.input_buffers(backend.block)
-        values[:], valid[:] = open_cube(flight).read(0, backend.block).transpose(0, 2, 1), 1
-        steps = 3000 // backend.block
-        return _rate(
-            steps * backend.block, lambda: [backend.step(values, valid) for _ in range(steps)]
-        )
+        return _bare(flight, block, backend.step)
+
+
+def openvino_graph(bundle: Path, flight: Path) -> float:
+    """The same in OpenVINO, at the better of two block sizes, with its states fed back."""
+    import openvino
+
+    opened, core, rates = open_bundle(bundle), openvino.Core(), []
+    specs = opened.manifest.states
+    for block in (4, usual_block(SAMPLES)):
+        model = core.read_model(bundle / opened.manifest.graphs[0].file.name)
+        shapes = {"lines": [block, BANDS, SAMPLES], "valid": [block, SAMPLES]}
+        model.reshape(shapes | {spec.name: list(spec.shape(SAMPLES)) for spec in specs})
+        settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32"}
+        request = core.compile_model(model, "CPU", settings).create_infer_request()
+        states = {spec.name: spec.initial(SAMPLES) for spec in specs}
+        rates.append(_bare(flight, block, partial(_openvino_step, request, states)))
+    return max(rates)
+
+
+def _openvino_step(request: Any, states: dict, values: np.ndarray, valid: np.ndarray) -> None:
+    feeds = states | {"lines": values, "valid": valid}
+    outputs = request.infer(feeds, share_inputs=True, share_outputs=True)
+    for name, state in states.items():
+        state[:] = outputs[f"next_{name}"]
+
+
+def bare_kernel(bundle: Path, flight: Path) -> float:
+    """Both halves of the native kernel, on one core, on uint16 lines in memory."""
+    with open_backend(open_bundle(bundle), SAMPLES, BackendChoice("native", threads=1))[
+        0
+    ] as kernel:
+        counts = open_cube(flight).read(0, kernel.block).transpose(0, 2, 1)
+        return _bare(flight, kernel.block, lambda _, v: kernel.step(kernel.prepare(counts), v))
+
+
+def kernel_products(bundle: Path) -> int:
+    """The multiply-adds of the kernel's three products, for one line. Its filters are extra."""
+    opened = open_bundle(bundle)
+    assert opened.manifest.kernel
+    weights = read_kernel_weights(opened, opened.manifest.kernel)
+    dense = sum(matrix[1:].size for matrix in (weights.projection, *weights.layers))
+    return SAMPLES * (dense + int(np.count_nonzero(weights.whitening[..., 1:])))
+
+
+def peak(camera: Camera) -> Callable[[], float]:
+    """Gives the multiply-adds a second that one core can do."""
+    source, program = Path(__file__).with_name("peak.c"), camera.scratch.absolute() / "peak"
+    flags = ("-O3", "-march=native", "-ffp-contract=fast", f"-I{library.FOLDER}")
+    subprocess.run(["cc", *flags, source, "-o", program], check=True)
+    return lambda: float(subprocess.run(program, capture_output=True, check=True).stdout)
 
 
 def streamed(camera: Camera, bundle: Path, flight: Path, **settings: Any) -> float:

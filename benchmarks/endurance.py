@@ -1,4 +1,4 @@
-"""The table in docs/flight.md: a soak, an overload and power cuts, with linenet at 640 by 270."""
+"""The table in docs/flight.md: a soak, an overload, a slow disk and kills, at 640 by 270."""
 
 import argparse
 import csv
@@ -19,13 +19,19 @@ from edgehsi import open_cube
 from edgehsi.bench.memory import resident_mb
 
 _SOAK_RATE = 350
+_SLOW_DISK = """
+import os, time
+def slowed(sync):
+    return lambda file: (time.sleep(0.5), sync(file))
+os.fsync, os.fdatasync = slowed(os.fsync), slowed(os.fdatasync)
+"""
 
 
-def watch(camera: Camera, source: object, *flags: object) -> str:
+def watch(camera: Camera, source: object, *flags: object, first: str = "") -> str:
     """Run a flight to its end, and say what became of its lines, its latency and its memory."""
     out, memory = camera.scratch / "map.hdr", []
     with start(
-        "stream", camera.bundle("linenet"), source, "--out", out, "--force", *flags
+        "stream", camera.bundle("linenet"), source, "--out", out, "--force", *flags, first=first
     ) as process:
         while process.poll() is None:
             memory.append((resident_mb("VmRSS", process.pid), resident_mb("VmHWM", process.pid)))
@@ -99,6 +105,9 @@ def main() -> None:
         trials = {
             f"Twice the sustainable rate, {rate:,} lines/s": lambda: watch(
                 camera, flight, "--rate", rate
+            ),
+            f"A disk that takes 500 ms a sync, at {_SOAK_RATE} lines/s": lambda: watch(
+                camera, camera.flight(7000), "--rate", _SOAK_RATE, first=_SLOW_DISK
             ),
             f"{given.kills} kills at random moments": lambda: kills(
                 camera, flight, open_cube(out).read()[..., 0], given.kills

@@ -29,7 +29,9 @@ class Paper:
 
 
 PAPERS = {
-    "ssarin-compact": Paper("10%, scored on all", "98.59 / 98.02 / 98.39", 4, scored_on_all=True),
+    "ssarin-compact": Paper(
+        "10%, scored on all", "98.59 / 98.02 / 98.39", 4, validation_fraction=0, scored_on_all=True
+    ),
     "ssfan": Paper("10%", "98.68 / 98.45 / 98.47", 20, validation_fraction=0),
     "dessa": Paper("5%", "97.66 / 97.17 / 97.33", 40, validation_fraction=0),
     "acas2f2n": Paper("3% + 3%", "96.02 / 92.28 / 95.46", 12),
@@ -48,7 +50,7 @@ def paper_run(study: Study, name: str, seed: int) -> tuple[Path, dict[str, Any]]
 
 
 def main() -> None:
-    parser = arguments(__doc__, seeds=1)
+    parser = arguments(__doc__, seeds=3)
     parser.add_argument("--models", nargs="+", choices=PAPERS, default=list(PAPERS))
     given = parser.parse_args()
     study = Study(given.out)

@@ -50,9 +50,7 @@ def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="runs here are reused")
-    parser.add_argument(
-        "--models", nargs="+", default=["linenet", "ssfan", "dessa", "acas2f2n", "ssarin-compact"]
-    )
+    parser.add_argument("--models", nargs="+", default=["linenet", "ssfan", "dessa"])
     given = parser.parse_args()
     study = Study(given.out)
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,5 +1,6 @@
 # A Headwall Nano class camera, 640 samples by 270 bands, whose lines a TCP server sends.
 # Paths are relative to this file.
+#   edgehsi doctor --config headwall-nano.yaml
 #   edgehsi stream --config headwall-nano.yaml
 bundle: bundle
 source: tcp://127.0.0.1:5600
@@ -17,5 +18,6 @@ correction:
   saturation: 4095            # 12 bits
 
 backend: auto                 # tensorrt refuses to start without an engine
+max_novelty: 1.0              # ground that is stranger comes out unclassified; inf keeps it all
 min_confidence: 0.0           # choose it from edgehsi eval's coverage table
 # mavlink: /dev/ttyTHS1,921600

@@ -14,6 +14,7 @@ from edgehsi.formats.records import to_plain
 from edgehsi.progress import tracked
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 
 log = logging.getLogger(__name__)
@@ -90,6 +91,9 @@ def _choices(bundle: Bundle, samples: int, blocks: Sequence[int]) -> Iterator[Ba
             log.warning("leaving out TensorRT: %s", error)
     if keys and all(key.samples != samples for key in keys):
         log.warning("leaving out TensorRT: its engines are for --samples %d.", keys[0].samples)
+    if bundle.manifest.kernel and library.builds():
+        limit = bundle.manifest.block_limit(samples)
+        yield from (BackendChoice("native", "fp32", min(block, limit)) for block in blocks)
     for block in blocks:
         for graph in bundle.manifest.graphs:
             if "onnxruntime" in graph.backends:

@@ -18,13 +18,14 @@ def always_float(model: onnx.ModelProto) -> set[str]:
 
     Raw counts reach FP16's limit and whitening amplifies rounding, hence the projection. A module
     that cuts values into levels would cut them elsewhere, and a bare exponential would overflow.
-    The step's own nodes carry the state and make the confidence. Novelty has no gate to guard it.
+    The step's own nodes carry the state and make the confidence. Novelty has no gate to guard it,
+    and nor has the module that holds it, which scales the confidence.
     """
-    return {"", "projection"} | {
-        scope(node)
-        for node in model.graph.node
-        if node.op_type in ("Floor", "Exp") or "novelty" in scope(node).split("/")
-    }
+    scopes = {scope(node) for node in model.graph.node}
+    novelty = {name for name in scopes if "novelty" in name.split("/")}
+    holders = {name.partition("/novelty")[0] for name in novelty}
+    fragile = {scope(node) for node in model.graph.node if node.op_type in ("Floor", "Exp")}
+    return {"", "projection"} | novelty | holders | fragile
 
 
 def replace_nodes(

@@ -19,7 +19,7 @@ def command(
     ] = None,
     as_json: options.Json = False,
 ) -> Report:
-    """Check this machine, and a bundle or a whole flight, before take-off."""
+    """Check this machine, and a bundle or a whole flight."""
     from edgehsi.formats.records import to_plain
     from edgehsi.runtime.doctor import examine
 

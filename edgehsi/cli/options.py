@@ -20,7 +20,9 @@ Trusted = Annotated[
     str | None,
     Option("--model", metavar="MODULE:CLASS", help="Your own class, if the run uses one."),
 ]
-Backend = Annotated[str | None, Option(metavar="auto|onnxruntime|tensorrt", help="Default: auto.")]
+Backend = Annotated[
+    str | None, Option(metavar="auto|native|onnxruntime|tensorrt", help="Default: auto.")
+]
 Precision = Annotated[str | None, Option(metavar="fp32|fp16|int8", help="One that the bundle has.")]
 Target = Annotated[Path | None, Option("--config", metavar="YAML", help="A target profile.")]
 Recipe = Annotated[Path | None, Option("--config", metavar="YAML", help="A training recipe.")]

@@ -72,6 +72,7 @@ class Bundle:
         """Check every file that the manifest lists."""
         for file in (
             self.manifest.stored_lines,
+            *filter(None, [self.manifest.kernel]),
             *(f for g in self.manifest.graphs for f in g.files),
         ):
             self.read(file)

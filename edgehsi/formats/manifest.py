@@ -165,6 +165,7 @@ class Manifest:
     Attributes:
         max_step_pixels: The most pixels to give one step, for a head that is heavy on memory.
         stored_lines: A few real lines with their expected output, for self-tests.
+        kernel: The weights again, for a model that the native kernel can run.
         novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
     """
 
@@ -182,6 +183,7 @@ class Manifest:
     stored_lines: StoredFile
     verification: Verification
     novelty: bool = False
+    kernel: StoredFile | None = None
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}

@@ -2,7 +2,9 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,15 @@ log = logging.getLogger(__name__)
 ABSURD = 1e15
 # With fewer, a pixel can well have one value in them all.
 _FEWEST_BANDS = 6
+
+
+class Glance(NamedTuple):
+    """A line's used bands. A flat pixel or band has one value throughout. A NaN counts as inf."""
+
+    highest: float
+    lowest: float
+    has_flat_pixel: float
+    has_flat_band: float
 
 
 class Corrector:
@@ -100,7 +111,7 @@ class Corrector:
             clean, stuck = self._is_clean(lines), self.faulty.may_be_stuck(lines)
             for n in np.flatnonzero(stuck | ~clean | self._may_hold_fill(lines)):
                 line = self.references.covered(lines[n])
-                top = float(self.top(raw.dtype, high := line[self.used].max()))
+                top = self.top(raw.dtype, high := float(line[self.used].max()))
                 if stuck[n] or high >= top:
                     line = self.faulty.mend(line, work[n], top)
                 self._mark_bad(line, valid[n], top)
@@ -113,7 +124,41 @@ class Corrector:
             work.transpose(0, 2, 1)[valid == 0] = 0
         if self._resampler:
             self._resampler.apply(work, values)
-        self.watch.see(values, valid)
+        if self.watch.is_due(len(values)):
+            self.watch.look(values[-1], valid[-1])
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether correcting a sound line is only taking off a dark and multiplying by a gain."""
+        return not (self._resampler or self.references.dead)
+
+    def judge(
+        self, lines: np.ndarray, glances: Iterable[Glance], extremes: np.ndarray, valid: np.ndarray
+    ) -> list[int]:
+        """Fill `valid` as `apply` would, for a caller that does a simple correction itself.
+
+        Args:
+            lines: (lines, bands, samples) stored values.
+            extremes: (lines, 2, samples): each pixel's highest and lowest value in the used bands.
+
+        Returns:
+            The lines that may have a band to mend, and so must go through `apply` after all.
+        """
+        valid[:], no_data, doubtful = 1, self.no_data(lines.dtype), []
+        for n, (high, low, flat_pixel, flat_band) in enumerate(glances):
+            top = self.top(lines.dtype, high)
+            if flat_band or (high >= top and self.faulty.may_be_saturated(extremes[n, 0], top)):
+                doubtful.append(n)
+            elif (
+                flat_pixel or high >= top or low <= -ABSURD or (no_data and low <= no_data <= high)
+            ):
+                self._mark_bad(lines[n], valid[n], top, extremes[n])
+        if self.watch.is_due(len(lines)) and len(lines) - 1 not in doubtful:
+            with np.errstate(all="ignore"):
+                self.references.apply(values := lines[-1:].astype(np.float32))
+            values[:, self._unused] = 0
+            self.watch.look(values[0], valid[-1])
+        return doubtful
 
     def _is_clean(self, lines: np.ndarray) -> np.ndarray:
         """(lines,) bool: a quick look, which spares most lines the search for bad pixels."""
@@ -132,7 +177,7 @@ class Corrector:
         high, low = lines.max(axis=(1, 2)).astype(float), np.zeros(len(lines))
         if lines.dtype.kind == "f" or no_data is not None:
             low = lines.min(axis=(1, 2)).astype(float)
-        in_range = (low > -ABSURD) & (high < self.top(lines.dtype, high))
+        in_range = (low > -ABSURD) & (high < [self.top(lines.dtype, each) for each in high])
         return in_range if no_data is None else in_range & ~((low <= no_data) & (no_data <= high))
 
     def _may_hold_fill(self, lines: np.ndarray) -> np.ndarray:
@@ -141,31 +186,35 @@ class Corrector:
         some = lines[:, self._glanced]
         return (some == some[:, :1]).all(axis=1).any(axis=1)
 
-    def _mark_bad(self, line: np.ndarray, good: np.ndarray, top: float) -> None:
+    def _mark_bad(
+        self, line: np.ndarray, good: np.ndarray, top: float, extremes: np.ndarray | None = None
+    ) -> None:
         """Clear `good` at the bad pixels of a (bands, samples) line."""
         no_data = self.no_data(line.dtype)
-        used = line[self.used] if self._unused.size else line
-        highs, lows = used.max(axis=0).astype(float), used.min(axis=0).astype(float)
+        used = line[self.used] if self._unused.size and (no_data or extremes is None) else line
+        highs, lows = np.array(
+            (used.max(axis=0), used.min(axis=0)) if extremes is None else extremes, float
+        )
         missing = ~((highs < ABSURD) & (lows > -ABSURD))
         if no_data == 0:  # a weak band can truly read 0, so here it takes every band
             missing |= (highs == 0) & (lows == 0)
         elif no_data is not None:
             missing |= (used == no_data).any(axis=0)
         if self._glanced is not None:
-            missing |= _fill(highs == lows, highs)
+            missing |= _fill(highs == lows, highs) & (highs < top)
         saturated = (highs >= top) & ~missing
         good[missing | saturated] = False
         self._causes.update(missing=int(missing.sum()), saturated=int(saturated.sum()))
 
-    def top(self, dtype: np.dtype, highest: np.ndarray) -> np.ndarray:
-        """The value from which a reading is saturated, in lines with those highest values.
+    def top(self, dtype: np.dtype, highest: float) -> float:
+        """The value from which a reading is saturated, in a line with that highest value.
 
         A header's ceiling is often left over from the raw counts, so a line above it disproves it.
         """
         if self._saturation is not None or dtype.kind not in "iu":
-            return np.asarray(ABSURD if self._saturation is None else self._saturation)
-        ceiling = self.ceiling or np.inf
-        return np.minimum(np.where(highest <= ceiling, ceiling, np.inf), np.iinfo(dtype).max)
+            return ABSURD if self._saturation is None else self._saturation
+        full = 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")) - 1
+        return self.ceiling if self.ceiling and highest <= self.ceiling < full else full
 
     def no_data(self, dtype: np.dtype) -> float | None:
         """The value that marks a missing pixel, as a file of that type rounds it."""

@@ -23,14 +23,16 @@ class SpectrumWatch:
         self._spectrum: np.ndarray | None = None
         self._level_fault = ""
 
-    def see(self, values: np.ndarray, valid: np.ndarray) -> None:
-        """Take corrected (lines, bands, samples) values, and their good pixels."""
-        self._lines_unchecked += len(values)
-        if self._spec.level_range is None or self._lines_unchecked < _EVERY_LINES:
+    def is_due(self, lines: int) -> bool:
+        """Count so many more lines, and say whether it is time to look at one."""
+        self._lines_unchecked += lines
+        return self._lines_unchecked >= _EVERY_LINES
+
+    def look(self, values: np.ndarray, valid: np.ndarray) -> None:
+        """Take a corrected (bands, samples) line, and its good pixels."""
+        if self._spec.level_range is None or not (pixels := np.flatnonzero(valid)).size:
             return
-        if not (pixels := np.flatnonzero(valid[-1])).size:
-            return
-        some = values[-1][:, pixels[:: 1 + len(pixels) // 32]]
+        some = values[:, pixels[:: 1 + len(pixels) // 32]]
         self._lines_unchecked, self._spectrum = 0, np.median(some, axis=1)
         level, (low, high) = np.median(np.abs(some).mean(axis=0)), self._spec.level_range
         fault = ""

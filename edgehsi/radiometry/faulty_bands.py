@@ -34,6 +34,10 @@ class FaultyBands:
         some = lines[:, :, :: lines.shape[2] // 8]
         return ((some == some[:, :, :1]).all(axis=2) & self._used).any(axis=1)
 
+    def may_be_saturated(self, highs: np.ndarray, top: float) -> bool:
+        """From the highest value of each pixel of a line."""
+        return np.count_nonzero(~(highs < top)) >= _SATURATED_SHARE * len(highs)
+
     def mend(self, line: np.ndarray, values: np.ndarray, top: float) -> np.ndarray:
         """Fill a line's corrected `values` in place, and give the line without what was filled.
 

@@ -16,7 +16,7 @@ from edgehsi.radiometry.dead_cells import DeadCells
 log = logging.getLogger(__name__)
 
 # A step across the swath: as a logarithm, and over the usual one.
-_STEP, _STEP_OVER_USUAL = 0.3, 8
+_STEP, _STEP_OVER_USUAL = 0.3, 3
 
 
 class References:

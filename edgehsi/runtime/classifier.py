@@ -43,7 +43,7 @@ class StreamClassifier:
         wavelengths_nm: The camera's band centres, if they may differ from the model's.
         correction: Dark and white references, saturation and bad bands. The files are read and
             checked now.
-        backend: "auto" takes a matching TensorRT engine, or else ONNX Runtime.
+        backend: "auto" takes a matching TensorRT engine, or else "native", or else "onnxruntime".
         precision: Default: FP32 on the CPU, and on the GPU whatever has been built.
         block: The most lines in one step of the graph. A push is never held back to fill it.
         min_confidence: Pixels below this come out unclassified.

@@ -63,7 +63,10 @@ class Core:
 
     def prepare(self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None) -> Prepared:
         """Correct up to the back end's `batch` of (lines, samples, bands), which are not kept."""
-        valid, room, parts = np.empty(raw.shape[:2], np.float32), self.backend.room(len(raw)), []
+        valid = np.empty(raw.shape[:2], np.float32)
+        if (fused := self.backend.from_counts(self.corrector, raw, valid)) is not None:
+            return Prepared(fused, valid, timestamps, counter)
+        room, parts = self.backend.room(len(raw)), []
         for start in range(0, len(raw), len(self._piece)):
             rows = slice(start, start + len(self._piece))
             values = self._piece[: len(raw) - start] if room is None else room[rows]

@@ -15,8 +15,9 @@ from edgehsi.formats.manifest import GraphEntry
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import known_fault
-from edgehsi.runtime.backends.openers import BackendChoice, open_backend
+from edgehsi.runtime.backends.openers import BackendChoice, BackendOption, open_backend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.selftest import stored_lines_error
 
@@ -51,10 +52,17 @@ def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
         checks.append(Check("gpu", "ok", f"{gpu.identity}; TensorRT {gpu.version}"))
     except EdgeHSIError as error:
         checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
-    checks += [cpu := _onnx_runtime(gpu), _disk(disk)]
+    checks += [_native(), cpu := _onnx_runtime(gpu), _disk(disk)]
     if bundle_path:
         checks += _bundle(open_bundle(bundle_path), gpu, cpu.status == "ok")
     return checks
+
+
+def _native() -> Check:
+    try:
+        return Check("native kernel", "ok", f"its {library.fastest()} build")
+    except EdgeHSIError as error:
+        return Check("native kernel", "warning", f"ONNX Runtime runs in its place, since {error}")
 
 
 def _onnx_runtime(gpu: Gpu | None) -> Check:
@@ -69,7 +77,7 @@ def _onnx_runtime(gpu: Gpu | None) -> Check:
                 f"it does not load ({cause}). Run pip install . again, which chooses one that does."
             )
     if fault:
-        return Check("onnxruntime", "warning" if gpu else "failed", f"no CPU back end: {fault}")
+        return Check("onnxruntime", "warning" if gpu else "failed", f"{fault}")
     return Check("onnxruntime", "ok", "it loads")
 
 
@@ -103,14 +111,17 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
         yield Check("checksums", "failed", str(error))
         return
     yield Check("checksums", "ok", "every file matches the manifest")
+    if bundle.manifest.kernel and _native().status == "ok":
+        yield _self_test(bundle, "native", bundle.graph("fp32", "onnxruntime"))
     for graph in bundle.manifest.graphs:
         if cpu and "onnxruntime" in graph.backends:
-            yield _self_test(bundle, graph, None, None)
+            yield _self_test(bundle, "onnxruntime", graph)
     if gpu is None:
         return
     records = engines.fresh_engines(bundle, gpu.identity, gpu.version)
     for record in records:
-        yield _self_test(bundle, bundle.graph(record.key.precision, "tensorrt"), gpu, record)
+        graph = bundle.graph(record.key.precision, "tensorrt")
+        yield _self_test(bundle, "tensorrt", graph, gpu, record)
     if not records:
         remedy = f"Run: edgehsi build {bundle.path} --samples N"
         keys = (record.key for record in engines.stored_engines(bundle))
@@ -120,9 +131,13 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
 
 
 def _self_test(
-    bundle: Bundle, graph: GraphEntry, gpu: Gpu | None, record: engines.EngineRecord | None
+    bundle: Bundle,
+    kind: BackendOption,
+    graph: GraphEntry,
+    gpu: Gpu | None = None,
+    record: engines.EngineRecord | None = None,
 ) -> Check:
-    name = f"self-test, {'tensorrt' if record else 'onnxruntime'} {graph.precision}"
+    name = f"self-test, {kind} {graph.precision}"
     try:
         stored = bundle.stored_lines()
         width, backend = stored.valid.shape[1], None
@@ -132,7 +147,7 @@ def _self_test(
             backend = TensorRtBackend(
                 bundle.manifest, plan, gpu, width, record.key.block, precision=graph.precision
             )
-        choice = BackendChoice("onnxruntime", graph.precision)
+        choice = BackendChoice(kind, graph.precision)
         opened: Backend = backend or open_backend(bundle, width, choice, probabilities=True)[0]
         with opened:
             error, output = stored_lines_error(opened, stored)

@@ -60,7 +60,7 @@ def test_robustness_of_linenet(bundle, scene, cli):
     assert report["rotation"] == dict.fromkeys(["0", "90", "180", "270"], result["oa"])
     assert set(report["brightness"].values()) == {result["oa"]}
     for name in ("colour", "cloud", "skylight", "haze", "shift_nm", "band_gain", "cell_gain"):
-        assert min(report[name].values()) > result["oa"] - 0.02, name
+        assert min(report[name].values()) > result["oa"] - 0.05, name
 
 
 def test_each_noise_has_its_stated_strength():

@@ -92,3 +92,16 @@ def test_tabs_and_mixed_encodings(tmp_path, caplog):
     (tmp_path / "r.yaml").write_bytes("class_names:\n\t1: Blé\n".encode() + b"\t2: 5 \xb5m")
     assert read_settings(Recipe, tmp_path / "r.yaml").class_names == {1: "Blé", 2: "5 µm"}
     assert "not UTF-8" in caplog.text
+
+
+def test_a_file_that_is_long_or_stands_for_too_much(tmp_path):
+    with pytest.raises(InputError, match="the limit for such a file"):
+        recipe(tmp_path, "bad_bands: [" + "1, " * 100_000 + "]")
+    nested = "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9}]\n" for n in range(9))
+    with pytest.raises(InputError, match="stands for over"):
+        recipe(tmp_path, "k0: &k0 [1]\n" + nested)
+
+
+def test_a_tab_in_an_indent_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"line 3.*a tab"):
+        recipe(tmp_path, "network:\n  patch: 3\n\twidth: 1\n")

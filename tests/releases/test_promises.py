@@ -89,3 +89,12 @@ def test_a_program_written_against_a_release_keeps_working(released, tmp_path):
         assert "--json" in flags and set(flags) <= set(now["flags"][name])
     for name, keys in record.commands(released, tmp_path).items():
         assert set(then["keys"][name]) <= set(keys), name
+
+
+@pytest.mark.parametrize("stored", ["bundle", "run"])
+def test_what_was_trained_without_gains_goes_without(released, scene, stored, tmp_path, cli):
+    gains = f"data gain values = {{{', '.join(['0.1', '3'] * 12)}}}"
+    cube = scenes.write_envi(tmp_path / "cube.hdr", scene.array, extra=gains)
+    model = released / "linenet" / stored
+    with_gains, without = (cli.json("eval", model, c, scene.labels) for c in (cube, scene.cube))
+    assert with_gains["oa"] == without["oa"]

@@ -85,7 +85,7 @@ def test_references_are_checked_when_it_is_made(bundle, scene, tmp_path):
     narrow = write_envi(tmp_path / "narrow.hdr", np.ones((1, 39, 24), "u2"))
     for settings, message in (
         ({"dark": tmp_path / "none.hdr"}, "no such file"),
-        ({"dark": dark, "white": narrow}, "has 39 samples"),
+        ({"dark": narrow, "white": dark}, "has 39 samples"),
         ({"dark": scene.cube, "white": dark}, "no brighter"),
         ({"dark": write_envi(tmp_path / "few.hdr", np.ones((1, 40, 9), "u2"))}, "has 9 bands"),
     ):

@@ -6,7 +6,7 @@ import socket
 import numpy as np
 import pytest
 
-from tests.support.scenes import stored, write_envi
+from tests.support.scenes import WAVELENGTHS, stored, write_envi
 from tests.support.servers import server
 
 
@@ -37,17 +37,18 @@ def test_a_sound_flight_passes_and_nothing_is_written(doctor, scene, tmp_path):
 
 def test_each_fault_fails_its_own_check_with_a_remedy(doctor, scene, tmp_path):
     def only(**changes):
-        ((name, detail),) = doctor(**changes).items()
+        assert len(faults := doctor(**changes)) == 1, faults
+        ((name, detail),) = faults.items()
         return f"{name}: {detail}"
 
     def cube(array):
-        return write_envi(tmp_path / "x.hdr", array)
+        return write_envi(tmp_path / "x.hdr", array, wavelengths=WAVELENGTHS[: array.shape[2]])
 
     assert only(source=cube(scene.array[..., :9])).startswith("header: failed")
     assert only(correction="{dark: none.hdr}").startswith("references: failed")
     assert only(backend="tensorrt").startswith("back end: failed")
     assert "Shorten the exposure" in doctor(correction="{saturation: 2800}")["exposure"]
-    assert "out of step" in only(source=cube(np.roll(scene.array, 9, axis=2)))
+    assert "out of step" in only(source=cube(np.roll(scene.array, 9, axis=2)), max_novelty=0.6)
     assert "lengthen the exposure" in only(correction="{saturation: 1e6}")
     assert "edgehsi bench" in doctor(rate=1e8, queue_lines=1000)["speed"]
     assert "faster disk" in doctor(rate=9e8, queue_lines=1000)["output"]

@@ -37,7 +37,8 @@ def fly(cli, bundle, scene, tmp_path):
         )
         assert [int(row["line"]) for row in log] == list(range(len(labels)))
         lost = [row["flags"] in ("dropped", "missing") for row in log]
-        assert lost == (~labels.any(axis=1)).tolist()
+        blank = [int(row["bad_pixels"]) == labels.shape[1] for row in log]
+        np.testing.assert_array_equal(np.logical_or(lost, blank), ~labels.any(axis=1))
         assert sum(lost) == result["lines_dropped"]
         return result, labels, [row["flags"] for row in log]
 

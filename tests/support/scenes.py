@@ -7,6 +7,7 @@ NAMES = {1: "Maize", 3: "Soil", 10: "Water", 11: "Road"}
 BANDS = 24
 WAVELENGTHS = np.linspace(420, 880, BANDS)
 TYPE_CODES = {"u1": 1, "i2": 2, "i4": 3, "f4": 4, "f8": 5, "u2": 12, "u4": 13, "i8": 14, "u8": 15}
+MAP_INFO = "map info = {UTM, 1, 1, 500000, 5800000, 2, 2, 33, North, WGS-84, units=Meters}"
 
 
 def signatures(wavelengths=WAVELENGTHS):
@@ -57,3 +58,23 @@ def read_gdal(path):
 
 def read_map(path):
     return read_gdal(path)[..., 0]
+
+
+def on_the_map(shape):
+    """A shapely geometry in pixels, where MAP_INFO puts it."""
+    import shapely
+
+    return shapely.transform(shape, lambda xy: xy * (2, -2) + (500_000, 5_800_000))
+
+
+def write_tiff(path, array, shift=(0, 0), size=2, crs="EPSG:32633", **profile):
+    """A GeoTIFF on MAP_INFO's grid, or so many of its pixels east and south. It is left open."""
+    import rasterio
+
+    lines, samples, bands = (array := np.atleast_3d(array)).shape
+    place = rasterio.Affine(size, 0, 500_000 + 2 * shift[0], 0, -size, 5_800_000 - 2 * shift[1])
+    dataset = rasterio.open(
+        path, "w", "GTiff", samples, lines, bands, crs, place, array.dtype, **profile
+    )
+    dataset.write(array.transpose(2, 0, 1))
+    return dataset

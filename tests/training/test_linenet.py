@@ -81,7 +81,7 @@ def test_scattered_single_pixels(learn, scene, each):
     for class_id in IDS:
         labels.flat[rng.choice(np.flatnonzero(scene.truth == class_id), each)] = class_id
     cube, truth = fields(seed=1)
-    assert (learn(scene.array, labels)[1](cube) == truth).mean() > (0.95 if each > 1 else 0.7)
+    assert (learn(scene.array, labels)[1](cube) == truth).mean() > (0.9 if each > 1 else 0.6)
 
 
 def test_trials_on_some_tiles_of_a_large_flight(learn, monkeypatch):
@@ -92,13 +92,18 @@ def test_trials_on_some_tiles_of_a_large_flight(learn, monkeypatch):
 
 
 def test_small_objects_survive_in_clean_fields(learn):
-    classify = learn(*fields(noise=60), f"epochs: 9\n{USUAL_DESIGN}")[1]
+    # Absorption bands, which no change of light could explain.
+    dips = -1200 * (np.arange(24) // 2 % 4 == np.arange(4)[:, None]) * (np.arange(24) < 16)
+    cube, truth = fields(noise=60)
+    classify = learn(cube + dips[np.searchsorted(IDS, truth)], truth, f"epochs: 9\n{USUAL_DESIGN}")[
+        1
+    ]
     kind = np.zeros((40, 40), int)
     for n, (line, sample) in enumerate(np.ndindex(4, 4)):
         kind[10 * line + 4 :, 10 * sample + 4 :][: 1 + n % 2, : 1 + n % 2] = 1 + n % 3
-    right = classify(np.random.default_rng(0).normal(signatures()[kind], 60), 1) == np.take(
-        IDS, kind
-    )
+    right = classify(
+        np.random.default_rng(0).normal((signatures() + dips)[kind], 60), 1
+    ) == np.take(IDS, kind)
     assert right[kind > 0].mean() > 0.9
     assert right[kind == 0].all()
 

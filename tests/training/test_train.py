@@ -184,7 +184,9 @@ def test_the_documented_custom_model(train, scene, tmp_path, cli, monkeypatch):
     assert oa > 0.6
     assert (
         "cannot be imported"
-        in train(scene.cube, scene.labels, "--model", "mynet:No", out="x", status=2)["error"]
+        in train(
+            scene.cube, scene.labels, "--model", "mynet:No", out="x", recipe="epochs: 1", status=2
+        )["error"]
     )
 
 

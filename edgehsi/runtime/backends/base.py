@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from edgehsi.formats.manifest import Manifest
+from edgehsi.radiometry.corrector import Corrector
 
 LINES, VALID, PROJECTED = "lines", "valid", "projected"
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
@@ -77,6 +78,12 @@ class Backend(ABC):
         """Zeros for (lines, bands, samples) values, and for (lines, samples) flags."""
         tensors = self.tensors(lines)
         return np.zeros(*tensors[LINES]), np.zeros(*tensors[VALID])
+
+    def from_counts(
+        self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
+    ) -> np.ndarray | None:
+        """`corrector.apply` and `prepare` in one pass, or None where it has no such way."""
+        return None
 
     def room(self, lines: int) -> np.ndarray | None:
         """Where to correct up to `batch` lines, so that `step` takes them with no copy.

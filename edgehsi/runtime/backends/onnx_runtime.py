@@ -1,6 +1,5 @@
-"""The CPU back end."""
+"""The CPU back end that runs any model."""
 
-import os
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -19,10 +18,7 @@ LIGHT_MACS = 100_000
 
 def default_threads(manifest: Manifest) -> int:
     """Every core for a heavy model, and one for a light one."""
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    return cores if manifest.macs_per_pixel > LIGHT_MACS else 1
+    return machine.cores() if manifest.macs_per_pixel > LIGHT_MACS else 1
 
 
 def known_fault() -> str | None:

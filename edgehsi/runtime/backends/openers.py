@@ -5,21 +5,29 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from edgehsi.errors import EdgeHSIError, require_that
+from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.formats import engines
 from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.kernel_weights import read_kernel_weights
 from edgehsi.formats.manifest import Precision
+from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.native.backend import NativeBackend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.selftest import stored_lines_error
 
 log = logging.getLogger(__name__)
 
-BackendOption = Literal["auto", "onnxruntime", "tensorrt"]
+BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
 
 MAX_BLOCK = 4096
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
+
+_NATIVE_BLOCK = 32
+# Each half of the kernel has so many threads as to leave half the cores to the rest of a payload.
+_CORES_A_THREAD = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +38,7 @@ class BackendChoice:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
             about 20,000 pixels' worth, from 4 to 64. A heavy model or an engine can lower it.
-        threads: For ONNX Runtime.
+        threads: For ONNX Runtime, or for each half of the native kernel.
     """
 
     backend: BackendOption = "auto"
@@ -57,7 +65,42 @@ def open_backend(
         except EdgeHSIError as error:
             log.warning("flying on the CPU, though there are engines. %s", error)
             why = "no engine can be used"
+    if bundle.manifest.kernel and choice.precision in (None, "fp32"):
+        try:
+            return _open_native(bundle, samples, choice, probabilities), why
+        except InputError:
+            raise
+        except EdgeHSIError as error:
+            log.warning("flying on ONNX Runtime, which is several times slower: %s", error)
     return _open_onnxruntime(bundle, samples, choice, probabilities), why
+
+
+def _open_native(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    """It must reproduce the stored lines first."""
+    manifest, graph = bundle.manifest, bundle.graph("fp32", "onnxruntime")
+    if not manifest.kernel or choice.precision not in (None, "fp32"):
+        raise InputError(
+            f"{bundle.path}: the native kernel runs only a linenet of format 2 or later, in fp32. "
+            "Choose onnxruntime, or train or distil one."
+        )
+    weights, stored = read_kernel_weights(bundle, manifest.kernel), bundle.stored_lines()
+    with NativeBackend(manifest, weights, stored.valid.shape[1], _NATIVE_BLOCK) as trial:
+        error, output = stored_lines_error(trial, stored)
+    if not error <= graph.self_test_tolerance:
+        raise EdgeHSIError(
+            f"{bundle.path}: the native kernel is out by {error:.1e} in its {output} on the stored "
+            "lines. Export the bundle again, and install edgehsi again."
+        )
+    return NativeBackend(
+        manifest,
+        weights,
+        samples,
+        choice.block or min(usual_block(samples), _NATIVE_BLOCK),
+        probabilities=probabilities,
+        threads=choice.threads or max(1, machine.cores() // _CORES_A_THREAD),
+    )
 
 
 def _open_onnxruntime(
@@ -113,6 +156,7 @@ def _open_tensorrt(
 
 
 _OPENERS: dict[str, Callable[[Bundle, int, BackendChoice, bool], Backend]] = {
+    "native": _open_native,
     "onnxruntime": _open_onnxruntime,
     "tensorrt": _open_tensorrt,
 }

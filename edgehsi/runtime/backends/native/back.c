@@ -1,0 +1,258 @@
+/* The half with state: smoothing, the classifier, novelty and the vote, a line at a time.
+ *
+ * It is models/linenet.py. Each stage keeps its past rows in a ring, and writes straight into the
+ * next stage's. Ground outside the scene is all zeros, and stays so, which gives the padding.
+ */
+#include "kernel.h"
+
+enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096, GROUP = 16 };
+enum { AT_ONCE = REGISTERS == 32 ? GROUP : GROUP / 2 };
+/* Of one class: each row of its triangular whitening after that row's offset, and a scale. */
+enum { GAUSSIAN = DIRECTIONS * (DIRECTIONS + 3) / 2 + 1 };
+static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
+                   ALONE = 2, TINY = 1e-4f, VOTE_SCALE = 8, LOGIT_BOUND = 80;
+/* Odds below this make no difference, and their products would be slow denormal numbers. */
+static const float LEAST_LOG_ODDS = -30;
+
+/* It sees the samples from `left` up to `right`, and gives those from `first` up to `last`. */
+typedef struct {
+    int64_t samples, left, first, last, right, smoothings, layers, vote_radius, line;
+    int64_t dilations[MOST_STAGES], widths[MOST_STAGES]; /* the last width is the classes */
+    double inverse_temperature;
+    Buffer contrasts;  /* (smoothings, FEATURES) */
+    Buffer gaussians;  /* (classes, GAUSSIAN), over their thresholds */
+    Buffer perceptron; /* for each layer, (groups, 1 + inputs, GROUP): the bias, then weights */
+    Buffer state;      /* zeros before the first line */
+    Buffer labels, confidence, novelty; /* (lines, samples) */
+    Buffer probabilities;               /* (lines, classes, samples); or empty */
+} Back;
+
+/* 2 radius + 1 rows of (channels, pitch), with zeros on either side of each channel's samples. */
+typedef struct {
+    float *start;
+    int64_t radius, floats;
+} Ring;
+
+typedef struct {
+    int64_t width, pitch, classes;
+    Ring rings[MOST_STAGES + 2]; /* before each smoothing, the classifier and the vote */
+    float *column_sums;
+    vec *scratch[3];
+} Plan;
+
+INLINE float *row(Ring ring, int64_t line) {
+    return ring.start + (line + 2 * ring.radius + 1) % (2 * ring.radius + 1) * ring.floats;
+}
+
+/* Lay the state out. Gives how many floats it takes, or MISFIT. */
+static int64_t arrange(const Back *back, Plan *plan) {
+    if (!within(back->samples, 1, MOST_SAMPLES) || !within(back->right, 1, back->samples) ||
+        !within(back->last, 1, back->right) || !within(back->first, 0, back->last - 1) ||
+        !within(back->left, 0, back->first) || (back->first - back->left) % LANES ||
+        !within(back->smoothings, 0, MOST_STAGES) || !within(back->layers, 1, MOST_STAGES) ||
+        !within(back->vote_radius, 0, MOST_REACH) || back->line < 0)
+        return MISFIT;
+    int64_t guard = back->vote_radius, widest = 0, weights = 0, inputs = DIRECTIONS, used = 0;
+    for (int n = 0; n < back->smoothings; n++) {
+        if (!within(back->dilations[n], 1, MOST_REACH)) return MISFIT;
+        if (back->dilations[n] > guard) guard = back->dilations[n];
+    }
+    for (int n = 0; n < back->layers; inputs = back->widths[n++]) {
+        if (!within(back->widths[n], 1, MOST_WIDTH)) return MISFIT;
+        if (back->widths[n] > widest) widest = back->widths[n];
+        weights += (1 + inputs) * rounded_up(back->widths[n], GROUP);
+    }
+    if (!holds(back->contrasts, back->smoothings * FEATURES) || !holds(back->perceptron, weights) ||
+        !holds(back->gaussians, inputs * GAUSSIAN))
+        return MISFIT;
+
+    uintptr_t base = (uintptr_t)back->state.data;
+    plan->classes = inputs, plan->width = rounded_up(back->right - back->left, LANES);
+    used = guard = rounded_up(guard, LANES); /* one channel's right guard is the next one's left */
+    plan->pitch = plan->width + guard;
+    for (int n = 0; n < back->smoothings + 2; n++) {
+        const int votes = n > back->smoothings;
+        int64_t radius = n < back->smoothings ? back->dilations[n] : votes * back->vote_radius;
+        int64_t floats = (votes ? plan->classes + 2 : FEATURES) * plan->pitch;
+        plan->rings[n] = (Ring){(float *)(base + 4 * used), radius, floats};
+        used += (2 * radius + 1) * floats;
+    }
+    plan->column_sums = (float *)(base + 4 * used), used += (plan->classes + 1) * plan->pitch;
+    for (int n = 0; n < 3; n++, used += rounded_up(widest + 1, GROUP) * LANES)
+        plan->scratch[n] = (vec *)(base + 4 * used);
+    return used;
+}
+
+static void take(const Back *back, const Plan *plan, const float *features, const float *valid) {
+    float *to = row(plan->rings[0], back->line);
+    for (int c = 0; c < FEATURES; c++)
+        for (int64_t x = back->left; x < back->right; x += LANES) {
+            vec value = load(features + c * back->samples + x, back->right - x);
+            ints good = load(valid + x, back->right - x) != 0;
+            AT(to + c * plan->pitch + x - back->left) = only(good, value);
+        }
+}
+
+static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *contrast, float *to) {
+    const int64_t r = ring.radius, pitch = plan->pitch;
+    const float *centre = row(ring, line - r);
+    const float *around[4] = {row(ring, line - 2 * r), row(ring, line), centre - r, centre + r};
+    for (int64_t x = 0; x < plan->width; x += LANES) {
+        vec differences[FEATURES][4], gates[4] = {0};
+        for (int c = 0; c < FEATURES; c++)
+            UNROLLED for (int n = 0; n < 4; n++) {
+                vec d = differences[c][n] = AT(around[n] + c * pitch + x) - AT(centre + c * pitch + x);
+                gates[n] += contrast[c] * d * d;
+            }
+        UNROLLED for (int n = 0; n < 4; n++) gates[n] = RATE * larger(1 - gates[n], all(0));
+        for (int c = 0; c < FEATURES; c++) {
+            vec sum = AT(centre + c * pitch + x);
+            UNROLLED for (int n = 0; n < 4; n++) sum += gates[n] * differences[c][n];
+            AT(to + c * pitch + x) = sum;
+        }
+    }
+}
+
+/* Gives the novelty, and each class's distance. */
+static vec measure(const float *gaussian, int64_t classes, const vec *features, vec *distances) {
+    vec novelty = all(__builtin_inff()), x[DIRECTIONS];
+    UNROLLED for (int c = 0; c < DIRECTIONS; c++) x[c] = features[c];
+    for (int64_t k = 0; k < classes; k++) {
+        vec squares = {0};
+        UNROLLED for (int r = 0; r < DIRECTIONS; r++) {
+            vec white = all(*gaussian++);
+            UNROLLED for (int c = 0; c <= r; c++) white += *gaussian++ * x[c];
+            squares += white * white;
+        }
+        vec unexplained = (features[DIRECTIONS] - 1) * *gaussian++;
+        distances[k] = root(squares);
+        novelty = smaller(novelty, larger(distances[k], unexplained * unexplained));
+    }
+    return novelty;
+}
+
+/* Gives the next layer's weights. */
+static const float *dense(const float *weights, const vec *in, int64_t inputs, vec *out,
+                          int64_t outputs, float least) {
+    for (int64_t first = 0; first < outputs; first += AT_ONCE) {
+        const float *w = weights + first / GROUP * (1 + inputs) * GROUP + first % GROUP;
+        vec sums[AT_ONCE];
+        UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = all(w[r]);
+        for (int64_t n = 0; n < inputs; n++) {
+            w += GROUP;
+            UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += w[r] * in[n];
+        }
+        UNROLLED for (int r = 0; r < AT_ONCE; r++) out[first + r] = larger(sums[r], all(least));
+    }
+    return weights + (1 + inputs) * rounded_up(outputs, GROUP);
+}
+
+/* In place, from logits to odds against the largest. Gives their sum. */
+INLINE vec to_odds(vec *logits, int64_t classes, vec largest, vec scale) {
+    vec total = {0};
+    for (int64_t k = 0; k < classes; k++)
+        total += logits[k] = exponential(larger((logits[k] - largest) * scale, all(LEAST_LOG_ODDS)));
+    return total;
+}
+
+/* Each pixel's weighted vote for each class, the weighted logarithm of its novelty, and that. */
+static void cast_votes(const Back *back, const Plan *plan, const float *from, float *to) {
+    const int64_t classes = plan->classes, pitch = plan->pitch;
+    for (int64_t x = 0; x < plan->width; x += LANES) {
+        vec features[FEATURES], *distances = plan->scratch[2], *values = features;
+        for (int c = 0; c < FEATURES; c++) features[c] = AT(from + c * pitch + x);
+        vec novelty = measure(back->gaussians.data, classes, features, distances);
+        const float *weights = back->perceptron.data;
+        for (int64_t n = 0, inputs = DIRECTIONS; n < back->layers; inputs = back->widths[n++]) {
+            float least = n + 1 < back->layers ? 0 : -__builtin_inff();
+            weights = dense(weights, values, inputs, plan->scratch[n % 2], back->widths[n], least);
+            values = plan->scratch[n % 2];
+        }
+        vec allowed = larger(FAR_BETTER * novelty, all(RULED_OUT)), largest = all(-LOGIT_BOUND);
+        for (int64_t k = 0; k < classes; k++) {
+            vec logit = values[k] - PENALTY * larger(distances[k] - allowed, all(0));
+            largest = larger(largest, values[k] = clamp(logit, -LOGIT_BOUND, LOGIT_BOUND));
+        }
+        vec last = features[DIRECTIONS], weight = smaller(last, all(1)) / larger(last - 1, all(1));
+        vec share = weight / to_odds(values, classes, largest, all(1));
+        for (int64_t k = 0; k < classes; k++) AT(to + k * pitch + x) = values[k] * share;
+        novelty = smaller(novelty, all(MOST_UNEXPLAINED));
+        AT(to + classes * pitch + x) = logarithm(novelty + TINY) * weight;
+        AT(to + (classes + 1) * pitch + x) = novelty;
+    }
+}
+
+/* The sum of 2 r + 1 rows at `x`, weighted by a tent. */
+INLINE vec tent(const float *const *rows, int64_t r, int64_t x) {
+    vec inner = AT(rows[r] + x), sum = inner;
+    for (int64_t n = 1; n <= r; n++) sum += inner += AT(rows[r - n] + x) + AT(rows[r + n] + x);
+    return sum;
+}
+
+/* Count the votes around each pixel, and write output row `out`. */
+INLINE void count_votes(const Back *back, const Plan *plan, Ring ring, int64_t r, int64_t out) {
+    const int64_t classes = plan->classes, pitch = plan->pitch, samples = back->samples;
+    const float *down[2 * MOST_REACH + 1], *across[2 * MOST_REACH + 1];
+    for (int64_t n = 0; n <= 2 * r; n++)
+        down[n] = row(ring, back->line - n), across[n] = plan->column_sums + n - r;
+    const float scale = 1.f / ((r + 1) * (r + 1) * (r + 1) * (r + 1));
+    for (int64_t at = 0; at < (classes + 1) * pitch; at += LANES)
+        AT(plan->column_sums + at) = scale * tent(down, r, at);
+
+    for (int64_t sample = back->first; sample < back->last; sample += LANES) {
+        const int64_t x = sample - back->left, count = back->last - sample;
+        vec *votes = plan->scratch[0], cast = {0}, total = {0}, best = all(-1);
+        ints label = {0};
+        for (int32_t k = 0; k < classes; k++) {
+            vec around = votes[k] = tent(across, r, k * pitch + x);
+            if (r) votes[k] *= smaller(AT(down[r] + k * pitch + x) * (1 / VETO), all(1));
+            ints better = votes[k] > best;
+            label = (better & k) | (~better & label), best = larger(best, votes[k]);
+            cast += around, total += votes[k];
+        }
+        vec novelty = AT(down[r] + (classes + 1) * pitch + x);
+        if (r) {
+            vec mean = exponential(tent(across, r, classes * pitch + x) / (cast + TINY));
+            novelty = larger(mean, novelty * (1 / ALONE));
+        }
+        vec sharpness = VOTE_SCALE * (float)back->inverse_temperature /
+                        ((novelty * novelty + 1) * (total + TINY));
+        vec confidence = 1 / to_odds(votes, classes, best, sharpness);
+        store((int32_t *)back->labels.data + out * samples + sample, (vec)label, count);
+        store((float *)back->confidence.data + out * samples + sample, confidence, count);
+        store((float *)back->novelty.data + out * samples + sample, novelty, count);
+        for (int64_t k = 0; back->probabilities.bytes && k < classes; k++)
+            store((float *)back->probabilities.data + (out * classes + k) * samples + sample,
+                  votes[k] * confidence, count);
+    }
+}
+
+int64_t state_floats(const Back *back) {
+    Plan plan;
+    return arrange(back, &plan);
+}
+
+/* Take what `project` gave, and (lines, samples) flags that are 0 at bad pixels. */
+int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes,
+         const float *valid, int64_t valid_bytes) {
+    Plan plan;
+    if (!within(lines, 0, MOST_LINES) || !holds(back->state, arrange(back, &plan))) return MISFIT;
+    const int64_t pixels = lines * back->samples, stages = back->smoothings;
+    if (feature_bytes < 4 * pixels * (FEATURES + 2) || valid_bytes < 4 * pixels ||
+        !holds(back->labels, pixels) || !holds(back->confidence, pixels) ||
+        !holds(back->novelty, pixels) ||
+        (back->probabilities.bytes && !holds(back->probabilities, pixels * plan.classes)))
+        return MISFIT;
+
+    const Ring *rings = plan.rings, votes = rings[stages + 1];
+    for (int64_t out = 0; out < lines; out++, back->line++) {
+        take(back, &plan, features + out * (FEATURES + 2) * back->samples, valid + out * back->samples);
+        for (int64_t n = 0; n < stages; n++)
+            diffuse(&plan, rings[n], back->line, (float *)back->contrasts.data + n * FEATURES,
+                    row(rings[n + 1], back->line));
+        cast_votes(back, &plan, row(rings[stages], back->line), row(votes, back->line));
+        if (votes.radius == 3) count_votes(back, &plan, votes, 3, out); /* the usual, unrolled */
+        else count_votes(back, &plan, votes, votes.radius, out);
+    }
+    return 0;
+}

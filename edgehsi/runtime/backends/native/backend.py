@@ -1,0 +1,144 @@
+"""The back end that runs linenet in the fused kernel."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import TypeVar
+
+import numpy as np
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats.kernel_weights import FEATURES, KernelWeights
+from edgehsi.formats.manifest import Manifest
+from edgehsi.radiometry.corrector import Corrector, Glance
+from edgehsi.runtime.backends.base import Backend, StepOutput
+from edgehsi.runtime.backends.native import library, packing
+from edgehsi.runtime.backends.native.library import Back, Buffer, Front, span
+
+T = TypeVar("T")
+
+_TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
+_STRIP_STEP, _NARROWEST_STRIP = 16, 64
+
+
+class NativeBackend(Backend):
+    """`prepare` and `from_counts` run the kernel's front, and `step` its back.
+
+    A flight has a thread for each half. With more `threads`, the front shares out the lines, and
+    the back strips of the swath, which overlap by the look-ahead.
+    """
+
+    name = "native"
+
+    def __init__(
+        self,
+        manifest: Manifest,
+        weights: KernelWeights,
+        samples: int,
+        block: int,
+        *,
+        probabilities: bool = True,
+        threads: int = 1,
+        build: str | None = None,
+    ) -> None:
+        super().__init__(manifest, "fp32", samples, block, probabilities)
+        self._library, self._threads = library.load(build or library.fastest()), threads
+        self._pool = ThreadPoolExecutor(2 * threads) if threads > 1 else None
+        spec = manifest.input
+        self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
+        self._kept: list[np.ndarray] = []
+        self._plain = Front(spec.bands, len(self._used), samples, weights.brightness)
+        self._plain.band_numbers = self._lend(self._used)
+        self._plain.weights = self._lend(packing.projection(weights, self._used))
+        self._referenced: tuple[Corrector, Front] | None = None
+        tensors = self.tensors(self.block)
+        self._outputs = {name: np.zeros(*tensors[name]) for name in StepOutput._fields}
+        self._states: list[np.ndarray] = []
+        strips = max(1, min(threads, samples // _NARROWEST_STRIP))
+        edges = [samples * n // strips // _STRIP_STEP * _STRIP_STEP for n in range(strips)]
+        self._strips = [self._strip(weights, *ends) for ends in pairwise([*edges, samples])]
+
+    def _lend(self, array: np.ndarray) -> Buffer:
+        self._kept.append(array)
+        return Buffer(*span(array))
+
+    def _strip(self, weights: KernelWeights, first: int, last: int) -> Back:
+        overlap = -(-weights.reach // _STRIP_STEP) * _STRIP_STEP
+        left, right = max(0, first - overlap), min(self.samples, last + overlap)
+        back = Back(self.samples, left, first, last, right)
+        back.smoothings, back.layers = len(weights.dilations), len(weights.layers)
+        back.dilations[: back.smoothings] = weights.dilations
+        back.widths[: back.layers] = [layer.shape[1] for layer in weights.layers]
+        back.vote_radius, back.inverse_temperature = weights.vote_radius, 1 / weights.temperature
+        back.contrasts = self._lend(np.ascontiguousarray(weights.contrasts, np.float32))
+        back.gaussians = self._lend(packing.gaussians(weights))
+        back.perceptron = self._lend(packing.perceptron(weights))
+        for name, output in zip(StepOutput._fields, self._output(self.block), strict=True):
+            setattr(back, name, Buffer(*span(output)))
+        self._states.append(packing.aligned(_fitted(self._library.state_floats(back))))
+        back.state = Buffer(*span(self._states[-1]))
+        return back
+
+    def _output(self, lines: int) -> StepOutput:
+        return self.step_output(self._outputs, lines)
+
+    def _each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
+        for status in (self._pool.map if self._pool and len(parts) > 1 else map)(work, parts):
+            _fitted(status)
+
+    def _project(self, front: Front, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The features and then each pixel's highest and lowest value; and each line's glance."""
+        if lines.shape[1:] != (front.bands, front.samples):
+            _fitted(library.MISFIT)
+        out = np.empty((len(lines), FEATURES + 2, self.samples), np.float32)
+        glances, kind = np.empty((len(lines), len(Glance._fields)), np.float32), _TYPES[lines.dtype]
+
+        def work(rows: slice) -> int:
+            spans = *span(lines[rows]), *span(out[rows]), *span(glances[rows])
+            return self._library.project(front, len(lines[rows]), kind, *spans)
+
+        share = max(1, -(-len(lines) // self._threads))
+        self._each(work, [slice(n, n + share) for n in range(0, len(lines), share)])
+        return out, glances
+
+    def from_counts(
+        self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
+    ) -> np.ndarray | None:
+        if raw.dtype not in _TYPES or not corrector.is_simple:
+            return None
+        if not self._referenced or self._referenced[0] is not corrector:
+            front, lanes = Front.from_buffer_copy(self._plain), self._library.lanes()
+            packed = packing.references(corrector.references, self._used, self.samples, lanes)
+            front.references, self._referenced = self._lend(packed), (corrector, front)
+        lines = np.ascontiguousarray(raw.transpose(0, 2, 1))
+        out, glances = self._project(self._referenced[1], lines)
+        for n in corrector.judge(lines, map(Glance._make, glances.tolist()), out[:, -2:], valid):
+            values = np.empty(lines[n : n + 1].shape, np.float32)
+            corrector.apply(raw[n : n + 1], values, valid[n : n + 1])
+            out[n] = self.prepare(values)
+        return out
+
+    def room(self, lines: int) -> None:
+        return None
+
+    def prepare(self, values: np.ndarray) -> np.ndarray:
+        return self._project(self._plain, values)[0]
+
+    def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
+        arguments = len(values), *span(values), *span(valid)
+        self._each(lambda strip: self._library.step(strip, *arguments), self._strips)
+        return self._output(len(values))
+
+    def reset(self) -> None:
+        for state in self._states:
+            state[:] = 0
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+
+def _fitted(result: int) -> int:
+    if result == library.MISFIT:
+        raise EdgeHSIError("the native kernel was given sizes that do not fit. Use onnxruntime.")
+    return result

@@ -1,0 +1,83 @@
+"""Finding the build of the kernel that this processor can run, and declaring its C to Python."""
+
+import ctypes
+import functools
+from ctypes import c_double, c_int64, c_void_p
+from importlib.machinery import EXTENSION_SUFFIXES
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats.kernel_weights import MOST_STAGES
+
+FOLDER = Path(__file__).parent
+MISFIT = -1
+REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
+
+# setup.py makes these. The first runs anywhere: it is SSE2, or NEON.
+_LANES = {"baseline": 4, "avx2": 8, "avx512": 16}
+
+
+class Buffer(ctypes.Structure):
+    """An array for the C. Whoever makes one keeps the array alive."""
+
+    _fields_ = (("data", c_void_p), ("bytes", c_int64))
+
+
+class Front(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
+        *((name, Buffer) for name in ("band_numbers", "weights", "references")),
+    )
+
+
+class Back(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("samples", "left", "first", "last", "right")),
+        *((name, c_int64) for name in ("smoothings", "layers", "vote_radius", "line")),
+        *((name, c_int64 * MOST_STAGES) for name in ("dilations", "widths")),
+        ("inverse_temperature", c_double),
+        *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "state")),
+        *((name, Buffer) for name in ("labels", "confidence", "novelty", "probabilities")),
+    )
+
+
+def span(array: np.ndarray) -> tuple[int, int]:
+    """An array's address and size, as the C takes them."""
+    if not array.flags.c_contiguous:
+        raise ValueError("the kernel takes only contiguous arrays")
+    return array.ctypes.data, array.nbytes
+
+
+def builds() -> list[str]:
+    """Those that are installed and that this processor can run, the fastest last."""
+    if not _file("baseline"):
+        return []
+    most = load("baseline").supported_lanes()
+    return [name for name, lanes in _LANES.items() if lanes <= most and _file(name)]
+
+
+def fastest() -> str:
+    if not (found := builds()):
+        raise EdgeHSIError(f"the native kernel was not built with this installation. {REMEDY}")
+    return found[-1]
+
+
+@functools.cache
+def load(build: str) -> ctypes.CDLL:
+    """Calls into it release the interpreter's lock."""
+    try:
+        library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
+        library.project.argtypes = (ctypes.POINTER(Front), c_int64, c_int64, *array * 3)
+        library.step.argtypes = (ctypes.POINTER(Back), c_int64, *array * 2)
+        library.state_floats.argtypes = (ctypes.POINTER(Back),)
+        library.state_floats.restype = c_int64
+    except (OSError, AttributeError) as error:
+        raise EdgeHSIError(f"the native kernel does not load ({error}). {REMEDY}") from None
+    return library
+
+
+def _file(build: str) -> Path | None:
+    paths = (FOLDER / f"_{build}{suffix}" for suffix in EXTENSION_SUFFIXES)
+    return next((path for path in paths if path.is_file()), None)

@@ -1,0 +1,62 @@
+"""Runs stored cases through builds of the kernel. It needs only the base install.
+
+As a program it takes a folder of builds and a file of cases, so that a sanitiser or an emulator
+can run it.
+"""
+
+import json
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.formats.bundle import open_bundle
+from edgehsi.formats.cube import Layout, Metadata
+from edgehsi.formats.kernel_weights import read_kernel_weights
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.backends.native.backend import NativeBackend
+from edgehsi.runtime.core import Core
+from edgehsi.runtime.rows import Gap, Refusal, joined
+
+
+def rows_of(backend, case):
+    """The case's lines, with a break after the first few."""
+    raw = np.load(case["raw"]).transpose(0, 2, 1)
+    layout, correction = Layout(*raw.shape[1:], raw.dtype), Correction(**case["correction"])
+    corrector = Corrector("case", layout, Metadata(), correction, backend.manifest.input)
+    core, parts = Core(corrector, backend, Refusal(max_novelty=np.inf)), []
+    for scene in np.split(raw, [3]):
+        for start in range(0, len(scene), backend.batch):
+            lines = scene[start : start + backend.batch]
+            parts += [make() for make in core.step(core.prepare(lines, np.zeros(len(lines)), None))]
+        parts += [make() for make in core.step(Gap(0, 2, 0))]
+    return joined(parts)
+
+
+def check(case, build):
+    bundle = open_bundle(case["bundle"])
+    weights = read_kernel_weights(bundle, bundle.manifest.kernel)
+    sizes, options = (case["samples"], case["block"]), {"threads": case["threads"], "build": build}
+    with NativeBackend(bundle.manifest, weights, *sizes, **options) as backend:
+        found = rows_of(backend, case)
+    with np.load(case["expected"]) as expected:
+        np.testing.assert_array_equal(found.bad_pixels, expected["bad_pixels"], str(case))
+        for name in ("probabilities", "confidence", "novelty"):
+            np.testing.assert_allclose(
+                getattr(found, name), expected[name], 1e-3, 1e-3, err_msg=str(case)
+            )
+        top = np.sort(expected["probabilities"], axis=1)
+        clear = top[:, -1] - top[:, -2] > 1e-3
+        np.testing.assert_array_equal(found.labels[clear], expected["labels"][clear], str(case))
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    library.FOLDER = Path(sys.argv[1])
+    for build in library.builds():
+        for case in json.loads(Path(sys.argv[2]).read_text()):
+            check(case, build)
+        print(build)
