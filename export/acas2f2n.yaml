@@ -4,10 +4,10 @@ model: acas2f2n
 components: 0                 # no PCA: every band, standardised
 epochs: 200
 batch_size: 32
-learning_rate: 1e-3
+learning_rate: 3e-3
 schedule: one_cycle           # the paper names no optimiser, rate or batch size
 keep: best                    # the epoch with the best validation accuracy
-augment: true                 # random turns and mirrors, which the paper does not mention
+loss: smoothed_cross_entropy  # the paper does not smooth its labels
 validation_fraction: 0.5
 fewest_of_a_class: 6          # in a random split: three to train on, and three to validate
 # The paper's protocol, 3% for training and 3% for validation, which flatters any model:
@@ -16,6 +16,7 @@ fewest_of_a_class: 6          # in a random split: three to train on, and three 
 
 network:
   patch: 9
+  pooled_norm: true           # batch norm before the classifier, which the paper does not have
   # The modules that the paper ablates:
   coordinate_attention: true
   strip_pooling: true

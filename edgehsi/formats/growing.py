@@ -23,7 +23,7 @@ class AppendOnlyFile:
         self.path = path
         self._file = path.open("xb", buffering=0)
 
-    def append(self, data: bytes) -> None:
+    def append(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
         while rest:
             rest = rest[self._file.write(rest) :]
@@ -69,7 +69,7 @@ class GrowingRaster:
 
         The header appears at the first sync with lines, since GDAL opens no empty raster.
         """
-        self._data.append(rows.astype(self._dtype, copy=False).tobytes())
+        self._data.append(np.ascontiguousarray(rows, self._dtype).reshape(-1).view(np.uint8).data)
         self.lines += len(rows)
 
     def sync(self) -> None:

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from edgehsi.formats.atomic import write_whole
@@ -17,8 +18,6 @@ _MOST_ENTRIES, _ENTRIES_A_COLUMN, _LONGEST_NAME = 120, 40, 32
 
 def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInfo]) -> None:
     """The (lines, samples) ids fill the top left corner, a pixel each."""
-    import cv2
-
     entries = [(f"{c.id} {_ascii(c.name)}", c.colour) for c in classes[:_MOST_ENTRIES]]
     entries.append(("Unclassified", (0, 0, 0)))
     font, (lines, samples) = cv2.FONT_HERSHEY_SIMPLEX, labels.shape

@@ -15,13 +15,18 @@ from edgehsi.models.network import Defaults, Network, check_patch
 
 @dataclass(frozen=True)
 class Acas2f2nOptions:
-    """The switches are the paper's ablations (Table 5)."""
+    """The switches are the paper's ablations (Table 5).
+
+    Attributes:
+        pooled_norm: Batch norm before the classifier. Once trained, the two are one linear layer.
+    """
 
     patch: int = 9
     coordinate_attention: bool = True
     strip_pooling: bool = True
     fusion: bool = True
     merge: Literal["concat", "add"] = "concat"
+    pooled_norm: bool = True
 
     def __post_init__(self) -> None:
         check_patch(self.patch, 3)
@@ -98,7 +103,8 @@ class Acas2f2n(Network):
         train_fraction=0.06,
         validation_fraction=0.5,
         fewest_of_a_class=6,
-        augment=True,
+        learning_rate=3e-3,
+        loss="smoothed_cross_entropy",
     )
 
     def __init__(self, features: int, classes: int, options: Acas2f2nOptions) -> None:
@@ -109,6 +115,7 @@ class Acas2f2n(Network):
         self.strips = StripPooling(features) if pool else nn.Identity()
         self.rounds = nn.ModuleList(FusionWeight(features) for _ in range(2 * options.fusion))
         maps = attend + pool + options.fusion if options.merge == "concat" else 1
+        self.norm = nn.BatchNorm1d(maps * features) if options.pooled_norm else nn.Identity()
         self.classifier = nn.Linear(maps * features, classes)
 
     def head(self, windows: Tensor) -> Tensor:
@@ -121,4 +128,4 @@ class Acas2f2n(Network):
         kept = (options.coordinate_attention, options.strip_pooling, options.fusion)
         pooled = [x.mean((2, 3)) for x, keep in zip((b, c, d), kept, strict=True) if keep]
         merged = torch.cat(pooled, 1) if options.merge == "concat" else torch.stack(pooled).sum(0)
-        return self.classifier(merged)
+        return self.classifier(self.norm(merged))

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from edgehsi.errors import require_that
 
-Loss = Literal["cross_entropy", "dynamic_cross_entropy", "ngce_nce"]
+Loss = Literal["cross_entropy", "smoothed_cross_entropy", "dynamic_cross_entropy", "ngce_nce"]
 Schedule = Literal["constant", "step", "one_cycle"]
 
 

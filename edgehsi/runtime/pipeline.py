@@ -2,6 +2,7 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -14,6 +15,8 @@ from edgehsi.runtime.sources.base import Source
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
 _PARTS_AT_ONCE = 16
+# Waking the writer for each single line would cost more than classifying it.
+_WRITER_REST_SECONDS = 0.015
 
 
 class Pipeline:
@@ -90,6 +93,8 @@ class Pipeline:
                 if parts and len(rows := joined([make() for make in parts])):
                     for write in self._writers:
                         write(rows)
+                if not ended and len(parts) < _PARTS_AT_ONCE:
+                    time.sleep(_WRITER_REST_SECONDS)
         finally:
             self._stop.set()
             while not ended:

@@ -18,7 +18,7 @@ from edgehsi.models.network import Defaults
 from edgehsi.progress import tracked
 from edgehsi.training import losses
 
-_WARM_UP = 0.3
+_WARM_UP, _LABEL_SMOOTHING = 0.3, 0.1
 _NORM_BATCHES = 32
 
 
@@ -160,6 +160,8 @@ def _learning_rate(settings: Defaults, epoch: float) -> float:
 def _loss(settings: Defaults, logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
     if targets.is_floating_point():
         return functional.cross_entropy(logits, targets)
+    if settings.loss == "smoothed_cross_entropy":
+        return functional.cross_entropy(logits, targets, label_smoothing=_LABEL_SMOOTHING)
     if settings.loss == "ngce_nce":
         return losses.ngce_nce(logits, targets)
     return losses.weighted_cross_entropy(logits, targets, weights)

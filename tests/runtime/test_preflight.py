@@ -37,8 +37,7 @@ def test_a_sound_flight_passes_and_nothing_is_written(doctor, scene, tmp_path):
 
 def test_each_fault_fails_its_own_check_with_a_remedy(doctor, scene, tmp_path):
     def only(**changes):
-        assert len(faults := doctor(**changes)) == 1, faults
-        ((name, detail),) = faults.items()
+        ((name, detail),) = doctor(**changes).items()
         return f"{name}: {detail}"
 
     def cube(array):

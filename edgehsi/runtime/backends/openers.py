@@ -13,7 +13,7 @@ from edgehsi.formats.manifest import Precision
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.gpu import Gpu
-from edgehsi.runtime.backends.native.backend import NativeBackend
+from edgehsi.runtime.backends.native.backend import NativeBackend, usual_batch
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.selftest import stored_lines_error
@@ -25,7 +25,6 @@ BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
 MAX_BLOCK = 4096
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
 
-_NATIVE_BLOCK = 32
 # Each half of the kernel has so many threads as to leave half the cores to the rest of a payload.
 _CORES_A_THREAD = 4
 
@@ -37,7 +36,7 @@ class BackendChoice:
     Attributes:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
-            about 20,000 pixels' worth, from 4 to 64. A heavy model or an engine can lower it.
+            10,000 to 20,000 pixels' worth. A heavy model or an engine can lower it.
         threads: For ONNX Runtime, or for each half of the native kernel.
     """
 
@@ -86,7 +85,7 @@ def _open_native(
             "Choose onnxruntime, or train or distil one."
         )
     weights, stored = read_kernel_weights(bundle, manifest.kernel), bundle.stored_lines()
-    with NativeBackend(manifest, weights, stored.valid.shape[1], _NATIVE_BLOCK) as trial:
+    with NativeBackend(manifest, weights, *stored.valid.shape[::-1]) as trial:
         error, output = stored_lines_error(trial, stored)
     if not error <= graph.self_test_tolerance:
         raise EdgeHSIError(
@@ -97,7 +96,7 @@ def _open_native(
         manifest,
         weights,
         samples,
-        choice.block or min(usual_block(samples), _NATIVE_BLOCK),
+        choice.block or usual_batch(samples),
         probabilities=probabilities,
         threads=choice.threads or max(1, machine.cores() // _CORES_A_THREAD),
     )

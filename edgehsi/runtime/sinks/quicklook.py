@@ -29,7 +29,7 @@ class Quicklook:
             (_MOST_ROWS, math.ceil(samples / self._across)), class_ids(classes).dtype
         )
         self._along, self._kept = self._across, 0
-        self._saved_at, self._failed = time.monotonic() - _EVERY_SECONDS + 1, False
+        self._saved_at, self._failed = time.monotonic() - _EVERY_SECONDS + 2, False
 
     def write(self, rows: Classified) -> None:
         with self._lock:

@@ -101,8 +101,8 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
         vec differences[FEATURES][4], gates[4] = {0};
         for (int c = 0; c < FEATURES; c++)
             UNROLLED for (int n = 0; n < 4; n++) {
-                vec d = differences[c][n] = AT(around[n] + c * pitch + x) - AT(centre + c * pitch + x);
-                gates[n] += contrast[c] * d * d;
+                vec d = AT(around[n] + c * pitch + x) - AT(centre + c * pitch + x);
+                differences[c][n] = d, gates[n] += contrast[c] * d * d;
             }
         UNROLLED for (int n = 0; n < 4; n++) gates[n] = RATE * larger(1 - gates[n], all(0));
         for (int c = 0; c < FEATURES; c++) {
@@ -150,8 +150,10 @@ static const float *dense(const float *weights, const vec *in, int64_t inputs, v
 /* In place, from logits to odds against the largest. Gives their sum. */
 INLINE vec to_odds(vec *logits, int64_t classes, vec largest, vec scale) {
     vec total = {0};
-    for (int64_t k = 0; k < classes; k++)
-        total += logits[k] = exponential(larger((logits[k] - largest) * scale, all(LEAST_LOG_ODDS)));
+    for (int64_t k = 0; k < classes; k++) {
+        logits[k] = exponential(larger((logits[k] - largest) * scale, all(LEAST_LOG_ODDS)));
+        total += logits[k];
+    }
     return total;
 }
 
@@ -246,7 +248,8 @@ int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes
 
     const Ring *rings = plan.rings, votes = rings[stages + 1];
     for (int64_t out = 0; out < lines; out++, back->line++) {
-        take(back, &plan, features + out * (FEATURES + 2) * back->samples, valid + out * back->samples);
+        const int64_t start = out * back->samples;
+        take(back, &plan, features + start * (FEATURES + 2), valid + start);
         for (int64_t n = 0; n < stages; n++)
             diffuse(&plan, rings[n], back->line, (float *)back->contrasts.data + n * FEATURES,
                     row(rings[n + 1], back->line));

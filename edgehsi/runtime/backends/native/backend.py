@@ -1,5 +1,6 @@
 """The back end that runs linenet in the fused kernel."""
 
+import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -11,6 +12,7 @@ from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.kernel_weights import FEATURES, KernelWeights
 from edgehsi.formats.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector, Glance
+from edgehsi.radiometry.references import References
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
 from edgehsi.runtime.backends.native.library import Back, Buffer, Front, span
@@ -18,7 +20,13 @@ from edgehsi.runtime.backends.native.library import Back, Buffer, Front, span
 T = TypeVar("T")
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
+_BATCH_PIXELS = 10_240
 _STRIP_STEP, _NARROWEST_STRIP = 16, 64
+
+
+def usual_batch(samples: int) -> int:
+    """Lines enough to make the cost of Python small, and few enough to stay in the cache."""
+    return min(64, max(1, _BATCH_PIXELS // samples))
 
 
 class NativeBackend(Backend):
@@ -42,17 +50,18 @@ class NativeBackend(Backend):
         build: str | None = None,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
+        self.batch = max(self.block, usual_batch(samples))
         self._library, self._threads = library.load(build or library.fastest()), threads
         self._pool = ThreadPoolExecutor(2 * threads) if threads > 1 else None
         spec = manifest.input
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
         self._kept: list[np.ndarray] = []
-        self._plain = Front(spec.bands, len(self._used), samples, weights.brightness)
-        self._plain.band_numbers = self._lend(self._used)
-        self._plain.weights = self._lend(packing.projection(weights, self._used))
+        self._weights = weights
+        self._plain = self._front(None)
         self._referenced: tuple[Corrector, Front] | None = None
         tensors = self.tensors(self.block)
         self._outputs = {name: np.zeros(*tensors[name]) for name in StepOutput._fields}
+        self._output = functools.cache(functools.partial(self.step_output, self._outputs))
         self._states: list[np.ndarray] = []
         strips = max(1, min(threads, samples // _NARROWEST_STRIP))
         edges = [samples * n // strips // _STRIP_STEP * _STRIP_STEP for n in range(strips)]
@@ -61,6 +70,12 @@ class NativeBackend(Backend):
     def _lend(self, array: np.ndarray) -> Buffer:
         self._kept.append(array)
         return Buffer(*span(array))
+
+    def _front(self, references: References | None) -> Front:
+        weights, used, lanes = self._weights, self._used, self._library.lanes()
+        arrays = used, *packing.front(weights, used, self.samples, lanes, references)
+        sizes = self.manifest.input.bands, len(used), self.samples
+        return Front(*sizes, weights.brightness, *map(self._lend, arrays))
 
     def _strip(self, weights: KernelWeights, first: int, last: int) -> Back:
         overlap = -(-weights.reach // _STRIP_STEP) * _STRIP_STEP
@@ -78,9 +93,6 @@ class NativeBackend(Backend):
         self._states.append(packing.aligned(_fitted(self._library.state_floats(back))))
         back.state = Buffer(*span(self._states[-1]))
         return back
-
-    def _output(self, lines: int) -> StepOutput:
-        return self.step_output(self._outputs, lines)
 
     def _each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
         for status in (self._pool.map if self._pool and len(parts) > 1 else map)(work, parts):
@@ -107,9 +119,7 @@ class NativeBackend(Backend):
         if raw.dtype not in _TYPES or not corrector.is_simple:
             return None
         if not self._referenced or self._referenced[0] is not corrector:
-            front, lanes = Front.from_buffer_copy(self._plain), self._library.lanes()
-            packed = packing.references(corrector.references, self._used, self.samples, lanes)
-            front.references, self._referenced = self._lend(packed), (corrector, front)
+            self._referenced = corrector, self._front(corrector.references)
         lines = np.ascontiguousarray(raw.transpose(0, 2, 1))
         out, glances = self._project(self._referenced[1], lines)
         for n in corrector.judge(lines, map(Glance._make, glances.tolist()), out[:, -2:], valid):

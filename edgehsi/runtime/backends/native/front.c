@@ -1,6 +1,6 @@
 /* The half that needs no state: from a camera's counts to the shape of each spectrum.
  *
- * It is models/shapes.py, with the cast, the dark and the white done on the way into the product.
+ * It is models/shapes.py, with the cast and the white done on the way into the product.
  * A vector holds neighbouring samples, so a BIL line is read where it lies.
  */
 #include "kernel.h"
@@ -13,8 +13,9 @@ static const float BOUND = 30, DARKEST = 1e-6f;
 typedef struct {
     int64_t bands, used, samples, brightness;
     Buffer band_numbers; /* (used,) int32 */
-    Buffer weights;      /* (1 + used, ROWS): the bias, and then each band's */
-    Buffer references;   /* (vectors in a line, used, 2, LANES) of dark and gain; or empty */
+    Buffer weights;      /* (used, ROWS) */
+    Buffer biases;       /* (vectors in a line, ROWS, LANES), less what the dark would add */
+    Buffer gains;        /* (vectors in a line, used, LANES); or empty */
 } Front;
 
 /* What a line's counts were like, for Python to judge whether any pixel might be bad. */
@@ -39,23 +40,22 @@ INLINE vec counts(const char *at, int type, int lanes) {
     return __builtin_convertvector(wide, vec);
 }
 
-/* One vector of pixels. After the ROWS of the product come their highest and lowest count. */
+/* Add one vector of pixels' product to the ROWS. Then come their highest and lowest count. */
 INLINE void multiply(const Front *front, const char *pixels, const char *ahead,
-                     const vec *references, int type, int lanes, vec *rows) {
+                     const vec *gains, int type, int lanes, vec *rows) {
     const int32_t *numbers = front->band_numbers.data;
     const int64_t used = front->used, band_bytes = front->samples * size_of(type);
     vec high = all(-__builtin_inff()), low = -high;
     for (int first = 0; first < ROWS; first += AT_ONCE) {
         const float *weights = (float *)front->weights.data + first;
         vec sums[AT_ONCE];
-        UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = all(weights[r]);
+        UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = rows[first + r];
         for (int64_t n = 0; n < used; n++) {
             vec x = counts(pixels + numbers[n] * band_bytes, type, lanes);
             __builtin_prefetch(ahead + n * LANES * size_of(type), 0, 2);
             high = larger(high, x), low = smaller(low, x);
-            if (references) x = (x - references[2 * n]) * references[2 * n + 1];
-            weights += ROWS;
-            UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += weights[r] * x;
+            if (gains) x *= gains[n];
+            UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += weights[n * ROWS + r] * x;
         }
         UNROLLED for (int r = 0; r < AT_ONCE; r++) rows[first + r] = sums[r];
     }
@@ -64,16 +64,16 @@ INLINE void multiply(const Front *front, const char *pixels, const char *ahead,
 
 /* Each call that is written out here becomes a loop of its own, with no branch in it. */
 static void multiply_any(const Front *front, const char *pixels, const char *ahead,
-                         const vec *references, int type, int lanes, vec *rows) {
-#define EITHER_WAY(type)                                                           \
-    case type:                                                                     \
-        if (references) multiply(front, pixels, ahead, references, type, LANES, rows); \
-        else multiply(front, pixels, ahead, NULL, type, LANES, rows);              \
+                         const vec *gains, int type, int lanes, vec *rows) {
+#define EITHER_WAY(type)                                                     \
+    case type:                                                               \
+        if (gains) multiply(front, pixels, ahead, gains, type, LANES, rows); \
+        else multiply(front, pixels, ahead, NULL, type, LANES, rows);        \
         return;
     switch (lanes == LANES ? type : -1) {
         EITHER_WAY(FLOAT32) EITHER_WAY(UINT16) EITHER_WAY(INT16) EITHER_WAY(UINT8)
     default:
-        multiply(front, pixels, ahead, references, type, lanes, rows);
+        multiply(front, pixels, ahead, gains, type, lanes, rows);
     }
 }
 
@@ -123,9 +123,10 @@ int project(const Front *front, int64_t lines, int64_t type, const char *raw, in
         !within(type, FLOAT32, UINT8))
         return MISFIT;
     const int64_t line_bytes = front->bands * samples * size;
-    const vec *references = front->references.bytes ? front->references.data : NULL;
-    if (!holds(front->band_numbers, used) || !holds(front->weights, (1 + used) * ROWS) ||
-        (references && !holds(front->references, 2 * used * rounded_up(samples, LANES))) ||
+    const vec *gains = front->gains.bytes ? front->gains.data : NULL;
+    if (!holds(front->band_numbers, used) || !holds(front->weights, used * ROWS) ||
+        !holds(front->biases, ROWS * rounded_up(samples, LANES)) ||
+        (gains && !holds(front->gains, used * rounded_up(samples, LANES))) ||
         raw_bytes < lines * line_bytes || out_bytes < 4 * lines * (FEATURES + 2) * samples ||
         summary_bytes < lines * (int64_t)sizeof(Summary))
         return MISFIT;
@@ -137,8 +138,9 @@ int project(const Front *front, int64_t lines, int64_t type, const char *raw, in
             const int lanes = samples - x < LANES ? samples - x : LANES;
             /* The next line is fetched in order, while this one is read across its bands. */
             const char *ahead = lines && lanes == LANES ? raw + line_bytes + x * used * size : raw;
-            const vec *mine = references ? references + x / LANES * used * 2 : NULL;
+            const vec *mine = gains ? gains + x / LANES * used : NULL;
             vec rows[ROWS + 2];
+            __builtin_memcpy(rows, (float *)front->biases.data + x * ROWS, ROWS * sizeof(vec));
             multiply_any(front, raw + x * size, ahead, mine, type, lanes, rows);
             shape(rows, front->brightness);
             rows[FEATURES] = rows[ROWS], rows[FEATURES + 1] = rows[ROWS + 1];

@@ -11,10 +11,10 @@ typedef struct {
     int64_t bytes;
 } Buffer;
 
-INLINE int holds(Buffer buffer, int64_t floats) { return floats >= 0 && buffer.bytes >= 4 * floats; }
+INLINE int holds(Buffer b, int64_t floats) { return floats >= 0 && b.bytes >= 4 * floats; }
 INLINE int within(int64_t x, int64_t low, int64_t high) { return low <= x && x <= high; }
 INLINE int64_t rounded_up(int64_t x, int64_t step) { return (x + step - 1) / step * step; }
 
-/* Every entry point gives this if the sizes that it is told of do not fit, and then does nothing. */
+/* An entry point gives this if the sizes that it is told of do not fit, and does nothing. */
 enum { MISFIT = -1 };
 enum { MOST_SAMPLES = 65536, MOST_BANDS = 8192, MOST_LINES = 1 << 20 };

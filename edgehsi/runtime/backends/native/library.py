@@ -28,7 +28,7 @@ class Buffer(ctypes.Structure):
 class Front(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
-        *((name, Buffer) for name in ("band_numbers", "weights", "references")),
+        *((name, Buffer) for name in ("band_numbers", "weights", "biases", "gains")),
     )
 
 

@@ -19,8 +19,25 @@ def _flat(*arrays: np.ndarray) -> np.ndarray:
     return np.concatenate([array.ravel() for array in arrays], out=out, casting="same_kind")
 
 
-def projection(weights: KernelWeights, used: np.ndarray) -> np.ndarray:
-    return _flat(weights.projection[:1], weights.projection[1:][used])
+def front(
+    weights: KernelWeights, used: np.ndarray, samples: int, lanes: int, given: References | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Its weights, biases and gains. The dark is linear, so it costs nothing in the biases."""
+    matrix, gains = weights.projection[1:][used].astype(float), np.zeros((0, samples))
+    biases = np.tile(weights.projection[:1].T.astype(float), samples)
+    if given and given.gain is not None:
+        if given.gain.shape[1] == 1:
+            matrix *= given.gain[used]
+        else:
+            gains = given.gain[used]
+    if given and given.dark is not None:
+        biases -= matrix.T @ (given.dark[used] * gains if len(gains) else given.dark[used])
+
+    def by_vector(rows: np.ndarray) -> np.ndarray:
+        padded = np.pad(rows, ((0, 0), (0, -samples % lanes)))
+        return _flat(padded.reshape(len(rows), padded.shape[1] // lanes, lanes).swapaxes(0, 1))
+
+    return _flat(matrix), by_vector(biases), by_vector(gains)
 
 
 def gaussians(weights: KernelWeights) -> np.ndarray:
@@ -31,12 +48,3 @@ def gaussians(weights: KernelWeights) -> np.ndarray:
 def perceptron(weights: KernelWeights) -> np.ndarray:
     padded = (np.pad(layer, ((0, 0), (0, -layer.shape[1] % _GROUP))) for layer in weights.layers)
     return _flat(*(layer.reshape(len(layer), -1, _GROUP).swapaxes(0, 1) for layer in padded))
-
-
-def references(given: References, used: np.ndarray, samples: int, lanes: int) -> np.ndarray:
-    if given.dark is None and given.gain is None:
-        return aligned(0)
-    both = np.zeros((2, len(used), samples + -samples % lanes), np.float32)
-    both[0, :, :samples] = 0 if given.dark is None else given.dark[used]
-    both[1, :, :samples] = 1 if given.gain is None else given.gain[used]
-    return _flat(both.reshape(2, len(used), -1, lanes).transpose(2, 1, 0, 3))
