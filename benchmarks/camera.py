@@ -12,6 +12,7 @@ from study import RECIPES, Study
 import edgehsi
 from edgehsi.bench.memory import resident_mb
 from edgehsi.formats.growing import write_cube
+from edgehsi.training import splits
 
 SAMPLES, BANDS = 640, 270
 
@@ -50,15 +51,21 @@ class Camera:
     def training_cube(self) -> Path:
         return self.write("scene", len(self.scene), self.scene.shape[1], self.scene)
 
+    def few_labels(self) -> Path:
+        """Speed does not depend on the weights, so the slow models train for an epoch on these."""
+        few = self.truth * splits.random_share(self.truth, 0.01, np.random.default_rng(0), 6)
+        return self.study.fold("camera-few", few, few)[0]
+
     def run(self, recipe: str) -> Path:
-        """Speed does not depend on the weights, so the slow models train for one epoch."""
-        run = self.study.folder / f"camera-{recipe}"
+        run, brief = self.study.folder / f"camera-{recipe}", recipe != "linenet"
         if not run.exists():
-            cube = self.training_cube()
-            brief = None if recipe == "linenet" else 1
-            config = RECIPES / f"{recipe}.yaml"
             edgehsi.train(
-                cube, self.study.labels, out=run, config=config, split="random", epochs=brief
+                self.training_cube(),
+                self.few_labels() if brief else self.study.labels,
+                out=run,
+                config=RECIPES / f"{recipe}.yaml",
+                split="random",
+                epochs=1 if brief else None,
             )
         return run
 

@@ -21,7 +21,7 @@ from torch.nn import functional
 from edgehsi import open_cube
 from edgehsi.export.graph import trace
 from edgehsi.formats.bundle import open_bundle
-from edgehsi.formats.kernel_weights import read_kernel_weights
+from edgehsi.formats.kernel_weights import read_linenet_weights
 from edgehsi.models.ssfan import Ssfan
 from edgehsi.runtime.backends.base import usual_block
 from edgehsi.runtime.backends.native import library
@@ -115,9 +115,7 @@ def bare_kernel(bundle: Path, flight: Path) -> float:
 
 def kernel_products(bundle: Path) -> int:
     """The multiply-adds of the kernel's three products, for one line. Its filters are extra."""
-    opened = open_bundle(bundle)
-    assert opened.manifest.kernel
-    weights = read_kernel_weights(opened, opened.manifest.kernel)
+    weights = read_linenet_weights(open_bundle(bundle))
     dense = sum(matrix[1:].size for matrix in (weights.projection, *weights.layers))
     return SAMPLES * (dense + int(np.count_nonzero(weights.whitening[..., 1:])))
 

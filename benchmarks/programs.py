@@ -58,8 +58,9 @@ def released(camera: Camera, commit: str, model: str) -> Program:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     first, run = f"import sys; sys.path.insert(0, {str(folder)!r})", folder / model
     if not (bundle := folder / f"{model}-bundle").exists():
+        labels = camera.study.labels if model == "linenet" else camera.few_labels()
         flags = ("--model", model, "--split", "random", "--epochs", 1, "--out", run, "--force")
-        _answer(start("train", camera.training_cube(), camera.study.labels, *flags, first=first))
+        _answer(start("train", camera.training_cube(), labels, *flags, first=first))
         _answer(start("export", run, "--out", bundle, first=first))
     return Program(camera, bundle, first)
 

@@ -10,7 +10,7 @@ from edgehsi.errors import EdgeHSIError
 from edgehsi.export import parity
 from edgehsi.export.graph import step_graph
 from edgehsi.export.halves import store_halves, store_lead_in
-from edgehsi.export.kernel import kernel_weights
+from edgehsi.export.kernel import store_kernel
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.export.step import Step
 from edgehsi.formats.atomic import staged_folder
@@ -55,7 +55,7 @@ def export(
             halves=(halves := store_halves(folder, "step", graph, macs)),
             lead_in=None if network.all_trunk or halves else store_lead_in(folder, "step", graph),
         )
-        weights = kernel_weights(trained)
+        kernel, kernel_graphs = store_kernel(folder, trained, graph)
         manifest = Manifest(
             format_version=FORMAT_VERSION,
             written_by=f"edgehsi {__version__}",
@@ -71,7 +71,8 @@ def export(
             stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
             verification=Verification(0, 0, parity.TOLERANCE),
             novelty=trained.has_novelty,
-            kernel=weights and store(folder, "kernel.npz", weights.to_bytes()),
+            kernel=kernel,
+            kernel_graphs=kernel_graphs,
         )
         error = parity.parity_error(trained, graph, Bundle(folder, manifest), lines)
         if not error <= parity.TOLERANCE:

@@ -1,27 +1,80 @@
-"""A linenet's weights, as the native kernel takes them."""
+"""What a bundle holds for a native kernel."""
+
+import copy
+from pathlib import Path
 
 import numpy as np
+import onnx
 import torch
 from torch import nn
 
-from edgehsi.formats.kernel_weights import DIRECTIONS, FEATURES, MOST_STAGES, KernelWeights
+from edgehsi.formats.bundle import store
+from edgehsi.formats.kernel_weights import (
+    DIRECTIONS,
+    FEATURES,
+    MOST_STAGES,
+    WIDEST_SCAN,
+    LineNetWeights,
+    ScanWeights,
+)
+from edgehsi.formats.manifest import StoredFile
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.smoothing import Diffusion
+from edgehsi.models.ssfan import Ssfan
+from edgehsi.models.ssrb import Ssrb
+from edgehsi.runtime.backends.base import SHARED, SUMS, StepOutput
 
 
 @torch.no_grad()
-def kernel_weights(model: Model) -> KernelWeights | None:
-    """None for a network that the kernel cannot run."""
+def store_kernel(
+    folder: Path, model: Model, graph: onnx.ModelProto
+) -> tuple[StoredFile | None, tuple[StoredFile, ...]]:
+    """The weights and the parts of the graph, or neither for a network that no kernel can run."""
     network = model.network
-    if not isinstance(network, LineNet) or len(network.design.hidden) >= MOST_STAGES:
-        return None
+    if isinstance(network, LineNet) and len(network.design.hidden) < MOST_STAGES:
+        return store(folder, "kernel.npz", _linenet(model, network).to_bytes()), ()
+    ssrb = network.ssrb if isinstance(network, Ssfan) and model.lookout else None
+    if not ssrb or ssrb.gate_every_token or len(ssrb.stoken_bias) > WIDEST_SCAN:
+        return None, ()
+    assert isinstance(network, Ssfan)
+    parts = zip(("step-trunk.onnx", "step-finish.onnx"), _around_the_scan(graph), strict=True)
+    files = tuple(store(folder, name, part.SerializeToString()) for name, part in parts)
+    return store(folder, "kernel.npz", _scan(network, ssrb).to_bytes()), files
+
+
+def _around_the_scan(graph: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
+    tapped, answers = copy.deepcopy(graph), list(StepOutput._fields[:3])
+    for name, rank in ((SHARED, 3), (SUMS, 4)):
+        value = onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [None] * rank)
+        tapped.graph.value_info.append(value)
+    cut = onnx.utils.Extractor(tapped).extract_model
+    others = [value.name for value in graph.graph.output if value.name not in answers]
+    return cut([v.name for v in graph.graph.input], [SHARED, *others]), cut([SHARED, SUMS], answers)
+
+
+def _affine(layer: nn.Linear) -> np.ndarray:
+    return torch.cat([layer.bias[None], layer.weight.T]).cpu().numpy()
+
+
+def _scan(network: Ssfan, ssrb: Ssrb) -> ScanWeights:
+    tokens = torch.cat([network.position, ssrb.delta0, ssrb.delta0 * ssrb.a0], 1)[..., 1:]
+    first = ssrb.of_class_token(network.class_token.flatten() + network.position[:, 0, 0])[1]
+    return ScanWeights(
+        network.order.cpu().numpy(),
+        tokens.permute(2, 1, 0).cpu().numpy(),
+        torch.stack([ssrb.norm_scale.flatten(), ssrb.norm_shift.flatten(), first]).cpu().numpy(),
+        np.hstack([_affine(layer) for layer in (ssrb.to_b, ssrb.to_c, ssrb.to_delta)]),
+    )
+
+
+def _linenet(model: Model, network: LineNet) -> LineNetWeights:
     novelty, design = network.spectral.novelty, network.design
     linear = (m for m in network.spectral.classifier.mlp if isinstance(m, nn.Linear))
-    first, *rest = (torch.cat([m.bias[None], m.weight.T]).cpu().numpy() for m in linear)
+    first, *rest = map(_affine, linear)
     contrasts = [m.contrast.flatten().tolist() for m in network.trunk if isinstance(m, Diffusion)]
     whitening = torch.cat([novelty.offset[..., None], novelty.whitening[..., :DIRECTIONS]], 2)
-    return KernelWeights(
+    return LineNetWeights(
         torch.cat([model.projection.bias, model.projection.weight], 1).T.cpu().numpy(),
         design.brightness,
         design.dilations,

@@ -98,25 +98,28 @@ class Step(nn.Module):
             x = stage(x) if stage else x
 
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
-        """Gives the fields of a `StepOutput`, the new states, and the projected features."""
+        """Gives the fields of a `StepOutput`, the new states, and tensors that are to be named."""
         network, past = self.network, _Past(left := iter(states))
         features = self.projection(lines, valid)
         x = past.before(past.through(network.trunk, features, network.reach), network.window - 1)
-        x, novelty = x.squeeze(0), list[Tensor]()
+        x, novelty, named = x.squeeze(0), list[Tensor](), [features]
         if network.gives_novelty:
             novelty = [x[-1:].squeeze(0)]
         elif self.novelty:
             (*novelty,) = self.novelty(lines, valid, *left)
         if network.all_trunk:
             logits = network.head(x.transpose(0, 1))
+        elif self.row_head:
+            logits, sums = self.row_head(x)
+            named += [x, sums]
         else:
-            logits = self.row_head(x) if self.row_head else self._heads(x, valid)
+            logits = self._heads(x, valid)
         # Softmax by hand: ONNX Runtime's is several times slower on any axis but the last.
         odds = ((logits - logits.amax(1, keepdim=True)) * self.inverse_temperature).exp()
         total = odds.new_ones(1, int(odds.shape[1])) @ odds
         confidence = torch.div(total.new_ones(()), total)  # the winner's odds are 1
         results = logits.argmax(1).int(), confidence.squeeze(1), odds * confidence, *novelty[:1]
-        return *results, *past.kept, *novelty[1:], features
+        return *results, *past.kept, *novelty[1:], *named
 
     def _heads(self, shared: Tensor, valid: Tensor) -> Tensor:
         """Run the head on each pixel's window of (channels, rows, width) trunk output.

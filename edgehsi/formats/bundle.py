@@ -73,6 +73,7 @@ class Bundle:
         for file in (
             self.manifest.stored_lines,
             *filter(None, [self.manifest.kernel]),
+            *self.manifest.kernel_graphs,
             *(f for g in self.manifest.graphs for f in g.files),
         ):
             self.read(file)

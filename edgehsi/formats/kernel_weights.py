@@ -1,20 +1,23 @@
-"""`kernel.npz`: a linenet's weights, for the native kernel. The step graph has the same ones."""
+"""`kernel.npz`: a model's weights, for its native kernel. The step graph has the same ones."""
 
 import io
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from edgehsi.formats.bundle import Bundle
 from edgehsi.formats.cube import damage_reported
-from edgehsi.formats.manifest import Manifest, StoredFile
+from edgehsi.formats.manifest import Manifest
 
 DIRECTIONS, FEATURES, ROWS = 15, 16, 24
-MOST_STAGES = 64
+MOST_STAGES, WIDEST_SCAN = 64, 128
 
 
 @dataclass(frozen=True)
-class KernelWeights:
+class LineNetWeights:
     """Each affine map is (1 + inputs, outputs), with the bias first.
 
     Attributes:
@@ -59,20 +62,69 @@ class KernelWeights:
         )
 
 
-def read_kernel_weights(bundle: Bundle, file: StoredFile) -> KernelWeights:
+@dataclass(frozen=True)
+class ScanWeights:
+    """SSFAN's recurrent block.
+
+    Attributes:
+        order: (side²,) the window's cells, as they are scanned.
+        tokens: (side², 3, width): each one's position, shift of delta, and decay.
+        vectors: (3, width): the norm's scale and shift, and the state after the class token.
+        mixing: (1 + width, 3 width): to b, c and delta, with the bias first.
+    """
+
+    order: np.ndarray
+    tokens: np.ndarray
+    vectors: np.ndarray
+    mixing: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.vectors.shape[1]
+
+    @property
+    def side(self) -> int:
+        return math.isqrt(len(self.order))
+
+    def to_bytes(self) -> bytes:
+        np.savez(buffer := io.BytesIO(), **vars(self))
+        return buffer.getvalue()
+
+    def fits(self, manifest: Manifest) -> bool:
+        cells, width = self.side**2, self.width
+        shapes = [(cells,), (cells, 3, width), (3, width), (1 + width, 3 * width)]
+        return [a.shape for a in vars(self).values()] == shapes and len(manifest.kernel_graphs) == 2
+
+
+W = TypeVar("W", LineNetWeights, ScanWeights)
+
+
+def _read(bundle: Bundle, build: Callable[[Mapping[str, np.ndarray]], W]) -> W:
+    file = bundle.manifest.kernel
+    assert file
     with damage_reported(bundle.path / file.name), np.load(io.BytesIO(bundle.read(file))) as stored:
-        weights = KernelWeights(
-            stored["projection"].astype(np.float32),
-            bool(stored["brightness"]),
-            tuple(map(int, stored["dilations"])),
-            *(
-                stored[name].astype("f4")
-                for name in ("contrasts", "whitening", "unexplained_scale")
-            ),
-            tuple(stored[f"layer_{n}"].astype("f4") for n in range(int(stored["layers"]))),  # type: ignore[arg-type]
-            int(stored["vote_radius"]),
-            float(stored["temperature"]),
-        )
+        weights = build({name: stored[name].astype(np.float32) for name in stored})
         if not weights.fits(bundle.manifest):
             raise ValueError("the manifest does not describe it")
     return weights
+
+
+def read_linenet_weights(bundle: Bundle) -> LineNetWeights:
+    def build(stored: Mapping[str, np.ndarray]) -> LineNetWeights:
+        return LineNetWeights(
+            stored["projection"],
+            bool(stored["brightness"]),
+            tuple(map(int, stored["dilations"])),
+            stored["contrasts"],
+            stored["whitening"],
+            stored["unexplained_scale"],
+            tuple(stored[f"layer_{n}"] for n in range(int(stored["layers"]))),
+            int(stored["vote_radius"]),
+            float(stored["temperature"]),
+        )
+
+    return _read(bundle, build)
+
+
+def read_scan_weights(bundle: Bundle) -> ScanWeights:
+    return _read(bundle, lambda s: ScanWeights(**{**s, "order": s["order"].astype(np.int32)}))

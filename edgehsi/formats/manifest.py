@@ -165,7 +165,8 @@ class Manifest:
     Attributes:
         max_step_pixels: The most pixels to give one step, for a head that is heavy on memory.
         stored_lines: A few real lines with their expected output, for self-tests.
-        kernel: The weights again, for a model that the native kernel can run.
+        kernel: The weights again, for a model that a native kernel can run.
+        kernel_graphs: The parts of the FP32 graph before and after a kernel that is not all of it.
         novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
     """
 
@@ -184,6 +185,7 @@ class Manifest:
     verification: Verification
     novelty: bool = False
     kernel: StoredFile | None = None
+    kernel_graphs: tuple[StoredFile, ...] = ()
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}

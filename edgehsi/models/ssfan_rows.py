@@ -56,7 +56,10 @@ class _Chunk(nn.Module):
 
 
 class RowHead(nn.Module):
-    """From (D, rows, width) of trunk output to (lines, classes, samples) logits."""
+    """From (D, rows, width) of trunk output to (lines, classes, samples) logits.
+
+    It also gives the sums along the scan, which a native kernel can make in its place.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -72,16 +75,12 @@ class RowHead(nn.Module):
         self.down, self.across = order // self.side, order % self.side
         position, class_token = position[:, 0], class_token.flatten()
         self.constant = class_token + position.sum(1)
-        scale, shift = ssrb.norm_scale.flatten(), ssrb.norm_shift.flatten()
-        x = functional.layer_norm(
-            class_token + position[:, 0], scale.shape, scale, shift, NORM_EPSILON
-        )
-        first = (ssrb.to_delta(x) + ssrb.delta0[:, 0, 0]).sigmoid() * ssrb.to_b(x) * x
+        x, first = ssrb.of_class_token(class_token + position[:, 0])
         self.first_x, self.first_gated = x, x * x.sigmoid()
         self.first_output = ssrb.to_c(x) * first * x.sigmoid()
         self.chunk = _Chunk(ssrb, first[:, None], position[:, 1:])
 
-    def forward(self, shared: Tensor) -> Tensor:
+    def forward(self, shared: Tensor) -> tuple[Tensor, Tensor]:
         side, ssrb, width = self.side, self.chunk.ssrb, int(shared.shape[0])
         rows, samples = shared.shape[1], shared.shape[2] - (side - 1)
         runs, lines = _ceiling(samples, RUN), rows - (side - 1)
@@ -107,7 +106,7 @@ class RowHead(nn.Module):
         gate = ssrb.gate((x + self.first_x) / length)
         outputs = outputs + self.first_output + gate * sum(gated, self.first_gated)
         logits = self.finish((box.reshape(width, -1).T + self.constant + outputs) / length)
-        return logits.reshape(lines, samples, int(logits.shape[1])).transpose(1, 2)
+        return logits.reshape(lines, samples, int(logits.shape[1])).transpose(1, 2), sums
 
 
 # While it is traced, a size is a tensor. These two keep it one, and so keep it free.

@@ -68,6 +68,12 @@ class Ssrb(nn.Module):
             gates = torch.cat([gates, x[:, :, 1:]], 2)
         return (c * state + gates * x) * x.sigmoid()  # equations 12 and 15
 
+    def of_class_token(self, token: Tensor) -> tuple[Tensor, Tensor]:
+        """The (D,) first token once normalised, and the state that it leaves."""
+        scale, shift = self.norm_scale.flatten(), self.norm_shift.flatten()
+        x = nn.functional.layer_norm(token, scale.shape, scale, shift, NORM_EPSILON)
+        return x, (self.to_delta(x) + self.delta0[:, 0, 0]).sigmoid() * self.to_b(x) * x
+
     def gate(self, mean: Tensor) -> Tensor:
         """Equation 14, from the (pixels, D) mean of the normalised tokens."""
         return self.stoken(mean).relu().sigmoid() + self.stoken_bias

@@ -13,7 +13,7 @@ import pytest
 
 import edgehsi
 from edgehsi.formats.bundle import Bundle, open_bundle, store
-from edgehsi.formats.kernel_weights import read_kernel_weights
+from edgehsi.formats.kernel_weights import read_linenet_weights
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
 from tests.conftest import ROOT, folder_named_by
@@ -26,6 +26,7 @@ DESIGNS = [
     (7, 2, "dilations: [], vote_radius: 0, hidden: []"),
     (61, 19, "dilations: [1], vote_radius: 2, hidden: [5], brightness: true"),
     (33, 3, "dilations: [17, 2], vote_radius: 5, hidden: [17, 40, 9]"),
+    (12, 9, "patch: 7"),
 ]
 TYPES = ("u2", "i2", "u1", "f4", ">u2", "f8")
 WIDTHS = (1, 3, 15, 16, 17, 40, 131, 200)
@@ -82,14 +83,19 @@ def cases(tmp_path_factory):
         folder, spectra = tmp_path_factory.mktemp("kernel"), rng.uniform(90, 130, (classes, bands))
         cube, ids = ground(rng, spectra, 48, 60)
         np.save(folder / "cube.npy", cube), np.save(folder / "ids.npy", ids)
+        ssfan = "patch" in options
+        options += ", shrinkage: 1, noise_weight: 3" * (not ssfan)
         (folder / "r.yaml").write_text(
             f"epochs: 1\nsplit: none\ncorrection: {{bad_bands: {[0] * (classes % 2)}}}\n"
-            f"network: {{{options}, shrinkage: 1, noise_weight: 3}}"
+            f"network: {{{options}}}\nmodel: {'ssfan' if ssfan else 'linenet'}"
         )
         run, bundle = folder / "run", folder / "bundle"
         edgehsi.train(folder / "cube.npy", folder / "ids.npy", out=run, config=folder / "r.yaml")
         edgehsi.export(run, bundle)
-        made += [made_case(rng, folder, bundle, spectra, len(made) + n) for n in range(13)]
+        made += [
+            made_case(rng, folder, bundle, spectra, len(made) + n)
+            for n in range(5 if ssfan else 13)
+        ]
     (folder / "cases.json").write_text(json.dumps(made))
     return folder / "cases.json"
 
@@ -158,7 +164,7 @@ def test_an_older_processor_is_given_only_what_it_can_run():
 
 def with_weights(path, **changes):
     bundle = open_bundle(path)
-    weights = read_kernel_weights(bundle, bundle.manifest.kernel)
+    weights = read_linenet_weights(bundle)
     changed = {name: change(getattr(weights, name)) for name, change in changes.items()}
     file = store(path, "kernel.npz", dataclasses.replace(weights, **changed).to_bytes())
     Bundle(path, dataclasses.replace(bundle.manifest, kernel=file)).save_manifest()
@@ -190,4 +196,4 @@ def test_the_c_refuses_buffers_that_are_too_small(bundle):
 
 def test_other_models_are_refused_by_name(trained, scene, tmp_path, cli):
     flight = ("stream", trained("acas2f2n").bundle, scene.cube, "--out", tmp_path / "map.hdr")
-    assert "only a linenet" in cli.refuses(*flight, "--backend", "native")
+    assert "has no native kernel" in cli.refuses(*flight, "--backend", "native")

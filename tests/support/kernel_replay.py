@@ -13,11 +13,10 @@ import numpy as np
 
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.cube import Layout, Metadata
-from edgehsi.formats.kernel_weights import read_kernel_weights
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.native.backend import NativeBackend
+from edgehsi.runtime.backends.native.opening import open_kernel
 from edgehsi.runtime.core import Core
 from edgehsi.runtime.rows import Gap, Refusal, joined
 
@@ -38,9 +37,9 @@ def rows_of(backend, case):
 
 def check(case, build):
     bundle = open_bundle(case["bundle"])
-    weights = read_kernel_weights(bundle, bundle.manifest.kernel)
-    sizes, options = (case["samples"], case["block"]), {"threads": case["threads"], "build": build}
-    with NativeBackend(bundle.manifest, weights, *sizes, **options) as backend:
+    with open_kernel(
+        bundle, case["samples"], case["block"], True, case["threads"], build
+    ) as backend:
         found = rows_of(backend, case)
     with np.load(case["expected"]) as expected:
         np.testing.assert_array_equal(found.bad_pixels, expected["bad_pixels"], str(case))

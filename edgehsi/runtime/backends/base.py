@@ -10,6 +10,8 @@ from edgehsi.formats.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector
 
 LINES, VALID, PROJECTED = "lines", "valid", "projected"
+# Where SSFAN's graph is cut for its kernel.
+SHARED, SUMS = "shared", "sums"
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
 STEP_PIXELS = 20_480
 # One that is being corrected, one that is being stepped, and those that wait between.

@@ -8,15 +8,12 @@ from typing import Literal
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.formats import engines
 from edgehsi.formats.bundle import Bundle
-from edgehsi.formats.kernel_weights import read_kernel_weights
 from edgehsi.formats.manifest import Precision
-from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.gpu import Gpu
-from edgehsi.runtime.backends.native.backend import NativeBackend, usual_batch
+from edgehsi.runtime.backends.native.opening import open_kernel, prove
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
-from edgehsi.runtime.selftest import stored_lines_error
 
 log = logging.getLogger(__name__)
 
@@ -24,9 +21,6 @@ BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
 
 MAX_BLOCK = 4096
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
-
-# Each half of the kernel has so many threads as to leave half the cores to the rest of a payload.
-_CORES_A_THREAD = 4
 
 
 @dataclass(frozen=True)
@@ -77,29 +71,10 @@ def open_backend(
 def _open_native(
     bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
 ) -> Backend:
-    """It must reproduce the stored lines first."""
-    manifest, graph = bundle.manifest, bundle.graph("fp32", "onnxruntime")
-    if not manifest.kernel or choice.precision not in (None, "fp32"):
-        raise InputError(
-            f"{bundle.path}: the native kernel runs only a linenet of format 2 or later, in fp32. "
-            "Choose onnxruntime, or train or distil one."
-        )
-    weights, stored = read_kernel_weights(bundle, manifest.kernel), bundle.stored_lines()
-    with NativeBackend(manifest, weights, *stored.valid.shape[::-1]) as trial:
-        error, output = stored_lines_error(trial, stored)
-    if not error <= graph.self_test_tolerance:
-        raise EdgeHSIError(
-            f"{bundle.path}: the native kernel is out by {error:.1e} in its {output} on the stored "
-            "lines. Export the bundle again, and install edgehsi again."
-        )
-    return NativeBackend(
-        manifest,
-        weights,
-        samples,
-        choice.block or usual_batch(samples),
-        probabilities=probabilities,
-        threads=choice.threads or max(1, machine.cores() // _CORES_A_THREAD),
-    )
+    if choice.precision not in (None, "fp32"):
+        raise InputError("the native kernel runs only in fp32. Choose that, or onnxruntime.")
+    prove(bundle)
+    return open_kernel(bundle, samples, choice.block, probabilities, choice.threads)
 
 
 def _open_onnxruntime(

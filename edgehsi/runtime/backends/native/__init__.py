@@ -1,1 +1,1 @@
-"""The fused CPU kernel for linenet: its C, and the Python that loads and drives it."""
+"""Fused CPU kernels: their C, and the Python that loads and drives it."""

@@ -1,15 +1,20 @@
-"""Finding the build of the kernel that this processor can run, and declaring its C to Python."""
+"""Finding the build of the kernels that this processor can run, and declaring their C to Python."""
 
 import ctypes
 import functools
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_double, c_int64, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.kernel_weights import MOST_STAGES
+
+T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
 MISFIT = -1
@@ -20,8 +25,6 @@ _LANES = {"baseline": 4, "avx2": 8, "avx512": 16}
 
 
 class Buffer(ctypes.Structure):
-    """An array for the C. Whoever makes one keeps the array alive."""
-
     _fields_ = (("data", c_void_p), ("bytes", c_int64))
 
 
@@ -41,6 +44,40 @@ class Back(ctypes.Structure):
         *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "state")),
         *((name, Buffer) for name in ("labels", "confidence", "novelty", "probabilities")),
     )
+
+
+class Scan(ctypes.Structure):
+    _fields_ = (
+        *((name, c_int64) for name in ("width", "side", "samples")),
+        *((name, Buffer) for name in ("order", "tokens", "vectors", "mixing")),
+    )
+
+
+class Caller:
+    """One back end's use of a build: its threads, and the arrays that the C has addresses of."""
+
+    def __init__(self, library: ctypes.CDLL, threads: int) -> None:
+        self.library, self.threads, self._lent = library, threads, list[np.ndarray]()
+        self._pool = ThreadPoolExecutor(2 * threads)  # two stages of a flight may call at once
+
+    def lend(self, array: np.ndarray) -> Buffer:
+        self._lent.append(array := np.ascontiguousarray(array))
+        return Buffer(*span(array))
+
+    def each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
+        """Do the first part on this thread, and the rest beside it."""
+        others = [self._pool.submit(work, part) for part in parts[1:]]
+        for status in [*map(work, parts[:1]), *(other.result() for other in others)]:
+            fitted(status)
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+def fitted(result: int) -> int:
+    if result == MISFIT:
+        raise EdgeHSIError("the native kernel was given sizes that do not fit. Use onnxruntime.")
+    return result
 
 
 def span(array: np.ndarray) -> tuple[int, int]:
@@ -71,6 +108,7 @@ def load(build: str) -> ctypes.CDLL:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
         library.project.argtypes = (ctypes.POINTER(Front), c_int64, c_int64, *array * 3)
         library.step.argtypes = (ctypes.POINTER(Back), c_int64, *array * 2)
+        library.scan_tokens.argtypes = (ctypes.POINTER(Scan), *[c_int64] * 3, *array * 2)
         library.state_floats.argtypes = (ctypes.POINTER(Back),)
         library.state_floats.restype = c_int64
     except (OSError, AttributeError) as error:

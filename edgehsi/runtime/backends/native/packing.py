@@ -1,8 +1,10 @@
 """A bundle's weights and a flight's references, in the order that the C reads them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from edgehsi.formats.kernel_weights import DIRECTIONS, KernelWeights
+from edgehsi.formats.kernel_weights import DIRECTIONS, LineNetWeights
 from edgehsi.radiometry.references import References
 
 _GROUP, _CACHE_LINE = 16, 64
@@ -20,7 +22,7 @@ def _flat(*arrays: np.ndarray) -> np.ndarray:
 
 
 def front(
-    weights: KernelWeights, used: np.ndarray, samples: int, lanes: int, given: References | None
+    weights: LineNetWeights, used: np.ndarray, samples: int, lanes: int, given: References | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Its weights, biases and gains. The dark is linear, so it costs nothing in the biases."""
     matrix, gains = weights.projection[1:][used].astype(float), np.zeros((0, samples))
@@ -40,11 +42,11 @@ def front(
     return _flat(matrix), by_vector(biases), by_vector(gains)
 
 
-def gaussians(weights: KernelWeights) -> np.ndarray:
+def gaussians(weights: LineNetWeights) -> np.ndarray:
     rows, columns = np.tril_indices(DIRECTIONS, 1, 1 + DIRECTIONS)
     return _flat(np.column_stack([weights.whitening[:, rows, columns], weights.unexplained_scale]))
 
 
-def perceptron(weights: KernelWeights) -> np.ndarray:
-    padded = (np.pad(layer, ((0, 0), (0, -layer.shape[1] % _GROUP))) for layer in weights.layers)
+def dense(layers: Sequence[np.ndarray]) -> np.ndarray:
+    padded = (np.pad(layer, ((0, 0), (0, -layer.shape[1] % _GROUP))) for layer in layers)
     return _flat(*(layer.reshape(len(layer), -1, _GROUP).swapaxes(0, 1) for layer in padded))

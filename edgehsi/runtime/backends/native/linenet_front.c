@@ -3,7 +3,7 @@
  * It is models/shapes.py, with the cast and the white done on the way into the product.
  * A vector holds neighbouring samples, so a BIL line is read where it lies.
  */
-#include "kernel.h"
+#include "linenet.h"
 
 enum { FLOAT32, UINT16, INT16, UINT8 };
 /* So many sums fit the registers. */

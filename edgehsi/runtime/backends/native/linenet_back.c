@@ -3,10 +3,9 @@
  * It is models/linenet.py. Each stage keeps its past rows in a ring, and writes straight into the
  * next stage's. Ground outside the scene is all zeros, and stays so, which gives the padding.
  */
-#include "kernel.h"
+#include "linenet.h"
 
-enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096, GROUP = 16 };
-enum { AT_ONCE = REGISTERS == 32 ? GROUP : GROUP / 2 };
+enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096 };
 /* Of one class: each row of its triangular whitening after that row's offset, and a scale. */
 enum { GAUSSIAN = DIRECTIONS * (DIRECTIONS + 3) / 2 + 1 };
 static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
@@ -21,7 +20,7 @@ typedef struct {
     double inverse_temperature;
     Buffer contrasts;  /* (smoothings, FEATURES) */
     Buffer gaussians;  /* (classes, GAUSSIAN), over their thresholds */
-    Buffer perceptron; /* for each layer, (groups, 1 + inputs, GROUP): the bias, then weights */
+    Buffer perceptron; /* each layer, as `dense` takes it */
     Buffer state;      /* zeros before the first line */
     Buffer labels, confidence, novelty; /* (lines, samples) */
     Buffer probabilities;               /* (lines, classes, samples); or empty */
@@ -129,22 +128,6 @@ static vec measure(const float *gaussian, int64_t classes, const vec *features, 
         novelty = smaller(novelty, larger(distances[k], unexplained * unexplained));
     }
     return novelty;
-}
-
-/* Gives the next layer's weights. */
-static const float *dense(const float *weights, const vec *in, int64_t inputs, vec *out,
-                          int64_t outputs, float least) {
-    for (int64_t first = 0; first < outputs; first += AT_ONCE) {
-        const float *w = weights + first / GROUP * (1 + inputs) * GROUP + first % GROUP;
-        vec sums[AT_ONCE];
-        UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = all(w[r]);
-        for (int64_t n = 0; n < inputs; n++) {
-            w += GROUP;
-            UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += w[r] * in[n];
-        }
-        UNROLLED for (int r = 0; r < AT_ONCE; r++) out[first + r] = larger(sums[r], all(least));
-    }
-    return weights + (1 + inputs) * rounded_up(outputs, GROUP);
 }
 
 /* In place, from logits to odds against the largest. Gives their sum. */

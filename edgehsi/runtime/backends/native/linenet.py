@@ -1,23 +1,17 @@
 """The back end that runs linenet in the fused kernel."""
 
 import functools
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
 
-from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.kernel_weights import FEATURES, KernelWeights
+from edgehsi.formats.kernel_weights import FEATURES, LineNetWeights
 from edgehsi.formats.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector, Glance
 from edgehsi.radiometry.references import References
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
-from edgehsi.runtime.backends.native.library import Back, Buffer, Front, span
-
-T = TypeVar("T")
+from edgehsi.runtime.backends.native.library import Back, Buffer, Caller, Front, span
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
 _BATCH_PIXELS = 10_240
@@ -29,7 +23,7 @@ def usual_batch(samples: int) -> int:
     return min(64, max(1, _BATCH_PIXELS // samples))
 
 
-class NativeBackend(Backend):
+class LineNetBackend(Backend):
     """`prepare` and `from_counts` run the kernel's front, and `step` its back.
 
     A flight has a thread for each half. With more `threads`, the front shares out the lines, and
@@ -41,21 +35,17 @@ class NativeBackend(Backend):
     def __init__(
         self,
         manifest: Manifest,
-        weights: KernelWeights,
+        weights: LineNetWeights,
         samples: int,
         block: int,
-        *,
-        probabilities: bool = True,
-        threads: int = 1,
-        build: str | None = None,
+        probabilities: bool,
+        caller: Caller,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
         self.batch = max(self.block, usual_batch(samples))
-        self._library, self._threads = library.load(build or library.fastest()), threads
-        self._pool = ThreadPoolExecutor(2 * threads) if threads > 1 else None
+        self._caller, self._library = caller, caller.library
         spec = manifest.input
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
-        self._kept: list[np.ndarray] = []
         self._weights = weights
         self._plain = self._front(None)
         self._referenced: tuple[Corrector, Front] | None = None
@@ -63,21 +53,17 @@ class NativeBackend(Backend):
         self._outputs = {name: np.zeros(*tensors[name]) for name in StepOutput._fields}
         self._output = functools.cache(functools.partial(self.step_output, self._outputs))
         self._states: list[np.ndarray] = []
-        strips = max(1, min(threads, samples // _NARROWEST_STRIP))
+        strips = max(1, min(caller.threads, samples // _NARROWEST_STRIP))
         edges = [samples * n // strips // _STRIP_STEP * _STRIP_STEP for n in range(strips)]
         self._strips = [self._strip(weights, *ends) for ends in pairwise([*edges, samples])]
-
-    def _lend(self, array: np.ndarray) -> Buffer:
-        self._kept.append(array)
-        return Buffer(*span(array))
 
     def _front(self, references: References | None) -> Front:
         weights, used, lanes = self._weights, self._used, self._library.lanes()
         arrays = used, *packing.front(weights, used, self.samples, lanes, references)
         sizes = self.manifest.input.bands, len(used), self.samples
-        return Front(*sizes, weights.brightness, *map(self._lend, arrays))
+        return Front(*sizes, weights.brightness, *map(self._caller.lend, arrays))
 
-    def _strip(self, weights: KernelWeights, first: int, last: int) -> Back:
+    def _strip(self, weights: LineNetWeights, first: int, last: int) -> Back:
         overlap = -(-weights.reach // _STRIP_STEP) * _STRIP_STEP
         left, right = max(0, first - overlap), min(self.samples, last + overlap)
         back = Back(self.samples, left, first, last, right)
@@ -85,23 +71,19 @@ class NativeBackend(Backend):
         back.dilations[: back.smoothings] = weights.dilations
         back.widths[: back.layers] = [layer.shape[1] for layer in weights.layers]
         back.vote_radius, back.inverse_temperature = weights.vote_radius, 1 / weights.temperature
-        back.contrasts = self._lend(np.ascontiguousarray(weights.contrasts, np.float32))
-        back.gaussians = self._lend(packing.gaussians(weights))
-        back.perceptron = self._lend(packing.perceptron(weights))
+        back.contrasts = self._caller.lend(weights.contrasts)
+        back.gaussians = self._caller.lend(packing.gaussians(weights))
+        back.perceptron = self._caller.lend(packing.dense(weights.layers))
         for name, output in zip(StepOutput._fields, self._output(self.block), strict=True):
             setattr(back, name, Buffer(*span(output)))
-        self._states.append(packing.aligned(_fitted(self._library.state_floats(back))))
+        self._states.append(packing.aligned(library.fitted(self._library.state_floats(back))))
         back.state = Buffer(*span(self._states[-1]))
         return back
-
-    def _each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
-        for status in (self._pool.map if self._pool and len(parts) > 1 else map)(work, parts):
-            _fitted(status)
 
     def _project(self, front: Front, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features and then each pixel's highest and lowest value; and each line's glance."""
         if lines.shape[1:] != (front.bands, front.samples):
-            _fitted(library.MISFIT)
+            library.fitted(library.MISFIT)
         out = np.empty((len(lines), FEATURES + 2, self.samples), np.float32)
         glances, kind = np.empty((len(lines), len(Glance._fields)), np.float32), _TYPES[lines.dtype]
 
@@ -109,8 +91,8 @@ class NativeBackend(Backend):
             spans = *span(lines[rows]), *span(out[rows]), *span(glances[rows])
             return self._library.project(front, len(lines[rows]), kind, *spans)
 
-        share = max(1, -(-len(lines) // self._threads))
-        self._each(work, [slice(n, n + share) for n in range(0, len(lines), share)])
+        share = max(1, -(-len(lines) // self._caller.threads))
+        self._caller.each(work, [slice(n, n + share) for n in range(0, len(lines), share)])
         return out, glances
 
     def from_counts(
@@ -136,7 +118,7 @@ class NativeBackend(Backend):
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         arguments = len(values), *span(values), *span(valid)
-        self._each(lambda strip: self._library.step(strip, *arguments), self._strips)
+        self._caller.each(lambda strip: self._library.step(strip, *arguments), self._strips)
         return self._output(len(values))
 
     def reset(self) -> None:
@@ -144,11 +126,4 @@ class NativeBackend(Backend):
             state[:] = 0
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
-
-
-def _fitted(result: int) -> int:
-    if result == library.MISFIT:
-        raise EdgeHSIError("the native kernel was given sizes that do not fit. Use onnxruntime.")
-    return result
+        self._caller.close()
