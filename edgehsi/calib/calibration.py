@@ -167,10 +167,8 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
         log.warning("%s is not offered: %s. List that layer in 'exclude'.", name, violations[0])
         return report, None
 
-    stored, judged = (
-        bundle.stored_lines(),
-        candidate.judged(report.reduced_layers).SerializeToString(),
-    )
+    stored = bundle.stored_lines()
+    judged = candidate.judged(report.reduced_layers).SerializeToString()
     with OnnxRuntimeBackend(bundle.manifest, judged, stored.valid.shape[1], 8) as backend:
         tolerance = 2 * stored_lines_error(backend, stored)[0] + _SELF_TEST_MARGIN
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.

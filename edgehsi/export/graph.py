@@ -11,7 +11,7 @@ from onnx.reference import ReferenceEvaluator
 from edgehsi.export.step import Step
 from edgehsi.formats.manifest import StateSpec
 from edgehsi.models.tracing import OPSET, onnx_bytes
-from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID, StepOutput
+from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID
 
 FEATURES = "features"
 
@@ -47,6 +47,9 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     past = (torch.from_numpy(state.initial(samples)) for state in states)
     shapes = {s: [*s.shape(0)[:3], s.width_name] for s in states}
     plane, depth = ["block", "samples"], ["block", classes, "samples"]
+    answers: dict[str, Any] = {"labels": plane, "confidence": plane, "probabilities": depth}
+    if step.has_novelty:
+        answers["novelty"] = plane
     named: dict[str, Any] = {FEATURES: [1, features, *plane]}
     if step.row_head:
         named |= {SHARED: ["tokens", "rows", "columns"], SUMS: ["terms", "tokens", *plane]}
@@ -54,13 +57,7 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
         step,
         (*example, *past),
         {LINES: ["block", bands, "samples"], VALID: plane} | {s.name: shapes[s] for s in states},  # type: ignore[arg-type]
-        dict(
-            zip(
-                StepOutput._fields, [plane, plane, depth, *[plane] * step.has_novelty], strict=False
-            )
-        )  # type: ignore[arg-type]
-        | {state.output: shapes[state] for state in states}
-        | named,
+        answers | {state.output: shapes[state] for state in states} | named,
     )
     del model.graph.output[-len(named) :]  # they keep their names, so that it can be cut there
     helper.set_model_props(model, {"margins": str([state.margin for state in states])})

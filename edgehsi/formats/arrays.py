@@ -135,7 +135,7 @@ def open_variable(
     lists += filter(None, [variable.attributes.get("wavelengths")])
     order = _axis_order(variable, reading, set(map(len, lists)))
     bands = variable.shape[order[2]] if len(order) == 3 else 1
-    centres = next((each for each in reversed(lists) if len(each) == bands), [])
+    centres: list[float] = next((each for each in reversed(lists) if len(each) == bands), [])
     gains, offsets, no_data, scale = (
         variable.attributes.get(key, [])
         for key in ("gain", "offset", "no_data", "reflectance_scale")

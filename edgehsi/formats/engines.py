@@ -96,7 +96,8 @@ def staleness(bundle: Bundle, key: EngineKey, device: str, tensorrt: str) -> lis
 
 def fewest(changes: Iterable[list[str]]) -> str:
     """The changes of the engine that has the fewest, as one phrase."""
-    return "; ".join(next(iter(sorted(changes, key=len)), []))
+    least: list[str] = min(changes, key=len, default=[])
+    return "; ".join(least)
 
 
 def fresh_engines(bundle: Bundle, device: str, tensorrt: str) -> list[EngineRecord]:

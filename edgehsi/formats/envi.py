@@ -143,9 +143,8 @@ def read_metadata(header: Header) -> Metadata:
     if (good := header.numbers("bbl", bands)) and len(good) != bands:
         header.ignore("bbl", f"has {len(good)} entries for {bands} bands")
         good = []
-    if (
-        scale := header.optional("reflectance scale factor")
-    ) is not None and not 0 < scale < math.inf:
+    scale = header.optional("reflectance scale factor")
+    if scale is not None and not 0 < scale < math.inf:
         header.ignore("reflectance scale factor", "is not above 0")
         scale = None
     lookup = [int(min(max(v, 0), 255)) for v in header.numbers("class lookup") if math.isfinite(v)]

@@ -58,7 +58,7 @@ def open_geotiff(path: Path, reading: Reading) -> Cube:
         if index not in held:
             held.clear()
             window, parts = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1])), []
-            for name in pages or [path]:
+            for name in pages or [str(path)]:
                 with _open(name, driver="GTiff") as dataset:
                     parts.append(dataset.read(window=window))
                     if masked:
@@ -117,9 +117,8 @@ def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
     """The affine transform and the CRS, if any, of a raster that says where it lies."""
     rasterio = require("rasterio")
     if georeference.transform:
-        return rasterio.Affine(*georeference.transform), georeference.crs and rasterio.CRS.from_wkt(
-            georeference.crs
-        )
+        crs = rasterio.CRS.from_wkt(georeference.crs) if georeference.crs else None
+        return rasterio.Affine(*georeference.transform), crs
     if "map info" not in dict(georeference.envi_fields):
         return None
     with tempfile.TemporaryDirectory() as folder:  # have GDAL read it from a raster of one pixel

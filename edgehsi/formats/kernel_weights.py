@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -43,8 +43,11 @@ class LineNetWeights:
         return sum(self.dilations) + self.vote_radius
 
     def to_bytes(self) -> bytes:
-        arrays = vars(self) | {f"layer_{n}": layer for n, layer in enumerate(self.layers)}
-        np.savez(buffer := io.BytesIO(), **(arrays | {"layers": len(self.layers)}))
+        arrays: dict[str, Any] = vars(self) | {
+            f"layer_{n}": layer for n, layer in enumerate(self.layers)
+        }
+        arrays["layers"] = len(self.layers)
+        np.savez(buffer := io.BytesIO(), **arrays)
         return buffer.getvalue()
 
     def fits(self, manifest: Manifest) -> bool:

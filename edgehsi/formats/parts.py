@@ -101,5 +101,7 @@ def _check_numbers(path: Path, parts: Sequence[Cube]) -> None:
             log.warning(
                 "%s: by their numbers, something is missing between %s and %s. They are joined all "
                 "the same.",
-                *(path, before.path.name, after.path.name),
+                path,
+                before.path.name,
+                after.path.name,
             )

@@ -53,9 +53,8 @@ class Model(nn.Module):
         shared = network.trunk(functional.pad(self.projection(values, valid), padding))[0]
         novelty = shared[-1] if network.gives_novelty else values.new_zeros(valid.shape)
         if lookout := self.lookout:
-            novelty = lookout.trunk(functional.pad(lookout.projection(values, valid), padding))[
-                0, 0
-            ]
+            shapes = functional.pad(lookout.projection(values, valid), padding)
+            novelty = lookout.trunk(shapes)[0, 0]
         return self._heads(shared, where), novelty
 
     @torch.no_grad()

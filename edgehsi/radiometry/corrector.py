@@ -250,7 +250,9 @@ def _point_out(source: object, metadata: Metadata, correction: Correction, spec:
     if spec.wavelengths_nm and not metadata.wavelengths_nm:
         log.warning(
             "%s: has no wavelengths, so its bands are taken to be the model's, %g to %g nm.",
-            *(source, min(spec.wavelengths_nm), max(spec.wavelengths_nm)),
+            source,
+            min(spec.wavelengths_nm),
+            max(spec.wavelengths_nm),
         )
 
 

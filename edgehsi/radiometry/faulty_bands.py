@@ -36,7 +36,7 @@ class FaultyBands:
 
     def may_be_saturated(self, highs: np.ndarray, top: float) -> bool:
         """From the highest value of each pixel of a line."""
-        return np.count_nonzero(~(highs < top)) >= _SATURATED_SHARE * len(highs)
+        return int(np.count_nonzero(~(highs < top))) >= _SATURATED_SHARE * len(highs)
 
     def mend(self, line: np.ndarray, values: np.ndarray, top: float) -> np.ndarray:
         """Fill a line's corrected `values` in place, and give the line without what was filled.
@@ -74,5 +74,8 @@ class FaultyBands:
             log.warning(
                 "%s: band %d is %s, and is filled from its neighbours. %s, or train with it in "
                 "'bad_bands'.",
-                *(self._source, band, fault, remedy),
+                self._source,
+                band,
+                fault,
+                remedy,
             )

@@ -108,7 +108,9 @@ class _Frames:
             log.warning(
                 "%s: has %d of the %d samples, so it is taken as one spectrum for the whole swath, "
                 "and vignetting stays in.",
-                *(path, cube.samples, samples),
+                path,
+                cube.samples,
+                samples,
             )
             white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
         span = np.broadcast_to(white - floor, self._shape)
@@ -139,11 +141,8 @@ class _Frames:
                 f"have {layout.samples} of {layout.bands}. Record the reference with the flight's "
                 "binning."
             )
-        if (
-            ours
-            and theirs
-            and np.abs(np.subtract(ours, theirs)).max() > np.ptp(ours) / len(ours) + 1e-3
-        ):
+        a_band_nm = np.ptp(ours) / len(ours) + 1e-3 if ours else 0
+        if ours and theirs and np.abs(np.subtract(ours, theirs)).max() > a_band_nm:
             raise InputError(
                 f"{cube.path}: its wavelengths are {theirs[0]:g} to {theirs[-1]:g} nm, but the "
                 f"lines' are {ours[0]:g} to {ours[-1]:g}. Record the reference with the flight's "

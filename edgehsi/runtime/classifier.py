@@ -145,10 +145,8 @@ class StreamClassifier:
                 self._parts.append(core.step(Gap(missing, Flag.MISSING, when)))
                 self._rows_due += missing
         for start in range(0, len(lines), core.backend.batch):
-            raw, first = (
-                lines[start:][: core.backend.batch],
-                None if counter is None else counter + start,
-            )
+            raw = lines[start:][: core.backend.batch]
+            first = None if counter is None else counter + start
             self._parts.append(core.step(core.prepare(raw, np.full(len(raw), when), first)))
         self._rows_due += len(lines)
         return self._take(core, len(lines) + max(1, _CATCH_UP_PIXELS // core.backend.samples))

@@ -50,11 +50,9 @@ class CounterWatch:
         """How many lines are missing before these; 0 for a break of unknown length; else None."""
         counter %= self._modulus
         last, expected, abandoned = self._last, self._expected, self._abandoned
-        self._last, self._expected, self._abandoned = (
-            counter,
-            (counter + lines) % self._modulus,
-            None,
-        )
+        self._last = counter
+        self._expected = (counter + lines) % self._modulus
+        self._abandoned = None
         elapsed, self._seen_at = max(0, now - self._seen_at), now
         if last is None:
             return None

@@ -36,12 +36,10 @@ class Front:
     def __init__(
         self, projection: ShapeProjection, variance: float, design: Design, twins: Twins
     ) -> None:
-        self.projection, self.variance, self.design, self._twins = (
-            projection,
-            variance,
-            design,
-            twins,
-        )
+        self.projection = projection
+        self.variance = variance
+        self.design = design
+        self._twins = twins
         self.smoothing = nn.Sequential(*map(Diffusion, design.dilations))
         contrast = torch.full((DIRECTIONS + 1,), 1 / (DIRECTIONS * design.edge * variance))
         contrast[-1] = 1  # which a bad pixel always reaches
@@ -69,10 +67,8 @@ class Front:
         for tile, raw, smooth in seen:
             raw, smooth = raw[0].permute(1, 2, 0), smooth[0].permute(1, 2, 0)
             steps = rng.integers(-furthest, furthest + 1, (*tile.at.shape, count))
-            here, near = (
-                tile.inside(tile.at[..., None]),
-                tile.inside(tile.at[..., None] + torch.from_numpy(steps)),
-            )
+            here = tile.inside(tile.at[..., None])
+            near = tile.inside(tile.at[..., None] + torch.from_numpy(steps))
             alike = (smooth[near] - smooth[here]).square().mean(2) < _ALIKE * self.variance
             x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
             alone = torch.from_numpy(rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)

@@ -131,10 +131,8 @@ def train_on_patches(
     if session.settings.augment:
         examples = Turned(examples)
     if model.network.all_trunk and examples is patches:
-        module, examples = (
-            OnTiles(model.network),
-            Tiles(caches, indices, reach, session.settings.batch_size),
-        )
+        module = OnTiles(model.network)
+        examples = Tiles(caches, indices, reach, session.settings.batch_size)
     loop.fit(module, weights, examples, validation, session)
     if validation:
         logits, targets = loop.predict(model.network, validation, session.device)

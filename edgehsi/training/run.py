@@ -33,7 +33,7 @@ from edgehsi.training.recipe import Recipe
 
 _SAMPLE_LINES, _SAMPLE_WIDTH = 40, 32
 # Recipes of format 1 do not name how their papers were read.
-_FORMAT_1_READINGS = {
+_FORMAT_1_READINGS: dict[str, dict[str, object]] = {
     "dessa": {"reading": "cropped"},
     "ssfan": {"gate": "every_token"},
     "acas2f2n": {"pooled_norm": False},

@@ -141,11 +141,9 @@ def test_no_data_of_zero_takes_every_band(tmp_path):
 
 def test_every_command_takes_the_same_correction(camera, scene, tmp_path, cli):
     raw, flags = camera["raw"], ("--dark", camera["dark"], "--white", camera["white"])
-    run, bundle, out = (
-        tmp_path / "run",
-        tmp_path / "bundle",
-        ("--out", tmp_path / "map.hdr", "--force"),
-    )
+    run = tmp_path / "run"
+    bundle = tmp_path / "bundle"
+    out = ("--out", tmp_path / "map.hdr", "--force")
     cli("train", raw, scene.labels, "--out", run, "--epochs", 3, "--split", "none", *flags)
     cli("export", run, "--out", bundle)
     assert cli.json("info", bundle)["values"] == "reflectance"

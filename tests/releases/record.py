@@ -62,12 +62,10 @@ def keys(value, prefix=""):
 
 def commands(scene, out):
     """The JSON keys of each command, as it takes a linenet from the labels to a map."""
-    cube, labels, run, bundle = (
-        scene / "cube.hdr",
-        scene / "labels.hdr",
-        out / "run",
-        out / "bundle",
-    )
+    cube = scene / "cube.hdr"
+    labels = scene / "labels.hdr"
+    run = out / "run"
+    bundle = out / "bundle"
     recipe = ("--config", scene / "linenet.yaml")
     steps = {
         "train": ("train", cube, labels, "--out", run, "--split", "random", *recipe),

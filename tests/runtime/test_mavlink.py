@@ -22,11 +22,9 @@ def autopilot(monkeypatch, request):
     """A pymavlink peer on loopback that sends its pose, and keeps what it hears."""
     monkeypatch.setenv("MAVLINK20", "1")
     link = mavutil.mavlink_connection("udpin:127.0.0.1:0", source_system=1, source_component=1)
-    heard, stop, place = (
-        [],
-        threading.Event(),
-        getattr(request, "param", (404_700_000, -869_900_000)),
-    )
+    heard = []
+    stop = threading.Event()
+    place = getattr(request, "param", (404_700_000, -869_900_000))
 
     def converse():
         while not stop.is_set():
@@ -152,10 +150,8 @@ def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplo
 
     (ours, theirs), opened = pty.openpty(), []
     tty.setraw(theirs)
-    device, open_port = (
-        "/dev/serial/by-path/platform-3610000.usb-usb-0:2.1:1.0-port0",
-        serial.Serial,
-    )
+    device = "/dev/serial/by-path/platform-3610000.usb-usb-0:2.1:1.0-port0"
+    open_port = serial.Serial
 
     def plugged_in_late(name, *arguments, **options):
         opened.append(name)

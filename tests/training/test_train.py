@@ -67,13 +67,11 @@ def test_nothing_of_the_test_pixels_reaches_the_weights(train, scene, tmp_path, 
 @pytest.mark.parametrize("model", ["linenet", "ssfan", "acas2f2n"])
 def test_bad_pixels_and_bands_spoil_nothing(train, scene, tmp_path, model, cli):
     cube = scene.array.astype(np.float32)
-    cube[..., 3], cube[..., 5], cube[::7, ::5, 9], cube[2], cube[20, 20, 0] = (
-        7,
-        np.nan,
-        np.inf,
-        -9999,
-        3e38,
-    )
+    cube[..., 3] = 7
+    cube[..., 5] = np.nan
+    cube[::7, ::5, 9] = np.inf
+    cube[2] = -9999
+    cube[20, 20, 0] = 3e38
     header = write_envi(tmp_path / "dirty.hdr", cube, extra="data ignore value = -9999")
     result = train(header, scene.labels, "--model", model, "--split", "random", recipe=QUICK[model])
     assert np.isfinite(weights(tmp_path / "run")).all()
@@ -147,10 +145,8 @@ def test_resumed_training_ends_with_the_same_weights(trained, train, scene, tmp_
         if state["epoch"] == 2:
             raise edgehsi.EdgeHSIError("power cut")
 
-    arguments, recipe = (
-        (scene.cube, scene.labels, "--model", "ssarin", "--split", "random"),
-        QUICK["ssarin"],
-    )
+    arguments = (scene.cube, scene.labels, "--model", "ssarin", "--split", "random")
+    recipe = QUICK["ssarin"]
     with monkeypatch.context() as patch:
         patch.setattr(loop.Checkpoint, "save", save_and_fail)
         train(*arguments, recipe=recipe, status=1)

@@ -28,10 +28,8 @@ def read_roi(path: Path, cube: Cube, reading: Reading, layer: str | None) -> Dra
                 f"{path}: '{name}' is a threshold. In ENVI, convert it to points first."
             )
         for definition in region.iter("GeometryDef"):
-            drawn, system = (
-                list(_geometries(definition)),
-                definition.findtext("CoordSysStr", "").strip(),
-            )
+            drawn = list(_geometries(definition))
+            system = definition.findtext("CoordSysStr", "").strip()
             if system.lower() not in ("", "none"):
                 drawn = list(
                     onto_pixels(path, drawn, require("rasterio").CRS.from_wkt(system), cube)

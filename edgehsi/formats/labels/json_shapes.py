@@ -36,11 +36,9 @@ def read_json(path: Path, cube: Cube, reading: Reading, layer: str | None) -> Dr
 
 
 def _shape(path: Path, drawn: dict[str, Any]) -> Any:
-    shapely, points, kind = (
-        require("shapely"),
-        drawn["points"],
-        drawn.get("shape_type") or "polygon",
-    )
+    shapely = require("shapely")
+    points = drawn["points"]
+    kind = drawn.get("shape_type") or "polygon"
     if kind in ("polygon", "rotation", "oriented_rectangle"):
         return shapely.Polygon(points) if len(points) > 2 else None
     if kind == "rectangle":

@@ -38,7 +38,7 @@ def blended(path: Path, picture: np.ndarray, numbers: bool) -> np.ndarray:
     """
     packed = picture.astype(np.uint32) @ (256 ** np.arange(picture.shape[2])).astype(np.uint32)
     codes = np.unique(packed, return_inverse=True)[1].reshape(packed.shape)
-    lines, samples = codes.shape
+    lines, samples = picture.shape[:2]
     padded, between = np.pad(picture, ((1, 1), (1, 1), (0, 0)), "edge"), np.zeros(codes.shape, bool)
     for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
         a, b = (padded[1 + s * down :, 1 + s * right :][:lines, :samples] for s in (1, -1))
@@ -92,7 +92,8 @@ def from_colours(
         log.warning(
             "%s: every pixel is labelled, each colour as a class. If one is the background, name "
             "it, as in --background %s",
-            *(path, colour),
+            path,
+            colour,
         )
     # Black is the map's colour for no class, so a class painted in it is known by that name.
     return Marks(labels, {ids[BLACK]: "Black"} if ids.get(BLACK) else {}, colours)

@@ -33,4 +33,5 @@ def read_points(path: Path, cube: Cube, reading: Reading, layer: str | None) -> 
     classes = rest[class_field(path, rest, reading.label_field)].tolist()
     places = np.floor(np.column_stack([table.numbers(sample), table.numbers(line)])) + 0.5
     shapes = require("shapely").points(np.nan_to_num(places))
-    return Drawing(np.where(np.isnan(places).any(axis=1), None, shapes).tolist(), classes)
+    shapes[np.isnan(places).any(axis=1)] = None
+    return Drawing(shapes.tolist(), classes)

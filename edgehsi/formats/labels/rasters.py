@@ -123,7 +123,12 @@ def _marks(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
         none = {background} if background else set() if clear.any() else {masks.BLACK}
         return masks.from_colours(raster.path, picture, blank, none, known)
     return _from_numbers(
-        raster, picture[..., 0], blank, _nothings(raster, picture, background), clear.any(), reading
+        raster,
+        picture[..., 0],
+        blank,
+        _nothings(raster, picture, background),
+        bool(clear.any()),
+        reading,
     )
 
 

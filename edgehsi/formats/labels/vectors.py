@@ -35,15 +35,11 @@ def read_vectors(path: Path, cube: Cube, reading: Reading, layer: str | None) ->
     check_shape_count(path, len(geometries))
     if not len(geometries):
         raise InputError(f"{path}: has no features. Save the layer's edits, and try again.")
-    shapes, fields = (
-        require("shapely").from_wkb(geometries),
-        dict(zip(about["fields"], columns, strict=True)),
-    )
+    shapes = require("shapely").from_wkb(geometries)
+    fields = dict(zip(about["fields"], columns, strict=True))
     classes = fields[class_field(path, fields, reading.label_field)].tolist()
-    if (
-        place_of(cube.metadata.georeference) is None
-        and (drawn := _on_raw_lines(shapes, cube)) is not None
-    ):
+    placed = place_of(cube.metadata.georeference) is not None
+    if not placed and (drawn := _on_raw_lines(shapes, cube)) is not None:
         log.warning(
             "%s: does not say where it lies, so %s is taken to be in pixels.", cube.path, path
         )

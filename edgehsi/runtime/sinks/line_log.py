@@ -9,8 +9,15 @@ from edgehsi.formats.growing import AppendOnlyFile
 from edgehsi.runtime.rows import LOST, Classified, Flag
 
 POSE_COLUMNS = (
-    *("latitude_deg", "longitude_deg", "altitude_m", "height_m", "position_age_ms"),
-    *("roll_deg", "pitch_deg", "yaw_deg", "attitude_age_ms"),
+    "latitude_deg",
+    "longitude_deg",
+    "altitude_m",
+    "height_m",
+    "position_age_ms",
+    "roll_deg",
+    "pitch_deg",
+    "yaw_deg",
+    "attitude_age_ms",
 )
 
 _FLAG_NAMES = {0: "", **{int(flag): str(flag.name).lower() for flag in Flag}}

@@ -80,11 +80,9 @@ class Tally:
         """How things have gone since the last call."""
         with self._lock:
             then, now = self._then, copy.deepcopy(self._now)
-        seconds, self._then, self._asked_at = (
-            time.monotonic() - self._asked_at,
-            now,
-            time.monotonic(),
-        )
+        seconds = time.monotonic() - self._asked_at
+        self._then = now
+        self._asked_at = time.monotonic()
         recent = (now.pixels - then.pixels) / max(1, (now.pixels - then.pixels).sum())
         pixels = max(1, (now.classified - then.classified) * self._samples)
         return Status(

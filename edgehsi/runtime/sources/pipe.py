@@ -83,7 +83,9 @@ class Pipe(RawSource):
             log.warning(
                 "%s: stopped while its writer went on. %.1f lines (%d bytes) that came since are "
                 "left in the pipe, and are not in the map.",
-                *(self.name, unread / self.layout.line_bytes, unread),
+                self.name,
+                unread / self.layout.line_bytes,
+                unread,
             )
 
 

@@ -50,7 +50,9 @@ class LineNetBackend(Backend):
         self._plain = self._front(None)
         self._referenced: tuple[Corrector, Front] | None = None
         tensors = self.tensors(self.block)
-        self._outputs = {name: np.zeros(*tensors[name]) for name in StepOutput._fields}
+        self._outputs: dict[str, np.ndarray] = {
+            name: np.zeros(*tensors[name]) for name in StepOutput._fields
+        }
         self._output = functools.cache(functools.partial(self.step_output, self._outputs))
         self._states: list[np.ndarray] = []
         strips = max(1, min(caller.threads, samples // _NARROWEST_STRIP))

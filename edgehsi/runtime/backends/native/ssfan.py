@@ -34,12 +34,11 @@ class SsfanBackend(Backend):
         manifest = dataclasses.replace(manifest, max_step_pixels=STEP_PIXELS)
         super().__init__(manifest, "fp32", samples, block, probabilities)
         self._caller = caller
-        self._trunk, self._finish = (
-            open_session(graphs[0], caller.threads),
-            open_session(graphs[1], 1),
-        )
+        self._trunk = open_session(graphs[0], caller.threads)
+        self._finish = open_session(graphs[1], 1)
         arrays = weights.order, weights.tokens, weights.vectors, packing.dense([weights.mixing])
         self._scan = Scan(weights.width, weights.side, samples, *map(caller.lend, arrays))
+        self._states: dict[str, np.ndarray] = {}
         self.reset()
 
     def _advance(self, values: np.ndarray, valid: np.ndarray) -> Sequence[np.ndarray]:
