@@ -26,7 +26,7 @@ def rows(study: Study, recipe: str) -> list[list[str]]:
 
 def main() -> None:
     study = Study(arguments(__doc__).parse_args().out)
-    tables = on_every_core([partial(rows, study, name) for name in ("dessa", "ssfan")])
+    tables = on_every_core([partial(rows, study, name) for name in ("ssfan", "dessa")])
     header = ("Teacher", "Saw test spectra", "Teacher's OA", "Student's OA", "Agreement", "Speed")
     print_table(header, (row for table in tables for row in table))
 

@@ -45,8 +45,9 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     lines, samples = 3, 7  # any sizes will do that are not 1, which the tracer treats specially
     example = (torch.zeros(lines, bands, samples), torch.ones(lines, samples))
     past = (torch.from_numpy(state.initial(samples)) for state in states)
-    shapes = {s: [*s.shape(0)[:3], s.width_name] for s in states}
+    shapes: dict[StateSpec, Any] = {s: [*s.shape(0)[:3], s.width_name] for s in states}
     plane, depth = ["block", "samples"], ["block", classes, "samples"]
+    given: dict[str, Any] = {LINES: ["block", bands, "samples"], VALID: plane}
     answers: dict[str, Any] = {"labels": plane, "confidence": plane, "probabilities": depth}
     if step.has_novelty:
         answers["novelty"] = plane
@@ -56,7 +57,7 @@ def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.Mo
     model = trace(
         step,
         (*example, *past),
-        {LINES: ["block", bands, "samples"], VALID: plane} | {s.name: shapes[s] for s in states},  # type: ignore[arg-type]
+        given | {state.name: shapes[state] for state in states},
         answers | {state.output: shapes[state] for state in states} | named,
     )
     del model.graph.output[-len(named) :]  # they keep their names, so that it can be cut there
