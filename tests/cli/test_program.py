@@ -134,5 +134,6 @@ def test_a_real_base_install_streams(bundle, scene, classify, tmp_path):
         pytest.skip("EDGEHSI_BASE_INSTALL is not set")
     assert not list(Path(venv).glob("lib/*/site-packages/torch"))
     command = [Path(venv, "bin/edgehsi"), "stream", bundle, scene.cube, "--out", "map.hdr"]
-    subprocess.run(command, cwd=tmp_path, check=True)
+    done = subprocess.run([*command, "--json"], cwd=tmp_path, check=True, capture_output=True)
+    assert json.loads(done.stdout)["backend"] == "native"
     np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))

@@ -165,3 +165,8 @@ def test_polygons_train_and_are_drawn_over_the_cube(scene, tmp_path, cli):
     picture = np.array(Image.open(run / "labels.png").convert("RGB")).astype(int)
     for each in cli.json("info", run)["classes"]:  # an outline is many times its legend's patch
         assert (np.abs(picture - each["colour"]).max(axis=2) < 2).sum() > 5000
+
+
+def test_one_name_however_it_is_typed(read, tmp_path):
+    (tmp_path / "points.csv").write_text("1,1,Blé dur\n2,2,BLE\u0301  DUR\n3,3,Soil", "utf-8")
+    assert read(tmp_path / "points.csv").ids.diagonal()[1:4].tolist() == [1, 1, 2]
