@@ -6,6 +6,7 @@ from PIL import Image
 
 from edgehsi.bench.plot import free_place
 from edgehsi.bench.power import Reading, parse_line
+from edgehsi.runtime.backends.native import library
 
 START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off]"
 BOARDS = {
@@ -57,8 +58,10 @@ def test_every_setting_is_measured_and_the_verdict_sets_the_status(calibrated, c
     )
     report = cli.json(*bench, "--rate", 2, "--plot", tmp_path / "plot.png")
     results = report["results"]
-    assert [(r["precision"], r["block"]) for r in results] == [
-        (p, b) for p in ("fp32", "fp16", "int8") for b in (1, 6)
+    engines = [("native", "fp32")] * bool(library.builds())
+    engines += [("onnxruntime", precision) for precision in ("fp32", "fp16", "int8")]
+    assert [(r["backend"], r["precision"], r["block"]) for r in results] == [
+        (*engine, block) for engine in engines for block in (1, 6)
     ]
     lookahead = cli.json("info", bench[1])["lookahead_lines"]
     for result in results:
@@ -79,7 +82,7 @@ def test_power_is_sampled_where_there_is_tegrastats(bundle, cli, tmp_path, monke
     program.write_text(f"#!/bin/sh\necho '{BOARDS['Orin NX'][0]}' > $4\nexec sleep 30\n")
     program.chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    (result,) = cli.json("bench", bundle, "--block", 4, "--seconds", 0.3)["results"]
+    result = cli.json("bench", bundle, "--block", 4, "--seconds", 0.3)["results"][0]
     assert (result["watts"], result["temperature_c"]) == (7.5, 53.25)
     assert result["joules_per_line"] == pytest.approx(7.5 / result["lines_per_second"])
 

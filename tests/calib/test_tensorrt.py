@@ -154,7 +154,7 @@ def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, cha
         )
     elif change == "damage":
         next(own_bundle.glob("engines/*.engine")).write_bytes(b"damaged")
-    assert stream(own_bundle)["backend"] == "onnxruntime"
+    assert stream(own_bundle)["backend"] in ("native", "onnxruntime")
     (warning,) = (line for line in cli.err.splitlines() if line.startswith("warning: flying on"))
     assert "edgehsi build" in warning and STALE[change] in warning
     assert change == "width" or not cli.json("doctor", own_bundle, status=None)["ok"]
@@ -192,7 +192,8 @@ def test_doctor_and_bench_use_the_engine(gpu, built, cli):
     checks = {check["name"]: check["status"] for check in cli.json("doctor", built)["checks"]}
     assert checks["self-test, tensorrt fp32, 40 samples"] == "ok"
     results = cli.json("bench", built, "--samples", 40, "--seconds", 0.01, "--block", 9)["results"]
-    assert [(r["backend"], r["block"]) for r in results] == [("onnxruntime", 9), ("tensorrt", 5)]
+    measured = [(r["backend"], r["block"]) for r in results if r["backend"] != "native"]
+    assert measured == [("onnxruntime", 9), ("tensorrt", 5)]
 
 
 def test_without_tensorrt_it_says_so(own_bundle, cli, stream, monkeypatch):
