@@ -25,6 +25,8 @@ _VETO = 1e-4
 _PENALTY = 40.0
 # A pixel alone is unknown from this many times the threshold.
 _ALONE = 2
+# It keeps the root from magnifying the rounding in a share of nearly nothing.
+_LEAST_SHARE = 0.002
 _TINY = 1e-4
 
 
@@ -180,5 +182,9 @@ class LineNet(Network):
 
 
 def vote_logits(shares: Tensor, novelty: Tensor) -> Tensor:
-    """Bounded, so that agreement is never certainty, and flatter the less familiar the pixel."""
-    return shares * torch.div(novelty.new_full((), VOTE_SCALE), novelty * novelty + 1)
+    """Bounded, so that agreement is never certainty, and flatter the less familiar the pixel.
+
+    The root sets a class that has some of the votes well apart from the many that have none.
+    """
+    sharpness = torch.div(novelty.new_full((), VOTE_SCALE), novelty * novelty + 1)
+    return (shares + _LEAST_SHARE).sqrt() * sharpness

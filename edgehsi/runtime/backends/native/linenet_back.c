@@ -9,7 +9,8 @@ enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096 };
 /* Of one class: each row of its triangular whitening after that row's offset, and a scale. */
 enum { GAUSSIAN = DIRECTIONS * (DIRECTIONS + 3) / 2 + 1 };
 static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
-                   ALONE = 2, TINY = 1e-4f, VOTE_SCALE = 8, LOGIT_BOUND = 80;
+                   ALONE = 2, LEAST_SHARE = 0.002f, TINY = 1e-4f,
+                   VOTE_SCALE = 8, LOGIT_BOUND = 80;
 /* Odds below this make no difference, and their products would be slow denormal numbers. */
 static const float LEAST_LOG_ODDS = -30;
 
@@ -200,9 +201,10 @@ INLINE void count_votes(const Back *back, const Plan *plan, Ring ring, int64_t r
             vec mean = exponential(tent(across, r, classes * pitch + x) / (cast + TINY));
             novelty = larger(mean, novelty * (1 / ALONE));
         }
-        vec sharpness = VOTE_SCALE * (float)back->inverse_temperature /
-                        ((novelty * novelty + 1) * (total + TINY));
-        vec confidence = 1 / to_odds(votes, classes, best, sharpness);
+        vec a_vote = 1 / (total + TINY);
+        for (int64_t k = 0; k < classes; k++) votes[k] = root(votes[k] * a_vote + LEAST_SHARE);
+        vec sharpness = VOTE_SCALE * (float)back->inverse_temperature / (novelty * novelty + 1);
+        vec confidence = 1 / to_odds(votes, classes, root(best * a_vote + LEAST_SHARE), sharpness);
         store((int32_t *)back->labels.data + out * samples + sample, (vec)label, count);
         store((float *)back->confidence.data + out * samples + sample, confidence, count);
         store((float *)back->novelty.data + out * samples + sample, novelty, count);
