@@ -1,7 +1,8 @@
 # ACAS2F2N as published (Cheng, Wang and Du, Scientific Reports, 2021). Every value is the default.
 #   edgehsi train CUBE LABELS --config export/acas2f2n.yaml --out RUN
 model: acas2f2n
-components: 0                 # no PCA: every band, standardised
+components: 0                 # no PCA: every band
+decorrelate: true             # the paper only standardises them
 epochs: 200
 batch_size: 32
 learning_rate: 3e-3

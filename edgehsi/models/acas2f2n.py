@@ -1,6 +1,6 @@
 """ACAS2F2N: Cheng, Wang and Du, Scientific Reports 11, 2021.
 
-Every module pools over the patch, so the whole network is head. It takes standardised bands.
+Every module pools over the patch, so the whole network is head. It takes every band.
 """
 
 from dataclasses import dataclass
@@ -96,6 +96,7 @@ class Acas2f2n(Network):
     Options = Acas2f2nOptions
     defaults = Defaults(
         components=0,
+        decorrelate=True,
         epochs=200,
         batch_size=32,
         schedule="one_cycle",

@@ -31,6 +31,7 @@ class Defaults:
     train_fraction: float = 0.1
     validation_fraction: float = 0.1
     fewest_of_a_class: int = 1
+    decorrelate: bool = False
 
 
 class Stage(nn.Module):

@@ -108,6 +108,8 @@ def train_on_patches(
     """Fit the projection, the network and the temperature."""
     if session.settings.components:
         directions = preprocessing.whitened_pca(statistics, session.settings.components)
+    elif session.settings.decorrelate:
+        directions = preprocessing.decorrelating(statistics)
     else:
         directions = preprocessing.standardising(statistics)
     statistics.load_into(model.projection, directions)

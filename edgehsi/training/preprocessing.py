@@ -14,6 +14,7 @@ from edgehsi.models.network import Projection
 from edgehsi.training.flights import Flight
 
 _MOST_PIXELS = 300_000
+_RIDGE = 0.1
 _NEGLIGIBLE = 1e-10  # of the largest variance: rounding, which whitening must not amplify
 
 
@@ -92,6 +93,17 @@ def measure(flights: Sequence[Flight]) -> Statistics:
 def standardising(statistics: Statistics) -> np.ndarray:
     """(bands, bands) directions that give each band unit variance."""
     return np.diag(np.diag(statistics.covariance) ** -0.5)
+
+
+def decorrelating(statistics: Statistics) -> np.ndarray:
+    """(bands, bands) directions that whiten the bands and keep each in its place (ZCA).
+
+    A ridge spares the directions that hold little but noise. Each output has unit variance.
+    """
+    scale = standardising(statistics)
+    values, vectors = linalg.eigh(scale @ statistics.covariance @ scale)
+    directions = scale @ (vectors / np.sqrt(values + _RIDGE)) @ vectors.T
+    return directions / np.sqrt(np.diag(directions.T @ statistics.covariance @ directions))
 
 
 def whitened_pca(statistics: Statistics, components: int) -> np.ndarray:

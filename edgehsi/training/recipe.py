@@ -41,6 +41,7 @@ class Recipe:
     Attributes:
         network: The model's own options: patch, width, and the modules to switch off.
         components: How many principal components to keep; 0 standardises the bands instead.
+        decorrelate: Where every band is kept, also take out most of what the bands share.
         train_fraction: The share of labelled pixels on the training side of the split.
         validation_fraction: The share of the training side that is set aside to fit the
             temperature, weigh classes and choose the best epoch.
@@ -54,6 +55,7 @@ class Recipe:
     model: str = "linenet"
     network: dict[str, Any] = field(default_factory=dict)
     components: int | None = None
+    decorrelate: bool | None = None
     split: Split | None = None
     train_fraction: float | None = None
     validation_fraction: float | None = None
