@@ -48,6 +48,9 @@ def command(
         str | None, Option(metavar="ADDRESS", help="As in udpout:HOST:PORT.")
     ] = None,
     mavlink_system: Annotated[int | None, Option(help="The aircraft's id. Default: 1.")] = None,
+    mavlink_pose_rate: Annotated[
+        float | None, Option(metavar="HZ", help="Ask the autopilot for its pose at this rate.")
+    ] = None,
     numbered: Annotated[
         bool, Option("--numbered", help="Write MAP_001, MAP_002, and so on.")
     ] = False,
@@ -72,7 +75,13 @@ def command(
     names = ("bundle", "out", "block", "rate", "backend", "precision", "header", "follow")
     more = ("give_up_seconds", "min_confidence", "max_novelty", "counter_bytes", "numbered")
     profile = options.with_flags(
-        read_profile(config), locals(), *names, *more, "mavlink", "mavlink_system"
+        read_profile(config),
+        locals(),
+        *names,
+        *more,
+        "mavlink",
+        "mavlink_system",
+        "mavlink_pose_rate",
     )
     if sources:
         profile = dataclasses.replace(

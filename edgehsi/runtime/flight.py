@@ -50,14 +50,11 @@ def fly(
 
     with claiming(out, profile.numbered, force, inputs(source, profile)) as paths:
         with ExitStack() as stack:
-            telemetry = (
-                Telemetry(profile.mavlink, profile.mavlink_system) if profile.mavlink else None
-            )
-            if telemetry:
+            if telemetry := open_telemetry(profile):
                 stack.enter_context(telemetry)
             backend = stack.enter_context(start_backend(bundle, samples, profile.choice()))
             recorder = Recorder(
-                paths, source, manifest, telemetry.pose if telemetry else None, force
+                paths, source, manifest, telemetry.poses if telemetry else None, force
             )
             stack.enter_context(closing(recorder))
             tally = Tally(manifest.classes, samples)
@@ -94,6 +91,12 @@ def required(profile: FlightProfile) -> tuple[Path, str, Path]:
             "give BUNDLE, SOURCE and --out, or 'bundle', 'source' and 'out' in --config."
         )
     return profile.bundle, profile.source, profile.out
+
+
+def open_telemetry(profile: FlightProfile) -> Telemetry | None:
+    if not profile.mavlink:
+        return None
+    return Telemetry(profile.mavlink, profile.mavlink_system, profile.mavlink_pose_rate)
 
 
 def inputs(source: Source, profile: FlightProfile) -> list[Path]:

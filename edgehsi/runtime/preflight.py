@@ -21,7 +21,7 @@ from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.openers import open_backend
 from edgehsi.runtime.core import Core
 from edgehsi.runtime.doctor import Check, examine, nearest_existing
-from edgehsi.runtime.flight import inputs, required
+from edgehsi.runtime.flight import inputs, open_telemetry, required
 from edgehsi.runtime.health import BAD_SHARE, UNKNOWN_SHARE
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Classified, Flag, Gap, joined
@@ -34,7 +34,7 @@ from edgehsi.runtime.telemetry.link import Telemetry
 
 _LISTEN_SECONDS, _MOST_PIXELS = 3.0, 2**21
 _TRIAL_BYTES, _SLOW_SYNC_SECONDS, _USUAL_RATE = 2**22, 0.5, 350
-_DIM_SHARE = 0.05
+_DIM_SHARE, _FEW_POSES = 0.05, 9
 
 
 class _Checks(logging.Handler):
@@ -128,7 +128,8 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
         details.append(_disk_speed(checks, nearest_existing(paths.base.parent), needed))
     if profile.mavlink:
         with checks.of("pose") as details:
-            details.append(_pose(Telemetry(profile.mavlink, profile.mavlink_system)))
+            if telemetry := open_telemetry(profile):
+                details.append(_pose(checks, telemetry))
     return checks.found
 
 
@@ -242,13 +243,15 @@ def _disk_speed(checks: _Checks, folder: Path, needed: float) -> str:
     return found
 
 
-def _pose(telemetry: Telemetry) -> str:
+def _pose(checks: _Checks, telemetry: Telemetry) -> str:
     with telemetry:
         deadline = time.monotonic() + _LISTEN_SECONDS
-        while telemetry.poses.heard_at < 0 and time.monotonic() < deadline:
+        while telemetry.poses.rate < _FEW_POSES and time.monotonic() < deadline:
             time.sleep(0.02)
     if telemetry.poses.heard_at > 0:
-        return "A position and an attitude were heard."
+        if (rate := telemetry.poses.rate) < _FEW_POSES:
+            checks.warn("That is too few to place the map well: set 'mavlink_pose_rate' to 50.")
+        return f"{rate:.0f} positions and attitudes come in a second."
     if telemetry.fault:
         raise EdgeHSIError(f"MAVLink is down ({telemetry.fault}). Check the address and the cable.")
     raise EdgeHSIError(f"None came in {_LISTEN_SECONDS:.0f} s: {telemetry.poses.why_none()}")

@@ -37,6 +37,7 @@ class FlightProfile:
         max_novelty: Pixels above it come out unclassified, as unknown ground. inf keeps them all.
         mavlink: Where to report: udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT or DEVICE,BAUD.
         mavlink_system: The aircraft's MAVLink system id.
+        mavlink_pose_rate: Ask the autopilot for its position and attitude so many times a second.
     """
 
     bundle: Path | None = None
@@ -57,12 +58,13 @@ class FlightProfile:
     max_novelty: Unbounded = 1.0
     mavlink: str | None = None
     mavlink_system: int = 1
+    mavlink_pose_rate: float | None = None
     continued_in: tuple[Path, ...] = ()
     reading: Reading = field(default_factory=Reading)
     correction: Correction = field(default_factory=Correction)
 
     def __post_init__(self) -> None:
-        for name in ("rate", "queue_lines", "give_up_seconds"):
+        for name in ("rate", "queue_lines", "give_up_seconds", "mavlink_pose_rate"):
             value = getattr(self, name)
             require_that(value is None or 0 < value < 1e9, f"'{name}' must be above 0.")
         check_counter_bytes(self.counter_bytes, (0, 2, 4, 8))

@@ -28,10 +28,11 @@ def autopilot(monkeypatch, request):
 
     def converse():
         while not stop.is_set():
+            boot_ms = int(1000 * time.monotonic()) % 2**32
             if message := link.recv_match(blocking=True, timeout=0.02):
                 heard.append(message)
-            link.mav.global_position_int_send(0, *place, 300_000, 120_500, 0, 0, 0, 0)
-            link.mav.attitude_send(0, 0.1, 0, -1.5707963, 0, 0, 0)
+            link.mav.global_position_int_send(boot_ms, *place, 300_000, 120_500, 0, 0, 0, 0)
+            link.mav.attitude_send(boot_ms, 0.1, 0, -1.5707963, 0, 0, 0)
 
     thread = threading.Thread(target=converse)
     thread.start()
@@ -165,7 +166,7 @@ def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplo
 
         def send():
             os.write(ours, mav.attitude_encode(0, 0, 0, np.pi / 2, 0, 0, 0).pack(mav))
-            return ",90.000," in link.pose(time.monotonic())
+            return ",90.000," in link.poses.at(time.monotonic() - 0.05)[0]
 
         wait_until(send)
     os.close(ours), os.close(theirs)
@@ -180,3 +181,19 @@ def test_doctor_listens_for_the_pose(autopilot, bundle, scene, tmp_path, cli, sy
     (tmp_path / "flight.yaml").write_text(f"{text}mavlink_system: {system}")
     checks = cli.json("doctor", "--config", tmp_path / "flight.yaml", status=None)["checks"]
     assert (checks[-1]["name"], checks[-1]["status"]) == ("pose", status)
+
+
+def test_it_asks_for_the_two_streams_only_while_they_are_too_slow(autopilot, monkeypatch):
+    monkeypatch.setattr(telemetry, "_ASK_EVERY_SECONDS", 0.5)
+    address, heard = autopilot
+
+    def requests(rate):
+        heard.clear()
+        with telemetry.Telemetry(address, 1, rate):
+            wait_until(lambda: sum(m.get_type() == "HEARTBEAT" for m in heard) == 2)
+            time.sleep(0.1)
+        commands = (m for m in heard if m.get_type() not in ("HEARTBEAT", "NAMED_VALUE_FLOAT"))
+        return [(m.target_system, m.command, m.param1, m.param2) for m in commands]
+
+    assert requests(10) == [(1, 511, 30, 100_000), (1, 511, 33, 100_000)]
+    assert requests(200) == [(1, 511, 30, 5_000), (1, 511, 33, 5_000)] * 2

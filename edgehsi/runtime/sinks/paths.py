@@ -11,6 +11,7 @@ from pathlib import Path
 from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.formats import geotiff
+from edgehsi.formats.atomic import spare_inputs
 from edgehsi.formats.locks import locked
 
 _SCORES = ("confidence", "novelty")
@@ -88,10 +89,9 @@ def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
 
 
 def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
-    read = [path for path in inputs if path.exists()]
+    read = list(inputs)
     for path in filter(Path.exists, paths.every()):
-        if any(path.samefile(source) for source in read):
-            raise InputError(f"{path}: is an input, and is never replaced. Choose another --out.")
+        spare_inputs(path, read)
         if not force:
             raise InputError(
                 f"{path}: already exists. Choose another --out, add --numbered for the next free "

@@ -4,7 +4,7 @@ import errno
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -21,6 +21,7 @@ from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.quicklook import Quicklook
 from edgehsi.runtime.sinks.rasters import RasterSink
 from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.telemetry.poses import Poses
 
 _SYNC_SECONDS = 0.5
 _LOG_BYTES = 130
@@ -44,11 +45,11 @@ class Recorder:
         paths: MapPaths,
         source: Source,
         manifest: Manifest,
-        pose: Callable[[float], str] | None,
+        poses: Poses | None,
         replace: bool,
     ) -> None:
         self._paths, self._source, self._manifest = paths, source, manifest
-        self._pose, self._replace = pose, replace
+        self._poses, self._replace = poses, replace
         self._sinks: list[Sink] = []
         self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
         self._keepers: list[Future[None]] = []
@@ -66,7 +67,7 @@ class Recorder:
             yield RasterSink(
                 name, paths.score(name), samples, np.dtype("f4"), score_fields(name, place)
             )
-        yield LineLog(paths.log, self._pose)
+        yield LineLog(paths.log, self._poses)
         yield Quicklook(paths.quicklook, samples, classes)
 
     def write(self, rows: Classified) -> None:

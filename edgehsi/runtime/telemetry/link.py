@@ -1,6 +1,7 @@
-"""The MAVLink connection. It never commands the aircraft."""
+"""The MAVLink connection. It may ask for the pose, and never commands the aircraft."""
 
 import logging
+import math
 import re
 import threading
 import time
@@ -10,7 +11,7 @@ from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.runtime.sinks.tally import Status
 from edgehsi.runtime.telemetry.notices import Notices
-from edgehsi.runtime.telemetry.poses import Poses
+from edgehsi.runtime.telemetry.poses import AUTOPILOT, Poses
 
 log = logging.getLogger(__name__)
 
@@ -22,12 +23,13 @@ _USUAL_BAUD = 115_200
 _CLASSES_REPORTED = 4
 _LISTEN_SECONDS = 0.01
 _RETRY_SECONDS = 2.0
+_ASK_EVERY_SECONDS, _ENOUGH_OF_THE_RATE = 2.0, 0.7
 
 
 class Telemetry:
     """Runs on a thread of its own inside a `with` block, so a dead link cannot slow the stream."""
 
-    def __init__(self, address: str, system: int) -> None:
+    def __init__(self, address: str, system: int, pose_rate: float | None = None) -> None:
         if not (_NETWORK.fullmatch(address) or _SERIAL.fullmatch(address)):
             raise InputError(
                 f"{address}: not a MAVLink address. Write udpout:HOST:PORT, udpin:HOST:PORT, "
@@ -35,11 +37,10 @@ class Telemetry:
             )
         self._mavutil = require("pymavlink.mavutil")
         self._dialect = require("pymavlink.dialects.v20.common")
-        self._address, self._system = address, system
+        self._address, self._system, self._pose_rate = address, system, pose_rate
         self.status, self.poses, self._notices = Status(), Poses(system), Notices()
-        self.pose = self.poses.at
         self.fault: str | None = None
-        self._began, self._dropped = time.monotonic(), 0
+        self._began, self._dropped, self._asked_at = time.monotonic(), 0, -math.inf
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="mavlink", daemon=True)
 
@@ -91,13 +92,31 @@ class Telemetry:
                 if self.fault:
                     log.warning("%s: MAVLink is back.", self._address)
                     self.fault = None
+                arrived = time.monotonic()
                 for message in mav.parse_buffer(data) or ():
-                    self.poses.hear(message)
+                    self.poses.hear(message, arrived)
             if time.monotonic() >= due:
                 due = time.monotonic() + 1
                 self.poses.check()
                 self._report(mav)
+                self._ask_for_poses(mav)
         self._tell(mav)
+
+    def _ask_for_poses(self, mav: Any) -> None:
+        """For as long as they are too few: a reboot or a ground station can undo the request."""
+        rate, dialect = self._pose_rate, self._dialect
+        if not rate or self.poses.rate >= _ENOUGH_OF_THE_RATE * rate:
+            return
+        if time.monotonic() - self._asked_at > _ASK_EVERY_SECONDS:
+            self._asked_at = time.monotonic()
+            for message in (
+                dialect.MAVLINK_MSG_ID_ATTITUDE,
+                dialect.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
+            ):
+                command = dialect.MAV_CMD_SET_MESSAGE_INTERVAL
+                mav.command_long_send(
+                    self._system, AUTOPILOT, command, 0, message, round(1e6 / rate), 0, 0, 0, 0, 0
+                )
 
     def _tell(self, mav: Any) -> bool:
         if text := self._notices.due():
