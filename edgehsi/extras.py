@@ -7,8 +7,10 @@ from typing import Any
 
 from edgehsi.errors import EdgeHSIError
 
-_WORKSTATION = ("torch", "onnx", "scipy", "h5py", "rasterio", "matplotlib", "PIL", "tensorly")
-_EXTRA_OF = dict.fromkeys((*_WORKSTATION, "pyogrio", "shapely"), "train") | {
+_WORKSTATION = ("torch", "onnx", "scipy", "h5py", "matplotlib", "PIL", "tensorly")
+_EXTRA_OF = {
+    **dict.fromkeys(_WORKSTATION, "train"),
+    **dict.fromkeys(("rasterio", "pyogrio", "pyproj", "shapely"), "geo"),
     "pycuda": "jetson",
     "tensorrt": "tensorrt",
     "tensorrt_rtx_libs": "rtx",

@@ -19,6 +19,7 @@ from edgehsi.cli import (
     doctor,
     evaluate,
     export,
+    georef,
     info,
     output,
     stream,
@@ -38,6 +39,7 @@ COMMANDS: dict[str, Callable[..., output.Report]] = {
     "calibrate": calibrate.command,
     "build": build.command,
     "stream": stream.command,
+    "georef": georef.command,
     "bench": bench.command,
     "doctor": doctor.command,
 }

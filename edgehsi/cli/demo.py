@@ -14,7 +14,7 @@ def command(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Train, export, calibrate and stream the Indian Pines scene."""
+    """Train, export, calibrate, stream and georeference the Indian Pines scene."""
     from edgehsi.demo.tour import run_demo
 
     result = run_demo(out, force)
@@ -29,5 +29,7 @@ def command(
             f"ENVI map: {result['map']}",
             f"Bundle: {result['bundle']} ({', '.join(['fp32', *result['precisions']])})",
             f"{result['credit']}.",
+            f"Mosaic of a simulated flight over the scene: {result['mosaic']}. "
+            f"See {result['mosaic_picture']}",
         ],
     )

@@ -4,11 +4,17 @@ import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from edgehsi.errors import InputError
+
+
+def spare_inputs(path: Path, inputs: Iterable[Path]) -> None:
+    """Refuse to write a file that is being read, whatever the user said."""
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise InputError(f"{path}: is an input, and is never replaced. Choose another name.")
 
 
 def refuse_overwrite(path: Path, force: bool) -> None:

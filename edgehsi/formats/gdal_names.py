@@ -3,8 +3,10 @@
 import logging
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 from edgehsi.errors import InputError
+from edgehsi.formats.atomic import write_whole
 from edgehsi.formats.text import one_line, read_xml
 
 log = logging.getLogger(__name__)
@@ -24,6 +26,16 @@ def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
         except (InputError, ValueError, IndexError) as error:
             log.warning("ignoring the class names in %s (%s).", sidecar, error)
     return {number: one_line(name).strip("\"'") for number, name in names.items()}
+
+
+def write_sidecar(path: Path, names: dict[int, str]) -> None:
+    """The .aux.xml from which QGIS takes a legend."""
+    root = ElementTree.Element("PAMDataset")
+    band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+    categories = ElementTree.SubElement(band, "CategoryNames")
+    for class_id in range(max(names) + 1):
+        ElementTree.SubElement(categories, "Category").text = one_line(names.get(class_id, ""))
+    write_whole(path, ElementTree.tostring(root, "unicode").encode())
 
 
 def _from_sidecar(path: Path) -> dict[int, str]:

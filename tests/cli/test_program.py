@@ -11,6 +11,7 @@ import pytest
 
 from edgehsi.cli.app import COMMANDS
 from tests.conftest import ROOT
+from tests.support import surveys
 from tests.support.scenes import read_map
 
 WORKSTATION = [
@@ -23,6 +24,9 @@ WORKSTATION = [
     "PIL",
     "tensorly",
     "pymavlink",
+    "pyproj",
+    "pyogrio",
+    "shapely",
 ]
 
 
@@ -58,6 +62,16 @@ def test_a_missing_extra_is_one_line(scene, tmp_path):
     done = without(WORKSTATION, "train", scene.cube, scene.labels, "--out", tmp_path / "run")
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert "pip install '.[train]'" in done.stderr
+
+
+def test_georef_needs_only_its_own_extra(tmp_path):
+    header = surveys.write_map(tmp_path / "map.hdr", surveys.leg().labels())
+    surveys.write_log(header, surveys.leg())
+    command = ("georef", header, "--fov", 30, "--out", tmp_path / "m.tif")
+    assert "pip install '.[geo]'" in without(WORKSTATION, *command).stderr
+    others = sorted(set(WORKSTATION) - {"rasterio", "pyproj", "pyogrio", "shapely"})
+    done = without(others, *command, "--vectors", tmp_path / "v.gpkg")
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_public_names():
@@ -113,6 +127,7 @@ def test_the_demo_on_indian_pines(demo, cli):
         result["oa"], abs=(labels == 0).mean() + 1e-3
     )
     assert (out / "run" / "map.png").exists()
+    assert result["agreement"] > 0.7 and read_map(Path(result["mosaic"])).astype(bool).mean() > 0.7
 
 
 def test_unseen_ground_and_a_change_of_light(demo, samples, cli, tmp_path):

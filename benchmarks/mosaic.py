@@ -1,0 +1,93 @@
+"""The table in docs/georeferencing.md: the time and memory of `georef`, on simulated flights."""
+
+import argparse
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from camera import SAMPLES, peak_of, start
+from study import Study, print_table
+
+from edgehsi.formats.growing import GrowingRaster
+from edgehsi.formats.line_log import ATTITUDE, POSITION
+
+RATE, LINES = 350, 210_000
+
+_SPEED, _HEIGHT, _FOV, _LEG_LINES, _LEGS_APART = 10.0, 100.0, 22.0, 21_000, 30.0
+_METRES_A_DEGREE = np.array([111_200, 71_700])
+
+
+def flight(folder: Path, scene: np.ndarray, lines: int, leg_lines: int) -> Path:
+    """Legs to the north-east and back, in wind. The map is a scene's labels, over and over."""
+    folder.mkdir()
+    line, rng = np.arange(lines), np.random.default_rng(0)
+    leg, along = np.divmod(line, leg_lines)
+    along = np.where(leg % 2, leg_lines - along, along) * _SPEED / RATE
+    north_east = np.column_stack([along - _LEGS_APART * leg, along + _LEGS_APART * leg]) / 2**0.5
+    attitude = np.sin(line[:, None] / RATE * (2.1, 1.3, 0.7)) * (3, 2, 4)
+    attitude[:, 2] += 45 + 180 * (leg % 2)
+    columns = [line, line / RATE, (50, 9) + north_east / _METRES_A_DEGREE, _HEIGHT + 0 * line]
+    heading = ",".join(("line", "time", *POSITION, *ATTITUDE))
+    table = np.column_stack([*columns, attitude])
+    np.savetxt(folder / "map.csv", table, "%.12g", ",", header=heading, comments="")
+    labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :SAMPLES]
+    strips = {
+        "map": labels,
+        "map_confidence": (rng.normal(0.4, 0.003, labels.shape) + labels / 30).astype(np.float32),
+        "map_novelty": np.zeros(labels.shape, np.float32),
+    }
+    for name, strip in strips.items():
+        raster = GrowingRaster(folder / f"{name}.hdr", SAMPLES, strip.dtype, {})
+        for first in range(0, lines, len(strip)):
+            raster.append(strip[: lines - first])
+        raster.close()
+    return folder / "map.hdr"
+
+
+def hills(path: Path) -> Path:
+    """Cells of about a metre, under the survey."""
+    rows, columns = np.indices((1500, 1500))
+    place = rasterio.Affine(1.4e-5, 0, 8.995, 0, -9e-6, 50.008)
+    with rasterio.open(path, "w", "GTiff", 1500, 1500, 1, "EPSG:4326", place, "float32") as file:
+        file.write(10 * np.sin(rows / 70) * np.cos(columns / 90), 1)
+    return path
+
+
+def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
+    short, whole, straight = (
+        flight(scratch / f"{lines}-{leg_lines}", scene, lines, leg_lines)
+        for lines, leg_lines in ((LINES // 10, _LEG_LINES), (LINES, _LEG_LINES), (LINES, LINES))
+    )
+    flat, vectors = ("--ground", 0), ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
+    for title, header, flags in (
+        ("One leg of a minute", short, flat),
+        ("Ten such legs, overlapping", whole, flat),
+        ("The same over a DEM of 1 m", whole, ("--dem", hills(scratch / "dem.tif"))),
+        ("The same, flat, with `--vectors`", whole, (*flat, *vectors)),
+        ("One slanting leg of ten minutes", straight, flat),
+    ):
+        out, began = ("--out", scratch / "mosaic.tif", "--force"), time.perf_counter()
+        with start("georef", header, "--fov", _FOV, *flags, *out) as process:
+            peak, seconds = peak_of(process), time.perf_counter() - began
+            summary = json.loads(process.communicate()[0])
+        lines = summary["lines_placed"]
+        cells = f"{summary['width']:,} × {summary['height']:,}"
+        share = f"{seconds / (lines / RATE):.3f}"
+        yield [title, f"{lines:,}", cells, f"{seconds:.1f}", share, f"{peak:.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for scratch files")
+    study = Study(parser.parse_args().out)
+    with tempfile.TemporaryDirectory(dir=study.folder) as scratch:
+        header = ("Flight", "Lines", "Cells", "Seconds", "Share of flying time", "Peak MB")
+        print_table(header, rows(study.ids(), Path(scratch)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""A simulated flight over a scene: two opposite legs, in wind."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.formats.growing import write_cube
+from edgehsi.formats.line_log import ATTITUDE, POSITION
+from edgehsi.formats.readers import open_cube
+from edgehsi.geo.camera import Camera
+from edgehsi.geo.poses import Poses
+from edgehsi.geo.settings import Settings
+from edgehsi.geo.terrain import Flat
+
+# The published scene has no coordinates. This is about where it lies, and its pixels are 20 m.
+_CENTRE, _PIXEL_METRES, _GROUND_METRES = (40.47, -86.99), 20.0, 215.0
+_FOV, _SAMPLES, _LINES_A_SECOND = 30.0, 84, 3.0
+_METRES_A_DEGREE = 111_200 * np.array([1, np.cos(np.radians(_CENTRE[0]))])
+
+
+def fly_over(scene_path: Path, folder: Path) -> tuple[Path, Settings]:
+    """Write what a camera would see, and its poses. Gives the cube, and how to place it."""
+    scene = open_cube(scene_path)
+    settings = Settings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
+    places, poses = _two_legs(scene.lines, scene.samples)
+    rays = Camera(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
+    north_east = rays.points(Flat(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
+    size = np.array(scene.shape[:2])
+    pixels = np.floor(north_east * (-1, 1) / _PIXEL_METRES + size / 2).astype(int)
+    inside = ((pixels >= 0) & (pixels < size)).all(axis=2, keepdims=True)
+    rows, columns = pixels.clip(0, size - 1).transpose(2, 0, 1)
+    lines = scene.read()[rows, columns] * inside
+    write_cube(cube := folder / "survey.hdr", [lines], scene.wavelengths_nm, "A simulated flight")
+    line = np.arange(len(poses))
+    table = np.column_stack([line, line / _LINES_A_SECOND, poses.position, poses.attitude])
+    heading = ",".join(("line", "time", *POSITION, *ATTITUDE))
+    np.savetxt(settings.nav[0], table, "%.11g", ",", header=heading, comments="")
+    return cube, settings
+
+
+def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, Poses]:
+    """Metres north and east of the scene's centre for each line, and its pose."""
+    along = np.tile(np.arange(lines) - (lines - 1) / 2, 2)
+    northward, seconds = np.repeat([1, -1], lines), np.arange(2 * lines) / _LINES_A_SECOND
+    places = _PIXEL_METRES * np.column_stack([northward * along, -northward * 0.21 * samples])
+    height = _PIXEL_METRES * _SAMPLES / 2 / np.tan(np.radians(_FOV / 2))
+    position = np.column_stack(
+        [_CENTRE + places / _METRES_A_DEGREE, np.full(2 * lines, _GROUND_METRES + height)]
+    )
+    attitude = np.sin(seconds[:, None] / (2.3, 3.7, 5.1)) * (1.0, 0.3, 2.0)
+    attitude[:, 2] += 90 - 90 * northward
+    return places, Poses(position, attitude, np.ones(2 * lines, bool))

@@ -1,0 +1,1 @@
+"""Putting a map on the ground: poses, rays, the mosaic and its polygons."""

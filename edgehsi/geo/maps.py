@@ -1,0 +1,114 @@
+"""Class maps in line geometry, with whatever `stream` wrote beside them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
+from edgehsi.formats.cube import Cube, Reading
+from edgehsi.formats.readers import open_raster
+from edgehsi.formats.text import one_line
+from edgehsi.geo.navigation.table import PoseTable
+
+# Stands for unknown ground, beside the class ids.
+UNKNOWN = MAX_CLASS_ID + 1
+
+_SCORES = ("confidence", "novelty")
+
+
+class LineMap:
+    """After a power cut, the files beside a map may be some lines shorter than it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._labels = path, open_raster(path, Reading())
+        self.lines, self.samples, bands = self._labels.shape
+        if bands != 1:
+            raise InputError(
+                f"{path}: has {bands} bands. Give the class map that stream made of it."
+            )
+        self.ids = self._ids()
+        self.confidence, self._novelty = map(self._score, _SCORES)
+        log_path = path.with_suffix(".csv")
+        self.log = PoseTable(log_path) if log_path.is_file() else None
+        rasters = filter(None, (self._labels, self.confidence, self._novelty))
+        self.files = [log_path, *(file for raster in rasters for file in raster.files)]
+        self.files += [path.with_suffix(".png")] * bool(self.log)
+
+    def _score(self, name: str) -> Cube | None:
+        if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():
+            return None
+        score = open_raster(header, Reading())
+        if score.shape[1:] != (self.samples, 1):
+            raise InputError(f"{header}: is not the size of {self.path.name}. Move it away.")
+        return score
+
+    def _ids(self) -> set[int]:
+        """Those that the map holds."""
+        found = np.zeros(UNKNOWN, bool)
+        for start, stop in self._labels.strips(2**20):
+            values = self._stored(start, stop)
+            if values.max() > MAX_CLASS_ID or (values.dtype.kind == "f" and (values % 1).any()):
+                raise InputError(
+                    f"{self.path}: holds values that are not class ids. Give a class map, with "
+                    f"whole numbers up to {MAX_CLASS_ID}."
+                )
+            found[values.astype(np.intp)] = True
+        return set(np.flatnonzero(found).tolist()) - {0}
+
+    def _stored(self, start: int, stop: int) -> np.ndarray:
+        values = self._labels.read(start, stop)[..., 0]
+        return np.where((values > 0) & (values != (self._labels.metadata.no_data or 0)), values, 0)
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """(lines, samples) class ids or UNKNOWN, and the confidence, or 0 if there is none."""
+        ids = self._stored(start, stop).astype(np.uint32)
+        if self._novelty and not ids.all():
+            ids[(ids == 0) & (self._scores(self._novelty, start, stop) > 1)] = UNKNOWN
+        return ids, self._scores(self.confidence, start, stop)
+
+    def _scores(self, raster: Cube | None, start: int, stop: int) -> np.ndarray:
+        result = np.zeros((stop - start, self.samples), np.float32)
+        if raster:
+            values = raster.read(start, stop)[..., 0]
+            result[: len(values)] = values
+        return result
+
+    def classes(self) -> list[ClassInfo]:
+        """Those that its header names or that it holds."""
+        names, colours = self._labels.metadata.class_names, self._labels.metadata.class_colours
+        named = {i for i, name in names.items() if 0 < i < UNKNOWN and name not in ("", "(unused)")}
+        return [
+            ClassInfo(
+                i,
+                one_line(names[i]) if i in named else f"Class {i}",
+                colours.get(i) or default_colour(i),
+            )
+            for i in sorted(named | self.ids)
+        ]
+
+
+def open_maps(paths: Sequence[Path]) -> list[LineMap]:
+    """A pattern such as maps/*.hdr also finds each map's scores, which are passed over."""
+    beside = {p.with_name(f"{p.stem}_{name}{p.suffix}") for p in paths for name in _SCORES}
+    return [LineMap(path) for path in dict.fromkeys(paths) if path not in beside]
+
+
+def common_classes(maps: Sequence[LineMap]) -> list[ClassInfo]:
+    found: dict[int, tuple[ClassInfo, Path]] = {}
+    for each in maps:
+        for one in each.classes():
+            other, path = found.setdefault(one.id, (one, each.path))
+            if other.name == f"Class {one.id}":
+                found[one.id] = one, each.path
+            elif one.name not in (other.name, f"Class {one.id}"):
+                raise InputError(
+                    f"{each.path}: its class {one.id} is '{one.name}', and in {path} it is "
+                    f"'{other.name}'. Stream both flights with one bundle, or make two mosaics."
+                )
+    if len(found) > MAX_CLASSES:
+        raise InputError(f"{maps[0].path}: has over {MAX_CLASSES} classes. Give a class map.")
+    return [found[class_id][0] for class_id in sorted(found)] or [
+        ClassInfo(1, "Class 1", default_colour(1))
+    ]

@@ -1,0 +1,1 @@
+"""Navigation files, a reader to a file. `reading.py` tells them apart."""

@@ -1,0 +1,167 @@
+"""The ground that rays meet: flat, or a DEM. Heights are in the datum of the altitude."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import rasterio
+
+from edgehsi.errors import InputError
+from edgehsi.formats.cube import damage_reported
+from edgehsi.geo.camera import Rays
+from edgehsi.geo.frames import Projection
+
+# Not VRT or the like, which could point GDAL to other files or to a server.
+_DRIVERS = ["GTiff", "ENVI", "EHdr", "HFA", "AAIGrid", "SRTMHGT", "DTED"]
+_MOST_CELLS_A_SIDE, _MOST_STRIDES, _REFINEMENTS, _WIDENINGS = 2048, 64, 3, 4
+_LOWEST_LAND, _HIGHEST_LAND = -500, 9000
+
+
+class Ground(Protocol):
+    """Each method gives NaN where the ground's height is not known."""
+
+    def under(self, position: np.ndarray) -> np.ndarray:
+        """The height below each position."""
+
+    def depths(self, rays: Rays) -> np.ndarray:
+        """(lines, rays) metres below the lens at which each ray first meets it."""
+
+    def detail(self, position: np.ndarray) -> float:
+        """The size in metres of the smallest feature that it can have, about there."""
+
+
+@dataclass(frozen=True)
+class Flat:
+    height: float
+
+    def __str__(self) -> str:
+        return f"the ground at {self.height:,.1f} m"
+
+    def under(self, position: np.ndarray) -> np.ndarray:
+        return np.full(len(position), self.height)
+
+    def depths(self, rays: Rays) -> np.ndarray:
+        return np.broadcast_to(rays.altitude - self.height, rays.slopes.shape[:2])
+
+    def detail(self, position: np.ndarray) -> float:
+        return math.inf
+
+
+class Dem:
+    """Only the part under the lines in hand is read, so it may be of any size."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such file. Check the path.")
+        with damage_reported(path), warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            self._raster = rasterio.io.DatasetReader(path.absolute(), driver=_DRIVERS)
+        crs = self._raster.crs
+        if not (crs and (crs.is_projected or crs.is_geographic)):
+            self.close()
+            raise InputError(f"{path}: does not say where it lies. Give it a coordinate system.")
+        self._projection = Projection(crs.to_wkt())
+        self._to_cells = np.reshape(~self._raster.transform, (3, 3))[:2].T
+        self._size = np.array(self._raster.shape[::-1])
+
+    def __str__(self) -> str:
+        return f"the ground of {self.path}"
+
+    def close(self) -> None:
+        self._raster.close()
+
+    def under(self, position: np.ndarray) -> np.ndarray:
+        parts = np.array_split(self._frames(position)[0], math.ceil(len(position) / 1024))
+        return np.concatenate(
+            [np.where(self._inside(at), self._part(at)[0](at), np.nan) for at in parts]
+        )
+
+    def detail(self, position: np.ndarray) -> float:
+        return 1 / float(np.nanmax(abs(self._frames(position)[1]), initial=1e-9))
+
+    def depths(self, rays: Rays) -> np.ndarray:
+        frames, every = self._frames(rays.position), np.ones(rays.slopes.shape[:2])
+        lens = rays.points(0 * every, frames)
+        a_metre, seen, lowest = rays.points(every, frames) - lens, lens[:, :1], math.inf
+        for _ in range(_WIDENINGS):  # lower ground lets the rays reach further, to lower ground yet
+            heights, low, high = self._part(seen)
+            if not low < lowest:
+                break
+            lowest = low - 0.1 * (high - low) - 1
+            reached = lens + a_metre * (rays.altitude - lowest)[..., None]
+            seen = np.concatenate([lens[:, :1], reached], axis=1)
+
+        def above(depths: np.ndarray) -> np.ndarray:
+            return rays.altitude - depths - heights(lens + a_metre * depths[..., None])
+
+        top, bottom = (
+            (rays.altitude - high - 0.01).clip(0) * every,
+            (rays.altitude - low + 0.01) * every,
+        )
+        cells = np.nanmax(abs(a_metre), initial=0) * np.nan_to_num(high - low)
+        depths = _first_crossing(above, top, bottom, min(math.ceil(cells) + 1, _MOST_STRIDES))
+        return np.where(self._inside(lens + a_metre * depths[..., None]), depths, np.nan)
+
+    def _frames(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As a projection's, in columns and rows."""
+        origin, axes = self._projection.frames(position)
+        return origin @ self._to_cells[:2] + self._to_cells[2], axes @ self._to_cells[:2]
+
+    def _inside(self, cells: np.ndarray) -> np.ndarray:
+        return ((cells >= 0) & (cells <= self._size)).all(axis=-1)
+
+    def _part(self, cells: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], float, float]:
+        """The heights around some places as a function, with the lowest and the highest of them."""
+        known = cells[np.isfinite(cells).all(axis=-1)]
+        known = known if len(known) else np.zeros((1, 2))
+        first = (known.min(axis=0) - 2).clip(0, self._size - 1).astype(int)
+        size = (known.max(axis=0) + 3).clip(first + 1, self._size).astype(int) - first
+        shape = np.minimum(size, _MOST_CELLS_A_SIDE)
+        with damage_reported(self.path):
+            window = rasterio.windows.Window(*first, *size)
+            stored = self._raster.read(1, window=window, out_shape=tuple(shape[::-1]), masked=True)
+        grid = (
+            stored.astype(float).filled(np.nan) * self._raster.scales[0] + self._raster.offsets[0]
+        )
+        grid[(grid < _LOWEST_LAND) | (grid > _HIGHEST_LAND)] = np.nan  # undeclared no-data
+        low, high = (float(bound.reduce(grid, axis=None)) for bound in (np.fmin, np.fmax))
+        padded = np.pad(grid, 1, "edge")
+        return lambda at: _bilinear(padded, (at - first) * (shape / size) + 0.5), low, high
+
+
+def _bilinear(grid: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """At (..., 2) columns and rows. Beyond the grid, its edge goes on."""
+    height, width = grid.shape
+    x, y = (
+        np.fmin(np.fmax(at[..., 0], 0), width - 1.5),
+        np.fmin(np.fmax(at[..., 1], 0), height - 1.5),
+    )
+    column, row = x.astype(np.intp), y.astype(np.intp)
+    a, b, c, d = (grid.take(row * width + column + step) for step in (0, 1, width, width + 1))
+    upper, lower = a + (b - a) * (x - column), c + (d - c) * (x - column)
+    return upper + (lower - upper) * (y - row)
+
+
+def _first_crossing(
+    above: Callable[[np.ndarray], np.ndarray], top: np.ndarray, bottom: np.ndarray, strides: int
+) -> np.ndarray:
+    """Stride down each ray until it is underground, so that a ridge hides what is behind it."""
+    near, near_gap = top, above(top)
+    far, far_gap = np.full((2, *top.shape), np.nan)
+    for stride in range(1, strides + 1):
+        gap, open_ = above(depth := top + (bottom - top) * stride / strides), np.isnan(far)
+        hit = open_ & (gap <= 0)
+        far, far_gap = np.where(hit, (depth, gap), (far, far_gap))
+        near, near_gap = np.where(open_ & ~hit, (depth, gap), (near, near_gap))
+        if not np.isnan(far).any():
+            break
+    for _ in range(_REFINEMENTS):
+        gap = above(depth := near + (far - near) * near_gap / np.maximum(near_gap - far_gap, 1e-12))
+        far, far_gap = np.where(gap <= 0, (depth, gap), (far, far_gap))
+        near, near_gap = np.where(gap > 0, (depth, gap), (near, near_gap))
+    return np.where(np.isnan(gap), np.nan, depth)
