@@ -35,7 +35,7 @@ def flight(folder: Path, scene: np.ndarray, lines: int, leg_lines: int) -> Path:
     table = np.column_stack([*columns, attitude])
     np.savetxt(folder / "map.csv", table, "%.12g", ",", header=heading, comments="")
     labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :SAMPLES]
-    strips = {
+    strips: dict[str, np.ndarray] = {
         "map": labels,
         "map_confidence": (rng.normal(0.4, 0.003, labels.shape) + labels / 30).astype(np.float32),
         "map_novelty": np.zeros(labels.shape, np.float32),

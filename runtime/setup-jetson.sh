@@ -16,14 +16,22 @@ fail() {
 [ "$(id -u)" -eq 0 ] || fail "it installs packages and a service. Run it with sudo."
 
 apt-get update
-apt-get install --yes nvidia-jetpack python3-venv python3-dev build-essential
+apt-get install --yes nvidia-jetpack python3-venv python3-dev build-essential libaravis-0.8-0
+
+# With the usual limit on a socket's buffer, nearly every frame of a GigE camera is damaged.
+echo "net.core.rmem_max = 33554432" >/etc/sysctl.d/60-edgehsi.conf
+sysctl --load /etc/sysctl.d/60-edgehsi.conf
+# Let the service open a USB3 Vision camera, whose interfaces are of class ef, subclass 05.
+echo 'SUBSYSTEM=="usb", ENV{ID_USB_INTERFACES}=="*:ef05*", GROUP="video", MODE="0660"' \
+  >/etc/udev/rules.d/60-edgehsi.rules
+udevadm control --reload
 
 # JetPack's tensorrt is a system package, and pycuda compiles against its CUDA.
 python3 -m venv --system-site-packages "$venv"
 export CUDA_ROOT=/usr/local/cuda
 export PATH=$CUDA_ROOT/bin:$PATH
 "$venv/bin/pip" install --upgrade pip
-"$venv/bin/pip" install "${checkout}[jetson,mavlink]"
+"$venv/bin/pip" install "${checkout}[jetson,mavlink,geo]"
 ln -sf "$venv/bin/edgehsi" /usr/local/bin/edgehsi
 
 groupadd --force --system render

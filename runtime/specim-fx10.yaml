@@ -1,15 +1,37 @@
-# A Specim FX10 class camera, 1024 samples by 224 bands, whose grabber writes lines to a FIFO.
-# headwall-nano.yaml explains the other keys.
-#   mkfifo lines.fifo
+# A Specim FX10e on GigE: 1024 samples by 224 bands. Only a simulated camera has been tried.
+# Paths are relative to this file.
+#   edgehsi reference --config specim-fx10.yaml --out dark.hdr
+#   edgehsi reference --config specim-fx10.yaml --out white.hdr
+#   edgehsi doctor --config specim-fx10.yaml
 #   edgehsi stream --config specim-fx10.yaml
 bundle: bundle
-source: lines.fifo            # nothing is dropped: if inference lags, the grabber waits
-header: camera.hdr
-out: maps/flight.hdr
-numbered: true
+source: genicam://192.0.2.10  # your camera's address
+header: camera.hdr            # the frame's size, and the wavelengths from the camera's calibration
+rate: 150                     # lines a second
+give_up_seconds: null         # wait for the camera for ever
+
+camera:
+  pixel_format: Mono12
+  exposure_ms: 5
+  packet_size: 1500           # more only if the link's MTU allows it
+  features:                   # any other, by its GenICam name
+    MotorShutter_PulseRev: 200  # opens the shutter
 
 correction:
-  dark: dark.hdr              # a recording that ends in dark lines will do
+  dark: dark.hdr
   white: white.hdr
-  saturation: 4095
+  panel_reflectance: 1.0      # your panel's, if training was given its own panel's too
+  exposure_ratio: 1.0         # the flight's exposure over the panel's
   bad_bands: [0, 1, 222, 223] # counted from 0
+
+out: maps/flight.hdr
+record: raw/flight.hdr        # 69 MB a second
+numbered: true                # flight_001, flight_002, ...
+view: 8000                    # for a phone, ADDRESS:8000 with this machine's own address
+
+backend: auto                 # tensorrt refuses to start without an engine
+max_novelty: 1.0              # ground that is stranger comes out unclassified; inf keeps it all
+min_confidence: 0.0           # choose it from edgehsi eval's coverage table
+
+# mavlink: /dev/ttyTHS1,921600
+mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position and attitude

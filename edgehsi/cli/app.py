@@ -22,6 +22,7 @@ from edgehsi.cli import (
     georef,
     info,
     output,
+    reference,
     stream,
     train,
 )
@@ -38,6 +39,7 @@ COMMANDS: dict[str, Callable[..., output.Report]] = {
     "export": export.command,
     "calibrate": calibrate.command,
     "build": build.command,
+    "reference": reference.command,
     "stream": stream.command,
     "georef": georef.command,
     "bench": bench.command,

@@ -14,9 +14,7 @@ def command(
         Path | None, Argument(metavar="BUNDLE", help="A bundle to check and self-test.")
     ] = None,
     disk: Annotated[Path, Option(help="Where the maps will be written.")] = Path(),
-    config: Annotated[
-        Path | None, Option(metavar="YAML", help="A flight profile to check.")
-    ] = None,
+    config: options.Flight = None,
     as_json: options.Json = False,
 ) -> Report:
     """Check this machine, and a bundle or a whole flight."""
@@ -24,7 +22,7 @@ def command(
     from edgehsi.runtime.doctor import examine
 
     if config:
-        from edgehsi.runtime.preflight import examine_flight
+        from edgehsi.runtime.preflight.flight import examine_flight
         from edgehsi.runtime.profile import read_profile
 
         checks = examine_flight(options.with_flags(read_profile(config), locals(), "bundle"))

@@ -67,7 +67,7 @@ def command(
     from edgehsi.formats.records import from_plain, override
     from edgehsi.formats.settings import read_settings
     from edgehsi.geo.mosaic import georef
-    from edgehsi.geo.settings import Settings, Triple
+    from edgehsi.geo.settings import Settings
 
     settings = read_settings(Settings, config)
     for pair in (("fov", "view_angles"), ("ground", "dem")):  # a flag replaces either key
@@ -76,7 +76,9 @@ def command(
             settings = dataclasses.replace(settings, **unset)
     for name in filter(flags.get, ("boresight", "lever_arm")):
         numbers = re.findall(r"[^,\s]+", flags[name])
-        flags[name] = from_plain(Triple, numbers, f"--{name.replace('_', '-')}", name)
+        flags[name] = from_plain(
+            tuple[float, float, float], numbers, f"--{name.replace('_', '-')}", name
+        )
     flags |= {"nav": tuple(nav) if nav else None, "flip": flip or None}
     settings = override(settings, **{key: flags[key] for key in vars(settings)})
     result = georef(maps, out, settings, vectors=vectors, force=force)

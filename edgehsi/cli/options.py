@@ -25,6 +25,8 @@ Backend = Annotated[
 ]
 Precision = Annotated[str | None, Option(metavar="fp32|fp16|int8", help="One that the bundle has.")]
 Target = Annotated[Path | None, Option("--config", metavar="YAML", help="A target profile.")]
+Flight = Annotated[Path | None, Option("--config", metavar="YAML", help="A flight profile.")]
+Header = Annotated[Path | None, Option(metavar="HDR", help="The layout of raw lines.")]
 Recipe = Annotated[Path | None, Option("--config", metavar="YAML", help="A training recipe.")]
 
 Dark = Annotated[

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -18,19 +18,26 @@ def command(
     sources: Annotated[
         list[str] | None,
         Argument(
-            metavar="SOURCE...", help="A cube, its files or folder, a FIFO, - or tcp://HOST:PORT."
+            metavar="SOURCE...",
+            help="A cube, its files or folder, a FIFO, -, tcp://HOST:PORT or genicam://ADDRESS.",
         ),
     ] = None,
     out: Annotated[
         Path | None, Option(metavar="MAP.hdr", help="MAP.tif also writes a GeoTIFF.")
     ] = None,
+    record: Annotated[
+        Path | None, Option(metavar="RAW.hdr", help="Keep a live source's raw lines too.")
+    ] = None,
+    view: Annotated[
+        str | None, Option(metavar="[ADDRESS:]PORT", help="Serve a live page. Default: loopback.")
+    ] = None,
     block: Annotated[int | None, Option(help="The most lines in a step.")] = None,
     rate: Annotated[
-        float | None, Option(metavar="HZ", help="Replay a recording at this rate.")
+        float | None, Option(metavar="HZ", help="A camera's rate, or a replay's.")
     ] = None,
     backend: options.Backend = None,
     precision: options.Precision = None,
-    header: Annotated[Path | None, Option(metavar="HDR", help="The layout of raw lines.")] = None,
+    header: options.Header = None,
     follow: Annotated[bool, Option("--follow", help="The file is still being written.")] = False,
     give_up_seconds: Annotated[
         float | None, Option(help="The wait for a lost server or a still file. Default: 10.")
@@ -54,7 +61,7 @@ def command(
     numbered: Annotated[
         bool, Option("--numbered", help="Write MAP_001, MAP_002, and so on.")
     ] = False,
-    config: Annotated[Path | None, Option(metavar="YAML", help="A flight profile.")] = None,
+    config: options.Flight = None,
     dark: options.Dark = None,
     white: options.White = None,
     panel_reflectance: options.Panel = None,
@@ -72,17 +79,12 @@ def command(
     from edgehsi.runtime.flight import fly
     from edgehsi.runtime.profile import read_profile
 
-    names = ("bundle", "out", "block", "rate", "backend", "precision", "header", "follow")
-    more = ("give_up_seconds", "min_confidence", "max_novelty", "counter_bytes", "numbered")
-    profile = options.with_flags(
-        read_profile(config),
-        locals(),
-        *names,
-        *more,
-        "mavlink",
-        "mavlink_system",
-        "mavlink_pose_rate",
+    names = (
+        *("bundle", "out", "numbered", "record", "view", "block", "backend", "precision"),
+        *("header", "rate", "follow", "give_up_seconds", "counter_bytes"),
+        *("min_confidence", "max_novelty", "mavlink", "mavlink_system", "mavlink_pose_rate"),
     )
+    profile = options.with_flags(read_profile(config), locals(), *names)
     if sources:
         profile = dataclasses.replace(
             profile, source=sources[0], continued_in=tuple(map(Path, sources[1:]))
@@ -98,5 +100,13 @@ def command(
         f"{result['bad_pixels']:,} bad pixels, {result['unknown_pixels']:,} unknown."
     )
     what = "a PARTIAL map, " * result["partial"]
-    written = f"Wrote {what}{result['map']}. See {result['quicklook']}"
-    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, written])
+    written = [f"Wrote {what}{result['map']}. See {result['quicklook']}"]
+    if profile.record:
+        written.append(_about_the_recording(result))
+    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, *written])
+
+
+def _about_the_recording(result: dict[str, Any]) -> str:
+    path, lines, cause = result["recording"], result["lines_recorded"], result["recording_stopped"]
+    kept = f"Recorded {lines:,} lines in {path}" if path else "Recorded nothing"
+    return f"{kept}. The recording STOPPED early: {cause}." if cause else kept

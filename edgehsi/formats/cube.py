@@ -62,6 +62,8 @@ class Metadata:
         ceiling: The count at which the detector is full.
         references: Dark and white recordings that lie beside it, by the flag that takes each.
         transparent: The entries of a picture's palette that are.
+        breaks: In what `stream` recorded, the lines before which its source broke off for an
+            unknown time. None in any other file.
     """
 
     wavelengths_nm: tuple[float, ...] | None = None
@@ -76,6 +78,7 @@ class Metadata:
     ceiling: float | None = None
     references: dict[str, Path] = field(default_factory=dict)
     transparent: tuple[int, ...] = ()
+    breaks: frozenset[int] | None = None
 
     def with_gains(
         self, gains: Sequence[float], offsets: Sequence[float], bands: int, source: object

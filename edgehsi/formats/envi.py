@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 
 MAP_FORMAT_VERSION = 1
 MAP_VERSION_KEY = "edgehsi format version"
+RECORDING_KEY, BREAK_KEY = "edgehsi recording", "edgehsi break before line"
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 
 _DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".gz")
@@ -157,6 +159,7 @@ def read_metadata(header: Header) -> Metadata:
         class_names=_class_names(header),
         class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
         ceiling=_ceiling(header),
+        breaks=_breaks(header),
     )
     gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
     return metadata.with_gains(gains, offsets, bands, header.path)
@@ -180,6 +183,13 @@ def _ceiling(header: Header) -> float | None:
         return ceiling
     depth = header.optional("bit depth")
     return 2**depth - 1 if depth and 1 < depth <= 32 else None
+
+
+def _breaks(header: Header) -> frozenset[int] | None:
+    if RECORDING_KEY not in header.fields:
+        return None
+    found = (re.fullmatch(rf"{BREAK_KEY} ([0-9]{{1,12}})", key) for key in header.fields)
+    return frozenset(int(match[1]) for match in found if match)
 
 
 def read_georeference(header: Header) -> Georeference:

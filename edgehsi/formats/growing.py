@@ -9,7 +9,7 @@ import numpy as np
 
 from edgehsi.formats.atomic import write_whole
 from edgehsi.formats.classes import ClassInfo, palette
-from edgehsi.formats.cube import Georeference
+from edgehsi.formats.cube import Georeference, Metadata
 from edgehsi.formats.envi import DATA_TYPES, MAP_FORMAT_VERSION, MAP_VERSION_KEY
 from edgehsi.formats.envi_header import format_list
 
@@ -27,6 +27,10 @@ class AppendOnlyFile:
         rest = memoryview(data)
         while rest:
             rest = rest[self._file.write(rest) :]
+
+    def append_zeros(self, size: int) -> None:
+        """On most disks they take no room and no time."""
+        self._file.truncate(self._file.seek(size, os.SEEK_CUR))
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
@@ -62,6 +66,7 @@ class GrowingRaster:
             "byte order": "0",
             MAP_VERSION_KEY: str(MAP_FORMAT_VERSION),
         } | fields
+        self._notes: list[tuple[str, str]] = []
         self._data = AppendOnlyFile(header.with_suffix(".img"))
 
     def append(self, rows: np.ndarray) -> None:
@@ -72,13 +77,22 @@ class GrowingRaster:
         self._data.append(np.ascontiguousarray(rows, self._dtype).reshape(-1).view(np.uint8).data)
         self.lines += len(rows)
 
+    def append_zeros(self, lines: int) -> None:
+        self._data.append_zeros(lines * self._line_bytes)
+        self.lines += lines
+
+    def note(self, key: str, value: str) -> None:
+        """Add a field to the header, no later than the lines that follow."""
+        self._notes.append((key, value))
+
     def sync(self) -> None:
         lines = self.lines
         if lines == self.claimed:
             return
         self._data.sync()
-        count = f"{lines:<12}".encode()
-        if self.claimed:
+        count, notes = f"{lines:<12}".encode(), [self._notes.pop(0) for _ in self._notes[:]]
+        self._fields.update(notes)
+        if self.claimed and not notes:
             with self._header.open("r+b", buffering=0) as file:
                 file.seek(len(_LINES_PREFIX))
                 file.write(count)
@@ -99,17 +113,36 @@ def write_cube(
     header: Path, strips: Iterable[np.ndarray], wavelengths_nm: Sequence[float] | None, about: str
 ) -> None:
     """Write a new ENVI cube from strips of (lines, samples, bands)."""
-    fields = {"file type": "ENVI Standard", "description": f"{{{about}}}"}
-    if wavelengths_nm:
-        fields["wavelength units"] = "Nanometers"
-        fields["wavelength"] = format_list(map(str, wavelengths_nm))
+    metadata = Metadata(tuple(wavelengths_nm) if wavelengths_nm else None)
     with ExitStack() as stack:
         raster = None
         for strip in strips:
             if raster is None:
+                fields = {"description": f"{{{about}}}"} | cube_fields(metadata, strip.shape[2])
                 raster = GrowingRaster(header, strip.shape[1], strip.dtype, fields, strip.shape[2])
                 stack.callback(raster.close)
             raster.append(strip.transpose(0, 2, 1))
+
+
+def cube_fields(metadata: Metadata, bands: int) -> dict[str, str]:
+    """The header fields that say what a cube's values mean."""
+    good = metadata.bad_bands and [int(band not in metadata.bad_bands) for band in range(bands)]
+    lists = {
+        "wavelength": metadata.wavelengths_nm,
+        "bbl": good,
+        "data gain values": metadata.gains,
+        "data offset values": metadata.offsets,
+    }
+    values = {
+        "file type": "ENVI Standard",
+        "wavelength units": "Nanometers" if metadata.wavelengths_nm else None,
+        "data ignore value": metadata.no_data,
+        "reflectance scale factor": metadata.reflectance_scale,
+        "ceiling": metadata.ceiling,
+    }
+    fields = {key: str(value) for key, value in values.items() if value is not None}
+    fields |= {key: format_list(map(str, each)) for key, each in lists.items() if each}
+    return fields | _placed(metadata.georeference)
 
 
 def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> dict[str, str]:

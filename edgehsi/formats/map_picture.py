@@ -19,7 +19,8 @@ _MOST_ENTRIES, _ENTRIES_A_COLUMN, _LONGEST_NAME = 120, 40, 32
 
 def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInfo]) -> None:
     """The (lines, samples) ids fill the top left corner, a pixel each."""
-    picture, colours = page(*labels.shape, classes, "Unclassified"), palette(classes)[:, ::-1]
+    picture = page(len(labels), labels.shape[1], classes, "Unclassified")
+    colours = palette(classes)[:, ::-1]
     for start in range(0, len(labels), 64):  # `take` makes a copy eight times the size
         rows = slice(start, min(start + 64, len(labels)))
         picture[rows, : labels.shape[1]] = colours.take(labels[rows], axis=0)

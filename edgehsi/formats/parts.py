@@ -4,6 +4,7 @@ import itertools
 import logging
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +53,14 @@ class JoinedCube(Cube):
         for part in parts[1:]:
             _check_alike(first, part)
         self._starts = np.cumsum([0, *(part.lines for part in parts)]).tolist()
-        super().__init__(path, self._starts[-1], first.layout, first.metadata)
+        metadata = first.metadata
+        if metadata.breaks is not None:  # each is a flight of its own
+            starts = zip(parts, self._starts, strict=False)
+            breaks = {
+                start + n for part, start in starts for n in (0, *(part.metadata.breaks or ()))
+            }
+            metadata = replace(metadata, breaks=frozenset(breaks))
+        super().__init__(path, self._starts[-1], first.layout, metadata)
         self.files = tuple(file for part in parts for file in part.files)
         self.dark_lines = parts[-1].dark_lines
         log.info(

@@ -53,13 +53,13 @@ def paint(grid: Grid, tile: Tile, pieces: Sequence[Piece]) -> Painted:
         new = _ranks(ids.take(pixels), confidence.take(pixels), samples / swath.map.samples)
         old, flown = ranks[cells], swath.flown[start + lines]
         again = (old > UNKNOWN) & (new > UNKNOWN) & (flown - seen_at[cells] > swath.width / 2)
-        compared += np.count_nonzero(again)
-        agreed += np.count_nonzero((old[again] ^ new[again]) & _ID_MASK == 0)
+        compared += int(again.sum())
+        agreed += int(((old[again] ^ new[again]) & _ID_MASK == 0).sum())
         np.maximum.at(ranks, cells, new)
         seen_at[cells] = flown
-    ranks = ranks.reshape(tile.height, tile.width)
-    confidence = (ranks >> _CONFIDENCE_SHIFT).astype(np.float32) / _CONFIDENCE_STEPS
-    return Painted(tile, ranks & _ID_MASK, confidence, int(compared), int(agreed))
+    best = ranks.reshape(tile.height, tile.width)
+    confidence = (best >> _CONFIDENCE_SHIFT).astype(np.float32) / _CONFIDENCE_STEPS
+    return Painted(tile, best & _ID_MASK, confidence, compared, agreed)
 
 
 def _ranks(ids: np.ndarray, confidence: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -113,7 +113,7 @@ class Dem:
         return origin @ self._to_cells[:2] + self._to_cells[2], axes @ self._to_cells[:2]
 
     def _inside(self, cells: np.ndarray) -> np.ndarray:
-        return ((cells >= 0) & (cells <= self._size)).all(axis=-1)
+        return np.asarray(((cells >= 0) & (cells <= self._size)).all(axis=-1))
 
     def _part(self, cells: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], float, float]:
         """The heights around some places as a function, with the lowest and the highest of them."""

@@ -82,7 +82,7 @@ class StreamClassifier:
         centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
         self._centres = centres
         self._correction, self._probabilities = correction or Correction(), probabilities
-        self._counter_bytes, self._counters = counter_bytes, CounterWatch(counter_bytes)
+        self._counter_bytes, self._counters = counter_bytes, CounterWatch(256**counter_bytes)
         self._backend: Backend | None = None
         self._core: Core | None = None
         self._parts: deque[Iterator[Part]] = deque()

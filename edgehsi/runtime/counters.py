@@ -27,8 +27,8 @@ class CounterWatch:
     waited out that silence in a buffer, and so come just before the lines from after it.
     """
 
-    def __init__(self, counter_bytes: int, rate: float | None = None) -> None:
-        self._modulus, self._rate = 256**counter_bytes, rate
+    def __init__(self, modulus: int, rate: float | None = None) -> None:
+        self._modulus, self._rate = modulus, rate
         self._last: int | None = None
         self._expected = 0
         self._abandoned: int | None = None

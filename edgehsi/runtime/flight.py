@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from edgehsi.errors import InputError
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.geotiff import convert_map
+from edgehsi.formats.manifest import Manifest
 from edgehsi.formats.readers import open_cube
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.core import Core, start_backend
@@ -18,12 +20,16 @@ from edgehsi.runtime.health import GroundWatch
 from edgehsi.runtime.monitor import Monitor
 from edgehsi.runtime.pipeline import Pipeline
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.paths import claiming
-from edgehsi.runtime.sinks.recorder import Recorder
+from edgehsi.runtime.sinks.paths import MapPaths, claiming, map_paths
+from edgehsi.runtime.sinks.raw import RawRecorder, room_for_the_map
+from edgehsi.runtime.sinks.recorder import Recorder, line_bytes
 from edgehsi.runtime.sinks.tally import Status, Tally
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.sources.kinds import open_source
 from edgehsi.runtime.telemetry.link import Telemetry
+
+if TYPE_CHECKING:
+    from edgehsi.runtime.view.live import LiveView
 
 log = logging.getLogger(__name__)
 
@@ -47,25 +53,36 @@ def fly(
         source.name, source.layout, source.metadata, profile.correction, manifest.input
     )
     samples, ground = source.layout.samples, GroundWatch(corrector)
+    wanted = outputs(out, source, profile)
+    view = open_view(profile, source, manifest)
 
-    with claiming(out, profile.numbered, force, inputs(source, profile)) as paths:
+    with claiming(wanted, profile.numbered, force, inputs(source, profile)) as paths:
         with ExitStack() as stack:
             if telemetry := open_telemetry(profile):
                 stack.enter_context(telemetry)
             backend = stack.enter_context(start_backend(bundle, samples, profile.choice()))
+            if raw := _open_recording(paths, source, manifest, force):
+                stack.enter_context(closing(raw))  # after the map, which must not wait for it
             recorder = Recorder(
                 paths, source, manifest, telemetry.poses if telemetry else None, force
             )
             stack.enter_context(closing(recorder))
             tally = Tally(manifest.classes, samples)
+            writers = [recorder.write, tally.add, lambda rows: ground.add(rows, time.monotonic())]
+            if view:
+                stack.enter_context(view)
+                writers.append(view.waterfall.write)
 
             def report(status: Status) -> None:
+                if raw and raw.stopped:
+                    status = replace(status, alarmed=True)
                 if telemetry:
                     telemetry.status = status
+                if view:
+                    view.status = status
                 on_status(status)
 
             core = Core(corrector, backend, profile.refusal(), profile.counter_bytes or 8)
-            writers = (recorder.write, tally.add, lambda rows: ground.add(rows, time.monotonic()))
             pipeline = Pipeline(source, core, writers, stop or threading.Event())
             with Monitor(
                 source, pipeline, recorder, tally, ground, manifest.lookahead_lines, report
@@ -81,7 +98,8 @@ def fly(
     files = {"map": written and str(written), "quicklook": written and str(paths.quicklook)}
     setup = {"backend": backend.name, "precision": backend.precision, "block": backend.block}
     filled = {"filled_bands": sorted(corrector.faulty.named)}
-    return files | setup | filled | _outcome(source, totals, pixels) | totals
+    recorded = raw.summary() if raw else {}
+    return files | recorded | setup | filled | _outcome(source, totals, pixels) | totals
 
 
 def required(profile: FlightProfile) -> tuple[Path, str, Path]:
@@ -97,6 +115,37 @@ def open_telemetry(profile: FlightProfile) -> Telemetry | None:
     if not profile.mavlink:
         return None
     return Telemetry(profile.mavlink, profile.mavlink_system, profile.mavlink_pose_rate)
+
+
+def open_view(profile: FlightProfile, source: Source, manifest: Manifest) -> "LiveView | None":
+    if not profile.view:
+        return None
+    from edgehsi.runtime.view.live import LiveView
+
+    view = LiveView(profile.view, source, manifest.classes, profile.correction)
+    source.listeners.append(view.waterfall.see)
+    return view
+
+
+def _open_recording(
+    paths: MapPaths, source: Source, manifest: Manifest, force: bool
+) -> RawRecorder | None:
+    if not paths.raw:
+        return None
+    map_line = line_bytes(manifest, source.layout.samples)
+    reserve = room_for_the_map(paths.raw.parent, paths.base.parent, map_line)
+    raw = RawRecorder(paths.raw, source, reserve, force)
+    source.listeners.append(raw.put)
+    return raw
+
+
+def outputs(out: Path, source: Source, profile: FlightProfile) -> MapPaths:
+    """The files that a flight asks to write."""
+    if profile.record and source.lines_expected is not None and not profile.rate:
+        raise InputError(
+            f"{source.name}: is a recording already. Leave out 'record', or rehearse with --rate."
+        )
+    return map_paths(out, profile.record)
 
 
 def inputs(source: Source, profile: FlightProfile) -> list[Path]:
@@ -117,6 +166,11 @@ def _outcome(source: Source, totals: dict[str, Any], pixels: int) -> dict[str, A
         outcome["error"] = (
             f"{source.name}: gave no whole line, so no map was written. Check the camera, and the "
             "header's layout."
+        )
+    elif not pixels:
+        outcome["error"] = (
+            f"{source.name}: every line was lost, so the map is blank. Check the cable and the "
+            "packet size."
         )
     elif totals["bad_pixels"] == pixels:
         outcome["error"] = (

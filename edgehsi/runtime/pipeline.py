@@ -6,6 +6,9 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
 
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
 from edgehsi.runtime.core import Core, Part, Prepared
@@ -58,6 +61,10 @@ class Pipeline:
         try:
             with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
                 for item in items:
+                    if self._source.listeners and not self._source.drops:
+                        self._source.announce(
+                            item if isinstance(item, Gap) else replace(item, raw=np.copy(item.raw))
+                        )
                     if isinstance(item, Gap):
                         self._prepared.put(item)
                         self.lines_taken += item.lines

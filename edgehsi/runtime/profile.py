@@ -12,6 +12,7 @@ from edgehsi.formats.settings import read_settings
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.openers import BackendChoice, BackendOption
 from edgehsi.runtime.counters import check_counter_bytes
+from edgehsi.runtime.genicam.settings import CameraSettings
 from edgehsi.runtime.rows import Refusal
 
 STANDARD_INPUT = "-"
@@ -22,22 +23,24 @@ class FlightProfile:
     """The keys of a flight profile. A flag of the same name overrides each.
 
     Attributes:
-        source: A cube, a FIFO, "-" for standard input, or tcp://HOST:PORT.
+        source: A cube, a FIFO, "-" for standard input, tcp://HOST:PORT or genicam://ADDRESS.
         continued_in: The other files of a recording that was saved as several.
         header: An ENVI header that gives the layout of raw lines.
         follow: The source is a file that a recorder is still writing.
-        rate: Lines a second. A recording is replayed at it. Over TCP without a counter, it gives
-            the number of lines lost while disconnected.
+        rate: Lines a second. A camera is set to it, and a recording is replayed at it. Over TCP
+            without a counter, it gives the number of lines lost while disconnected.
         counter_bytes: Over TCP, each line is preceded by a little-endian counter this long.
         queue_lines: How many lines of a paced or network source may wait before they are dropped.
             Default: 64 MiB of them, at most 1,024, and for a paced source at most a second.
-        give_up_seconds: How long to wait for a server to return or a followed file to grow,
-            before ending the flight. None waits for ever.
+        give_up_seconds: How long to wait for a camera or a server to return, or a followed file to
+            grow, before ending the flight. None waits for ever.
         numbered: Write the first of MAP_001, MAP_002, ... that is free, in place of MAP.
         max_novelty: Pixels above it come out unclassified, as unknown ground. inf keeps them all.
         mavlink: Where to report: udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT or DEVICE,BAUD.
         mavlink_system: The aircraft's MAVLink system id.
         mavlink_pose_rate: Ask the autopilot for its position and attitude so many times a second.
+        record: The header of an ENVI cube in which to keep a live source's raw lines.
+        view: PORT or ADDRESS:PORT, where to serve the live page.
     """
 
     bundle: Path | None = None
@@ -62,6 +65,9 @@ class FlightProfile:
     continued_in: tuple[Path, ...] = ()
     reading: Reading = field(default_factory=Reading)
     correction: Correction = field(default_factory=Correction)
+    record: Path | None = None
+    view: str | None = None
+    camera: CameraSettings = field(default_factory=CameraSettings)
 
     def __post_init__(self) -> None:
         for name in ("rate", "queue_lines", "give_up_seconds", "mavlink_pose_rate"):

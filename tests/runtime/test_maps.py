@@ -20,7 +20,7 @@ from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.classes import palette
 from edgehsi.runtime.flight import fly
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.paths import claiming
+from edgehsi.runtime.sinks.paths import claiming, map_paths
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, write_envi
 
@@ -219,6 +219,7 @@ def test_a_live_map_is_locked(bundle, long_flight, scene, tmp_path, cli):
         )
         assert live.exists()
     assert cli.json("stream", bundle, scene.cube, "--out", live, "--force")["lines_in"] == 48
-    with claiming(out, True, False, ()) as first, claiming(out, True, False, ()) as second:
+    paths = map_paths(out)
+    with claiming(paths, True, False, ()) as first, claiming(paths, True, False, ()) as second:
         assert (first.base.name, second.base.name) == ("map_002", "map_003")
     assert not list(tmp_path.glob(".*.lock"))

@@ -13,7 +13,7 @@ from tests.support.servers import server
 @pytest.fixture
 def doctor(cli, bundle, scene, tmp_path, monkeypatch):
     """Gives each check that is not "ok", but for the GPU's, as its status and detail."""
-    monkeypatch.setattr("edgehsi.runtime.preflight._LISTEN_SECONDS", 0.5)
+    monkeypatch.setattr("edgehsi.runtime.preflight.inputs.LISTEN_SECONDS", 0.5)
 
     def run(**changes):
         profile = {"bundle": bundle, "source": scene.cube, "out": "maps/map.hdr"} | changes

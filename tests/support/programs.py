@@ -8,9 +8,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def running(*arguments, **options):
-    """The process, which is killed if the test leaves it running."""
-    command = [sys.executable, "-m", "edgehsi", *map(str, arguments)]
+def running(*arguments, inside=(), **options):
+    """The process, which is killed if the test leaves it running. `inside` starts it."""
+    command = [*inside, sys.executable, "-m", "edgehsi", *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, **options
     ) as process:

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,10 +19,17 @@ _SCORES = ("confidence", "novelty")
 
 @dataclass(frozen=True)
 class MapPaths:
-    """`base` is the map's path without an extension. `tiff` is a GeoTIFF copy's, if any."""
+    """Where a flight writes.
+
+    Attributes:
+        base: The map's path without an extension.
+        tiff: The extension of a GeoTIFF copy, if any.
+        raw: The header of the raw recording, if any.
+    """
 
     base: Path
     tiff: str = ""
+    raw: Path | None = None
 
     def named(self, ending: str) -> Path:
         return self.base.with_name(self.base.name + ending)
@@ -42,50 +49,80 @@ class MapPaths:
     def quicklook(self) -> Path:
         return self.named(".png")
 
-    def every(self) -> list[Path]:
+    def of_the_map(self) -> list[Path]:
         """Headers first, so that removing them in order never leaves one without its data."""
         headers = [self.header, *map(self.score, _SCORES)]
         data = [header.with_suffix(".img") for header in headers]
         tiff = [self.named(self.tiff)] if self.tiff else []
         return [*headers, *data, self.log, self.quicklook, *tiff]
 
+    def every(self) -> list[Path]:
+        return [*self.of_the_map(), *([self.raw, self.raw.with_suffix(".img")] if self.raw else [])]
 
-def map_paths(out: Path) -> MapPaths:
-    """The files that `--out` names."""
+    def stems(self) -> list[Path]:
+        """The map's path and the recording's, without their extensions."""
+        return [self.base, *([self.raw.with_suffix("")] if self.raw else [])]
+
+    def numbered(self, number: int) -> "MapPaths":
+        base, *raw = (stem.with_name(f"{stem.name}_{number:03}") for stem in self.stems())
+        return MapPaths(base, self.tiff, envi_header(*raw) if raw else None)
+
+
+def envi_header(path: Path) -> Path:
+    """The header that a user means by a name to write to."""
+    if path.is_dir():
+        raise InputError(f"{path}: is a folder. Name a file in it, as in {path / 'flight.hdr'}")
+    known = path.suffix.lower() in (".hdr", ".img")
+    return path.with_suffix(".hdr") if known else path.with_name(f"{path.name}.hdr")
+
+
+def map_paths(out: Path, record: Path | None = None) -> MapPaths:
+    """The files that `--out` and `--record` name."""
     tiff = out.suffix if out.suffix.lower() in geotiff.SUFFIXES else ""
     if tiff:
         require("rasterio")  # better to learn that it is missing before the flight than after
-    if out.is_dir():
-        raise InputError(f"{out}: is a folder. Name the map itself, as in {out / 'map.hdr'}")
-    base = out.with_suffix("") if tiff or out.suffix.lower() in (".hdr", ".img") else out
-    return MapPaths(base, tiff)
+    base = (out if tiff and not out.is_dir() else envi_header(out)).with_suffix("")
+    paths = MapPaths(base, tiff, record and envi_header(record))
+    if len({path.resolve() for path in paths.every()}) < len(paths.every()):
+        raise InputError(f"{record}: is one of the map's own files. Choose another --record.")
+    return paths
 
 
 @contextmanager
-def claiming(out: Path, numbered: bool, force: bool, inputs: Iterable[Path]) -> Iterator[MapPaths]:
+def claiming(
+    paths: MapPaths, numbered: bool, force: bool, inputs: Iterable[Path]
+) -> Iterator[MapPaths]:
     """The files to write, which no other flight can take meanwhile. None is made or removed yet."""
-    paths = map_paths(out)
-    paths.base.parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(paths.base.parent, os.W_OK):
-        raise InputError(f"{paths.base.parent}: cannot be written to. Choose another --out.")
+    _make_folder(paths.base.parent, "--out")
+    if paths.raw:
+        _make_folder(paths.raw.parent, "--record")
     for candidate in _numbered(paths) if numbered else [paths]:
-        with locked(candidate.base) as ours:
-            if ours and not (numbered and any(map(Path.exists, candidate.every()))):
+        with ExitStack() as stack:
+            taken = [stem for stem in candidate.stems() if not stack.enter_context(locked(stem))]
+            if not taken and not (numbered and any(map(Path.exists, candidate.every()))):
                 refuse_what_exists(candidate, force, inputs)
                 yield candidate
                 return
     raise InputError(
-        f"{paths.header}: another flight is writing it, so it is not replaced even with --force. "
-        "Stop that one, choose another --out, or add --numbered."
+        f"{taken[0]}.hdr: another flight is writing it, so it is not replaced even with --force. "
+        "Stop that one, choose another name, or add --numbered."
     )
 
 
+def _make_folder(folder: Path, flag: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"{folder}: cannot be written to. Choose another {flag}.")
+
+
 def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
-    name = paths.base.name
-    pattern = re.compile(rf"{re.escape(name)}_(\d+)(_[a-z]+)?\.\w+")
-    taken = (pattern.fullmatch(path.name) for path in paths.base.parent.glob("*"))
-    for number in itertools.count(max((int(match[1]) for match in taken if match), default=0) + 1):
-        yield MapPaths(paths.base.with_name(f"{name}_{number:03}"), paths.tiff)
+    taken = [
+        int(match[1])
+        for stem in paths.stems()
+        for path in stem.parent.glob("*")
+        if (match := re.fullmatch(rf"{re.escape(stem.name)}_(\d+)(_[a-z]+)?\.\w+", path.name))
+    ]
+    return map(paths.numbered, itertools.count(max(taken, default=0) + 1))
 
 
 def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
@@ -94,6 +131,6 @@ def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> 
         spare_inputs(path, read)
         if not force:
             raise InputError(
-                f"{path}: already exists. Choose another --out, add --numbered for the next free "
+                f"{path}: already exists. Choose another name, add --numbered for the next free "
                 "number, or add --force to replace it."
             )

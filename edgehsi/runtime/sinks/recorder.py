@@ -58,7 +58,7 @@ class Recorder:
     def _open(self) -> Iterator[Sink]:
         paths, classes = self._paths, self._manifest.classes
         samples, place = self._source.layout.samples, self._source.metadata.georeference
-        for old in paths.every() if self._replace else ():
+        for old in paths.of_the_map() if self._replace else ():
             old.unlink(missing_ok=True)
         yield RasterSink(
             "labels", paths.header, samples, class_ids(classes).dtype, class_fields(classes, place)

@@ -43,7 +43,7 @@ class Backlog:
                     if isinstance(item, Gap)
                     else Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
                 )
-                if gaps and gaps[-1].flag == gap.flag:
+                if gaps and gaps[-1].flag == gap.flag and not _wraps(gaps[-1], gap):
                     gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
                 else:
                     gaps.append(gap)
@@ -56,6 +56,8 @@ class Backlog:
                 return None
             run: list[Lines] = []
             while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
+                if run and _wraps(run[-1], item):
+                    break
                 run.append(item)
                 self._items.popleft()
             self.waiting -= len(run)
@@ -63,3 +65,8 @@ class Backlog:
                 return run[0] if run else self._items.popleft()
         raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
         return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)
+
+
+def _wraps(before: Lines | Gap, after: Lines | Gap) -> bool:
+    """Then they are not joined, since only the first of a run keeps its counter."""
+    return after.counter is not None and after.counter < (before.counter or 0)

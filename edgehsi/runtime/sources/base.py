@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from edgehsi.errors import InputError
 from edgehsi.formats import envi
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.envi_header import read_header
+from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Gap
 
@@ -56,7 +57,11 @@ class Source(ABC):
         waiting: How many lines have arrived and not been taken yet.
         torn_bytes: The length of an incomplete last line.
         unread_bytes: What was left in a pipe when the flight was stopped.
+        listeners: Each is told of every line and gap that comes, and must not wait.
+        drops: It may drop lines that came, and so it tells the listeners itself.
     """
+
+    drops = False
 
     def __init__(
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
@@ -64,10 +69,22 @@ class Source(ABC):
         self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
         self.lines_expected: int | None = None
         self.waiting = self.torn_bytes = self.unread_bytes = 0
+        self.listeners: list[Callable[[Lines | Gap], None]] = []
 
     @abstractmethod
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         """Give lines as soon as they are whole, up to `most` at a time, until the end or `stop`."""
+
+    def announce(self, item: Lines | Gap) -> None:
+        """The listeners may keep the lines."""
+        for listener in self.listeners:
+            listener(item)
+
+    def saturation(self, correction: Correction) -> float | None:
+        """The count at which the detector is full, if that is known."""
+        dtype = self.layout.dtype
+        top = float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
+        return correction.saturation or self.metadata.ceiling or top
 
     def queue_limit(self, profile: FlightProfile) -> int:
         default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)

@@ -1,5 +1,6 @@
 """A finished recording: as fast as it is taken, or replayed at a camera's rate."""
 
+import itertools
 import logging
 import threading
 import time
@@ -11,6 +12,7 @@ import numpy as np
 from edgehsi.formats.cube import Cube, Reading
 from edgehsi.formats.envi import open_envi, read_layout
 from edgehsi.formats.envi_header import read_header
+from edgehsi.formats.raw_recording import is_blank
 from edgehsi.formats.readers import is_described, open_parts, open_raster
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag, Gap
@@ -46,7 +48,7 @@ class Recording(Source):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile, self.lines_expected = profile, cube.lines
+        self._profile, self.lines_expected, self.drops = profile, cube.lines, bool(profile.rate)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         if self._profile.rate:
@@ -55,18 +57,40 @@ class Recording(Source):
         for start in range(0, self._cube.lines, most):
             if stop.is_set():
                 return
-            yield just_arrived(self._cube.read(start, start + most))
+            yield from self._with_gaps(start, just_arrived(self._cube.read(start, start + most)))
 
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(rate, 8))
         began, taken = time.monotonic(), 0
+
+        def come(start: int, end: int) -> list[Lines | Gap]:
+            lines = Lines(self._cube.read(start, end), began + np.arange(start, end) / rate)
+            for item in (items := list(self._with_gaps(start, lines))):
+                self.announce(item)
+            return items
+
         while taken < self._cube.lines and not stop.wait(began + taken / rate - time.monotonic()):
             due = min(self._cube.lines, max(taken, int((time.monotonic() - began) * rate)) + 1)
             self.waiting = due - taken
             if self.waiting > limit:
+                for start in range(taken, due - 1, most) if self.listeners else ():
+                    come(start, min(start + most, due - 1))
                 yield Gap(self.waiting - 1, Flag.DROPPED, time.monotonic())
                 taken = due - 1
             end = min(due, taken + most)
             self.waiting = due - end
-            yield Lines(self._cube.read(taken, end), began + np.arange(taken, end) / rate)
+            yield from come(taken, end)
             taken = end
+
+    def _with_gaps(self, start: int, lines: Lines) -> Iterator[Lines | Gap]:
+        """What `--record` wrote has its flight's gaps again, and so gives its map again."""
+        if (breaks := self.metadata.breaks) is None:
+            yield lines
+            return
+        blank = [is_blank(line, self.metadata.no_data) for line in lines.raw]
+        cuts = [n for n in range(1, len(blank)) if blank[n] != blank[n - 1] or start + n in breaks]
+        for first, end in itertools.pairwise([0, *cuts, len(blank)]):
+            if blank[first] or start + first in breaks:
+                yield Gap((end - first) * blank[first], Flag.MISSING, float(lines.arrived[first]))
+            if not blank[first]:
+                yield Lines(lines.raw[first:end], lines.arrived[first:end])

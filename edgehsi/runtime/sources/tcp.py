@@ -5,7 +5,6 @@ import select
 import socket
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -15,22 +14,20 @@ from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.runtime.counters import CounterWatch
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag, Gap
-from edgehsi.runtime.sources.backlog import Backlog
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
+from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
+from edgehsi.runtime.sources.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 1.0
-_LAST_CALL_SECONDS, _DRAIN_SECONDS = 0.5, 2.0
+_LAST_CALL_SECONDS = 0.5
 # A server that says nothing for half the time that it is given, within these, is dialled again.
 _REDIAL_SECONDS = (1.0, 5.0)
 # A pulled cable sends no goodbye. These probes notice it within five seconds.
 _KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 
 
-class Tcp(RawSource):
-    """A thread of its own always takes what the server sends, so the camera is never held up."""
-
+class Tcp(Receiver):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         try:
             address = urlsplit(name)
@@ -39,32 +36,12 @@ class Tcp(RawSource):
             host = port = None
         if not (host and port):
             raise InputError(f"{name}: not a server's address. Write it as tcp://HOST:PORT.")
-        super().__init__(name, profile.header, profile)
+        super().__init__(name, profile)
         self._address = (host, port)
-        self._backlog = Backlog(self.queue_limit(profile))
-        self._watch = CounterWatch(profile.counter_bytes, profile.rate)
+        self._watch = CounterWatch(256**profile.counter_bytes, profile.rate)
         self._last_line_at: float | None = None
         self._patience = float(np.clip((profile.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
         self._fell_silent, self._last_call = False, np.inf
-
-    def read(self, most: int, stop: threading.Event) -> Arrivals:
-        with ThreadPoolExecutor(1) as thread:
-            receiving, deadline = thread.submit(self._receive, stop), np.inf
-            try:
-                while True:
-                    ended = receiving.done()
-                    if stop.is_set():
-                        deadline = min(deadline, time.monotonic() + _DRAIN_SECONDS)
-                    if time.monotonic() > deadline:
-                        self._backlog.drop_all()
-                    item = self._backlog.take(most, 0 if ended else POLL_SECONDS)
-                    self.waiting = self._backlog.waiting
-                    if item:
-                        yield item
-                    elif ended:
-                        return receiving.result()
-            finally:
-                stop.set()
 
     def _receive(self, stop: threading.Event) -> None:
         cause, torn, heard_at = "no answer", 0, time.monotonic()
@@ -127,8 +104,8 @@ class Tcp(RawSource):
             line.counter is not None
             and (missing := self._watch.skipped(line.counter, 1, now)) is not None
         ):
-            self._backlog.put(Gap(missing, Flag.MISSING, now))
-        self._backlog.put(line)
+            self.deliver(Gap(missing, Flag.MISSING, now))
+        self.deliver(line)
 
     def _estimate_outage(self, seconds: float, torn: int) -> None:
         missing = max(round(seconds * (self.profile.rate or 0)) - 1, min(torn, 1))
@@ -138,7 +115,7 @@ class Tcp(RawSource):
             self.name,
             missing,
         )
-        self._backlog.put(Gap(missing, Flag.MISSING, time.monotonic()))
+        self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 
     def _fill(self, connection: socket.socket, buffer: np.ndarray, stop: threading.Event) -> int:
         """Receive until the buffer is full, or the connection ends or falls silent.

@@ -1,0 +1,110 @@
+"""The few functions of Aravis 0.8 that are needed, through ctypes."""
+
+import ctypes
+import functools
+from ctypes import POINTER, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from typing import Any
+
+from edgehsi.errors import EdgeHSIError
+
+_LIBRARY = "libaravis-0.8.so.0"
+# ArvDeviceError's codes for not connected, a failed transfer, a timeout, and not found.
+_SILENCES = (2, 4, 5, 6)
+
+
+class _GError(ctypes.Structure):
+    _fields_ = (("domain", c_uint), ("code", c_int), ("message", c_char_p))
+
+
+_OBJECT, _ERROR = c_void_p, POINTER(POINTER(_GError))
+# The result, and then the arguments. Those of GLib are found through Aravis, which links to it.
+_WAITING: dict[str, tuple[Any, ...]] = {
+    "g_inet_address_new_from_string": (_OBJECT, c_char_p),
+    "g_object_set": (None, _OBJECT, c_char_p, c_int, c_void_p),
+    "g_object_unref": (None, _OBJECT),
+    "g_error_free": (None, POINTER(_GError)),
+    "g_type_check_instance_is_a": (c_int, _OBJECT, c_size_t),
+    **{
+        f"arv_gc_{kind}_get_type": (c_size_t,)
+        for kind in ("command", "enumeration", "boolean", "integer", "float")
+    },
+    "arv_device_error_quark": (c_uint,),
+    "arv_gv_device_new": (_OBJECT, _OBJECT, _OBJECT, _ERROR),
+    "arv_gv_device_is_controller": (c_int, _OBJECT),
+    "arv_uv_interface_get_instance": (_OBJECT,),
+    "arv_interface_open_device": (_OBJECT, _OBJECT, c_char_p, _ERROR),
+    "arv_device_get_feature": (_OBJECT, _OBJECT, c_char_p),
+    "arv_device_read_register": (c_int, _OBJECT, c_uint64, POINTER(c_uint), _ERROR),
+    "arv_camera_new_with_device": (_OBJECT, _OBJECT, _ERROR),
+    "arv_camera_set_range_check_policy": (None, _OBJECT, c_int),
+    "arv_camera_set_binning": (None, _OBJECT, c_int, c_int, _ERROR),
+    "arv_camera_set_region": (None, _OBJECT, *[c_int] * 4, _ERROR),
+    "arv_camera_set_pixel_format": (None, _OBJECT, c_uint, _ERROR),
+    "arv_camera_get_pixel_format": (c_uint, _OBJECT, _ERROR),
+    "arv_camera_set_exposure_time": (None, _OBJECT, c_double, _ERROR),
+    "arv_camera_set_frame_rate": (None, _OBJECT, c_double, _ERROR),
+    "arv_camera_get_frame_rate": (c_double, _OBJECT, _ERROR),
+    "arv_camera_set_acquisition_mode": (None, _OBJECT, c_int, _ERROR),
+    "arv_camera_execute_command": (None, _OBJECT, c_char_p, _ERROR),
+    "arv_camera_set_string": (None, _OBJECT, c_char_p, c_char_p, _ERROR),
+    "arv_camera_set_boolean": (None, _OBJECT, c_char_p, c_int, _ERROR),
+    "arv_camera_set_integer": (None, _OBJECT, c_char_p, c_int64, _ERROR),
+    "arv_camera_get_integer": (c_int64, _OBJECT, c_char_p, _ERROR),
+    "arv_camera_set_float": (None, _OBJECT, c_char_p, c_double, _ERROR),
+    "arv_camera_get_payload": (c_uint, _OBJECT, _ERROR),
+    "arv_camera_gv_set_packet_size": (None, _OBJECT, c_int, _ERROR),
+    "arv_camera_gv_set_stream_options": (None, _OBJECT, c_int),
+    "arv_camera_create_stream": (_OBJECT, _OBJECT, c_void_p, c_void_p, _ERROR),
+    "arv_camera_start_acquisition": (None, _OBJECT, _ERROR),
+    "arv_camera_stop_acquisition": (None, _OBJECT, _ERROR),
+    "arv_buffer_new": (_OBJECT, c_size_t, c_void_p),
+    "arv_stream_timeout_pop_buffer": (_OBJECT, _OBJECT, c_uint64),
+}
+# These keep the interpreter's lock, since getting it back would take longer than they do.
+_INSTANT: dict[str, tuple[Any, ...]] = {
+    "arv_stream_try_pop_buffer": (_OBJECT, _OBJECT),
+    "arv_stream_push_buffer": (None, _OBJECT, _OBJECT),
+    "arv_buffer_get_status": (c_int, _OBJECT),
+    "arv_buffer_get_frame_id": (c_uint64, _OBJECT),
+    "arv_buffer_get_timestamp": (c_uint64, _OBJECT),
+}
+
+
+class CameraSilentError(Exception):
+    """The camera cannot be reached just now."""
+
+
+class CameraRefusalError(Exception):
+    """The camera answered, and would not do it."""
+
+
+@functools.cache
+def functions() -> dict[str, Any]:
+    found = {}
+    try:
+        for loader, signatures in ((ctypes.CDLL, _WAITING), (ctypes.PyDLL, _INSTANT)):
+            library = loader(_LIBRARY)
+            for name, (result, *arguments) in signatures.items():
+                found[name] = function = getattr(library, name)
+                function.restype, function.argtypes = result, arguments
+    except (OSError, AttributeError) as error:
+        raise EdgeHSIError(
+            f"Aravis 0.8 does not load ({error}). Run: sudo apt install libaravis-0.8-0"
+        ) from None
+    return found
+
+
+def call(name: str, *arguments: object) -> Any:
+    """Call a function, with text as bytes. One that reports an error raises it."""
+    function = functions()[name]
+    values = [each.encode() if isinstance(each, str) else each for each in arguments]
+    if len(function.argtypes) == len(values):
+        return function(*values)
+    error = POINTER(_GError)()
+    result = function(*values, ctypes.byref(error))
+    if not error:
+        return result
+    message = (error[0].message or b"").decode(errors="replace")
+    silent = error[0].domain == call("arv_device_error_quark") and error[0].code in _SILENCES
+    call("g_error_free", error)
+    raise (CameraSilentError if silent else CameraRefusalError)(message)

@@ -1,0 +1,159 @@
+"""Checks of what comes in: references, lines and poses."""
+
+import threading
+import time
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.core import Core
+from edgehsi.runtime.genicam.device import SOCKET_BYTES
+from edgehsi.runtime.health import BAD_SHARE, UNKNOWN_SHARE
+from edgehsi.runtime.preflight.checks import Checks
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.rows import Classified, Flag, Gap, joined
+from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.sources.genicam import GenICam
+from edgehsi.runtime.sources.pipe import Pipe
+from edgehsi.runtime.telemetry.link import Telemetry
+
+LISTEN_SECONDS = 3.0
+SOCKET_LIMIT = Path("/proc/sys/net/core/rmem_max")
+
+_MOST_PIXELS, _LEAST_SOCKET_BYTES = 2**21, 2**22
+_DIM_SHARE, _FEW_POSES = 0.05, 9
+
+
+@dataclass
+class _Sample:
+    """A few seconds of real lines. `peak` is the 99th percentile of a pixel's brightest band."""
+
+    rows: list[Classified] = field(default_factory=list)
+    arrivals: list[float] = field(default_factory=list)
+    missing: int = 0
+    peak: float = 0.0
+    busy_seconds: float = 0.0
+
+    @property
+    def rate(self) -> float | None:
+        seconds = np.ptp([t for t in self.arrivals if not np.isnan(t)] or [0])
+        return float((len(self.arrivals) + self.missing) / seconds) if seconds > 1 else None
+
+
+def check_references(
+    checks: Checks, profile: FlightProfile, corrector: Corrector, source: Source
+) -> str:
+    correction, spec = profile.correction, corrector.spec
+    reflectance = bool(correction.white or source.metadata.reflectance_scale)
+    if spec.values == "reflectance" and not reflectance:
+        checks.warn("The model takes reflectance: for raw counts, set 'dark' and 'white'.")
+    elif spec.values == "stored" and correction.white:
+        checks.warn("The model was trained with no white reference: give both the same.")
+    elif spec.dark_subtracted and not correction.dark:
+        checks.warn("The model was trained with a dark reference: set 'dark'.")
+    names = [path.name for path in correction.references()]
+    return f"{', '.join(names)} fit the lines." if names else "None is given."
+
+
+def check_socket_buffer(checks: Checks) -> str:
+    most = int(SOCKET_LIMIT.read_text())
+    if most < _LEAST_SOCKET_BYTES:
+        checks.warn(f"Frames will be damaged. Run: sudo sysctl net.core.rmem_max={SOCKET_BYTES}")
+    return f"The system allows {most / 2**20:.1f} MiB."
+
+
+def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfile) -> float | None:
+    """Check real lines, and give the rate at which a live camera sent them."""
+    sample = None
+    with checks.of("lines") as details:
+        if isinstance(source, Pipe):
+            checks.warn(
+                "Not tried: lines taken from a pipe would be lost to the flight. To check them, "
+                "record a few seconds and give that file as the source."
+            )
+            return None
+        if not (taken := _take(source, core)).arrivals:
+            cause = f" ({source.fault})" if isinstance(source, GenICam) else ""
+            raise EdgeHSIError(
+                f"{source.name}: no line came in {LISTEN_SECONDS:.0f} s{cause}. Start the camera, "
+                "and check the address and the header."
+            )
+        details.append(f"{len(taken.arrivals):,} came.")
+        if taken.missing:
+            checks.warn(f"{taken.missing:,} more were lost. Check the cable and the link.")
+        sample = taken
+    if not sample:
+        return None
+    rows, corrector = joined(sample.rows), core.corrector
+    pixels, bad = len(sample.arrivals) * core.backend.samples, int(rows.bad_pixels.sum())
+    with checks.of("exposure") as details:
+        if bad > BAD_SHARE * pixels:
+            raise EdgeHSIError(f"{bad / pixels:.0%} of the pixels are bad: {corrector.why_bad()}")
+        details.append(
+            f"{bad / pixels:.1%} of the pixels are bad; the brightest read {sample.peak:g}."
+        )
+        if bad > pixels / 100:
+            checks.warn(f"Most of those, {corrector.why_bad()}")
+        if (
+            top := profile.correction.saturation or corrector.ceiling
+        ) and sample.peak < _DIM_SHARE * top:
+            checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
+    if core.backend.manifest.novelty and bad < pixels:
+        with checks.of("novelty") as details:
+            share = np.count_nonzero(rows.novelty > min(profile.max_novelty, 1)) / (pixels - bad)
+            details.append(f"{share:.0%} of the pixels are unknown.")
+            if share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
+                checks.warn(f"Over the crop that would be a fault: {corrector.watch.why_unknown()}")
+    rate = profile.rate or (sample.rate if source.lines_expected is None else None)
+    with checks.of("speed") as details:
+        capacity = len(sample.arrivals) / sample.busy_seconds
+        details.append(f"One core classifies {capacity:,.0f} lines/s.")
+        if rate and capacity < rate:
+            checks.warn(
+                f"The camera gives {rate:,.0f}. Measure it with edgehsi bench --rate {rate:.0f}."
+            )
+    return rate
+
+
+def _take(source: Source, core: Core) -> _Sample:
+    sample, stop = _Sample(), threading.Event()
+    timer = threading.Timer(LISTEN_SECONDS, stop.set)
+    timer.start()
+    try:
+        with closing(source.read(core.backend.batch, stop)) as items:
+            for item in items:
+                if isinstance(item, Gap):
+                    sample.missing += item.lines * (item.flag == Flag.MISSING)
+                    continue
+                began = time.perf_counter()
+                sample.rows += [
+                    part() for part in core.step(core.prepare(item.raw, item.arrived, None))
+                ]
+                sample.busy_seconds += time.perf_counter() - began
+                sample.arrivals += item.arrived.tolist()
+                brightest = np.nan_to_num(item.raw[-1][:, core.corrector.used].max(axis=1))
+                sample.peak = max(sample.peak, float(np.percentile(brightest, 99)))
+                if len(sample.arrivals) * core.backend.samples > _MOST_PIXELS:
+                    break
+    finally:
+        timer.cancel()
+    sample.rows.append(core.finish()())
+    return sample
+
+
+def check_pose(checks: Checks, telemetry: Telemetry) -> str:
+    with telemetry:
+        deadline = time.monotonic() + LISTEN_SECONDS
+        while telemetry.poses.rate < _FEW_POSES and time.monotonic() < deadline:
+            time.sleep(0.02)
+    if telemetry.poses.heard_at > 0:
+        if (rate := telemetry.poses.rate) < _FEW_POSES:
+            checks.warn("That is too few to place the map well: set 'mavlink_pose_rate' to 50.")
+        return f"{rate:.0f} positions and attitudes come in a second."
+    if telemetry.fault:
+        raise EdgeHSIError(f"MAVLink is down ({telemetry.fault}). Check the address and the cable.")
+    raise EdgeHSIError(f"None came in {LISTEN_SECONDS:.0f} s: {telemetry.poses.why_none()}")

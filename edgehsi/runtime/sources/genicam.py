@@ -1,0 +1,147 @@
+"""Lines from a GenICam camera, which is set up again whenever it comes back."""
+
+import logging
+import math
+import threading
+import time
+from dataclasses import replace
+
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.radiometry.correction import Correction
+from edgehsi.runtime.genicam import aravis
+from edgehsi.runtime.genicam.aravis import CameraSilentError
+from edgehsi.runtime.genicam.device import Device, parse_address
+from edgehsi.runtime.genicam.numbering import Numbering
+from edgehsi.runtime.genicam.pixels import FORMATS
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.rows import Flag, Gap
+from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
+from edgehsi.runtime.sources.receiver import Receiver
+
+log = logging.getLogger(__name__)
+
+# A silent camera is asked if it is there after the first, and set up again after the second.
+_ASK_SECONDS, _PATIENCE_SECONDS = 0.5, 10.0
+_RETRY_SECONDS, _LAST_CALL_SECONDS = 0.5, 0.5
+
+
+class GenICam(Receiver):
+    """`fault` is why it last failed to give lines."""
+
+    def __init__(self, name: str, profile: FlightProfile) -> None:
+        self.address = parse_address(name)
+        super().__init__(name, profile)
+        self.layout = replace(
+            self.layout, dtype=self.layout.dtype.newbyteorder("="), interleave="bil"
+        )
+        if pixel_format := profile.camera.pixel_format:
+            self.metadata = replace(
+                self.metadata,
+                ceiling=min(FORMATS[pixel_format].ceiling, self.metadata.ceiling or 2**16),
+            )
+        aravis.functions()
+        self.fault, self._format_ceiling = "it sent no whole frame", 2**16 - 1
+        self._last_at: float | None = None
+        self._heard_at, self._period, self._damaged = 0.0, 0.0, False
+
+    def saturation(self, correction: Correction) -> float | None:
+        return min(super().saturation(correction) or math.inf, self._format_ceiling)
+
+    def _receive(self, stop: threading.Event) -> None:
+        self._heard_at = time.monotonic()
+        while not stop.is_set():
+            device, answering = Device(self.address, self.layout, self.profile.camera), True
+            try:
+                device.start(self.profile.rate)
+                answering = self._capture(device, stop)
+            except (CameraSilentError, InputError) as error:
+                if isinstance(error, InputError) and self._last_at is None:
+                    raise
+                if self.fault != str(error) and self._last_at is not None:
+                    log.warning("%s: cannot be set up again yet (%s).", self.name, error)
+                self.fault = str(error)
+            finally:
+                if answering:
+                    device.close()
+                else:  # its last commands must time out, and the next connection need not wait
+                    threading.Thread(target=device.close, daemon=True).start()
+            if not stop.is_set() and self._is_over():
+                if self._last_at is None:
+                    raise EdgeHSIError(
+                        f"{self.name}: no lines came ({self.fault}). Check the camera's power, its "
+                        "cable and its address."
+                    )
+                log.warning("%s: did not come back, so the flight is over.", self.name)
+                return
+            self.silence()
+            stop.wait(_RETRY_SECONDS)
+
+    def _is_over(self) -> bool:
+        return self.given_up(time.monotonic() - self._heard_at)
+
+    def _capture(self, device: Device, stop: threading.Event) -> bool:
+        """Take frames until a stop or a long silence. Says whether the camera still answers."""
+        self._check_ceiling(device)
+        numbering, resumed = Numbering(device.rate), self._last_at is not None
+        began = asked_at = time.monotonic()
+        self._period, last_call = self._period or 1 / (device.rate or 1), None
+        while not (last_call and time.monotonic() > last_call):
+            if stop.is_set():
+                last_call = last_call or time.monotonic() + _LAST_CALL_SECONDS
+            frame, now = device.frame(0 if last_call else POLL_SECONDS), time.monotonic()
+            if frame:
+                self.heard()
+                self._heard_at = now
+                for item in numbering.take(frame, now):
+                    self._queue(item, resumed)
+                    resumed = False
+                if frame.line is None and not self._damaged:
+                    self._warn_of_damage()
+            elif (
+                last_call or self._is_over() or now - max(began, self._heard_at) > _PATIENCE_SECONDS
+            ):
+                break
+            elif self.silence() and now - max(asked_at, self._heard_at) > _ASK_SECONDS:
+                if not device.is_ours():
+                    log.warning("%s: the camera has gone. Reconnecting.", self.name)
+                    return False
+                asked_at = now
+        return True
+
+    def _queue(self, item: Lines | Gap, after_outage: bool) -> None:
+        when = item.noticed if isinstance(item, Gap) else float(item.arrived[0])
+        if self._last_at is not None:
+            seconds = when - self._last_at
+            if after_outage:
+                missing = max(1, round(seconds / self._period) - 1)
+                log.warning(
+                    "%s: is back after %.1f s. The %d lines marked missing are what it would have "
+                    "sent in that time.",
+                    self.name,
+                    seconds,
+                    missing,
+                )
+                self.deliver(Gap(missing, Flag.MISSING, when))
+            elif isinstance(item, Lines) and 0 < seconds < _ASK_SECONDS:
+                self._period += (seconds - self._period) / 64
+        self._last_at = when
+        self.deliver(item)
+
+    def _warn_of_damage(self) -> None:
+        self._damaged = True
+        remedy = "raise net.core.rmem_max, and match 'camera.packet_size' to the link's MTU"
+        log.warning(
+            "%s: frames are arriving damaged, and are marked missing. Check the cable%s.",
+            self.name,
+            f", {remedy}" * self.address.on_network,
+        )
+
+    def _check_ceiling(self, device: Device) -> None:
+        self._format_ceiling = device.format.ceiling
+        top, dtype = self.profile.correction.saturation or self.metadata.ceiling, self.layout.dtype
+        if self._last_at is None and not top and device.format.bits < 8 * dtype.itemsize:
+            log.warning(
+                "%s: sends %s, whose saturation would go unnoticed. Set 'camera.pixel_format'.",
+                self.name,
+                device.format.name,
+            )

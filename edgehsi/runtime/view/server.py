@@ -1,0 +1,100 @@
+"""Serving one page and its state, to a few viewers at a time."""
+
+import ipaddress
+import re
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from importlib import resources
+from typing import Any
+
+from edgehsi.errors import InputError
+
+MOST_VIEWERS = 8
+
+_LOOPBACK = "127.0.0.1"
+_PATIENCE_SECONDS = 3
+# Each answer waits this long in its place, which bounds the work that viewers can ask for.
+_REST_SECONDS, _REFUSAL_REST_SECONDS = 0.05, 0.01
+_POLICY = (
+    "default-src 'none'; img-src data:; connect-src 'self'; style-src 'unsafe-inline'; "
+    "script-src 'unsafe-inline'; frame-ancestors 'none'"
+)
+
+
+def parse_view(text: str) -> tuple[str, int]:
+    """PORT or ADDRESS:PORT."""
+    if match := re.fullmatch(r"(?:(.+):)?([0-9]{1,5})", text.strip()):
+        host = _LOOPBACK if match[1] in (None, "localhost") else match[1]
+        with suppress(ValueError):
+            if 0 < int(match[2]) < 2**16:
+                return str(ipaddress.IPv4Address(host)), int(match[2])
+    raise InputError(
+        f"'view' cannot be '{text}'. Write a PORT, or for other machines ADDRESS:PORT with one of "
+        "this machine's IPv4 addresses."
+    )
+
+
+class Server(socketserver.ThreadingTCPServer):
+    """`state` gives JSON."""
+
+    allow_reuse_address = daemon_threads = True
+    block_on_close = False
+
+    def __init__(self, address: tuple[str, int], state: Callable[[], bytes]) -> None:
+        page = resources.files(__package__).joinpath("page.html").read_bytes()
+        self.answers = {
+            "/": ("text/html; charset=utf-8", lambda: page),
+            "/state": ("application/json", state),
+        }
+        self.private = ipaddress.IPv4Address(address[0]).is_loopback
+        self._places = threading.Semaphore(MOST_VIEWERS)
+        super().__init__(address, _Handler)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        if self._places.acquire(blocking=False):
+            return True
+        with suppress(OSError):
+            request.send(b"HTTP/1.0 503 Too many viewers\r\n\r\n", socket.MSG_DONTWAIT)
+        time.sleep(_REFUSAL_REST_SECONDS)
+        return False
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        try:
+            time.sleep(_REST_SECONDS)
+            super().process_request_thread(request, client_address)
+        finally:
+            self._places.release()
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A viewer that goes away is no news."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Server
+    timeout = _PATIENCE_SECONDS
+
+    def do_GET(self) -> None:
+        # Another site could point its own name at loopback, and so read this page in a browser.
+        host = self.headers.get("Host", "localhost")
+        if self.server.private and not re.fullmatch(r"(localhost|[\d.]+|\[::1\])(:\d+)?", host):
+            return self.send_error(HTTPStatus.FORBIDDEN)
+        if not (answer := self.server.answers.get(self.path.partition("?")[0])):
+            return self.send_error(HTTPStatus.NOT_FOUND)
+        body = answer[1]()
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", answer[0])
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, *_: Any) -> None:
+        """The console is the flight's."""
