@@ -25,15 +25,20 @@ def edit(bundle, change):
         (lambda m: m.pop("classes"), "'classes' is missing"),
         (lambda m: m.update(lookahead_lines=3), "disagrees"),
         (lambda m: m["classes"].pop(), "does not describe"),
-        (lambda m: m["states"][0].update(margin=99), "does not describe"),
         (lambda m: m["graphs"][0]["file"].update(name="../step.onnx"), "inside the bundle"),
         (lambda m: m["stored_lines"].update(name="/etc/hostname"), "inside the bundle"),
     ],
 )
 def test_a_wrong_manifest(cli, stream, own_bundle, tmp_path, change, message):
     edit(own_bundle, change)
-    assert message in cli.refuses(*stream)
+    for backend in ("native", "onnxruntime"):
+        assert message in cli.refuses(*stream, "--backend", backend)
     assert not list(tmp_path.glob("map*"))
+
+
+def test_a_state_that_is_not_the_graphs(cli, stream, own_bundle):
+    edit(own_bundle, lambda m: m["states"][0].update(margin=99))
+    assert "does not describe" in cli.refuses(*stream, "--backend", "onnxruntime")
 
 
 @pytest.mark.parametrize("name", ["step.onnx", "manifest.json", "stored_lines.npz"])

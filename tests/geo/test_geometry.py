@@ -57,13 +57,18 @@ def dems(tmp_path_factory):
     ]
 
 
+def up_to(most):
+    """ONNX Runtime may have told this thread to flush subnormal numbers."""
+    return st.floats(-most, most, allow_subnormal=False)
+
+
 def triples(most):
-    return st.tuples(*[st.floats(-most, most)] * 3)
+    return st.tuples(*[up_to(most)] * 3)
 
 
 @settings(max_examples=30)
 @given(
-    heading=st.floats(-180, 180),
+    heading=up_to(180),
     boresight=triples(8),
     lever_arm=triples(2),
     flip=st.booleans(),

@@ -154,7 +154,9 @@ def test_linenet_equals_a_plain_version(trained, scene):
     found, found_novelty = model.infer(torch.tensor(cube).transpose(1, 2), torch.tensor(valid))
     assert novelty[3, 3] > 1 > np.median(novelty)
     np.testing.assert_allclose(found_novelty[valid], novelty[valid], rtol=5e-3)
-    expected = 8 * shares / (1 + novelty[..., None] ** 2) / model.temperature.item()
+    expected = (
+        8 * np.sqrt(shares + 0.002) / (1 + novelty[..., None] ** 2) / model.temperature.item()
+    )
     np.testing.assert_allclose(found.transpose(1, 2)[valid], expected[valid], rtol=5e-3, atol=1e-3)
 
 
@@ -183,7 +185,7 @@ def test_ssfans_row_head_equals_its_plain_one(gate, patch, samples, scan):
     shared = torch.randn(16, 3 + side - 1, samples + side - 1)
     windows = shared.unfold(1, side, 1).unfold(2, side, 1).flatten(3).flatten(1, 2).permute(1, 2, 0)
     expected = network.head(network.arrange(windows)).reshape(3, samples, 5).transpose(1, 2)
-    torch.testing.assert_close(network.row_head()(shared), expected, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(network.row_head()(shared)[0], expected, atol=1e-4, rtol=1e-4)
 
 
 def test_a_banded_convolution_is_the_3d_one():

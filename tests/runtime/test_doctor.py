@@ -31,7 +31,8 @@ def test_a_back_end_that_disagrees_with_the_stored_lines(own_bundle, cli):
     file = store(own_bundle, "stored_lines.npz", other.to_bytes())
     Bundle(own_bundle, dataclasses.replace(bundle.manifest, stored_lines=file)).save_manifest()
     assert list(failures(cli.json("doctor", own_bundle, status=1))) == [
-        "self-test, onnxruntime fp32"
+        "self-test, native fp32",
+        "self-test, onnxruntime fp32",
     ]
 
 

@@ -11,8 +11,8 @@ import time
 import numpy as np
 import pytest
 
-from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.sources import base
+from edgehsi.runtime.stepper import Stepper
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, stored, write_envi
 from tests.support.servers import beside, framed, server
@@ -53,10 +53,8 @@ def expected(classify, scene):
 @pytest.fixture
 def slow(monkeypatch):
     """Holds inference to 500 lines a second."""
-    step = OnnxRuntimeBackend.step
-    monkeypatch.setattr(
-        OnnxRuntimeBackend, "step", lambda b, x, v: time.sleep(len(x) / 500) or step(b, x, v)
-    )
+    feed = Stepper.feed
+    monkeypatch.setattr(Stepper, "feed", lambda s, x, v: time.sleep(len(v) / 500) or feed(s, x, v))
 
 
 @pytest.mark.parametrize("flags", [(), ("--block", 1), ("--block", 100), ("--rate", 500)])

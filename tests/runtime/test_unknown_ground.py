@@ -95,5 +95,5 @@ def test_a_flat_spectrum_and_a_missing_dark_are_named():
     spec = InputSpec(24, level_range=(400, 900), dark_subtracted=True, typical=tuple(LAKE))
     for spectrum, cause in ((LAKE * 0 + 600, "flat"), (LAKE + 500, "Add --dark")):
         watch = SpectrumWatch("camera", spec, dark_subtracted=False)
-        watch.see(np.tile(spectrum[:, None], (1, 1, 9)), np.ones((1, 9)))
+        watch.look(np.tile(spectrum[:, None], 9), np.ones(9))
         assert cause in watch.why_unknown()
