@@ -54,17 +54,23 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=PAPERS, default=list(PAPERS))
     given = parser.parse_args()
     study = Study(given.out)
-    folds, rows = study.unseen_ends()[:2], []
+    fold, rows = study.unseen_ends()[0], []
     for name in given.models:
         paper = PAPERS[name]
         jobs = [partial(paper_run, study, name, seed) for seed in range(given.seeds)]
-        jobs += [partial(study.run, name, 0, fold, epochs=paper.fold_epochs) for fold in folds]
-        scores = [scores for _, scores in on_every_core(jobs)]
-        ours = (percent(s[key] for s in scores[: given.seeds]) for key in ("oa", "aa", "kappa"))
-        unseen = (percent([s["oa"]]) for s in scores[given.seeds :])
-        rows.append([f"`{name}`", *unseen, paper.protocol, " / ".join(ours), paper.figures])
-    header = ["Recipe", *(f"Unseen fold {n + 1}, OA" for n in range(len(folds)))]
-    print_table([*header, "Paper's protocol", "OA / AA / kappa here", "In the paper"], rows)
+        jobs.append(partial(study.run, name, 0, fold, epochs=paper.fold_epochs))
+        *seeds, unseen = (scores for _, scores in on_every_core(jobs))
+        ours = (percent(s[key] for s in seeds) for key in ("oa", "aa", "kappa"))
+        row = [percent([unseen["oa"]]), paper.protocol, " / ".join(ours), paper.figures]
+        rows.append([f"`{name}`", *row])
+    header = [
+        "Recipe",
+        "Unseen ends, OA",
+        "Paper's protocol",
+        "OA / AA / kappa here",
+        "In the paper",
+    ]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

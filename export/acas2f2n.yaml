@@ -6,6 +6,8 @@ decorrelate: true             # the paper only standardises them
 epochs: 200
 batch_size: 32
 learning_rate: 3e-3
+weight_decay: 1e-3
+augment: true                 # turns and mirrors, which the paper does not have
 schedule: one_cycle           # the paper names no optimiser, rate or batch size
 keep: best                    # the epoch with the best validation accuracy
 loss: smoothed_cross_entropy  # the paper does not smooth its labels

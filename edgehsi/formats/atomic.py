@@ -13,8 +13,10 @@ from edgehsi.errors import InputError
 
 def spare_inputs(path: Path, inputs: Iterable[Path]) -> None:
     """Refuse to write a file that is being read, whatever the user said."""
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"{path}: is an input, and is never replaced. Choose another name.")
+    for source in inputs:
+        there = path.exists() and source.exists()  # a followed file may be yet to appear
+        if path.samefile(source) if there else path.resolve() == source.resolve():
+            raise InputError(f"{path}: is an input, and is never replaced. Choose another name.")
 
 
 def refuse_overwrite(path: Path, force: bool) -> None:

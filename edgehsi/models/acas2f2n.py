@@ -105,6 +105,8 @@ class Acas2f2n(Network):
         validation_fraction=0.5,
         fewest_of_a_class=6,
         learning_rate=3e-3,
+        weight_decay=1e-3,
+        augment=True,
         loss="smoothed_cross_entropy",
     )
 

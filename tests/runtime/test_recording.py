@@ -138,3 +138,9 @@ def test_no_recording_is_replaced_unasked(cli, bundle, scene, tmp_path):
     assert (tmp_path / "raw.img").read_text() == "last week's"
     cli(*flags("raw.hdr"), *paced, "--force")
     assert np.array_equal(read_gdal(tmp_path / "raw.hdr"), scene.array)
+
+
+def test_a_followed_file_that_is_yet_to_appear_is_spared(cli, bundle, scene, tmp_path):
+    source = (tmp_path / "raw.img", "--follow", "--header", scene.cube)
+    files = ("--out", tmp_path / "map.hdr", "--record", tmp_path / "raw.hdr", "--force")
+    assert "is an input" in cli.refuses("stream", bundle, *source, *files)

@@ -127,9 +127,9 @@ def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
 
 def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
     read = list(inputs)
-    for path in filter(Path.exists, paths.every()):
+    for path in paths.every():
         spare_inputs(path, read)
-        if not force:
+        if path.exists() and not force:
             raise InputError(
                 f"{path}: already exists. Choose another name, add --numbered for the next free "
                 "number, or add --force to replace it."
