@@ -18,8 +18,8 @@ from edgehsi.runtime.sources.base import Source
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
 _PARTS_AT_ONCE = 16
-# Waking the writer for each single line would cost more than classifying it.
-_WRITER_REST_SECONDS = 0.015
+# Single lines wait this long for the writer, which would otherwise wake for each.
+_WRITER_REST_SECONDS = 0.01
 
 
 class Pipeline:

@@ -8,7 +8,7 @@ from collections import deque
 import numpy as np
 
 from edgehsi.runtime.rows import Flag, Gap
-from edgehsi.runtime.sources.base import Lines
+from edgehsi.runtime.sources.base import GATHER_SECONDS, Lines
 
 
 class Backlog:
@@ -20,7 +20,7 @@ class Backlog:
 
     def __init__(self, limit: int) -> None:
         self.waiting = 0
-        self._limit = limit
+        self.limit, self._enough = limit, 1
         self._items: deque[Lines | Gap] = deque()
         self._changed = threading.Condition()
 
@@ -28,11 +28,12 @@ class Backlog:
         """Add one line, or a gap."""
         with self._changed:
             if isinstance(item, Lines):
-                if self.waiting >= self._limit:
+                if self.waiting >= self.limit:
                     self.drop_all()
                 self.waiting += 1
             self._items.append(item)
-            self._changed.notify()
+            if len(self._items) == 1 or self.waiting >= self._enough:
+                self._changed.notify()
 
     def drop_all(self) -> None:
         with self._changed:
@@ -49,11 +50,18 @@ class Backlog:
                     gaps.append(gap)
             self._items, self.waiting = deque(gaps), 0
 
-    def take(self, most: int, timeout_seconds: float) -> Lines | Gap | None:
-        """The next gap, or up to `most` consecutive lines, or None if nothing comes in time."""
+    def take(self, enough: int, most: int, timeout_seconds: float) -> Lines | Gap | None:
+        """The next gap, or up to `most` consecutive lines, or None if nothing comes in time.
+
+        A line waits a moment, from its arrival, for there to be `enough`.
+        """
         with self._changed:
+            self._enough = enough
             if not self._changed.wait_for(lambda: self._items, timeout_seconds):
                 return None
+            if isinstance(first := self._items[0], Lines):
+                rest = first.arrived[0] + GATHER_SECONDS - time.monotonic()
+                self._changed.wait_for(lambda: self.waiting >= enough, min(rest, GATHER_SECONDS))
             run: list[Lines] = []
             while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
                 if run and _wraps(run[-1], item):

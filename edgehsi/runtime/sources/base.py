@@ -21,6 +21,8 @@ from edgehsi.runtime.rows import Gap
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.1
+# Waking every thread for each single line would cost several times more than classifying it.
+GATHER_SECONDS = 0.02
 
 _STALL_SECONDS = 2.0
 _QUEUE_BYTES, _LONGEST_QUEUE = 64 * 2**20, 1024
@@ -89,6 +91,11 @@ class Source(ABC):
     def queue_limit(self, profile: FlightProfile) -> int:
         default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)
         return profile.queue_lines or default
+
+
+def worth_a_step(most: int, queue_limit: int, profile: FlightProfile) -> int:
+    """How many lines end the wait for more. They leave the queue room to spare."""
+    return max(1, min(most, profile.block or most, queue_limit // 4))
 
 
 class RawSource(Source):

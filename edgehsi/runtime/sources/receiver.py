@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Gap
 from edgehsi.runtime.sources.backlog import Backlog
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
+from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, worth_a_step
 
 _DRAIN_SECONDS = 2.0
 
@@ -32,6 +32,7 @@ class Receiver(RawSource):
         self._backlog.put(item)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
+        enough = worth_a_step(most, self._backlog.limit, self.profile)
         with ThreadPoolExecutor(1) as thread:
             receiving, deadline = thread.submit(self._receive, stop), math.inf
             try:
@@ -41,7 +42,7 @@ class Receiver(RawSource):
                         deadline = min(deadline, time.monotonic() + _DRAIN_SECONDS)
                     if time.monotonic() > deadline:
                         self._backlog.drop_all()
-                    item = self._backlog.take(most, 0 if ended else POLL_SECONDS)
+                    item = self._backlog.take(enough, most, 0 if ended else POLL_SECONDS)
                     self.waiting = self._backlog.waiting
                     if item:
                         yield item

@@ -16,7 +16,14 @@ from edgehsi.formats.raw_recording import is_blank
 from edgehsi.formats.readers import is_described, open_parts, open_raster
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag, Gap
-from edgehsi.runtime.sources.base import Arrivals, Lines, Source, just_arrived
+from edgehsi.runtime.sources.base import (
+    GATHER_SECONDS,
+    Arrivals,
+    Lines,
+    Source,
+    just_arrived,
+    worth_a_step,
+)
 
 log = logging.getLogger(__name__)
 
@@ -60,8 +67,9 @@ class Recording(Source):
             yield from self._with_gaps(start, just_arrived(self._cube.read(start, start + most)))
 
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
-        limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(rate, 8))
-        began, taken = time.monotonic(), 0
+        limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
+        more = min(worth_a_step(most, limit, self._profile) - 1, int(GATHER_SECONDS * rate))
+        began, taken, total = time.monotonic(), 0, self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:
             lines = Lines(self._cube.read(start, end), began + np.arange(start, end) / rate)
@@ -69,8 +77,8 @@ class Recording(Source):
                 self.announce(item)
             return items
 
-        while taken < self._cube.lines and not stop.wait(began + taken / rate - time.monotonic()):
-            due = min(self._cube.lines, max(taken, int((time.monotonic() - began) * rate)) + 1)
+        while taken < total and not stop.wait(began + (taken + more) / rate - time.monotonic()):
+            due = min(total, max(taken, int((time.monotonic() - began) * rate)) + 1)
             self.waiting = due - taken
             if self.waiting > limit:
                 for start in range(taken, due - 1, most) if self.listeners else ():
