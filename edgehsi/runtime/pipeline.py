@@ -2,7 +2,6 @@
 
 import queue
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -18,8 +17,8 @@ from edgehsi.runtime.sources.base import Source
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
 _PARTS_AT_ONCE = 16
-# Single lines wait this long for the writer, which would otherwise wake for each.
-_WRITER_REST_SECONDS = 0.01
+# The writer rests, so as not to wake for each part: longer when they come faster than any camera's.
+_REST_SECONDS, _LONG_REST_SECONDS, _MANY_PIXELS = 0.01, 0.04, 2**14
 
 
 class Pipeline:
@@ -42,9 +41,8 @@ class Pipeline:
         self._source, self._core, self._writers, self._stop = source, core, writers, stop
         self._prepared: queue.Queue[Prepared | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
         self._stepped: queue.SimpleQueue[tuple[Part, int] | None] = queue.SimpleQueue()
-        self._room = threading.Semaphore(
-            max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
-        )
+        self._room = max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
+        self._room_made, self._ending = threading.Condition(), threading.Event()
         self.lines_taken = self.lines_stepped = 0
 
     def run(self) -> None:
@@ -54,6 +52,7 @@ class Pipeline:
                 self._infer()
             finally:
                 self._stepped.put(None)
+                self._ending.set()
         writing.result()
         reading.result()
 
@@ -82,9 +81,7 @@ class Pipeline:
                 parts = self._core.step(item)
                 self.lines_stepped += item.lines if isinstance(item, Gap) else lines
                 for part in parts:
-                    for _ in range(lines):
-                        self._room.acquire()
-                    self._stepped.put((part, lines))
+                    self._hand_on(part, lines)
         except BaseException:
             self._stop.set()
             for _ in items:  # or the reader would wait for ever
@@ -92,16 +89,25 @@ class Pipeline:
             raise
         self._stepped.put((self._core.finish(), 1))
 
+    def _hand_on(self, part: Part, lines: int) -> None:
+        with self._room_made:
+            self._room_made.wait_for(lambda: self._room >= lines)
+            self._room -= lines
+        self._stepped.put((part, lines))
+
     def _write(self) -> None:
         ended = False
         try:
             while not ended:
                 parts, ended = self._collect()
-                if parts and len(rows := joined([make() for make in parts])):
+                if not parts:
+                    continue
+                if len(rows := joined([make() for make in parts])):
                     for write in self._writers:
                         write(rows)
-                if not ended and len(parts) < _PARTS_AT_ONCE:
-                    time.sleep(_WRITER_REST_SECONDS)
+                if len(parts) < _PARTS_AT_ONCE:
+                    many = rows.labels.size > _MANY_PIXELS
+                    self._ending.wait(_LONG_REST_SECONDS if many else _REST_SECONDS)
         finally:
             self._stop.set()
             while not ended:
@@ -111,6 +117,8 @@ class Pipeline:
         """The parts that are waiting, and whether they are the last."""
         items = [self._stepped.get()]
         items += [self._stepped.get() for _ in range(min(self._stepped.qsize(), _PARTS_AT_ONCE))]
-        if parts := [item for item in items if item]:
-            self._room.release(sum(lines for _, lines in parts))
+        parts = [item for item in items if item]
+        with self._room_made:
+            self._room += sum(lines for _, lines in parts)
+            self._room_made.notify()
         return [part for part, _ in parts], items[-1] is None

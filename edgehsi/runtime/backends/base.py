@@ -48,6 +48,8 @@ class Backend(ABC):
     Attributes:
         block: The most lines in a step.
         batch: The most lines to correct at a time.
+        lines_a_call: The most that `step` takes. It is more than the block only for a back end
+            that steps them singly itself.
     """
 
     name: str
@@ -58,7 +60,7 @@ class Backend(ABC):
         self.manifest = manifest
         self.precision = precision
         self.samples = samples
-        self.block = min(block, manifest.block_limit(samples))
+        self.block = self.lines_a_call = min(block, manifest.block_limit(samples))
         self.wants_probabilities = probabilities
         # Lines that are already there travel together, even if they are then stepped singly.
         self.batch = min(max(self.block, usual_block(samples)), manifest.block_limit(samples))

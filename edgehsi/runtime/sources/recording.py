@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -61,10 +62,15 @@ class Recording(Source):
         if self._profile.rate:
             yield from self._replay(self._profile.rate, most, stop)
             return
-        for start in range(0, self._cube.lines, most):
-            if stop.is_set():
-                return
-            yield from self._with_gaps(start, just_arrived(self._cube.read(start, start + most)))
+        with ThreadPoolExecutor(1) as thread:  # it reads ahead, while the last lines are corrected
+            coming = thread.submit(self._cube.read, 0, most)
+            for start in range(0, self._cube.lines, most):
+                if stop.is_set():
+                    return
+                raw = coming.result()
+                if start + most < self._cube.lines:
+                    coming = thread.submit(self._cube.read, start + most, start + 2 * most)
+                yield from self._with_gaps(start, just_arrived(raw))
 
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))

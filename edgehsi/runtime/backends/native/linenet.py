@@ -42,14 +42,14 @@ class LineNetBackend(Backend):
         caller: Caller,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
-        self.batch = max(self.block, usual_batch(samples))
+        self.batch = self.lines_a_call = max(self.block, usual_batch(samples))
         self._caller, self._library = caller, caller.library
         spec = manifest.input
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
         self._weights = weights
         self._plain = self._front(None)
         self._referenced: tuple[Corrector, Front] | None = None
-        tensors = self.tensors(self.block)
+        tensors = self.tensors(self.batch)
         self._outputs: dict[str, np.ndarray] = {
             name: np.zeros(*tensors[name]) for name in StepOutput._fields
         }
@@ -76,7 +76,7 @@ class LineNetBackend(Backend):
         back.contrasts = self._caller.lend(weights.contrasts)
         back.gaussians = self._caller.lend(packing.gaussians(weights))
         back.perceptron = self._caller.lend(packing.dense(weights.layers))
-        for name, output in zip(StepOutput._fields, self._output(self.block), strict=True):
+        for name, output in zip(StepOutput._fields, self._output(self.batch), strict=True):
             setattr(back, name, Buffer(*span(output)))
         self._states.append(packing.aligned(library.fitted(self._library.state_floats(back))))
         back.state = Buffer(*span(self._states[-1]))

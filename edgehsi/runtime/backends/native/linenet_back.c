@@ -107,6 +107,10 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
         UNROLLED for (int n = 0; n < 4; n++) gates[n] = RATE * larger(1 - gates[n], all(0));
         for (int c = 0; c < FEATURES; c++) {
             vec sum = AT(centre + c * pitch + x);
+            /* A wide line's old rows have left the cache, in too many streams for it to foresee. */
+            __builtin_prefetch(centre + c * pitch + x + 2 * LANES);
+            __builtin_prefetch(around[0] + c * pitch + x + 2 * LANES);
+            __builtin_prefetch(to + c * pitch + x + 2 * LANES, 1);
             UNROLLED for (int n = 0; n < 4; n++) sum += gates[n] * differences[c][n];
             AT(to + c * pitch + x) = sum;
         }
@@ -161,7 +165,10 @@ static void cast_votes(const Back *back, const Plan *plan, const float *from, fl
         }
         vec last = features[DIRECTIONS], weight = smaller(last, all(1)) / larger(last - 1, all(1));
         vec share = weight / to_odds(values, classes, largest, all(1));
-        for (int64_t k = 0; k < classes; k++) AT(to + k * pitch + x) = values[k] * share;
+        for (int64_t k = 0; k < classes; k++) {
+            AT(to + k * pitch + x) = values[k] * share;
+            __builtin_prefetch(to + k * pitch + x + LANES, 1);
+        }
         novelty = smaller(novelty, all(MOST_UNEXPLAINED));
         AT(to + classes * pitch + x) = logarithm(novelty + TINY) * weight;
         AT(to + (classes + 1) * pitch + x) = novelty;
