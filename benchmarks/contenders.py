@@ -22,6 +22,7 @@ from edgehsi import open_cube
 from edgehsi.export.graph import trace
 from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.kernel_weights import read_linenet_weights
+from edgehsi.models.dessa import Dessa
 from edgehsi.models.ssfan import Ssfan
 from edgehsi.runtime.backends.base import usual_block
 from edgehsi.runtime.backends.native import library
@@ -168,6 +169,8 @@ def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
     if engine != "torch":
         if isinstance(network, Ssfan) and network.ssrb:  # ONNX has no running product
             network.ssrb.frozen_transfer = network.ssrb.transfer().detach()
+        if isinstance(network, Dessa):  # its 3-D convolutions export only as banded 2-D ones
+            network.freeze()
         shapes = {"x": batch(0).shape}, {"y": network(batch(0)).shape}
         graph = trace(network, (batch(0),), *shapes)  # type: ignore[arg-type]
         session = open_session(graph.SerializeToString(), torch.get_num_threads())

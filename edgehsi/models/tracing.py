@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from typing import Any
+from unittest import mock
 
 import torch
 
@@ -15,9 +16,10 @@ OPSET = 17
 def onnx_bytes(module: torch.nn.Module, example: tuple[Any, ...], **options: Any) -> bytes:
     """The TorchScript exporter is the one that writes opset 17, the newest TensorRT 8.6 reads."""
     buffer = io.BytesIO()
-    with warnings.catch_warnings(), torch.no_grad():
+    # At a failure it prints the whole graph on standard output, whether or not its log is on.
+    silenced = mock.patch.object(torch._C, "_jit_onnx_log", create=True)
+    with warnings.catch_warnings(), torch.no_grad(), silenced:
         warnings.simplefilter("ignore")
-        torch._C._jit_set_onnx_log_enabled(False)  # or a failure dumps the graph on stdout
         try:
             torch.onnx.export(module, example, buffer, opset_version=OPSET, dynamo=False, **options)  # type: ignore[arg-type]
         except RuntimeError as error:

@@ -3,7 +3,10 @@
 import sys
 
 import pytest
+import torch
 
+from edgehsi.errors import EdgeHSIError
+from edgehsi.models.tracing import onnx_bytes
 from tests.support.scenes import read_map
 
 SOURCE = """
@@ -45,3 +48,9 @@ def test_adaptive_pooling_exports(train, scene, tmp_path, cli, pool):
 def test_a_layer_that_cannot_be_exported_is_named_before_training(train, cli):
     train("Third()", 6)
     assert cli.err.index("its layer 1 (Third)") < cli.err.index("Training")
+
+
+def test_a_failed_export_prints_no_graph(capfd):
+    with pytest.raises(EdgeHSIError, match="cannot be written as ONNX"):
+        onnx_bytes(torch.nn.AdaptiveAvgPool2d(2), (torch.zeros(1, 1, 5, 5),))
+    assert not capfd.readouterr().out

@@ -186,8 +186,8 @@ def test_weights_of_the_wrong_size_are_refused(own_bundle, name):
 
 
 def test_the_c_refuses_buffers_that_are_too_small(bundle):
-    with open_backend(open_bundle(bundle), 40, BackendChoice("native", block=4))[0] as backend:
-        values, valid = backend.input_buffers(5)
+    with open_backend(open_bundle(bundle), 40, BackendChoice("native"))[0] as backend:
+        values, valid = backend.input_buffers(backend.batch + 1)
         features = backend.prepare(values)
         for arguments in ((features, valid), (features[:4], valid[:3]), (valid[:4], valid[:4])):
             with pytest.raises(edgehsi.EdgeHSIError, match="sizes that do not fit"):

@@ -27,9 +27,10 @@ def rows_of(backend, case):
     layout, correction = Layout(*raw.shape[1:], raw.dtype), Correction(**case["correction"])
     corrector = Corrector("case", layout, Metadata(), correction, backend.manifest.input)
     core, parts = Core(corrector, backend, Refusal(max_novelty=np.inf)), []
+    most = min(case["block"], backend.batch)
     for scene in np.split(raw, [3]):
-        for start in range(0, len(scene), backend.batch):
-            lines = scene[start : start + backend.batch]
+        for start in range(0, len(scene), most):
+            lines = scene[start : start + most]
             parts += [make() for make in core.step(core.prepare(lines, np.zeros(len(lines)), None))]
         parts += [make() for make in core.step(Gap(0, 2, 0))]
     return joined(parts)
