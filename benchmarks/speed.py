@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import contenders
+import numpy as np
 from camera import BANDS, SAMPLES, Camera, peak_megabytes
 from programs import ONE_CORE, Program, released
 from study import print_table
@@ -102,6 +103,11 @@ def network_rows(rate: Figures) -> Iterator[list[str]]:
         yield [f"`{name}`", *pixels, *ratios, f"{rate[name] / then:.1f}×" if then else ""]
 
 
+def _cpu_ticks() -> np.ndarray:
+    """By their use, of which the last is a virtual machine's stolen time."""
+    return np.array(Path("/proc/stat").read_text().split()[1:9], int)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="models here are reused")
@@ -111,8 +117,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
         timed = (linenet := linenet_trials(camera)) | network_trials(camera)
+        before = _cpu_ticks()
         taken = [{name: run() for name, run in timed.items()} for _ in range(given.rounds)]
         rate = {name: statistics.median(one[name] for one in taken) for name in timed}
+        ticks = _cpu_ticks() - before
+        print(f"The host took {ticks[-1] / ticks.sum():.0%} of the processors' time for others.")
         print(machine.hardware(), machine.versions(), f"{SAMPLES} by {BANDS}\n", sep="\n")
         print_table(("Measure", "Result"), linenet_ratios(camera, rate))
     print()
