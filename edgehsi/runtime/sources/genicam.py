@@ -65,7 +65,7 @@ class GenICam(Receiver):
                     device.close()
                 else:  # its last commands must time out, and the next connection need not wait
                     threading.Thread(target=device.close, daemon=True).start()
-            if not stop.is_set() and self._is_over():
+            if not stop.is_set() and self.given_up(time.monotonic() - self._heard_at):
                 if self._last_at is None:
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({self.fault}). Check the camera's power, its "
@@ -75,9 +75,6 @@ class GenICam(Receiver):
                 return
             self.silence()
             stop.wait(_RETRY_SECONDS)
-
-    def _is_over(self) -> bool:
-        return self.given_up(time.monotonic() - self._heard_at)
 
     def _capture(self, device: Device, stop: threading.Event) -> bool:
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
@@ -89,6 +86,7 @@ class GenICam(Receiver):
             if stop.is_set():
                 last_call = last_call or time.monotonic() + _LAST_CALL_SECONDS
             frame, now = device.frame(0 if last_call else POLL_SECONDS), time.monotonic()
+            quiet = now - max(began, self._heard_at)  # the time to set it up does not count
             if frame:
                 self.heard()
                 self._heard_at = now
@@ -97,9 +95,7 @@ class GenICam(Receiver):
                     resumed = False
                 if frame.line is None and not self._damaged:
                     self._warn_of_damage()
-            elif (
-                last_call or self._is_over() or now - max(began, self._heard_at) > _PATIENCE_SECONDS
-            ):
+            elif last_call or self.given_up(quiet) or quiet > _PATIENCE_SECONDS:
                 break
             elif self.silence() and now - max(asked_at, self._heard_at) > _ASK_SECONDS:
                 if not device.is_ours():
