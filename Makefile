@@ -11,8 +11,9 @@ BOARD := .venv/aarch64
 demo: $(INSTALLED)
 	$(BIN)/edgehsi demo --force
 
+# The tests' networks are small, so a process on each core is faster than threads.
 test: $(INSTALLED)
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
