@@ -231,11 +231,12 @@ def test_from_a_camera_and_an_autopilot_to_the_ground(bundle, georef, cli, tmp_p
             link.recv_match(type="COMMAND_LONG", blocking=True, timeout=20)
             began = time.monotonic()
             for n, (latitude, longitude, altitude, *angles) in enumerate(poses):
-                time.sleep(max(0, began + n / 100 - time.monotonic()))
+                time.sleep(0.01)  # if this machine stalls, so does the aircraft
+                boot_ms = 7000 + round(1000 * (time.monotonic() - began))
                 if n % 2 == 0:
                     place = round(latitude * 1e7), round(longitude * 1e7), round(altitude * 1e3)
-                    link.mav.global_position_int_send(7000 + 10 * n, *place, 0, 0, 0, 0, 0)
-                    link.mav.attitude_send(7000 + 10 * n, *np.radians(angles), 0, 0, 0)
+                    link.mav.global_position_int_send(boot_ms, *place, 0, 0, 0, 0, 0)
+                    link.mav.attitude_send(boot_ms, *np.radians(angles), 0, 0, 0)
                 if n in sent:
                     camera.sendall(n.to_bytes(2, "little") + stored(cube[n : n + 1]))
 

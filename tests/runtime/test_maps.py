@@ -85,8 +85,9 @@ def test_nothing_is_overwritten(bundle, scene, tmp_path, cli):
 
 
 def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
-    bundle, long_flight, tmp_path, monkeypatch
+    bundle, scene, long_flight, tmp_path, monkeypatch
 ):
+    fly(FlightProfile(bundle, str(scene.cube), tmp_path / "first.hdr"))  # which imports things
     # With the queues small, anything that is kept for each line stands out.
     monkeypatch.setattr("edgehsi.runtime.backends.base.STEP_PIXELS", 640)
     monkeypatch.setattr("edgehsi.runtime.pipeline._PIXELS_WAITING", 5120)
