@@ -19,7 +19,7 @@ sys.path.append(str(Path(__file__).parent.parent))
 
 from tests.support.namespace import loopback_only, simulated_camera
 
-RATES = (200, 350, 500, 700, 1000)
+RATES = (100, 200, 350, 1000)
 
 _VIEWER = """
 import time, urllib.request
@@ -57,7 +57,9 @@ def rows(camera: Camera, inside: list[str], seconds: float) -> Iterator[list[str
             views = len(viewer.communicate()[0].split())
         result = json.loads(flight.stdout)
         times = np.loadtxt(camera.scratch / "map.csv", delimiter=",", skiprows=1, usecols=2)
-        counts = (sent, result["lines_classified"], result["lines_recorded"], views)
+        log = (camera.scratch / "map.csv").read_text()
+        lost = log.count(",missing,"), log.count(",dropped,")
+        counts = (sent, *lost, result["lines_recorded"], views)
         yield [f"{n:,.0f}" for n in (rate, (len(times) - 1) / np.ptp(times), *counts)]
 
 
@@ -68,7 +70,7 @@ def main() -> None:
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch, loopback_only() as inside:
-        header = ("Asked, lines/s", "Held", "Frames sent", "Classified", "Recorded", "Page updates")
+        header = ("Asked, lines/s", "Held", "Sent", "Missing", "Dropped", "Recorded", "Views")
         print_table(header, rows(Camera(given.out, Path(scratch)), inside, given.seconds))
 
 
