@@ -112,7 +112,7 @@ def main() -> None:
             f"{given.kills} kills at random moments": lambda: kills(
                 camera, flight, open_cube(out).read()[..., 0], given.kills
             ),
-            f"{given.minutes:g} minutes at {_SOAK_RATE} lines/s over loopback TCP": lambda: soak(
+            f"{given.minutes:g} min at {_SOAK_RATE} lines/s over loopback TCP": lambda: soak(
                 camera, 60 * given.minutes
             ),
         }

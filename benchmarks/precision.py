@@ -29,6 +29,8 @@ def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
     edgehsi.calibrate(path, study.cube)
     bundle = open_bundle(path)
     for result in survey(bundle, 640, [16], 1.0, None).results:
+        if result.backend != "onnxruntime":
+            continue
         graph = bundle.graph(result.precision, "onnxruntime")
         profile = FlightProfile(precision=graph.precision)
         oa = score_bundle(path, Exam(study.cube, scratch / "test.npy", profile))["oa"]
