@@ -53,8 +53,8 @@ def paint(grid: Grid, tile: Tile, pieces: Sequence[Piece]) -> Painted:
         new = _ranks(ids.take(pixels), confidence.take(pixels), samples / swath.map.samples)
         old, flown = ranks[cells], swath.flown[start + lines]
         again = (old > UNKNOWN) & (new > UNKNOWN) & (flown - seen_at[cells] > swath.width / 2)
-        compared += int(again.sum())
-        agreed += int(((old[again] ^ new[again]) & _ID_MASK == 0).sum())
+        compared += int(np.count_nonzero(again))
+        agreed += int(np.count_nonzero((old[again] ^ new[again]) & _ID_MASK == 0))
         np.maximum.at(ranks, cells, new)
         seen_at[cells] = flown
     best = ranks.reshape(tile.height, tile.width)
