@@ -135,6 +135,16 @@ class Layout:
             )
 
 
+@dataclass(frozen=True)
+class Extent:
+    """The bytes of a file that are some whole lines."""
+
+    path: Path
+    offset: int
+    size: int
+    layout: Layout
+
+
 class Cube(ABC):
     """An image of (lines, samples, bands), as `open_cube` returns it."""
 
@@ -175,12 +185,16 @@ class Cube(ABC):
         for start in range(0, self.lines, step):
             yield start, min(start + step, self.lines)
 
+    def extent(self, start: int, stop: int) -> Extent | None:
+        """Where those lines lie, if they are stored in one piece and as `read` gives them."""
+        return None
+
     @abstractmethod
     def _read(self, start: int, stop: int) -> np.ndarray: ...
 
 
 class RawCube(Cube):
-    """A flat binary file. It is read, not mapped, so that memory does not grow with the flight."""
+    """A flat binary file. It is not mapped whole, so that memory does not grow with the flight."""
 
     def __init__(
         self,
@@ -196,6 +210,16 @@ class RawCube(Cube):
         self._offset = offset
         self._row_bytes = layout.samples * layout.dtype.itemsize
         self._band_bytes = band_bytes or lines * self._row_bytes
+
+    def extent(self, start: int, stop: int) -> Extent | None:
+        layout, size = self.layout, self.layout.line_bytes
+        if (
+            layout.interleave == "bsq"
+            or layout.dtype != self.dtype
+            or self._offset % self.dtype.itemsize
+        ):
+            return None
+        return Extent(self.path, self._offset + start * size, (stop - start) * size, layout)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         data = np.empty((stop - start) * self.layout.line_bytes, np.uint8)

@@ -1,5 +1,6 @@
 """A flight that its recorder saved as several files."""
 
+import bisect
 import itertools
 import logging
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Cube
+from edgehsi.formats.cube import Cube, Extent
 from edgehsi.formats.envi_header import read_header
 
 log = logging.getLogger(__name__)
@@ -71,6 +72,11 @@ class JoinedCube(Cube):
             parts[-1].path.name,
         )
         _check_numbers(path, parts)
+
+    def extent(self, start: int, stop: int) -> Extent | None:
+        n = bisect.bisect(self._starts, start) - 1
+        first, end = self._starts[n : n + 2]
+        return self._parts[n].extent(start - first, stop - first) if stop <= end else None
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         pieces = [

@@ -5,9 +5,6 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import replace
-
-import numpy as np
 
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
 from edgehsi.runtime.core import Core, Part, Prepared
@@ -60,18 +57,19 @@ class Pipeline:
         try:
             with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
                 for item in items:
-                    if self._source.listeners and not self._source.drops:
-                        self._source.announce(
-                            item if isinstance(item, Gap) else replace(item, raw=np.copy(item.raw))
-                        )
                     if isinstance(item, Gap):
-                        self._prepared.put(item)
-                        self.lines_taken += item.lines
-                    elif len(item.raw):
-                        self._prepared.put(self._core.prepare(item.raw, item.arrived, item.counter))
-                        self.lines_taken += len(item.raw)
+                        self._pass_on(item, item.lines)
+                    elif lines := len(item.raw):
+                        self._pass_on(
+                            self._core.prepare(item.raw, item.arrived, item.counter), lines
+                        )
         finally:
             self._prepared.put(None)
+
+    def _pass_on(self, item: Prepared | Gap, lines: int) -> None:
+        self._source.confirm()
+        self._prepared.put(item)
+        self.lines_taken += lines
 
     def _infer(self) -> None:
         items = iter(self._prepared.get, None)

@@ -102,6 +102,7 @@ def _gather(source: Source, wanted: int) -> _Sums:
                 sums.total += item.raw[0]
                 np.maximum(sums.highest, item.raw[0], out=sums.highest)
                 sums.levels.append(float(np.nanmean(item.raw[0])))
+            source.confirm()
             if len(sums.levels) == wanted or lost > 100 * wanted:
                 break
     if not sums.levels:

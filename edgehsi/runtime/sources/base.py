@@ -5,7 +5,7 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -60,10 +60,7 @@ class Source(ABC):
         torn_bytes: The length of an incomplete last line.
         unread_bytes: What was left in a pipe when the flight was stopped.
         listeners: Each is told of every line and gap that comes, and must not wait.
-        drops: It may drop lines that came, and so it tells the listeners itself.
     """
-
-    drops = False
 
     def __init__(
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
@@ -77,8 +74,15 @@ class Source(ABC):
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         """Give lines as soon as they are whole, up to `most` at a time, until the end or `stop`."""
 
-    def announce(self, item: Lines | Gap) -> None:
-        """The listeners may keep the lines."""
+    def confirm(self) -> None:
+        """Raise if the lines last given were lost while in use. Ask before keeping any result."""
+        return None
+
+    def announce(self, item: Lines | Gap, borrowed: bool = False) -> None:
+        """Tell the listeners. They may keep the lines, so `borrowed` memory is copied for them."""
+        if borrowed and self.listeners and isinstance(item, Lines):
+            item = replace(item, raw=np.copy(item.raw))
+            self.confirm()
         for listener in self.listeners:
             listener(item)
 

@@ -88,7 +88,8 @@ class Follow(RawSource):
             if count:
                 data = self._bytes(descriptor, taken, 0, count * self.layout.line_bytes)
                 times = np.array([arrivals.popleft() for _ in range(count)])
-                yield Lines(self.layout.view(data), times)
+                self.announce(lines := Lines(self.layout.view(data), times))
+                yield lines
                 taken += count
                 self.heard()
             elif over:

@@ -65,7 +65,9 @@ class Pipe(RawSource):
                 to_skip -= received
             elif whole := (filled := filled + received) // line_bytes * line_bytes:
                 self.waiting = _unread(descriptor) // line_bytes
-                yield just_arrived(self.layout.view(buffer[:whole]))
+                lines = just_arrived(self.layout.view(buffer[:whole]))
+                self.announce(lines, borrowed=True)
+                yield lines
                 filled -= whole
                 buffer[:filled] = buffer[whole : whole + filled]
             self.heard()

@@ -17,8 +17,6 @@ _DRAIN_SECONDS = 2.0
 class Receiver(RawSource):
     """A thread of its own always takes what is sent, so the camera is never held up."""
 
-    drops = True
-
     def __init__(self, name: str, profile: FlightProfile) -> None:
         super().__init__(name, profile.header, profile)
         self._backlog = Backlog(self.queue_limit(profile))

@@ -5,7 +5,6 @@ import logging
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +24,7 @@ from edgehsi.runtime.sources.base import (
     just_arrived,
     worth_a_step,
 )
+from edgehsi.runtime.sources.mapped import MappedReader
 
 log = logging.getLogger(__name__)
 
@@ -56,21 +56,27 @@ class Recording(Source):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile, self.lines_expected, self.drops = profile, cube.lines, bool(profile.rate)
+        self._profile, self.lines_expected = profile, cube.lines
+        self._reader = MappedReader(cube)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        if self._profile.rate:
-            yield from self._replay(self._profile.rate, most, stop)
-            return
-        with ThreadPoolExecutor(1) as thread:  # it reads ahead, while the last lines are corrected
-            coming = thread.submit(self._cube.read, 0, most)
+        with self._reader:
+            if self._profile.rate:
+                yield from self._replay(self._profile.rate, most, stop)
+                return
             for start in range(0, self._cube.lines, most):
                 if stop.is_set():
                     return
-                raw = coming.result()
-                if start + most < self._cube.lines:
-                    coming = thread.submit(self._cube.read, start + most, start + 2 * most)
-                yield from self._with_gaps(start, just_arrived(raw))
+                raw = self._reader.read(start, min(start + most, self._cube.lines))
+                yield from self._announced(start, just_arrived(raw))
+
+    def confirm(self) -> None:
+        self._reader.confirm()
+
+    def _announced(self, start: int, lines: Lines) -> list[Lines | Gap]:
+        for item in (items := list(self._with_gaps(start, lines))):
+            self.announce(item, borrowed=True)
+        return items
 
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
@@ -78,10 +84,8 @@ class Recording(Source):
         began, taken, total = time.monotonic(), 0, self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:
-            lines = Lines(self._cube.read(start, end), began + np.arange(start, end) / rate)
-            for item in (items := list(self._with_gaps(start, lines))):
-                self.announce(item)
-            return items
+            arrived = began + np.arange(start, end) / rate
+            return self._announced(start, Lines(self._reader.read(start, end), arrived))
 
         while taken < total and not stop.wait(began + (taken + more) / rate - time.monotonic()):
             due = min(total, max(taken, int((time.monotonic() - began) * rate)) + 1)

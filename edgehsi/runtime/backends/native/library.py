@@ -111,6 +111,7 @@ def load(build: str) -> ctypes.CDLL:
         library.scan_tokens.argtypes = (ctypes.POINTER(Scan), *[c_int64] * 3, *array * 2)
         library.state_floats.argtypes = (ctypes.POINTER(Back),)
         library.state_floats.restype = c_int64
+        library.guard.argtypes = array
     except (OSError, AttributeError) as error:
         raise EdgeHSIError(f"the native kernel does not load ({error}). {REMEDY}") from None
     return library

@@ -14,13 +14,7 @@ from edgehsi.runtime.backends.native import library, packing
 from edgehsi.runtime.backends.native.library import Back, Buffer, Caller, Front, span
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
-_BATCH_PIXELS = 10_240
 _STRIP_STEP, _NARROWEST_STRIP = 16, 64
-
-
-def usual_batch(samples: int) -> int:
-    """Lines enough to make the cost of Python small, and few enough to stay in the cache."""
-    return min(64, max(1, _BATCH_PIXELS // samples))
 
 
 class LineNetBackend(Backend):
@@ -42,7 +36,7 @@ class LineNetBackend(Backend):
         caller: Caller,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
-        self.batch = self.lines_a_call = max(self.block, usual_batch(samples))
+        self.lines_a_call = self.batch
         self._caller, self._library = caller, caller.library
         spec = manifest.input
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))

@@ -4,9 +4,9 @@ from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.bundle import Bundle
 from edgehsi.formats.kernel_weights import read_linenet_weights, read_scan_weights
 from edgehsi.runtime import machine
-from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.native.linenet import LineNetBackend, usual_batch
+from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
 from edgehsi.runtime.selftest import stored_lines_error
 
@@ -36,7 +36,7 @@ def open_kernel(
         return SsfanBackend(
             manifest, scan, graphs, samples, block or STEP_PIXELS, probabilities, caller
         )
-    weights, block = read_linenet_weights(bundle), block or usual_batch(samples)
+    weights, block = read_linenet_weights(bundle), block or usual_block(samples)
     caller = library.Caller(loaded, threads or max(1, cores // _CORES_A_THREAD))
     return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
 
