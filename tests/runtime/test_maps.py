@@ -90,7 +90,6 @@ def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
     fly(FlightProfile(bundle, str(scene.cube), tmp_path / "first.hdr"))  # which imports things
     # With the queues small, anything that is kept for each line stands out.
     monkeypatch.setattr("edgehsi.runtime.backends.base.STEP_PIXELS", 640)
-    monkeypatch.setattr("edgehsi.runtime.backends.native.linenet._BATCH_PIXELS", 640)
     monkeypatch.setattr("edgehsi.runtime.pipeline._PIXELS_WAITING", 5120)
     source, expected = long_flight
     tracemalloc.start()
