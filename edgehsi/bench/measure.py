@@ -13,7 +13,6 @@ from edgehsi.bench import memory, power
 from edgehsi.bench.camera import StandInCamera
 from edgehsi.formats.bundle import Bundle
 from edgehsi.radiometry.correction import Correction
-from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.core import Core
 from edgehsi.runtime.pipeline import Pipeline
@@ -69,7 +68,7 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
     """
     manifest = bundle.manifest
     camera = StandInCamera(bundle, backend.samples, seconds)
-    corrector = Corrector(camera.name, camera.layout, camera.metadata, Correction(), manifest.input)
+    corrector = camera.corrector(Correction(), manifest.input)
     memory.reset_peak()
     with tempfile.TemporaryDirectory() as folder:
 

@@ -25,7 +25,8 @@ class Correction:
         panel_reflectance: The panel's reflectance, from 0 to 1.
         exposure_ratio: The flight's exposure time over the panel's.
         bad_bands: Camera bands to leave out, from 0, besides those of the header's `bbl`.
-        saturation: The count at which the detector is full. Default: the top of an integer type.
+        saturation: The count at which the detector is full. Default: the header's `ceiling`, or
+            the top of an integer type.
         no_data: The value that marks a missing pixel. Default: the header's.
     """
 

@@ -14,7 +14,6 @@ from edgehsi.formats.bundle import open_bundle
 from edgehsi.formats.geotiff import convert_map
 from edgehsi.formats.manifest import Manifest
 from edgehsi.formats.readers import open_cube
-from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.core import Core, start_backend
 from edgehsi.runtime.health import GroundWatch
 from edgehsi.runtime.monitor import Monitor
@@ -49,12 +48,10 @@ def fly(
     bundle = open_bundle(bundle_path)
     bundle.verify()
     manifest, source = bundle.manifest, open_source(source_name, profile)
-    corrector = Corrector(
-        source.name, source.layout, source.metadata, profile.correction, manifest.input
-    )
+    corrector = source.corrector(profile.correction, manifest.input)
     samples, ground = source.layout.samples, GroundWatch(corrector)
     wanted = outputs(out, source, profile)
-    view = open_view(profile, source, manifest)
+    view = _open_view(profile, source, manifest)
 
     with claiming(wanted, profile.numbered, force, inputs(source, profile)) as paths:
         with ExitStack() as stack:
@@ -117,7 +114,7 @@ def open_telemetry(profile: FlightProfile) -> Telemetry | None:
     return Telemetry(profile.mavlink, profile.mavlink_system, profile.mavlink_pose_rate)
 
 
-def open_view(profile: FlightProfile, source: Source, manifest: Manifest) -> "LiveView | None":
+def _open_view(profile: FlightProfile, source: Source, manifest: Manifest) -> "LiveView | None":
     if not profile.view:
         return None
     from edgehsi.runtime.view.live import LiveView

@@ -41,6 +41,7 @@ class FlightProfile:
         mavlink_pose_rate: Ask the autopilot for its position and attitude so many times a second.
         record: The header of an ENVI cube in which to keep a live source's raw lines.
         view: PORT or ADDRESS:PORT, where to serve the live page.
+        camera: How to set a GenICam camera up.
     """
 
     bundle: Path | None = None

@@ -14,7 +14,7 @@ from edgehsi.runtime.genicam.pixels import FORMATS
 from edgehsi.runtime.rows import Gap
 from tests.support.fake_camera import CODES, FIRST_ID
 from tests.support.programs import read_log, running, wait_until
-from tests.support.scenes import read_gdal, read_map
+from tests.support.scenes import read_gdal, read_map, write_envi
 
 
 @pytest.fixture
@@ -74,6 +74,22 @@ def test_the_map_is_the_files_in_each_format_and_across_the_wrap(
     assert len(np.unique(found)) > 5
     ids = [int(row["counter"]) for row in read_log(tmp_path / "map.hdr")]
     assert ids == [*range(FIRST_ID, 65_536), *range(1, 11)]
+
+
+@pytest.mark.parametrize("kind", ["u2", "f4"])
+def test_saturation_is_seen_in_a_format_that_only_the_camera_knows(
+    kind, camera, edgehsi, pines, cli, tmp_path
+):
+    cube = pines.array[:60].copy()
+    cube[20:30, 50:55, 7] = 4095
+    header = write_envi(tmp_path / "camera.hdr", cube.astype(kind))
+    with (
+        camera(cube, "--count", 60, "--format", "Mono12"),
+        edgehsi("stream", header=str(header)) as flight,
+    ):
+        assert ending(flight)[0]["bad_pixels"] == 50
+    assert not read_map(tmp_path / "map.hdr")[20:30, 50:55].any()
+    check_the_replay(cli, pines, tmp_path)
 
 
 def test_the_profile_sets_the_camera_up(camera, edgehsi, pines, tmp_path):

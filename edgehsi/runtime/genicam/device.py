@@ -180,7 +180,7 @@ class Device:
                 f"of {', '.join(each.name for each in FORMATS.values())}."
             )
         self.format = known[0]
-        if layout.dtype.kind in "iu" and np.iinfo(layout.dtype).max < self.format.ceiling:
+        if np.iinfo(layout.dtype).max < self.format.ceiling:
             raise InputError(
                 f"{self._name}: sends {self.format.name}, which the header's {layout.dtype} cannot "
                 "hold. Set its 'data type' to 12."

@@ -18,9 +18,9 @@ from edgehsi.runtime.preflight.inputs import (
     check_references,
     check_socket_buffer,
 )
-from edgehsi.runtime.preflight.outputs import check_free, check_recording, check_view, disk_speed
+from edgehsi.runtime.preflight.outputs import check_recording, check_view, disk_speed
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.paths import map_paths
+from edgehsi.runtime.sinks.paths import check_free, map_paths
 from edgehsi.runtime.sinks.recorder import line_bytes
 from edgehsi.runtime.sources.genicam import GenICam
 from edgehsi.runtime.sources.kinds import open_source
@@ -44,7 +44,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             source = opened
         if source:
             with checks.of("references") as details:
-                corrector = Corrector(source.name, layout, metadata, profile.correction, spec)
+                corrector = source.corrector(profile.correction, spec)
                 details.append(check_references(checks, profile, corrector, source))
             with checks.of("back end") as details:
                 backend, why = open_backend(bundle, layout.samples, profile.choice())

@@ -98,9 +98,8 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
         )
         if bad > pixels / 100:
             checks.warn(f"Most of those, {corrector.why_bad()}")
-        if (
-            top := profile.correction.saturation or corrector.ceiling
-        ) and sample.peak < _DIM_SHARE * top:
+        top = profile.correction.saturation or source.metadata.ceiling
+        if top and sample.peak < _DIM_SHARE * top:
             checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
     if core.backend.manifest.novelty and bad < pixels:
         with checks.of("novelty") as details:
@@ -137,6 +136,7 @@ def _take(source: Source, core: Core) -> _Sample:
                 sample.arrivals += item.arrived.tolist()
                 brightest = np.nan_to_num(item.raw[-1][:, core.corrector.used].max(axis=1))
                 sample.peak = max(sample.peak, float(np.percentile(brightest, 99)))
+                source.confirm()
                 if len(sample.arrivals) * core.backend.samples > _MOST_PIXELS:
                     break
     finally:

@@ -6,24 +6,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats.locks import locked
+from edgehsi.errors import EdgeHSIError
 from edgehsi.runtime.doctor import nearest_existing
 from edgehsi.runtime.preflight.checks import Checks
-from edgehsi.runtime.sinks.paths import MapPaths, refuse_what_exists
 from edgehsi.runtime.sinks.raw import room_for_the_map
 from edgehsi.runtime.view.server import Server, parse_view
 
 _TRIAL_BYTES, _RECORDING_TRIAL_BYTES = 2**22, 2**25
 _SLOW_SYNC_SECONDS, _FLIGHT_MINUTES = 0.5, 20
-
-
-def check_free(paths: MapPaths, read: list[Path]) -> None:
-    for stem in (stem for stem in paths.stems() if stem.parent.is_dir()):
-        with locked(stem) as ours:
-            if not ours:
-                raise InputError(f"{stem}.hdr: another flight is writing it. Stop that one.")
-    refuse_what_exists(paths, False, read)
 
 
 def check_recording(

@@ -100,11 +100,24 @@ def claiming(
         with ExitStack() as stack:
             taken = [stem for stem in candidate.stems() if not stack.enter_context(locked(stem))]
             if not taken and not (numbered and any(map(Path.exists, candidate.every()))):
-                refuse_what_exists(candidate, force, inputs)
+                _refuse_what_exists(candidate, force, inputs)
                 yield candidate
                 return
-    raise InputError(
-        f"{taken[0]}.hdr: another flight is writing it, so it is not replaced even with --force. "
+    raise _in_use(taken[0])
+
+
+def check_free(paths: MapPaths, inputs: Iterable[Path]) -> None:
+    """Refuse what `claiming` would, without making a folder."""
+    for stem in (stem for stem in paths.stems() if stem.parent.is_dir()):
+        with locked(stem) as ours:
+            if not ours:
+                raise _in_use(stem)
+    _refuse_what_exists(paths, False, inputs)
+
+
+def _in_use(stem: Path) -> InputError:
+    return InputError(
+        f"{stem}.hdr: another flight is writing it, so it is not replaced even with --force. "
         "Stop that one, choose another name, or add --numbered."
     )
 
@@ -125,7 +138,7 @@ def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
     return map(paths.numbered, itertools.count(max(taken, default=0) + 1))
 
 
-def refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
+def _refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
     read = list(inputs)
     for path in paths.every():
         spare_inputs(path, read)

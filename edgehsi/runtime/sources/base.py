@@ -14,7 +14,9 @@ from edgehsi.errors import InputError
 from edgehsi.formats import envi
 from edgehsi.formats.cube import Layout, Metadata
 from edgehsi.formats.envi_header import read_header
+from edgehsi.formats.manifest import InputSpec
 from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Gap
 
@@ -85,6 +87,10 @@ class Source(ABC):
             self.confirm()
         for listener in self.listeners:
             listener(item)
+
+    def corrector(self, correction: Correction, model: InputSpec) -> Corrector:
+        """The correction of these lines for a model."""
+        return Corrector(self.name, self.layout, self.metadata, correction, model)
 
     def saturation(self, correction: Correction) -> float | None:
         """The count at which the detector is full, if that is known."""

@@ -6,13 +6,17 @@ import threading
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.formats.manifest import InputSpec
 from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.genicam import aravis
 from edgehsi.runtime.genicam.aravis import CameraSilentError
 from edgehsi.runtime.genicam.device import Device, parse_address
 from edgehsi.runtime.genicam.numbering import Numbering
-from edgehsi.runtime.genicam.pixels import FORMATS
+from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.rows import Flag, Gap
 from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
@@ -31,21 +35,26 @@ class GenICam(Receiver):
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self.address = parse_address(name)
         super().__init__(name, profile)
-        self.layout = replace(
-            self.layout, dtype=self.layout.dtype.newbyteorder("="), interleave="bil"
-        )
+        counts = self.layout.dtype if self.layout.dtype.kind in "iu" else np.dtype(np.uint16)
+        self.layout = replace(self.layout, dtype=counts.newbyteorder("="), interleave="bil")
+        self._corrector: Corrector | None = None
         if pixel_format := profile.camera.pixel_format:
-            self.metadata = replace(
-                self.metadata,
-                ceiling=min(FORMATS[pixel_format].ceiling, self.metadata.ceiling or 2**16),
-            )
+            self._saturate_with(FORMATS[pixel_format])
         aravis.functions()
-        self.fault, self._format_ceiling = "it sent no whole frame", 2**16 - 1
+        self.fault = "it sent no whole frame"
         self._last_at: float | None = None
         self._heard_at, self._period, self._damaged = 0.0, 0.0, False
 
-    def saturation(self, correction: Correction) -> float | None:
-        return min(super().saturation(correction) or math.inf, self._format_ceiling)
+    def corrector(self, correction: Correction, model: InputSpec) -> Corrector:
+        self._corrector = super().corrector(correction, model)
+        return self._corrector
+
+    def _saturate_with(self, pixel_format: PixelFormat) -> None:
+        """Unless the profile names the format, this is known only once the camera answers."""
+        ceiling = min(pixel_format.ceiling, self.metadata.ceiling or math.inf)
+        self.metadata = replace(self.metadata, ceiling=ceiling)
+        if self._corrector:
+            self._corrector.ceiling = ceiling
 
     def _receive(self, stop: threading.Event) -> None:
         self._heard_at = time.monotonic()
@@ -78,7 +87,7 @@ class GenICam(Receiver):
 
     def _capture(self, device: Device, stop: threading.Event) -> bool:
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
-        self._check_ceiling(device)
+        self._saturate_with(device.format)
         numbering, resumed = Numbering(device.rate), self._last_at is not None
         began = asked_at = time.monotonic()
         self._period, last_call = self._period or 1 / (device.rate or 1), None
@@ -131,13 +140,3 @@ class GenICam(Receiver):
             self.name,
             f", {remedy}" * self.address.on_network,
         )
-
-    def _check_ceiling(self, device: Device) -> None:
-        self._format_ceiling = device.format.ceiling
-        top, dtype = self.profile.correction.saturation or self.metadata.ceiling, self.layout.dtype
-        if self._last_at is None and not top and device.format.bits < 8 * dtype.itemsize:
-            log.warning(
-                "%s: sends %s, whose saturation would go unnoticed. Set 'camera.pixel_format'.",
-                self.name,
-                device.format.name,
-            )
