@@ -94,6 +94,8 @@ class RowMaker:
         self._refusal = refusal
         self._modulus = min(256**counter_bytes, 2**62)
         self._shape = (len(self._ids) * backend.wants_probabilities, backend.samples)
+        none = {name: np.zeros(*tensor) for name, tensor in backend.tensors(0).items()}
+        self._no_output = backend.step_output(none, 0)
         self._rows_out = self._counter = 0
         self._restarting = False
         # For the lines inside the look-ahead: good pixels, counters, timestamps and flags.
@@ -160,13 +162,12 @@ class RowMaker:
         lines = sum(len(output.labels) for output in outputs)
         good, counters, timestamps, flags = (array[:lines] for array in self._held)
         self._held = tuple(array[lines:] for array in self._held)
-        indices, (confidence, novelty) = np.zeros(good.shape, int), np.zeros((2, *good.shape), "f4")
-        probabilities = np.zeros((lines, *self._shape), np.float32)
-        if outputs:
-            found = joined_outputs(outputs)
-            indices, confidence = found.labels, found.confidence
-            probabilities = found.probabilities if self._shape[0] else probabilities
-            novelty = found.novelty if len(found.novelty) else novelty
+        found = joined_outputs(outputs or [self._no_output])
+        indices, confidence = found.labels, found.confidence
+        novelty = found.novelty if len(found.novelty) else np.zeros_like(confidence)
+        probabilities = found.probabilities
+        if not self._shape[0]:
+            probabilities = np.zeros((lines, *self._shape), np.float32)
         # A reduced-precision graph can overflow; such a pixel is bad, not a class.
         good = good & np.isfinite(confidence + novelty)
         labels, bad = self._ids.take(indices, mode="clip"), ~good
@@ -178,4 +179,8 @@ class RowMaker:
             labels[confidence < self._refusal.min_confidence] = 0
         first, self._rows_out = self._rows_out, self._rows_out + lines
         arrays = labels, confidence, probabilities, counters, timestamps, flags
-        return Classified(first, *arrays, bad.sum(axis=1), novelty, unknown.sum(axis=1))
+        return Classified(first, *arrays, _in_each_row(bad), novelty, _in_each_row(unknown))
+
+
+def _in_each_row(marked: np.ndarray) -> np.ndarray:
+    return marked.sum(axis=1) if marked.any() else np.zeros(len(marked), np.int64)

@@ -49,6 +49,8 @@ class Stepper:
 
 
 def joined_outputs(outputs: Sequence[StepOutput]) -> StepOutput:
+    if len(outputs) == 1:
+        return outputs[0]
     return StepOutput(*(np.concatenate(parts) for parts in zip(*outputs, strict=True)))
 
 

@@ -16,6 +16,7 @@ from edgehsi.formats.bundle import Bundle, open_bundle, store
 from edgehsi.formats.kernel_weights import read_linenet_weights
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.openers import BackendChoice, open_backend
+from edgehsi.runtime.stepper import scene_output
 from tests.conftest import ROOT, folder_named_by
 from tests.support import kernel_replay
 from tests.support.scenes import read_map, write_envi
@@ -155,6 +156,17 @@ def test_without_it_onnx_runtime_flies_and_doctor_says_so(bundle, scene, tmp_pat
         assert "C compiler" in cli.refuses(*flight, "--backend", "native", status=1)
         checks = {check["name"]: check for check in cli.json("doctor", bundle)["checks"]}
     assert checks["native kernel"]["status"] == "warning"
+
+
+@pytest.mark.parametrize(("samples", "threads"), [(801, 1), (2600, 1), (2600, 3)])
+def test_a_wide_swath_has_no_seams_between_its_strips(bundle, scene, samples, threads):
+    values = scene.array[:24, np.arange(samples) % 40].transpose(0, 2, 1)
+    found = []
+    for name in ("native", "onnxruntime"):
+        choice = BackendChoice(name, threads=threads)
+        with open_backend(open_bundle(bundle), samples, choice, probabilities=True)[0] as backend:
+            found.append(scene_output(backend, values, np.ones((24, samples))).probabilities)
+    np.testing.assert_allclose(*found, atol=1e-3)
 
 
 def test_an_older_processor_is_given_only_what_it_can_run():

@@ -65,10 +65,14 @@ class Caller:
         return Buffer(*span(array))
 
     def each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
-        """Do the first part on this thread, and the rest beside it."""
-        others = [self._pool.submit(work, part) for part in parts[1:]]
-        for status in [*map(work, parts[:1]), *(other.result() for other in others)]:
-            fitted(status)
+        """Do one share of the parts on this thread, and the others beside it."""
+
+        def share(first: int) -> list[int]:
+            return [work(part) for part in parts[first :: self.threads]]
+
+        others = [self._pool.submit(share, n) for n in range(1, min(self.threads, len(parts)))]
+        for statuses in [share(0), *(other.result() for other in others)]:
+            fitted(min(statuses, default=0))
 
     def close(self) -> None:
         self._pool.shutdown()

@@ -15,13 +15,15 @@ from edgehsi.runtime.backends.native.library import Back, Buffer, Caller, Front,
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
 _STRIP_STEP, _NARROWEST_STRIP = 16, 64
+# A wider strip's rings would not fit a core's cache, and fewer lines would not repay fetching them.
+_WIDEST_STRIP, _FEWEST_LINES = 800, 8
 
 
 class LineNetBackend(Backend):
     """`prepare` and `from_counts` run the kernel's front, and `step` its back.
 
-    A flight has a thread for each half. With more `threads`, the front shares out the lines, and
-    the back strips of the swath, which overlap by the look-ahead.
+    A flight has a thread for each half. The back takes the swath in strips, which overlap by the
+    look-ahead. With more `threads`, it shares those out, and the front shares out the lines.
     """
 
     name = "native"
@@ -36,6 +38,7 @@ class LineNetBackend(Backend):
         caller: Caller,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
+        self.batch = max(self.batch, min(_FEWEST_LINES, manifest.block_limit(samples)))
         self.lines_a_call = self.batch
         self._caller, self._library = caller, caller.library
         spec = manifest.input
@@ -49,7 +52,8 @@ class LineNetBackend(Backend):
         }
         self._output = functools.cache(functools.partial(self.step_output, self._outputs))
         self._states: list[np.ndarray] = []
-        strips = max(1, min(caller.threads, samples // _NARROWEST_STRIP))
+        strips = caller.threads * -(-samples // (caller.threads * _WIDEST_STRIP))
+        strips = max(1, min(strips, samples // _NARROWEST_STRIP))
         edges = [samples * n // strips // _STRIP_STEP * _STRIP_STEP for n in range(strips)]
         self._strips = [self._strip(weights, *ends) for ends in pairwise([*edges, samples])]
 

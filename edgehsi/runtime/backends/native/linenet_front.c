@@ -23,11 +23,9 @@ typedef struct {
     float highest, lowest, has_flat_pixel, has_flat_band;
 } Summary;
 
-/* What to fetch into the cache as each band is read. Fetching past the end is harmless. */
-typedef struct {
-    uintptr_t start, stride;
-} Ahead;
-enum { CACHED_LINE_BYTES = 1 << 19, AHEAD_BYTES = 128 };
+/* Each band is fetched from memory so far along, and into the nearest cache so many bands early.
+ * Fetching past the end is harmless. */
+enum { AHEAD_BYTES = 128, AHEAD_BANDS = 8 };
 
 INLINE int size_of(int type) { return type == FLOAT32 ? 4 : type == UINT8 ? 1 : 2; }
 
@@ -47,7 +45,7 @@ INLINE vec counts(const char *at, int type, int lanes) {
 }
 
 /* Add one vector of pixels' product to the ROWS. Then come their highest and lowest count. */
-INLINE void multiply(const Front *front, const char *pixels, Ahead ahead,
+INLINE void multiply(const Front *front, const char *pixels, int64_t ahead,
                      const vec *gains, int type, int lanes, vec *rows) {
     const int32_t *numbers = front->band_numbers.data;
     const int64_t used = front->used, band_bytes = front->samples * size_of(type);
@@ -57,8 +55,10 @@ INLINE void multiply(const Front *front, const char *pixels, Ahead ahead,
         vec sums[AT_ONCE];
         UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = rows[first + r];
         for (int64_t n = 0; n < used; n++) {
-            vec x = counts(pixels + numbers[n] * band_bytes, type, lanes);
-            __builtin_prefetch((void *)(ahead.start + numbers[n] * ahead.stride), 0, 2);
+            const char *band = pixels + numbers[n] * band_bytes;
+            vec x = counts(band, type, lanes);
+            __builtin_prefetch((void *)((uintptr_t)band + ahead), 0, 2);
+            __builtin_prefetch((void *)((uintptr_t)band + AHEAD_BANDS * band_bytes));
             high = larger(high, x), low = smaller(low, x);
             if (gains) x *= gains[n];
             UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += weights[n * ROWS + r] * x;
@@ -69,7 +69,7 @@ INLINE void multiply(const Front *front, const char *pixels, Ahead ahead,
 }
 
 /* Each call that is written out here becomes a loop of its own, with no branch in it. */
-static void multiply_any(const Front *front, const char *pixels, Ahead ahead,
+static void multiply_any(const Front *front, const char *pixels, int64_t ahead,
                          const vec *gains, int type, int lanes, vec *rows) {
 #define EITHER_WAY(type)                                                     \
     case type:                                                               \
@@ -142,14 +142,14 @@ int project(const Front *front, int64_t lines, int64_t type, const char *raw, in
     for (; lines--; raw += line_bytes, out += (FEATURES + 2) * samples) {
         for (int64_t x = 0; x < samples; x += LANES) {
             const int lanes = samples - x < LANES ? samples - x : LANES;
-            /* The next line in order, if two fit the cache; or else further along each band. */
-            Ahead ahead = {(uintptr_t)raw + x * size + AHEAD_BYTES, samples * size};
-            if (lines && line_bytes < CACHED_LINE_BYTES)
-                ahead = (Ahead){(uintptr_t)raw + line_bytes + x * front->bands * size, LANES * size};
+            int64_t ahead = AHEAD_BYTES; /* which near the end of a band is in the next line */
+            if (x * size + ahead >= samples * size) ahead += line_bytes - samples * size;
             const vec *mine = gains ? gains + x / LANES * used : NULL;
             vec rows[ROWS + 2];
             UNROLLED for (int r = 0; r < ROWS; r++)
                 rows[r] = AT((float *)front->biases.data + x * ROWS + r * LANES);
+            for (int r = 0; r < FEATURES + 2; r++)
+                __builtin_prefetch(out + r * samples + x + LANES, 1, 2);
             multiply_any(front, raw + x * size, ahead, mine, type, lanes, rows);
             shape(rows, front->brightness);
             rows[FEATURES] = rows[ROWS], rows[FEATURES + 1] = rows[ROWS + 1];
