@@ -76,6 +76,14 @@ class Camera:
         return bundle
 
 
+def cached(flight: Path) -> Path:
+    """Read it through, since the system may have let it go, and the disk is not what is timed."""
+    with flight.with_suffix(".img").open("rb", buffering=0) as file:
+        while file.read(2**22):
+            pass
+    return flight
+
+
 def start(*arguments: object, first: str = "") -> "subprocess.Popen[bytes]":
     """`edgehsi`, as a process of its own that prints JSON. It runs the Python `first` before."""
     program = f"{first}\nfrom edgehsi.cli.app import main\nmain()"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import spectral
 import torch
-from camera import BANDS, SAMPLES, Camera
+from camera import BANDS, SAMPLES, Camera, cached
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
@@ -131,13 +131,15 @@ def peak(camera: Camera) -> Callable[[], float]:
 
 def streamed(camera: Camera, bundle: Path, flight: Path, **settings: Any) -> float:
     """From the file to the written map, as `edgehsi stream` reports it."""
+    profile = FlightProfile(bundle, str(cached(flight)), camera.scratch / "map.hdr", **settings)
+    for old in camera.scratch.glob("map*"):
+        old.unlink()
     time.sleep(_SETTLE_SECONDS)
-    profile = FlightProfile(bundle, str(flight), camera.scratch / "map.hdr", **settings)
-    return fly(profile, force=True)["lines_per_second"]
+    return fly(profile)["lines_per_second"]
 
 
 def _file_to_map(camera: Camera, flight: Path, classify: Callable[[np.ndarray], Any]) -> float:
-    cube = open_cube(flight)
+    cube = open_cube(cached(flight))
     return _rate(cube.lines, lambda: np.save(camera.scratch / "map.npy", classify(cube.read())))
 
 

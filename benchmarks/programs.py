@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from camera import Camera, start
+from camera import Camera, cached, start
 
 ONE_CORE = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
 
@@ -27,7 +27,7 @@ class Program:
         for old in self.camera.scratch.glob("apart*"):
             old.unlink()
         out = self.camera.scratch / "apart.hdr"
-        return start("stream", self.bundle, flight, "--out", out, *flags, first=self.first)
+        return start("stream", self.bundle, cached(flight), "--out", out, *flags, first=self.first)
 
     def rate(self, flight: Path, *flags: object) -> float:
         """Lines a second."""

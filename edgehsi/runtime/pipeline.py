@@ -15,7 +15,7 @@ from edgehsi.runtime.sources.base import Source
 _PIXELS_WAITING = 2**21
 _PARTS_AT_ONCE = 16
 # The writer rests, so as not to wake for each part: longer when they come faster than any camera's.
-_REST_SECONDS, _LONG_REST_SECONDS, _MANY_PIXELS = 0.01, 0.04, 2**14
+_REST_SECONDS, _LONG_REST_SECONDS, _MANY_PIXELS = 0.01, 0.02, 2**14
 
 
 class Pipeline:

@@ -98,20 +98,20 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
     const float *centre = row(ring, line - r);
     const float *around[4] = {row(ring, line - 2 * r), row(ring, line), centre - r, centre + r};
     for (int64_t x = 0; x < plan->width; x += LANES) {
-        vec differences[FEATURES][4], gates[4] = {0};
+        vec gates[4] = {0}, kept = all(1);
         for (int c = 0; c < FEATURES; c++)
             UNROLLED for (int n = 0; n < 4; n++) {
                 vec d = AT(around[n] + c * pitch + x) - AT(centre + c * pitch + x);
-                differences[c][n] = d, gates[n] += contrast[c] * d * d;
+                gates[n] += contrast[c] * d * d;
             }
-        UNROLLED for (int n = 0; n < 4; n++) gates[n] = RATE * larger(1 - gates[n], all(0));
+        UNROLLED for (int n = 0; n < 4; n++) kept -= gates[n] = RATE * larger(1 - gates[n], all(0));
         for (int c = 0; c < FEATURES; c++) {
-            vec sum = AT(centre + c * pitch + x);
+            vec sum = kept * AT(centre + c * pitch + x);
             /* A wide line's old rows have left the cache, in too many streams for it to foresee. */
             __builtin_prefetch(centre + c * pitch + x + 2 * LANES);
             __builtin_prefetch(around[0] + c * pitch + x + 2 * LANES);
             __builtin_prefetch(to + c * pitch + x + 2 * LANES, 1);
-            UNROLLED for (int n = 0; n < 4; n++) sum += gates[n] * differences[c][n];
+            UNROLLED for (int n = 0; n < 4; n++) sum += gates[n] * AT(around[n] + c * pitch + x);
             AT(to + c * pitch + x) = sum;
         }
     }
