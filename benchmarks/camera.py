@@ -1,5 +1,6 @@
 """A camera of 640 samples by 270 bands, made from Indian Pines, and models trained for it."""
 
+import os
 import subprocess
 import sys
 import time
@@ -77,8 +78,9 @@ class Camera:
 
 
 def cached(flight: Path) -> Path:
-    """Read it through, since the system may have let it go, and the disk is not what is timed."""
+    """Read it afresh, so that every trial finds it in the system's cache, in pages of one size."""
     with flight.with_suffix(".img").open("rb", buffering=0) as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         while file.read(2**22):
             pass
     return flight

@@ -7,6 +7,8 @@ import ctypes
 import mmap
 import threading
 from contextlib import ExitStack, suppress
+from io import FileIO
+from pathlib import Path
 
 import numpy as np
 
@@ -23,6 +25,7 @@ class MappedReader:
     def __init__(self, cube: Cube) -> None:
         self._cube, self._stack = cube, ExitStack()
         self._guard: ctypes.CDLL | None = None
+        self._file: FileIO | None = None
         self._window: tuple[mmap.mmap, Extent] | None = None
 
     def __enter__(self) -> None:
@@ -35,6 +38,7 @@ class MappedReader:
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+        self._close_file()
         self._guard = self._window = None
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -46,13 +50,24 @@ class MappedReader:
 
     def _map(self, extent: Extent, guard: ctypes.CDLL) -> np.ndarray:
         lead = extent.offset % mmap.ALLOCATIONGRANULARITY
-        with extent.path.open("rb", buffering=0) as file:
-            size, start = lead + extent.size, extent.offset - lead
-            mapping = mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ, offset=start)
+        size, start = lead + extent.size, extent.offset - lead
+        mapping = mmap.mmap(self._opened(extent.path), size, access=mmap.ACCESS_READ, offset=start)
         data = np.frombuffer(mapping, np.uint8)
         guard.guard(*library.span(data))
         self._window = mapping, extent  # kept, so that nothing else is given a guarded address
         return extent.layout.view(data[lead:])
+
+    def _opened(self, path: Path) -> int:
+        """The system learns to read ahead, in large pages, only on a file that stays open."""
+        if not self._file or self._file.name != str(path):
+            self._close_file()
+            self._file = FileIO(str(path))
+        return self._file.fileno()
+
+    def _close_file(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
 
     def confirm(self) -> None:
         if self._guard and self._window:
