@@ -19,7 +19,7 @@ sys.path.append(str(Path(__file__).parent.parent))
 
 from tests.support.namespace import loopback_only, simulated_camera
 
-RATES = (100, 200, 350, 1000)
+RATES = (200, 350, 500, 1000)
 
 _VIEWER = """
 import time, urllib.request

@@ -11,6 +11,7 @@ from edgehsi.formats.envi_header import read_header
 from edgehsi.runtime.genicam.device import Frame
 from edgehsi.runtime.genicam.numbering import Numbering
 from edgehsi.runtime.genicam.pixels import FORMATS
+from edgehsi.runtime.preflight.inputs import SOCKET_LIMIT
 from edgehsi.runtime.rows import Gap
 from tests.support.fake_camera import CODES, FIRST_ID
 from tests.support.programs import read_log, running, wait_until
@@ -90,6 +91,18 @@ def test_saturation_is_seen_in_a_format_that_only_the_camera_knows(
         assert ending(flight)[0]["bad_pixels"] == 50
     assert not read_map(tmp_path / "map.hdr")[20:30, 50:55].any()
     check_the_replay(cli, pines, tmp_path)
+
+
+def test_the_first_frame_is_whole_though_it_outsizes_the_usual_buffer(
+    camera, edgehsi, pines, tmp_path
+):
+    if int(SOCKET_LIMIT.read_text()) < 2**22:
+        pytest.skip("net.core.rmem_max is under 4 MiB")
+    cube = np.tile(pines.array[:2], (1, 1, 60))[:, :, :1900]
+    header = write_envi(tmp_path / "camera.hdr", cube)
+    flags = ("--out", tmp_path / "dark.hdr", "--lines", 2)
+    with camera(cube, "--count", 2), edgehsi("reference", *flags, header=str(header)) as taking:
+        assert ending(taking)[0]["lines"] == 2
 
 
 def test_the_profile_sets_the_camera_up(camera, edgehsi, pines, tmp_path):

@@ -57,6 +57,7 @@ _WAITING: dict[str, tuple[Any, ...]] = {
     "arv_camera_create_stream": (_OBJECT, _OBJECT, c_void_p, c_void_p, _ERROR),
     "arv_camera_start_acquisition": (None, _OBJECT, _ERROR),
     "arv_camera_stop_acquisition": (None, _OBJECT, _ERROR),
+    "arv_gv_stream_get_port": (ctypes.c_uint16, _OBJECT),
     "arv_buffer_new": (_OBJECT, c_size_t, c_void_p),
     "arv_stream_timeout_pop_buffer": (_OBJECT, _OBJECT, c_uint64),
 }

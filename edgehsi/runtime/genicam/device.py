@@ -17,16 +17,16 @@ from edgehsi.formats.records import from_plain
 from edgehsi.runtime.genicam.aravis import CameraRefusalError, CameraSilentError, call
 from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
 from edgehsi.runtime.genicam.settings import CameraSettings
+from edgehsi.runtime.genicam.socket_buffer import enlarge_buffer
 
 log = logging.getLogger(__name__)
 
 SCHEME = "genicam://"
-# With the system's usual buffer, nearly every frame of a real line's size is damaged.
-SOCKET_BYTES = 2**25
 
 _CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00
-_CONTINUOUS, _CHECK_RANGES, _NO_PACKET_SOCKET, _FIXED_BUFFER = 0, 1, 1, 0
-_BUFFER_BYTES, _FEWEST_BUFFERS, _MOST_BUFFERS = 2**25, 16, 1024
+_CONTINUOUS, _CHECK_RANGES, _NO_PACKET_SOCKET = 0, 1, 1
+# About a second of a fast camera, for when the machine stalls.
+_BUFFER_BYTES, _FEWEST_BUFFERS, _MOST_BUFFERS = 2**27, 16, 1024
 
 
 @dataclass(frozen=True)
@@ -195,10 +195,9 @@ class Device:
             call("arv_camera_gv_set_stream_options", camera, _NO_PACKET_SOCKET)
         self._stream = call("arv_camera_create_stream", camera, None, None)
         if self._address.on_network:
-            call("g_object_set", self._stream, "socket-buffer", _FIXED_BUFFER, None)
-            call("g_object_set", self._stream, "socket-buffer-size", SOCKET_BYTES, None)
+            enlarge_buffer(self._stream)
         for _ in range(min(max(_BUFFER_BYTES // payload, _FEWEST_BUFFERS), _MOST_BUFFERS)):
-            memory = np.zeros(payload, np.uint8)
+            memory = np.ones(payload, np.uint8)  # zeros would get their pages only as frames come
             buffer = call("arv_buffer_new", payload, memory.ctypes.data)
             self._buffers[buffer] = memory[:used]
             call("arv_stream_push_buffer", self._stream, buffer)

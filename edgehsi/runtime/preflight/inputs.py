@@ -11,7 +11,7 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.core import Core
-from edgehsi.runtime.genicam.device import SOCKET_BYTES
+from edgehsi.runtime.genicam.socket_buffer import SOCKET_BYTES
 from edgehsi.runtime.health import BAD_SHARE, UNKNOWN_SHARE
 from edgehsi.runtime.preflight.checks import Checks
 from edgehsi.runtime.profile import FlightProfile
