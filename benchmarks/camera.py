@@ -102,11 +102,17 @@ def peak_of(process: "subprocess.Popen[bytes]", deadline: float = np.inf) -> flo
     return peak
 
 
-def peak_megabytes(camera: Camera, flight: Path, copies: int) -> float:
-    """Of the whole `edgehsi stream` process, over so many copies of a flight."""
-    (folder := camera.scratch / f"copies-{copies}").mkdir()
+def repeated(flight: Path, copies: int) -> Path:
+    """The folder of a flight so many times as long, which takes no more room."""
+    (folder := flight.with_name(f"{flight.stem}-times-{copies}")).mkdir()
     for n, suffix in product(range(copies), (".hdr", ".img")):
         (folder / f"raw_{n}{suffix}").hardlink_to(flight.with_suffix(suffix))
+    return folder
+
+
+def peak_megabytes(camera: Camera, flight: Path, copies: int) -> float:
+    """Of the whole `edgehsi stream` process, over so many copies of a flight."""
+    folder = repeated(flight, copies)
     flags = ("--out", camera.scratch / "map.hdr", "--force")
     with start("stream", camera.bundle("linenet"), folder, *flags) as process:
         peak = peak_of(process)

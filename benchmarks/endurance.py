@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
-from camera import SAMPLES, Camera, start
+from camera import SAMPLES, Camera, repeated, start
 from study import print_table
 
 from edgehsi import open_cube
@@ -104,7 +104,7 @@ def main() -> None:
         rate = round(2 * json.loads(whole)["lines_per_second"])
         trials = {
             f"Twice the sustainable rate, {rate:,} lines/s": lambda: watch(
-                camera, flight, "--rate", rate
+                camera, repeated(flight, 10), "--rate", rate
             ),
             f"A disk that takes 500 ms a sync, at {_SOAK_RATE} lines/s": lambda: watch(
                 camera, camera.flight(7000), "--rate", _SOAK_RATE, first=_SLOW_DISK

@@ -77,7 +77,7 @@ def linenet_ratios(camera: Camera, rate: Figures) -> Iterator[tuple[str, str]]:
     yield "Share of a core's multiply-add peak, in the kernel", f"{products / rate['(peak)']:.2f}"
     yield "Block size 1, as a share of the best", f"{rate['streamed, block 1'] / best:.2f}"
     yield "Time for ten times the lines", f"{10 * short / streamed:.1f}×"
-    yield "Time for ten times the samples", f"{short / rate['(wide)']:.1f}×"
+    yield "Time for a line of ten times the samples", f"{streamed / rate['(wide)']:.1f}×"
     for copies in (1, 10):
         megabytes = peak_megabytes(camera, camera.flight(FLIGHT_LINES), copies)
         yield f"Peak memory, {copies * FLIGHT_LINES:,} lines", f"{megabytes:.0f} MB"

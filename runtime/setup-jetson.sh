@@ -38,7 +38,7 @@ groupadd --force --system render
 id edgehsi >/dev/null 2>&1 || useradd --system --home-dir "$home" --groups video,render,dialout edgehsi
 install -d -o edgehsi -g edgehsi "$home"
 [ -e "$home/flight.yaml" ] ||
-  install -m 644 -o edgehsi -g edgehsi "$checkout/runtime/headwall-nano.yaml" "$home/flight.yaml"
+  install -m 644 -o edgehsi -g edgehsi "$checkout/runtime/specim-fx10.yaml" "$home/flight.yaml"
 install -m 644 "$checkout/runtime/edgehsi.service" /etc/systemd/system/
 systemctl daemon-reload
 

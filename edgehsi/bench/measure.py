@@ -63,9 +63,7 @@ class Result:
 
 
 def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float | None) -> Result:
-    """Warm up, time the stages, and then run the pipeline. Without a camera's rate, delays are at
-    the rate achieved.
-    """
+    """Time the stages, and then the pipeline. Without a rate, delays are at the one achieved."""
     manifest = bundle.manifest
     camera = StandInCamera(bundle, backend.samples, seconds)
     corrector = camera.corrector(Correction(), manifest.input)
@@ -117,10 +115,8 @@ def _time_stages(camera: StandInCamera, core: Core, sink: Recorder, seconds: flo
             sink.write(ready)
         return 1000 * np.diff([*marks, time.perf_counter()])
 
-    for duration, fewest in (
-        (seconds / 4, 1),
-        (seconds, _FEWEST_STEPS),
-    ):  # the first is the warm-up
+    warm_up, timed = (seconds / 4, 1), (seconds, _FEWEST_STEPS)
+    for duration, fewest in (warm_up, timed):
         end, steps = time.monotonic() + duration, list[np.ndarray]()
         while time.monotonic() < end or len(steps) < fewest:
             steps.append(step())

@@ -98,13 +98,10 @@ def compile_engine(
     config.add_optimization_profile(_shapes(builder, bundle.manifest, key, widest))
 
     engines.folder(bundle).mkdir(exist_ok=True)
-    timings = (
-        engines.folder(bundle) / f"{checksum(f'{key.device} {key.tensorrt}'.encode())[:12]}.timings"
-    )
-    for past in (
-        timings.read_bytes() if timings.is_file() else b"",
-        b"",
-    ):  # a damaged one is dropped
+    machine = checksum(f"{key.device} {key.tensorrt}".encode())[:12]
+    timings = engines.folder(bundle) / f"{machine}.timings"
+    stored = timings.read_bytes() if timings.is_file() else b""
+    for past in (stored, b""):  # a damaged one is dropped
         cache = config.create_timing_cache(past)
         if cache is not None and config.set_timing_cache(cache, False):
             break

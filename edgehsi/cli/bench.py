@@ -9,6 +9,21 @@ from typer import Option
 from edgehsi.cli import options
 from edgehsi.cli.output import Report, table
 
+_THROUGHPUT = {
+    "Lines/s": "{lines_per_second:,.1f}",
+    "Pixels/s": "{pixels_per_second:,.0f}",
+    "Prepare": "{stage_ms[prepare]:.3f}",
+    "Infer": "{stage_ms[infer]:.3f}",
+    "Write": "{stage_ms[write]:.3f}",
+    "Peak\nMB": "{peak_memory_mb:.0f}",
+}
+_POWER = {"W": "{watts:.1f}", "J/line": "{joules_per_line:.4f}", "Max C": "{temperature_c:.0f}"}
+_LATENCY = {name: f"{{compute_ms[{name}]:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
+    "Look\nahead": "{lookahead_ms:.1f}",
+    "Block\nwait": "{block_delay_ms:.1f}",
+    "Upper\nbound": "{latency_ms[p99]:.1f}",
+}
+
 
 def command(
     bundle: options.BundleFolder,
@@ -55,22 +70,6 @@ def command(
             f"--precision {verdict['precision']} --block {verdict['block']}"
         )
     return Report(result, text, int(bool(verdict and not verdict["keeps_up"])))
-
-
-_THROUGHPUT = {
-    "Lines/s": "{lines_per_second:,.1f}",
-    "Pixels/s": "{pixels_per_second:,.0f}",
-    "Prepare": "{stage_ms[prepare]:.3f}",
-    "Infer": "{stage_ms[infer]:.3f}",
-    "Write": "{stage_ms[write]:.3f}",
-    "Peak\nMB": "{peak_memory_mb:.0f}",
-}
-_POWER = {"W": "{watts:.1f}", "J/line": "{joules_per_line:.4f}", "Max C": "{temperature_c:.0f}"}
-_LATENCY = {name: f"{{compute_ms[{name}]:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
-    "Look\nahead": "{lookahead_ms:.1f}",
-    "Block\nwait": "{block_delay_ms:.1f}",
-    "Upper\nbound": "{latency_ms[p99]:.1f}",
-}
 
 
 def _table(results: list[dict[str, Any]], columns: dict[str, str]) -> Table:

@@ -40,7 +40,7 @@ def command(
     header: options.Header = None,
     follow: Annotated[bool, Option("--follow", help="The file is still being written.")] = False,
     give_up_seconds: Annotated[
-        float | None, Option(help="The wait for a lost server or a still file. Default: 10.")
+        float | None, Option(help="The wait for a lost camera, server or file. Default: 10.")
     ] = None,
     min_confidence: Annotated[
         float | None, Option(help="Leave pixels below it unclassified.")

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _CAMERA_PIXELS_A_SECOND = 200_000
 _PLENTY_OF_MACS_A_SECOND = 2e11
 # Between back ends, a value on the boundary of a grey level may round either way.
-_SELF_TEST_TOLERANCE = {True: 1e-4, False: 2e-3}
+_SELF_TEST_TOLERANCE, _ROUNDING_TOLERANCE = 1e-4, 2e-3
 
 
 def export(
@@ -51,7 +51,7 @@ def export(
             store(folder, "step.onnx", graph.SerializeToString()),
             "fp32",
             ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
-            _SELF_TEST_TOLERANCE[network.continuous],
+            _SELF_TEST_TOLERANCE if network.continuous else _ROUNDING_TOLERANCE,
             halves=(halves := store_halves(folder, "step", graph, macs)),
             lead_in=None if network.all_trunk or halves else store_lead_in(folder, "step", graph),
         )

@@ -112,7 +112,7 @@ def open_variable(
     if name is None:
         images = {n: v.shape for n, v in variables.items() if sum(s > 1 for s in v.shape) > 1}
         flat = [n for n, shape in images.items() if len(shape) == 2 or shape[2:] == (1,)]
-        deep = [n for n, shape in variables.items() if len(shape.shape) == 3 and n not in flat]
+        deep = [n for n, v in variables.items() if len(v.shape) == 3 and n not in flat]
         fitting = flat if labels else deep or flat
         if len(variables) == 1:
             fitting = list(variables)

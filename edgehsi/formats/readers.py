@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from edgehsi.errors import InputError
-from edgehsi.formats import arrays, geotiff, pictures
+from edgehsi.formats import arrays, geotiff, label_pictures
 from edgehsi.formats.cube import Cube, Reading, damage_reported
 from edgehsi.formats.envi import headers_of, open_envi
 from edgehsi.formats.foreign import refuse_foreign
@@ -13,7 +13,7 @@ from edgehsi.formats.parts import JoinedCube, in_order, parts_in
 
 _READERS: dict[str, Callable[[Path, Reading], Cube]] = {
     ".npy": arrays.open_npy,
-    **dict.fromkeys(pictures.SUFFIXES, pictures.open_picture),
+    **dict.fromkeys(label_pictures.SUFFIXES, label_pictures.open_picture),
     **dict.fromkeys(geotiff.SUFFIXES, geotiff.open_geotiff),
 }
 _CONTAINERS = {

@@ -94,7 +94,9 @@ class RowMaker:
         self._refusal = refusal
         self._modulus = min(256**counter_bytes, 2**62)
         self._shape = (len(self._ids) * backend.wants_probabilities, backend.samples)
-        none = {name: np.zeros(*tensor) for name, tensor in backend.tensors(0).items()}
+        none: dict[str, np.ndarray] = {
+            name: np.zeros(*tensor) for name, tensor in backend.tensors(0).items()
+        }
         self._no_output = backend.step_output(none, 0)
         self._rows_out = self._counter = 0
         self._restarting = False

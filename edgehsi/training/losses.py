@@ -38,8 +38,7 @@ def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     keeps a weight of 1.
     """
     counts = torch.bincount(targets, minlength=classes)
-    accuracy = torch.bincount(targets[predicted == targets], minlength=classes) / counts.clamp(
-        min=1
-    )
+    hits = torch.bincount(targets[predicted == targets], minlength=classes)
+    accuracy = hits / counts.clamp(min=1)
     weights = accuracy[counts > 0].mean() / (accuracy + 1e-9)
     return torch.where(counts > 0, weights.clamp(1 / _WEIGHT_BOUND, _WEIGHT_BOUND), 1.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats import geotiff, pictures
+from edgehsi.formats import geotiff, label_pictures
 from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
 from edgehsi.formats.cube import Cube, Reading
 from edgehsi.formats.labels import masks
@@ -106,7 +106,7 @@ def _marks(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
     picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
     coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
     painted = raster.bands > 1 or raster.path.suffix.lower() in (
-        *pictures.SUFFIXES,
+        *label_pictures.SUFFIXES,
         *geotiff.SUFFIXES,
     )
     if painted and values.dtype == np.uint8 and not about.class_names:
