@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_double, c_int64, c_void_p
 from importlib.machinery import EXTENSION_SUFFIXES
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -71,8 +72,9 @@ class Caller:
             return [work(part) for part in parts[first :: self.threads]]
 
         others = [self._pool.submit(share, n) for n in range(1, min(self.threads, len(parts)))]
-        for statuses in [share(0), *(other.result() for other in others)]:
-            fitted(min(statuses, default=0))
+        shares = [share(0), *(other.result() for other in others)]
+        for status in chain.from_iterable(shares):
+            fitted(status)
 
     def close(self) -> None:
         self._pool.shutdown()
