@@ -1,6 +1,6 @@
 """Run with a release's own code: store what it makes of a scene, and describe its public surface.
 
-    python record.py FOLDER
+    python -m releases.record FOLDER
 
 FOLDER holds cube.hdr, labels.hdr and a recipe for each model. The present code runs `surface` and
 `commands` too, so they must use nothing but what users may.
@@ -17,6 +17,8 @@ from pathlib import Path
 
 import edgehsi
 from edgehsi.cli.app import COMMANDS, app
+
+from . import flight
 
 
 def call(*arguments):
@@ -80,7 +82,13 @@ def commands(scene, out):
         "info run": ("info", run),
         "info bundle": ("info", bundle),
     }
-    return {name: sorted(keys(json.loads(call(*step, "--json")))) for name, step in steps.items()}
+    printed = {name: call(*step, "--json") for name, step in steps.items()}
+    if "georef" in COMMANDS:
+        printed["stream live"] = flight.fly(call, scene, bundle, out)
+        mosaic = ("--out", out / "mosaic.tif", "--vectors", out / "patches.geojson")
+        printed["georef"] = call("georef", out / "live.hdr", "--fov", 20, *mosaic, "--json")
+        printed["reference"] = call("reference", cube, "--out", out / "white.hdr", "--json")
+    return {name: sorted(keys(json.loads(text))) for name, text in printed.items()}
 
 
 def main(scene):

@@ -1,5 +1,6 @@
 """The two promises, held against the code of each release, which comes from git."""
 
+import functools
 import json
 import os
 import shutil
@@ -11,11 +12,11 @@ import pytest
 
 from edgehsi import open_cube
 from tests.conftest import MODELS, QUICK, ROOT
-from tests.releases import record
+from tests.releases import flight, record
 from tests.support import scenes
 from tests.support.programs import read_log
 
-RELEASES = {"format 1": "2d50744"}
+RELEASES = {"format 1": "2d50744", "format 2": "cdb2e9b"}
 EVERY_LINENET_KEY = """
 epochs: 6
 components: 20
@@ -24,10 +25,19 @@ network: {dilations: [1, 2, 4], edge: 3.0, hidden: [64, 32], vote_radius: 3}
 """
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def released(request, scene, tmp_path_factory):
-    """A folder with a run, a bundle and a map of each model, all made by the release."""
-    commit, code, folder = RELEASES[request.param], *map(tmp_path_factory.mktemp, ("code", "made"))
+@pytest.fixture(scope="module")
+def made_by(scene, tmp_path_factory):
+    """Gives a folder with a run, a bundle and a map of each model, all made by a release."""
+    return functools.cache(lambda release: _make(release, scene, tmp_path_factory))
+
+
+@pytest.fixture(params=RELEASES)
+def released(request, made_by):
+    return made_by(request.param)
+
+
+def _make(release, scene, tmp_path_factory):
+    commit, code, folder = RELEASES[release], *map(tmp_path_factory.mktemp, ("code", "made"))
     git = ["git", "-C", ROOT, "archive", commit, "edgehsi"]
     archive = shutil.which("git") and subprocess.run(git, capture_output=True).stdout
     if not archive:
@@ -37,12 +47,14 @@ def released(request, scene, tmp_path_factory):
     for header in (scene.cube, scene.labels):
         for path in (header, header.with_suffix(".img")):
             shutil.copy(path, folder)
-    for model, recipe in (
-        QUICK | {"linenet": EVERY_LINENET_KEY, "dessa": QUICK["dessa"].replace("12", "3")}
-    ).items():
+    recipes = QUICK | {"dessa": QUICK["dessa"].replace("12", "3")}
+    if release == "format 1":
+        recipes["linenet"] = EVERY_LINENET_KEY
+    for model, recipe in recipes.items():
         (folder / f"{model}.yaml").write_text(recipe)
-    environment = os.environ | {"PYTHONPATH": str(code)}
-    subprocess.run([sys.executable, record.__file__, folder], env=environment, check=True)
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (code, ROOT / "tests")))}
+    recording = [sys.executable, "-m", "releases.record", folder]
+    subprocess.run(recording, env=environment, cwd=folder, check=True)
     assert json.loads((folder / "surface.json").read_text())["code"].startswith(str(code))
     return folder
 
@@ -59,9 +71,9 @@ def test_what_a_release_stored_gives_the_same_map(released, model, stored, tmp_p
     np.testing.assert_allclose(now, then, atol=1e-4)
     columns = list(read_log(old / "map.hdr")[0])
     assert list(read_log(tmp_path / "map.hdr")[0])[: len(columns)] == columns
-    oa = cli.json("eval", old / stored, released / "cube.hdr", released / "labels.hdr")["oa"]
-    truth = scenes.read_map(released / "labels.hdr")
-    assert oa == pytest.approx((scenes.read_map(old / "map.hdr") == truth).mean(), abs=1e-3)
+    scores = cli.json("eval", old / stored, released / "cube.hdr", released / "labels.hdr")
+    right = (scenes.read_map(old / "map.hdr") == scenes.read_map(released / "labels.hdr")).mean()
+    assert right - 1e-3 <= scores["oa"] <= right + scores["unknown_share"] + 1e-3
 
 
 def test_every_other_command_takes_what_a_release_stored(released, tmp_path, cli):
@@ -87,14 +99,48 @@ def test_a_program_written_against_a_release_keeps_working(released, tmp_path):
         assert not [p for p in now["calls"][name] if p not in parameters and "_empty" in p[2]]
     for name, flags in then["flags"].items():
         assert "--json" in flags and set(flags) <= set(now["flags"][name])
-    for name, keys in record.commands(released, tmp_path).items():
-        assert set(then["keys"][name]) <= set(keys), name
+    keys_now = record.commands(released, tmp_path)
+    for name, keys in then["keys"].items():
+        assert set(keys) <= set(keys_now[name]), name
 
 
 @pytest.mark.parametrize("stored", ["bundle", "run"])
-def test_what_was_trained_without_gains_goes_without(released, scene, stored, tmp_path, cli):
+def test_what_was_trained_without_gains_goes_without(made_by, scene, stored, tmp_path, cli):
+    released = made_by("format 1")
     gains = f"data gain values = {{{', '.join(['0.1', '3'] * 12)}}}"
     cube = scenes.write_envi(tmp_path / "cube.hdr", scene.array, extra=gains)
     model = released / "linenet" / stored
     with_gains, without = (cli.json("eval", model, c, scene.labels) for c in (cube, scene.cube))
     assert with_gains["oa"] == without["oa"]
+
+
+def test_a_released_recording_gives_its_flight_s_map_again(made_by, tmp_path, cli):
+    old = made_by("format 2") / "linenet"
+    cli("stream", old / "bundle", old / "raw.hdr", "--out", tmp_path / "map.hdr")
+    assert (tmp_path / "map.img").read_bytes() == (old / "live.img").read_bytes()
+    now, then = (
+        [row["flags"] for row in read_log(m)] for m in (tmp_path / "map.hdr", old / "live.hdr")
+    )
+    assert now == then
+    assert [then[line] for line in flight.LOST] == ["missing"] * 3
+    assert then[flight.RESET_AT] == "restart"
+
+
+def test_a_released_map_and_line_log_give_the_same_mosaic(made_by, tmp_path, cli):
+    old = made_by("format 2") / "linenet"
+    result = cli.json("georef", old / "live.hdr", "--fov", 20, "--out", tmp_path / "mosaic.tif")
+    assert result["lines_placed"] > 30
+    np.testing.assert_array_equal(*(scenes.read_gdal(f / "mosaic.tif") for f in (tmp_path, old)))
+    assert open_cube(old / "mosaic.tif").metadata.class_names[10] == "Water"
+
+
+def test_a_released_reference_still_corrects_a_flight(made_by, tmp_path, cli):
+    folder = made_by("format 2")
+    white, cube = folder / "linenet" / "white.hdr", folder / "cube.hdr"
+    np.testing.assert_allclose(
+        open_cube(white).read()[0], open_cube(cube).read().mean(axis=0), 1e-6
+    )
+    cli(
+        "stream", folder / "linenet" / "bundle", cube, "--white", white, "--out", tmp_path / "m.hdr"
+    )
+    assert len(read_log(tmp_path / "m.hdr")) == 48
