@@ -14,7 +14,7 @@ from sklearn.metrics import roc_auc_score
 from study import Fold, Study, arguments, on_every_core, percent, print_table
 
 from edgehsi import open_cube
-from edgehsi.evaluation.predict import Subject
+from edgehsi.evaluation.predict import Predictor
 from edgehsi.evaluation.robustness import STRENGTHS, disturbed
 from edgehsi.formats.classes import class_ids
 from edgehsi.training.run import as_subject, open_run
@@ -35,12 +35,12 @@ CHANGES = (
 Figures = dict[tuple[str, str], list[float]]
 
 
-def subject_of(path: Path) -> Subject:
+def subject_of(path: Path) -> Predictor:
     run = open_run(path)
     return as_subject(run.load_model(), run.record.input, run.record.classes, torch.device("cpu"))
 
 
-def seen_by(subject: Subject, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def seen_by(subject: Predictor, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The class ids and the novelty of a (lines, samples, bands) scene."""
     every = np.ones(cube.shape[:2], bool)
     logits, novelty = subject.infer(cube.transpose(0, 2, 1).astype(np.float32), every, every)
@@ -60,7 +60,7 @@ def protocol(study: Study, title: str, seed: int, fold: Fold | None, split: str)
     return figures | (trials(study, subject_of(path), np.load(fold[1]), seed) if fold else {})
 
 
-def trials(study: Study, subject: Subject, test: np.ndarray, seed: int) -> Figures:
+def trials(study: Study, subject: Predictor, test: np.ndarray, seed: int) -> Figures:
     cube, figures = open_cube(study.cube), defaultdict(list)
     array, rng = cube.read(), np.random.default_rng([seed, int(test.sum())])
     clean = (seen_by(subject, array)[0] == test)[test > 0].mean()

@@ -12,7 +12,7 @@ from study import RECIPES, Study
 
 import edgehsi
 from edgehsi.bench.memory import resident_mb
-from edgehsi.formats.growing import write_cube
+from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.training import splits
 
 SAMPLES, BANDS = 640, 270

@@ -20,15 +20,15 @@ from torch.nn import functional
 
 from edgehsi import open_cube
 from edgehsi.export.graph import trace
-from edgehsi.formats.bundle import open_bundle
-from edgehsi.formats.kernel_weights import read_linenet_weights
-from edgehsi.models.dessa import Dessa
-from edgehsi.models.ssfan import Ssfan
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
+from edgehsi.models.dessa.network import Dessa
+from edgehsi.models.ssfan.network import Ssfan
 from edgehsi.runtime.backends.base import usual_block
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
-from edgehsi.runtime.backends.openers import BackendChoice, open_backend
-from edgehsi.runtime.flight import fly
+from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
 

@@ -9,7 +9,7 @@ from camera import peak_of, start
 from study import Study
 
 import edgehsi
-from edgehsi.formats.growing import write_cube
+from edgehsi.formats.outputs.growing_raster import write_cube
 
 _SAMPLES = 1024
 

@@ -12,8 +12,8 @@ import rasterio
 from camera import SAMPLES, peak_of, start
 from study import Study, print_table
 
-from edgehsi.formats.growing import GrowingRaster
-from edgehsi.formats.line_log import ATTITUDE, POSITION
+from edgehsi.formats.outputs.growing_raster import GrowingRaster
+from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 
 RATE, LINES = 350, 210_000
 

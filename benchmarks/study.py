@@ -15,8 +15,7 @@ import numpy as np
 
 from edgehsi import open_cube
 from edgehsi.demo.indian_pines import write_indian_pines
-from edgehsi.formats.records import override
-from edgehsi.formats.settings import read_settings
+from edgehsi.files.records import override, read_settings
 from edgehsi.training import splits
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.trainer import train_recipe, with_flight

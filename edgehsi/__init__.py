@@ -24,22 +24,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Classified": "edgehsi.runtime.rows",
+    "Classified": "edgehsi.runtime.classifier.rows",
     "Correction": "edgehsi.radiometry.correction",
-    "StreamClassifier": "edgehsi.runtime.classifier",
+    "StreamClassifier": "edgehsi.runtime.classifier.stream_classifier",
     "calibrate": "edgehsi.calib.calibration",
     "export": "edgehsi.export.bundling",
-    "open_cube": "edgehsi.formats.readers",
+    "open_cube": "edgehsi.formats.cubes.opening",
     "train": "edgehsi.training.trainer",
 }
 
 if TYPE_CHECKING:
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
-    from edgehsi.formats.readers import open_cube
+    from edgehsi.formats.cubes.opening import open_cube
     from edgehsi.radiometry.correction import Correction
-    from edgehsi.runtime.classifier import StreamClassifier
-    from edgehsi.runtime.rows import Classified
+    from edgehsi.runtime.classifier.rows import Classified
+    from edgehsi.runtime.classifier.stream_classifier import StreamClassifier
     from edgehsi.training.trainer import train
 else:
     # The first import of the `export` subpackage binds it here, over the function of that name.

@@ -5,8 +5,8 @@ import time
 
 import numpy as np
 
-from edgehsi.formats.bundle import Bundle
-from edgehsi.formats.cube import Layout, Metadata
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.runtime.sources.base import Arrivals, Source, just_arrived
 
 _LINES_HELD = 16

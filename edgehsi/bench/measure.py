@@ -11,15 +11,15 @@ import numpy as np
 
 from edgehsi.bench import memory, power
 from edgehsi.bench.camera import StandInCamera
-from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.core import Core
-from edgehsi.runtime.pipeline import Pipeline
-from edgehsi.runtime.rows import Refusal
+from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.classifier.rows import Refusal
+from edgehsi.runtime.flight.monitor import Tally
+from edgehsi.runtime.flight.pipeline import Pipeline
+from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.paths import MapPaths
-from edgehsi.runtime.sinks.recorder import Recorder
-from edgehsi.runtime.sinks.tally import Tally
 
 _FEWEST_STEPS = 3
 
@@ -70,8 +70,8 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
     memory.reset_peak()
     with tempfile.TemporaryDirectory() as folder:
 
-        def recorder(name: str) -> closing[Recorder]:
-            return closing(Recorder(MapPaths(Path(folder, name)), camera, manifest, None, False))
+        def recorder(name: str) -> closing[MapWriter]:
+            return closing(MapWriter(MapPaths(Path(folder, name)), camera, manifest, None, False))
 
         with recorder("stages") as sink:
             stages = _time_stages(camera, Core(corrector, backend, Refusal()), sink, seconds)
@@ -101,7 +101,7 @@ def measure(bundle: Bundle, backend: Backend, seconds: float, camera_rate: float
     )
 
 
-def _time_stages(camera: StandInCamera, core: Core, sink: Recorder, seconds: float) -> np.ndarray:
+def _time_stages(camera: StandInCamera, core: Core, sink: MapWriter, seconds: float) -> np.ndarray:
     """(steps, 3) milliseconds to prepare, infer and write a block, after a warm-up."""
     backend = core.backend
 

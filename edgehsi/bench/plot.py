@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from edgehsi.bench.survey import Survey
-from edgehsi.formats.atomic import write_whole
+from edgehsi.files.safe_writing import write_whole
 
 _WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 960, 600, 70, 730, 60, 540
 _DIGIT, _LABEL_HEIGHT = 10, 15

@@ -7,15 +7,15 @@ from typing import Any
 
 from edgehsi.bench.measure import Result, measure
 from edgehsi.errors import EdgeHSIError, require_that
-from edgehsi.formats import engines
-from edgehsi.formats.bundle import Bundle
-from edgehsi.formats.cube import MAX_SAMPLES
-from edgehsi.formats.records import to_plain
+from edgehsi.files.records import to_plain
+from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.cubes.cube import MAX_SAMPLES
 from edgehsi.progress import tracked
 from edgehsi.runtime import machine
-from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.openers import BackendChoice, open_backend
+from edgehsi.runtime.backends.nvidia import Gpu
 
 log = logging.getLogger(__name__)
 

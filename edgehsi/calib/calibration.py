@@ -20,17 +20,16 @@ from edgehsi.calib.tiles import choose_tiles, read_excerpt
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.real_parser import tensorrt_problems
-from edgehsi.formats.atomic import checksum
-from edgehsi.formats.bundle import Bundle, open_bundle, store
+from edgehsi.files.records import override, read_settings, to_plain
+from edgehsi.files.safe_writing import checksum
+from edgehsi.formats.artefacts.bundle import Bundle, open_bundle, store
+from edgehsi.formats.artefacts.manifest import BackendName, GateReport, GraphEntry, Precision
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
-from edgehsi.formats.manifest import BackendName, GateReport, GraphEntry, Precision
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.records import override, to_plain
-from edgehsi.formats.settings import read_settings
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from edgehsi.runtime.selftest import stored_lines_error
+from edgehsi.runtime.backends.self_test import stored_lines_error
 
 log = logging.getLogger(__name__)
 

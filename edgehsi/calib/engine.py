@@ -5,15 +5,14 @@ from typing import Any
 
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats import engines
-from edgehsi.formats.atomic import checksum, write_whole
-from edgehsi.formats.bundle import Bundle
-from edgehsi.formats.manifest import Manifest
+from edgehsi.files.safe_writing import checksum, write_whole
+from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
-from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.nvidia import Gpu, Toolkit
+from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
-from edgehsi.runtime.backends.toolkit import Toolkit
-from edgehsi.runtime.selftest import stored_lines_error
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ import onnx
 
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.calib.tiles import Excerpt, TileRunner
+from edgehsi.formats.artefacts.manifest import GateReport, Manifest
 from edgehsi.formats.classes import class_ids
-from edgehsi.formats.manifest import GateReport, Manifest
 from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from onnx import helper, numpy_helper
 
 from edgehsi.calib.layers import always_float, replace_nodes, scope
 from edgehsi.calib.ranges import Range
-from edgehsi.formats.manifest import BackendName
+from edgehsi.formats.artefacts.manifest import BackendName
 
 _SMALLEST_SCALE = 1e-9
 

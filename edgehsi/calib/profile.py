@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from edgehsi.errors import require_that
-from edgehsi.formats.cube import MAX_SAMPLES, Reading
-from edgehsi.formats.manifest import Precision
+from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.formats.cubes.cube import MAX_SAMPLES, Reading
 from edgehsi.radiometry.correction import Correction
-from edgehsi.runtime.backends.openers import MAX_BLOCK
+from edgehsi.runtime.backends.choice import MAX_BLOCK
 
 Method = Literal["minmax", "percentile", "entropy"]
 

@@ -11,7 +11,7 @@ from onnxruntime.quantization.calibrate import HistogramCollector
 
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.calib.tiles import Excerpt, TileRunner
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.manifest import Manifest
 
 Range = tuple[float, float]
 

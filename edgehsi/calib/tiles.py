@@ -8,7 +8,7 @@ import numpy as np
 import onnx
 
 from edgehsi.errors import InputError
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import LINES, VALID
 from edgehsi.runtime.backends.onnx_runtime import default_threads, open_session

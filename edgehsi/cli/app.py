@@ -1,7 +1,7 @@
 """The `edgehsi` program. Commands import what is heavy only when they run."""
 
 import contextlib
-import functools
+import inspect
 import io
 import sys
 from collections.abc import Callable
@@ -26,6 +26,7 @@ from edgehsi.cli import (
     stream,
     train,
 )
+from edgehsi.cli.flag_groups import GroupedHelp, expanded_parameters, grouped_arguments
 from edgehsi.cli.unblocking import reopen_closed_streams, unblocking_stderr
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
@@ -102,19 +103,24 @@ def _report_of(command: Callable[..., output.Report], arguments: dict[str, Any])
 def _running(command: Callable[..., output.Report]) -> Callable[..., None]:
     """Print a command's report, or its error, and exit with the right status."""
 
-    @functools.wraps(command)
-    def run(**arguments: Any) -> None:
+    def run(**flags: Any) -> None:
         with unblocking_stderr() if command is stream.command else contextlib.nullcontext():
-            report = _report_of(command, arguments)
-        output.emit(report, arguments["as_json"])
+            report = _report_of(command, grouped_arguments(command, flags))
+        output.emit(report, flags["as_json"])
         raise typer.Exit(report.exit_status)
 
+    parameters = expanded_parameters(command)
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
 
 
 for _name, _command in COMMANDS.items():
     # Given outright, the line in the list of commands is wrapped and not cut off.
-    app.command(_name, short_help=_command.__doc__)(_running(_command))
+    _help = inspect.getdoc(_command) or ""
+    _summary = _help.partition("\n")[0]
+    _help = _help.replace("\n\nExample", "\n\n\b\nExample")  # \b keeps its lines as they are
+    app.command(_name, cls=GroupedHelp, help=_help, short_help=_summary)(_running(_command))
 
 
 def main() -> None:

@@ -44,8 +44,8 @@ def command(
     """Measure throughput, latency, memory and power on this machine."""
     from edgehsi.bench.plot import write_plot
     from edgehsi.bench.survey import BLOCKS, survey
-    from edgehsi.formats.atomic import refuse_overwrite
-    from edgehsi.formats.bundle import open_bundle
+    from edgehsi.files.safe_writing import refuse_overwrite
+    from edgehsi.formats.artefacts.bundle import open_bundle
 
     if plot:
         refuse_overwrite(plot, force)

@@ -23,11 +23,16 @@ def command(
     """Build a TensorRT engine on this device, and keep it if it reproduces the stored lines."""
     from edgehsi.calib.engine import build
     from edgehsi.calib.profile import TargetProfile
-    from edgehsi.formats.bundle import open_bundle
-    from edgehsi.formats.settings import read_settings
+    from edgehsi.files.records import read_settings
+    from edgehsi.formats.artefacts.bundle import open_bundle
 
-    names = ("precision", "samples", "block", "workspace_mib")
-    profile = options.with_flags(read_settings(TargetProfile, config), locals(), *names)
+    profile = options.with_flags(
+        read_settings(TargetProfile, config),
+        precision=precision,
+        samples=samples,
+        block=block,
+        workspace_mib=workspace_mib,
+    )
     result = build(open_bundle(bundle), profile, force)
     return Report(
         result,

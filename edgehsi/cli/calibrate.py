@@ -20,29 +20,26 @@ def command(
         str | None, Option(metavar="minmax|percentile|entropy", help="Default: percentile.")
     ] = None,
     config: options.Target = None,
-    dark: options.Dark = None,
-    white: options.White = None,
-    panel_reflectance: options.Panel = None,
-    exposure_ratio: options.Exposure = None,
-    saturation: options.Saturation = None,
-    bad_bands: options.BadBands = None,
-    no_data: options.NoData = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
-    unlabelled: options.Unlabelled = None,
-    label_field: options.LabelField = None,
-    background: options.Background = None,
+    *,
+    correction: options.CorrectionFlags,
+    cube_flags: options.CubeFlags,
+    label_flags: options.LabelFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Add FP16 and INT8 graphs to a bundle, as far as they keep its accuracy."""
     from edgehsi.calib.calibration import calibrate_to
     from edgehsi.calib.profile import TargetProfile
-    from edgehsi.formats.bundle import open_bundle
-    from edgehsi.formats.settings import read_settings
+    from edgehsi.files.records import read_settings
+    from edgehsi.formats.artefacts.bundle import open_bundle
 
     profile = options.with_flags(
-        read_settings(TargetProfile, config), locals(), "precision", "method"
+        read_settings(TargetProfile, config),
+        correction,
+        cube_flags,
+        label_flags,
+        precision=precision,
+        method=method,
     )
     result = calibrate_to(profile, open_bundle(bundle), cube, labels, force)
     return Report(result, [_describe(graph) for graph in result["graphs"]])

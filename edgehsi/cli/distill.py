@@ -26,28 +26,22 @@ def command(
     epochs: options.Epochs = None,
     seed: options.Seed = None,
     config: options.Recipe = None,
-    dark: options.Dark = None,
-    white: options.White = None,
-    panel_reflectance: options.Panel = None,
-    exposure_ratio: options.Exposure = None,
-    saturation: options.Saturation = None,
-    bad_bands: options.BadBands = None,
-    no_data: options.NoData = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
-    unlabelled: options.Unlabelled = None,
-    label_field: options.LabelField = None,
-    background: options.Background = None,
+    *,
+    correction: options.CorrectionFlags,
+    cube_flags: options.CubeFlags,
+    label_flags: options.LabelFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Teach a linenet to make a slower model's map."""
-    from edgehsi.formats.settings import read_settings
+    from edgehsi.files.records import read_settings
     from edgehsi.training.distillation import distill
     from edgehsi.training.recipe import Recipe
     from edgehsi.training.run import open_run
 
-    recipe = options.with_flags(read_settings(Recipe, config), locals(), "epochs", "seed")
+    recipe = options.with_flags(
+        read_settings(Recipe, config), correction, cube_flags, label_flags, epochs=epochs, seed=seed
+    )
     result = distill(
         open_run(teacher),
         cubes,

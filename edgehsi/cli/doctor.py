@@ -18,14 +18,14 @@ def command(
     as_json: options.Json = False,
 ) -> Report:
     """Check this machine, and a bundle or a whole flight."""
-    from edgehsi.formats.records import to_plain
-    from edgehsi.runtime.doctor import examine
+    from edgehsi.files.records import to_plain
+    from edgehsi.runtime.preflight.machine import examine
 
     if config:
         from edgehsi.runtime.preflight.flight import examine_flight
         from edgehsi.runtime.profile import read_profile
 
-        checks = examine_flight(options.with_flags(read_profile(config), locals(), "bundle"))
+        checks = examine_flight(options.with_flags(read_profile(config), bundle=bundle))
     else:
         checks = examine(bundle, disk)
     ok = all(check.status != "failed" for check in checks)

@@ -25,34 +25,33 @@ def command(
     config: Annotated[
         Path | None, Option(metavar="YAML", help="A flight profile, for its correction.")
     ] = None,
-    dark: options.Dark = None,
-    white: options.White = None,
-    panel_reflectance: options.Panel = None,
-    exposure_ratio: options.Exposure = None,
-    saturation: options.Saturation = None,
-    bad_bands: options.BadBands = None,
-    no_data: options.NoData = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
-    unlabelled: options.Unlabelled = None,
-    label_field: options.LabelField = None,
-    background: options.Background = None,
+    *,
+    correction: options.CorrectionFlags,
+    cube_flags: options.CubeFlags,
+    label_flags: options.LabelFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Score a run or a bundle on a labelled cube."""
-    from edgehsi.evaluation.scoring import Exam, score_bundle
-    from edgehsi.formats.bundle import MANIFEST
+    from edgehsi.evaluation.scoring import EvaluationData, score_bundle
+    from edgehsi.formats.artefacts.bundle import MANIFEST
     from edgehsi.runtime.profile import read_profile
 
-    profile = options.with_flags(read_profile(config), locals(), "backend", "precision")
-    exam = Exam(cube, labels, profile, robustness, out, force)
+    profile = options.with_flags(
+        read_profile(config),
+        correction,
+        cube_flags,
+        label_flags,
+        backend=backend,
+        precision=precision,
+    )
+    evaluation_data = EvaluationData(cube, labels, profile, robustness, out, force)
     if (subject / MANIFEST).exists():
-        result = score_bundle(subject, exam)
+        result = score_bundle(subject, evaluation_data)
     else:
         from edgehsi.training.assessment import score_run
 
-        result = score_run(subject, exam, model)
+        result = score_run(subject, evaluation_data, model)
     coverage = (
         (f"{c['threshold']:.2f}", percent(c["coverage"]), percent(c["accuracy"]))
         for c in result["coverage"]

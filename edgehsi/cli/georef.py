@@ -23,7 +23,8 @@ def command(
         Path | None, Option(metavar="FILE", help="Each sample's angles, in place of --fov.")
     ] = None,
     ground: Annotated[
-        float | None, Option(metavar="METRES", help="Flat ground's height. Default: take-off's.")
+        float | None,
+        Option(metavar="METRES", help="FlatGround ground's height. Default: take-off's."),
     ] = None,
     dem: Annotated[Path | None, Option(metavar="FILE", help="The ground's heights.")] = None,
     nav: Annotated[
@@ -64,12 +65,11 @@ def command(
     """Put maps on the ground, as a GeoTIFF mosaic and polygons."""
     flags = locals().copy()
 
-    from edgehsi.formats.records import from_plain, override
-    from edgehsi.formats.settings import read_settings
+    from edgehsi.files.records import from_plain, override, read_settings
     from edgehsi.geo.mosaic import georef
-    from edgehsi.geo.settings import Settings
+    from edgehsi.geo.settings import GeorefSettings
 
-    settings = read_settings(Settings, config)
+    settings = read_settings(GeorefSettings, config)
     for pair in (("fov", "view_angles"), ("ground", "dem")):  # a flag replaces either key
         if any(flags[name] is not None for name in pair):
             unset: dict[str, Any] = dict.fromkeys(pair)

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from edgehsi.cli import options
 from edgehsi.cli.output import Report
-from edgehsi.formats.text import one_line
+from edgehsi.files.text import one_line
 
 
 def command(
@@ -15,15 +15,15 @@ def command(
     pixel: Annotated[
         str | None, Option(metavar="LINE,SAMPLE", help="Print its stored values; from 0.")
     ] = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
+    *,
+    cube_flags: options.CubeFlags,
     as_json: options.Json = False,
 ) -> Report:
     """Describe a cube, a run or a bundle."""
-    from edgehsi.formats.cube import Reading
+    from edgehsi.formats.cubes.cube import Reading
     from edgehsi.formats.describe import describe
 
-    found = describe(path, Reading(bands_first, whole_lines), pixel)
+    found = describe(path, Reading(**cube_flags.given()), pixel)
     shown = {key: value for key, value in found.items() if value or value == 0}
     return Report(
         found, [f"{key.replace('_', ' '):20}{_brief(key, value)}" for key, value in shown.items()]

@@ -1,8 +1,9 @@
-"""The arguments and flags that several commands share. A flag left out is None."""
+"""The arguments and flags that several commands share. A flag that is left out is None."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
 from typer import Argument, Option
 
@@ -10,77 +11,124 @@ from edgehsi.errors import InputError
 
 T = TypeVar("T")
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Force = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
+
+def flag(metavar: str, description: str) -> Any:
+    """A flag that takes a value. It is named after its parameter."""
+    return Option(metavar=metavar, help=description)
+
+
+def switch(name: str, description: str) -> Any:
+    """A flag that takes no value."""
+    return Option(name, help=description)
+
+
+def config(description: str) -> Any:
+    return Option("--config", metavar="YAML", help=f"{description} A flag overrides its key.")
+
+
+Json = Annotated[bool, switch("--json", "Print the result as one JSON object.")]
+Force = Annotated[bool, switch("--force", "Replace the output if it exists.")]
 BundleFolder = Annotated[Path, Argument(metavar="BUNDLE", help="The folder that export wrote.")]
 Cube = Annotated[Path, Argument(metavar="CUBE", help="A cube, or the folder of its files.")]
-Seed = Annotated[int | None, Option(help="Seeds the split and the training.")]
-Epochs = Annotated[int | None, Option(help="Default: the model's own.")]
+Seed = Annotated[int | None, flag("N", "Seeds the split and the training.")]
+Epochs = Annotated[int | None, flag("N", "Passes over the pixels. Default: the model's own.")]
 Trusted = Annotated[
     str | None,
-    Option("--model", metavar="MODULE:CLASS", help="Your own class, if the run uses one."),
+    Option("--model", metavar="MODULE:CLASS", help="Import your own class, if the run uses one."),
 ]
 Backend = Annotated[
-    str | None, Option(metavar="auto|native|onnxruntime|tensorrt", help="Default: auto.")
-]
-Precision = Annotated[str | None, Option(metavar="fp32|fp16|int8", help="One that the bundle has.")]
-Target = Annotated[Path | None, Option("--config", metavar="YAML", help="A target profile.")]
-Flight = Annotated[Path | None, Option("--config", metavar="YAML", help="A flight profile.")]
-Header = Annotated[Path | None, Option(metavar="HDR", help="The layout of raw lines.")]
-Recipe = Annotated[Path | None, Option("--config", metavar="YAML", help="A training recipe.")]
-
-Dark = Annotated[
     str | None,
-    Option(metavar="FILE|COUNTS", help="A dark reference, or one dark level."),
+    flag("NAME", "What runs the model: native, onnxruntime, tensorrt, or auto (the default)."),
 ]
-White = Annotated[Path | None, Option(help="A white reference.")]
-Panel = Annotated[float | None, Option(help="The white panel's reflectance, from 0 to 1.")]
-Exposure = Annotated[float | None, Option(help="The flight's exposure over the panel's.")]
-Saturation = Annotated[float | None, Option(help="The count at which the detector is full.")]
-BadBands = Annotated[str | None, Option(metavar="0,1,5-9", help="Bands to leave out, from 0.")]
-NoData = Annotated[float | None, Option(help="The value that marks a missing pixel.")]
-BandsFirst = Annotated[bool, Option("--bands-first", help="The array is (bands, lines, samples).")]
-WholeLines = Annotated[bool, Option("--whole-lines", help="Take the whole lines that a file has.")]
-Unlabelled = Annotated[int | None, Option(help="The label that means none, besides 0.")]
-LabelField = Annotated[
-    str | None, Option(metavar="NAME", help="The attribute with a shape's class.")
+Precision = Annotated[
+    str | None, flag("fp32|fp16|int8", "The number format to run in, of those in the bundle.")
 ]
-Background = Annotated[str | None, Option(metavar="RRGGBB", help="A mask's colour for no label.")]
-
-_SECTIONS = {
-    "correction": (
-        "dark",
-        "white",
-        "panel_reflectance",
-        "exposure_ratio",
-        "saturation",
-        "bad_bands",
-        "no_data",
-    ),
-    "reading": ("bands_first", "whole_lines", "unlabelled", "label_field", "background"),
-}
+Header = Annotated[Path | None, flag("HDR", "An ENVI header that gives the layout of raw lines.")]
+Saturation = Annotated[float | None, flag("COUNTS", "The count at which the detector is full.")]
+Target = Annotated[Path | None, config("A target profile, as in calib/.")]
+Flight = Annotated[Path | None, config("A flight profile, as in runtime/.")]
+Recipe = Annotated[Path | None, config("A training recipe, as in export/.")]
 
 
-def with_flags(settings: T, flags: dict[str, Any], *names: str) -> T:
-    """The settings with the named flags, and any correction and reading flags, laid over them.
+class FlagGroup:
+    """Flags that a command takes as one parameter, and that its help lists under one heading.
 
-    `flags` is the command's `locals()`.
+    A group is a dataclass, whose fields are named as the keys of the settings that they override.
+
+    Attributes:
+        section: The part of the settings that holds those keys, unless they are at the top.
     """
-    from edgehsi.formats.records import override
 
-    if isinstance(flags.get("bad_bands"), str):
-        flags = flags | {"bad_bands": _bands(flags["bad_bands"])}
+    heading: ClassVar[str]
+    section: ClassVar[str | None] = None
 
-    def given(keys: tuple[str, ...]) -> dict[str, Any]:
-        return {key: flags[key] for key in keys if flags.get(key, False) is not False}
-
-    sections = {
-        name: override(getattr(settings, name), **given(keys)) for name, keys in _SECTIONS.items()
-    }
-    return override(settings, **given(names), **sections)
+    def given(self) -> dict[str, Any]:
+        """The flags that were on the command line."""
+        return {name: v for name, v in vars(self).items() if v is not None and v is not False}
 
 
-def _bands(text: str) -> tuple[int, ...]:
+@dataclass(frozen=True)
+class CorrectionFlags(FlagGroup):
+    heading, section = "Correction of raw counts", "correction"
+
+    dark: Annotated[
+        str | None, flag("FILE|COUNTS", "Subtract this dark reference, or this dark level.")
+    ] = None
+    white: Annotated[Path | None, flag("FILE", "Divide by this white reference.")] = None
+    white_dark: Annotated[
+        str | None, flag("FILE|COUNTS", "The dark at the white's exposure, if that differs.")
+    ] = None
+    panel_reflectance: Annotated[float | None, flag("0..1", "The white panel's reflectance.")] = (
+        None
+    )
+    exposure_ratio: Annotated[
+        float | None, flag("RATIO", "The flight's exposure time over the white's.")
+    ] = None
+    saturation: Saturation = None
+    bad_bands: Annotated[str | None, flag("0,1,5-9", "Bands to leave out, counted from 0.")] = None
+    no_data: Annotated[float | None, flag("VALUE", "The value that marks a missing pixel.")] = None
+
+    def given(self) -> dict[str, Any]:
+        if self.bad_bands is None:
+            return super().given()
+        return super().given() | {"bad_bands": _parse_bands(self.bad_bands)}
+
+
+@dataclass(frozen=True)
+class CubeFlags(FlagGroup):
+    heading, section = "Reading the cube", "reading"
+
+    bands_first: Annotated[
+        bool, switch("--bands-first", "A NumPy or MATLAB array is (bands, lines, samples).")
+    ] = False
+    whole_lines: Annotated[
+        bool, switch("--whole-lines", "Count lines from the file's size, not from its header.")
+    ] = False
+
+
+@dataclass(frozen=True)
+class LabelFlags(FlagGroup):
+    heading, section = "Reading the labels", "reading"
+
+    unlabelled: Annotated[int | None, flag("ID", "The id that means no label, besides 0.")] = None
+    label_field: Annotated[str | None, flag("NAME", "The attribute with a shape's class.")] = None
+    background: Annotated[str | None, flag("RRGGBB", "A mask's colour for no label.")] = None
+
+
+def with_flags(settings: T, *groups: FlagGroup, **flags: object) -> T:
+    """The settings, overridden by those of the groups' flags and single flags that were given."""
+    from edgehsi.files.records import override
+
+    for group in groups:
+        if group.section:
+            section = flags.get(group.section) or getattr(settings, group.section)
+            flags[group.section] = override(section, **group.given())
+        else:
+            flags |= group.given()
+    return override(settings, **flags)
+
+
+def _parse_bands(text: str) -> tuple[int, ...]:
     spans = [
         re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", item) for item in re.findall(r"[^,\s]+", text)
     ]

@@ -16,7 +16,7 @@ from rich.console import Console
 from rich.table import Table
 
 from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.text import one_line
+from edgehsi.files.text import one_line
 from edgehsi.progress import console
 
 

@@ -27,11 +27,12 @@ def command(
     as_json: options.Json = False,
 ) -> Report:
     """Average some lines into a dark or white reference, and check it."""
-    from edgehsi.formats.records import override
+    from edgehsi.files.records import override
+    from edgehsi.runtime.flight.reference import take_reference
     from edgehsi.runtime.profile import read_profile
-    from edgehsi.runtime.reference import take_reference
 
-    profile = options.with_flags(read_profile(config), locals(), "source", "header")
+    correction = options.CorrectionFlags(saturation=saturation)
+    profile = options.with_flags(read_profile(config), correction, source=source, header=header)
     profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
     result = take_reference(profile, out, kind, lines, force)
     level, top = result["level"], result["saturation"]

@@ -4,11 +4,75 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
 from edgehsi.cli import options
+from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, failure, percent, table
 from edgehsi.errors import EdgeHSIError
+
+
+@dataclasses.dataclass(frozen=True)
+class SourceFlags(options.FlagGroup):
+    heading = "Source"
+
+    header: options.Header = None
+    rate: Annotated[
+        float | None, flag("HZ", "Set a camera to this line rate, or replay a recording at it.")
+    ] = None
+    follow: Annotated[bool, switch("--follow", "Read a file while a recorder writes it.")] = False
+    counter_bytes: Annotated[
+        int | None, flag("2|4|8", "Over TCP, the size of the counter before each line.")
+    ] = None
+    queue_lines: Annotated[
+        int | None, flag("N", "Drop the waiting lines when this many wait. Default: 64 MiB.")
+    ] = None
+    give_up_seconds: Annotated[
+        float | None, flag("SECONDS", "How long to wait for a source that is lost. Default: 10.")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class OutputFlags(options.FlagGroup):
+    heading = "Outputs"
+
+    out: Annotated[Path | None, flag("MAP.hdr", "The map. MAP.tif also writes a GeoTIFF.")] = None
+    record: Annotated[Path | None, flag("RAW.hdr", "Keep a live source's raw lines too.")] = None
+    numbered: Annotated[bool, switch("--numbered", "Write MAP_001, then MAP_002, and so on.")] = (
+        False
+    )
+    view: Annotated[
+        str | None, flag("[ADDRESS:]PORT", "Serve a live page, by default on loopback.")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class ClassifierFlags(options.FlagGroup):
+    heading = "Classifier"
+
+    backend: options.Backend = None
+    precision: options.Precision = None
+    block: Annotated[int | None, flag("LINES", "The most lines in one step of the model.")] = None
+    min_confidence: Annotated[float | None, flag("0..1", "Leave pixels below it unclassified.")] = (
+        None
+    )
+    max_novelty: Annotated[
+        float | None, flag("N", "Refuse pixels above it as unknown. Default: 1; inf keeps all.")
+    ] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class AutopilotFlags(options.FlagGroup):
+    heading = "Autopilot"
+
+    mavlink: Annotated[
+        str | None,
+        flag("ADDRESS", "Report to it, and log its poses: udpout:HOST:PORT or a device."),
+    ] = None
+    mavlink_system: Annotated[int | None, flag("ID", "The aircraft's system id. Default: 1.")] = (
+        None
+    )
+    mavlink_pose_rate: Annotated[float | None, flag("HZ", "Ask for poses at this rate.")] = None
 
 
 def command(
@@ -22,69 +86,29 @@ def command(
             help="A cube, its files or folder, a FIFO, -, tcp://HOST:PORT or genicam://ADDRESS.",
         ),
     ] = None,
-    out: Annotated[
-        Path | None, Option(metavar="MAP.hdr", help="MAP.tif also writes a GeoTIFF.")
-    ] = None,
-    record: Annotated[
-        Path | None, Option(metavar="RAW.hdr", help="Keep a live source's raw lines too.")
-    ] = None,
-    view: Annotated[
-        str | None, Option(metavar="[ADDRESS:]PORT", help="Serve a live page. Default: loopback.")
-    ] = None,
-    block: Annotated[int | None, Option(help="The most lines in a step.")] = None,
-    rate: Annotated[
-        float | None, Option(metavar="HZ", help="A camera's rate, or a replay's.")
-    ] = None,
-    backend: options.Backend = None,
-    precision: options.Precision = None,
-    header: options.Header = None,
-    follow: Annotated[bool, Option("--follow", help="The file is still being written.")] = False,
-    give_up_seconds: Annotated[
-        float | None, Option(help="The wait for a lost camera, server or file. Default: 10.")
-    ] = None,
-    min_confidence: Annotated[
-        float | None, Option(help="Leave pixels below it unclassified.")
-    ] = None,
-    max_novelty: Annotated[
-        float | None, Option(help="Leave pixels above it unclassified. Default: 1; inf keeps all.")
-    ] = None,
-    counter_bytes: Annotated[
-        int | None, Option(help="Over TCP, the size of the counter before each line: 2, 4 or 8.")
-    ] = None,
-    mavlink: Annotated[
-        str | None, Option(metavar="ADDRESS", help="As in udpout:HOST:PORT.")
-    ] = None,
-    mavlink_system: Annotated[int | None, Option(help="The aircraft's id. Default: 1.")] = None,
-    mavlink_pose_rate: Annotated[
-        float | None, Option(metavar="HZ", help="Ask the autopilot for its pose at this rate.")
-    ] = None,
-    numbered: Annotated[
-        bool, Option("--numbered", help="Write MAP_001, MAP_002, and so on.")
-    ] = False,
+    *,
     config: options.Flight = None,
-    dark: options.Dark = None,
-    white: options.White = None,
-    panel_reflectance: options.Panel = None,
-    exposure_ratio: options.Exposure = None,
-    saturation: options.Saturation = None,
-    bad_bands: options.BadBands = None,
-    no_data: options.NoData = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
+    outputs: OutputFlags,
+    source_flags: SourceFlags,
+    classifier: ClassifierFlags,
+    autopilot: AutopilotFlags,
+    correction: options.CorrectionFlags,
+    cube_flags: options.CubeFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Classify scan lines as they come, and write the map as it grows."""
-    from edgehsi.cli.status import showing_status, stopping_on_signals
-    from edgehsi.runtime.flight import fly
+    """Classify scan lines as they come, and write the map as it grows.
+
+    Examples:
+      edgehsi stream bundle flight.hdr --dark dark.hdr --out map.hdr
+      edgehsi stream --config flight.yaml --view 8000
+    """
+    from edgehsi.cli.flight_status import showing_status, stopping_on_signals
+    from edgehsi.runtime.flight.stream import fly
     from edgehsi.runtime.profile import read_profile
 
-    names = (
-        *("bundle", "out", "numbered", "record", "view", "block", "backend", "precision"),
-        *("header", "rate", "follow", "give_up_seconds", "counter_bytes"),
-        *("min_confidence", "max_novelty", "mavlink", "mavlink_system", "mavlink_pose_rate"),
-    )
-    profile = options.with_flags(read_profile(config), locals(), *names)
+    groups = outputs, source_flags, classifier, autopilot, correction, cube_flags
+    profile = options.with_flags(read_profile(config), *groups, bundle=bundle)
     if sources:
         profile = dataclasses.replace(
             profile, source=sources[0], continued_in=tuple(map(Path, sources[1:]))

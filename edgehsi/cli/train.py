@@ -34,28 +34,29 @@ def command(
     seed: options.Seed = None,
     config: options.Recipe = None,
     resume: Annotated[bool, Option("--resume", help="Continue interrupted training.")] = False,
-    dark: options.Dark = None,
-    white: options.White = None,
-    panel_reflectance: options.Panel = None,
-    exposure_ratio: options.Exposure = None,
-    saturation: options.Saturation = None,
-    bad_bands: options.BadBands = None,
-    no_data: options.NoData = None,
-    bands_first: options.BandsFirst = False,
-    whole_lines: options.WholeLines = False,
-    unlabelled: options.Unlabelled = None,
-    label_field: options.LabelField = None,
-    background: options.Background = None,
+    *,
+    correction: options.CorrectionFlags,
+    cube_flags: options.CubeFlags,
+    label_flags: options.LabelFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Train a classifier on a labelled flight."""
-    from edgehsi.formats.settings import read_settings
+    from edgehsi.files.records import read_settings
     from edgehsi.training.recipe import Recipe
     from edgehsi.training.trainer import train_recipe, with_flight
 
-    names = ("model", "split", "train_fraction", "epochs", "seed")
-    recipe = options.with_flags(read_settings(Recipe, config), locals(), *names)
+    recipe = options.with_flags(
+        read_settings(Recipe, config),
+        correction,
+        cube_flags,
+        label_flags,
+        model=model,
+        split=split,
+        train_fraction=train_fraction,
+        epochs=epochs,
+        seed=seed,
+    )
     recipe.options(config)
     result = train_recipe(with_flight(recipe, cube, labels, test_labels), out, resume, force)
     pictures = f"See {out / 'map.png'}, and check where the labels lie in {out / 'labels.png'}"

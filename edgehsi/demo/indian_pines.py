@@ -6,8 +6,8 @@ import numpy as np
 
 from edgehsi.extras import require
 from edgehsi.formats.classes import ClassInfo, default_colour
-from edgehsi.formats.cube import Georeference
-from edgehsi.formats.growing import GrowingRaster, class_fields, write_cube
+from edgehsi.formats.cubes.cube import Georeference
+from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, write_cube
 
 CREDIT = (
     "Indian Pines and its labels: Baumgardner, Biehl and Landgrebe, Purdue University, "

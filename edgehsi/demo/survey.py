@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.formats.growing import write_cube
-from edgehsi.formats.line_log import ATTITUDE, POSITION
-from edgehsi.formats.readers import open_cube
+from edgehsi.formats.cubes.opening import open_cube
+from edgehsi.formats.outputs.growing_raster import write_cube
+from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.geo.camera import Camera
 from edgehsi.geo.poses import Poses
-from edgehsi.geo.settings import Settings
-from edgehsi.geo.terrain import Flat
+from edgehsi.geo.settings import GeorefSettings
+from edgehsi.geo.terrain import FlatGround
 
 # The published scene has no coordinates. This is about where it lies, and its pixels are 20 m.
 _CENTRE, _PIXEL_METRES, _GROUND_METRES = (40.47, -86.99), 20.0, 215.0
@@ -18,13 +18,13 @@ _FOV, _SAMPLES, _LINES_A_SECOND = 30.0, 84, 3.0
 _METRES_A_DEGREE = 111_200 * np.array([1, np.cos(np.radians(_CENTRE[0]))])
 
 
-def fly_over(scene_path: Path, folder: Path) -> tuple[Path, Settings]:
+def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     """Write what a camera would see, and its poses. Gives the cube, and how to place it."""
     scene = open_cube(scene_path)
-    settings = Settings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
+    settings = GeorefSettings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
     places, poses = _two_legs(scene.lines, scene.samples)
     rays = Camera(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
-    north_east = rays.points(Flat(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
+    north_east = rays.points(FlatGround(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
     size = np.array(scene.shape[:2])
     pixels = np.floor(north_east * (-1, 1) / _PIXEL_METRES + size / 2).astype(int)
     inside = ((pixels >= 0) & (pixels < size)).all(axis=2, keepdims=True)

@@ -8,10 +8,10 @@ from edgehsi.calib.calibration import calibrate
 from edgehsi.demo.indian_pines import CREDIT, write_indian_pines
 from edgehsi.demo.survey import fly_over
 from edgehsi.export.bundling import export
-from edgehsi.formats.atomic import staged_folder
-from edgehsi.formats.records import to_json
+from edgehsi.files.records import to_json
+from edgehsi.files.safe_writing import staged_folder
 from edgehsi.geo.mosaic import georef
-from edgehsi.runtime.flight import fly
+from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.trainer import train
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from edgehsi.evaluation.predict import Prediction
+from edgehsi.files.records import to_plain
 from edgehsi.formats.classes import ClassInfo, class_indices
-from edgehsi.formats.records import to_plain
 
 THRESHOLDS = (0.0, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 _BINS = 15

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgehsi.formats.bundle import Bundle
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo, class_ids
-from edgehsi.formats.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.openers import BackendChoice, open_backend
-from edgehsi.runtime.stepper import scene_output
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.stepper import scene_output
 
 Inference = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -21,7 +21,7 @@ _AFFORDABLE_MACS = 5e11
 
 
 @dataclass(frozen=True)
-class Subject:
+class Predictor:
     """A model under evaluation.
 
     Attributes:
@@ -47,7 +47,7 @@ class Prediction:
 
 
 @contextmanager
-def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Subject]:
+def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Predictor]:
     """A bundle as something to evaluate, through the same steps as a stream."""
     manifest, backends = bundle.manifest, dict[int, Backend]()
     with ExitStack() as stack:
@@ -63,7 +63,7 @@ def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Subject]:
             return np.log(output.probabilities + 1e-30), novelty
 
         reach, macs = manifest.lookahead_lines, manifest.macs_per_pixel
-        yield Subject(manifest.input, manifest.classes, reach, macs, infer)
+        yield Predictor(manifest.input, manifest.classes, reach, macs, infer)
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def strip_outputs(
-    subject: Subject, scene: Scene, where: np.ndarray
+    subject: Predictor, scene: Scene, where: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
     """For each strip with a wanted pixel: its rows, logits, novelty, and good wanted pixels."""
     line_values = scene.cube.samples * scene.cube.bands
@@ -88,7 +88,9 @@ def strip_outputs(
             yield slice(start, stop), logits[inner], novelty[inner], wanted[inner]
 
 
-def classify(subject: Subject, scene: Scene, needed: np.ndarray, whole: bool = True) -> Prediction:
+def classify(
+    subject: Predictor, scene: Scene, needed: np.ndarray, whole: bool = True
+) -> Prediction:
     """Classify the `needed` pixels; with `whole`, all the others too unless that takes minutes."""
     if whole and subject.macs_per_pixel * needed.size <= _AFFORDABLE_MACS:
         needed = np.ones_like(needed)

@@ -16,9 +16,9 @@ from scipy import ndimage
 
 from edgehsi.evaluation.metrics import Scores
 from edgehsi.evaluation.predict import Prediction
+from edgehsi.files.text import one_line, spreadsheet_safe
 from edgehsi.formats.classes import ClassInfo, palette
-from edgehsi.formats.cube import Colour
-from edgehsi.formats.text import one_line, spreadsheet_safe
+from edgehsi.formats.cubes.cube import Colour
 from edgehsi.radiometry.scene import Scene
 
 _FALSE_COLOUR_NM = (850, 650, 550)

@@ -7,8 +7,8 @@ import dataclasses
 
 import numpy as np
 
-from edgehsi.evaluation.predict import Subject, classify
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.evaluation.predict import Predictor, classify
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.progress import tracked
 from edgehsi.radiometry.light import Light
 from edgehsi.radiometry.scene import Scene
@@ -82,7 +82,7 @@ class Disturbances:
         return np.sign(spectra) * self._rng.poisson(np.abs(spectra) / photon) * photon
 
 
-def disturbed(subject: Subject, name: str, strength: float, seed: int = 0) -> Subject:
+def disturbed(subject: Predictor, name: str, strength: float, seed: int = 0) -> Predictor:
     """The subject, seeing every scene through one of the changes."""
     change = getattr(Disturbances(subject.spec, seed), name)
 
@@ -93,7 +93,7 @@ def disturbed(subject: Subject, name: str, strength: float, seed: int = 0) -> Su
     return dataclasses.replace(subject, infer=infer)
 
 
-def _turned(subject: Subject, angle: int) -> Subject:
+def _turned(subject: Predictor, angle: int) -> Predictor:
     def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         turned = (np.rot90(array, angle // 90, (0, -1)).copy() for array in arrays)
         logits, novelty = (np.rot90(a, -angle // 90, (0, -1)) for a in subject.infer(*turned))
@@ -102,9 +102,9 @@ def _turned(subject: Subject, angle: int) -> Subject:
     return dataclasses.replace(subject, infer=infer)
 
 
-def robustness(subject: Subject, scene: Scene, truth: np.ndarray) -> dict[str, dict[str, float]]:
+def robustness(subject: Predictor, scene: Scene, truth: np.ndarray) -> dict[str, dict[str, float]]:
     """OA on the labelled pixels of `truth`, by test and by its strength. The noise is seeded."""
-    trials: list[tuple[str, float, Subject]] = [
+    trials: list[tuple[str, float, Predictor]] = [
         ("rotation", a, _turned(subject, a)) for a in ANGLES
     ]
     for name, strengths in STRENGTHS.items():

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 
 from edgehsi.evaluation.metrics import score_maps
-from edgehsi.evaluation.predict import Prediction, Subject, bundle_subject, classify
+from edgehsi.evaluation.predict import Prediction, Predictor, bundle_subject, classify
 from edgehsi.evaluation.robustness import robustness
 from edgehsi.extras import require
-from edgehsi.formats.atomic import check_folder, staged_folder
-from edgehsi.formats.bundle import open_bundle
+from edgehsi.files.records import to_json
+from edgehsi.files.safe_writing import check_folder, staged_folder
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.records import to_json
-from edgehsi.radiometry.pedestal import warn_of_a_pedestal
-from edgehsi.radiometry.scene import Scene
+from edgehsi.radiometry.scene import Scene, warn_of_a_pedestal
 from edgehsi.runtime.profile import FlightProfile
 
 log = logging.getLogger(__name__)
@@ -30,7 +29,7 @@ Split = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Exam:
+class EvaluationData:
     """What a model is scored on.
 
     Attributes:
@@ -46,28 +45,35 @@ class Exam:
     force: bool = False
 
 
-def score_bundle(path: Path, exam: Exam) -> dict[str, Any]:
+def score_bundle(path: Path, evaluation_data: EvaluationData) -> dict[str, Any]:
     """Score a bundle, through the same steps as a stream."""
-    choice = exam.profile.choice()
+    choice = evaluation_data.profile.choice()
     if choice.backend == "auto":  # a score should not depend on which engines are built
         choice = replace(choice, backend="onnxruntime")
     with bundle_subject(open_bundle(path), choice) as subject:
-        return evaluate(subject, exam)
+        return evaluate(subject, evaluation_data)
 
 
 def evaluate(
-    subject: Subject, exam: Exam, split_of: Callable[[Scene], Split | None] = lambda _: None
+    subject: Predictor,
+    evaluation_data: EvaluationData,
+    split_of: Callable[[Scene], Split | None] = lambda _: None,
 ) -> dict[str, Any]:
     """Score every labelled pixel.
 
     Args:
         split_of: Gives the training side's and the test labels of a cube that was trained on.
     """
-    out, reading = exam.out, exam.profile.reading
+    out, reading = evaluation_data.out, evaluation_data.profile.reading
     if out:
-        check_folder(out, REPORT, exam.force)
-    scene = Scene(open_raster(exam.cube, reading), exam.profile.correction, subject.spec)
-    labels, split = read_labels(exam.labels, scene.cube, reading, subject.classes), split_of(scene)
+        check_folder(out, REPORT, evaluation_data.force)
+    scene = Scene(
+        open_raster(evaluation_data.cube, reading), evaluation_data.profile.correction, subject.spec
+    )
+    labels, split = (
+        read_labels(evaluation_data.labels, scene.cube, reading, subject.classes),
+        split_of(scene),
+    )
     known = {c.id for c in subject.classes}
     strangers = [c for c in labels.classes if c.id not in known]
     if strangers:
@@ -88,13 +94,13 @@ def evaluate(
             labels.ids * (split[1] > 0), prediction
         )
     result["protocol"] = protocol
-    if exam.robust:
-        if exam.profile.correction.dark is None:
+    if evaluation_data.robust:
+        if evaluation_data.profile.correction.dark is None:
             warn_of_a_pedestal(scene)
         result["robustness"] = robustness(subject, scene, labels.ids)
     if out:
         reports = require("edgehsi.evaluation.reports")
-        with staged_folder(out, REPORT, exam.force) as folder:
+        with staged_folder(out, REPORT, evaluation_data.force) as folder:
             reports.write_report(folder, scene, labels.ids, prediction, classes, scores, protocol)
             (folder / REPORT).write_text(to_json(result))
     return result

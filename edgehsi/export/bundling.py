@@ -13,10 +13,10 @@ from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.kernel import store_kernel
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.export.step import Step
-from edgehsi.formats.atomic import staged_folder
-from edgehsi.formats.bundle import MANIFEST, Bundle, store
-from edgehsi.formats.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
-from edgehsi.formats.records import to_plain
+from edgehsi.files.records import to_plain
+from edgehsi.files.safe_writing import staged_folder
+from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, store
+from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
 from edgehsi.training.run import open_run
 
 log = logging.getLogger(__name__)

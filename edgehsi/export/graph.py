@@ -9,7 +9,7 @@ from onnx import helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
 from edgehsi.export.step import Step
-from edgehsi.formats.manifest import StateSpec
+from edgehsi.formats.artefacts.manifest import StateSpec
 from edgehsi.models.tracing import OPSET, onnx_bytes
 from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import onnx
 from onnx import helper
 
-from edgehsi.formats.bundle import store
-from edgehsi.formats.manifest import StoredFile
+from edgehsi.formats.artefacts.bundle import store
+from edgehsi.formats.artefacts.manifest import StoredFile
 from edgehsi.runtime.backends.base import LINES, PROJECTED, StepOutput
 from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 

@@ -8,8 +8,8 @@ import onnx
 import torch
 from torch import nn
 
-from edgehsi.formats.bundle import store
-from edgehsi.formats.kernel_weights import (
+from edgehsi.formats.artefacts.bundle import store
+from edgehsi.formats.artefacts.kernel_weights import (
     DIRECTIONS,
     FEATURES,
     MOST_STAGES,
@@ -17,12 +17,12 @@ from edgehsi.formats.kernel_weights import (
     LineNetWeights,
     ScanWeights,
 )
-from edgehsi.formats.manifest import StoredFile
+from edgehsi.formats.artefacts.manifest import StoredFile
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
-from edgehsi.models.smoothing import Diffusion
-from edgehsi.models.ssfan import Ssfan
-from edgehsi.models.ssrb import Ssrb
+from edgehsi.models.pixel_layers import Diffusion
+from edgehsi.models.ssfan.network import Ssfan
+from edgehsi.models.ssfan.ssrb import Ssrb
 from edgehsi.runtime.backends.base import SHARED, SUMS, StepOutput
 
 

@@ -7,12 +7,12 @@ import onnx
 import torch
 
 from edgehsi.export.graph import FEATURES
-from edgehsi.formats.bundle import Bundle, StoredLines
+from edgehsi.formats.artefacts.bundle import Bundle, StoredLines
 from edgehsi.models.model import Model
 from edgehsi.runtime.backends.base import LINES, VALID, Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
-from edgehsi.runtime.backends.openers import BackendChoice, open_backend
-from edgehsi.runtime.stepper import scene_output
+from edgehsi.runtime.backends.stepper import scene_output
 
 TOLERANCE = 1e-4
 

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 # In a process of its own: it may crash on a strange graph, or clash with a real TensorRT.
 _PROGRAM = """
 import json, sys
-from edgehsi.runtime.backends.toolkit import load_rtx
+from edgehsi.runtime.backends.nvidia import load_rtx
 print("\\n" + json.dumps(load_rtx().parse(sys.stdin.buffer.read()).errors))
 """
 

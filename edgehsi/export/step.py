@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from edgehsi.formats.manifest import StateSpec
+from edgehsi.formats.artefacts.manifest import StateSpec
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection, Stage
-from edgehsi.models.novelty import Lookout
+from edgehsi.models.novelty import NoveltyModel
 
 
 class _Head(nn.Module):
@@ -47,7 +47,7 @@ class _Past:
 class _Novelty(nn.Module):
     """Puts a lookout's nodes under one name in the graph."""
 
-    def __init__(self, lookout: Lookout, reach: int) -> None:
+    def __init__(self, lookout: NoveltyModel, reach: int) -> None:
         super().__init__()
         self.lookout, self.reach = lookout, reach
 

@@ -1,1 +1,1 @@
-"""What is read and written: cubes, label maps, class maps, settings and the bundle."""
+"""The field's files: cubes, labels, stored runs and bundles, and the maps that are written."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgehsi.errors import require_that
-from edgehsi.formats.cube import Colour
+from edgehsi.formats.cubes.cube import Colour
 
 MAX_CLASS_ID = 65_535
 MAX_CLASSES = 1_024

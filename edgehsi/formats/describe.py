@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from edgehsi.errors import InputError
-from edgehsi.formats.bundle import MANIFEST, open_bundle
-from edgehsi.formats.cube import Cube, Reading
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.records import to_plain
-from edgehsi.formats.run_record import RECORD, read_run_record
+from edgehsi.files.records import to_plain
+from edgehsi.formats.artefacts.bundle import MANIFEST, open_bundle
+from edgehsi.formats.artefacts.run_record import RECORD, read_run_record
+from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.opening import open_raster
 
 
 def describe(path: Path, reading: Reading, pixel: str | None) -> dict[str, Any]:

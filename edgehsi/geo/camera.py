@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.tables import read_table
+from edgehsi.files.tables import read_table
 from edgehsi.geo.poses import Poses
-from edgehsi.geo.settings import Settings
+from edgehsi.geo.settings import GeorefSettings
 
 # Nearer the horizon, a small error in the attitude is a great one on the ground.
 STEEPEST_DEGREES = 75
@@ -42,7 +42,7 @@ class Rays:
 class Camera:
     """A place across the line is measured in samples from its edge: sample 0 spans 0 to 1."""
 
-    def __init__(self, samples: int, settings: Settings) -> None:
+    def __init__(self, samples: int, settings: GeorefSettings) -> None:
         if settings.view_angles:
             tangents = _at_edges(np.tan(_read_angles(settings.view_angles, samples)))
         elif settings.fov:

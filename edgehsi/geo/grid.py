@@ -10,7 +10,7 @@ from rasterio import Affine
 
 from edgehsi.errors import InputError
 from edgehsi.geo.frames import Projection, metres_between, utm_zone
-from edgehsi.geo.settings import Settings
+from edgehsi.geo.settings import GeorefSettings
 from edgehsi.geo.swath import Piece, Swath
 
 TILE = 2048
@@ -38,7 +38,7 @@ class Grid:
         cell_area: Square metres on the ground, whatever the projection's scale.
     """
 
-    def __init__(self, swaths: Sequence[Swath], settings: Settings) -> None:
+    def __init__(self, swaths: Sequence[Swath], settings: GeorefSettings) -> None:
         main = max(swaths, key=lambda swath: swath.screening.kept.sum())
         positions = main.poses.position[main.screening.kept]
         centre = positions[len(positions) // 2]

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
-from edgehsi.formats.cube import Cube, Reading
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.text import one_line
+from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.geo.navigation.table import PoseTable
 
 # Stands for unknown ground, beside the class ids.

@@ -15,11 +15,11 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats import geotiff
-from edgehsi.formats.atomic import refuse_overwrite, spare_inputs, staged_file
+from edgehsi.files.safe_writing import refuse_overwrite, spare_inputs, staged_file
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
-from edgehsi.formats.envi import MAP_FORMAT_VERSION
-from edgehsi.formats.gdal_names import write_sidecar
+from edgehsi.formats.cubes import geotiff
+from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
+from edgehsi.formats.cubes.geotiff import write_sidecar
 from edgehsi.geo.cog import Cog
 from edgehsi.geo.grid import Grid
 from edgehsi.geo.maps import UNKNOWN, LineMap, common_classes, open_maps
@@ -29,9 +29,9 @@ from edgehsi.geo.patches import DRIVERS, Patches
 from edgehsi.geo.picture import Picture
 from edgehsi.geo.poses import Poses
 from edgehsi.geo.screening import REASONS
-from edgehsi.geo.settings import Settings
+from edgehsi.geo.settings import GeorefSettings
 from edgehsi.geo.swath import Swath
-from edgehsi.geo.terrain import Dem, Flat
+from edgehsi.geo.terrain import Dem, FlatGround
 from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -73,7 +73,7 @@ class _Outputs:
 def georef(
     paths: Sequence[Path],
     out: Path,
-    settings: Settings,
+    settings: GeorefSettings,
     *,
     vectors: Path | None = None,
     force: bool = False,
@@ -119,9 +119,9 @@ def georef(
     }
 
 
-def _flat(line_map: LineMap, poses: Poses, settings: Settings) -> Flat:
+def _flat(line_map: LineMap, poses: Poses, settings: GeorefSettings) -> FlatGround:
     if settings.ground is not None:
-        return Flat(settings.ground)
+        return FlatGround(settings.ground)
     if poses.take_off is None:
         raise InputError(
             f"{line_map.path}: its poses do not give the height of take-off. Give --ground, in "
@@ -130,7 +130,7 @@ def _flat(line_map: LineMap, poses: Poses, settings: Settings) -> Flat:
     log.info(
         "%s: the ground is taken as flat, at take-off's %.1f m.", line_map.path, poses.take_off
     )
-    return Flat(poses.take_off)
+    return FlatGround(poses.take_off)
 
 
 def _make(

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.formats.classes import ClassInfo, class_ids
-from edgehsi.formats.map_picture import letter, page, save
+from edgehsi.formats.outputs.map_picture import letter, page, save
 from edgehsi.geo.cog import thinned
 from edgehsi.geo.grid import Grid
 from edgehsi.geo.maps import UNKNOWN

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.line_log import GAP_INTERVALS, GAP_SECONDS
+from edgehsi.formats.outputs.line_log import GAP_INTERVALS, GAP_SECONDS
 
 # By a camera's own clock, so many of its periods between two lines mean that one was lost.
 _SKIPPED = 1.75

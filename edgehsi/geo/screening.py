@@ -9,7 +9,7 @@ from edgehsi.geo.camera import STEEPEST_DEGREES, Camera
 from edgehsi.geo.frames import metres_between
 from edgehsi.geo.maps import LineMap
 from edgehsi.geo.poses import Poses, wrapped
-from edgehsi.geo.settings import Settings
+from edgehsi.geo.settings import GeorefSettings
 from edgehsi.geo.terrain import Ground
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Screening:
             )
         return wild
 
-    def by_attitude(self, camera: Camera, settings: Settings) -> None:
+    def by_attitude(self, camera: Camera, settings: GeorefSettings) -> None:
         poses = self._poses
         if settings.max_bank:
             self.leave_out("bank", abs(poses.attitude[:, 0]) > settings.max_bank)

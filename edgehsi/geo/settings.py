@@ -10,7 +10,7 @@ Triple = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Settings:
+class GeorefSettings:
     """The keys of its --config file. A flag of the same name overrides each.
 
     Attributes:

@@ -11,7 +11,7 @@ from edgehsi.geo.frames import Projection, metres_between
 from edgehsi.geo.maps import LineMap
 from edgehsi.geo.poses import Poses, wrapped
 from edgehsi.geo.screening import Screening
-from edgehsi.geo.settings import Settings
+from edgehsi.geo.settings import GeorefSettings
 from edgehsi.geo.terrain import Ground
 
 _PIECE_LINES, _PIECE_DEGREES = 256, 25
@@ -28,7 +28,9 @@ class Swath:
         pixel, step: A pixel's usual width, and the usual advance in a line, in metres.
     """
 
-    def __init__(self, line_map: LineMap, poses: Poses, ground: Ground, settings: Settings) -> None:
+    def __init__(
+        self, line_map: LineMap, poses: Poses, ground: Ground, settings: GeorefSettings
+    ) -> None:
         self.map, self.poses, self._ground = line_map, poses, ground
         self.camera = camera = Camera(line_map.samples, settings)
         self.screening = Screening(line_map, poses)

@@ -11,7 +11,7 @@ import numpy as np
 import rasterio
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import damage_reported
+from edgehsi.formats.cubes.cube import damage_reported
 from edgehsi.geo.camera import Rays
 from edgehsi.geo.frames import Projection
 
@@ -35,7 +35,7 @@ class Ground(Protocol):
 
 
 @dataclass(frozen=True)
-class Flat:
+class FlatGround:
     height: float
 
     def __str__(self) -> str:

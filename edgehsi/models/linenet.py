@@ -11,11 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from edgehsi.errors import require_that
-from edgehsi.formats.records import override
+from edgehsi.files.records import override
 from edgehsi.models.network import Defaults, Network, Stage
 from edgehsi.models.novelty import DILATIONS, Novelty
-from edgehsi.models.perceptron import Perceptron, channel_sum
-from edgehsi.models.smoothing import Diffusion, Tent
+from edgehsi.models.pixel_layers import Diffusion, Perceptron, Tent, channel_sum
 
 VOTE_SCALE = 8.0
 
@@ -188,3 +187,23 @@ def vote_logits(shares: Tensor, novelty: Tensor) -> Tensor:
     """
     sharpness = torch.div(novelty.new_full((), VOTE_SCALE), novelty * novelty + 1)
     return (shares + _LEAST_SHARE).sqrt() * sharpness
+
+
+class LineNetFormat1(Network):
+    """Diffusion, a per-pixel classifier, and a plain vote."""
+
+    all_trunk = True
+    step_pixels = LineNet.step_pixels
+
+    def __init__(self, classes: int, options: LineNetOptions) -> None:
+        design = options.design()
+        trunk: list[Stage] = [*map(Diffusion, design.dilations), Perceptron(design.hidden, classes)]
+        if design.vote_radius:
+            trunk.append(Tent(design.vote_radius, classes))
+        super().__init__(trunk, window=1)
+
+    def arrange(self, windows: Tensor) -> Tensor:
+        return windows[:, 0]
+
+    def head(self, windows: Tensor) -> Tensor:
+        return VOTE_SCALE * windows

@@ -8,7 +8,7 @@ from torch.nn import functional
 from torch.utils.flop_counter import FlopCounterMode
 
 from edgehsi.models.network import Network, Projection
-from edgehsi.models.novelty import Lookout
+from edgehsi.models.novelty import NoveltyModel
 
 
 class Model(nn.Module):
@@ -21,7 +21,7 @@ class Model(nn.Module):
     temperature: Tensor
 
     def __init__(
-        self, projection: Projection, network: Network, lookout: Lookout | None = None
+        self, projection: Projection, network: Network, lookout: NoveltyModel | None = None
     ) -> None:
         super().__init__()
         self.projection = projection

@@ -5,8 +5,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.models.network import Stage
-from edgehsi.models.shapes import DIRECTIONS, MOST_UNEXPLAINED, ShapeProjection
-from edgehsi.models.smoothing import FEATURES, Diffusion
+from edgehsi.models.pixel_layers import (
+    DIRECTIONS,
+    FEATURES,
+    MOST_UNEXPLAINED,
+    Diffusion,
+    ShapeProjection,
+)
 
 DILATIONS = (1, 2, 4)
 
@@ -72,7 +77,7 @@ class LateNovelty(Stage):
         return self.novelty(x[:, :, r:-r, r:-r] if r else x)[0]
 
 
-class Lookout(nn.Module):
+class NoveltyModel(nn.Module):
     """Gives novelty beside a network that has none of its own, with the same look-ahead.
 
     It is linenet without the classifier, and smooths as far as that look-ahead allows.

@@ -5,14 +5,14 @@ from typing import Any
 from edgehsi.errors import InputError, suggest
 from edgehsi.models.acas2f2n import Acas2f2n
 from edgehsi.models.custom import Custom
-from edgehsi.models.dessa import Dessa
-from edgehsi.models.dessa_cropped import DessaCropped
+from edgehsi.models.dessa.cropped import DessaCropped
+from edgehsi.models.dessa.network import Dessa
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
-from edgehsi.models.shapes import ShapeProjection
+from edgehsi.models.pixel_layers import ShapeProjection
 from edgehsi.models.ssarin import Ssarin
-from edgehsi.models.ssfan import Ssfan
+from edgehsi.models.ssfan.network import Ssfan
 
 NETWORKS: dict[str, type[Network]] = {
     "linenet": LineNet,

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from edgehsi.errors import require_that
 from edgehsi.models.network import Defaults, Network, check_patch
-from edgehsi.models.rings import SECTORS, sector_rotations
+from edgehsi.models.patch_layers import SECTORS, sector_rotations
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Layout, Metadata
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.diagnosis import SpectrumWatch
 from edgehsi.radiometry.faulty_bands import FaultyBands
@@ -25,7 +25,7 @@ ABSURD = 1e15
 _FEWEST_BANDS = 6
 
 
-class Glance(NamedTuple):
+class LineStatistics(NamedTuple):
     """A line's used bands. A flat pixel or band has one value throughout. A NaN counts as inf."""
 
     highest: float
@@ -133,7 +133,11 @@ class Corrector:
         return not (self._resampler or self.references.dead)
 
     def judge(
-        self, lines: np.ndarray, glances: Iterable[Glance], extremes: np.ndarray, valid: np.ndarray
+        self,
+        lines: np.ndarray,
+        glances: Iterable[LineStatistics],
+        extremes: np.ndarray,
+        valid: np.ndarray,
     ) -> list[int]:
         """Fill `valid` as `apply` would, for a caller that does a simple correction itself.
 

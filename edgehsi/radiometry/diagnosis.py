@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
 
 # The sizes of the changes that training shows a model. Each is a standard deviation, but for the
 # power of the wavelength, which is uniform up to this.

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Metadata
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.cubes.cube import Metadata
 
 _SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
 _WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has

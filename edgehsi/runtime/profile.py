@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from edgehsi.errors import require_that
-from edgehsi.formats.cube import Reading
-from edgehsi.formats.manifest import Precision
-from edgehsi.formats.records import Unbounded
-from edgehsi.formats.settings import read_settings
+from edgehsi.files.records import Unbounded, read_settings
+from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.formats.cubes.cube import Reading
 from edgehsi.radiometry.correction import Correction
-from edgehsi.runtime.backends.openers import BackendChoice, BackendOption
-from edgehsi.runtime.counters import check_counter_bytes
+from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
+from edgehsi.runtime.classifier.counters import check_counter_bytes
+from edgehsi.runtime.classifier.rows import Refusal
 from edgehsi.runtime.genicam.settings import CameraSettings
-from edgehsi.runtime.rows import Refusal
 
 STANDARD_INPUT = "-"
 

@@ -6,8 +6,8 @@ from typing import Any
 from edgehsi.errors import InputError
 from edgehsi.evaluation import reports
 from edgehsi.evaluation.metrics import score_maps
-from edgehsi.evaluation.predict import Subject, classify
-from edgehsi.evaluation.scoring import Exam, evaluate
+from edgehsi.evaluation.predict import Predictor, classify
+from edgehsi.evaluation.scoring import EvaluationData, evaluate
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.training.flights import Flight
 from edgehsi.training.loop import choose_device
@@ -16,7 +16,7 @@ from edgehsi.training.run import as_subject, open_run
 
 def score_and_draw(
     folder: Path,
-    subject: Subject,
+    subject: Predictor,
     flights: list[Flight],
     classes: tuple[ClassInfo, ...],
     title: str,
@@ -34,11 +34,13 @@ def score_and_draw(
     return scores.summary() if scores else {"oa": None, "aa": None, "kappa": None}
 
 
-def score_run(path: Path, exam: Exam, model: str | None = None) -> dict[str, Any]:
+def score_run(
+    path: Path, evaluation_data: EvaluationData, model: str | None = None
+) -> dict[str, Any]:
     """Score a stored run. `model` names the user's own class again, if it has one."""
-    run, precision = open_run(path), exam.profile.precision
+    run, precision = open_run(path), evaluation_data.profile.precision
     if precision not in (None, "fp32"):
         raise InputError(f"{path}: is a run, which has no {precision} graph. Export it.")
     trained, record = run.load_model(model), run.record
     subject = as_subject(trained, record.input, record.classes, choose_device("auto"))
-    return evaluate(subject, exam, run.split_of)
+    return evaluate(subject, evaluation_data, run.split_of)

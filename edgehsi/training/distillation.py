@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.evaluation.predict import Subject, classify, softmax, strip_outputs
-from edgehsi.formats.atomic import check_folder, staged_folder
+from edgehsi.evaluation.predict import Predictor, classify, softmax, strip_outputs
+from edgehsi.files.records import to_json, to_plain
+from edgehsi.files.safe_writing import check_folder, staged_folder
+from edgehsi.formats.artefacts.run_record import RECORD
 from edgehsi.formats.classes import class_indices
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.records import to_json, to_plain
-from edgehsi.formats.run_record import RECORD
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training import loop, preprocessing, splits
 from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, report_split
-from edgehsi.training.lessons import MOST_PIXELS, Lesson, thinned
-from edgehsi.training.linenet import train_linenet
+from edgehsi.training.linenet.training import train_linenet
+from edgehsi.training.linenet.training_pixels import MOST_PIXELS, Lesson, thinned
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.run import Run, as_subject, save_run
 
@@ -141,7 +141,9 @@ def _folds(where: np.ndarray) -> np.ndarray:
     return np.argwhere(where)[:, :1] // height % splits.FOLDS
 
 
-def _lessons(teacher: Subject, flights: Sequence[Flight], rng: np.random.Generator) -> list[Lesson]:
+def _lessons(
+    teacher: Predictor, flights: Sequence[Flight], rng: np.random.Generator
+) -> list[Lesson]:
     good = [
         np.concatenate([f.scene.read(*strip)[1] for strip in f.scene.cube.strips()]) & ~f.hidden
         for f in flights
@@ -163,7 +165,7 @@ def _lessons(teacher: Subject, flights: Sequence[Flight], rng: np.random.Generat
     return lessons
 
 
-def _seconds_a_pixel(subject: Subject, scene: Scene) -> float:
+def _seconds_a_pixel(subject: Predictor, scene: Scene) -> float:
     """In torch, with the trunk shared: the best of two passes over the first lines."""
     lines = int(np.clip(_TIMED_MACS / subject.macs_per_pixel / scene.cube.samples, 1, _TIMED_LINES))
     values, valid = scene.read(0, lines)

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.artefacts.run_record import SplitReport
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cube import Cube
+from edgehsi.formats.cubes.cube import Cube
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
-from edgehsi.formats.manifest import InputSpec
-from edgehsi.formats.readers import open_raster
-from edgehsi.formats.run_record import SplitReport
 from edgehsi.radiometry.correction import Correction
-from edgehsi.radiometry.pedestal import warn_of_a_pedestal
-from edgehsi.radiometry.scene import Scene
+from edgehsi.radiometry.scene import Scene, warn_of_a_pedestal
 from edgehsi.training import splits
 from edgehsi.training.recipe import FlightFiles, Recipe
 

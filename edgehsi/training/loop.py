@@ -12,8 +12,8 @@ from torch.nn import functional
 from torch.optim.swa_utils import update_bn
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats.atomic import staged_file
-from edgehsi.formats.cube import damage_reported
+from edgehsi.files.safe_writing import staged_file
+from edgehsi.formats.cubes.cube import damage_reported
 from edgehsi.models.network import Defaults
 from edgehsi.progress import tracked
 from edgehsi.training import losses

@@ -1,6 +1,9 @@
 """The papers' loss functions. Each takes (pixels, classes) logits and class indices."""
 
+import math
+
 import torch
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.nn import functional
 
@@ -42,3 +45,22 @@ def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     accuracy = hits / counts.clamp(min=1)
     weights = accuracy[counts > 0].mean() / (accuracy + 1e-9)
     return torch.where(counts > 0, weights.clamp(1 / _WEIGHT_BOUND, _WEIGHT_BOUND), 1.0)
+
+
+_BOUND = 20
+
+
+def fit_temperature(logits: Tensor, targets: Tensor) -> float:
+    """The divisor of (pixels, classes) validation logits that gives the best likelihood.
+
+    One pixel's worth of doubt is mixed in, or validation without a mistake would ask for certainty.
+    """
+
+    def loss(log_temperature: float) -> float:
+        scaled = logits.double() / math.exp(log_temperature)
+        return functional.cross_entropy(
+            scaled, targets, label_smoothing=1 / (len(logits) + 2)
+        ).item()
+
+    bound = math.log(_BOUND)
+    return math.exp(minimize_scalar(loss, bounds=(-bound, bound), method="bounded").x)

@@ -13,7 +13,7 @@ from edgehsi.models.network import Projection
 from edgehsi.radiometry.light import Light, log_brightness
 from edgehsi.training import loop, losses, preprocessing
 from edgehsi.training.flights import Flight
-from edgehsi.training.temperature import fit_temperature
+from edgehsi.training.losses import fit_temperature
 from edgehsi.training.tiles import OnTiles, Tiles
 
 

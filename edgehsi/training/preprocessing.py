@@ -9,7 +9,7 @@ import torch
 from scipy import linalg
 
 from edgehsi.errors import InputError
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.models.network import Projection
 from edgehsi.training.flights import Flight
 

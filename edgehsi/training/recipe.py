@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from edgehsi.errors import require_that
-from edgehsi.formats.cube import Reading
-from edgehsi.formats.records import from_plain, override, to_plain
+from edgehsi.files.records import from_plain, override, to_plain
+from edgehsi.formats.cubes.cube import Reading
 from edgehsi.models.network import Defaults, Loss, Schedule
 from edgehsi.models.registry import is_custom, network_class
 from edgehsi.radiometry.correction import Correction

@@ -9,23 +9,22 @@ import yaml
 
 from edgehsi import __version__
 from edgehsi.errors import InputError
-from edgehsi.evaluation.predict import Subject
-from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cube import damage_reported
-from edgehsi.formats.manifest import InputSpec
-from edgehsi.formats.records import to_json, to_plain
-from edgehsi.formats.run_record import (
+from edgehsi.evaluation.predict import Predictor
+from edgehsi.files.records import read_settings, to_json, to_plain
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.artefacts.run_record import (
     FORMAT_VERSION,
     RECORD,
     RunRecord,
     SplitReport,
     read_run_record,
 )
-from edgehsi.formats.settings import read_settings
-from edgehsi.models.linenet_format1 import LineNetFormat1
+from edgehsi.formats.classes import ClassInfo
+from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.models.linenet import LineNetFormat1
 from edgehsi.models.model import Model
 from edgehsi.models.network import Projection
-from edgehsi.models.novelty import Lookout
+from edgehsi.models.novelty import NoveltyModel
 from edgehsi.models.registry import build_model, is_custom
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training.flights import Flight
@@ -70,7 +69,7 @@ class Run:
         else:
             model = build_model(record.model, recipe.options(), bands, record.features, classes)
         if record.format_version > 1 and not model.has_novelty:
-            model.lookout = Lookout(bands, classes, model.network.reach, not recipe.relight)
+            model.lookout = NoveltyModel(bands, classes, model.network.reach, not recipe.relight)
         weights = self._arrays("weights.npz")
         with damage_reported(self.path / "weights.npz"):
             model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
@@ -142,11 +141,11 @@ def save_run(
 
 def as_subject(
     model: Model, spec: InputSpec, classes: tuple[ClassInfo, ...], device: torch.device
-) -> Subject:
+) -> Predictor:
     """The torch model as something to evaluate."""
 
     def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logits, novelty = model.to(device).infer(*(torch.from_numpy(a).to(device) for a in arrays))
         return logits.cpu().numpy(), novelty.cpu().numpy()
 
-    return Subject(spec, classes, model.network.reach, model.macs_per_pixel(), infer)
+    return Predictor(spec, classes, model.network.reach, model.macs_per_pixel(), infer)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.models.network import Network
-from edgehsi.models.scene_norm import SceneNorm
+from edgehsi.models.patch_layers import SceneNorm
 
 _STEP_AREA = 40_000
 # Where the labels do not fit one step, it takes several tiles of this side, to mix the classes.

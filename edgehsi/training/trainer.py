@@ -15,18 +15,18 @@ import torch
 
 from edgehsi.errors import InputError
 from edgehsi.evaluation.reports import write_labels_picture
-from edgehsi.formats.atomic import check_folder, checksum, staged_folder
-from edgehsi.formats.records import override, to_json, to_plain
-from edgehsi.formats.run_record import RECORD
-from edgehsi.formats.settings import read_settings
+from edgehsi.files.records import override, read_settings, to_json, to_plain
+from edgehsi.files.safe_writing import check_folder, checksum, staged_folder
+from edgehsi.formats.artefacts.run_record import RECORD
 from edgehsi.models.custom import Custom
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.registry import build_model
 from edgehsi.radiometry.correction import Correction
-from edgehsi.training import lessons, loop, preprocessing
+from edgehsi.training import loop, preprocessing
 from edgehsi.training.assessment import score_and_draw
 from edgehsi.training.flights import Flight, divide, open_flights, report_split
-from edgehsi.training.linenet import train_linenet, train_lookout
+from edgehsi.training.linenet import training_pixels
+from edgehsi.training.linenet.training import train_linenet, train_lookout
 from edgehsi.training.patches import train_on_patches
 from edgehsi.training.recipe import FlightFiles, Recipe, Split
 from edgehsi.training.run import as_subject, save_run
@@ -110,7 +110,7 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
 
     with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
         session, choices = loop.Session(settings, recipe.seed, device, checkpoint), {}
-        taught = lessons.from_labels(flights, classes, split.kind != "random", recipe.seed)
+        taught = training_pixels.from_labels(flights, classes, split.kind != "random", recipe.seed)
         if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume
             model, chosen = train_linenet(taught, recipe.options(), statistics.varying, session)
             recipe = dataclasses.replace(recipe, network=to_plain(chosen.design))

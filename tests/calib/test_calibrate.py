@@ -10,7 +10,7 @@ from edgehsi.calib.profile import TargetProfile
 from edgehsi.calib.ranges import measure_ranges
 from edgehsi.calib.tiles import TileRunner, choose_tiles, read_excerpt
 from edgehsi.export.rules import check_rules
-from edgehsi.formats.bundle import open_bundle
+from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.onnx_runtime import open_session
 from tests.conftest import MODELS

@@ -10,9 +10,9 @@ import pytest
 from edgehsi import EdgeHSIError
 from edgehsi.calib import engine
 from edgehsi.export import bundling
-from edgehsi.formats.bundle import open_bundle
-from edgehsi.formats.engines import EngineKey
-from edgehsi.runtime.backends.toolkit import load_rtx
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.artefacts.engines import EngineKey
+from edgehsi.runtime.backends.nvidia import load_rtx
 from tests.conftest import MODELS, folder_named_by
 
 PRECISIONS = ("fp32", "fp16", "int8")

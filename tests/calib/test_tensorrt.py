@@ -236,9 +236,7 @@ def test_the_gpu_path_never_imports_onnx_runtime(gpu, own_bundle, cli, stream, m
     monkeypatch.setitem(sys.modules, "onnxruntime", None)  # the double has its own hold on it
     cli("build", own_bundle, "--samples", 40)
     assert stream(own_bundle)["backend"] == "tensorrt"
-    modules = (
-        "edgehsi.cli.app, edgehsi.calib.engine, edgehsi.runtime.flight, edgehsi.runtime.doctor"
-    )
+    modules = "edgehsi.cli.app, edgehsi.calib.engine, edgehsi.runtime.preflight.flight"
     code = f"import sys, {modules}; sys.exit('onnxruntime' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

@@ -5,8 +5,8 @@ from sklearn import metrics
 
 from edgehsi.evaluation import predict, robustness
 from edgehsi.evaluation.metrics import score
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.manifest import InputSpec
 from tests.conftest import QUICK
 
 CLASSES = [ClassInfo(i, str(i), (1, 1, 1)) for i in (2, 5, 9)]

@@ -13,7 +13,7 @@ from torch.nn import functional
 
 import edgehsi
 from edgehsi.export import bundling, parity
-from edgehsi.models.rings import sector_rotations
+from edgehsi.models.patch_layers import sector_rotations
 from edgehsi.training.run import open_run
 from tests.conftest import MODELS
 

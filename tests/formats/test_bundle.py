@@ -4,7 +4,7 @@ import random
 import pytest
 
 from edgehsi import InputError
-from edgehsi.formats.atomic import staged_folder
+from edgehsi.files.safe_writing import staged_folder
 
 
 @pytest.fixture

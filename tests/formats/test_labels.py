@@ -4,7 +4,7 @@ import scipy.io
 from PIL import Image
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cube import Reading
+from edgehsi.formats.cubes.cube import Reading
 from edgehsi.formats.labels.reading import read_labels
 from tests.support.scenes import write_envi
 

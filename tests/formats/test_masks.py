@@ -5,7 +5,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cube import Reading
+from edgehsi.formats.cubes.cube import Reading
 from edgehsi.formats.labels.reading import read_labels
 from tests.support.scenes import MAP_INFO, NAMES, write_envi, write_tiff
 

@@ -5,7 +5,7 @@ import pytest
 
 from edgehsi import InputError
 from edgehsi.calib.profile import TargetProfile
-from edgehsi.formats.settings import read_settings
+from edgehsi.files.records import read_settings
 from edgehsi.runtime.profile import read_profile
 from edgehsi.training.recipe import Recipe
 from tests.conftest import MODELS, ROOT

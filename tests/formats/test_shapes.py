@@ -10,7 +10,7 @@ from PIL import Image
 from rasterio.warp import transform_geom
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cube import Reading
+from edgehsi.formats.cubes.cube import Reading
 from edgehsi.formats.labels.reading import read_labels
 from tests.conftest import QUICK
 from tests.support.scenes import MAP_INFO, NAMES, on_the_map, write_envi

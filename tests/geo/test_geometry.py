@@ -10,8 +10,8 @@ from edgehsi.geo.frames import Projection, utm_zone
 from edgehsi.geo.navigation.hyspex import read_hyspex
 from edgehsi.geo.navigation.resonon import read_lcf
 from edgehsi.geo.poses import Poses
-from edgehsi.geo.settings import Settings
-from edgehsi.geo.terrain import Dem, Flat
+from edgehsi.geo.settings import GeorefSettings
+from edgehsi.geo.terrain import Dem, FlatGround
 from tests.support import surveys
 
 
@@ -42,7 +42,10 @@ def test_ground_points_agree_with_orthority(
     line, sample, *wanted = np.array(rows, float).T
     assert utm_zone(*poses.position[0, :2]) == crs
     found = points(
-        poses[line.astype(int)], Camera(samples_across, Settings(fov)), Flat(height), crs
+        poses[line.astype(int)],
+        Camera(samples_across, GeorefSettings(fov)),
+        FlatGround(height),
+        crs,
     )
     errors = np.hypot(*(found[np.arange(len(line)), sample.astype(int)].T - wanted))
     assert len(errors) > 100 and errors.max() < 0.02
@@ -85,8 +88,8 @@ def test_rays_meet_the_ground_where_a_plain_tracer_has_them(
     wanted = np.array(
         flown.ground(50, height=surveys.flat if dem is None else surveys.slope, **mount)
     )
-    camera = Camera(50, Settings(36.5, flip=flip, **mount))
-    found = points(poses_of(flown), camera, Flat(0) if dem is None else dems[dem], crs)
+    camera = Camera(50, GeorefSettings(36.5, flip=flip, **mount))
+    found = points(poses_of(flown), camera, FlatGround(0) if dem is None else dems[dem], crs)
     found = surveys.local(crs, *found[:, :: -1 if flip else 1].transpose(2, 0, 1))
     np.testing.assert_allclose(found, wanted, atol=0.01)
 
@@ -94,7 +97,7 @@ def test_rays_meet_the_ground_where_a_plain_tracer_has_them(
 def test_a_wall_hides_the_ground_behind_it(tmp_path):
     dem = surveys.write_dem(tmp_path / "d.tif", lambda east, _: 20.0 * (abs(east - 7) < 2))
     poses = poses_of(surveys.leg(3, heading=0, sway=0))
-    found = points(poses, Camera(200, Settings(36.5)), Dem(dem), "EPSG:32633")
+    found = points(poses, Camera(200, GeorefSettings(36.5)), Dem(dem), "EPSG:32633")
     east = surveys.local("EPSG:32633", *found[0].T)[0]
     assert east.min() < -13 and east.max() < 7
 
@@ -103,15 +106,17 @@ def test_a_table_of_view_angles(samples, tmp_path):
     poses, folder = poses_of(surveys.leg(2, heading=0, sway=0)), samples / "navigation"
 
     def across(settings, count=384):
-        found = points(poses, Camera(count, settings), Flat(0), "EPSG:32633")
+        found = points(poses, Camera(count, settings), FlatGround(0), "EPSG:32633")
         return surveys.local("EPSG:32633", *found[0].T)[0]
 
     plain, turned = (
-        across(Settings(view_angles=folder / f"sensormodel_SWIR_{name}.txt"))
+        across(GeorefSettings(view_angles=folder / f"sensormodel_SWIR_{name}.txt"))
         for name in ("sn3107_FOVexp", "384_sn3107_FOVexp_180deg_rotated")
     )
     assert plain[0] == pytest.approx(-40 * np.tan(0.26689028), abs=2e-3)
     np.testing.assert_allclose(turned, -plain, atol=2e-3)
     angles = np.degrees(np.arctan(np.tan(np.radians(10)) * (np.arange(100) / 50 - 0.99)))
     table = surveys.write_csv(tmp_path / "angles.csv", "across_deg", angles)
-    np.testing.assert_allclose(across(Settings(view_angles=table), 100), across(Settings(20), 100))
+    np.testing.assert_allclose(
+        across(GeorefSettings(view_angles=table), 100), across(GeorefSettings(20), 100)
+    )

@@ -8,9 +8,9 @@ import pytest
 from pymavlink import mavutil
 
 from edgehsi.geo.navigation.sbet import read_sbet
-from edgehsi.runtime.rows import Classified
+from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.sinks.line_log import LineLog
-from edgehsi.runtime.telemetry.poses import Poses
+from edgehsi.runtime.telemetry.poses import PoseHistory
 from tests.support.programs import read_log
 from tests.support.scenes import signatures, stored, write_envi
 from tests.support.surveys import (
@@ -182,7 +182,7 @@ def test_one_table_for_two_maps(georef, tmp_path):
 
 def test_a_real_telemetry_log_replays_into_its_track(samples, georef, tmp_path):
     link = mavutil.mavlink_connection(str(samples / "navigation/flight.tlog"))
-    poses, rng, fixes = Poses(2), np.random.default_rng(0), []
+    poses, rng, fixes = PoseHistory(2), np.random.default_rng(0), []
     while message := link.recv_match(type=["ATTITUDE", "GLOBAL_POSITION_INT"]):
         poses.hear(message, message.time_boot_ms / 1000 - 1e4 + rng.exponential(0.1))
         if message.get_type() != "ATTITUDE":

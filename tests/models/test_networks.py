@@ -8,14 +8,13 @@ import torch
 from scipy import ndimage, special
 from skimage.filters.rank import entropy
 
-from edgehsi.models.entropy import Ebim
+from edgehsi.models.dessa.network import Ebim
+from edgehsi.models.patch_layers import banded, outward_scan, sector_rotations
+from edgehsi.models.pixel_layers import Diffusion
 from edgehsi.models.registry import NETWORKS, build_model
-from edgehsi.models.rings import outward_scan, sector_rotations
-from edgehsi.models.smoothing import Diffusion
-from edgehsi.models.spectral_conv import banded
 from edgehsi.models.ssarin import Ssarin, SsarinOptions
-from edgehsi.models.ssfan import Ssfan, SsfanOptions
-from edgehsi.models.ssrb import Ssrb
+from edgehsi.models.ssfan.network import Ssfan, SsfanOptions
+from edgehsi.models.ssfan.ssrb import Ssrb
 from edgehsi.training.run import open_run
 
 

@@ -3,7 +3,7 @@ import pytest
 
 import edgehsi
 from edgehsi import Correction, InputError, open_cube
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.profile import read_profile
 from tests.support.scenes import WAVELENGTHS, fields, read_map, signatures, write_envi

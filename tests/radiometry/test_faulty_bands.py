@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgehsi import Correction, open_cube
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
 from tests.support.scenes import read_map, write_envi
 

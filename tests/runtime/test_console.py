@@ -10,8 +10,8 @@ import termios
 import numpy as np
 import pytest
 
-from edgehsi.cli.status import _line
-from edgehsi.runtime.sinks.tally import Status
+from edgehsi.cli.flight_status import _line
+from edgehsi.runtime.status import Status
 from tests.support.programs import wait_until
 from tests.support.scenes import read_map
 

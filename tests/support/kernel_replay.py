@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.formats.bundle import open_bundle
-from edgehsi.formats.cube import Layout, Metadata
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.native.opening import open_kernel
-from edgehsi.runtime.core import Core
-from edgehsi.runtime.rows import Gap, Refusal, joined
+from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
 
 
 def rows_of(backend, case):

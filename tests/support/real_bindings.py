@@ -43,7 +43,7 @@ def main(folder):
     sys.path.insert(0, str(folder))
     import tensorrt_bindings as trt
 
-    from edgehsi.runtime.backends.toolkit import make_logger
+    from edgehsi.runtime.backends.nvidia import make_logger
 
     make_logger(trt).log(trt.ILogger.Severity.WARNING, "a message through the real ILogger")
     classes = {name: describe(item) for name, item in vars(trt).items() if isinstance(item, type)}

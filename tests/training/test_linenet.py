@@ -5,8 +5,8 @@ import pytest
 import yaml
 
 import edgehsi
-from edgehsi.radiometry.pedestal import pedestal
-from edgehsi.training import linenet
+from edgehsi.radiometry.scene import pedestal
+from edgehsi.training.linenet import training
 from tests.conftest import QUICK, USUAL_DESIGN
 from tests.support.scenes import IDS, WAVELENGTHS, fields, signatures, write_envi
 
@@ -85,8 +85,8 @@ def test_scattered_single_pixels(learn, scene, each):
 
 
 def test_trials_on_some_tiles_of_a_large_flight(learn, monkeypatch):
-    monkeypatch.setattr("edgehsi.training.lessons._TILE_SIDE", 24)
-    monkeypatch.setattr(linenet, "_MOST_TRIAL_AREA", 5000)
+    monkeypatch.setattr("edgehsi.training.linenet.training_pixels._TILE_SIDE", 24)
+    monkeypatch.setattr(training, "_MOST_TRIAL_AREA", 5000)
     cube, truth = fields(96, 100)
     assert (learn(cube, truth, f"epochs: 5\n{USUAL_DESIGN}")[1](cube, 1) == truth).mean() > 0.95
 

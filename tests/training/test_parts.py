@@ -3,10 +3,10 @@ import pytest
 import torch
 from sklearn.decomposition import PCA
 
-from edgehsi.models.scene_norm import SceneNorm
+from edgehsi.models.patch_layers import SceneNorm
 from edgehsi.training import losses, tiles
+from edgehsi.training.losses import fit_temperature
 from edgehsi.training.run import open_run
-from edgehsi.training.temperature import fit_temperature
 
 
 def test_pca_equals_scikit_learn(trained, scene):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import edgehsi
-from edgehsi.formats.cube import RawCube
+from edgehsi.formats.cubes.cube import RawCube
 from edgehsi.training import loop
 from tests.conftest import QUICK, ROOT, USUAL_DESIGN
 from tests.support.scenes import WAVELENGTHS, fields, read_map, write_envi

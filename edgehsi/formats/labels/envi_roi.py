@@ -9,9 +9,9 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats.cube import Colour, Cube, Reading
+from edgehsi.files.text import one_line, read_xml
+from edgehsi.formats.cubes.cube import Colour, Cube, Reading
 from edgehsi.formats.labels.shapes import Drawing, onto_pixels
-from edgehsi.formats.text import one_line, read_xml
 
 
 def read_roi(path: Path, cube: Cube, reading: Reading, layer: str | None) -> Drawing:

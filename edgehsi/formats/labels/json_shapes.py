@@ -7,10 +7,10 @@ from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats.cube import Cube, Reading
+from edgehsi.files.text import read_text
+from edgehsi.formats.cubes.cube import Cube, Reading
 from edgehsi.formats.labels.shapes import Drawing, check_shape_count
 from edgehsi.formats.labels.vectors import MOST_JSON_BYTES, read_vectors
-from edgehsi.formats.text import read_text
 
 
 def read_json(path: Path, cube: Cube, reading: Reading, layer: str | None) -> Drawing:

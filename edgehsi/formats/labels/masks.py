@@ -9,7 +9,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cube import Colour
+from edgehsi.formats.cubes.cube import Colour
 from edgehsi.formats.labels.naming import Marks, check_count
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
-from edgehsi.formats.cube import Colour
+from edgehsi.formats.cubes.cube import Colour
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats.cube import Cube, Reading
+from edgehsi.files.tables import read_table
+from edgehsi.formats.cubes.cube import Cube, Reading
 from edgehsi.formats.labels.shapes import Drawing, check_shape_count
 from edgehsi.formats.labels.vectors import class_field
-from edgehsi.formats.tables import read_table
 
 _LINE, _SAMPLE = ("line", "lines", "row", "y"), ("sample", "samples", "column", "col", "x")
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats import geotiff, label_pictures
 from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
-from edgehsi.formats.cube import Cube, Reading
+from edgehsi.formats.cubes import geotiff, pictures
+from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels import masks
 from edgehsi.formats.labels.naming import Marks, free_id
-from edgehsi.formats.readers import open_raster
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,7 @@ def _marks(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
     picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
     coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
     painted = raster.bands > 1 or raster.path.suffix.lower() in (
-        *label_pictures.SUFFIXES,
+        *pictures.SUFFIXES,
         *geotiff.SUFFIXES,
     )
     if painted and values.dtype == np.uint8 and not about.class_names:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cube import Cube, Reading, damage_reported
+from edgehsi.formats.cubes.cube import Cube, Reading, damage_reported
 from edgehsi.formats.labels.envi_roi import read_roi
 from edgehsi.formats.labels.json_shapes import read_json
 from edgehsi.formats.labels.naming import LabelMap, matched

@@ -10,11 +10,11 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID
-from edgehsi.formats.cube import Colour, Cube, Reading
-from edgehsi.formats.geotiff import place_of
+from edgehsi.formats.cubes.cube import Colour, Cube, Reading
+from edgehsi.formats.cubes.geotiff import place_of
 from edgehsi.formats.labels.naming import Marks, check_count, free_id, name_key
-from edgehsi.formats.text import one_line
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from edgehsi.errors import InputError, suggest
 from edgehsi.extras import require
-from edgehsi.formats.cube import Cube, Reading
-from edgehsi.formats.geotiff import place_of
+from edgehsi.files.text import read_text
+from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.geotiff import place_of
 from edgehsi.formats.labels.shapes import MOST_SHAPES, Drawing, check_shape_count, onto_pixels
-from edgehsi.formats.text import read_text
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.tables import read_long_table
+from edgehsi.files.tables import read_long_table
 
 
 def read_unnamed(path: Path, names: Sequence[str], needed: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.line_log import POSITION
+from edgehsi.formats.outputs.line_log import POSITION
 from edgehsi.geo.frames import metres_between
 from edgehsi.geo.maps import LineMap
 from edgehsi.geo.navigation import hyspex, resonon, sbet

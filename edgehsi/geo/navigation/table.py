@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.line_log import ATTITUDE, GAP_INTERVALS, GAP_SECONDS, POSITION, SPAN
-from edgehsi.formats.tables import read_long_table
+from edgehsi.files.tables import read_long_table
+from edgehsi.formats.outputs.line_log import ATTITUDE, GAP_INTERVALS, GAP_SECONDS, POSITION, SPAN
 from edgehsi.geo.poses import Poses, Track, attitudes_at, positions_at
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector
 
 LINES, VALID, PROJECTED = "lines", "valid", "projected"

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats.bundle import REMEDY
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.bundle import REMEDY
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, Backend, StepOutput
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT, LINES, VALID, Backend, StepOutput
-from edgehsi.runtime.backends.gpu import Gpu
+from edgehsi.runtime.backends.nvidia import Gpu
 
 
 class TensorRtBackend(Backend):

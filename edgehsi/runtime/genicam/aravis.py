@@ -2,7 +2,10 @@
 
 import ctypes
 import functools
+import socket
+from contextlib import suppress
 from ctypes import POINTER, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from pathlib import Path
 from typing import Any
 
 from edgehsi.errors import EdgeHSIError
@@ -109,3 +112,26 @@ def call(name: str, *arguments: object) -> Any:
     silent = error[0].domain == call("arv_device_error_quark") and error[0].code in _SILENCES
     call("g_error_free", error)
     raise (CameraSilentError if silent else CameraRefusalError)(message)
+
+
+SOCKET_BYTES = 2**25
+
+_FIXED = 0
+
+
+def enlarge_buffer(stream: int) -> None:
+    """Aravis would do it only once a frame is arriving, which is too late for that frame.
+
+    It does not give its socket out, so that is found among this process's own, by its port.
+    """
+    call("g_object_set", stream, "socket-buffer", _FIXED, None)
+    call("g_object_set", stream, "socket-buffer-size", SOCKET_BYTES, None)
+    port = call("arv_gv_stream_get_port", stream)
+    for path in Path("/dev/fd").iterdir():
+        if path.is_socket():
+            with (
+                suppress(OSError),
+                socket.fromfd(int(path.name), socket.AF_INET, socket.SOCK_DGRAM) as found,
+            ):
+                if found.getsockname()[1:] == (port,):
+                    found.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BYTES)

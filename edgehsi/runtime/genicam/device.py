@@ -12,12 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cube import Layout
-from edgehsi.formats.records import from_plain
-from edgehsi.runtime.genicam.aravis import CameraRefusalError, CameraSilentError, call
-from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
-from edgehsi.runtime.genicam.settings import CameraSettings
-from edgehsi.runtime.genicam.socket_buffer import enlarge_buffer
+from edgehsi.files.records import from_plain
+from edgehsi.formats.cubes.cube import Layout
+from edgehsi.runtime.genicam.aravis import (
+    CameraRefusalError,
+    CameraSilentError,
+    call,
+    enlarge_buffer,
+)
+from edgehsi.runtime.genicam.settings import FORMATS, CameraSettings, PixelFormat
 
 log = logging.getLogger(__name__)
 

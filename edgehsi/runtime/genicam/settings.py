@@ -1,9 +1,58 @@
-"""The `camera` section of a flight profile."""
+"""A camera's pixel formats."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
 
 from edgehsi.errors import require_that
-from edgehsi.runtime.genicam.pixels import FormatName
+
+FormatName = Literal["mono8", "mono12", "mono16", "mono12p", "mono12packed"]
+
+
+def _in_pairs(
+    data: np.ndarray, first: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Two pixels from each three bytes. The packings differ only in the `first` of the two."""
+    if odd := -len(data) % 3:
+        data = np.pad(data, (0, odd))
+    low, middle, high = (data[n::3].astype(np.uint16) for n in range(3))
+    pairs = np.empty((len(low), 2), np.uint16)
+    pairs[:, 0], pairs[:, 1] = first(low, middle & 15), high << 4 | middle >> 4
+    return pairs.ravel()
+
+
+@dataclass(frozen=True)
+class PixelFormat:
+    """`code` is GenICam's number for it. `unpack` gives a new array of the counts in some bytes."""
+
+    name: str
+    code: int
+    bits: int
+    unpack: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def ceiling(self) -> int:
+        return 2**self.bits - 1
+
+    def size(self, pixels: int) -> int:
+        """In bytes. The code's third byte is the bits that a pixel takes up."""
+        return -(-pixels * (self.code >> 16 & 0xFF) // 8)
+
+
+FORMATS = {
+    each.name.lower(): each
+    for each in (
+        PixelFormat("Mono8", 0x01080001, 8, np.copy),
+        PixelFormat("Mono12", 0x01100005, 12, lambda data: data.view("<u2") & 0xFFF),
+        PixelFormat("Mono16", 0x01100007, 16, lambda data: data.view("<u2").copy()),
+        PixelFormat("Mono12p", 0x010C0047, 12, lambda d: _in_pairs(d, lambda a, b: b << 8 | a)),
+        PixelFormat(
+            "Mono12Packed", 0x010C0006, 12, lambda d: _in_pairs(d, lambda a, b: a << 4 | b)
+        ),
+    )
+}
 
 
 @dataclass(frozen=True)

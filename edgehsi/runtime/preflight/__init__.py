@@ -1,1 +1,1 @@
-"""`doctor --config`: checking one flight, from its camera to its disk. It writes no map."""
+"""`doctor`: checking a machine, a bundle, or a whole flight. It writes no map."""

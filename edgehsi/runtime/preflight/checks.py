@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.extras import explaining_missing_extras
-from edgehsi.runtime.doctor import Check
+from edgehsi.runtime.preflight.machine import Check
 
 
 class Checks(logging.Handler):

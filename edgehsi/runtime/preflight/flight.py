@@ -1,15 +1,20 @@
 """The order of the checks, each of which runs if those that it needs have passed."""
 
+import os
+import shutil
+import tempfile
+import time
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 
-from edgehsi.formats.bundle import open_bundle
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.backends.openers import open_backend
-from edgehsi.runtime.core import Core
-from edgehsi.runtime.doctor import Check, examine
-from edgehsi.runtime.flight import inputs, open_telemetry, outputs, required
+from edgehsi.runtime.backends.choice import open_backend
+from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.flight.stream import inputs, open_telemetry, outputs, required
 from edgehsi.runtime.preflight.checks import Checks
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
@@ -18,12 +23,14 @@ from edgehsi.runtime.preflight.inputs import (
     check_references,
     check_socket_buffer,
 )
-from edgehsi.runtime.preflight.outputs import check_recording, check_view, disk_speed
+from edgehsi.runtime.preflight.machine import Check, examine, nearest_existing
 from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sinks.map_writer import line_bytes
 from edgehsi.runtime.sinks.paths import check_free, map_paths
-from edgehsi.runtime.sinks.recorder import line_bytes
+from edgehsi.runtime.sinks.raw_recorder import room_for_the_map
 from edgehsi.runtime.sources.genicam import GenICam
 from edgehsi.runtime.sources.kinds import open_source
+from edgehsi.runtime.view.server import Server, parse_view
 
 _USUAL_RATE = 350
 
@@ -77,3 +84,50 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             if telemetry := open_telemetry(profile):
                 details.append(check_pose(checks, telemetry))
     return checks.found
+
+
+_TRIAL_BYTES, _RECORDING_TRIAL_BYTES = 2**22, 2**25
+_SLOW_SYNC_SECONDS, _FLIGHT_MINUTES = 0.5, 20
+
+
+def check_recording(
+    checks: Checks, folder: Path, map_folder: Path, needed: float, map_line: int
+) -> list[str]:
+    folder = nearest_existing(folder)
+    reserve = room_for_the_map(folder, nearest_existing(map_folder), map_line)
+    minutes = (shutil.disk_usage(folder).free - reserve) / (60 * needed)
+    if minutes < _FLIGHT_MINUTES:
+        checks.warn("That is less than a flight: free some space.")
+    speed = disk_speed(checks, folder, needed, "The recording", _RECORDING_TRIAL_BYTES)
+    return [speed, f"It has room for {minutes:,.0f} minutes."]
+
+
+def check_view(where: str) -> str:
+    host, port = address = parse_view(where)
+    try:
+        Server(address, bytes).server_close()
+    except OSError as error:
+        raise EdgeHSIError(
+            f"{host}:{port} cannot be listened on ({error.strerror}). Choose another 'view'."
+        ) from None
+    return f"It will be at http://{host}:{port}/"
+
+
+def disk_speed(
+    checks: Checks, folder: Path, needed: float, what: str, trial: int = _TRIAL_BYTES
+) -> str:
+    folder = nearest_existing(folder)
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+        seconds = []
+        for size in (1, trial):
+            data, began = os.urandom(size), time.perf_counter()
+            file.write(data)
+            os.fsync(file.fileno())
+            seconds.append(time.perf_counter() - began)
+    speed = trial / seconds[1]
+    found = f"{folder} takes {speed / 1e6:,.1f} MB/s, and {1000 * seconds[0]:,.0f} ms for a sync."
+    if speed < needed:
+        raise EdgeHSIError(f"{found} {what} needs {needed / 1e6:.1f} MB/s: use a faster disk.")
+    if seconds[0] > _SLOW_SYNC_SECONDS:
+        checks.warn("A power cut would lose some seconds: use a faster disk.")
+    return found

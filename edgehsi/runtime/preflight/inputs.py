@@ -10,12 +10,12 @@ import numpy as np
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.core import Core
-from edgehsi.runtime.genicam.socket_buffer import SOCKET_BYTES
-from edgehsi.runtime.health import BAD_SHARE, UNKNOWN_SHARE
+from edgehsi.runtime.classifier.alarms import BAD_SHARE, UNKNOWN_SHARE
+from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, joined
+from edgehsi.runtime.genicam.aravis import SOCKET_BYTES
 from edgehsi.runtime.preflight.checks import Checks
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Classified, Flag, Gap, joined
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.sources.genicam import GenICam
 from edgehsi.runtime.sources.pipe import Pipe

@@ -6,10 +6,10 @@ import time
 from collections import deque
 from pathlib import Path
 
-from edgehsi.formats.growing import AppendOnlyFile
-from edgehsi.formats.line_log import POSE_COLUMNS, SPAN
-from edgehsi.runtime.rows import LOST, Classified, Flag
-from edgehsi.runtime.telemetry.poses import Poses
+from edgehsi.formats.outputs.growing_raster import AppendOnlyFile
+from edgehsi.formats.outputs.line_log import POSE_COLUMNS, SPAN
+from edgehsi.runtime.classifier.rows import LOST, Classified, Flag
+from edgehsi.runtime.telemetry.poses import PoseHistory
 
 _FLAG_NAMES = {0: "", **{int(flag): str(flag.name).lower() for flag in Flag}}
 _LAST_POSE_SECONDS, _POLL_SECONDS = 1.2, 0.01
@@ -21,7 +21,7 @@ class LineLog:
     With `poses`, a row waits here for the message that follows its line, so the map need not.
     """
 
-    def __init__(self, path: Path, poses: Poses | None) -> None:
+    def __init__(self, path: Path, poses: PoseHistory | None) -> None:
         self._poses, self._lock = poses, threading.Lock()
         self._file, self._size = AppendOnlyFile(path), 0
         columns = ["line", "counter", "time", "flags", "latency_ms", "bad_pixels"]

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats import geotiff
-from edgehsi.formats.atomic import spare_inputs
-from edgehsi.formats.locks import locked
+from edgehsi.files.safe_writing import locked, spare_inputs
+from edgehsi.formats.cubes import geotiff
 
 _SCORES = ("confidence", "novelty")
 

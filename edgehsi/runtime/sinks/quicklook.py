@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.formats.classes import ClassInfo, class_ids
-from edgehsi.formats.map_picture import write_map_picture
-from edgehsi.runtime.rows import Classified
+from edgehsi.formats.outputs.map_picture import write_map_picture
+from edgehsi.runtime.classifier.rows import Classified
 
 log = logging.getLogger(__name__)
 

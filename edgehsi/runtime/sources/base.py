@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats import envi
-from edgehsi.formats.cube import Layout, Metadata
-from edgehsi.formats.envi_header import read_header
-from edgehsi.formats.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.cubes import envi
+from edgehsi.formats.cubes.cube import Layout, Metadata
+from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Gap
 
 log = logging.getLogger(__name__)
 

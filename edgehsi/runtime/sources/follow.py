@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats import envi
+from edgehsi.formats.cubes import envi
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 

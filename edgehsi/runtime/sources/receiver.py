@@ -1,15 +1,25 @@
 """A source that cannot be made to wait."""
 
+import dataclasses
 import math
 import threading
 import time
 from abc import abstractmethod
+from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+
+from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Gap
-from edgehsi.runtime.sources.backlog import Backlog
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, worth_a_step
+from edgehsi.runtime.sources.base import (
+    GATHER_SECONDS,
+    POLL_SECONDS,
+    Arrivals,
+    Lines,
+    RawSource,
+    worth_a_step,
+)
 
 _DRAIN_SECONDS = 2.0
 
@@ -48,3 +58,72 @@ class Receiver(RawSource):
                         return receiving.result()
             finally:
                 stop.set()
+
+
+class Backlog:
+    """When it is full, all the lines that wait are dropped together.
+
+    One long gap costs far less than many short ones: each gap empties the look-ahead and takes
+    the context from the lines on both sides of it.
+    """
+
+    def __init__(self, limit: int) -> None:
+        self.waiting = 0
+        self.limit, self._enough = limit, 1
+        self._items: deque[Lines | Gap] = deque()
+        self._changed = threading.Condition()
+
+    def put(self, item: Lines | Gap) -> None:
+        """Add one line, or a gap."""
+        with self._changed:
+            if isinstance(item, Lines):
+                if self.waiting >= self.limit:
+                    self.drop_all()
+                self.waiting += 1
+            self._items.append(item)
+            if len(self._items) == 1 or self.waiting >= self._enough:
+                self._changed.notify()
+
+    def drop_all(self) -> None:
+        with self._changed:
+            gaps: list[Gap] = []
+            for item in self._items:
+                gap = (
+                    item
+                    if isinstance(item, Gap)
+                    else Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
+                )
+                if gaps and gaps[-1].flag == gap.flag and not _wraps(gaps[-1], gap):
+                    gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
+                else:
+                    gaps.append(gap)
+            self._items, self.waiting = deque(gaps), 0
+
+    def take(self, enough: int, most: int, timeout_seconds: float) -> Lines | Gap | None:
+        """The next gap, or up to `most` consecutive lines, or None if nothing comes in time.
+
+        A line waits a moment, from its arrival, for there to be `enough`.
+        """
+        with self._changed:
+            self._enough = enough
+            if not self._changed.wait_for(lambda: self._items, timeout_seconds):
+                return None
+            if isinstance(first := self._items[0], Lines):
+                rest = first.arrived[0] + GATHER_SECONDS - time.monotonic()
+                self._changed.wait_for(lambda: self.waiting >= enough, min(rest, GATHER_SECONDS))
+            run: list[Lines] = []
+            while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
+                if run and _wraps(run[-1], item):
+                    break
+                run.append(item)
+                self._items.popleft()
+            self.waiting -= len(run)
+            if len(run) <= 1:
+                return run[0] if run else self._items.popleft()
+        raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
+        return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)
+
+
+def _wraps(before: Lines | Gap, after: Lines | Gap) -> bool:
+    """Then they are not joined, since only the first of a run keeps its counter."""
+    return after.counter is not None and after.counter < (before.counter or 0)

@@ -1,21 +1,27 @@
 """A finished recording: as fast as it is taken, or replayed at a camera's rate."""
 
+import ctypes
 import itertools
 import logging
+import mmap
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from io import FileIO
 from pathlib import Path
 
 import numpy as np
 
-from edgehsi.formats.cube import Cube, Reading
-from edgehsi.formats.envi import open_envi, read_layout
-from edgehsi.formats.envi_header import read_header
-from edgehsi.formats.raw_recording import is_blank
-from edgehsi.formats.readers import is_described, open_parts, open_raster
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.formats.cubes.cube import Cube, Extent, Reading
+from edgehsi.formats.cubes.envi import open_envi, read_layout
+from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
+from edgehsi.formats.outputs.growing_raster import is_blank
+from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Flag, Gap
 from edgehsi.runtime.sources.base import (
     GATHER_SECONDS,
     Arrivals,
@@ -24,7 +30,6 @@ from edgehsi.runtime.sources.base import (
     just_arrived,
     worth_a_step,
 )
-from edgehsi.runtime.sources.mapped import MappedReader
 
 log = logging.getLogger(__name__)
 
@@ -112,3 +117,65 @@ class Recording(Source):
                 yield Gap((end - first) * blank[first], Flag.MISSING, float(lines.arrived[first]))
             if not blank[first]:
                 yield Lines(lines.raw[first:end], lines.arrived[first:end])
+
+
+_GUARD_IN_USE = threading.Lock()  # a process has one
+
+
+class MappedReader:
+    """Inside its `with` block it maps what it safely can. Anything else it copies."""
+
+    def __init__(self, cube: Cube) -> None:
+        self._cube, self._stack = cube, ExitStack()
+        self._guard: ctypes.CDLL | None = None
+        self._file: FileIO | None = None
+        self._window: tuple[mmap.mmap, Extent] | None = None
+
+    def __enter__(self) -> None:
+        with suppress(EdgeHSIError):
+            if library.builds() and _GUARD_IN_USE.acquire(blocking=False):
+                self._stack.callback(_GUARD_IN_USE.release)
+                if (guard := library.load("baseline")).begin_guarding() == 0:
+                    self._stack.callback(guard.end_guarding)
+                    self._guard = guard
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+        self._close_file()
+        self._guard = self._window = None
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """As `Cube.read`, but good only until the next call, and only if `confirm` then agrees."""
+        if self._guard and (extent := self._cube.extent(start, stop)):
+            with suppress(OSError, ValueError):  # the copy will say what is wrong, if anything is
+                return self._map(extent, self._guard)
+        return self._cube.read(start, stop)
+
+    def _map(self, extent: Extent, guard: ctypes.CDLL) -> np.ndarray:
+        lead = extent.offset % mmap.ALLOCATIONGRANULARITY
+        size, start = lead + extent.size, extent.offset - lead
+        mapping = mmap.mmap(self._opened(extent.path), size, access=mmap.ACCESS_READ, offset=start)
+        data = np.frombuffer(mapping, np.uint8)
+        guard.guard(*library.span(data))
+        self._window = mapping, extent  # kept, so that nothing else is given a guarded address
+        return extent.layout.view(data[lead:])
+
+    def _opened(self, path: Path) -> int:
+        """The system learns to read ahead, in large pages, only on a file that stays open."""
+        if not self._file or self._file.name != str(path):
+            self._close_file()
+            self._file = FileIO(str(path))
+        return self._file.fileno()
+
+    def _close_file(self) -> None:
+        if self._file:
+            self._file.close()
+        self._file = None
+
+    def confirm(self) -> None:
+        if self._guard and self._window:
+            mapping, extent = self._window
+            if mapping.size() < extent.offset + extent.size or self._guard.is_spoiled():
+                raise InputError(
+                    f"{extent.path}: shrank while it was read, or its disk failed. Copy it again."
+                )

@@ -11,9 +11,9 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.runtime.counters import CounterWatch
+from edgehsi.runtime.classifier.counters import CounterWatch
+from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.rows import Flag, Gap
 from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
 from edgehsi.runtime.sources.receiver import Receiver
 

@@ -5,13 +5,13 @@ import math
 import re
 import threading
 import time
+from collections import deque
 from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.runtime.sinks.tally import Status
-from edgehsi.runtime.telemetry.notices import Notices
-from edgehsi.runtime.telemetry.poses import AUTOPILOT, Poses
+from edgehsi.runtime.status import Status
+from edgehsi.runtime.telemetry.poses import AUTOPILOT, PoseHistory
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Telemetry:
         self._mavutil = require("pymavlink.mavutil")
         self._dialect = require("pymavlink.dialects.v20.common")
         self._address, self._system, self._pose_rate = address, system, pose_rate
-        self.status, self.poses, self._notices = Status(), Poses(system), Notices()
+        self.status, self.poses, self._notices = Status(), PoseHistory(system), Notices()
         self.fault: str | None = None
         self._began, self._dropped, self._asked_at = time.monotonic(), 0, -math.inf
         self._stop = threading.Event()
@@ -142,3 +142,36 @@ class Telemetry:
         uptime_ms = int(1000 * (time.monotonic() - self._began)) % 2**32
         for name, value in values.items():
             mav.named_value_float_send(uptime_ms, name.encode(), value)
+
+
+_LONGEST = 50
+_EVERY_SECONDS = 3.0
+_MOST_WAITING = 6
+
+
+class Notices(logging.Handler):
+    """Collects what is logged as a warning. When too many wait, the oldest go."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._waiting: deque[str] = deque(maxlen=_MOST_WAITING)
+        self._sent_at = -math.inf
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage()
+        if str(record.msg).startswith("%s: ") and isinstance(record.args, tuple):
+            text = text.removeprefix(f"{record.args[0]}: ")  # a path would fill the message
+        if text not in self._waiting:
+            self._waiting.append(text)
+
+    def last_word(self, text: str) -> None:
+        """Put one before all the others, to be sent at once."""
+        self._waiting.appendleft(text)
+        self._sent_at = -math.inf
+
+    def due(self) -> bytes | None:
+        """The text of the next STATUSTEXT, if it is time for one."""
+        if not self._waiting or time.monotonic() - self._sent_at < _EVERY_SECONDS:
+            return None
+        self._sent_at = time.monotonic()
+        return f"HSI: {self._waiting.popleft()}".encode("ascii", "replace")[:_LONGEST]

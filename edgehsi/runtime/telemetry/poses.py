@@ -9,7 +9,7 @@ import threading
 import time
 from typing import Any
 
-from edgehsi.formats.line_log import GAP_INTERVALS, GAP_SECONDS
+from edgehsi.formats.outputs.line_log import GAP_INTERVALS, GAP_SECONDS
 from edgehsi.runtime.clocks import Clock
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ class _History:
         return f"{self._cells.format(*values)},{1000 * age:.0f}", span
 
 
-class Poses:
+class PoseHistory:
     """What one aircraft's autopilot has said. One thread may hear while others ask."""
 
     def __init__(self, system: int) -> None:

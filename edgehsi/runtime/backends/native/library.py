@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.kernel_weights import MOST_STAGES
+from edgehsi.formats.artefacts.kernel_weights import MOST_STAGES
 
 T = TypeVar("T")
 
@@ -29,14 +29,14 @@ class Buffer(ctypes.Structure):
     _fields_ = (("data", c_void_p), ("bytes", c_int64))
 
 
-class Front(ctypes.Structure):
+class FrontStruct(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
         *((name, Buffer) for name in ("band_numbers", "weights", "biases", "gains")),
     )
 
 
-class Back(ctypes.Structure):
+class BackStruct(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("samples", "left", "first", "last", "right")),
         *((name, c_int64) for name in ("smoothings", "layers", "vote_radius", "line")),
@@ -47,7 +47,7 @@ class Back(ctypes.Structure):
     )
 
 
-class Scan(ctypes.Structure):
+class ScanStruct(ctypes.Structure):
     _fields_ = (
         *((name, c_int64) for name in ("width", "side", "samples")),
         *((name, Buffer) for name in ("order", "tokens", "vectors", "mixing")),
@@ -112,10 +112,10 @@ def load(build: str) -> ctypes.CDLL:
     """Calls into it release the interpreter's lock."""
     try:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
-        library.project.argtypes = (ctypes.POINTER(Front), c_int64, c_int64, *array * 3)
-        library.step.argtypes = (ctypes.POINTER(Back), c_int64, *array * 2)
-        library.scan_tokens.argtypes = (ctypes.POINTER(Scan), *[c_int64] * 3, *array * 2)
-        library.state_floats.argtypes = (ctypes.POINTER(Back),)
+        library.project.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 3)
+        library.step.argtypes = (ctypes.POINTER(BackStruct), c_int64, *array * 2)
+        library.scan_tokens.argtypes = (ctypes.POINTER(ScanStruct), *[c_int64] * 3, *array * 2)
+        library.state_floats.argtypes = (ctypes.POINTER(BackStruct),)
         library.state_floats.restype = c_int64
         library.guard.argtypes = array
     except (OSError, AttributeError) as error:

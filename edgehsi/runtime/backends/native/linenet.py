@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from edgehsi.formats.kernel_weights import FEATURES, LineNetWeights
-from edgehsi.formats.manifest import Manifest
-from edgehsi.radiometry.corrector import Corrector, Glance
+from edgehsi.formats.artefacts.kernel_weights import FEATURES, LineNetWeights
+from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.radiometry.corrector import Corrector, LineStatistics
 from edgehsi.radiometry.references import References
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
-from edgehsi.runtime.backends.native.library import Back, Buffer, Caller, Front, span
+from edgehsi.runtime.backends.native.library import BackStruct, Buffer, Caller, FrontStruct, span
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
 _STRIP_STEP, _NARROWEST_STRIP = 16, 64
@@ -45,7 +45,7 @@ class LineNetBackend(Backend):
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
         self._weights = weights
         self._plain = self._front(None)
-        self._referenced: tuple[Corrector, Front] | None = None
+        self._referenced: tuple[Corrector, FrontStruct] | None = None
         tensors = self.tensors(self.batch)
         self._outputs: dict[str, np.ndarray] = {
             name: np.zeros(*tensors[name]) for name in StepOutput._fields
@@ -57,16 +57,16 @@ class LineNetBackend(Backend):
         edges = [samples * n // strips // _STRIP_STEP * _STRIP_STEP for n in range(strips)]
         self._strips = [self._strip(weights, *ends) for ends in pairwise([*edges, samples])]
 
-    def _front(self, references: References | None) -> Front:
+    def _front(self, references: References | None) -> FrontStruct:
         weights, used, lanes = self._weights, self._used, self._library.lanes()
         arrays = used, *packing.front(weights, used, self.samples, lanes, references)
         sizes = self.manifest.input.bands, len(used), self.samples
-        return Front(*sizes, weights.brightness, *map(self._caller.lend, arrays))
+        return FrontStruct(*sizes, weights.brightness, *map(self._caller.lend, arrays))
 
-    def _strip(self, weights: LineNetWeights, first: int, last: int) -> Back:
+    def _strip(self, weights: LineNetWeights, first: int, last: int) -> BackStruct:
         overlap = -(-weights.reach // _STRIP_STEP) * _STRIP_STEP
         left, right = max(0, first - overlap), min(self.samples, last + overlap)
-        back = Back(self.samples, left, first, last, right)
+        back = BackStruct(self.samples, left, first, last, right)
         back.smoothings, back.layers = len(weights.dilations), len(weights.layers)
         back.dilations[: back.smoothings] = weights.dilations
         back.widths[: back.layers] = [layer.shape[1] for layer in weights.layers]
@@ -80,12 +80,15 @@ class LineNetBackend(Backend):
         back.state = Buffer(*span(self._states[-1]))
         return back
 
-    def _project(self, front: Front, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _project(self, front: FrontStruct, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The features and then each pixel's highest and lowest value; and each line's glance."""
         if lines.shape[1:] != (front.bands, front.samples):
             library.fitted(library.MISFIT)
         out = np.empty((len(lines), FEATURES + 2, self.samples), np.float32)
-        glances, kind = np.empty((len(lines), len(Glance._fields)), np.float32), _TYPES[lines.dtype]
+        glances, kind = (
+            np.empty((len(lines), len(LineStatistics._fields)), np.float32),
+            _TYPES[lines.dtype],
+        )
 
         def work(rows: slice) -> int:
             spans = *span(lines[rows]), *span(out[rows]), *span(glances[rows])
@@ -104,7 +107,9 @@ class LineNetBackend(Backend):
             self._referenced = corrector, self._front(corrector.references)
         lines = np.ascontiguousarray(raw.transpose(0, 2, 1))
         out, glances = self._project(self._referenced[1], lines)
-        for n in corrector.judge(lines, map(Glance._make, glances.tolist()), out[:, -2:], valid):
+        for n in corrector.judge(
+            lines, map(LineStatistics._make, glances.tolist()), out[:, -2:], valid
+        ):
             values = np.empty(lines[n : n + 1].shape, np.float32)
             corrector.apply(raw[n : n + 1], values, valid[n : n + 1])
             out[n] = self.prepare(values)

@@ -1,14 +1,14 @@
 """Opening a bundle's native kernel. A new one is a C file, a back end and a branch here."""
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats.bundle import Bundle
-from edgehsi.formats.kernel_weights import read_linenet_weights, read_scan_weights
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights, read_scan_weights
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, usual_block
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
-from edgehsi.runtime.selftest import stored_lines_error
+from edgehsi.runtime.backends.self_test import stored_lines_error
 
 # Each half of linenet has so many threads as to leave half the cores to the rest of a payload.
 _CORES_A_THREAD = 4

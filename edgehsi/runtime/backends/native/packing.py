@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgehsi.formats.kernel_weights import DIRECTIONS, LineNetWeights
+from edgehsi.formats.artefacts.kernel_weights import DIRECTIONS, LineNetWeights
 from edgehsi.radiometry.references import References
 
 _GROUP, _CACHE_LINE = 16, 64

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgehsi.formats.kernel_weights import ScanWeights
-from edgehsi.formats.manifest import Manifest
+from edgehsi.formats.artefacts.kernel_weights import ScanWeights
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID, Backend, StepOutput
 from edgehsi.runtime.backends.native import packing
-from edgehsi.runtime.backends.native.library import Caller, Scan, span
+from edgehsi.runtime.backends.native.library import Caller, ScanStruct, span
 from edgehsi.runtime.backends.onnx_runtime import open_session
 
 # The head needs no memory here, so a step can be longer than the whole graph's.
@@ -37,7 +37,7 @@ class SsfanBackend(Backend):
         self._trunk = open_session(graphs[0], caller.threads)
         self._finish = open_session(graphs[1], 1)
         arrays = weights.order, weights.tokens, weights.vectors, packing.dense([weights.mixing])
-        self._scan = Scan(weights.width, weights.side, samples, *map(caller.lend, arrays))
+        self._scan = ScanStruct(weights.width, weights.side, samples, *map(caller.lend, arrays))
         self._states: dict[str, np.ndarray] = {}
         self.reset()
 

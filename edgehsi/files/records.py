@@ -1,0 +1,239 @@
+"""Frozen dataclasses to and from the plain data of YAML and JSON, checked against their types."""
+
+import dataclasses
+import json
+import math
+import os
+import re
+import types
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import yaml
+
+from edgehsi.errors import InputError, suggest
+from edgehsi.files.text import read_text
+
+T = TypeVar("T")
+
+Unbounded = Annotated[float, "may be inf"]
+
+_BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def from_plain(kind: type[T], data: object, source: Path | str, key: str = "") -> T:
+    """Build a dataclass from plain data.
+
+    Errors name `source` and the key. When `source` is a path, paths in the data are relative to it.
+    """
+    folder = source.parent if isinstance(source, Path) else Path()
+    try:
+        return _convert(kind, data, key, folder)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def to_plain(value: object, folder: Path | None = None) -> Any:
+    """The inverse of `from_plain`. Paths come out relative to `folder`, or else absolute."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: to_plain(getattr(value, f.name), folder) for f in dataclasses.fields(value)}
+    if isinstance(value, Mapping):
+        return {key: to_plain(item, folder) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [to_plain(item, folder) for item in value]
+    if isinstance(value, Path):
+        return (
+            os.path.relpath(value.resolve(), folder.resolve()) if folder else str(value.absolute())
+        )
+    return value
+
+
+def to_json(value: object) -> str:
+    """A record as the text of a JSON file."""
+    return json.dumps(to_plain(value), indent=2, allow_nan=False) + "\n"
+
+
+def read_versioned(kind: type[T], path: Path, version: int, remedy: str) -> T:
+    """Read a stored JSON record, refusing a `format_version` newer than `version`."""
+    try:
+        data = json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: damaged, not valid JSON ({error}). {remedy}") from None
+    found = data.get("format_version") if isinstance(data, dict) else None
+    if type(found) is not int or found < 1:
+        raise InputError(f"{path}: damaged, it has no valid format_version. {remedy}")
+    if found > version:
+        raise InputError(
+            f"{path}: format version {found} is newer than this edgehsi reads (up to {version}). "
+            "Upgrade edgehsi."
+        )
+    try:
+        return from_plain(kind, data, path)
+    except InputError as error:
+        raise InputError(f"{error} The file is damaged. {remedy}") from None
+
+
+def override(settings: T, **flags: object) -> T:
+    """The settings with every flag that was given, that is, not None."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    hints = typing.get_type_hints(type(settings), include_extras=True)
+    for name, value in given.items():
+        if isinstance(value, str):  # a word from the command line, still to be checked
+            given[name] = _convert(hints[name], value, name, Path())
+    return dataclasses.replace(settings, **given)  # type: ignore[type-var]
+
+
+def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if kind is Any:
+        return value
+    if kind == Unbounded:
+        infinite = isinstance(value, str | float) and str(value).lower().strip("+.") == "inf"
+        return math.inf if infinite else _scalar(float, value, key)
+    if origin in (types.UnionType, typing.Union):  # `X | None`, or `Path | float | None`
+        if value is None:
+            return None
+        number = float in arguments and _is_number(value, folder)
+        return _convert(float if number else arguments[0], value, key, folder)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        return _record(kind, {} if value is None else value, key, folder)
+    if origin is Literal:
+        word = _scalar(str, value, key).lower()
+        if word not in arguments:
+            raise InputError(f"'{key}' cannot be '{value}'. {suggest(word, arguments)}")
+        return word
+    if origin is tuple:
+        if not isinstance(value, list | tuple):
+            raise _wrong(key, value, "a list")
+        kinds = [arguments[0]] * len(value) if arguments[-1] is Ellipsis else arguments
+        if len(kinds) != len(value):
+            raise _wrong(key, value, f"a list of {len(kinds)}")
+        pairs = enumerate(zip(kinds, value, strict=True))
+        return tuple(_convert(k, item, f"{key}[{i}]", folder) for i, (k, item) in pairs)
+    if origin is dict:
+        if not isinstance(value, dict | None):
+            raise _wrong(key, value, "a set of 'key: value' lines")
+        return {
+            _scalar(arguments[0], name, key): _convert(arguments[1], item, f"{key}.{name}", folder)
+            for name, item in (value or {}).items()
+        }
+    if kind is Path:
+        return folder / Path(_scalar(str, value, key)).expanduser()
+    return _scalar(kind, value, key)
+
+
+def _is_number(value: object, folder: Path) -> bool:
+    """Whether it reads as a number, and no file has that name."""
+    try:
+        float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return not (folder / str(value)).is_file()
+
+
+def _record(kind: Any, data: object, key: str, folder: Path) -> Any:
+    if not isinstance(data, dict):
+        raise _wrong(key or "the file", data, "a set of 'key: value' lines")
+    hints, prefix = typing.get_type_hints(kind, include_extras=True), f"{key}." if key else ""
+    values = {}
+    for written, value in data.items():
+        name = re.sub(r"[- ]", "_", str(written).strip().lower())
+        if name not in hints:
+            raise InputError(f"unknown key '{prefix}{written}'. {suggest(name, hints)}")
+        if name in values:
+            raise InputError(f"'{prefix}{name}' is given twice. Keep one.")
+        values[name] = _convert(hints[name], value, prefix + name, folder)
+    for field in dataclasses.fields(kind):
+        required = field.default is field.default_factory is dataclasses.MISSING
+        if required and field.name not in values:
+            raise InputError(f"'{prefix}{field.name}' is missing.")
+    return kind(**values)
+
+
+def _scalar(kind: type, value: object, key: str) -> Any:
+    """Convert by the field's type, not by YAML's guess: `1e-3` is a number and `no` a name."""
+    if kind is str:
+        if not isinstance(value, str) or "\x00" in value:
+            raise _wrong(key, value, "text")
+        return value
+    if kind is bool:
+        if not isinstance(value, bool | str) or str(value).lower() not in _BOOLEANS:
+            raise _wrong(key, value, "true or false")
+        return _BOOLEANS[str(value).lower()]
+    try:
+        number = float(value) if type(value) in (int, float, str) else math.nan  # type: ignore[arg-type]
+    except (ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number) or (kind is int and not number.is_integer()):
+        raise _wrong(key, value, "a whole number" if kind is int else "a number")
+    return kind(number)
+
+
+def _wrong(key: str, value: object, expected: str) -> InputError:
+    names = {list: "a list", dict: "a mapping", type(None): "empty"}
+    found = names.get(type(value)) or repr(value)[:60]
+    return InputError(f"'{key}' must be {expected}, not {found}.")
+
+
+# The parser takes about a second for either.
+_MOST_BYTES, _MOST_VALUES = 2**17, 200_000
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text, for the settings' own types to interpret, and refuses repeats."""
+
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        """Aliases can make a small file stand for an enormous one."""
+        pending = [node]
+        for _ in range(_MOST_VALUES):
+            if not pending:
+                return super().construct_document(node)
+            if isinstance(each := pending.pop(), yaml.MappingNode):
+                pending += [part for pair in each.value for part in pair]
+            elif isinstance(each, yaml.SequenceNode):
+                pending += each.value
+            if len(pending) > _MOST_VALUES:
+                break
+        raise yaml.YAMLError(f"it stands for over {_MOST_VALUES:,} values")
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    problem = f"'{key.value}' is given twice"
+                    raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:null", re.compile(r"^(~|null|)$", re.IGNORECASE), ["~", "n", "N", ""]
+)
+
+
+def read_settings(kind: type[T], path: Path | str | None) -> T:
+    """Read a YAML file into a settings dataclass. No file gives the defaults."""
+    if path is None:
+        return kind()
+    path = Path(path)
+    written = "\n".join(line.rstrip(" \t") for line in read_text(path, _MOST_BYTES).split("\n"))
+    text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), written, flags=re.MULTILINE)
+    try:
+        data = yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        mark, problem = error.problem_mark, error.problem
+        line = f", line {mark.line + 1}" if mark else ""
+        if mark and "\t" in "".join(written.split("\n")[max(0, mark.line - 1) : mark.line + 1]):
+            problem = f"{problem}; there is a tab on this line or the one before"
+        raise InputError(
+            f"{path}{line}: {problem}. Write YAML: 'key: value', indented with spaces."
+        ) from None
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"{path}: not YAML ({cause}). Check that it is the right file.") from None
+    return from_plain(kind, data, path)

@@ -1,0 +1,1 @@
+"""What one command stores for another: runs, bundles and engines. Each has a format version."""

@@ -1,0 +1,105 @@
+"""The TensorRT engines cached in a bundle's `engines` folder, each with a record beside it."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgehsi.errors import InputError
+from edgehsi.files.records import read_versioned, to_json
+from edgehsi.files.safe_writing import checksum, write_whole
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import Precision
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_REMEDY = "Build the engine again with edgehsi build --force."
+
+
+@dataclass(frozen=True)
+class EngineKey:
+    """Everything that an engine depends on. If any of it changes, the engine is stale."""
+
+    device: str
+    tensorrt: str
+    graph_sha256: str
+    precision: Precision
+    samples: int
+    block: int
+    workspace_mib: int
+
+    def path(self, bundle: Bundle) -> Path:
+        name = f"{self.precision}-{self.samples}-{checksum(to_json(self).encode())[:12]}"
+        return folder(bundle) / f"{name}.engine"
+
+
+@dataclass(frozen=True)
+class EngineRecord:
+    """An engine that reproduced the stored lines, with that mean error in probability."""
+
+    format_version: int
+    key: EngineKey
+    sha256: str
+    self_test_error: float
+
+    def read(self, bundle: Bundle) -> bytes:
+        path = self.key.path(bundle)
+        plan = path.read_bytes() if path.is_file() else b""
+        if checksum(plan) != self.sha256:
+            raise InputError(f"{path}: missing or damaged. {_REMEDY}")
+        return plan
+
+
+def folder(bundle: Bundle) -> Path:
+    return bundle.path / "engines"
+
+
+def save_engine(
+    bundle: Bundle, key: EngineKey, plan: bytes, self_test_error: float
+) -> EngineRecord:
+    """Store an engine. Its record comes last, so a half-written engine is never found."""
+    record = EngineRecord(FORMAT_VERSION, key, checksum(plan), self_test_error)
+    write_whole(key.path(bundle), plan)
+    write_whole(key.path(bundle).with_suffix(".json"), to_json(record).encode())
+    return record
+
+
+def stored_engines(bundle: Bundle) -> list[EngineRecord]:
+    """Every engine that has a record, stale or not."""
+    records = []
+    for path in sorted(folder(bundle).glob("*.json")):
+        try:
+            records.append(read_versioned(EngineRecord, path, FORMAT_VERSION, _REMEDY))
+        except InputError as error:
+            log.warning("ignoring an engine: %s", error)
+    return records
+
+
+def staleness(bundle: Bundle, key: EngineKey, device: str, tensorrt: str) -> list[str]:
+    """What has changed since an engine was built, each to follow "it was built"."""
+    changes = []
+    if key.device != device:
+        changes.append(f"on '{key.device}', and this is '{device}'")
+        if key.device.rpartition(",")[0] == device.rpartition(",")[0]:
+            changes[-1] += " (the power mode sets the multiprocessors: check nvpmodel -q)"
+    if key.tensorrt != tensorrt:
+        changes.append(f"with TensorRT {key.tensorrt}, and this is {tensorrt}")
+    if all(
+        key.graph_sha256 != g.file.sha256
+        for g in bundle.manifest.graphs
+        if "tensorrt" in g.backends
+    ):
+        changes.append(f"from an earlier {key.precision} graph")
+    return changes
+
+
+def fewest(changes: Iterable[list[str]]) -> str:
+    """The changes of the engine that has the fewest, as one phrase."""
+    least: list[str] = min(changes, key=len, default=[])
+    return "; ".join(least)
+
+
+def fresh_engines(bundle: Bundle, device: str, tensorrt: str) -> list[EngineRecord]:
+    """The engines built on this device and version from the bundle's present graphs."""
+    return [r for r in stored_engines(bundle) if not staleness(bundle, r.key, device, tensorrt)]

@@ -1,0 +1,133 @@
+"""`kernel.npz`: a model's weights, for its native kernel. The step graph has the same ones."""
+
+import io
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.cubes.cube import damage_reported
+
+DIRECTIONS, FEATURES, ROWS = 15, 16, 24
+MOST_STAGES, WIDEST_SCAN = 64, 128
+
+
+@dataclass(frozen=True)
+class LineNetWeights:
+    """Each affine map is (1 + inputs, outputs), with the bias first.
+
+    Attributes:
+        projection: From the bands to `ROWS`.
+        contrasts: (smoothings, FEATURES).
+        whitening: (classes, DIRECTIONS, 1 + DIRECTIONS): an offset, and a lower triangle.
+        unexplained_scale: (classes,). This and the whitening are over their thresholds.
+        layers: The perceptron's, from `DIRECTIONS` to the classes.
+    """
+
+    projection: np.ndarray
+    brightness: bool
+    dilations: tuple[int, ...]
+    contrasts: np.ndarray
+    whitening: np.ndarray
+    unexplained_scale: np.ndarray
+    layers: tuple[np.ndarray, ...]
+    vote_radius: int
+    temperature: float
+
+    @property
+    def reach(self) -> int:
+        return sum(self.dilations) + self.vote_radius
+
+    def to_bytes(self) -> bytes:
+        arrays: dict[str, Any] = vars(self) | {
+            f"layer_{n}": layer for n, layer in enumerate(self.layers)
+        }
+        arrays["layers"] = len(self.layers)
+        np.savez(buffer := io.BytesIO(), **arrays)
+        return buffer.getvalue()
+
+    def fits(self, manifest: Manifest) -> bool:
+        classes, widths = len(manifest.classes), [DIRECTIONS, *(m.shape[1] for m in self.layers)]
+        return (
+            self.projection.shape == (1 + manifest.input.bands, ROWS)
+            and self.contrasts.shape == (len(self.dilations), FEATURES)
+            and self.whitening.shape == (classes, DIRECTIONS, 1 + DIRECTIONS)
+            and self.unexplained_scale.shape == (classes,)
+            and [layer.shape[:-1] for layer in self.layers] == [(1 + n,) for n in widths[:-1]]
+            and 0 < len(self.layers) <= MOST_STAGES >= len(self.dilations)
+            and (widths[-1], self.reach, True)
+            == (classes, manifest.lookahead_lines, manifest.novelty)
+            and self.temperature > 0
+        )
+
+
+@dataclass(frozen=True)
+class ScanWeights:
+    """SSFAN's recurrent block.
+
+    Attributes:
+        order: (side²,) the window's cells, as they are scanned.
+        tokens: (side², 3, width): each one's position, shift of delta, and decay.
+        vectors: (3, width): the norm's scale and shift, and the state after the class token.
+        mixing: (1 + width, 3 width): to b, c and delta, with the bias first.
+    """
+
+    order: np.ndarray
+    tokens: np.ndarray
+    vectors: np.ndarray
+    mixing: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return self.vectors.shape[1]
+
+    @property
+    def side(self) -> int:
+        return math.isqrt(len(self.order))
+
+    def to_bytes(self) -> bytes:
+        np.savez(buffer := io.BytesIO(), **vars(self))
+        return buffer.getvalue()
+
+    def fits(self, manifest: Manifest) -> bool:
+        cells, width = self.side**2, self.width
+        shapes = [(cells,), (cells, 3, width), (3, width), (1 + width, 3 * width)]
+        return [a.shape for a in vars(self).values()] == shapes and len(manifest.kernel_graphs) == 2
+
+
+W = TypeVar("W", LineNetWeights, ScanWeights)
+
+
+def _read(bundle: Bundle, build: Callable[[Mapping[str, np.ndarray]], W]) -> W:
+    file = bundle.manifest.kernel
+    assert file
+    with damage_reported(bundle.path / file.name), np.load(io.BytesIO(bundle.read(file))) as stored:
+        weights = build({name: stored[name].astype(np.float32) for name in stored})
+        if not weights.fits(bundle.manifest):
+            raise ValueError("the manifest does not describe it")
+    return weights
+
+
+def read_linenet_weights(bundle: Bundle) -> LineNetWeights:
+    def build(stored: Mapping[str, np.ndarray]) -> LineNetWeights:
+        return LineNetWeights(
+            stored["projection"],
+            bool(stored["brightness"]),
+            tuple(map(int, stored["dilations"])),
+            stored["contrasts"],
+            stored["whitening"],
+            stored["unexplained_scale"],
+            tuple(stored[f"layer_{n}"] for n in range(int(stored["layers"]))),
+            int(stored["vote_radius"]),
+            float(stored["temperature"]),
+        )
+
+    return _read(bundle, build)
+
+
+def read_scan_weights(bundle: Bundle) -> ScanWeights:
+    return _read(bundle, lambda s: ScanWeights(**{**s, "order": s["order"].astype(np.int32)}))

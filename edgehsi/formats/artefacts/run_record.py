@@ -1,0 +1,61 @@
+"""`run.json`: what a run says about itself."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgehsi.errors import InputError
+from edgehsi.files.records import read_versioned
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.classes import ClassInfo
+
+FORMAT_VERSION = 2
+RECORD = "run.json"
+
+
+@dataclass(frozen=True)
+class SplitReport:
+    """What the split came to.
+
+    Attributes:
+        window_overlap: The share of test pixels whose window holds a training pixel.
+    """
+
+    kind: str
+    train_pixels: int
+    validation_pixels: int
+    test_pixels: int
+    window_overlap: float
+    untested_classes: tuple[int, ...]
+
+    @property
+    def title(self) -> str:
+        """The protocol, as it should be named beside any accuracy."""
+        return {
+            "blocks": "unseen ground (spatial blocks)",
+            "held_out": "held-out labels",
+            "random": "random pixels (optimistic)",
+            "none": "no test pixels",
+        }[self.kind]
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    """The contents of `run.json`. `cubes` are the fingerprints of the flights in `split.npz`."""
+
+    format_version: int
+    written_by: str
+    model: str
+    features: int
+    input: InputSpec
+    classes: tuple[ClassInfo, ...]
+    split: SplitReport
+    cubes: tuple[str, ...]
+
+
+def read_run_record(path: Path) -> RunRecord:
+    """The record of the run in a folder."""
+    if not (path / RECORD).is_file():
+        cause = f"has no {RECORD}, so it is not a run" if path.exists() else "no such folder"
+        raise InputError(f"{path}: {cause}. Make a run with: edgehsi train CUBE LABELS --out RUN")
+    remedy = "Copy the run again, or train it again."
+    return read_versioned(RunRecord, path / RECORD, FORMAT_VERSION, remedy)

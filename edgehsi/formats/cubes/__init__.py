@@ -1,0 +1,1 @@
+"""Reading hyperspectral cubes, a file for each format. `opening.py` tells them apart."""

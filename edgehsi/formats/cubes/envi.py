@@ -1,0 +1,228 @@
+"""ENVI cubes: finding the header and its data file, and what the header's fields mean."""
+
+import logging
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import cast
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.cubes.cube import (
+    Cube,
+    Georeference,
+    Interleave,
+    Layout,
+    Metadata,
+    RawCube,
+    Reading,
+)
+from edgehsi.formats.cubes.envi_header import Header, read_header
+from edgehsi.formats.cubes.gzipped import GzipCube
+from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
+
+log = logging.getLogger(__name__)
+
+MAP_FORMAT_VERSION = 1
+MAP_VERSION_KEY = "edgehsi format version"
+RECORDING_KEY, BREAK_KEY = "edgehsi recording", "edgehsi break before line"
+DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+
+_DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".gz")
+_SIDECARS = {".hdr", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".txt", ".xml", ".json"}
+_SIDECARS |= {".yaml", ".yml", ".log", ".nav", ".sta", ".enp", ".prj", ".mat", ".npy", ".npz"}
+_SIDECARS |= {".gps", ".lcf", ".times", ".geojson", ".gpkg", ".shp", ".shx", ".dbf", ".cpg", ".roi"}
+_GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo points")
+
+
+def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> Cube:
+    """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
+    header = read_header(header_path or find_header(path))
+    layout, data = read_layout(header), find_data(path)
+    metadata = replace(read_metadata(header), references=references_beside(data))
+    if is_compressed(header) or data.suffix.lower() == ".gz":
+        offset, lines = header.integer("header offset", 0), header.integer("lines")
+        packed = GzipCube(data, lines, layout, metadata, offset, ground_lines(header))
+        packed.files = (data, header.path)
+        return packed
+    by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
+    offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
+    lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
+    row_bytes, declared = layout.samples * layout.dtype.itemsize, max(declared, lines)
+    ground = min(lines, ground_lines(header) or lines)
+    cube = RawCube(data, ground, layout, metadata, offset, declared * row_bytes)
+    cube.files = (data, header.path)
+    if ground < lines:
+        offset += ground * (row_bytes if layout.interleave == "bsq" else layout.line_bytes)
+        cube.dark_lines = RawCube(
+            data, lines - ground, layout, metadata, offset, declared * row_bytes
+        )
+    return cube
+
+
+def is_compressed(header: Header) -> bool:
+    return any(header.numbers("file compression"))
+
+
+def references_beside(data: Path) -> dict[str, Path]:
+    """The headers of the dark and white that a Specim recorder saves with a capture."""
+    names = {flag: f"{flag.upper()}REF_{data.stem}.hdr" for flag in ("dark", "white")}
+    return {flag: path for flag, name in names.items() if (path := data.with_name(name)).is_file()}
+
+
+def ground_lines(header: Header) -> int | None:
+    """How many lines come before the dark ones that a Specim recorder appends, if it did."""
+    return header.integer("autodarkstartline", 0) or None
+
+
+def find_header(path: Path) -> Path:
+    """The header of a data file: x.bil.hdr or x.hdr, in any letter case."""
+    if path.suffix.lower() == ".hdr":
+        return path
+    if headers := headers_of(path):
+        return headers[0]
+    raise InputError(
+        f"{path}: there is no {path.stem}.hdr beside it. Put its ENVI header there, "
+        "or give a .tif, .nc, .h5, .mat, .npy or .npz file."
+    )
+
+
+def headers_of(data: Path) -> list[Path]:
+    """The headers that could be a data file's, the likeliest first."""
+    named = (
+        p
+        for stem in (data.name, data.stem, Path(data.name.removesuffix(".gz")).stem)
+        for p in _named(data.parent, stem)
+    )
+    return [p for p in named if p.suffix.lower() == ".hdr"]
+
+
+def find_data(path: Path) -> Path:
+    """The data file of a header."""
+    if path.suffix.lower() != ".hdr":
+        return path
+    found = [p for p in _named(path.parent, path.stem) if p.suffix.lower() not in _SIDECARS]
+    found += [p for p in path.parent.glob("*.gz") if not found and Path(p.stem).stem == path.stem]
+    exact = [p for p in found if p.name.lower() == path.stem.lower()]
+    found = exact or [p for p in found if p.suffix.lower() in _DATA_SUFFIXES] or found
+    if len(found) == 1:
+        return found[0]
+    if found:
+        names = ", ".join(p.name for p in found)
+        raise InputError(f"{path}: its data could be any of {names}. Give the data file itself.")
+    raise InputError(f"{path}: there is no data file, such as {path.stem}.img. Put it beside it.")
+
+
+def _named(folder: Path, stem: str) -> list[Path]:
+    """The files called `stem`, with any one extension or none. Exact letter case wins."""
+    files = sorted(p for p in folder.iterdir() if stem.lower() in (p.stem.lower(), p.name.lower()))
+    return sorted((p for p in files if p.is_file()), key=lambda p: stem not in (p.stem, p.name))
+
+
+def read_layout(header: Header) -> Layout:
+    """How the lines that a header describes are stored."""
+    path, bands = header.path, header.integer("bands")
+    code, order = header.integer("data type"), header.integer("byte order", 0)
+    interleave = header.word("interleave") or ("bil" if bands == 1 else "")
+    if code not in DATA_TYPES:
+        raise InputError(
+            f"{path}: data type {code} is not a real-number type "
+            f"({', '.join(map(str, DATA_TYPES))}). Correct the header, or convert the file."
+        )
+    if order > 1:
+        raise InputError(f"{path}: byte order {order} is unknown. Set it to 0 or 1.")
+    if interleave not in ("bil", "bip", "bsq"):
+        cause = f"interleave '{interleave}' is unknown" if interleave else "it has no interleave"
+        raise InputError(f"{path}: {cause}. Set 'interleave' to bil, bip or bsq.")
+    for key in ("major frame offsets", "minor frame offsets"):
+        if any(header.numbers(key)):
+            raise InputError(f"{path}: '{key}' is not supported. Convert it with gdal_translate.")
+    if header.integer(MAP_VERSION_KEY, 0) > MAP_FORMAT_VERSION:
+        raise InputError(f"{path}: written in a newer map format. Upgrade edgehsi.")
+    dtype = np.dtype("<>"[order] + DATA_TYPES[code])
+    layout = Layout(header.integer("samples"), bands, dtype, cast(Interleave, interleave))
+    layout.check(path)
+    return layout
+
+
+def read_metadata(header: Header) -> Metadata:
+    """What a header says about the values and where they lie."""
+    bands = header.integer("bands")
+    if (good := header.numbers("bbl", bands)) and len(good) != bands:
+        header.ignore("bbl", f"has {len(good)} entries for {bands} bands")
+        good = []
+    scale = header.optional("reflectance scale factor")
+    if scale is not None and not 0 < scale < math.inf:
+        header.ignore("reflectance scale factor", "is not above 0")
+        scale = None
+    lookup = [int(min(max(v, 0), 255)) for v in header.numbers("class lookup") if math.isfinite(v)]
+    metadata = Metadata(
+        wavelengths_nm=read_wavelengths(header, bands),
+        bad_bands=tuple(band for band, flag in enumerate(good) if not flag),
+        no_data=header.optional("data ignore value"),
+        reflectance_scale=scale,
+        georeference=read_georeference(header),
+        class_names=_class_names(header),
+        class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
+        ceiling=_ceiling(header),
+        breaks=_breaks(header),
+    )
+    gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
+    return metadata.with_gains(gains, offsets, bands, header.path)
+
+
+def read_wavelengths(header: Header, bands: int) -> tuple[float, ...] | None:
+    centres = header.numbers("wavelength", bands) or header.numbers("wavelengths", bands)
+    centres = centres or from_band_names([name for name in header.words("band names") if name])
+    return to_nanometres(centres, bands, header.path, header.word("wavelength units"))
+
+
+def _class_names(header: Header) -> dict[int, str]:
+    """A blank first name is that of id 0, unless the count of classes shows a stray comma."""
+    names = header.words("class names")
+    stray = names[:1] == [""] and header.optional("classes") == len(names) - 1
+    return dict(enumerate(names[stray:]))
+
+
+def _ceiling(header: Header) -> float | None:
+    if (ceiling := header.optional("ceiling")) and 1 < ceiling < math.inf:
+        return ceiling
+    depth = header.optional("bit depth")
+    return 2**depth - 1 if depth and 1 < depth <= 32 else None
+
+
+def _breaks(header: Header) -> frozenset[int] | None:
+    if RECORDING_KEY not in header.fields:
+        return None
+    found = (re.fullmatch(rf"{BREAK_KEY} ([0-9]{{1,12}})", key) for key in header.fields)
+    return frozenset(int(match[1]) for match in found if match)
+
+
+def read_georeference(header: Header) -> Georeference:
+    """The fields that carry over to the map."""
+    return Georeference(tuple((k, header.fields[k]) for k in _GEOREFERENCE if k in header.fields))
+
+
+def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size: bool) -> int:
+    size, expected = data.stat().st_size, offset + declared * layout.line_bytes
+    whole = max(0, size - offset) // layout.line_bytes
+    if layout.interleave == "bsq" and size < expected:  # a line is whole once the last band has it
+        whole = max(0, declared + (size - expected) // (layout.samples * layout.dtype.itemsize))
+    sizes = f"{data}: has {size} bytes, but its header describes {expected} ({declared} lines)"
+    if by_size:
+        if layout.interleave == "bsq" and whole > declared and (size - offset) % layout.line_bytes:
+            raise InputError(f"{sizes}, and where its bands begin is unclear. Correct 'lines'.")
+        if whole != declared:
+            log.warning("%s. Taking the %d whole lines that it has.", sizes, whole)
+        return whole
+    if size < expected:
+        raise InputError(f"{sizes}. Copy it again, or add --whole-lines to take its {whole} lines.")
+    if size - expected >= layout.line_bytes:
+        log.warning(
+            "%s. The rest is not read: check 'data type', or add --whole-lines if the recorder "
+            "left 'lines' behind.",
+            sizes,
+        )
+    return declared

@@ -1,0 +1,159 @@
+"""The text of an ENVI header: parsing it as cameras write it, and writing it safely."""
+
+import logging
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgehsi.errors import InputError
+from edgehsi.files.text import one_line, read_text
+
+log = logging.getLogger(__name__)
+
+# A second, different value for one of these would change every number that is read.
+_DECISIVE = ("samples", "lines", "bands", "data type", "interleave", "byte order", "header offset")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+_COMMENT = re.compile(r"[ \t]*;")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The fields of a header, keyed in lower case, without their braces or empty values."""
+
+    path: Path
+    fields: dict[str, str]
+
+    def word(self, key: str) -> str:
+        """A one-word value in lower case, without a trailing comment. Empty if absent."""
+        return self.fields.get(key, "").partition(";")[0].strip(" \t\n\"'").lower()
+
+    def number(self, key: str) -> float | None:
+        return self._parse(key, self.word(key)) if self.word(key) else None
+
+    def integer(self, key: str, default: int | None = None) -> int:
+        """A whole number that is not negative. Without a default, the key is required."""
+        value = self.number(key)
+        if value is None:
+            if default is None:
+                raise InputError(f"{self.path}: the header has no '{key}'. Add '{key} = ...'.")
+            return default
+        if not value.is_integer() or not 0 <= value < 2**53:
+            raise InputError(
+                f"{self.path}: '{key} = {self.word(key)}' is not a count. Correct the header."
+            )
+        return int(value)
+
+    def words(self, key: str) -> list[str]:
+        """The items of a list, less the one that a trailing comma would add."""
+        text = self.fields.get(key, "").rstrip(", \t\n")
+        return [one_line(item) for item in text.split(",")] if text else []
+
+    def numbers(self, key: str, count: int | None = None) -> list[float]:
+        """An optional list, which is empty if it is wrong. `count` tells decimal commas apart."""
+        text = (
+            self.fields.get(key, "").partition(";")[0] if count == 1 else self.fields.get(key, "")
+        )
+        items = re.findall(r"[^,;\s\[\]()\"']+", text)
+        if count and len(items) > count:
+            thousands = count == 1 and re.fullmatch(r"-?\d{2,3},000", text.strip())
+            commas = [
+                n.replace(",", "" if thousands else ".") for n in _DECIMAL_COMMA.findall(text)
+            ]
+            items = commas if len(commas) == count else items
+        try:
+            return [float(item) for item in items]
+        except ValueError:
+            self.ignore(key, "is not made of numbers")
+            return []
+
+    def optional(self, key: str) -> float | None:
+        """One number, or None if it is absent or wrong."""
+        if self.word(key) in ("", "none") or not (found := self.numbers(key, 1)):
+            return None
+        if len(found) > 1:
+            self.ignore(key, "is not one number")
+        return found[0] if len(found) == 1 else None
+
+    def ignore(self, key: str, why: str) -> None:
+        log.warning("%s: ignoring its '%s', which %s.", self.path, key, why)
+
+    def _parse(self, key: str, text: str) -> float:
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(
+                f"{self.path}: '{key}' holds '{text[:40]}', which is not a number. "
+                "Correct the header."
+            ) from None
+
+
+def read_header(path: Path) -> Header:
+    """Parse an ENVI header."""
+    text = read_text(path)
+    if re.search(r"^[ \t]*(nrows|ncols)[ \t]+\d", text, re.IGNORECASE | re.MULTILINE):
+        raise InputError(
+            f"{path}: this is an ESRI header (NROWS, NCOLS), not an ENVI one. "
+            "Convert the file with: gdal_translate -of ENVI IN OUT"
+        )
+    fields: dict[str, str] = {}
+    for key, value in _entries(path, text):
+        if key in _DECISIVE and fields.get(key, value).lower() != value.lower():
+            raise InputError(
+                f"{path}: '{key}' is given twice, as {fields[key]} and {value}. Keep the right one."
+            )
+        fields[key] = value
+    if not fields.keys() & _DECISIVE:
+        raise InputError(f"{path}: not an ENVI header. Give the cube's .hdr or its data file.")
+    return Header(path, fields)
+
+
+def _entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
+    lines = [line for line in text.split("\n") if line.strip() and not _COMMENT.match(line)]
+    at = 0
+    while at < len(lines):
+        name, equals, value = lines[at].partition("=")
+        key, parts = " ".join(name.replace("_", " ").lower().split()), [value.strip()]
+        at += 1
+        if not equals:
+            continue
+        if not parts[0] and at < len(lines) and lines[at].lstrip().startswith("{"):
+            parts, at = [lines[at].strip()], at + 1
+        if parts[0].startswith("{"):
+            depth = parts[0].count("{") - parts[0].count("}")
+            while depth > 0:
+                if at == len(lines):
+                    raise InputError(f"{path}: the '{{' of '{key}' is never closed. Add its '}}'.")
+                depth += lines[at].count("{") - lines[at].count("}")
+                parts.append(lines[at])
+                at += 1
+            value = "\n".join(parts)
+            value = value[1 : value.rindex("}")]
+        else:
+            while (
+                at < len(lines)
+                and "=" not in lines[at]
+                and _continues(parts[-1], lines[at], parts[0].startswith("["))
+            ):
+                parts.append(lines[at])
+                at += 1
+            value = "\n".join(parts)
+        if value.strip():
+            yield key, value.strip()
+
+
+def _continues(line: str, following: str, in_brackets: bool) -> bool:
+    """Whether a list without braces goes on in the following line."""
+    numbers = line.rstrip()[-1:] != "]" and re.fullmatch(r"[-+\d\s.,eE]+\]?\s*", following)
+    return (
+        bool(in_brackets and numbers)
+        or line.rstrip().endswith(",")
+        or following.lstrip().startswith(",")
+    )
+
+
+def format_list(items: Iterable[str]) -> str:
+    """A braced list, an item a line since GDAL limits line length. No item can break out of it."""
+    harmless = str.maketrans(",{}", ";()")
+    safe = (one_line(item).translate(harmless).lstrip("; ")[:200] or "-" for item in items)
+    return "{\n " + ",\n ".join(safe) + "}"

@@ -1,0 +1,220 @@
+"""GeoTIFF cubes in, and GeoTIFF class maps out, through rasterio."""
+
+import logging
+import re
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.extras import require
+from edgehsi.files.safe_writing import staged_file, write_whole
+from edgehsi.files.text import one_line, read_xml
+from edgehsi.formats.cubes.cube import MAX_BANDS, Cube, Georeference, Metadata, Reading, SlicedCube
+from edgehsi.formats.cubes.envi import (
+    MAP_FORMAT_VERSION,
+    headers_of,
+    open_envi,
+    read_georeference,
+    read_wavelengths,
+)
+from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
+from edgehsi.formats.outputs.growing_raster import GrowingRaster, score_fields
+
+SUFFIXES = (".tif", ".tiff")
+_CACHE_MB = 32
+
+
+@contextmanager
+def _open(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
+    rasterio = require("rasterio")
+    with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_MB):
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with rasterio.open(path, mode, **profile) as dataset:
+            yield dataset
+
+
+def open_geotiff(path: Path, reading: Reading) -> Cube:
+    """Open a TIFF of any number of bands, or of one page for each, lazily."""
+    with _open(path, driver="GTiff") as dataset:
+        pages = _pages(path, dataset)
+        shape = (dataset.height, dataset.width, len(pages) or dataset.count)
+        dtype, metadata = np.dtype(dataset.dtypes[0]), _metadata(path, dataset, shape[2])
+        masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0])
+        if masked and metadata.no_data is None:
+            metadata = replace(metadata, no_data=0)
+        strip = max(
+            dataset.block_shapes[0][0], 2 ** (24 if pages else 22) // (shape[1] * shape[2]), 1
+        )
+    held: dict[int, np.ndarray] = {}
+
+    def fetch_strip(index: int) -> np.ndarray:
+        # Tiles are decoded whole, so keep the strip that holds the lines asked for next.
+        if index not in held:
+            held.clear()
+            window, parts = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1])), []
+            for name in pages or [str(path)]:
+                with _open(name, driver="GTiff") as dataset:
+                    parts.append(dataset.read(window=window))
+                    if masked:
+                        parts[-1][:, dataset.read_masks(1, window=window) == 0] = metadata.no_data
+            held[index] = (np.concatenate(parts) if pages else parts[0]).transpose(1, 0, 2)
+        return held[index]
+
+    def fetch(start: int, stop: int) -> np.ndarray:
+        parts = [
+            fetch_strip(index)[max(0, start - index * strip) : stop - index * strip]
+            for index in range(start // strip, (stop - 1) // strip + 1)
+        ]
+        return np.concatenate(parts).transpose(0, 2, 1)
+
+    return SlicedCube(path, shape, dtype, metadata, fetch)
+
+
+def _pages(path: Path, dataset: Any) -> list[str]:
+    """The pages that are bands, if there are several. Smaller ones are previews."""
+    pages = []
+    if len(dataset.subdatasets) > MAX_BANDS:
+        raise InputError(
+            f"{path}: has over {MAX_BANDS} pages, the limit for bands. Check the file."
+        )
+    for number in range(1, len(dataset.subdatasets) + 1):
+        with _open(name := f"GTIFF_DIR:{number}:{path}", driver="GTiff") as page:
+            if page.shape == dataset.shape:
+                pages.append((name, page.dtypes))
+    if len(pages) > 1 and {dtypes for _, dtypes in pages} != {dataset.dtypes[:1]}:
+        raise InputError(
+            f"{path}: has {len(pages)} pages that are not single bands of one type. Save one page "
+            "with all the bands, or one page for each."
+        )
+    return [name for name, _ in pages] if len(pages) > 1 else []
+
+
+def _metadata(path: Path, dataset: Any, bands: int) -> Metadata:
+    tagged = [dataset.tags(band).get("wavelength", "") for band in dataset.indexes]
+    centres = from_band_names(tagged) or from_band_names([d or "" for d in dataset.descriptions])
+    wavelengths = to_nanometres(centres, bands, path)
+    if wavelengths is None and bands > 1 and (headers := headers_of(path)):
+        with suppress(InputError):  # it may be some other file's, or no ENVI header
+            wavelengths = read_wavelengths(read_header(headers[0]), bands)
+    palette = dataset.colormap(1) if dataset.colorinterp[0].name == "palette" else {}
+    metadata = Metadata(
+        wavelengths_nm=wavelengths,
+        no_data=dataset.nodata,
+        georeference=_georeference(dataset),
+        class_names=class_names(path, dataset.tags() | dataset.tags(1)) if bands == 1 else {},
+        class_colours={index: colour[:3] for index, colour in palette.items()},
+    )
+    return metadata.with_gains(dataset.scales, dataset.offsets, bands, path)
+
+
+def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
+    """The affine transform and the CRS, if any, of a raster that says where it lies."""
+    rasterio = require("rasterio")
+    if georeference.transform:
+        crs = rasterio.CRS.from_wkt(georeference.crs) if georeference.crs else None
+        return rasterio.Affine(*georeference.transform), crs
+    if "map info" not in dict(georeference.envi_fields):
+        return None
+    with tempfile.TemporaryDirectory() as folder:  # have GDAL read it from a raster of one pixel
+        probe = GrowingRaster(
+            Path(folder, "x.hdr"), 1, np.dtype("u2"), score_fields("x", georeference)
+        )
+        probe.append(np.zeros((1, 1)))
+        probe.close()
+        with _open(Path(folder, "x.img")) as dataset:
+            known = dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected)
+            return dataset.transform, dataset.crs if known else None
+
+
+def _georeference(dataset: Any) -> Georeference:
+    """Have GDAL say it in ENVI's words, by writing a raster of one pixel."""
+    if dataset.crs is None and dataset.transform.is_identity:
+        return Georeference()
+    place = {"crs": dataset.crs, "transform": dataset.transform}
+    with tempfile.TemporaryDirectory() as folder:
+        probe = Path(folder, "probe.img")
+        with _open(probe, "w", driver="ENVI", width=1, height=1, count=1, dtype="uint16", **place):
+            pass
+        fields = read_georeference(read_header(probe.with_suffix(".hdr"))).envi_fields
+    return Georeference(fields, tuple(dataset.transform)[:6], dataset.crs and dataset.crs.to_wkt())
+
+
+def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
+    """Copy a finished ENVI class map to a GeoTIFF, with its colours, names and georeferencing."""
+    source = open_envi(header.with_suffix(".img"), Reading(), header)
+    with _open(source.path) as envi:
+        transform, crs = envi.transform, envi.crs
+    if georeference.transform:
+        transform, crs = require("rasterio").Affine(*georeference.transform), georeference.crs
+    profile = {"width": source.samples, "height": source.lines, "count": 1, "nodata": 0}
+    profile |= {"transform": transform, "crs": crs}
+    with (
+        staged_file(out) as stage,
+        _open(stage, "w", driver="GTiff", dtype=source.dtype, compress="deflate", **profile) as tif,
+    ):
+        tif.write_colormap(1, source.metadata.class_colours)
+        names = {f"class_{i}": name for i, name in source.metadata.class_names.items()}
+        tif.update_tags(edgehsi_format_version=MAP_FORMAT_VERSION, **names)
+        for start, stop in source.strips():
+            tif.write(source.read(start, stop)[..., 0], 1, window=((start, stop), (0, tif.width)))
+
+
+log = logging.getLogger(__name__)
+
+_TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
+_NAME_USAGE, _VALUE_USAGE = "2", "5"
+
+
+def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
+    """By id. `tags` are the metadata of the file and of its band."""
+    listed = {key.lower(): text for key, text in tags.items()}.get("class_names", "")
+    names = dict(enumerate(listed.strip("{}[] ").split(","))) if listed else {}
+    names |= {int(match[1]): name for key, name in tags.items() if (match := _TAG.fullmatch(key))}
+    if (sidecar := path.with_name(f"{path.name}.aux.xml")).is_file():
+        try:
+            names |= _from_sidecar(sidecar)
+        except (InputError, ValueError, IndexError) as error:
+            log.warning("ignoring the class names in %s (%s).", sidecar, error)
+    return {number: one_line(name).strip("\"'") for number, name in names.items()}
+
+
+def write_sidecar(path: Path, names: dict[int, str]) -> None:
+    """The .aux.xml from which QGIS takes a legend."""
+    root = ElementTree.Element("PAMDataset")
+    band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+    categories = ElementTree.SubElement(band, "CategoryNames")
+    for class_id in range(max(names) + 1):
+        ElementTree.SubElement(categories, "Category").text = one_line(names.get(class_id, ""))
+    write_whole(path, ElementTree.tostring(root, "unicode").encode())
+
+
+def _from_sidecar(path: Path) -> dict[int, str]:
+    root = read_xml(path)
+    names = {
+        n: each.text or "" for n, each in enumerate(root.iterfind(".//CategoryNames/Category"))
+    }
+    for table in root.iter("GDALRasterAttributeTable"):
+        fields = [
+            (f.findtext("Usage"), f.findtext("Name", "").lower()) for f in table.iter("FieldDefn")
+        ]
+        name = [
+            n
+            for n, (use, called) in enumerate(fields)
+            if use == _NAME_USAGE or "name" in called or called in ("class", "label")
+        ]
+        value = [
+            n for n, (use, called) in enumerate(fields) if use == _VALUE_USAGE or called == "value"
+        ]
+        for number, row in enumerate(table.iter("Row") if name else ()):
+            cells = [cell.text or "" for cell in row.iter("F")]
+            names[int(float(cells[value[0]])) if value else number] = cells[name[0]]
+    return names

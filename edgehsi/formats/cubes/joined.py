@@ -1,0 +1,121 @@
+"""A flight that its recorder saved as several files."""
+
+import bisect
+import itertools
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.cubes.cube import Cube, Extent
+from edgehsi.formats.cubes.envi_header import read_header
+
+log = logging.getLogger(__name__)
+
+_REFERENCE = re.compile(r"dark|white|black", re.IGNORECASE)
+_NUMBER = re.compile(r"\d+(?=\D*$)")
+
+
+def in_order(paths: Sequence[Path]) -> list[Path]:
+    """By the numbers in their names, so that raw_2000 comes before raw_10000."""
+    return sorted(paths, key=lambda p: re.sub(r"\d+", lambda number: number[0].zfill(20), p.name))
+
+
+def parts_in(folder: Path) -> list[Path]:
+    """The headers of the one flight in a folder, or in its `capture` folder, in order."""
+    series: dict[str, list[Path]] = {}
+    for path in (folder / "capture" if (folder / "capture").is_dir() else folder).iterdir():
+        is_header = path.suffix.lower() == ".hdr" and not path.name.startswith(".")
+        if (
+            is_header
+            and not _REFERENCE.match(path.name)
+            and read_header(path).integer("bands", 1) > 1
+        ):
+            series.setdefault(_NUMBER.sub("*", path.name), []).append(path)
+    if len(series) == 1 or "raw_*.hdr" in series:  # beside Headwall's own products of it
+        return in_order(series.get("raw_*.hdr") or next(iter(series.values())))
+    if not series:
+        raise InputError(f"{folder}: is a folder with no ENVI cube in it. Give the cube's file.")
+    raise InputError(
+        f"{folder}: holds several flights: {', '.join(sorted(series)[:8])}. Give one, in quotes, "
+        f"as in '{folder / min(series)}'"
+    )
+
+
+class JoinedCube(Cube):
+    """The lines of several cubes, one after another."""
+
+    def __init__(self, path: Path, parts: Sequence[Cube]) -> None:
+        first, self._parts = parts[0], parts
+        for part in parts[1:]:
+            _check_alike(first, part)
+        self._starts = np.cumsum([0, *(part.lines for part in parts)]).tolist()
+        metadata = first.metadata
+        if metadata.breaks is not None:  # each is a flight of its own
+            starts = zip(parts, self._starts, strict=False)
+            breaks = {
+                start + n for part, start in starts for n in (0, *(part.metadata.breaks or ()))
+            }
+            metadata = replace(metadata, breaks=frozenset(breaks))
+        super().__init__(path, self._starts[-1], first.layout, metadata)
+        self.files = tuple(file for part in parts for file in part.files)
+        self.dark_lines = parts[-1].dark_lines
+        log.info(
+            "%s: %d files, %s to %s, make one flight.",
+            path,
+            len(parts),
+            first.path.name,
+            parts[-1].path.name,
+        )
+        _check_numbers(path, parts)
+
+    def extent(self, start: int, stop: int) -> Extent | None:
+        n = bisect.bisect(self._starts, start) - 1
+        first, end = self._starts[n : n + 2]
+        return self._parts[n].extent(start - first, stop - first) if stop <= end else None
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        pieces = [
+            part.read(max(0, start - first), stop - first)
+            for part, first in zip(self._parts, self._starts, strict=False)
+            if first < stop and start < first + part.lines
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _check_alike(first: Cube, part: Cube) -> None:
+    def facts(cube: Cube) -> dict[str, object]:
+        about = cube.metadata
+        return {
+            "size and type": (cube.samples, cube.bands, cube.dtype),
+            "wavelengths": about.wavelengths_nm,
+            "scaling": (about.reflectance_scale, about.gains, about.offsets),
+            "place on the ground": about.georeference,
+        }
+
+    if unlike := [name for name, fact in facts(part).items() if fact != facts(first)[name]]:
+        raise InputError(
+            f"{part.path}: differs from {first.path.name} in its {unlike[0]}, so they are not one "
+            "flight's lines. Give each by itself."
+        )
+
+
+def _check_numbers(path: Path, parts: Sequence[Cube]) -> None:
+    """The numbers count either files or lines. Either way they show a file that is missing."""
+    found = [_NUMBER.search(part.path.stem) for part in parts]
+    if len(numbers := [int(match[0]) for match in found if match]) < len(parts):
+        return
+    steps = [after - before for before, after in itertools.pairwise(numbers)]
+    for step, before, after in zip(steps, parts, parts[1:], strict=False):
+        if step > (1 if min(steps) < min(part.lines for part in parts[:-1]) else before.lines):
+            log.warning(
+                "%s: by their numbers, something is missing between %s and %s. They are joined all "
+                "the same.",
+                path,
+                before.path.name,
+                after.path.name,
+            )

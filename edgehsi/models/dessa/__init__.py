@@ -1,0 +1,1 @@
+"""DESSA-Net, in the two readings of its paper."""

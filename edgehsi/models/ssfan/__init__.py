@@ -1,0 +1,1 @@
+"""SSFAN, and its head rewritten for a stream."""

@@ -1,0 +1,136 @@
+"""Choosing a back end, and saying why. A new one is a file, and a line in `_OPENERS`."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from edgehsi.errors import EdgeHSIError, InputError, require_that
+from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.runtime.backends.base import Backend, usual_block
+from edgehsi.runtime.backends.native.opening import open_kernel, prove
+from edgehsi.runtime.backends.nvidia import Gpu
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+
+log = logging.getLogger(__name__)
+
+BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
+
+MAX_BLOCK = 4096
+ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
+
+
+@dataclass(frozen=True)
+class BackendChoice:
+    """How to run a bundle.
+
+    Attributes:
+        precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
+        block: The most lines in a step. Default: what the engine was built for, or on the CPU
+            10,000 to 20,000 pixels' worth. A heavy model or an engine can lower it.
+        threads: For ONNX Runtime, or for each half of the native kernel.
+    """
+
+    backend: BackendOption = "auto"
+    precision: Precision | None = None
+    block: int | None = None
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        block, threads = self.block, self.threads
+        require_that(block is None or 0 < block <= MAX_BLOCK, f"'block' must be 1 to {MAX_BLOCK}.")
+        require_that(threads is None or 0 < threads <= 256, "'threads' must be 1 to 256.")
+
+
+def open_backend(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool = False
+) -> tuple[Backend, str]:
+    """A back end for lines of that width, and why it is that one. Only `auto` ever falls back."""
+    if choice.backend != "auto":
+        return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
+    why = "no TensorRT engine has been built"
+    if any(engines.folder(bundle).glob("*.json")):
+        try:
+            return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
+        except EdgeHSIError as error:
+            log.warning("flying on the CPU, though there are engines. %s", error)
+            why = "no engine can be used"
+    if bundle.manifest.kernel and choice.precision in (None, "fp32"):
+        try:
+            return _open_native(bundle, samples, choice, probabilities), why
+        except InputError:
+            raise
+        except EdgeHSIError as error:
+            log.warning("flying on ONNX Runtime, which is several times slower: %s", error)
+    return _open_onnxruntime(bundle, samples, choice, probabilities), why
+
+
+def _open_native(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    if choice.precision not in (None, "fp32"):
+        raise InputError("the native kernel runs only in fp32. Choose that, or onnxruntime.")
+    prove(bundle)
+    return open_kernel(bundle, samples, choice.block, probabilities, choice.threads)
+
+
+def _open_onnxruntime(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    graph = bundle.graph(choice.precision or "fp32", "onnxruntime")
+    *front, rest = map(bundle.read, graph.halves or (graph.file,))
+    return OnnxRuntimeBackend(
+        bundle.manifest,
+        rest,
+        samples,
+        choice.block or usual_block(samples),
+        front=front[0] if front else None,
+        lead_in=bundle.read(graph.lead_in) if graph.lead_in else None,
+        precision=graph.precision,
+        probabilities=probabilities,
+        threads=choice.threads,
+        source=bundle.path / graph.file.name,
+    )
+
+
+def _open_tensorrt(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    gpu = Gpu()
+    precisions = (choice.precision,) if choice.precision else ENGINE_PREFERENCE
+
+    def differences(record: engines.EngineRecord) -> list[str]:
+        key, found = record.key, engines.staleness(bundle, record.key, gpu.identity, gpu.version)
+        found += [f"for {key.samples} samples, and the lines have {samples}"] * (
+            key.samples != samples
+        )
+        return found + [f"in {key.precision}"] * (key.precision not in precisions)
+
+    records = engines.stored_engines(bundle)
+    if not (matching := [record for record in records if not differences(record)]):
+        nearest = engines.fewest(map(differences, records))
+        flags = f"--samples {samples}" + f" --precision {choice.precision}" * bool(choice.precision)
+        cause = f"the nearest engine was built {nearest}" if records else "has no engine"
+        raise EdgeHSIError(
+            f"{bundle.path}: {cause}. Build one with: edgehsi build {bundle.path} {flags}"
+        )
+    record = min(matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block))
+    return TensorRtBackend(
+        bundle.manifest,
+        record.read(bundle),
+        gpu,
+        samples,
+        min(choice.block or MAX_BLOCK, record.key.block),
+        precision=record.key.precision,
+        probabilities=probabilities,
+    )
+
+
+_OPENERS: dict[str, Callable[[Bundle, int, BackendChoice, bool], Backend]] = {
+    "native": _open_native,
+    "onnxruntime": _open_onnxruntime,
+    "tensorrt": _open_tensorrt,
+}

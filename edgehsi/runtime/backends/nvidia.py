@@ -1,0 +1,125 @@
+"""NVIDIA's TensorRT library, apart from any GPU: loading it, and parsing a graph with it."""
+
+import functools
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.extras import require
+
+log = logging.getLogger(__name__)
+
+_OLDEST = (8, 6)
+
+
+class Parsed(NamedTuple):
+    """A network, or the errors that kept it from being one. The parser owns its weights."""
+
+    builder: Any
+    network: Any
+    parser: Any
+    errors: list[str]
+
+
+class Toolkit:
+    """The bindings, `trt`, with the major version whose API they have."""
+
+    def __init__(self, trt: Any, major: int) -> None:
+        self.trt, self.major, self.logger = trt, major, make_logger(trt)
+        self.version: str = trt.__version__
+
+    def parse(self, model: bytes) -> Parsed:
+        trt = self.trt
+        builder, flags = trt.Builder(self.logger), 0
+        if self.major < 11:  # from which every network is strongly typed
+            name = "EXPLICIT_BATCH" if self.major < 10 else "STRONGLY_TYPED"
+            flags = 1 << int(getattr(trt.NetworkDefinitionCreationFlag, name))
+        network = builder.create_network(flags)
+        parser = trt.OnnxParser(network, self.logger)
+        if parser.parse(model):
+            return Parsed(builder, network, parser, [])
+        errors = [str(parser.get_error(i)) for i in range(parser.num_errors)]
+        return Parsed(builder, network, parser, errors or ["the parser gave no reason"])
+
+
+def load_tensorrt() -> Toolkit:
+    """The TensorRT that runs engines."""
+    trt = load_library("tensorrt")
+    major, minor = (int(part) for part in trt.__version__.split(".")[:2])
+    if (major, minor) < _OLDEST:
+        raise EdgeHSIError(f"TensorRT {trt.__version__} is too old. Install 8.6 or newer.")
+    return Toolkit(trt, major)
+
+
+def load_rtx() -> Toolkit:
+    """TensorRT-RTX, a sibling of version 10 that parses and builds with no GPU."""
+    load_library("tensorrt_rtx_libs")
+    return Toolkit(load_library("tensorrt_rtx_bindings"), 10)
+
+
+def load_library(module: str) -> Any:
+    """Import one of the GPU's packages, or say what it lacks."""
+    try:
+        return require(module)
+    except (ImportError, OSError) as error:
+        remedy = "Check that CUDA's libraries are on the library path."
+        if "libnvdla" in str(error):
+            remedy = "Some JetPack 6 images lack that: sudo apt install nvidia-l4t-dla-compiler."
+        raise EdgeHSIError(f"{module} is installed but does not load ({error}). {remedy}") from None
+
+
+@functools.cache  # TensorRT keeps the first logger that it is given, so that one must live on
+def make_logger(trt: Any) -> Any:
+    class Forwarder(trt.ILogger):
+        """TensorRT's own logger prints where `--json` does."""
+
+        def __init__(self) -> None:
+            trt.ILogger.__init__(self)
+
+        def log(self, severity: Any, message: str) -> None:
+            serious = int(severity) <= int(trt.ILogger.Severity.WARNING)
+            log.log(logging.WARNING if serious else logging.DEBUG, "TensorRT: %s", message)
+
+    return Forwarder()
+
+
+class Gpu:
+    """Device 0, with its primary context retained: the one that TensorRT itself works in.
+
+    Attributes:
+        identity: What an engine is tied to, besides the TensorRT version.
+    """
+
+    def __init__(self) -> None:
+        self.toolkit, self.cuda = load_tensorrt(), load_library("pycuda.driver")
+        self.version = self.toolkit.version
+        with self._explained():
+            self.cuda.init()
+            device = self.cuda.Device(0)
+            # Orin Nano, NX and AGX all call themselves "Orin": the multiprocessors tell them apart.
+            units = device.get_attribute(self.cuda.device_attribute.MULTIPROCESSOR_COUNT)
+            capability = ".".join(map(str, device.compute_capability()))
+            self.identity = f"{device.name()}, compute {capability}, {units} multiprocessors"
+            self._context = device.retain_primary_context()
+
+    @contextmanager
+    def current(self) -> Iterator[None]:
+        """Make the context current on this thread. One left pushed aborts the process at exit."""
+        with self._explained():
+            self._context.push()
+            try:
+                yield
+            finally:
+                self._context.pop()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except self.cuda.Error as error:
+            raise EdgeHSIError(
+                f"CUDA failed: {error}. Check the driver, the free GPU memory, and that this user "
+                "is in the 'video' and 'render' groups."
+            ) from None

@@ -1,0 +1,95 @@
+"""From raw lines to rows of the map. A flight and the Python classifier both drive this."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.stepper import Stepper
+from edgehsi.runtime.classifier.rows import Classified, Gap, Refusal, RowMaker
+
+log = logging.getLogger(__name__)
+
+# About a core's cache of float32: what follows the correction then finds the lines still there.
+_PIECE_VALUES = 400_000
+_GAP_ROWS = 16
+
+# Rows that are yet to be made. Call each once, in order, on any one thread.
+PendingRows = Callable[[], Classified]
+
+
+def start_backend(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool = False
+) -> Backend:
+    """Open a back end for a flight, and say which it is."""
+    backend, why = open_backend(bundle, samples, choice, probabilities)
+    log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
+    if not bundle.manifest.novelty:
+        log.info("This bundle cannot tell unknown ground. To have that, train it again.")
+    return backend
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """Consecutive lines, as a back end's step takes them."""
+
+    values: np.ndarray
+    valid: np.ndarray
+    timestamps: np.ndarray
+    counter: int | None
+
+
+class Core:
+    """Three stages, which may each have a thread: `prepare`, `step`, and calling the parts.
+
+    Making rows is left to the parts, because each NumPy call lets go of the interpreter's lock, and
+    getting that back would cost the thread that steps more than the call.
+    """
+
+    def __init__(
+        self, corrector: Corrector, backend: Backend, refusal: Refusal, counter_bytes: int = 8
+    ) -> None:
+        self.corrector, self.backend = corrector, backend
+        self.rows = RowMaker(backend, refusal, counter_bytes)
+        self._stepper = Stepper(backend)
+        line_values = backend.manifest.input.bands * backend.samples
+        self._piece = backend.input_buffers(max(1, _PIECE_VALUES // line_values))[0]
+
+    def prepare(self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None) -> Prepared:
+        """Correct up to the back end's `batch` of (lines, samples, bands), which are not kept."""
+        valid = np.empty(raw.shape[:2], np.float32)
+        if (fused := self.backend.from_counts(self.corrector, raw, valid)) is not None:
+            return Prepared(fused, valid, timestamps, counter)
+        room, parts = self.backend.room(len(raw)), []
+        for start in range(0, len(raw), len(self._piece)):
+            rows = slice(start, start + len(self._piece))
+            values = self._piece[: len(raw) - start] if room is None else room[rows]
+            self.corrector.apply(raw[rows], values, valid[rows])
+            if room is None:
+                parts.append(self.backend.prepare(values))
+        if room is None:
+            room = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return Prepared(room, valid, timestamps, counter)
+
+    def step(self, item: Prepared | Gap) -> Iterator[PendingRows]:
+        """Step the graph now, over lines or up to a gap. A gap's rows come a few at a time."""
+        if isinstance(item, Gap):
+            return self._lost(self.finish(), item)
+        outputs = self._stepper.feed(item.values, item.valid)
+        return iter([partial(self.rows.add, item.valid, item.counter, item.timestamps, outputs)])
+
+    def finish(self) -> PendingRows:
+        """The rows still inside the look-ahead. The next line starts a new scene."""
+        return partial(self.rows.flush, self._stepper.finish())
+
+    def _lost(self, before: PendingRows, gap: Gap) -> Iterator[PendingRows]:
+        yield before
+        for done in range(0, gap.lines, _GAP_ROWS):
+            lines, counter = min(_GAP_ROWS, gap.lines - done), None if done else gap.counter
+            yield partial(self.rows.lost, lines, gap.flag, counter, gap.noticed)

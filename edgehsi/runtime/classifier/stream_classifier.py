@@ -1,0 +1,223 @@
+"""The streaming classifier, for a program that receives lines from a camera itself."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.files.records import from_plain
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.formats.cubes.cube import Layout, Metadata
+from edgehsi.formats.cubes.opening import open_cube
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
+from edgehsi.runtime.classifier.alarms import GroundWatch
+from edgehsi.runtime.classifier.core import Core, PendingRows, start_backend
+from edgehsi.runtime.classifier.counters import CounterWatch, check_counter_bytes
+from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, Refusal, joined
+
+log = logging.getLogger(__name__)
+
+_SOURCE = "the pushed lines"
+_CATCH_UP_PIXELS = 2**20
+_ANY_TYPE = np.dtype(np.float32)
+
+
+class StreamClassifier:
+    """Classifies scan lines as they are pushed. Use it as a context manager, one call at a time.
+
+    `push` does the work on the calling thread, and never drops a line. To overlap reading with
+    inference, or to write a map that survives a power cut, pipe the lines to `edgehsi stream`.
+
+    Args:
+        bundle: The folder that `export` wrote.
+        samples: The line width. Given here, the back end starts now and not at the first push.
+        wavelengths_nm: The camera's band centres, if they may differ from the model's.
+        correction: Dark and white references, saturation and bad bands. The files are read and
+            checked now.
+        backend: "auto" takes a matching TensorRT engine, or else "native", or else "onnxruntime".
+        precision: Default: FP32 on the CPU, and on the GPU whatever has been built.
+        block: The most lines in one step of the graph. A push is never held back to fill it.
+        min_confidence: Pixels below this come out unclassified.
+        max_novelty: So do pixels above this, as unknown ground. `math.inf` keeps them all.
+        counter_bytes: The width of the camera's counter, so that its wrap is not a reset.
+        probabilities: Also return every class's probability.
+
+    Attributes:
+        classes: Each with `id`, `name` and `colour`, in the order of `probabilities`.
+        lookahead_lines: How many lines the output lags the input by.
+        waiting_rows: How many rows are still to be returned after a long gap. See `push`.
+    """
+
+    def __init__(
+        self,
+        bundle: Path | str,
+        *,
+        samples: int | None = None,
+        wavelengths_nm: Sequence[float] | None = None,
+        correction: Correction | None = None,
+        backend: BackendOption = "auto",
+        precision: Precision | None = None,
+        block: int | None = None,
+        min_confidence: float = 0.0,
+        max_novelty: float = 1.0,
+        counter_bytes: int = 8,
+        probabilities: bool = False,
+    ) -> None:
+        self._refusal = Refusal(min_confidence, max_novelty)
+        check_counter_bytes(counter_bytes, (1, 2, 3, 4, 8))
+        self._bundle = open_bundle(bundle)
+        self.classes = self._bundle.manifest.classes
+        self.lookahead_lines = self._bundle.manifest.lookahead_lines
+        chosen = {"backend": backend, "precision": precision, "block": block and int(block)}
+        self._choice = from_plain(BackendChoice, chosen, "StreamClassifier")
+        centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
+        self._centres = centres
+        self._correction, self._probabilities = correction or Correction(), probabilities
+        self._counter_bytes, self._counters = counter_bytes, CounterWatch(256**counter_bytes)
+        self._backend: Backend | None = None
+        self._core: Core | None = None
+        self._parts: deque[Iterator[PendingRows]] = deque()
+        self._rows_due = self._rows_returned = 0
+        self._clocks: tuple[float, float | None] = (time.monotonic(), None)
+        self._seconds = 0.0
+        self._closed = False
+        references = [open_cube(path) for path in self._correction.references()]
+        width = (
+            max((cube.samples for cube in references), default=1) if samples is None else samples
+        )
+        bands = references[0].bands if references else self._bundle.manifest.input.bands
+        self._corrector = self._make_corrector(
+            Layout(width, len(centres or ()) or bands, _ANY_TYPE)
+        )
+        if samples is not None:
+            self._backend = start_backend(self._bundle, samples, self._choice, probabilities)
+
+    def _make_corrector(self, layout: Layout) -> Corrector:
+        layout.check(_SOURCE)
+        centres, spec = self._centres, self._bundle.manifest.input
+        if centres is not None and len(centres) != layout.bands:
+            raise InputError(
+                f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
+                "given. Push (lines, samples, bands)."
+            )
+        same = spec.wavelengths_nm if layout.bands == spec.bands else None
+        return Corrector(_SOURCE, layout, Metadata(centres or same), self._correction, spec)
+
+    @property
+    def waiting_rows(self) -> int:
+        held = self._core.rows.held if self._core else 0
+        return self._rows_due - self._rows_returned - held if self._parts else 0
+
+    def push(
+        self, lines: np.ndarray, *, counter: int | None = None, timestamp: float | None = None
+    ) -> Classified:
+        """Classify more lines, and return the rows that are now complete.
+
+        A gap can be minutes long, so one call returns at most about a million pixels beyond those
+        that it was given. The later calls catch up; to do so at once, push no lines for as long as
+        there are `waiting_rows`.
+
+        Args:
+            lines: (lines, samples, bands), or (samples, bands) for one line, of any real type. For
+                a BIL frame of (bands, samples), pass `frame.T`: that is the fastest. The array is
+                not kept, so the camera may reuse it.
+            counter: The camera's number for the first of them. Lines that it shows to be missing
+                come out as unclassified rows.
+            timestamp: Seconds, on any clock, to come back with the rows. Default: `time.time()`.
+        """
+        lines = np.asarray(lines)
+        lines = lines[None] if lines.ndim == 2 else lines
+        core, when = self._ready_for(lines), time.time() if timestamp is None else timestamp
+        self._tick(timestamp)
+        if counter is not None and len(lines):
+            counter = int(counter)
+            missing = self._counters.skipped(counter, len(lines), self._seconds)
+            if missing is not None:
+                self._parts.append(core.step(Gap(missing, Flag.MISSING, when)))
+                self._rows_due += missing
+        for start in range(0, len(lines), core.backend.batch):
+            raw = lines[start:][: core.backend.batch]
+            first = None if counter is None else counter + start
+            self._parts.append(core.step(core.prepare(raw, np.full(len(raw), when), first)))
+        self._rows_due += len(lines)
+        return self._take(core, len(lines) + max(1, _CATCH_UP_PIXELS // core.backend.samples))
+
+    def _tick(self, timestamp: float | None) -> None:
+        """Count seconds as fast as the faster of our clock and the caller's."""
+        (before, stamped), self._clocks = self._clocks, (time.monotonic(), timestamp)
+        by_stamps = 0 if stamped is None or timestamp is None else timestamp - stamped
+        self._seconds += max(self._clocks[0] - before, by_stamps)
+
+    def _take(self, core: Core, most: float) -> Classified:
+        made, end = list[Classified](), self._rows_returned + most
+        while self._parts and self._rows_returned < end:
+            if part := next(self._parts[0], None):
+                made.append(part())
+                self._rows_returned += len(made[-1])
+            else:
+                self._parts.popleft()
+        rows = joined(made) if made else core.rows.nothing()
+        self._watch.add(rows, self._seconds)
+        return rows
+
+    def _ready_for(self, lines: np.ndarray) -> Core:
+        self._refuse_if_closed()
+        if lines.ndim != 3:
+            raise InputError(
+                f"{_SOURCE}: have the shape {lines.shape}. Push (lines, samples, bands)."
+            )
+        layout, known = Layout(lines.shape[1], lines.shape[2], lines.dtype), self._corrector.layout
+        layout.check(_SOURCE)
+        if (layout.samples, layout.bands) != (known.samples, known.bands):
+            if self._core or (self._backend and layout.samples != known.samples):
+                raise InputError(
+                    f"{_SOURCE}: have {layout.samples} samples of {layout.bands} bands, but this "
+                    f"stream has {known.samples} of {known.bands}. Push (lines, samples, "
+                    "bands), and use a classifier for each camera."
+                )
+            self._corrector = self._make_corrector(layout)
+        if self._core is None:
+            self._backend = self._backend or start_backend(
+                self._bundle, layout.samples, self._choice, self._probabilities
+            )
+            self._core = Core(self._corrector, self._backend, self._refusal, self._counter_bytes)
+            self._watch = GroundWatch(self._corrector)
+        return self._core
+
+    def flush(self) -> Classified:
+        """Return all the rows that are left. Lines pushed after this start a new scene."""
+        self._refuse_if_closed()
+        if self._core is None:
+            samples = self._backend.samples if self._backend else 0
+            no_rows = np.zeros((0, samples), np.uint8), np.zeros((0, samples)), np.zeros((0, 0, 0))
+            none = np.zeros(0)
+            return Classified(0, *no_rows, none, none, none, none, no_rows[1])
+        self._parts.append(iter([self._core.finish()]))
+        return self._take(self._core, math.inf)
+
+    def close(self) -> None:
+        """Release the back end."""
+        if self._backend and not self._closed:
+            if left := self._rows_due - self._rows_returned:
+                log.warning("closed with %d lines unclassified: call flush first.", left)
+            self._backend.close()
+        self._closed = True
+
+    def _refuse_if_closed(self) -> None:
+        if self._closed:
+            raise EdgeHSIError("this classifier is closed. Make a new one.")
+
+    def __enter__(self) -> "StreamClassifier":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""The flight around the classifier: its threads, its status, and taking references."""

@@ -1,0 +1,122 @@
+"""Reading, inference and writing, overlapped, with bounded queues between them."""
+
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
+from edgehsi.runtime.classifier.core import Core, PendingRows, Prepared
+from edgehsi.runtime.classifier.rows import Classified, Gap, joined
+from edgehsi.runtime.sources.base import Source
+
+# Rows are small, so this many pixels of them can wait out an SD card's long pauses.
+_PIXELS_WAITING = 2**21
+_PARTS_AT_ONCE = 16
+# The writer rests, so as not to wake for each part: longer when they come faster than any camera's.
+_REST_SECONDS, _LONG_REST_SECONDS, _MANY_PIXELS = 0.01, 0.02, 2**14
+
+
+class Pipeline:
+    """One flight. Inference stays on the calling thread, which is the one that owns the GPU.
+
+    Whatever stage fails, the others finish the lines that they hold, and then the error is raised.
+
+    Attributes:
+        lines_taken: How many lines, lost ones too, have come from the source so far.
+        lines_stepped: How many of those have been through the graph.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        core: Core,
+        writers: Sequence[Callable[[Classified], None]],
+        stop: threading.Event,
+    ) -> None:
+        self._source, self._core, self._writers, self._stop = source, core, writers, stop
+        self._prepared: queue.Queue[Prepared | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
+        self._stepped: queue.SimpleQueue[tuple[PendingRows, int] | None] = queue.SimpleQueue()
+        self._room = max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
+        self._room_made, self._ending = threading.Condition(), threading.Event()
+        self.lines_taken = self.lines_stepped = 0
+
+    def run(self) -> None:
+        with ThreadPoolExecutor(2) as threads:
+            reading, writing = threads.submit(self._read), threads.submit(self._write)
+            try:
+                self._infer()
+            finally:
+                self._stepped.put(None)
+                self._ending.set()
+        writing.result()
+        reading.result()
+
+    def _read(self) -> None:
+        try:
+            with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
+                for item in items:
+                    if isinstance(item, Gap):
+                        self._pass_on(item, item.lines)
+                    elif lines := len(item.raw):
+                        self._pass_on(
+                            self._core.prepare(item.raw, item.arrived, item.counter), lines
+                        )
+        finally:
+            self._prepared.put(None)
+
+    def _pass_on(self, item: Prepared | Gap, lines: int) -> None:
+        self._source.confirm()
+        self._prepared.put(item)
+        self.lines_taken += lines
+
+    def _infer(self) -> None:
+        items = iter(self._prepared.get, None)
+        try:
+            for item in items:
+                lines = 1 if isinstance(item, Gap) else len(item.valid)
+                parts = self._core.step(item)
+                self.lines_stepped += item.lines if isinstance(item, Gap) else lines
+                for part in parts:
+                    self._hand_on(part, lines)
+        except BaseException:
+            self._stop.set()
+            for _ in items:  # or the reader would wait for ever
+                pass
+            raise
+        self._stepped.put((self._core.finish(), 1))
+
+    def _hand_on(self, part: PendingRows, lines: int) -> None:
+        with self._room_made:
+            self._room_made.wait_for(lambda: self._room >= lines)
+            self._room -= lines
+        self._stepped.put((part, lines))
+
+    def _write(self) -> None:
+        ended = False
+        try:
+            while not ended:
+                parts, ended = self._collect()
+                if not parts:
+                    continue
+                if len(rows := joined([make() for make in parts])):
+                    for write in self._writers:
+                        write(rows)
+                if len(parts) < _PARTS_AT_ONCE:
+                    many = rows.labels.size > _MANY_PIXELS
+                    self._ending.wait(_LONG_REST_SECONDS if many else _REST_SECONDS)
+        finally:
+            self._stop.set()
+            while not ended:
+                ended = self._collect()[1]
+
+    def _collect(self) -> tuple[list[PendingRows], bool]:
+        """The parts that are waiting, and whether they are the last."""
+        items = [self._stepped.get()]
+        items += [self._stepped.get() for _ in range(min(self._stepped.qsize(), _PARTS_AT_ONCE))]
+        parts = [item for item in items if item]
+        with self._room_made:
+            self._room += sum(lines for _, lines in parts)
+            self._room_made.notify()
+        return [part for part, _ in parts], items[-1] is None

@@ -1,0 +1,163 @@
+"""What every sink does."""
+
+import errno
+import shutil
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from edgehsi.errors import EdgeHSIError
+from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.classes import class_ids
+from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, score_fields
+from edgehsi.runtime.classifier.rows import Classified
+from edgehsi.runtime.sinks.line_log import LineLog
+from edgehsi.runtime.sinks.paths import MapPaths
+from edgehsi.runtime.sinks.quicklook import Quicklook
+from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.telemetry.poses import PoseHistory
+
+
+class Sink(Protocol):
+    """Takes the rows of a map in order.
+
+    Their timestamps are arrivals on the monotonic clock, or NaN where that is not known.
+    """
+
+    def write(self, rows: Classified) -> None: ...
+
+    def sync(self) -> None:
+        """Make what is written survive a power cut. Another thread calls it, twice a second."""
+
+    def close(self) -> None: ...
+
+
+class RasterSink:
+    """Writes one array of the rows, such as `labels`, as a growing ENVI raster."""
+
+    def __init__(
+        self, array: str, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str]
+    ) -> None:
+        self._array = array
+        self.raster = GrowingRaster(header, samples, dtype, fields)
+
+    def write(self, rows: Classified) -> None:
+        self.raster.append(getattr(rows, self._array))
+
+    def sync(self) -> None:
+        self.raster.sync()
+
+    def close(self) -> None:
+        self.raster.close()
+
+
+_SYNC_SECONDS = 0.5
+_LOG_BYTES = 130
+_MOST_SINKS = 16
+
+
+def line_bytes(manifest: Manifest, samples: int) -> int:
+    """About how much a line takes on disk."""
+    return samples * (class_ids(manifest.classes).itemsize + 4 + 4 * manifest.novelty) + _LOG_BYTES
+
+
+class MapWriter:
+    """The sinks of one map. They open with the first row, so no rows leave no files.
+
+    Each is synced and closed by a thread of its own. So a slow card never holds up the writing, and
+    no file waits for another's turn.
+    """
+
+    def __init__(
+        self,
+        paths: MapPaths,
+        source: Source,
+        manifest: Manifest,
+        poses: PoseHistory | None,
+        replace: bool,
+    ) -> None:
+        self._paths, self._source, self._manifest = paths, source, manifest
+        self._poses, self._replace = poses, replace
+        self._sinks: list[Sink] = []
+        self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
+        self._keepers: list[Future[None]] = []
+        self._failure: BaseException | None = None
+
+    def _open(self) -> Iterator[Sink]:
+        paths, classes = self._paths, self._manifest.classes
+        samples, place = self._source.layout.samples, self._source.metadata.georeference
+        for old in paths.of_the_map() if self._replace else ():
+            old.unlink(missing_ok=True)
+        yield RasterSink(
+            "labels", paths.header, samples, class_ids(classes).dtype, class_fields(classes, place)
+        )
+        for name in ("confidence", "novelty")[: 1 + self._manifest.novelty]:
+            yield RasterSink(
+                name, paths.score(name), samples, np.dtype("f4"), score_fields(name, place)
+            )
+        yield LineLog(paths.log, self._poses)
+        yield Quicklook(paths.quicklook, samples, classes)
+
+    def write(self, rows: Classified) -> None:
+        with self._explained():
+            if self._failure:
+                raise self._failure
+            try:
+                if not self._sinks:
+                    self._sinks.extend(self._open())
+                for sink in self._sinks:
+                    sink.write(rows)
+            finally:
+                for sink in self._sinks[len(self._keepers) :]:
+                    self._keepers.append(self._threads.submit(self._keep, sink))
+
+    def _keep(self, sink: Sink) -> None:
+        try:
+            due = time.monotonic()
+            while not self._closing.wait(due - time.monotonic()):
+                due = time.monotonic() + _SYNC_SECONDS
+                sink.sync()
+        except BaseException as error:
+            self._failure = error
+            self._closing.wait()
+            raise
+        finally:
+            sink.close()
+
+    @property
+    def safe_lines(self) -> int:
+        """How many lines of the map a power cut would leave."""
+        return min((s.raster.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
+
+    def minutes_left(self, lines_per_second: float) -> float | None:
+        """Until the disk is full, at that rate."""
+        if not lines_per_second:
+            return None
+        a_minute = 60 * lines_per_second * line_bytes(self._manifest, self._source.layout.samples)
+        return shutil.disk_usage(self._paths.base.parent).free / a_minute
+
+    def close(self) -> None:
+        """Close every sink, whichever of them fail."""
+        self._closing.set()
+        self._threads.shutdown()
+        with self._explained():
+            for keeper in self._keepers:
+                keeper.result()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            cause = f"the disk is full ({error.strerror})" if full else error.strerror
+            raise EdgeHSIError(
+                f"{self._paths.header}: cannot be written further: {cause}. The lines written so "
+                f"far are kept. {'Free some space' if full else 'Check the disk'}, and start again."
+            ) from None

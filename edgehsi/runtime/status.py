@@ -1,0 +1,29 @@
+"""The status of a flight, which the console, MAVLink and the live page all show."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Status:
+    """The flight over the last half second or so.
+
+    Attributes:
+        lines_expected: The length of a recording.
+        queue: Lines that have arrived, and wait to be classified or written.
+        unsaved_lines: Lines that are classified, and that a power cut would lose.
+        alarmed: Something is wrong, and has been warned of.
+        cover: The share of recent pixels in each class, by id.
+    """
+
+    lines_in: int = 0
+    lines_dropped: int = 0
+    lines_per_second: float = 0.0
+    queue: int = 0
+    latency_ms: float = 0.0
+    cover: tuple[tuple[int, float], ...] = ()
+    lines_expected: int | None = None
+    unsaved_lines: int = 0
+    bad_share: float = 0.0
+    unknown_share: float = 0.0
+    disk_minutes: float | None = None
+    alarmed: bool = False

@@ -1,0 +1,199 @@
+import logging
+import os
+import pty
+import socket
+import threading
+import time
+import tty
+
+import numpy as np
+import pytest
+from pymavlink import mavutil
+
+from edgehsi.runtime.telemetry import link as telemetry
+from edgehsi.runtime.telemetry import poses
+from edgehsi.runtime.telemetry.link import Notices
+from tests.support.programs import read_log, wait_until
+from tests.support.scenes import write_envi
+
+
+@pytest.fixture
+def autopilot(monkeypatch, request):
+    """A pymavlink peer on loopback that sends its pose, and keeps what it hears."""
+    monkeypatch.setenv("MAVLINK20", "1")
+    link = mavutil.mavlink_connection("udpin:127.0.0.1:0", source_system=1, source_component=1)
+    heard = []
+    stop = threading.Event()
+    place = getattr(request, "param", (404_700_000, -869_900_000))
+
+    def converse():
+        while not stop.is_set():
+            boot_ms = int(1000 * time.monotonic()) % 2**32
+            if message := link.recv_match(blocking=True, timeout=0.02):
+                heard.append(message)
+            link.mav.global_position_int_send(boot_ms, *place, 300_000, 120_500, 0, 0, 0, 0)
+            link.mav.attitude_send(boot_ms, 0.1, 0, -1.5707963, 0, 0, 0)
+
+    thread = threading.Thread(target=converse)
+    thread.start()
+    yield f"udpout:127.0.0.1:{link.port.getsockname()[1]}", heard
+    stop.set()
+    thread.join()
+    link.close()
+
+
+def test_it_reports_within_its_budget_and_logs_the_pose(autopilot, bundle, scene, tmp_path, cli):
+    (address, heard), began = autopilot, time.monotonic()
+    cli(
+        "stream",
+        bundle,
+        scene.cube,
+        "--out",
+        tmp_path / "map.hdr",
+        "--rate",
+        16,
+        "--mavlink",
+        address,
+    )
+    assert {message.get_type() for message in heard} == {"HEARTBEAT", "NAMED_VALUE_FLOAT"}
+    beats = [n for n, message in enumerate(heard) if message.get_type() == "HEARTBEAT"]
+    assert 2 <= len(beats) <= time.monotonic() - began + 1
+    assert heard[0].get_srcComponent() == mavutil.mavlink.MAV_COMP_ID_ONBOARD_COMPUTER
+    report = heard[beats[-1] :]
+    assert 8 * sum(len(message.get_msgbuf()) for message in report) < 2000
+    values = {message.name: message.value for message in report[1:]}
+    assert values["HSI_DROP"] == 0 < values["HSI_RATE"]
+    assert sum(values[f"HSI_C{class_id}"] for class_id in (1, 3, 10, 11)) == pytest.approx(1)
+    row = read_log(tmp_path / "map.hdr")[-1]
+    assert [float(row[key]) for key in ("latitude_deg", "height_m", "yaw_deg")] == [
+        40.47,
+        120.5,
+        -90,
+    ]
+
+
+def test_a_dead_link_costs_no_lines(bundle, scene, tmp_path, cli):
+    stream = (
+        "stream",
+        bundle,
+        scene.cube,
+        "--out",
+        tmp_path / "map.hdr",
+        "--rate",
+        100,
+        "--mavlink",
+    )
+    assert "not a MAVLink address" in cli.refuses(*stream, scene.cube)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        assert cli.json(*stream, f"tcp:127.0.0.1:{deaf.getsockname()[1]}")["lines_classified"] == 48
+    assert "MAVLink is down" in cli.err
+    row = read_log(tmp_path / "map.hdr")[-1]
+    assert row["latitude_deg"] == row["attitude_age_ms"] == "" and None not in row
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(poses, "_SILENT_SECONDS", 0.5)
+    monkeypatch.setattr(telemetry, "_RETRY_SECONDS", 0.05)
+
+
+@pytest.mark.parametrize(
+    ("autopilot", "system", "cause"),
+    [((0, 0), 1, "has no GPS fix"), ((1, 1), 7, "heard system 1, and not 7")],
+    indirect=["autopilot"],
+)
+def test_no_pose_is_blank_and_explained(
+    autopilot, impatient, bundle, scene, tmp_path, cli, system, cause
+):
+    (address, heard), out = autopilot, tmp_path / "map.hdr"
+    cli(
+        "stream",
+        bundle,
+        scene.cube,
+        "--out",
+        out,
+        "--rate",
+        20,
+        "--mavlink",
+        address,
+        "--mavlink-system",
+        system,
+    )
+    assert cause in cli.err
+    assert {row["latitude_deg"] for row in read_log(out)} == {""}
+    (told,) = (message.text for message in heard if message.get_type() == "STATUSTEXT")
+    assert told.startswith("HSI: no pose for")
+
+
+def test_a_blank_map_is_no_healthy_heartbeat(autopilot, bundle, scene, tmp_path, cli, monkeypatch):
+    monkeypatch.setattr("edgehsi.runtime.classifier.alarms._LASTING_SECONDS", 0.2)
+    (address, heard), cube = autopilot, scene.array.copy()
+    cube[:, 10:] = 65_535
+    flight = (write_envi(tmp_path / "x.hdr", cube), "--out", tmp_path / "map.hdr", "--rate", 20)
+    cli("stream", bundle, *flight, "--mavlink", address)
+    last = {message.get_type(): message for message in heard}
+    assert last["HEARTBEAT"].system_status == mavutil.mavlink.MAV_STATE_CRITICAL
+    assert last["STATUSTEXT"].text.startswith("HSI: 75% of the pixels are bad: they are saturated")
+
+
+def test_warnings_are_spaced_short_and_without_their_paths():
+    notices, logger = Notices(), logging.Logger("flight")
+    logger.addHandler(notices)
+    for n in range(100):
+        logger.warning("%s: stalled %s", "/a/long/path", "é" * n)
+    assert notices.due() == b"HSI: stalled ".ljust(50, b"?")
+    assert notices.due() is None
+
+
+def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplog):
+    import serial
+
+    (ours, theirs), opened = pty.openpty(), []
+    tty.setraw(theirs)
+    device = "/dev/serial/by-path/platform-3610000.usb-usb-0:2.1:1.0-port0"
+    open_port = serial.Serial
+
+    def plugged_in_late(name, *arguments, **options):
+        opened.append(name)
+        if len(opened) < 3:
+            raise serial.SerialException("unplugged")
+        return open_port(os.ttyname(theirs), *arguments, **options)
+
+    monkeypatch.setattr(serial, "Serial", plugged_in_late)
+    mav = mavutil.mavlink.MAVLink(None, 1, 1)
+    with telemetry.Telemetry(f"{device},57600", 1) as link:
+
+        def send():
+            os.write(ours, mav.attitude_encode(0, 0, 0, np.pi / 2, 0, 0, 0).pack(mav))
+            return ",90.000," in link.poses.at(time.monotonic() - 0.05)[0]
+
+        wait_until(send)
+    os.close(ours), os.close(theirs)
+    assert set(opened) == {device}
+    assert caplog.text.count("MAVLink is down") == caplog.text.count("MAVLink is back") == 1
+
+
+@pytest.mark.parametrize(("system", "status"), [(1, "ok"), (2, "failed")])
+def test_doctor_listens_for_the_pose(autopilot, bundle, scene, tmp_path, cli, system, status):
+    profile = {"bundle": bundle, "source": scene.cube, "out": "m.hdr", "mavlink": autopilot[0]}
+    text = "".join(f"{key}: {value}\n" for key, value in profile.items())
+    (tmp_path / "flight.yaml").write_text(f"{text}mavlink_system: {system}")
+    checks = cli.json("doctor", "--config", tmp_path / "flight.yaml", status=None)["checks"]
+    assert (checks[-1]["name"], checks[-1]["status"]) == ("pose", status)
+
+
+def test_it_asks_for_the_two_streams_only_while_they_are_too_slow(autopilot, monkeypatch):
+    monkeypatch.setattr(telemetry, "_ASK_EVERY_SECONDS", 0.5)
+    address, heard = autopilot
+
+    def requests(rate):
+        heard.clear()
+        with telemetry.Telemetry(address, 1, rate):
+            wait_until(lambda: sum(m.get_type() == "HEARTBEAT" for m in heard) == 2)
+            time.sleep(0.1)
+        commands = (m for m in heard if m.get_type() not in ("HEARTBEAT", "NAMED_VALUE_FLOAT"))
+        return [(m.target_system, m.command, m.param1, m.param2) for m in commands]
+
+    assert requests(10) == [(1, 511, 30, 100_000), (1, 511, 33, 100_000)]
+    assert requests(200) == [(1, 511, 30, 5_000), (1, 511, 33, 5_000)] * 2

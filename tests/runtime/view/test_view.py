@@ -1,0 +1,118 @@
+"""`--view`."""
+
+import base64
+import http.client
+import json
+import shutil
+import socket
+import subprocess
+from contextlib import ExitStack, closing, suppress
+
+import cv2
+import numpy as np
+import pytest
+
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.classes import palette
+from edgehsi.runtime.view.server import MOST_VIEWERS, parse_view
+from tests.runtime.conftest import lacking
+from tests.support.programs import running, wait_until
+from tests.support.scenes import read_map, stored
+
+MARKUP = "<img src=x onerror=\"document.title='run'\"> & <b>maïs</b>"
+
+
+def get(port, path, method="GET", **headers):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=10)) as connection:
+        try:
+            connection.request(method, path, headers=headers)
+            answer = connection.getresponse()
+            return answer.status, answer.read()
+        except ConnectionError:
+            return None, b""
+
+
+def state(port):
+    status, body = get(port, "/state")
+    return json.loads(body) if status == 200 else {}
+
+
+@pytest.fixture
+def flight(bundle, scene, tmp_path):
+    """A flight that waits on its standard input, and the port of its page."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    flags = ("--header", scene.cube, "--out", tmp_path / "map.hdr", "--saturation", 4095, "--json")
+    with running("stream", bundle, "-", *flags, "--view", port, stdin=subprocess.PIPE) as process:
+        wait_until(lambda: state(port))
+        yield process, port
+
+
+def test_it_shows_the_map_and_the_spectrum_and_serves_nothing_else(flight, bundle, scene, classify):
+    (process, port), manifest = flight, open_bundle(bundle).manifest
+    process.stdin.write(stored(scene.array))
+    process.stdin.flush()
+    rows = 48 - manifest.lookahead_lines
+    wait_until(lambda: state(port).get("lines_in") == rows)
+    shown = state(port)
+    picture = np.frombuffer(base64.b64decode(shown["classes"].partition(",")[2]), np.uint8)
+    colours = cv2.imdecode(picture, cv2.IMREAD_COLOR)[rows - 1 :: -1, :, ::-1]
+    assert np.array_equal(colours, palette(manifest.classes)[classify(scene.array)[:rows]])
+    assert shown["spectrum"]["peak"] == scene.array[-1].max(axis=0).tolist()
+    assert shown["saturation"] == 4095
+    assert b"http" not in get(port, "/")[1]
+    assert {get(port, path)[0] for path in ("/map.hdr", "/../map.hdr", "/page.html")} == {404}
+    assert get(port, "/", "POST")[0] == 501
+    assert get(port, "/state", Host="elsewhere.invalid")[0] == 403
+
+
+def test_stuck_viewers_are_limited_and_hold_nothing_up(flight, scene, classify, tmp_path):
+    process, port = flight
+    with ExitStack() as stack:
+        for _ in range(2 * MOST_VIEWERS):
+            stuck = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+            with suppress(OSError):
+                stuck.send(b"GET /sta")
+        assert get(port, "/")[0] in (503, None)
+        wait_until(lambda: state(port))  # they lose their places
+        stack.enter_context(socket.create_connection(("127.0.0.1", port)))
+        process.communicate(stored(scene.array), 30)
+    assert process.returncode == 0
+    assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
+
+
+def test_a_port_in_use_costs_only_the_page(cli, bundle, scene, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        flags = ("--out", tmp_path / "map.hdr", "--view", taken.getsockname()[1])
+        assert cli.json("stream", bundle, scene.cube, *flags)["lines_classified"] == 48
+    assert "there is no live view" in cli.err
+
+
+def test_only_a_named_address_leaves_loopback(cli, bundle, scene, tmp_path):
+    assert parse_view("8000") == parse_view("localhost:8000") == ("127.0.0.1", 8000)
+    assert parse_view("127.0.0.2:80") == ("127.0.0.2", 80)
+    for wrong in (":8000", "0", "70000", "phone"):
+        flags = ("--out", tmp_path / "map.hdr", "--view", wrong)
+        assert "Write a PORT" in cli.refuses("stream", bundle, scene.cube, *flags)
+
+
+def test_the_page_works_in_chromium(inside, camera, pines, tmp_path):
+    browser = shutil.which("chromium") or lacking("chromium")
+    bundle = shutil.copytree(pines.bundle, tmp_path / "bundle")
+    manifest = json.loads((bundle / "manifest.json").read_text())
+    manifest["classes"][0]["name"] = MARKUP
+    (bundle / "manifest.json").write_text(json.dumps(manifest))
+    flags = ("--header", pines.header, "--out", tmp_path / "map.hdr", "--rate", 200, "--view", 8000)
+    with (
+        camera(pines.array, "--format", "Mono12"),
+        running("stream", bundle, "genicam://127.0.0.1", *flags, inside=inside),
+    ):
+        wait_until((tmp_path / "map.hdr").exists)
+        options = ["--headless", "--no-sandbox", "--disable-gpu", f"--user-data-dir={tmp_path}/c"]
+        options += ["--window-size=390,844", "--virtual-time-budget=1000", "--dump-dom"]
+        options += [f"--screenshot={tmp_path}/phone.png", "http://127.0.0.1:8000/"]
+        done = subprocess.run([*inside, browser, *options], capture_output=True, timeout=90)
+    page = done.stdout.decode().partition("<script>")[0]
+    assert ": line " in page and "of saturation" in page and page.count('src="data:image/') == 2
+    assert "<title>edgehsi</title>" in page and "&lt;b&gt;maïs" in page and "<b>" not in page
+    assert len(np.unique(cv2.imread(f"{tmp_path}/phone.png").reshape(-1, 3), axis=0)) > 1000
