@@ -15,6 +15,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from edgehsi import results
 from edgehsi.errors import EdgeHSIError
 from edgehsi.files.text import one_line
 from edgehsi.progress import console
@@ -22,9 +23,9 @@ from edgehsi.progress import console
 
 @dataclass(frozen=True)
 class Report:
-    """A command's result: `data` for `--json`, and `text` for a person."""
+    """A command's result: `data`, a dataclass, for `--json`; and `text` for a person."""
 
-    data: dict[str, Any]
+    data: object
     text: Sequence[str | Table]
     exit_status: int = 0
 
@@ -33,7 +34,9 @@ def emit(report: Report, as_json: bool) -> None:
     """Print the report. The work is done by now, so a reader that has gone away changes nothing."""
     try:
         print(
-            json.dumps(report.data, allow_nan=False) + "\n" if as_json else _laid_out(report),
+            json.dumps(results.as_json(report.data), allow_nan=False) + "\n"
+            if as_json
+            else _laid_out(report),
             end="",
             flush=True,
         )

@@ -42,7 +42,8 @@ def test_help_imports_nothing_heavy():
     done = without([*WORKSTATION, "numpy", "onnxruntime", "cv2"], "--help")
     assert done.returncode == 0
     listing = " ".join(done.stdout.split())
-    assert all(f"{name} {command.__doc__}" in listing for name, command in COMMANDS.items())
+    for name, command in COMMANDS.items():
+        assert f"{name} {command.__doc__.splitlines()[0]}" in listing
 
 
 def test_the_base_install_flies(bundle, trained, scene, tmp_path):
