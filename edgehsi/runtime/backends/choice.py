@@ -1,11 +1,11 @@
 """Choosing a back end, and saying why. A new one is a file, and a line in `_OPENERS`."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 from edgehsi.errors import EdgeHSIError, InputError, require_that
+from edgehsi.events import EventKind, Severity
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Precision
@@ -15,12 +15,17 @@ from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
-log = logging.getLogger(__name__)
-
 BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
 
 MAX_BLOCK = 4096
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
+
+
+class BackendEvent(EventKind):
+    """A warning that `auto` has fallen back to a slower back end."""
+
+    ENGINE_UNUSABLE = Severity.WARNING, "On the CPU, not the GPU. Run edgehsi build"
+    KERNEL_UNUSABLE = Severity.WARNING, "No native kernel, so slow. Reinstall edgehsi"
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ def open_backend(
         try:
             return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
         except EdgeHSIError as error:
-            log.warning("flying on the CPU, though there are engines. %s", error)
+            BackendEvent.ENGINE_UNUSABLE.report(
+                f"flying on the CPU, though there are engines. {error}"
+            )
             why = "no engine can be used"
     if bundle.manifest.kernel and choice.precision in (None, "fp32"):
         try:
@@ -64,7 +71,9 @@ def open_backend(
         except InputError:
             raise
         except EdgeHSIError as error:
-            log.warning("flying on ONNX Runtime, which is several times slower: %s", error)
+            BackendEvent.KERNEL_UNUSABLE.report(
+                f"flying on ONNX Runtime, which is several times slower: {error}"
+            )
     return _open_onnxruntime(bundle, samples, choice, probabilities), why
 
 
