@@ -1,14 +1,12 @@
 """Small text files, in whatever encoding an editor or a camera saved them."""
 
 import codecs
-import logging
 import re
 from pathlib import Path
 from xml.etree import ElementTree
 
 from edgehsi.errors import InputError
-
-log = logging.getLogger(__name__)
+from edgehsi.events import FileEvent
 
 MAX_TEXT_BYTES = 16 * 2**20
 
@@ -60,7 +58,7 @@ def _decode(data: bytes, path: Path) -> str:
     # Byte by byte, since a camera's header can be UTF-8 with one Latin-1 "µ" in it.
     text = data.decode("utf-8", errors="surrogateescape")
     if _UNDECODED.search(text) and "\x00" not in text:
-        log.warning("%s: is not UTF-8, so its accents are read as Latin-1.", path)
+        FileEvent.ODD_FILE.report(f"{path}: is not UTF-8, so its accents are read as Latin-1.")
     return text.translate(_LATIN)
 
 

@@ -1,17 +1,15 @@
 """The TensorRT engines cached in a bundle's `engines` folder, each with a record beside it."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.files.records import read_versioned, to_json
 from edgehsi.files.safe_writing import checksum, write_whole
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Precision
-
-log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _REMEDY = "Build the engine again with edgehsi build --force."
@@ -72,7 +70,7 @@ def stored_engines(bundle: Bundle) -> list[EngineRecord]:
         try:
             records.append(read_versioned(EngineRecord, path, FORMAT_VERSION, _REMEDY))
         except InputError as error:
-            log.warning("ignoring an engine: %s", error)
+            FileEvent.ODD_FILE.report(f"ignoring an engine: {error}")
     return records
 
 

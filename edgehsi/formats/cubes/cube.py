@@ -1,6 +1,5 @@
 """A cube of any format, read lazily by lines."""
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -11,8 +10,7 @@ from typing import Literal
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-
-log = logging.getLogger(__name__)
+from edgehsi.events import FileEvent
 
 MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
@@ -88,7 +86,9 @@ class Metadata:
             return self
         sized = all(len(each) in (0, 1, bands) for each in (gains, offsets))
         if not (sized and all(gains) and np.isfinite([*gains, *offsets]).all()):
-            log.warning("%s: ignoring its gains and offsets, which do not fit its bands.", source)
+            FileEvent.ODD_FILE.report(
+                f"{source}: ignoring its gains and offsets, which do not fit its bands."
+            )
             return self
         return replace(
             self,

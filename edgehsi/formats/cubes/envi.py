@@ -1,6 +1,5 @@
 """ENVI cubes: finding the header and its data file, and what the header's fields mean."""
 
-import logging
 import math
 import re
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import (
     Cube,
     Georeference,
@@ -22,8 +22,6 @@ from edgehsi.formats.cubes.cube import (
 from edgehsi.formats.cubes.envi_header import Header, read_header
 from edgehsi.formats.cubes.gzipped import GzipCube
 from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
-
-log = logging.getLogger(__name__)
 
 MAP_FORMAT_VERSION = 1
 MAP_VERSION_KEY = "edgehsi format version"
@@ -215,14 +213,13 @@ def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size
         if layout.interleave == "bsq" and whole > declared and (size - offset) % layout.line_bytes:
             raise InputError(f"{sizes}, and where its bands begin is unclear. Correct 'lines'.")
         if whole != declared:
-            log.warning("%s. Taking the %d whole lines that it has.", sizes, whole)
+            FileEvent.ODD_FILE.report(f"{sizes}. Taking the {whole} whole lines that it has.")
         return whole
     if size < expected:
         raise InputError(f"{sizes}. Copy it again, or add --whole-lines to take its {whole} lines.")
     if size - expected >= layout.line_bytes:
-        log.warning(
-            "%s. The rest is not read: check 'data type', or add --whole-lines if the recorder "
-            "left 'lines' behind.",
-            sizes,
+        FileEvent.ODD_FILE.report(
+            f"{sizes}. The rest is not read: check 'data type', or add --whole-lines if the "
+            "recorder left 'lines' behind."
         )
     return declared

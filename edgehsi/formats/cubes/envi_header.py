@@ -1,15 +1,13 @@
 """The text of an ENVI header: parsing it as cameras write it, and writing it safely."""
 
-import logging
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.files.text import one_line, read_text
-
-log = logging.getLogger(__name__)
 
 # A second, different value for one of these would change every number that is read.
 _DECISIVE = ("samples", "lines", "bands", "data type", "interleave", "byte order", "header offset")
@@ -76,7 +74,7 @@ class Header:
         return found[0] if len(found) == 1 else None
 
     def ignore(self, key: str, why: str) -> None:
-        log.warning("%s: ignoring its '%s', which %s.", self.path, key, why)
+        FileEvent.ODD_FILE.report(f"{self.path}: ignoring its '{key}', which {why}.")
 
     def _parse(self, key: str, text: str) -> float:
         try:

@@ -1,6 +1,5 @@
 """GeoTIFF cubes in, and GeoTIFF class maps out, through rasterio."""
 
-import logging
 import re
 import tempfile
 import warnings
@@ -14,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.extras import require
 from edgehsi.files.safe_writing import staged_file, write_whole
 from edgehsi.files.text import one_line, read_xml
@@ -168,8 +168,6 @@ def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
             tif.write(source.read(start, stop)[..., 0], 1, window=((start, stop), (0, tif.width)))
 
 
-log = logging.getLogger(__name__)
-
 _TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
 _NAME_USAGE, _VALUE_USAGE = "2", "5"
 
@@ -183,7 +181,7 @@ def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
         try:
             names |= _from_sidecar(sidecar)
         except (InputError, ValueError, IndexError) as error:
-            log.warning("ignoring the class names in %s (%s).", sidecar, error)
+            FileEvent.ODD_FILE.report(f"ignoring the class names in {sidecar} ({error}).")
     return {number: one_line(name).strip("\"'") for number, name in names.items()}
 
 

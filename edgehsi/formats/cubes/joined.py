@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import Cube, Extent
 from edgehsi.formats.cubes.envi_header import read_header
 
@@ -112,10 +113,7 @@ def _check_numbers(path: Path, parts: Sequence[Cube]) -> None:
     steps = [after - before for before, after in itertools.pairwise(numbers)]
     for step, before, after in zip(steps, parts, parts[1:], strict=False):
         if step > (1 if min(steps) < min(part.lines for part in parts[:-1]) else before.lines):
-            log.warning(
-                "%s: by their numbers, something is missing between %s and %s. They are joined all "
-                "the same.",
-                path,
-                before.path.name,
-                after.path.name,
+            FileEvent.ODD_FILE.report(
+                f"{path}: by their numbers, something is missing between {before.path.name} and "
+                f"{after.path.name}. They are joined all the same."
             )

@@ -1,12 +1,11 @@
 """Band centres in nanometres, from files that state their units wrongly or not at all."""
 
-import logging
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-log = logging.getLogger(__name__)
+from edgehsi.events import FileEvent
 
 _NOT_LENGTHS = ("index", "wavenumber", "ghz", "mhz")
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
@@ -25,8 +24,8 @@ def to_nanometres(
     if not centres.size:
         return None
     if centres.size != bands:
-        log.warning(
-            "%s: ignoring its %d wavelengths, as it has %d bands.", source, centres.size, bands
+        FileEvent.ODD_FILE.report(
+            f"{source}: ignoring its {centres.size} wavelengths, as it has {bands} bands."
         )
         return None
     numbered = np.array_equal(centres, np.arange(1, bands + 1))
