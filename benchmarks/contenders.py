@@ -19,11 +19,11 @@ from threadpoolctl import threadpool_limits
 from torch.nn import functional
 
 from edgehsi import open_cube
-from edgehsi.export.graph import trace
+from edgehsi.export.step import trace
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
-from edgehsi.models.dessa.network import Dessa
-from edgehsi.models.ssfan.network import Ssfan
+from edgehsi.models.dessa import Dessa
+from edgehsi.models.ssfan import Ssfan
 from edgehsi.runtime.backends.base import usual_block
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
@@ -32,9 +32,9 @@ from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
 
-_BARE_LINES = 1500
-_PATCH_BATCH = 64
-_PATCH_SECONDS = 0.6
+_BARE_LINES = 1500  # timed for a graph or kernel alone: many steps, yet brief
+_PATCH_BATCH = 64  # patches at a time, as is common in research code
+_PATCH_SECONDS = 0.6  # a per-patch network is too slow to time over a whole flight
 _SETTLE_SECONDS = 0.3  # for the threads of the last library to stop spinning
 
 
@@ -107,9 +107,8 @@ def _openvino_step(request: Any, states: dict, values: np.ndarray, valid: np.nda
 
 def bare_kernel(bundle: Path, flight: Path) -> float:
     """Both halves of the native kernel, on one core, on uint16 lines in memory."""
-    with open_backend(open_bundle(bundle), SAMPLES, BackendChoice("native", threads=1))[
-        0
-    ] as kernel:
+    kernel = open_backend(open_bundle(bundle), SAMPLES, BackendChoice("native", threads=1))[0]
+    with kernel:
         counts = open_cube(flight).read(0, kernel.block).transpose(0, 2, 1)
         return _bare(flight, kernel.block, lambda _, v: kernel.step(kernel.prepare(counts), v))
 
@@ -122,7 +121,7 @@ def kernel_products(bundle: Path) -> int:
 
 
 def peak(camera: Camera) -> Callable[[], float]:
-    """Gives the multiply-adds a second that one core can do."""
+    """A function that measures the multiply-adds a second that one core can do."""
     source, program = Path(__file__).with_name("peak.c"), camera.scratch.absolute() / "peak"
     flags = ("-O3", "-march=native", "-ffp-contract=fast", f"-I{library.FOLDER}")
     subprocess.run(["cc", *flags, source, "-o", program], check=True)
@@ -144,12 +143,12 @@ def _file_to_map(camera: Camera, flight: Path, classify: Callable[[np.ndarray], 
 
 
 def _tensors(counts: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
-    return torch.from_numpy(counts.transpose(0, 2, 1).astype(np.float32)), torch.ones(
-        counts.shape[:2]
-    )
+    values = torch.from_numpy(counts.transpose(0, 2, 1).astype(np.float32))
+    return values, torch.ones(counts.shape[:2])
 
 
 def whole_cube(camera: Camera, flight: Path) -> float:
+    """linenet in torch, on the whole cube at once."""
     model = open_run(camera.run("linenet")).load_model()
     return _file_to_map(camera, flight, lambda counts: model.logits(*_tensors(counts)).argmax(1))
 
@@ -191,7 +190,7 @@ def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
 
 
 def gaussian(camera: Camera) -> Callable[[], float]:
-    """On all bands, so only with the classes that have more pixels than that."""
+    """Spectral Python's Gaussian classifier, for the classes with more pixels than bands."""
     spectral.settings.show_progress = False
     logging.getLogger("spectral").setLevel("ERROR")
     classes = spectral.create_training_classes(camera.scene.astype(float), camera.truth)
@@ -200,7 +199,7 @@ def gaussian(camera: Camera) -> Callable[[], float]:
 
 
 def svm(camera: Camera) -> Callable[[], float]:
-    """Trained on a tenth of the labelled pixels."""
+    """scikit-learn's SVM, trained on a tenth of the labelled pixels."""
     spectra, truth = camera.scene[camera.truth > 0][::10], camera.truth[camera.truth > 0][::10]
     classifier = make_pipeline(StandardScaler(), SVC(C=100)).fit(spectra, truth)
     return lambda: _file_to_map(

@@ -11,7 +11,7 @@ from study import Study
 import edgehsi
 from edgehsi.formats.outputs.growing_raster import write_cube
 
-_SAMPLES = 1024
+_SAMPLES = 1024  # a wide camera's line
 
 
 def main() -> None:

@@ -13,14 +13,14 @@ keep: best                    # the epoch with the best validation accuracy
 loss: smoothed_cross_entropy  # the paper does not smooth its labels
 validation_fraction: 0.5
 fewest_of_a_class: 6          # in a random split: three to train on, and three to validate
-# The paper's protocol, 3% for training and 3% for validation, which flatters any model:
+# The paper's protocol, 3% for training and 3% for validation, which overstates any model's accuracy:
 # split: random
 # train_fraction: 0.06
 
 network:
   patch: 9
   pooled_norm: true           # batch norm before the classifier, which the paper does not have
-  # The modules that the paper ablates:
+  # Switches for the paper's ablation study:
   coordinate_attention: true
   strip_pooling: true
   fusion: true

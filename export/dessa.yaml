@@ -6,14 +6,14 @@ epochs: 100                   # an epoch shows about all the labelled ground onc
 batch_size: 256               # only where it trains on patches: see docs/models.md
 learning_rate: 1e-3
 validation_fraction: 0.1      # for the temperature alone; the paper sets none aside
-# The paper's protocol, which flatters any model:
+# The paper's protocol, which overstates any model's accuracy:
 # split: random
 # train_fraction: 0.05
 
 network:
   patch: 15                   # the side of the pool
   reading: shared             # or cropped, as in runs of format 1
-  # The modules that the paper ablates:
+  # Switches for the paper's ablation study:
   entropy: true
   rsa: true
   dsa: true

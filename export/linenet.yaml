@@ -3,15 +3,15 @@
 model: linenet
 # split: blocks
 # train_fraction: 0.5         # with split: random, the default is 0.1
-relight: true                 # train in simulated other light
-components: 0                 # look among all directions, or among so many principal components
+relight: true                 # train with simulated changes of light
+components: 0                 # 0 uses every band; N uses only the first N principal components
 epochs: 30
 batch_size: 256
 learning_rate: 3e-2
 schedule: one_cycle
 weight_decay: 1e-4
 
-network:                      # null is chosen by cross-validation, among the values beside it
+network:                      # for each null, cross-validation chooses among the values beside it
   # The look-ahead, in lines, is the sum of the dilations and the vote radius.
   dilations: null             # [1, 2, 4], [1] or []: edge-preserving smoothing at each distance
   vote_radius: null           # 3, 2 or 0, in step with the dilations

@@ -10,14 +10,14 @@ schedule: step                # times 0.6 every ten epochs
 weight_decay: 5e-5
 loss: dynamic_cross_entropy   # classes weighted by rarity and validation accuracy
 validation_fraction: 0.1
-# The paper's protocol, which flatters any model:
+# The paper's protocol, which overstates any model's accuracy:
 # split: random
 # train_fraction: 0.1
 
 network:
   patch: 13
   width: 1.0                  # scales the encoder's inner layers
-  # The modules that the paper ablates:
+  # Switches for the paper's ablation study:
   band_selection: true
   spatial_attention: true
   rotation: true              # false is eight times faster, and no longer rotation-invariant

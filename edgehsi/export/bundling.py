@@ -1,30 +1,54 @@
-"""`export`: from a run to a verified bundle."""
+"""`export`: from a run to a bundle, whose streamed output is checked against torch's."""
 
+import copy
 import dataclasses
 import logging
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import onnx
+import torch
+
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
-from edgehsi.export import parity
-from edgehsi.export.graph import step_graph
 from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.kernel import store_kernel
 from edgehsi.export.real_parser import tensorrt_problems
-from edgehsi.export.step import Step
-from edgehsi.files.records import to_plain
+from edgehsi.export.step import FEATURES, Step, step_graph
 from edgehsi.files.safe_writing import staged_folder
-from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, store
+from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, StoredLines, store
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
+from edgehsi.models.model import Model
+from edgehsi.results import as_json
+from edgehsi.runtime.backends.base import LINES, VALID, Backend
+from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
+from edgehsi.runtime.backends.stepper import scene_output
 from edgehsi.training.run import open_run
 
 log = logging.getLogger(__name__)
 
-_CAMERA_PIXELS_A_SECOND = 200_000
-_PLENTY_OF_MACS_A_SECOND = 2e11
-# Between back ends, a value on the boundary of a grey level may round either way.
-_SELF_TEST_TOLERANCE, _ROUNDING_TOLERANCE = 1e-4, 2e-3
+_CAMERA_PIXELS_PER_SECOND = 200_000  # a typical pushbroom camera
+_CPU_MACS_PER_SECOND = 2e11  # generous, so that only a model far too slow is warned of
+_TOLERANCE = 1e-4  # in probability; allows for float32 sums made in another order
+_GREY_LEVEL_TOLERANCE = 2e-3  # between back ends, a value on a level's boundary rounds either way
+_FEATURE_TOLERANCE = 1e-3  # features and novelty are larger numbers than probabilities
+_CHECK_MACS = 1e11  # limits the scene of the parity check, to keep it quick
+_CHECK_SMALLEST_SIDE = 4  # pixels; even the heaviest model is checked with neighbours
+_CHECK_BLOCK = 5  # lines; few, so that the check carries state from step to step
+
+
+@dataclasses.dataclass(frozen=True)
+class ExportResult:
+    """What `export` reports: the bundle, the model's costs, and how closely it matches torch."""
+
+    bundle: str
+    model: str
+    parameters: int
+    macs_per_pixel: int
+    lookahead_lines: int
+    verification: Verification
 
 
 def export(
@@ -38,6 +62,11 @@ def export(
     Returns:
         What `edgehsi export` prints with `--json`.
     """
+    return as_json(write_bundle(run, out, model, force))
+
+
+def write_bundle(run: Path | str, out: Path | str, model: str | None, force: bool) -> ExportResult:
+    """`export`, with its result as a dataclass."""
     source = open_run(run)
     record, trained = source.record, source.load_model(model)
     network = trained.network
@@ -46,12 +75,12 @@ def export(
         states = step.state_specs()
         graph = step_graph(step, states, len(record.classes))
         problems = tensorrt_problems(graph)
-        lines = parity.expected_lines(trained, *source.sample(), macs)
+        lines = expected_lines(trained, *source.sample(), macs)
         entry = GraphEntry(
             store(folder, "step.onnx", graph.SerializeToString()),
             "fp32",
             ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
-            _SELF_TEST_TOLERANCE if network.continuous else _ROUNDING_TOLERANCE,
+            _TOLERANCE if network.continuous else _GREY_LEVEL_TOLERANCE,
             halves=(halves := store_halves(folder, "step", graph, macs)),
             lead_in=None if network.all_trunk or halves else store_lead_in(folder, "step", graph),
         )
@@ -69,31 +98,80 @@ def export(
             max_step_pixels=network.step_pixels,
             graphs=(entry,),
             stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
-            verification=Verification(0, 0, parity.TOLERANCE),
+            verification=Verification(0, 0, _TOLERANCE),
             novelty=trained.has_novelty,
             kernel=kernel,
             kernel_graphs=kernel_graphs,
         )
-        error = parity.parity_error(trained, graph, Bundle(folder, manifest), lines)
-        if not error <= parity.TOLERANCE:
+        error = parity_error(trained, graph, Bundle(folder, manifest), lines)
+        if not error <= _TOLERANCE:
             raise EdgeHSIError(
                 f"{source.path}: the streamed graph differs from torch by {error:.2g}, over the "
-                f"limit of {parity.TOLERANCE:g}, so no bundle was written. A model must treat each "
+                f"limit of {_TOLERANCE:g}, so no bundle was written. A model must treat each "
                 "patch alone, with no branch in Python that depends on its values."
             )
-        verification = Verification(lines.valid.size, error, parity.TOLERANCE, problems)
+        verification = Verification(lines.valid.size, error, _TOLERANCE, problems)
         Bundle(folder, dataclasses.replace(manifest, verification=verification)).save_manifest()
 
     for problem in problems[:5]:
         log.warning("this bundle will run on ONNX Runtime only: %s", problem)
-    if macs * _CAMERA_PIXELS_A_SECOND > _PLENTY_OF_MACS_A_SECOND:
+    if macs * _CAMERA_PIXELS_PER_SECOND > _CPU_MACS_PER_SECOND:
         log.warning(
             "%s is far too slow for a camera on a CPU: %s pixels a second would take %s billion "
-            "MACs a second. To fly it, teach a linenet with edgehsi distill.",
+            "MACs a second. To fly it, train a linenet from it with edgehsi distill.",
             record.model,
-            f"{_CAMERA_PIXELS_A_SECOND:,}",
-            f"{macs * _CAMERA_PIXELS_A_SECOND / 1e9:,.0f}",
+            f"{_CAMERA_PIXELS_PER_SECOND:,}",
+            f"{macs * _CAMERA_PIXELS_PER_SECOND / 1e9:,.0f}",
         )
-    keys = ("model", "parameters", "macs_per_pixel", "lookahead_lines")
-    figures = {key: getattr(manifest, key) for key in keys}
-    return {"bundle": str(out), **figures, "verification": to_plain(verification)}
+    return ExportResult(
+        str(out), record.model, manifest.parameters, macs, network.reach, verification
+    )
+
+
+def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> StoredLines:
+    """As much of a sample as is quick to run, with one pixel marked bad, and torch's answer."""
+    side = max(_CHECK_SMALLEST_SIDE, int((_CHECK_MACS / macs) ** 0.5))
+    values, valid = values[:side, :, :side].copy(), valid[:side, :side].copy()
+    valid[len(valid) // 2, valid.shape[1] // 2] = False
+    logits, novelty = model.infer(torch.from_numpy(values), torch.from_numpy(valid))
+    return StoredLines(
+        values, valid, logits.softmax(1).numpy(), novelty.numpy() if model.has_novelty else None
+    )
+
+
+def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: StoredLines) -> float:
+    """The largest difference in any class's probability at any pixel.
+
+    Both the whole graph and what the CPU back end will run, which may be its parts, are streamed.
+    """
+    expected, samples = lines.probabilities, lines.valid.shape[1]
+    whole = graph.SerializeToString()
+    backends: list[Backend] = [OnnxRuntimeBackend(bundle.manifest, whole, samples, _CHECK_BLOCK)]
+    if len(bundle.manifest.graphs[0].files) > 1:
+        backends.append(open_backend(bundle, samples, BackendChoice("onnxruntime"), True)[0])
+    outputs = [scene_output(backend, lines.values, lines.valid) for backend in backends]
+    found = np.stack([output.probabilities for output in outputs])
+    if lines.novelty is not None:
+        drift = max((abs(o.novelty - lines.novelty) / (1 + lines.novelty)).max() for o in outputs)
+        if not drift <= _FEATURE_TOLERANCE:
+            return float(drift)
+    if not model.network.continuous:
+        # A feature on the boundary of a grey level may round either way. So the two halves are
+        # checked apart: the projection, and then the rest from the graph's own features.
+        features = graph_features(graph, lines.values, lines.valid)
+        exact = model.projection(torch.from_numpy(lines.values), torch.from_numpy(lines.valid))
+        if not (drift := (features - exact).abs().max().item()) <= _FEATURE_TOLERANCE:
+            return drift
+        expected = model.from_features(features).softmax(1).numpy()
+    return float(np.abs(found - expected).max())
+
+
+def graph_features(graph: onnx.ModelProto, values: np.ndarray, valid: np.ndarray) -> torch.Tensor:
+    """The graph's own projection of a scene: (1, features, lines, samples)."""
+    annotated = copy.deepcopy(graph)
+    annotated.graph.value_info.append(
+        onnx.helper.make_tensor_value_info(FEATURES, onnx.TensorProto.FLOAT, [None] * 4)
+    )
+    front = onnx.utils.Extractor(annotated).extract_model([LINES, VALID], [FEATURES])
+    feeds = {LINES: values, VALID: valid.astype(np.float32)}
+    return torch.from_numpy(open_session(front.SerializeToString(), 1).run(None, feeds)[0])

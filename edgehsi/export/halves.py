@@ -1,4 +1,4 @@
-"""The parts of a step graph that the CPU runs by themselves."""
+"""Cutting a step graph into the parts that the CPU runs separately."""
 
 from pathlib import Path
 
@@ -14,20 +14,20 @@ from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 def store_halves(
     folder: Path, stem: str, model: onnx.ModelProto, macs_per_pixel: int
 ) -> tuple[StoredFile, StoredFile] | None:
-    """Write the halves into a bundle's folder, if the model is light enough to gain by them.
+    """Store the projection and the rest as two graphs, if the model is light enough to gain.
 
-    They then run on two cores at once. A model with a lookout reads the lines twice, and so it
-    cannot be cut.
+    They then run on two cores at once. A separate novelty model reads the lines a second time, so
+    a graph that has one cannot be cut.
     """
-    has_lookout = any(node.name.startswith("/novelty/") for node in model.graph.node)
-    if macs_per_pixel > LIGHT_MACS or has_lookout:
+    has_novelty_model = any(node.name.startswith("/novelty/") for node in model.graph.node)
+    if macs_per_pixel > LIGHT_MACS or has_novelty_model:
         return None
     front, back = (half.SerializeToString() for half in _halves(model))
     return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)
 
 
 def store_lead_in(folder: Path, stem: str, model: onnx.ModelProto) -> StoredFile | None:
-    """Write the part of the graph that makes the states, if there are any."""
+    """Store the part of the graph that only updates the states, if there are any."""
     inputs = [value.name for value in model.graph.input]
     if not (states := [v.name for v in model.graph.output if v.name not in StepOutput._fields]):
         return None

@@ -1,4 +1,4 @@
-"""What a bundle holds for a native kernel."""
+"""Storing a network's weights in the layout that its native kernel reads."""
 
 import copy
 from pathlib import Path
@@ -21,8 +21,7 @@ from edgehsi.formats.artefacts.manifest import StoredFile
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.pixel_layers import Diffusion
-from edgehsi.models.ssfan.network import Ssfan
-from edgehsi.models.ssfan.ssrb import Ssrb
+from edgehsi.models.ssfan import Ssfan, Ssrb
 from edgehsi.runtime.backends.base import SHARED, SUMS, StepOutput
 
 
@@ -30,34 +29,34 @@ from edgehsi.runtime.backends.base import SHARED, SUMS, StepOutput
 def store_kernel(
     folder: Path, model: Model, graph: onnx.ModelProto
 ) -> tuple[StoredFile | None, tuple[StoredFile, ...]]:
-    """The weights and the parts of the graph, or neither for a network that no kernel can run."""
+    """Store the weights, and the graphs that run around the kernel; nothing if there is none."""
     network = model.network
     if isinstance(network, LineNet) and len(network.design.hidden) < MOST_STAGES:
-        return store(folder, "kernel.npz", _linenet(model, network).to_bytes()), ()
+        return store(folder, "kernel.npz", _linenet_weights(model, network).to_bytes()), ()
     ssrb = network.ssrb if isinstance(network, Ssfan) and model.lookout else None
     if not ssrb or ssrb.gate_every_token or len(ssrb.stoken_bias) > WIDEST_SCAN:
         return None, ()
     assert isinstance(network, Ssfan)
     parts = zip(("step-trunk.onnx", "step-finish.onnx"), _around_the_scan(graph), strict=True)
     files = tuple(store(folder, name, part.SerializeToString()) for name, part in parts)
-    return store(folder, "kernel.npz", _scan(network, ssrb).to_bytes()), files
+    return store(folder, "kernel.npz", _scan_weights(network, ssrb).to_bytes()), files
 
 
 def _around_the_scan(graph: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
-    tapped, answers = copy.deepcopy(graph), list(StepOutput._fields[:3])
+    annotated, results = copy.deepcopy(graph), list(StepOutput._fields[:3])
     for name, rank in ((SHARED, 3), (SUMS, 4)):
         value = onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [None] * rank)
-        tapped.graph.value_info.append(value)
-    cut = onnx.utils.Extractor(tapped).extract_model
-    others = [value.name for value in graph.graph.output if value.name not in answers]
-    return cut([v.name for v in graph.graph.input], [SHARED, *others]), cut([SHARED, SUMS], answers)
+        annotated.graph.value_info.append(value)
+    cut = onnx.utils.Extractor(annotated).extract_model
+    others = [value.name for value in graph.graph.output if value.name not in results]
+    return cut([v.name for v in graph.graph.input], [SHARED, *others]), cut([SHARED, SUMS], results)
 
 
 def _affine(layer: nn.Linear) -> np.ndarray:
     return torch.cat([layer.bias[None], layer.weight.T]).cpu().numpy()
 
 
-def _scan(network: Ssfan, ssrb: Ssrb) -> ScanWeights:
+def _scan_weights(network: Ssfan, ssrb: Ssrb) -> ScanWeights:
     tokens = torch.cat([network.position, ssrb.delta0, ssrb.delta0 * ssrb.a0], 1)[..., 1:]
     first = ssrb.of_class_token(network.class_token.flatten() + network.position[:, 0, 0])[1]
     return ScanWeights(
@@ -68,7 +67,7 @@ def _scan(network: Ssfan, ssrb: Ssrb) -> ScanWeights:
     )
 
 
-def _linenet(model: Model, network: LineNet) -> LineNetWeights:
+def _linenet_weights(model: Model, network: LineNet) -> LineNetWeights:
     novelty, design = network.spectral.novelty, network.design
     linear = (m for m in network.spectral.classifier.mlp if isinstance(m, nn.Linear))
     first, *rest = map(_affine, linear)

@@ -1,4 +1,4 @@
-"""A graph before NVIDIA's own parser, where the `rtx` extra is installed. It needs no GPU."""
+"""Checking a graph with NVIDIA's own parser, if the `rtx` extra is installed. It needs no GPU."""
 
 import importlib.util
 import json
@@ -26,7 +26,7 @@ def tensorrt_problems(model: onnx.ModelProto) -> tuple[str, ...]:
 
 
 def parser_errors(model: onnx.ModelProto) -> list[str] | None:
-    """None if the parser is not installed, or could not be run."""
+    """The parser's errors, or None if it is not installed or could not be run."""
     if not importlib.util.find_spec("tensorrt_rtx_bindings"):
         return None
     command = [sys.executable, "-c", _PROGRAM]

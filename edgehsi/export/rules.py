@@ -26,19 +26,19 @@ _OPERATORS = set(
     Sigmoid Sign Sin Sinh Size Slice Softmax Softplus Softsign SpaceToDepth Split Sqrt Squeeze Sub
     Sum Tan Tanh ThresholdedRelu Tile TopK Transpose Trilu Unsqueeze Where Xor""".split()  # noqa: SIM905
 )
-_SINCE_10 = {"Gelu"}
+_OPERATORS_SINCE_10 = {"Gelu"}
 _SEQUENTIAL = {"Loop", "Scan", "If", "CumSum"}
 _TYPES = {TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE, TensorProto.BOOL}
 _TYPES |= {TensorProto.INT8, TensorProto.INT32, TensorProto.INT64}
-_AXES_INPUT = {"Slice": 3, "Squeeze": 1, "Unsqueeze": 1, "ReduceSum": 1}
+_AXES_INPUT = {"Slice": 3, "Squeeze": 1, "Unsqueeze": 1, "ReduceSum": 1}  # which input is axes
 _INT32 = np.iinfo(np.int32)
 
-Found = Iterator[tuple[str, tuple[str, ...]]]
+Problems = Iterator[tuple[str, tuple[str, ...]]]  # each with the versions that it breaks
 
 
 @dataclass(frozen=True)
 class Violation:
-    """One broken rule, and the TensorRT versions that it breaks."""
+    """A TensorRT limit that one node of a graph breaks, and the versions that have it."""
 
     node: str
     problem: str
@@ -53,7 +53,7 @@ def check_rules(model: onnx.ModelProto) -> list[Violation]:
     opset = max(entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx"))
     too_old = tuple(version for version in VERSIONS if opset > _NEWEST_OPSET[version])
     violations = [Violation("the graph", f"opset {opset} is too new", too_old)] if too_old else []
-    graph = _Graph(model)
+    graph = _TensorIndex(model)
     for node in model.graph.node:
         for rule in (_operator, _types, _arguments, _quantisation):
             name = f"{node.op_type} node '{node.name or node.output[0]}'"
@@ -61,8 +61,8 @@ def check_rules(model: onnx.ModelProto) -> list[Violation]:
     return violations
 
 
-class _Graph:
-    """What the rules ask about tensors."""
+class _TensorIndex:
+    """Looks up an ONNX graph's tensors by name: type, rank, constant value and producing node."""
 
     def __init__(self, model: onnx.ModelProto) -> None:
         graph = onnx.shape_inference.infer_shapes(model).graph
@@ -80,7 +80,7 @@ class _Graph:
                 self.constants[node.output[0]] = numpy_helper.to_array(node.attribute[0].t)
 
     def unquantised(self, name: str) -> str:
-        """The tensor from before any Q/DQ pair."""
+        """The tensor from before any QuantizeLinear and DequantizeLinear."""
         while name in self.producers and self.producers[name].op_type.endswith("uantizeLinear"):
             name = self.producers[name].input[0]
         return name
@@ -90,16 +90,16 @@ def _attribute(node: onnx.NodeProto, name: str, default: int) -> int:
     return next((helper.get_attribute_value(a) for a in node.attribute if a.name == name), default)
 
 
-def _operator(node: onnx.NodeProto, _: _Graph) -> Found:
+def _operator(node: onnx.NodeProto, _: _TensorIndex) -> Problems:
     if node.op_type in _SEQUENTIAL:
         yield "runs sequentially, and is not allowed in a step graph", VERSIONS
-    elif node.domain in ("", "ai.onnx") and node.op_type in _SINCE_10:
+    elif node.domain in ("", "ai.onnx") and node.op_type in _OPERATORS_SINCE_10:
         yield "needs version 10", ("8.6",)
     elif node.domain not in ("", "ai.onnx") or node.op_type not in _OPERATORS:
         yield "is not a supported operator", VERSIONS
 
 
-def _types(node: onnx.NodeProto, graph: _Graph) -> Found:
+def _types(node: onnx.NodeProto, graph: _TensorIndex) -> Problems:
     for name in (*node.input, *node.output):
         kind = graph.types.get(name) or TensorProto.FLOAT
         at_edge = name in graph.boundary and node.op_type in ("Cast", "Identity")
@@ -114,7 +114,7 @@ def _types(node: onnx.NodeProto, graph: _Graph) -> Found:
                 yield f"'{name}' does not fit the int32 that it is narrowed to", ("8.6",)
 
 
-def _arguments(node: onnx.NodeProto, graph: _Graph) -> Found:
+def _arguments(node: onnx.NodeProto, graph: _TensorIndex) -> Problems:
     kind, inputs = node.op_type, [*node.input, "", "", "", ""]
     if kind.startswith("Gather") and (graph.constants.get(inputs[1], np.zeros(1)) < 0).any():
         yield "has a negative index", VERSIONS
@@ -134,7 +134,7 @@ def _arguments(node: onnx.NodeProto, graph: _Graph) -> Found:
         yield "has a quantised bias, which must stay float", VERSIONS
 
 
-def _quantisation(node: onnx.NodeProto, graph: _Graph) -> Found:
+def _quantisation(node: onnx.NodeProto, graph: _TensorIndex) -> Problems:
     if node.op_type in ("Conv", "Gemm"):
         weights = graph.producers.get(node.input[1])
         if weights and weights.op_type == "DequantizeLinear":

@@ -1,9 +1,13 @@
-"""Any model as one step: (a block of lines, state) to (labels, confidence, novelty, new state)."""
+"""Any model as one ONNX step: (a block of lines, state) to (labels, confidence, new state)."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import onnx
 import torch
+from onnx import helper, numpy_helper
+from onnx.reference import ReferenceEvaluator
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -11,53 +15,14 @@ from edgehsi.formats.artefacts.manifest import StateSpec
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection, Stage
 from edgehsi.models.novelty import NoveltyModel
+from edgehsi.models.tracing import OPSET, onnx_bytes
+from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID
 
-
-class _Head(nn.Module):
-    """Puts the head's nodes under one name in the graph."""
-
-    def __init__(self, network: Network) -> None:
-        super().__init__()
-        self.network = network
-
-    def forward(self, windows: Tensor) -> Tensor:
-        return self.network.head(windows)
-
-
-class _Past:
-    """Hands each layer its state, in order, and collects the new ones."""
-
-    def __init__(self, states: Iterator[Tensor]) -> None:
-        self._states, self.kept = states, list[Tensor]()
-
-    def before(self, x: Tensor, rows: int) -> Tensor:
-        if rows:
-            x = torch.cat([next(self._states), x], 2)
-            self.kept.append(x[:, :, -rows:])
-        return x
-
-    def through(self, trunk: nn.Sequential, features: Tensor, reach: int) -> Tensor:
-        x = functional.pad(features, [reach] * 2) if reach else features
-        for stage in trunk:
-            assert isinstance(stage, Stage)
-            x = stage(self.before(x, 2 * stage.radius))
-        return x
-
-
-class _Novelty(nn.Module):
-    """Puts a lookout's nodes under one name in the graph."""
-
-    def __init__(self, lookout: NoveltyModel, reach: int) -> None:
-        super().__init__()
-        self.lookout, self.reach = lookout, reach
-
-    def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
-        past, features = _Past(iter(states)), self.lookout.projection(lines, valid)
-        return past.through(self.lookout.trunk, features, self.reach)[0, 0], *past.kept
+FEATURES = "features"  # the name of the projection's output in the graph
 
 
 class Step(nn.Module):
-    """The torch module that is traced into the step graph.
+    """A model rewritten to take one block of lines at a time, which export traces into ONNX.
 
     Each stage of the trunk, and the head's window, keeps as state the past rows that it needs, so
     no line is computed twice. The output lags the input by the network's reach.
@@ -71,8 +36,8 @@ class Step(nn.Module):
         model.network.freeze()
         self.projection, self.network = model.projection, model.network
         self.row_head = self.network.row_head()
-        self.head = _Head(self.network)
-        self.novelty = model.lookout and _Novelty(model.lookout, self.network.reach)
+        self.head = _HeadScope(self.network)
+        self.novelty = model.lookout and _NoveltyScope(model.lookout, self.network.reach)
         self.has_novelty = model.has_novelty
         self.inverse_temperature = 1 / model.temperature.item()
         cells = torch.arange(self.network.window)
@@ -98,15 +63,16 @@ class Step(nn.Module):
             x = stage(x) if stage else x
 
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
-        """Gives the fields of a `StepOutput`, the new states, and tensors that are to be named."""
-        network, past = self.network, _Past(left := iter(states))
+        """Gives the fields of a `StepOutput`, the new states, and tensors to cut the graph at."""
+        network, history = self.network, _RowHistory(unused := iter(states))
         features = self.projection(lines, valid)
-        x = past.before(past.through(network.trunk, features, network.reach), network.window - 1)
+        x = history.run_trunk(network.trunk, features, network.reach)
+        x = history.prepend(x, network.window - 1)
         x, novelty, named = x.squeeze(0), list[Tensor](), [features]
         if network.gives_novelty:
             novelty = [x[-1:].squeeze(0)]
         elif self.novelty:
-            (*novelty,) = self.novelty(lines, valid, *left)
+            (*novelty,) = self.novelty(lines, valid, *unused)
         if network.all_trunk:
             logits = network.head(x.transpose(0, 1))
         elif self.row_head:
@@ -117,9 +83,9 @@ class Step(nn.Module):
         # Softmax by hand: ONNX Runtime's is several times slower on any axis but the last.
         odds = ((logits - logits.amax(1, keepdim=True)) * self.inverse_temperature).exp()
         total = odds.new_ones(1, int(odds.shape[1])) @ odds
-        confidence = torch.div(total.new_ones(()), total)  # the winner's odds are 1
+        confidence = torch.div(total.new_ones(()), total)  # the top class's odds are 1
         results = logits.argmax(1).int(), confidence.squeeze(1), odds * confidence, *novelty[:1]
-        return *results, *past.kept, *novelty[1:], *named
+        return *results, *history.new_states, *novelty[1:], *named
 
     def _heads(self, shared: Tensor, valid: Tensor) -> Tensor:
         """Run the head on each pixel's window of (channels, rows, width) trunk output.
@@ -137,3 +103,128 @@ class Step(nn.Module):
         table = shared.reshape(int(shared.shape[0]), -1).T
         logits = torch.cat([self.head(table[cells[chunk]]) for chunk in range(chunks)])
         return logits[:count].reshape(lines, samples, int(logits.shape[1])).transpose(1, 2)
+
+
+class _HeadScope(nn.Module):
+    """Wraps a network's head, so that its nodes are named /head/... in the graph."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, windows: Tensor) -> Tensor:
+        return self.network.head(windows)
+
+
+class _RowHistory:
+    """Gives each stage the past rows that it needs, and collects those for the next step."""
+
+    def __init__(self, states: Iterator[Tensor]) -> None:
+        self._states, self.new_states = states, list[Tensor]()
+
+    def prepend(self, x: Tensor, rows: int) -> Tensor:
+        if rows:
+            x = torch.cat([next(self._states), x], 2)
+            self.new_states.append(x[:, :, -rows:])
+        return x
+
+    def run_trunk(self, trunk: nn.Sequential, features: Tensor, reach: int) -> Tensor:
+        x = functional.pad(features, [reach] * 2) if reach else features
+        for stage in trunk:
+            assert isinstance(stage, Stage)
+            x = stage(self.prepend(x, 2 * stage.radius))
+        return x
+
+
+class _NoveltyScope(nn.Module):
+    """Wraps the novelty model, so that its nodes are named /novelty/... in the graph."""
+
+    def __init__(self, model: NoveltyModel, reach: int) -> None:
+        super().__init__()
+        self.lookout, self.reach = model, reach  # bundles name its weights `novelty.lookout.*`
+
+    def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
+        history, features = _RowHistory(iter(states)), self.lookout.projection(lines, valid)
+        novelty = history.run_trunk(self.lookout.trunk, features, self.reach)[0, 0]
+        return novelty, *history.new_states
+
+
+def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.ModelProto:
+    """The step graph, for any block size and line width."""
+    features, bands = step.projection.features, step.projection.weight.shape[1]
+    lines, samples = 3, 7  # any sizes will do that are not 1, which the tracer treats specially
+    example = (torch.zeros(lines, bands, samples), torch.ones(lines, samples))
+    initial = (torch.from_numpy(state.initial(samples)) for state in states)
+    shapes: dict[StateSpec, Any] = {s: [*s.shape(0)[:3], s.width_name] for s in states}
+    plane, depth = ["block", "samples"], ["block", classes, "samples"]
+    inputs: dict[str, Any] = {LINES: ["block", bands, "samples"], VALID: plane}
+    results: dict[str, Any] = {"labels": plane, "confidence": plane, "probabilities": depth}
+    if step.has_novelty:
+        results["novelty"] = plane
+    named: dict[str, Any] = {FEATURES: [1, features, *plane]}
+    if step.row_head:
+        named |= {SHARED: ["tokens", "rows", "columns"], SUMS: ["terms", "tokens", *plane]}
+    model = trace(
+        step,
+        (*example, *initial),
+        inputs | {state.name: shapes[state] for state in states},
+        results | {state.output: shapes[state] for state in states} | named,
+    )
+    del model.graph.output[-len(named) :]  # no longer outputs, but still named for later cuts
+    helper.set_model_props(model, {"margins": str([state.margin for state in states])})
+    onnx.checker.check_model(model)
+    return model
+
+
+def trace(
+    module: torch.nn.Module,
+    example: tuple[torch.Tensor, ...],
+    inputs: dict[str, Sequence[int | str]],
+    outputs: dict[str, Sequence[int | str]],
+) -> onnx.ModelProto:
+    """Export at opset 17. In the shapes, a name marks an axis whose size is free."""
+    shapes = inputs | outputs
+    free = {
+        name: {axis: size for axis, size in enumerate(shape) if isinstance(size, str)}
+        for name, shape in shapes.items()
+    }
+    names = {"input_names": list(inputs), "output_names": list(outputs)}
+    model = onnx.load_from_string(onnx_bytes(module, example, dynamic_axes=free, **names))
+    for value in model.graph.output:  # the tracer forgets the sizes that it could not prove
+        stated = helper.make_tensor_value_info(
+            value.name, value.type.tensor_type.elem_type, shapes[value.name]
+        )
+        value.CopyFrom(stated)
+    _fold_constants(model)
+    return model
+
+
+def _fold_constants(model: onnx.ModelProto) -> None:
+    """Compute whatever depends on no input, and store each distinct constant once.
+
+    TensorRT wants weights, pads and axes as initializers, and a head's chunks repeat them all.
+    """
+    graph = model.graph
+    constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
+    outputs, nodes = {value.name for value in graph.output}, []
+    for node in graph.node:
+        feeds = {name: constants.get(name) for name in node.input if name}
+        fixed = all(value is not None for value in feeds.values()) and not outputs & {*node.output}
+        if fixed and not any(attribute.HasField("g") for attribute in node.attribute):
+            values: Any = ReferenceEvaluator(node, opsets={"": OPSET}).run(None, feeds)
+            constants.update(zip(node.output, values, strict=True))
+        else:
+            nodes.append(node)
+    first: dict[object, str] = {}
+    names = {}
+    for node in nodes:
+        for position, name in enumerate(node.input):
+            if name in constants:
+                if name not in names:
+                    value = constants[name]
+                    names[name] = first.setdefault(
+                        (value.dtype, value.shape, value.tobytes()), name
+                    )
+                node.input[position] = names[name]
+    tensors = [numpy_helper.from_array(constants[name], name) for name in first.values()]
+    model.graph.CopyFrom(helper.make_graph(nodes, "step", graph.input, graph.output, tensors))

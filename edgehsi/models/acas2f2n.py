@@ -1,6 +1,6 @@
 """ACAS2F2N: Cheng, Wang and Du, Scientific Reports 11, 2021.
 
-Every module pools over the patch, so the whole network is head. It takes every band.
+Every module pools over the patch, so the whole network is the per-pixel head. It takes every band.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from edgehsi.models.network import Defaults, Network, check_patch
 
 @dataclass(frozen=True)
 class Acas2f2nOptions:
-    """The switches are the paper's ablations (Table 5).
+    """ACAS2F2N's settings in a recipe. The switches are the paper's ablations (Table 5).
 
     Attributes:
         pooled_norm: Batch norm before the classifier. Once trained, the two are one linear layer.
@@ -37,7 +37,7 @@ class Acas2f2nOptions:
 
 
 class CoordinateAttention(nn.Module):
-    """Equations 1 to 6: a weight for each band in each row, and in each column."""
+    """Weights each band in each row and each column of a patch (ACAS2F2N, equations 1 to 6)."""
 
     def __init__(self, bands: int, patch: int) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ class CoordinateAttention(nn.Module):
 
 
 class StripPooling(nn.Module):
-    """Equations 7 to 11."""
+    """An attention map from a patch's row means and column means (ACAS2F2N, equations 7 to 11)."""
 
     def __init__(self, bands: int) -> None:
         super().__init__()
@@ -70,7 +70,7 @@ class StripPooling(nn.Module):
 
 
 class FusionWeight(nn.Module):
-    """Equations 13 and 15: the sigmoid of a local and a global attention."""
+    """The weight that blends ACAS2F2N's two attention maps (equations 13 and 15)."""
 
     def __init__(self, bands: int) -> None:
         super().__init__()
@@ -91,7 +91,7 @@ class FusionWeight(nn.Module):
 
 
 class Acas2f2n(Network):
-    """Coordinate attention (B), strip pooling (C) and their fusion (D), pooled and classified."""
+    """The ACAS2F2N patch classifier: coordinate attention (B), strip pooling (C), fusion (D)."""
 
     Options = Acas2f2nOptions
     defaults = Defaults(
@@ -116,7 +116,8 @@ class Acas2f2n(Network):
         attend, pool = options.coordinate_attention, options.strip_pooling
         self.attention = CoordinateAttention(features, options.patch) if attend else nn.Identity()
         self.strips = StripPooling(features) if pool else nn.Identity()
-        self.rounds = nn.ModuleList(FusionWeight(features) for _ in range(2 * options.fusion))
+        rounds = 2 if options.fusion else 0
+        self.rounds = nn.ModuleList(FusionWeight(features) for _ in range(rounds))
         maps = attend + pool + options.fusion if options.merge == "concat" else 1
         self.norm = nn.BatchNorm1d(maps * features) if options.pooled_norm else nn.Identity()
         self.classifier = nn.Linear(maps * features, classes)

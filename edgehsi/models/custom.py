@@ -1,4 +1,4 @@
-"""A user's own torch patch classifier, as a model that is all head."""
+"""A user's own torch patch classifier, run whole as the per-pixel head."""
 
 import copy
 import importlib
@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from edgehsi.errors import EdgeHSIError, InputError
@@ -22,7 +21,7 @@ from edgehsi.models.tracing import onnx_bytes
 
 @dataclass(frozen=True)
 class CustomOptions:
-    """`patch` is the side of the square that the classifier is given."""
+    """A recipe's settings for a user's own model: the side of the patch that it is given."""
 
     patch: int = 9
 
@@ -31,9 +30,10 @@ class CustomOptions:
 
 
 class Custom(Network):
-    """Wraps `Class(features, classes)` or `Class(features, classes, patch)`.
+    """Adapts a user's own torch patch classifier to the `Network` interface.
 
-    The module maps (pixels, features, patch, patch) to (pixels, classes) logits.
+    It is built as `Class(features, classes)`, with `patch` too if it takes one, and maps
+    (pixels, features, patch, patch) to (pixels, classes) logits.
     """
 
     Options = CustomOptions
@@ -44,10 +44,9 @@ class Custom(Network):
         factory = _import(name)
         patches = torch.zeros(2, features, options.patch, options.patch)
         try:
-            sized = (
-                {"patch": options.patch} if "patch" in inspect.signature(factory).parameters else {}
-            )
-            self.module: nn.Module = factory(features, classes, **sized)
+            takes_patch = "patch" in inspect.signature(factory).parameters
+            keywords = {"patch": options.patch} if takes_patch else {}
+            self.module: nn.Module = factory(features, classes, **keywords)
             with torch.no_grad():
                 shape = tuple(self.module.eval()(patches).shape)
             if shape != (2, classes):
@@ -59,7 +58,7 @@ class Custom(Network):
             ) from None
 
     def head(self, windows: Tensor) -> Tensor:
-        with FixedPools() if torch.jit.is_tracing() else nullcontext():
+        with ExportablePooling() if torch.jit.is_tracing() else nullcontext():
             return self.module(self.as_patches(windows).contiguous())
 
     def export_problem(self, features: int) -> str | None:
@@ -85,17 +84,19 @@ class Custom(Network):
 
 
 def _onnx_problem(module: nn.Module, inputs: tuple[Any, ...]) -> str | None:
-    class Traced(nn.Module):
+    class WithExportablePooling(nn.Module):
+        """Runs the module as export would, with its adaptive pooling replaced."""
+
         def __init__(self) -> None:
             super().__init__()
             self.module = module
 
         def forward(self, *arguments: Any) -> Any:
-            with FixedPools():
+            with ExportablePooling():
                 return self.module(*arguments)
 
     try:
-        onnx_bytes(Traced().eval(), inputs)
+        onnx_bytes(WithExportablePooling().eval(), inputs)
     except EdgeHSIError as error:
         return str(error)
     return None
@@ -114,23 +115,22 @@ def _import(name: str) -> Any:
         ) from None
 
 
+# By the name of torch's function: how many axes it pools, and whether it takes the maximum.
 _POOLS = {
-    getattr(functional, f"adaptive_{kind}_pool{axes}d{ending}"): (axes, kind == "max")
+    f"adaptive_{kind}_pool{axes}d{ending}": (axes, kind == "max")
     for axes in (1, 2, 3)
     for kind, ending in (("avg", ""), ("max", ""), ("max", "_with_indices"))
 }
 
 
-class FixedPools(TorchFunctionMode):
-    """Inside it, torch's adaptive pools are slices and reductions, in a layer or a function."""
+class ExportablePooling(TorchFunctionMode):
+    """A context that replaces torch's adaptive pooling by slices and reductions, for ONNX."""
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        pool = next(
-            (p for f, p in _POOLS.items() if f.__name__ == getattr(func, "__name__", "")), None
-        )
+        pool = _POOLS.get(getattr(func, "__name__", ""))
         if pool is None or kwargs.get("return_indices"):
             return func(*args, **kwargs)
         (axes, largest), x = pool, args[0]

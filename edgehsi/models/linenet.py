@@ -1,4 +1,4 @@
-"""linenet: all trunk, and exactly equivariant to turns and mirrors.
+"""linenet, the default model: light enough for a camera, and equivariant to turns and mirrors.
 
 It learns from the shapes of spectra alone. Space enters through two filters with nothing to learn,
 so it cannot memorise where the training fields lie: an edge-preserving smoothing before a small
@@ -16,22 +16,18 @@ from edgehsi.models.network import Defaults, Network, Stage
 from edgehsi.models.novelty import DILATIONS, Novelty
 from edgehsi.models.pixel_layers import Diffusion, Perceptron, Tent, channel_sum
 
-VOTE_SCALE = 8.0
+VOTE_SCALE = 8.0  # about the logit of a unanimous vote: bounded, so that it is never certainty
 
-# A pixel that gives a class less than this has ruled it out.
-_VETO = 1e-4
-# What a class loses in logits, for each threshold by which its Gaussian rules a pixel out.
-_PENALTY = 40.0
-# A pixel alone is unknown from this many times the threshold.
-_ALONE = 2
-# It keeps the root from magnifying the rounding in a share of nearly nothing.
-_LEAST_SHARE = 0.002
-_TINY = 1e-4
+_VETO_PROBABILITY = 1e-4  # a pixel that gives a class less than this resists being voted into it
+_PENALTY_LOGITS = 40.0  # lost for each threshold by which a class is ruled out; enough for a veto
+_LONE_PIXEL_NOVELTY = 2  # one pixel is noisy, so among known ground it must be this novel
+_SHARE_FLOOR = 0.002  # keeps the square root from magnifying the rounding of a share near 0
+_EPSILON = 1e-4  # keeps logarithms and divisions finite, in half precision too
 
 
 @dataclass(frozen=True)
 class Design:
-    """Every setting of one linenet. `LineNetOptions` explains them."""
+    """The hyperparameters of one linenet, all decided. `LineNetOptions` explains each."""
 
     dilations: tuple[int, ...] = DILATIONS
     edge: float = 5.0
@@ -48,13 +44,13 @@ class Design:
 
 @dataclass(frozen=True)
 class LineNetOptions:
-    """What is None is chosen by cross-validation. The look-ahead is `dilations` and `vote_radius`.
+    """linenet's settings in a recipe. Cross-validation chooses those that are None.
 
     Attributes:
         dilations: One round of smoothing at each of these distances, in pixels.
         edge: The squared difference between neighbours, in within-class variances, at which
             smoothing stops.
-        vote_radius: How far a pixel's vote carries.
+        vote_radius: How far a vote carries, in pixels. With `dilations`, it sums to the look-ahead.
         hidden: The widths of the classifier's hidden layers. With none, it is linear.
         shrinkage: What the recipe's `weight_decay` is multiplied by.
         noise_weight: How far differences between neighbours count as noise, and not as texture.
@@ -87,12 +83,12 @@ class LineNetOptions:
         )
 
     def design(self, chosen: Design | None = None) -> Design:
-        """These options, with the rest as `chosen` has them. By default it has the most reach."""
+        """These options, with each None filled from `chosen`, or from the default design."""
         return override(chosen or Design(), **vars(self))
 
 
-class Spectral(Stage):
-    """Each pixel's vote for each class, and then what `Vote` needs of its novelty."""
+class PixelClassifier(Stage):
+    """linenet's stage that gives each pixel's class probabilities and novelty, for `Vote`."""
 
     def __init__(self, hidden: tuple[int, ...], classes: int) -> None:
         super().__init__()
@@ -100,30 +96,33 @@ class Spectral(Stage):
 
     def forward(self, x: Tensor) -> Tensor:
         weight, (novelty, excess) = vote_weight(x), self.novelty(x)
-        return ballots(self.classifier(x, weight, _PENALTY * excess), novelty, weight)
+        return ballots(self.classifier(x, weight, _PENALTY_LOGITS * excess), novelty, weight)
 
 
 def ballots(votes: Tensor, novelty: Tensor, weight: Tensor) -> Tensor:
-    return torch.cat([votes, (novelty + _TINY).log() * weight, novelty], 1)
+    """The input of `Vote`: weighted probabilities, weighted log novelty, and novelty."""
+    return torch.cat([votes, (novelty + _EPSILON).log() * weight, novelty], 1)
 
 
 def vote_weight(features: Tensor) -> Tensor:
-    """0 at a bad pixel, 1 at one that is explained, and less the more that is not."""
+    """How much a pixel's vote counts: 0 if it is bad, else 1, falling as its residual grows."""
     last = features[:, -1:]
     return last.clamp(max=1) / (last - 1).clamp(min=1)
 
 
 class _GeometricMean(nn.Module):
+    """Averages novelty over a pixel's neighbours, as a weighted geometric mean."""
+
     def __init__(self, radius: int) -> None:
         super().__init__()
         self.tent = Tent(radius, 1)
 
     def forward(self, weighted_logarithms: Tensor, total_weight: Tensor) -> Tensor:
-        return (self.tent(weighted_logarithms) / (total_weight + _TINY)).exp()
+        return (self.tent(weighted_logarithms) / (total_weight + _EPSILON)).exp()
 
 
 class Vote(Stage):
-    """The share of its neighbours' votes that each class has, among those that a pixel allows.
+    """linenet's last stage: neighbours vote on a pixel's class, among those it finds possible.
 
     So noise is outvoted, while a small object that is nothing like its surroundings keeps its own
     class. The last channel is novelty: the geometric mean over the same neighbours, or a share of
@@ -136,19 +135,18 @@ class Vote(Stage):
         self.tent, self.novelty = Tent(radius, classes), _GeometricMean(radius)
 
     def forward(self, x: Tensor) -> Tensor:
-        r, classes = self.radius, self.classes
-        centre = x[:, :, r:-r, r:-r] if r else x
+        centre, classes = self.centre(x), self.classes
         votes, novelty = centre[:, :classes], centre[:, -1:]
-        if r:
+        if self.radius:
             around = self.tent(x[:, :classes])
-            votes = around * (votes * (1 / _VETO)).clamp(max=1)
+            votes = around * (votes * (1 / _VETO_PROBABILITY)).clamp(max=1)
             mean = self.novelty(x[:, -2:-1], channel_sum(around))
-            novelty = torch.maximum(mean, novelty * (1 / _ALONE))
-        return torch.cat([votes / (channel_sum(votes) + _TINY), novelty], 1)
+            novelty = torch.maximum(mean, novelty * (1 / _LONE_PIXEL_NOVELTY))
+        return torch.cat([votes / (channel_sum(votes) + _EPSILON), novelty], 1)
 
 
 class LineNet(Network):
-    """Diffusion, a per-pixel classifier with novelty, and a vote."""
+    """The default classifier: edge-preserving smoothing, a per-pixel classifier, then a vote."""
 
     Options = LineNetOptions
     defaults = Defaults(
@@ -166,31 +164,28 @@ class LineNet(Network):
 
     def __init__(self, features: int, classes: int, options: LineNetOptions) -> None:
         self.design = design = options.design()
-        last = Spectral(design.hidden, classes), Vote(design.vote_radius, classes)
+        last = PixelClassifier(design.hidden, classes), Vote(design.vote_radius, classes)
         super().__init__([*map(Diffusion, design.dilations), *last], window=1)
 
     @property
-    def spectral(self) -> Spectral:
-        return next(stage for stage in self.trunk if isinstance(stage, Spectral))
-
-    def arrange(self, windows: Tensor) -> Tensor:
-        return windows[:, 0]
+    def spectral(self) -> PixelClassifier:
+        return next(stage for stage in self.trunk if isinstance(stage, PixelClassifier))
 
     def head(self, windows: Tensor) -> Tensor:
         return vote_logits(windows[:, :-1], windows[:, -1:])
 
 
 def vote_logits(shares: Tensor, novelty: Tensor) -> Tensor:
-    """Bounded, so that agreement is never certainty, and flatter the less familiar the pixel.
+    """Logits from each class's share of the votes. They are flatter the more novel the pixel.
 
     The root sets a class that has some of the votes well apart from the many that have none.
     """
     sharpness = torch.div(novelty.new_full((), VOTE_SCALE), novelty * novelty + 1)
-    return (shares + _LEAST_SHARE).sqrt() * sharpness
+    return (shares + _SHARE_FLOOR).sqrt() * sharpness
 
 
 class LineNetFormat1(Network):
-    """Diffusion, a per-pixel classifier, and a plain vote."""
+    """The older linenet, with a plain vote and no novelty, kept to open runs of format 1."""
 
     all_trunk = True
     step_pixels = LineNet.step_pixels
@@ -201,9 +196,6 @@ class LineNetFormat1(Network):
         if design.vote_radius:
             trunk.append(Tent(design.vote_radius, classes))
         super().__init__(trunk, window=1)
-
-    def arrange(self, windows: Tensor) -> Tensor:
-        return windows[:, 0]
 
     def head(self, windows: Tensor) -> Tensor:
         return VOTE_SCALE * windows

@@ -12,20 +12,21 @@ from edgehsi.models.novelty import NoveltyModel
 
 
 class Model(nn.Module):
-    """All that is trained: the projection, the network and the temperature of its logits.
+    """A complete classifier, as a run stores it: projection, network and softmax temperature.
 
     Attributes:
-        lookout: Gives novelty where the network does not. Runs of format 1 have neither.
+        lookout: The novelty model, for a network that gives no novelty; None in runs of format 1.
+            Runs store its weights under this name.
     """
 
     temperature: Tensor
 
     def __init__(
-        self, projection: Projection, network: Network, lookout: NoveltyModel | None = None
+        self, projection: Projection, network: Network, novelty_model: NoveltyModel | None = None
     ) -> None:
         super().__init__()
         self.projection = projection
-        self.network, self.lookout = network, lookout
+        self.network, self.lookout = network, novelty_model
         self.register_buffer("temperature", torch.ones(()))
 
     @property
@@ -47,22 +48,21 @@ class Model(nn.Module):
             where: (lines, samples) bool.
 
         Returns:
-            (lines, classes, samples) logits, and (lines, samples) novelty, or zeros for it.
+            (lines, classes, samples) logits, and (lines, samples) novelty, or 0 if it has none.
         """
         network, padding = self.network, [self.network.reach] * 4
         shared = network.trunk(functional.pad(self.projection(values, valid), padding))[0]
         novelty = shared[-1] if network.gives_novelty else values.new_zeros(valid.shape)
-        if lookout := self.lookout:
-            shapes = functional.pad(lookout.projection(values, valid), padding)
-            novelty = lookout.trunk(shapes)[0, 0]
+        if self.lookout:
+            shapes = functional.pad(self.lookout.projection(values, valid), padding)
+            novelty = self.lookout.trunk(shapes)[0, 0]
         return self._heads(shared, where), novelty
 
     @torch.no_grad()
     def from_features(self, features: Tensor, where: Tensor | None = None) -> Tensor:
-        """`logits`, from the projection's (1, features, lines, samples) on."""
-        return self._heads(
-            self.network.trunk(functional.pad(features, [self.network.reach] * 4))[0], where
-        )
+        """Like `logits`, but from already projected (1, features, lines, samples)."""
+        padded = functional.pad(features, [self.network.reach] * 4)
+        return self._heads(self.network.trunk(padded)[0], where)
 
     def _heads(self, shared: Tensor, where: Tensor | None) -> Tensor:
         network = self.network

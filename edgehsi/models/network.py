@@ -1,4 +1,4 @@
-"""The shape that every model takes: a line-shared trunk and a per-pixel head."""
+"""The base classes of every model: a projection, a trunk run once per line, a per-pixel head."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ Schedule = Literal["constant", "step", "one_cycle"]
 
 @dataclass(frozen=True)
 class Defaults:
-    """How a network is trained unless a recipe says otherwise. `Recipe` explains each field."""
+    """A network's training settings where the recipe gives none. `Recipe` explains each."""
 
     components: int
     epochs: int
@@ -35,33 +35,39 @@ class Defaults:
 
 
 class Stage(nn.Module):
-    """A shift-equivariant layer of a trunk.
+    """Base class of a trunk's layers, which a stream computes once per line.
 
-    It maps (batch, channels, lines, samples) to features `radius` smaller on every side, and never
-    pads. That is what lets a stream keep just 2 * `radius` past rows for it.
+    It maps (batch, channels, lines, samples) to features `radius` smaller on every side. It is
+    shift-equivariant and never pads, so a stream keeps just 2 * `radius` past rows for it.
     """
 
     radius: int = 0
+
+    def centre(self, x: Tensor) -> Tensor:
+        """The input, cropped to the size of the output."""
+        r = self.radius
+        return x[:, :, r:-r, r:-r] if r else x
 
     def observe(self, low: Tensor, high: Tensor) -> None:
         """Before training: learn the range of each of the network's input features, if needed."""
 
     def freeze(self) -> None:
-        """Rewrite itself, in place, into an equal form that runs faster once exported."""
+        """Rewrite itself, in place, into an equivalent form that runs faster once exported."""
 
 
 class Network(nn.Module):
-    """A trunk of stages, and a head that sees a `window` by `window` square of their output.
+    """Base class of the classifiers: a trunk of stages, then a head on each pixel's window.
 
-    Input is projected spectra, with zeros outside the scene and at bad pixels.
+    Input is projected spectra, with zeros outside the scene and at bad pixels. The head sees a
+    `window` by `window` square of the trunk's output.
 
     Attributes:
         Options: The dataclass of the recipe's `network` section.
-        all_trunk: The head is elementwise, and takes (lines, classes, samples) as well.
+        all_trunk: The window is one pixel, and the head also takes (lines, classes, samples).
         gives_novelty: The trunk's last channel is novelty.
         chunks: Into how many parts the exported head cuts the pixels of a step.
         step_pixels: The most pixels to give one step, which bounds the size of a chunk.
-        continuous: False if rounding in the input can move the output by a whole step.
+        continuous: False if rounding in the input can make the output jump, as grey levels do.
     """
 
     Options: ClassVar[type[Any]]
@@ -91,26 +97,26 @@ class Network(nn.Module):
 
         Export applies it to the cells' addresses, so it must only move values, never change them.
         """
-        return windows
+        return windows[:, 0] if self.all_trunk else windows
 
     def head(self, windows: Tensor) -> Tensor:
         """Arranged windows to (pixels, classes) logits."""
         raise NotImplementedError
 
     def row_head(self) -> nn.Module | None:
-        """Once frozen, a faster equal of the head, if there is one.
+        """After `freeze`: an equivalent of the head that is faster on whole rows, if there is one.
 
         It maps (channels, rows, width) of trunk output to (lines, classes, samples) logits.
         """
         return None
 
     def freeze(self) -> None:
-        """Rewrite itself, in place, into an equal form that exports well."""
+        """Rewrite itself, in place, into an equivalent form that exports well."""
         for stage in self.stages:
             stage.freeze()
 
     def forward(self, patches: Tensor) -> Tensor:
-        """The plain form: (pixels, features, 2 reach + 1, 2 reach + 1) to (pixels, classes)."""
+        """Per patch: (pixels, features, 2 reach + 1, 2 reach + 1) to (pixels, classes)."""
         return self.head(self.arrange(self.trunk(patches).flatten(2).transpose(1, 2)))
 
     def as_patches(self, windows: Tensor) -> Tensor:
@@ -119,7 +125,7 @@ class Network(nn.Module):
 
 
 class Projection(nn.Module):
-    """Scaling and PCA as one affine map, fitted once."""
+    """Reduces each spectrum to the network's input features: scaling and PCA as one affine map."""
 
     weight: Tensor
     bias: Tensor

@@ -13,14 +13,14 @@ from edgehsi.models.pixel_layers import (
     ShapeProjection,
 )
 
-DILATIONS = (1, 2, 4)
+DILATIONS = (1, 2, 4)  # in pixels; doubling reaches far in few steps of smoothing
 
-# Of the novelty, and of the threshold.
-_FAR_BETTER, _RULED_OUT = 1.6, 0.8
+_RULED_OUT_RATIO = 1.6  # distance over the pixel's novelty: another class must fit far better
+_RULED_OUT_DISTANCE = 0.8  # in thresholds; a class nearer than this is never ruled out
 
 
 class Novelty(nn.Module):
-    """How far a pixel is from the class that it fits best.
+    """Scores how unlike the training data a pixel is, by its distance from the nearest class.
 
     For each class that is the larger of two things: the Mahalanobis distance from its Gaussian, and
     what the projection left unexplained, over what it leaves in that class.
@@ -28,7 +28,8 @@ class Novelty(nn.Module):
     Attributes:
         whitening: (classes, DIRECTIONS, FEATURES): with `offset`, it takes each class's Gaussian
             to the unit one.
-        thresholds: What each of the two is divided by.
+        usual: (classes, 1): what the projection leaves unexplained in each class.
+        thresholds: The distance, and the unexplained ratio, at which novelty is 1.
     """
 
     whitening: Tensor
@@ -44,7 +45,7 @@ class Novelty(nn.Module):
         self.register_buffer("thresholds", torch.ones(2))
 
     def parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Each as (batch, classes, pixels), from (batch, FEATURES, lines, samples) features."""
+        """The distance and the unexplained ratio of features, each as (batch, classes, pixels)."""
         kernel = self.whitening.flatten(0, 1)[..., None, None]
         white = functional.conv2d(x, kernel, self.offset.flatten())
         ones = x.new_ones(int(self.offset.shape[0]), DIRECTIONS, 1, 1)
@@ -60,25 +61,24 @@ class Novelty(nn.Module):
         distance, unexplained = distance / self.thresholds[0], unexplained / self.thresholds[1]
         # Squared, so that ordinary noise does not mask the distance.
         novelty = torch.maximum(distance, unexplained * unexplained).amin(1, keepdim=True)
-        excess = (distance - (_FAR_BETTER * novelty).clamp(min=_RULED_OUT)).relu()
+        excess = (distance - (_RULED_OUT_RATIO * novelty).clamp(min=_RULED_OUT_DISTANCE)).relu()
         plane = x.shape[2], x.shape[3]
         return novelty.clamp(max=MOST_UNEXPLAINED).unflatten(2, plane), excess.unflatten(2, plane)
 
 
-class LateNovelty(Stage):
-    """Novelty, which in a stream lags by the radius."""
+class DelayedNovelty(Stage):
+    """A novelty stage delayed by `radius` lines, to stay in step with the network beside it."""
 
     def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
         self.radius, self.novelty = radius, Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        r = self.radius
-        return self.novelty(x[:, :, r:-r, r:-r] if r else x)[0]
+        return self.novelty(self.centre(x))[0]
 
 
 class NoveltyModel(nn.Module):
-    """Gives novelty beside a network that has none of its own, with the same look-ahead.
+    """Detects unknown ground for a network that cannot, with the same look-ahead.
 
     It is linenet without the classifier, and smooths as far as that look-ahead allows.
     """
@@ -88,5 +88,5 @@ class NoveltyModel(nn.Module):
         self.dilations = tuple(d for n, d in enumerate(DILATIONS, 1) if sum(DILATIONS[:n]) <= reach)
         self.projection = ShapeProjection(bands, brightness)
         self.trunk = nn.Sequential(
-            *map(Diffusion, self.dilations), LateNovelty(reach - sum(self.dilations), classes)
+            *map(Diffusion, self.dilations), DelayedNovelty(reach - sum(self.dilations), classes)
         )

@@ -1,15 +1,16 @@
-"""A 3-D convolution over bands, lines and samples, as the trunks of SSFAN and DESSA-Net use it."""
+"""What the published patch networks share: 3-D convolution, batch norm and rings of cells."""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils import fuse_conv_bn_eval
+
+SECTORS = 8  # SSARIN turns a patch in steps of 45 degrees
 
 
 class SpectralConv(nn.Module):
-    """Conv3d without padding, and batch norm, on (batch, bands * channels, lines, samples).
+    """A 3-D convolution over bands, lines and samples, unpadded, followed by batch norm.
 
-    Bands ride in the channel axis, so that a stream's state has the same form for every layer.
+    It takes (batch, bands * channels, lines, samples), so that every stage's state has four axes.
     """
 
     def __init__(self, bands: int, inputs: int, outputs: int, depth: int) -> None:
@@ -22,17 +23,16 @@ class SpectralConv(nn.Module):
         volume = x.unflatten(1, (self.bands_in, -1)).transpose(1, 2)
         return self.norm(self.conv(volume)).transpose(1, 2).flatten(1, 2)
 
-    @torch.no_grad()
-    def as_conv2d(self) -> nn.Conv2d:
-        """The same map as one banded 2-D convolution."""
-        weight, bias = banded(fuse_conv_bn_eval(self.conv, self.norm), self.bands_in)
-        conv = nn.Conv2d(weight.shape[1], len(weight), 3)
-        conv.load_state_dict({"weight": weight, "bias": bias})
-        return conv
+
+def conv2d_with(weight: Tensor, bias: Tensor | None) -> nn.Conv2d:
+    """A 3×3 convolution layer that has these parameters."""
+    conv = nn.Conv2d(weight.shape[1], len(weight), 3)
+    conv.load_state_dict({"weight": weight, "bias": bias})
+    return conv
 
 
 def banded(conv: nn.Conv3d, bands: int) -> tuple[Tensor, Tensor]:
-    """The weight and bias of the 2-D convolution that equals a 3-D one over so many bands.
+    """The weight and bias of the 2-D convolution that equals a 3-D one over `bands` bands.
 
     It does more multiplications, by zeros, yet runs faster: engines have tuned kernels for 2-D
     convolution, in every precision, and not for 3-D.
@@ -44,12 +44,12 @@ def banded(conv: nn.Conv3d, bands: int) -> tuple[Tensor, Tensor]:
 
 
 class SceneNorm(nn.BatchNorm2d):
-    """Takes its statistics at the training pixels alone, so held-out ground stays out of them.
+    """Batch norm over training pixels only, so that held-out ground stays out of its statistics.
 
-    The input is (tiles, bands * channels, lines, samples), and all bands share their channel's.
+    The input is (tiles, bands * channels, lines, samples), and statistics are per channel.
 
     Attributes:
-        where: In training, (tiles, lines, samples) bool about the input's centre; or None for all.
+        where: In training, (tiles, lines, samples) bool, centred on the input; None means all.
     """
 
     def __init__(self, channels: int, bands: int = 1) -> None:
@@ -80,9 +80,6 @@ class SceneNorm(nn.BatchNorm2d):
         tile, line, sample = self.where.nonzero().T
         margin = (x.shape[2] - self.where.shape[1]) // 2
         return pixels[tile, line + margin, sample + margin]
-
-
-SECTORS = 8
 
 
 def ring(patch: int, radius: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""The two filters through which space enters linenet. Neither has anything to learn."""
+"""linenet's layers: its projection, its two fixed spatial filters and its pixel classifier."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,76 +9,20 @@ from torch.nn import functional
 
 from edgehsi.models.network import Projection, Stage
 
-# They fill one 512-bit vector.
-FEATURES = 16
+FEATURES = 16  # as float32, a pixel's features fill one 512-bit vector
+DIRECTIONS = FEATURES - 1  # the last feature is the residual, which the directions do not explain
+PROBES = 8  # rows of the projection that estimate the residual, at less cost than every band
+MOST_UNEXPLAINED = 50.0  # caps the residual, so that its square stays within half precision
 
-_RATE = 0.2
-
-
-class Diffusion(Stage):
-    """One step of anisotropic diffusion (Perona and Malik, 1990) with four distant neighbours.
-
-    Two pixels exchange less the more they differ, and nothing once the weighted sum of their
-    squared differences reaches 1. A difference in presence alone is enough for that.
-    """
-
-    contrast: Tensor
-
-    def __init__(self, dilation: int) -> None:
-        super().__init__()
-        self.radius = dilation
-        self.register_buffer("contrast", torch.full((1, FEATURES, 1, 1), 2.0))
-
-    def forward(self, x: Tensor) -> Tensor:
-        # Every shift and difference is a depthwise convolution, and the gate is repeated for each
-        # channel: engines then keep the whole step in their blocked layout, without a copy.
-        gate = (-6 * self.contrast).repeat(FEATURES, 1, 1, 1)
-        bias = torch.full((FEATURES,), 3.0, device=x.device)
-        result = self._filter(x, [[0, 0, 0], [0, 1, 0], [0, 0, 0]])
-        for gradient, divergence in (
-            ([[0, -1, 0], [0, 1, 0]], [[-_RATE], [_RATE]]),
-            ([[0, 0], [-1, 1], [0, 0]], [[-_RATE, _RATE]]),
-        ):
-            difference = self._filter(x, gradient)
-            opening = functional.hardsigmoid(functional.conv2d(difference * difference, gate, bias))
-            result = self._filter(difference * opening, divergence) + result
-        return result
-
-    def _filter(self, x: Tensor, taps: Sequence[Sequence[float]]) -> Tensor:
-        kernel = torch.tensor([[taps]] * FEATURES, dtype=x.dtype, device=x.device)
-        return functional.conv2d(x, kernel, dilation=self.radius, groups=FEATURES)
-
-
-class Tent(Stage):
-    """The mean of the neighbours, weighted by a tent along each axis."""
-
-    tent: Tensor
-
-    def __init__(self, radius: int, channels: int) -> None:
-        super().__init__()
-        self.radius, self.channels = radius, channels
-        tent = radius + 1.0 - torch.arange(-radius, radius + 1).abs()
-        self.register_buffer(
-            "tent", (tent / tent.sum()).repeat(channels, 1, 1, 1), persistent=False
-        )
-
-    def forward(self, x: Tensor) -> Tensor:
-        along = functional.conv2d(x, self.tent.transpose(2, 3), groups=self.channels)
-        return functional.conv2d(along, self.tent, groups=self.channels)
-
-
-DIRECTIONS = FEATURES - 1
-PROBES = 8
-# The most that is ever unexplained. It and the bound keep every square within half precision.
-MOST_UNEXPLAINED = 50.0
-
-_BOUND = 30.0
-_DARKEST = 1e-6  # of the training level
-_UNLIT = MOST_UNEXPLAINED * _DARKEST
+_FEATURE_BOUND = 30.0  # caps the other features, for the same reason
+_DARKEST = 1e-6  # the least mean that a spectrum is divided by, relative to the training mean
+_UNLIT_RESIDUAL = MOST_UNEXPLAINED * _DARKEST  # gives a black pixel the largest residual
+_DIFFUSION_RATE = 0.2  # in even ground, a pixel and its four neighbours each weigh a fifth
+_LOGIT_BOUND = 80.0  # its exponential is still finite in float32
 
 
 class ShapeProjection(Projection):
-    """One product and one division, so a change of brightness changes nothing.
+    """linenet's projection: features of a spectrum's shape, which brightness does not change.
 
     The rows of `weight` are the `DIRECTIONS` that tell the classes apart; the `PROBES`, the largest
     of which measures what those leave unexplained; and the spectrum's mean, over that of training.
@@ -96,25 +40,78 @@ class ShapeProjection(Projection):
         rows = self.product(values)
         mean = rows[:, -1:].clamp(min=_DARKEST)
         inverse = torch.div(mean.new_ones(()), mean)
-        shape = (rows[:, : DIRECTIONS - self.brightness] * inverse).clamp(-_BOUND, _BOUND)
-        unexplained = rows[:, DIRECTIONS:-1].abs().amax(1, keepdim=True) + _UNLIT
+        shape = (rows[:, : DIRECTIONS - self.brightness] * inverse).clamp(
+            -_FEATURE_BOUND, _FEATURE_BOUND
+        )
+        unexplained = rows[:, DIRECTIONS:-1].abs().amax(1, keepdim=True) + _UNLIT_RESIDUAL
         unexplained = (unexplained * inverse).clamp(max=MOST_UNEXPLAINED)
         level = [mean.log()] if self.brightness else []
         return torch.cat([shape, *level, unexplained + 1], 1).transpose(0, 2) * valid
 
 
-_LOGIT_BOUND = 80.0
+class Diffusion(Stage):
+    """Edge-preserving smoothing: one step of anisotropic diffusion (Perona and Malik, 1990).
+
+    A pixel mixes with four neighbours, `dilation` away: less the more they differ, and not at all
+    once their squared differences, weighted by `contrast`, sum to 1, as a bad pixel's always do.
+    """
+
+    contrast: Tensor
+
+    def __init__(self, dilation: int) -> None:
+        super().__init__()
+        self.radius = dilation
+        self.register_buffer("contrast", torch.full((1, FEATURES, 1, 1), 2.0))
+
+    def forward(self, x: Tensor) -> Tensor:
+        # Every shift and difference is a depthwise convolution, and the gate is repeated for each
+        # channel: engines then keep the whole step in their blocked layout, without a copy.
+        gate = (-6 * self.contrast).repeat(FEATURES, 1, 1, 1)
+        bias = torch.full((FEATURES,), 3.0, device=x.device)
+        result = self._filter(x, [[0, 0, 0], [0, 1, 0], [0, 0, 0]])
+        for gradient, divergence in (
+            ([[0, -1, 0], [0, 1, 0]], [[-_DIFFUSION_RATE], [_DIFFUSION_RATE]]),
+            ([[0, 0], [-1, 1], [0, 0]], [[-_DIFFUSION_RATE, _DIFFUSION_RATE]]),
+        ):
+            difference = self._filter(x, gradient)
+            conductance = functional.hardsigmoid(
+                functional.conv2d(difference * difference, gate, bias)
+            )
+            result = self._filter(difference * conductance, divergence) + result
+        return result
+
+    def _filter(self, x: Tensor, taps: Sequence[Sequence[float]]) -> Tensor:
+        kernel = torch.tensor([[taps]] * FEATURES, dtype=x.dtype, device=x.device)
+        return functional.conv2d(x, kernel, dilation=self.radius, groups=FEATURES)
+
+
+class Tent(Stage):
+    """A smoothing filter: the mean of the neighbours, with triangular weights along each axis."""
+
+    tent: Tensor
+
+    def __init__(self, radius: int, channels: int) -> None:
+        super().__init__()
+        self.radius, self.channels = radius, channels
+        tent = radius + 1.0 - torch.arange(-radius, radius + 1).abs()
+        self.register_buffer(
+            "tent", (tent / tent.sum()).repeat(channels, 1, 1, 1), persistent=False
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        along = functional.conv2d(x, self.tent.transpose(2, 3), groups=self.channels)
+        return functional.conv2d(along, self.tent, groups=self.channels)
 
 
 class Perceptron(Stage):
-    """It gives probabilities times each pixel's weight, which is by default its last feature."""
+    """Classifies single pixels: probabilities times a weight, by default the last feature."""
 
     def __init__(self, hidden: tuple[int, ...], classes: int) -> None:
         super().__init__()
         widths = (FEATURES, *hidden, classes)
         layers = [m for pair in pairwise(widths) for m in (nn.Linear(*pair), nn.ReLU())]
         self.mlp = nn.Sequential(*layers[:-1])
-        self.softmax = _Softmax()
+        self.softmax = _WeightedSoftmax()
 
     def forward(
         self, x: Tensor, weight: Tensor | None = None, penalty: Tensor | None = None
@@ -130,12 +127,12 @@ class Perceptron(Stage):
 
 
 def channel_sum(x: Tensor) -> Tensor:
-    """(batch, 1, lines, samples), as a product: ONNX Runtime's reductions are far slower."""
+    """The sum over channels, kept as an axis. ONNX Runtime's reductions are slower than this."""
     return (x.new_ones(1, int(x.shape[1])) @ x.flatten(2)).view_as(x[:, :1])
 
 
-class _Softmax(nn.Module):
-    """Over channels, times a weight. A bound stands in for the search for the largest."""
+class _WeightedSoftmax(nn.Module):
+    """Softmax over channels, times a weight. Clamping the logits saves finding their maximum."""
 
     def forward(self, logits: Tensor, weight: Tensor) -> Tensor:
         odds = logits.clamp(-_LOGIT_BOUND, _LOGIT_BOUND).exp()

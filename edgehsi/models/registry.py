@@ -5,14 +5,13 @@ from typing import Any
 from edgehsi.errors import InputError, suggest
 from edgehsi.models.acas2f2n import Acas2f2n
 from edgehsi.models.custom import Custom
-from edgehsi.models.dessa.cropped import DessaCropped
-from edgehsi.models.dessa.network import Dessa
+from edgehsi.models.dessa import Dessa, DessaCropped
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
 from edgehsi.models.pixel_layers import ShapeProjection
 from edgehsi.models.ssarin import Ssarin
-from edgehsi.models.ssfan.network import Ssfan
+from edgehsi.models.ssfan import Ssfan
 
 NETWORKS: dict[str, type[Network]] = {
     "linenet": LineNet,
@@ -41,7 +40,7 @@ def network_class(name: str) -> type[Network]:
 
 
 def build_model(name: str, options: Any, bands: int, features: int, classes: int) -> Model:
-    """An untrained model, with no lookout. `options` is an instance of the network's `Options`."""
+    """An untrained model, with no novelty model. `options` is the network's `Options`."""
     factory: Any = network_class(name)
     if factory is Dessa and options.reading == "cropped":
         factory = DessaCropped

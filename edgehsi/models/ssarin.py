@@ -1,6 +1,6 @@
 """SSARIN: Shi et al., Drones 7(4), 240, 2023. doi:10.3390/drones7040240
 
-Band selection and the zero padding depend on the patch, so the whole network is head.
+Band selection and the zero padding depend on the patch, so the whole network is the per-pixel head.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from edgehsi.models.patch_layers import SECTORS, sector_rotations
 
 @dataclass(frozen=True)
 class SsarinOptions:
-    """The switches are the paper's ablations (Table 11).
+    """SSARIN's settings in a recipe. The switches are the paper's ablations (Table 11).
 
     Attributes:
         width: Scales the encoder's inner layers. Its 64 outputs and the LWFE keep their width:
@@ -35,7 +35,7 @@ class SsarinOptions:
 
 
 class BandSelection(nn.Module):
-    """Equation 2: a weight for each band, from the patch's mean spectrum."""
+    """Weights each band, judging by the patch's mean spectrum (SSARIN, equation 2)."""
 
     def __init__(self, bands: int) -> None:
         super().__init__()
@@ -48,7 +48,7 @@ class BandSelection(nn.Module):
 
 
 class SpatialAttention(nn.Module):
-    """Equations 3 to 6: a weight for each cell, from its largest and its mean channel."""
+    """Weights each cell of a patch, by its largest and mean channel (SSARIN, equations 3 to 6)."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -65,7 +65,10 @@ def _convolution(inputs: int, outputs: int, kernel: int) -> nn.Sequential:
 
 
 class Ssarin(Network):
-    """Band selection, LSFE (Table 4) on eight rotations, LWFE (Table 5) and a linear classifier."""
+    """The SSARIN patch classifier, which is invariant to eight rotations of the patch.
+
+    Band selection, the encoder (LSFE, Table 4) on each rotation, LWFE (Table 5) and a linear layer.
+    """
 
     Options = SsarinOptions
     defaults = Defaults(
@@ -100,7 +103,7 @@ class Ssarin(Network):
         lwfe = [nn.Conv2d(64, 256, 1), nn.ReLU(), nn.Conv2d(256, 64, 1), nn.ReLU()]
         self.lwfe = nn.Sequential(*lwfe) if options.lwfe else nn.Identity()
         self.classifier = nn.Linear(64, classes)
-        self._coded = (64, options.patch - 2, options.patch - 2)
+        self._encoded_shape = (64, options.patch - 2, options.patch - 2)
 
     def arrange(self, windows: Tensor) -> Tensor:
         """(pixels, branches, patch², features), by one Gather.
@@ -113,6 +116,6 @@ class Ssarin(Network):
     def head(self, windows: Tensor) -> Tensor:
         cells, features = self.window**2, int(windows.shape[3])
         branches = self.band_selection(windows.reshape(-1, cells, features))
-        coded = self.lsfe(self.as_patches(branches))
-        pooled = coded.reshape(-1, self.branches, *self._coded).mean(1)  # equation 8
+        encoded = self.lsfe(self.as_patches(branches))
+        pooled = encoded.reshape(-1, self.branches, *self._encoded_shape).mean(1)  # equation 8
         return self.classifier(self.lwfe(pooled).mean((2, 3)))  # equation 9

@@ -10,11 +10,11 @@ import torch
 
 from edgehsi.errors import EdgeHSIError
 
-OPSET = 17
+OPSET = 17  # the newest that TensorRT 8.6 reads
 
 
 def onnx_bytes(module: torch.nn.Module, example: tuple[Any, ...], **options: Any) -> bytes:
-    """The TorchScript exporter is the one that writes opset 17, the newest TensorRT 8.6 reads."""
+    """The module as a serialised graph, by the TorchScript exporter, which can write `OPSET`."""
     buffer = io.BytesIO()
     # At a failure it prints the whole graph on standard output, whether or not its log is on.
     silenced = mock.patch.object(torch._C, "_jit_onnx_log", create=True)

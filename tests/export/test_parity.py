@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch.nn import functional
 
 import edgehsi
-from edgehsi.export import bundling, parity
+from edgehsi.export import bundling
 from edgehsi.models.patch_layers import sector_rotations
 from edgehsi.training.run import open_run
 from tests.conftest import MODELS
@@ -56,7 +56,7 @@ def test_every_model_equals_its_plain_per_patch_form(trained, scene, name, lines
     values, valid = cube.transpose(0, 2, 1).astype(np.float32), np.ones((lines, samples), bool)
     features = model.projection(torch.tensor(values), torch.tensor(valid))
     if not model.network.continuous:  # grey levels: start from the same rounding
-        rounded = parity.graph_features(onnx.load(made.bundle / "step.onnx"), values, valid)
+        rounded = bundling.graph_features(onnx.load(made.bundle / "step.onnx"), values, valid)
         torch.testing.assert_close(rounded, features, atol=1e-4, rtol=0)
         features = rounded
     side = 2 * model.network.reach + 1
@@ -110,6 +110,6 @@ def test_a_mismatch_writes_no_bundle(trained, tmp_path, cli, monkeypatch):
 def test_export_reports_its_costs_and_warns_of_a_slow_model(trained, tmp_path, cli, monkeypatch):
     assert "lines of look-ahead" in cli("export", trained("linenet").run, "--out", tmp_path / "a")
     assert "too slow" not in cli.err
-    monkeypatch.setattr(bundling, "_PLENTY_OF_MACS_A_SECOND", 1e8)
+    monkeypatch.setattr(bundling, "_CPU_MACS_PER_SECOND", 1e8)
     cli("export", trained("linenet").run, "--out", tmp_path / "b")
     assert "far too slow for a camera" in cli.err

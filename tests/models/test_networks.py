@@ -8,13 +8,12 @@ import torch
 from scipy import ndimage, special
 from skimage.filters.rank import entropy
 
-from edgehsi.models.dessa.network import Ebim
+from edgehsi.models.dessa import Ebim
 from edgehsi.models.patch_layers import banded, outward_scan, sector_rotations
 from edgehsi.models.pixel_layers import Diffusion
 from edgehsi.models.registry import NETWORKS, build_model
 from edgehsi.models.ssarin import Ssarin, SsarinOptions
-from edgehsi.models.ssfan.network import Ssfan, SsfanOptions
-from edgehsi.models.ssfan.ssrb import Ssrb
+from edgehsi.models.ssfan import Ssfan, SsfanOptions, Ssrb
 from edgehsi.training.run import open_run
 
 
@@ -176,7 +175,7 @@ def test_stokens_gate_is_on_the_class_token_alone():
 @pytest.mark.parametrize(
     ("patch", "samples", "scan"), [(15, 37, True), (5, 16, True), (9, 1, False)]
 )
-def test_ssfans_row_head_equals_its_plain_one(gate, patch, samples, scan):
+def test_ssfans_streamed_head_equals_its_plain_one(gate, patch, samples, scan):
     network = Ssfan(6, 5, SsfanOptions(patch, gate=gate, scan=scan)).eval().requires_grad_(False)
     for parameter in network.parameters():
         parameter += 0.3 * torch.randn_like(parameter)

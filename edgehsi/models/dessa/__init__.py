@@ -1,1 +1,0 @@
-"""DESSA-Net, in the two readings of its paper."""

@@ -1,1 +1,0 @@
-"""SSFAN, and its head rewritten for a stream."""
