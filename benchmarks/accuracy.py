@@ -5,11 +5,11 @@ from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
+import anomalies
 import numpy as np
 import sensors
-import strangers
 import torch
-from peers import best_peer
+from baselines import best_baseline
 from sklearn.metrics import roc_auc_score
 from study import Fold, Study, arguments, on_every_core, percent, print_table
 
@@ -17,7 +17,7 @@ from edgehsi import open_cube
 from edgehsi.evaluation.predict import Predictor
 from edgehsi.evaluation.robustness import STRENGTHS, disturbed
 from edgehsi.formats.classes import class_ids
-from edgehsi.training.run import as_subject, open_run
+from edgehsi.training.run import open_run
 
 LEFT_OUT = (5, 6, 8, 13, 14, 15, 16)
 CHANGES = (
@@ -35,16 +35,15 @@ CHANGES = (
 Figures = dict[tuple[str, str], list[float]]
 
 
-def subject_of(path: Path) -> Predictor:
-    run = open_run(path)
-    return as_subject(run.load_model(), run.record.input, run.record.classes, torch.device("cpu"))
+def load_predictor(path: Path) -> Predictor:
+    return open_run(path).predictor(torch.device("cpu"))
 
 
-def seen_by(subject: Predictor, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def predict(predictor: Predictor, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The class ids and the novelty of a (lines, samples, bands) scene."""
     every = np.ones(cube.shape[:2], bool)
-    logits, novelty = subject.infer(cube.transpose(0, 2, 1).astype(np.float32), every, every)
-    return class_ids(subject.classes)[logits.argmax(axis=1)], novelty
+    logits, novelty = predictor.infer(cube.transpose(0, 2, 1).astype(np.float32), every, every)
+    return class_ids(predictor.classes)[logits.argmax(axis=1)], novelty
 
 
 def protocol(study: Study, title: str, seed: int, fold: Fold | None, split: str) -> Figures:
@@ -54,29 +53,29 @@ def protocol(study: Study, title: str, seed: int, fold: Fold | None, split: str)
     if not fold or not seed:  # a fold is the same for every seed
         cube = open_cube(study.cube).read()
         with np.load(path / "split.npz") as ids:
-            figures["peer", title] = [
-                best_peer([(cube, ids["train_0"])], [(cube, ids["test_0"])])[0]
+            figures["baseline", title] = [
+                best_baseline([(cube, ids["train_0"])], [(cube, ids["test_0"])])[0]
             ]
-    return figures | (trials(study, subject_of(path), np.load(fold[1]), seed) if fold else {})
+    return figures | (trials(study, load_predictor(path), np.load(fold[1]), seed) if fold else {})
 
 
-def trials(study: Study, subject: Predictor, test: np.ndarray, seed: int) -> Figures:
+def trials(study: Study, predictor: Predictor, test: np.ndarray, seed: int) -> Figures:
     cube, figures = open_cube(study.cube), defaultdict(list)
     array, rng = cube.read(), np.random.default_rng([seed, int(test.sum())])
-    clean = (seen_by(subject, array)[0] == test)[test > 0].mean()
+    clean = (predict(predictor, array)[0] == test)[test > 0].mean()
     for name in CHANGES:
         for strength in STRENGTHS[name]:
-            ids, novelty = seen_by(
-                disturbed(subject, name, strength, int(rng.integers(2**31))), array
+            ids, novelty = predict(
+                disturbed(predictor, name, strength, int(rng.integers(2**31))), array
             )
             figures["lost", f"`{name}` {strength:g}"].append(clean - (ids == test)[test > 0].mean())
             figures["unknown", f"`{name}` {strength:g}"].append((novelty > 1)[test > 0].mean())
     assert cube.wavelengths_nm
-    for name, scene in strangers.unknown_scenes(array, cube.wavelengths_nm, rng):
-        figures["other", f"{name}: refused"].append((seen_by(subject, scene)[1] > 1).mean())
+    for name, scene in anomalies.unknown_scenes(array, cube.wavelengths_nm, rng):
+        figures["other", f"{name}: refused"].append((predict(predictor, scene)[1] > 1).mean())
     for side in (1, 2, 3):
-        scene, objects = strangers.with_objects(array, study.ids(), test, side, rng)
-        ids, novelty = seen_by(subject, scene)
+        scene, objects = anomalies.with_objects(array, study.ids(), test, side, rng)
+        ids, novelty = predict(predictor, scene)
         kept = ((ids == objects) & (novelty <= 1))[objects > 0]
         figures["other", f"Objects of {side}×{side}: pixels kept, and not refused"].append(
             kept.mean()
@@ -84,12 +83,12 @@ def trials(study: Study, subject: Predictor, test: np.ndarray, seed: int) -> Fig
     return figures
 
 
-def left_out(study: Study, stranger: int, seed: int, fold: Fold) -> Figures:
+def left_out(study: Study, class_id: int, seed: int, fold: Fold) -> Figures:
     """The pixels of a class that was not trained on, against the other test pixels."""
-    train, test = (ids * (ids != stranger) for ids in map(np.load, fold))
-    path = study.run("linenet", seed, study.fold(f"{fold[0].stem}-{stranger}", train, test))[0]
-    novelty = seen_by(subject_of(path), open_cube(study.cube).read())[1]
-    scored = (unknown := study.ids() == stranger) | (test > 0)
+    train, test = (ids * (ids != class_id) for ids in map(np.load, fold))
+    path = study.run("linenet", seed, study.fold(f"{fold[0].stem}-{class_id}", train, test))[0]
+    novelty = predict(load_predictor(path), open_cube(study.cube).read())[1]
+    scored = (unknown := study.ids() == class_id) | (test > 0)
     return {
         ("other", "A class left out: AUROC"): [
             float(roc_auc_score(unknown[scored], novelty[scored]))
@@ -99,8 +98,8 @@ def left_out(study: Study, stranger: int, seed: int, fold: Fold) -> Figures:
 
 
 def eraser(study: Study, folder: Path, seed: int) -> Figures:
-    subject = subject_of(study.folder / f"linenet-Powders-{seed}")
-    novelty = seen_by(subject, open_cube(folder / "powders_2.npz").read())[1]
+    predictor = load_predictor(study.folder / f"linenet-Powders-{seed}")
+    novelty = predict(predictor, open_cube(folder / "powders_2.npz").read())[1]
     refused = novelty[np.load(study.folder / "powders_2-test.npy")] > 1
     return {("other", "The powders' eraser: refused"): [refused.mean()]}
 
@@ -142,8 +141,8 @@ def main() -> None:
         print()
         print_table(header, ([name, first, span, *rest] for name, (first, *rest), span in rows))
 
-    header = ("Protocol", "OA", "Range", "Best peer", "Calibration error", "Refused as unknown")
-    table(header, "oa", "peer", "ece", "refused")
+    header = ("Protocol", "OA", "Range", "Best baseline", "Calibration error", "Refused as unknown")
+    table(header, "oa", "baseline", "ece", "refused")
     table(("Change", "Points lost", "Range", "Refused as unknown"), "lost", "unknown")
     table(("Measure", "Mean", "Range"), "other")
     print(f"\nThe longest training on Indian Pines took {max(figures['time', '']):.0f} s.")

@@ -14,7 +14,7 @@ from edgehsi.training.run import open_run
 def rows(study: Study, recipe: str) -> list[list[str]]:
     teacher, table = paper_run(study, recipe, 0)[0], []
     for hide in (False, True):
-        out = study.folder / f"student-{teacher.name}{'-hidden' * hide}"
+        out = study.folder / f"student-{teacher.name}{'-hidden' if hide else ''}"
         if not out.exists():
             distill(open_run(teacher), [study.cube], [], Recipe(), out, hide_test=hide)
         found = json.loads((out / "metrics.json").read_text())

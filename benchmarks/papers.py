@@ -9,7 +9,8 @@ from typing import Any
 from study import Study, arguments, on_every_core, percent, print_table
 
 from edgehsi.evaluation.scoring import EvaluationData
-from edgehsi.training.assessment import score_run
+from edgehsi.results import as_json
+from edgehsi.training.run import score_run
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ def paper_run(study: Study, name: str, seed: int) -> tuple[Path, dict[str, Any]]
     path, scores = study.run(name, seed, validation_fraction=paper.validation_fraction)
     if paper.scored_on_all:
         if not (kept := path / "on_all.json").exists():
-            kept.write_text(json.dumps(score_run(path, EvaluationData(study.cube, study.labels))))
+            kept.write_text(
+                json.dumps(as_json(score_run(path, EvaluationData(study.cube, study.labels))))
+            )
         scores = json.loads(kept.read_text())
     return path, scores
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from peers import best_peer
+from baselines import best_baseline
 from study import Study, on_every_core, percent
 
 from edgehsi import open_cube
@@ -47,19 +47,19 @@ def _scores(study: Study, name: str, flights: tuple[FlightFiles, ...], seed: int
     return study.run("linenet", seed, name=name.replace(" ", "-"), flights=flights, split="none")[1]
 
 
-def _peer(study: Study, name: str, flights: tuple[FlightFiles, ...]) -> tuple[float, str]:
-    if not (kept := study.folder / f"peer-{name}.json").exists():
+def _baseline(study: Study, name: str, flights: tuple[FlightFiles, ...]) -> tuple[float, str]:
+    if not (kept := study.folder / f"baseline-{name}.json").exists():
         sides: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {"train": [], "test": []}
         for files in flights:
             cube = open_cube(files.cube).read()
             sides[files.role].append((cube, np.load(files.labels)))
             if files.test_labels:
                 sides["test"].append((cube, np.load(files.test_labels)))
-        kept.write_text(json.dumps(best_peer(sides["train"], sides["test"])))
+        kept.write_text(json.dumps(best_baseline(sides["train"], sides["test"])))
     return tuple(json.loads(kept.read_text()))
 
 
-HEADER = ("Case", "`linenet`", "Best peer", "Which", "Refused as unknown", "Seconds to train")
+HEADER = ("Case", "`linenet`", "Best baseline", "Which", "Refused as unknown", "Seconds to train")
 
 
 def rows(study: Study, folder: Path, seeds: range) -> Iterator[list[str]]:
@@ -67,11 +67,25 @@ def rows(study: Study, folder: Path, seeds: range) -> Iterator[list[str]]:
     runs = on_every_core(
         [partial(_scores, study, *case, s) for case in every.items() for s in seeds]
     )
-    peers = on_every_core([partial(_peer, study, *case) for case in every.items()])
-    for n, (name, (peer, which)) in enumerate(zip(every, peers, strict=True)):
+    baselines = on_every_core([partial(_baseline, study, *case) for case in every.items()])
+    for n, (name, (baseline, which)) in enumerate(zip(every, baselines, strict=True)):
         own = runs[n * len(seeds) :][: len(seeds)]
         refused = percent([float(np.mean([run["unknown_share"] for run in own]))])
         seconds = f"{max(run['seconds'] for run in own):.0f}"
-        yield [name, percent(run["oa"] for run in own), percent([peer]), which, refused, seconds]
+        yield [
+            name,
+            percent(run["oa"] for run in own),
+            percent([baseline]),
+            which,
+            refused,
+            seconds,
+        ]
     means = [float(np.mean([run["oa"] for run in runs[s :: len(seeds)]])) for s in seeds]
-    yield ["**Mean**", percent(means), percent([float(np.mean([p for p, _ in peers]))]), "", "", ""]
+    yield [
+        "**Mean**",
+        percent(means),
+        percent([float(np.mean([p for p, _ in baselines]))]),
+        "",
+        "",
+        "",
+    ]

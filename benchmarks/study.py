@@ -16,6 +16,7 @@ import numpy as np
 from edgehsi import open_cube
 from edgehsi.demo.indian_pines import write_indian_pines
 from edgehsi.files.records import override, read_settings
+from edgehsi.results import as_json
 from edgehsi.training import splits
 from edgehsi.training.recipe import Recipe
 from edgehsi.training.trainer import train_recipe, with_flight
@@ -27,7 +28,8 @@ RECIPES = Path(__file__).parent.parent / "export"
 Fold = tuple[Path, Path]
 T = TypeVar("T")
 
-_FOLD_SHARE, _FOLD_GAP = 0.35, 7
+_FOLD_SHARE = 0.35  # of each field; leaves room for the gap and a test side
+_FOLD_GAP = 7  # pixels, so that a test pixel's smoothing sees no training pixel
 _ENDS = {"top": (0, False), "right": (1, True), "bottom": (0, True), "left": (1, False)}
 
 
@@ -86,7 +88,7 @@ class Study:
             if not settings.flights:
                 settings = with_flight(settings, self.cube, labels, test)
             result = train_recipe(settings, out, True, False)
-            (out / "result.json").write_text(json.dumps(result))
+            (out / "result.json").write_text(json.dumps(as_json(result)))
         return out, json.loads((out / "result.json").read_text())
 
 

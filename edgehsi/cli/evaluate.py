@@ -3,28 +3,25 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from edgehsi.cli import options
+from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent, scores_text, table
 
 
 def command(
-    subject: Annotated[Path, Argument(metavar="RUN_OR_BUNDLE")],
+    folder: Annotated[Path, Argument(metavar="RUN_OR_BUNDLE", help="The model to score.")],
     cube: options.Cube,
     labels: Annotated[
         Path, Argument(metavar="LABELS", help="Polygons, points, a mask or class ids.")
     ],
-    out: Annotated[Path | None, Option(help="A folder for the map and confusion pictures.")] = None,
-    robustness: Annotated[
-        bool, Option("--robustness", help="Also test rotation, light and noise.")
-    ] = False,
+    out: Annotated[Path | None, flag("DIR", "Write the map and confusion pictures here.")] = None,
+    robustness: Annotated[bool, switch("--robustness", "Also vary angle, light, noise.")] = False,
     backend: options.Backend = None,
     precision: options.Precision = None,
     model: options.Trusted = None,
-    config: Annotated[
-        Path | None, Option(metavar="YAML", help="A flight profile, for its correction.")
-    ] = None,
+    config: Annotated[Path | None, options.config("A flight profile, for its correction.")] = None,
     *,
     correction: options.CorrectionFlags,
     cube_flags: options.CubeFlags,
@@ -32,49 +29,41 @@ def command(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Score a run or a bundle on a labelled cube."""
-    from edgehsi.evaluation.scoring import EvaluationData, score_bundle
+    """Score a run or a bundle on a labelled cube.
+
+    Examples:
+      edgehsi eval run flight2.hdr labels2.png --dark dark.hdr --out report
+    """
+    from edgehsi.evaluation.scoring import EvaluationData, evaluate_bundle
     from edgehsi.formats.artefacts.bundle import MANIFEST
     from edgehsi.runtime.profile import read_profile
 
-    profile = options.with_flags(
-        read_profile(config),
-        correction,
-        cube_flags,
-        label_flags,
-        backend=backend,
-        precision=precision,
-    )
-    evaluation_data = EvaluationData(cube, labels, profile, robustness, out, force)
-    if (subject / MANIFEST).exists():
-        result = score_bundle(subject, evaluation_data)
+    groups = correction, cube_flags, label_flags
+    profile = read_profile(config)
+    profile = options.with_flags(profile, *groups, backend=backend, precision=precision)
+    data = EvaluationData(cube, labels, profile, robustness, out, force)
+    if (folder / MANIFEST).exists():
+        result = evaluate_bundle(folder, data)
     else:
-        from edgehsi.training.assessment import score_run
+        from edgehsi.training.run import score_run
 
-        result = score_run(subject, evaluation_data, model)
+        result = score_run(folder, data, model)
+    text = scores_text(result.scores, result.protocol)
+    if result.held_out_oa is not None:
+        text.append(f"OA {percent(result.held_out_oa)} on the run's own test pixels.")
     coverage = (
-        (f"{c['threshold']:.2f}", percent(c["coverage"]), percent(c["accuracy"]))
-        for c in result["coverage"]
+        (f"{c.threshold:.2f}", percent(c.coverage), percent(c.accuracy))
+        for c in result.scores.coverage
     )
-    text = [
-        *scores_text(result, result["protocol"]),
-        *(
-            [f"OA {percent(result['held_out_oa'])} on the run's own test pixels."]
-            if "held_out_oa" in result
-            else []
-        ),
-        f"Calibration error {percent(result['ece'])}.\n",
-        table(("Confidence from", "Pixels kept", "Their accuracy"), coverage),
-    ]
-    if robustness:
-        tests = result["robustness"].items()
+    text.append(f"Calibration error {percent(result.scores.ece)}.\n")
+    text.append(table(("Confidence from", "Pixels kept", "Their accuracy"), coverage))
+    if result.robustness:
+        tests = result.robustness.items()
         rows = (
             (test, level, percent(oa)) for test, levels in tests for level, oa in levels.items()
         )
         text += ["", table(("Test", "Strength", "OA"), rows)]
-    pictures = (
-        f"See {out / 'map.png'} and {out / 'confusion.png'}"
-        if out
-        else "For pictures, add --out DIR."
-    )
+    pictures = "For pictures, add --out DIR."
+    if out:
+        pictures = f"See {out / 'map.png'} and {out / 'confusion.png'}"
     return Report(result, [*text, f"\n{pictures}"])

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -19,6 +19,9 @@ from edgehsi import results
 from edgehsi.errors import EdgeHSIError
 from edgehsi.files.text import one_line
 from edgehsi.progress import console
+
+if TYPE_CHECKING:
+    from edgehsi.evaluation.metrics import NoScores, Scores
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,10 @@ class Report:
 def emit(report: Report, as_json: bool) -> None:
     """Print the report. The work is done by now, so a reader that has gone away changes nothing."""
     try:
-        print(
-            json.dumps(results.as_json(report.data), allow_nan=False) + "\n"
-            if as_json
-            else _laid_out(report),
-            end="",
-            flush=True,
-        )
+        if as_json:
+            print(json.dumps(results.as_json(report.data), allow_nan=False), flush=True)
+        else:
+            print(_laid_out(report), end="", flush=True)
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit tries again
         if as_json and error.errno not in (errno.EPIPE, errno.EIO):
@@ -81,33 +81,35 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"
 
 
-def scores_text(scores: dict[str, Any], protocol: str) -> list[str | Table]:
+def scores_text(scores: "Scores | NoScores", protocol: str) -> list[str | Table]:
     """The per-class table and the headline of a score."""
-    if scores["oa"] is None:
+    if scores.oa is None:
         return ["No pixels were held out, so there is no accuracy to report."]
     rows = (
-        (c["id"], c["name"], c["pixels"], percent(c["accuracy"]), percent(c["precision"]))
-        for c in scores["per_class"]
+        (c.id, c.name, c.pixels, percent(c.accuracy), percent(c.precision))
+        for c in scores.per_class
     )
-    figures = f"OA {percent(scores['oa'])}, AA {percent(scores['aa'])}, kappa {scores['kappa']:.3f}"
+    figures = f"OA {percent(scores.oa)}, AA {percent(scores.aa)}, kappa {scores.kappa:.3f}"
     return [
         table(("Id", "Class", "Pixels", "Accuracy", "Precision"), rows, 2),
         f"\n{figures} on {protocol}.",
-        f"A flight would refuse {percent(scores['unknown_share'])} of these pixels as unknown.",
+        f"A flight would refuse {percent(scores.unknown_share)} of these pixels as unknown.",
     ]
 
 
-class _Handler(logging.Handler):
+class _ConsoleLogHandler(logging.Handler):
+    """Prints log messages on standard error, with warnings in yellow."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        console.print(
-            "warning: " * warning + record.getMessage(), style="yellow" if warning else None
-        )
+        if record.levelno >= logging.WARNING:
+            console.print(f"warning: {record.getMessage()}", style="yellow")
+        else:
+            console.print(record.getMessage())
 
 
 @contextmanager
 def logging_to_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("edgehsi"), _Handler()
+    logger, handler = logging.getLogger("edgehsi"), _ConsoleLogHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

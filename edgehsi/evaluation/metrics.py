@@ -2,21 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from edgehsi.evaluation.predict import Prediction
-from edgehsi.files.records import to_plain
 from edgehsi.formats.classes import ClassInfo, class_indices
 
-THRESHOLDS = (0.0, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
-_BINS = 15
+THRESHOLDS = (0.0, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)  # candidates for --min-confidence
+_BINS = 15  # the customary number for the expected calibration error
 
 
 @dataclass(frozen=True)
 class ClassScore:
-    """`accuracy` is the producer's (recall); `precision` is the user's. None if undefined."""
+    """One class's producer's accuracy (recall) and user's (precision); None if undefined."""
 
     id: int
     name: str
@@ -36,7 +34,7 @@ class Coverage:
 
 @dataclass(frozen=True)
 class Scores:
-    """A pixel that came out unclassified counts as wrong.
+    """The accuracy figures of a map against its labels. Unclassified pixels count as wrong.
 
     Attributes:
         ece: Expected calibration error: the mean gap between confidence and accuracy, in 15 bins.
@@ -56,8 +54,14 @@ class Scores:
     confusion: tuple[tuple[int, ...], ...]
     unknown_share: float = 0.0
 
-    def summary(self) -> dict[str, Any]:
-        return to_plain(self)
+
+@dataclass(frozen=True)
+class NoScores:
+    """Stands in for `Scores` in a result when there were no test pixels."""
+
+    oa: None = None
+    aa: None = None
+    kappa: None = None
 
 
 def score_maps(

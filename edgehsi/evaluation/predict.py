@@ -14,15 +14,15 @@ from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.stepper import scene_output
 
-Inference = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Outputs = tuple[np.ndarray, np.ndarray]  # logits and novelty
 
-_STRIP_VALUES = 2**24
-_AFFORDABLE_MACS = 5e11
+_STRIP_VALUES = 2**24  # read at once: 64 MiB as float32
+_AFFORDABLE_MACS = 5e11  # above this, classifying the unlabelled pixels too takes minutes
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model under evaluation.
+    """One interface to a run or a bundle, through which evaluation classifies pixels.
 
     Attributes:
         infer: Maps (lines, bands, samples) values, their good pixels and the pixels wanted, to
@@ -34,27 +34,28 @@ class Predictor:
     classes: tuple[ClassInfo, ...]
     reach: int
     macs_per_pixel: int
-    infer: Inference
+    infer: Callable[[np.ndarray, np.ndarray, np.ndarray], Outputs]
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """All (lines, samples), and 0 where a pixel is bad or was not computed. None is refused."""
+    """Class, confidence and novelty maps: (lines, samples), 0 at bad or skipped pixels."""
 
     ids: np.ndarray
     confidence: np.ndarray
     novelty: np.ndarray
 
+    def accuracy(self, truth: np.ndarray) -> float:
+        return float((self.ids == truth)[truth > 0].mean())
+
 
 @contextmanager
-def bundle_subject(bundle: Bundle, choice: BackendChoice) -> Iterator[Predictor]:
-    """A bundle as something to evaluate, through the same steps as a stream."""
+def bundle_predictor(bundle: Bundle, choice: BackendChoice) -> Iterator[Predictor]:
+    """Wrap a bundle for evaluation, which then takes the same steps as a stream."""
     manifest, backends = bundle.manifest, dict[int, Backend]()
     with ExitStack() as stack:
 
-        def infer(
-            values: np.ndarray, valid: np.ndarray, _: np.ndarray
-        ) -> tuple[np.ndarray, np.ndarray]:
+        def infer(values: np.ndarray, valid: np.ndarray, _: np.ndarray) -> Outputs:
             if (samples := values.shape[2]) not in backends:
                 backend, _reason = open_backend(bundle, samples, choice, probabilities=True)
                 backends[samples] = stack.enter_context(backend)
@@ -73,32 +74,31 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 
 
 def strip_outputs(
-    subject: Predictor, scene: Scene, where: np.ndarray
+    predictor: Predictor, scene: Scene, where: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
     """For each strip with a wanted pixel: its rows, logits, novelty, and good wanted pixels."""
     line_values = scene.cube.samples * scene.cube.bands
-    for start, stop in scene.cube.strips(max(_STRIP_VALUES, 4 * subject.reach * line_values)):
+    for start, stop in scene.cube.strips(max(_STRIP_VALUES, 4 * predictor.reach * line_values)):
         if not where[start:stop].any():
             continue
-        values, valid, inner = scene.read_around(start, stop, subject.reach)
+        values, valid, inner = scene.read_around(start, stop, predictor.reach)
         wanted = np.zeros_like(valid)
         wanted[inner] = where[start:stop] & valid[inner]
         if wanted.any():
-            logits, novelty = subject.infer(values, valid, wanted)
+            logits, novelty = predictor.infer(values, valid, wanted)
             yield slice(start, stop), logits[inner], novelty[inner], wanted[inner]
 
 
 def classify(
-    subject: Predictor, scene: Scene, needed: np.ndarray, whole: bool = True
+    predictor: Predictor, scene: Scene, needed: np.ndarray, whole: bool = True
 ) -> Prediction:
     """Classify the `needed` pixels; with `whole`, all the others too unless that takes minutes."""
-    if whole and subject.macs_per_pixel * needed.size <= _AFFORDABLE_MACS:
+    if whole and predictor.macs_per_pixel * needed.size <= _AFFORDABLE_MACS:
         needed = np.ones_like(needed)
-    ids = class_ids(subject.classes)
-    prediction = Prediction(
-        np.zeros(needed.shape, ids.dtype), *np.zeros((2, *needed.shape), np.float32)
-    )
-    for rows, logits, novelty, done in strip_outputs(subject, scene, needed):
+    ids = class_ids(predictor.classes)
+    confidence, novelty = np.zeros((2, *needed.shape), np.float32)
+    prediction = Prediction(np.zeros(needed.shape, ids.dtype), confidence, novelty)
+    for rows, logits, novelty, done in strip_outputs(predictor, scene, needed):
         prediction.ids[rows] = ids[logits.argmax(axis=1)] * done
         prediction.confidence[rows] = softmax(logits).max(axis=1) * done
         prediction.novelty[rows] = novelty * done

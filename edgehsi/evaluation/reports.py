@@ -21,9 +21,10 @@ from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.cubes.cube import Colour
 from edgehsi.radiometry.scene import Scene
 
-_FALSE_COLOUR_NM = (850, 650, 550)
-_MOST_PIXELS_A_SIDE = 1200
-_MOST_NAMED_CLASSES, _MOST_FLIGHTS = 48, 6
+_FALSE_COLOUR_NM = (850, 650, 550)  # near infrared, red and green, as is customary
+_MOST_PIXELS_A_SIDE = 1200  # about what a figure can show
+_MOST_NAMED_CLASSES = 48  # more names would not be legible
+_MOST_FLIGHTS = 6  # more panels side by side would be too small
 
 
 def write_report(
@@ -54,31 +55,22 @@ def write_labels_picture(
     flights, colours = flights[:_MOST_FLIGHTS], palette(classes) / 255
     lines, samples = flights[0][1].shape
     width = np.clip(6 * len(flights), 9, 18)
-    height = (
-        np.clip(width / len(flights) * lines / samples, 2, 9)
-        + 1
-        + 0.06 * len(classes[:_MOST_NAMED_CLASSES])
-    )
+    legend_height = 0.06 * len(classes[:_MOST_NAMED_CLASSES])
+    height = np.clip(width / len(flights) * lines / samples, 2, 9) + 1 + legend_height
     with _names_as_text():
         figure = Figure(figsize=(width, height), layout="constrained")
-        for axes, (scene, ids) in zip(
-            figure.subplots(1, len(flights), squeeze=False)[0], flights, strict=True
-        ):
+        panels = figure.subplots(1, len(flights), squeeze=False)[0]
+        for axes, (scene, ids) in zip(panels, flights, strict=True):
             step = math.ceil(max(ids.shape) / _MOST_PIXELS_A_SIDE)
             # A single pixel must still show once the picture is shrunk.
             ids = ndimage.maximum_filter(ids, 1 + max(ids.shape) // 400 * 2)[::step, ::step]
             rim = (ids > 0) & (ndimage.minimum_filter(ids, 3) != ndimage.maximum_filter(ids, 3))
             opacity = np.where(rim, 1, 0.3 * (ids > 0))[..., None]
             picture = _false_colour(scene, step) * (1 - opacity) + colours[ids] * opacity
-            axes.imshow(
-                picture,
-                interpolation="nearest",
-                extent=(0, scene.cube.samples, scene.cube.lines, 0),
-            )
+            extent = (0, scene.cube.samples, scene.cube.lines, 0)
+            axes.imshow(picture, interpolation="nearest", extent=extent)
             axes.set(title=one_line(scene.cube.path.name), xlabel="Sample", ylabel="Line")
-        _add_legend(
-            figure, [(_label(c.id, c.name), c.colour) for c in classes[:_MOST_NAMED_CLASSES]]
-        )
+        _add_legend(figure, _legend_entries(classes))
         figure.savefig(path, dpi=110)
 
 
@@ -87,6 +79,10 @@ def _names_as_text() -> Iterator[None]:
     with rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a class name in another script
         yield
+
+
+def _legend_entries(classes: Sequence[ClassInfo]) -> list[tuple[str, Colour]]:
+    return [(_label(c.id, c.name), c.colour) for c in classes[:_MOST_NAMED_CLASSES]]
 
 
 def _add_legend(figure: Figure, named: Sequence[tuple[str, Colour]]) -> None:
@@ -125,15 +121,12 @@ def _map_figure(
         title: colours[truth[::step, ::step]],
         "Classified": colours[found[::step, ::step]],
     }
-    named = [(_label(c.id, c.name), c.colour) for c in classes[:_MOST_NAMED_CLASSES]]
-    named.append(("No label, or not classified", (0, 0, 0)))
+    named = [*_legend_entries(classes), ("No label, or not classified", (0, 0, 0))]
     lines, samples = truth.shape
     height = np.clip(3.7 * lines / samples, 1.5, 9) + 0.9 + 0.23 * math.ceil(len(named) / 4)
     figure = Figure(figsize=(12, height), layout="constrained")
-    for axes, (name, picture) in zip(
-        figure.subplots(1, 3, sharey=True), panels.items(), strict=True
-    ):
-        axes.imshow(picture, interpolation="nearest", extent=(0, samples, lines, 0))
+    for axes, name in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
+        axes.imshow(panels[name], interpolation="nearest", extent=(0, samples, lines, 0))
         axes.set_title(name)
     _add_legend(figure, named)
     return figure

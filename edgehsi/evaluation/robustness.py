@@ -28,11 +28,12 @@ STRENGTHS = {
     "poisson": (100_000, 10_000),
 }
 
-_CLOUD_POWER, _HAZE_POWER = -0.3, 2
+_CLOUD_POWER = -0.3  # of wavelength: light under cloud is a little bluer
+_HAZE_POWER = 2  # haze falls with wavelength, more slowly than skylight
 
 
 class Disturbances:
-    """A method for each of `STRENGTHS`, from (lines, samples, bands) spectra and a strength."""
+    """Simulated changes of light and noise, applied to (lines, samples, bands) spectra."""
 
     def __init__(self, spec: InputSpec, seed: int = 0) -> None:
         self._light, self._level = Light(spec), float(np.mean(spec.level_range or 1))
@@ -82,35 +83,36 @@ class Disturbances:
         return np.sign(spectra) * self._rng.poisson(np.abs(spectra) / photon) * photon
 
 
-def disturbed(subject: Predictor, name: str, strength: float, seed: int = 0) -> Predictor:
-    """The subject, seeing every scene through one of the changes."""
-    change = getattr(Disturbances(subject.spec, seed), name)
+def disturbed(predictor: Predictor, name: str, strength: float, seed: int = 0) -> Predictor:
+    """The predictor, with one of the `STRENGTHS` changes applied to its input."""
+    change = getattr(Disturbances(predictor.spec, seed), name)
 
     def infer(values: np.ndarray, *masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         changed = change(values.transpose(0, 2, 1), strength).transpose(0, 2, 1)
-        return subject.infer(np.ascontiguousarray(changed, np.float32), *masks)
+        return predictor.infer(np.ascontiguousarray(changed, np.float32), *masks)
 
-    return dataclasses.replace(subject, infer=infer)
+    return dataclasses.replace(predictor, infer=infer)
 
 
-def _turned(subject: Predictor, angle: int) -> Predictor:
+def _rotated(predictor: Predictor, angle: int) -> Predictor:
     def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         turned = (np.rot90(array, angle // 90, (0, -1)).copy() for array in arrays)
-        logits, novelty = (np.rot90(a, -angle // 90, (0, -1)) for a in subject.infer(*turned))
+        logits, novelty = (np.rot90(a, -angle // 90, (0, -1)) for a in predictor.infer(*turned))
         return logits, novelty
 
-    return dataclasses.replace(subject, infer=infer)
+    return dataclasses.replace(predictor, infer=infer)
 
 
-def robustness(subject: Predictor, scene: Scene, truth: np.ndarray) -> dict[str, dict[str, float]]:
+def robustness(
+    predictor: Predictor, scene: Scene, truth: np.ndarray
+) -> dict[str, dict[str, float]]:
     """OA on the labelled pixels of `truth`, by test and by its strength. The noise is seeded."""
-    trials: list[tuple[str, float, Predictor]] = [
-        ("rotation", a, _turned(subject, a)) for a in ANGLES
-    ]
+    trials: list[tuple[str, float, Predictor]]
+    trials = [("rotation", angle, _rotated(predictor, angle)) for angle in ANGLES]
     for name, strengths in STRENGTHS.items():
-        trials += [(name, strength, disturbed(subject, name, strength)) for strength in strengths]
+        trials += [(name, strength, disturbed(predictor, name, strength)) for strength in strengths]
     report: dict[str, dict[str, float]] = {}
     for name, strength, changed in tracked(trials, "Testing robustness"):
         found = classify(changed, scene, truth > 0, whole=False)
-        report.setdefault(name, {})[f"{strength:g}"] = float((found.ids == truth)[truth > 0].mean())
+        report.setdefault(name, {})[f"{strength:g}"] = found.accuracy(truth)
     return report

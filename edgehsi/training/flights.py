@@ -23,8 +23,8 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Flight:
-    """A scene and its division. Every map is (lines, samples), and holds class ids or 0.
+class SplitFlight:
+    """A scene with its training, validation and test labels: (lines, samples) ids, or 0.
 
     Attributes:
         hidden: True where even the unlabelled spectrum must stay out of training.
@@ -42,22 +42,25 @@ class Flight:
 
 
 @dataclass(frozen=True)
-class Labelled:
-    """A scene with its labels, before any split. `held_out` is what the user set aside."""
+class LabelledScene:
+    """A scene with its labels, before any split. `held_out` are the user's test labels."""
 
     scene: Scene
     ids: np.ndarray
     held_out: np.ndarray | None
 
+    def all_ids(self) -> np.ndarray:
+        return self.ids if self.held_out is None else np.maximum(self.ids, self.held_out)
 
-def open_flights(recipe: Recipe) -> tuple[list[Labelled], tuple[ClassInfo, ...]]:
+
+def open_flights(recipe: Recipe) -> tuple[list[LabelledScene], tuple[ClassInfo, ...]]:
     """Open a recipe's flights, all in the bands of the first that is trained on."""
     if not any(files.role == "train" for files in recipe.flights):
         raise InputError(
             "nothing to train on. Give CUBE and LABELS, or list 'flights' in --config."
         )
     known: dict[int, ClassInfo] = {}
-    flights: list[Labelled] = []
+    flights: list[LabelledScene] = []
     for files in sorted(recipe.flights, key=lambda files: files.role == "test"):
         flights.append(_open(files, recipe, flights[0].scene.spec if flights else None, known))
     classes = (
@@ -69,7 +72,7 @@ def open_flights(recipe: Recipe) -> tuple[list[Labelled], tuple[ClassInfo, ...]]
 
 def _open(
     files: FlightFiles, recipe: Recipe, spec: InputSpec | None, known: dict[int, ClassInfo]
-) -> Labelled:
+) -> LabelledScene:
     cube = open_raster(files.cube, recipe.reading)
     maps = []
     for path in filter(None, (files.labels, files.test_labels)):
@@ -88,17 +91,14 @@ def _open(
     if correction.dark is None:
         warn_of_a_pedestal(scene)
     if files.role == "test":
-        return Labelled(scene, np.zeros_like(maps[0]), maps[0])
+        return LabelledScene(scene, np.zeros_like(maps[0]), maps[0])
     held_out = None
     if files.test_labels:
         held_out = maps[1] * (maps[0] == 0)
         if shared := np.count_nonzero(maps[1]) - np.count_nonzero(held_out):
-            log.warning(
-                "%s: %d of its pixels are also training pixels, and are not scored.",
-                files.test_labels,
-                shared,
-            )
-    return Labelled(scene, without_bad_pixels(scene, maps[0]), held_out)
+            message = "%s: %d of its pixels are also training pixels, and are not scored."
+            log.warning(message, files.test_labels, shared)
+    return LabelledScene(scene, without_bad_pixels(scene, maps[0]), held_out)
 
 
 def _empty_bands(cube: Cube, correction: Correction) -> list[int]:
@@ -133,7 +133,7 @@ def without_bad_pixels(scene: Scene, ids: np.ndarray) -> np.ndarray:
     return kept
 
 
-def divide(flights: Sequence[Labelled], recipe: Recipe, reach: int) -> list[Flight]:
+def divide(flights: Sequence[LabelledScene], recipe: Recipe, reach: int) -> list[SplitFlight]:
     """Split each flight as the recipe says."""
     settings, kind = recipe.settings(), recipe.split_kind()
     rng = np.random.default_rng(recipe.seed)
@@ -157,17 +157,16 @@ def divide(flights: Sequence[Labelled], recipe: Recipe, reach: int) -> list[Flig
         else:  # as in the papers, preprocessing is fitted on the whole scene
             train = ids > 0
             if kind == "random":
-                train = splits.random_share(
-                    ids, settings.train_fraction, rng, settings.fewest_of_a_class
-                )
+                fewest = settings.fewest_of_a_class
+                train = splits.random_share(ids, settings.train_fraction, rng, fewest)
             ids, test, hidden = ids * train, ids * ~train, ~hidden
         aside = splits.validation_share(ids, settings.validation_fraction, kind != "random", rng)
-        divided.append(Flight(flight.scene, ids * ~aside, ids * aside, test, hidden))
+        divided.append(SplitFlight(flight.scene, ids * ~aside, ids * aside, test, hidden))
     return divided
 
 
 def report_split(
-    flights: Sequence[Flight], recipe: Recipe, classes: Sequence[ClassInfo], reach: int
+    flights: Sequence[SplitFlight], recipe: Recipe, classes: Sequence[ClassInfo], reach: int
 ) -> SplitReport:
     """Count the split, and warn of what a reader of its accuracy must know."""
     train, validation, test = (

@@ -18,12 +18,13 @@ from edgehsi.models.network import Defaults
 from edgehsi.progress import tracked
 from edgehsi.training import losses
 
-_WARM_UP, _LABEL_SMOOTHING = 0.3, 0.1
-_NORM_BATCHES = 32
+_WARM_UP = 0.3  # share of the schedule in which the rate rises, as in the one-cycle policy
+_LABEL_SMOOTHING = 0.1  # the customary value
+_NORM_BATCHES = 32  # enough to average batch norm's statistics, without a whole epoch
 
 
-class Examples(Protocol):
-    """Inputs made on demand. Targets are class indices, or (pixels, classes) probabilities."""
+class Dataset(Protocol):
+    """A source of training batches. Targets are class indices, or class probabilities."""
 
     def __len__(self) -> int: ...
 
@@ -32,7 +33,7 @@ class Examples(Protocol):
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """Where each epoch is saved. `identity` tells this training from any other."""
+    """Saves each epoch, so that training with the same `identity` can be resumed."""
 
     path: Path
     identity: str
@@ -55,8 +56,8 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
-class Session:
-    """How one model is being trained."""
+class TrainingContext:
+    """What one training needs besides its data: settings, seed, device and checkpoint."""
 
     settings: Defaults
     seed: int
@@ -78,21 +79,21 @@ def choose_device(name: str) -> torch.device:
 def fit(
     module: nn.Module,
     weights: Tensor,
-    train: Examples,
-    validation: Examples | None,
-    session: Session,
+    train: Dataset,
+    validation: Dataset | None,
+    context: TrainingContext,
 ) -> None:
     """Train `module` in place, and leave it on the CPU in evaluation mode.
 
     `weights` is (classes,): what each weighs in the loss, before any dynamic weighting.
     """
-    settings, device = session.settings, session.device
+    settings, device = context.settings, context.device
     module.to(device)
     optimiser = torch.optim.Adam(
         module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
     )
     state: dict[str, Any] = {"epoch": 0, "weights": weights, "best": (-1.0, None)}
-    if session.checkpoint and (saved := session.checkpoint.load()):
+    if context.checkpoint and (saved := context.checkpoint.load()):
         state = saved
         module.load_state_dict(state["module"])
         optimiser.load_state_dict(state["optimiser"])
@@ -101,7 +102,7 @@ def fit(
     dynamic = settings.loss == "dynamic_cross_entropy"
 
     for epoch in tracked(range(state["epoch"], settings.epochs), "Training"):
-        torch.manual_seed(session.seed * 100_003 + epoch)  # a resumed run draws the same numbers
+        torch.manual_seed(context.seed * 100_003 + epoch)  # a resumed run draws the same numbers
         module.train()
         for step, indices in enumerate(torch.randperm(len(train)).tensor_split(batches)):
             optimiser.param_groups[0]["lr"] = _learning_rate(settings, epoch + step / batches)
@@ -115,27 +116,26 @@ def fit(
         if validation and (dynamic or settings.keep == "best"):
             logits, targets = predict(module, validation, device)
             if dynamic:
-                state["weights"] = weights * losses.dynamic_weights(
-                    logits.argmax(1), targets, len(weights)
-                )
+                factors = losses.dynamic_weights(logits.argmax(1), targets, len(weights))
+                state["weights"] = weights * factors
             accuracy = (logits.argmax(1) == targets).float().mean().item()
             if settings.keep == "best" and accuracy >= state["best"][0]:
                 state["best"] = (accuracy, copy.deepcopy(module.state_dict()))
-        if session.checkpoint:
+        if context.checkpoint:
             state |= {"module": module.state_dict(), "optimiser": optimiser.state_dict()}
-            session.checkpoint.save(state | {"epoch": epoch + 1})
+            context.checkpoint.save(state | {"epoch": epoch + 1})
     if state["best"][1]:
         module.load_state_dict(state["best"][1])
     else:
         # Batch norm's running averages lag the weights, far behind them after a short schedule.
-        torch.manual_seed(session.seed)
+        torch.manual_seed(context.seed)
         final = torch.randperm(len(train)).tensor_split(batches)[:_NORM_BATCHES]
         update_bn((train.batch(indices) for indices in final), module, device)
     module.cpu().eval()
 
 
 @torch.no_grad()
-def predict(module: nn.Module, examples: Examples, device: torch.device) -> tuple[Tensor, Tensor]:
+def predict(module: nn.Module, examples: Dataset, device: torch.device) -> tuple[Tensor, Tensor]:
     """(pixels, classes) logits, and the targets."""
     module.to(device).eval()
     logits, targets = [], []

@@ -7,8 +7,9 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.nn import functional
 
-_Q = 0.7
-_WEIGHT_BOUND = 2.0
+_Q = 0.7  # the exponent in SSFAN's paper
+_WEIGHT_BOUND = 2.0  # with more room, dynamic weights swing between epochs and training stalls
+_TEMPERATURE_BOUND = 20  # either way from 1; keeps the search finite
 
 
 def ngce_nce(logits: Tensor, targets: Tensor) -> Tensor:
@@ -36,8 +37,7 @@ def rarity_weights(targets: Tensor, classes: int) -> Tensor:
 def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     """SSARIN's equation 12, from validation pixels: the mean accuracy over each class's own.
 
-    It is bounded, since the equation explodes at zero accuracy. The bound is tight: with more room
-    the weights swing from epoch to epoch, and training stalls. A class with no validation pixels
+    It is bounded, since the equation explodes at zero accuracy. A class with no validation pixels
     keeps a weight of 1.
     """
     counts = torch.bincount(targets, minlength=classes)
@@ -45,9 +45,6 @@ def dynamic_weights(predicted: Tensor, targets: Tensor, classes: int) -> Tensor:
     accuracy = hits / counts.clamp(min=1)
     weights = accuracy[counts > 0].mean() / (accuracy + 1e-9)
     return torch.where(counts > 0, weights.clamp(1 / _WEIGHT_BOUND, _WEIGHT_BOUND), 1.0)
-
-
-_BOUND = 20
 
 
 def fit_temperature(logits: Tensor, targets: Tensor) -> float:
@@ -58,9 +55,8 @@ def fit_temperature(logits: Tensor, targets: Tensor) -> float:
 
     def loss(log_temperature: float) -> float:
         scaled = logits.double() / math.exp(log_temperature)
-        return functional.cross_entropy(
-            scaled, targets, label_smoothing=1 / (len(logits) + 2)
-        ).item()
+        smoothing = 1 / (len(logits) + 2)
+        return functional.cross_entropy(scaled, targets, label_smoothing=smoothing).item()
 
-    bound = math.log(_BOUND)
+    bound = math.log(_TEMPERATURE_BOUND)
     return math.exp(minimize_scalar(loss, bounds=(-bound, bound), method="bounded").x)

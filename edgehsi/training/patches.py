@@ -1,24 +1,37 @@
-"""Training a network on patches, which are cut from a cache on disk as they are needed."""
+"""Training a network on patches or tiles, which are cut from a cache on disk as needed."""
 
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.model import Model
-from edgehsi.models.network import Projection
+from edgehsi.models.network import Network, Projection
+from edgehsi.models.patch_layers import SceneNorm
 from edgehsi.radiometry.light import Light, log_brightness
 from edgehsi.training import loop, losses, preprocessing
-from edgehsi.training.flights import Flight
-from edgehsi.training.losses import fit_temperature
-from edgehsi.training.tiles import OnTiles, Tiles
+from edgehsi.training.flights import SplitFlight
+
+_STEP_AREA = 40_000  # pixels in one step on tiles, which bounds its memory
+_TILE_SIDE = 32  # pixels; if the labels do not fit one step, several tiles mix the classes
 
 
-class Patches:
-    """The patches around the labelled pixels of some flights."""
+class PatchDataset:
+    """Batches of the square patches around labelled pixels, with optional augmentation.
+
+    Attributes:
+        relight: Shows each patch in another light, and then projects it. The caches must hold
+            spectra, with a last channel that is 1 at good pixels.
+        augment: Gives each patch one of the eight rotations and mirrors of a square at random.
+    """
+
+    relight: tuple[Light, Projection] | None = None
+    augment = False
 
     def __init__(
         self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int
@@ -38,42 +51,83 @@ class Patches:
             self._caches[flight][line : line + self._side, sample : sample + self._side]
             for flight, line, sample in self._pixels[indices.numpy()]
         ]
-        return torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2), self.targets[indices]
+        x = torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2)
+        if self.relight:
+            x = _in_another_light(x, *self.relight)
+        if self.augment:
+            for moved in (lambda p: p.flip(2), lambda p: p.flip(3), lambda p: p.transpose(2, 3)):
+                x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, moved(x), x)
+        return x, self.targets[indices]
 
 
-class Turned:
-    """Patches, each given one of the eight turns and mirrors of a square at random."""
+def _in_another_light(x: Tensor, light: Light, projection: Projection) -> Tensor:
+    rng = np.random.default_rng(int(torch.randint(2**62, ())))  # so that training can resume
+    cells = x.flatten(2).transpose(1, 2)
+    spectra = light.another(cells[..., :-1].numpy(), rng)
+    spectra *= np.exp(log_brightness(len(x), rng))[:, None, None]
+    features = projection(torch.from_numpy(spectra).transpose(1, 2), cells[..., -1])
+    return features[0].transpose(0, 1).unflatten(2, x.shape[2:])
 
-    def __init__(self, patches: loop.Examples) -> None:
-        self._patches = patches
+
+class TileDataset:
+    """Batches of tiles, for a network that can classify a whole tile in one pass."""
+
+    def __init__(
+        self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int, batch: int
+    ) -> None:
+        """The first arguments are those of `PatchDataset`; `batch` is the loop's batch size."""
+        self._caches, self._indices, self._reach = caches, indices, reach
+        places = [np.argwhere(each >= 0) for each in indices]
+        self._shape = np.max([np.ptp(each, axis=0) + 1 for each in places], axis=0)
+        if len(places) * np.prod(self._shape + 2 * reach) > _STEP_AREA:
+            self._shape = np.minimum(self._shape, _TILE_SIDE)
+        self._corners = [
+            (flight, *corner)
+            for flight, each in enumerate(places)
+            for corner in np.unique((each - each.min(0)) // self._shape, axis=0) * self._shape
+            + each.min(0)
+        ]
+        self._at_once = max(1, _STEP_AREA // int(np.prod(self._shape + 2 * reach)))
+        self._length = batch * math.ceil(len(self._corners) / self._at_once)
 
     def __len__(self) -> int:
-        return len(self._patches)
+        return self._length
 
     def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        x, targets = self._patches.batch(indices)
-        for moved in (lambda p: p.flip(2), lambda p: p.flip(3), lambda p: p.transpose(2, 3)):
-            x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, moved(x), x)
-        return x, targets
+        """Random tiles, whatever the indices. A last channel marks the labelled pixels."""
+        chosen = torch.randperm(len(self._corners))[: self._at_once]
+        tiles, targets = zip(*(self._tile(*self._corners[n]) for n in chosen), strict=True)
+        return torch.stack(tiles).permute(0, 3, 1, 2), torch.cat(targets)
+
+    def _tile(self, flight: int, top: int, left: int) -> tuple[Tensor, Tensor]:
+        (lines, samples), reach = self._shape, self._reach
+        classes = torch.tensor(self._indices[flight][top:, left:][:lines, :samples]).long()
+        cache = self._caches[flight][top:, left:]
+        x = torch.tensor(cache[: lines + 2 * reach, : samples + 2 * reach])
+        x = torch.cat([x, functional.pad((classes >= 0).float(), [reach] * 4)[..., None]], 2)
+        short = (0, 0, 0, samples - classes.shape[1], 0, lines - classes.shape[0])
+        return functional.pad(x, short), classes[classes >= 0]
 
 
-class Relit:
-    """Patches of spectra, with a last channel that is 1 at good pixels, each in another light."""
+class TiledNetwork(nn.Module):
+    """Wraps a network to train on a `TileDataset`, so that no pixel is computed twice."""
 
-    def __init__(self, patches: loop.Examples, projection: Projection, light: Light) -> None:
-        self._patches, self._projection, self._light = patches, projection, light
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
 
-    def __len__(self) -> int:
-        return len(self._patches)
-
-    def batch(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        x, targets = self._patches.batch(indices)
-        rng = np.random.default_rng(int(torch.randint(2**62, ())))  # so that training can resume
-        cells = x.flatten(2).transpose(1, 2)
-        spectra = self._light.another(cells[..., :-1].numpy(), rng)
-        spectra *= np.exp(log_brightness(len(x), rng))[:, None, None]
-        features = self._projection(torch.from_numpy(spectra).transpose(1, 2), cells[..., -1])
-        return features[0].transpose(0, 1).unflatten(2, x.shape[2:]), targets
+    def forward(self, x: Tensor) -> Tensor:
+        if not self.training:
+            return self.network(x)
+        reach = self.network.reach
+        where = x[:, -1, reach:-reach, reach:-reach] > 0
+        norms = [module for module in self.network.modules() if isinstance(module, SceneNorm)]
+        for norm in norms:
+            norm.where = where
+        shared = self.network.trunk(x[:, :-1].contiguous(memory_format=torch.channels_last))
+        for norm in norms:
+            norm.where = None
+        return self.network.head(shared.permute(0, 2, 3, 1)[where])
 
 
 def _unprojected(values: Tensor, valid: Tensor) -> Tensor:
@@ -81,7 +135,7 @@ def _unprojected(values: Tensor, valid: Tensor) -> Tensor:
 
 
 def cache_lines(
-    project: Callable[[Tensor, Tensor], Tensor], flight: Flight, reach: int, path: Path
+    project: Callable[[Tensor, Tensor], Tensor], flight: SplitFlight, reach: int, path: Path
 ) -> np.ndarray:
     """Projected lines near labels, padded by the reach: (lines, samples, features), on disk."""
     cube = flight.scene.cube
@@ -99,16 +153,16 @@ def cache_lines(
 
 def train_on_patches(
     model: Model,
-    flights: Sequence[Flight],
+    flights: Sequence[SplitFlight],
     classes: Sequence[ClassInfo],
-    statistics: preprocessing.Statistics,
-    session: loop.Session,
+    statistics: preprocessing.BandStatistics,
+    context: loop.TrainingContext,
     scratch: Path,
 ) -> None:
     """Fit the projection, the network and the temperature."""
-    if session.settings.components:
-        directions = preprocessing.whitened_pca(statistics, session.settings.components)
-    elif session.settings.decorrelate:
+    if context.settings.components:
+        directions = preprocessing.whitened_pca(statistics, context.settings.components)
+    elif context.settings.decorrelate:
         directions = preprocessing.decorrelating(statistics)
     else:
         directions = preprocessing.standardising(statistics)
@@ -116,32 +170,29 @@ def train_on_patches(
     _observe_range(model, flights)
 
     flights = [flight for flight in flights if flight.train.any()]
-    reach, relight = model.network.reach, session.settings.relight
+    reach, relight = model.network.reach, context.settings.relight
     project = _unprojected if relight else model.projection
     caches = [cache_lines(project, f, reach, scratch / f"lines{n}") for n, f in enumerate(flights)]
     indices = [class_indices(classes, flight.train) for flight in flights]
-    patches, weights = Patches(caches, indices, reach), torch.ones(len(classes))
-    if session.settings.loss == "dynamic_cross_entropy":
+    patches, weights = PatchDataset(caches, indices, reach), torch.ones(len(classes))
+    if context.settings.loss == "dynamic_cross_entropy":
         weights = losses.rarity_weights(patches.targets, len(classes))
-    module: nn.Module = model.network
-    examples: loop.Examples = patches
-    validation: loop.Examples
-    validation = Patches(caches, [class_indices(classes, f.validation) for f in flights], reach)
+    held_out = [class_indices(classes, flight.validation) for flight in flights]
+    validation = PatchDataset(caches, held_out, reach)
+    patches.augment = context.settings.augment
     if relight:
-        light = Light(flights[0].scene.spec)
-        examples, validation = (Relit(e, model.projection, light) for e in (examples, validation))
-    if session.settings.augment:
-        examples = Turned(examples)
-    if model.network.all_trunk and examples is patches:
-        module = OnTiles(model.network)
-        examples = Tiles(caches, indices, reach, session.settings.batch_size)
-    loop.fit(module, weights, examples, validation, session)
+        patches.relight = validation.relight = Light(flights[0].scene.spec), model.projection
+    if model.network.all_trunk and not (relight or patches.augment):
+        tiles = TileDataset(caches, indices, reach, context.settings.batch_size)
+        loop.fit(TiledNetwork(model.network), weights, tiles, validation, context)
+    else:
+        loop.fit(model.network, weights, patches, validation, context)
     if validation:
-        logits, targets = loop.predict(model.network, validation, session.device)
-        model.cpu().temperature.fill_(fit_temperature(logits, targets))
+        logits, targets = loop.predict(model.network, validation, context.device)
+        model.cpu().temperature.fill_(losses.fit_temperature(logits, targets))
 
 
-def _observe_range(model: Model, flights: Sequence[Flight]) -> None:
+def _observe_range(model: Model, flights: Sequence[SplitFlight]) -> None:
     # Unusable pixels project to 0, which lies inside the range of a centred feature.
     features = (
         model.projection(*map(torch.from_numpy, strip))[0].flatten(1)

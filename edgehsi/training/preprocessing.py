@@ -11,16 +11,16 @@ from scipy import linalg
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.models.network import Projection
-from edgehsi.training.flights import Flight
+from edgehsi.training.flights import SplitFlight
 
-_MOST_PIXELS = 300_000
-_RIDGE = 0.1
+_MOST_PIXELS = 300_000  # ample for a covariance, and bounds the time on a long flight
+_RIDGE = 0.1  # added to each eigenvalue, so that whitening does not amplify noise
 _NEGLIGIBLE = 1e-10  # of the largest variance: rounding, which whitening must not amplify
 
 
 @dataclass(frozen=True)
-class Statistics:
-    """Moments of the spectra that training may see, over the bands that vary.
+class BandStatistics:
+    """The mean and covariance of the training spectra, from which the projection is fitted.
 
     Attributes:
         varying: (bands,) bool. The other arrays have only these bands.
@@ -32,7 +32,7 @@ class Statistics:
     level_range: tuple[float, float]
 
     def described(self, spec: InputSpec) -> InputSpec:
-        """The spec, with what a flight is to be compared with."""
+        """The spec, with the typical spectrum and levels that a flight is checked against."""
         typical = np.zeros(spec.bands)
         typical[self.varying] = self.mean
         return replace(
@@ -47,14 +47,13 @@ class Statistics:
         count = directions.shape[1]
         projection.weight.zero_()
         projection.bias.zero_()
-        projection.weight[:count, torch.from_numpy(self.varying)] = torch.tensor(
-            directions.T
-        ).float()
+        rows = torch.tensor(directions.T).float()
+        projection.weight[:count, torch.from_numpy(self.varying)] = rows
         stored = projection.weight[:count].double().numpy()[:, self.varying]
         projection.bias[:count, 0] = torch.tensor(-stored @ self.mean)
 
 
-def sampled_strips(flights: Sequence[Flight]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def sampled_strips(flights: Sequence[SplitFlight]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Strips spread over the flights, as (lines, bands, samples) and where they may be used."""
     step = math.ceil(sum(np.count_nonzero(~flight.hidden) for flight in flights) / _MOST_PIXELS)
     for flight in flights:
@@ -65,7 +64,7 @@ def sampled_strips(flights: Sequence[Flight]) -> Iterator[tuple[np.ndarray, np.n
             yield values, valid & ~flight.hidden[start:stop] & values.any(axis=1)
 
 
-def measure(flights: Sequence[Flight]) -> Statistics:
+def measure(flights: Sequence[SplitFlight]) -> BandStatistics:
     """Gather the moments in one pass, in bounded memory. Bad pixels play no part."""
     bands = flights[0].scene.spec.bands
     total, scatter = np.zeros(bands), np.zeros((bands, bands))
@@ -87,15 +86,15 @@ def measure(flights: Sequence[Flight]) -> Statistics:
         raise InputError(f"{flights[0].scene.cube.path}: every pixel is the same. Check the cube.")
     keep = np.ix_(varying, varying)
     low, high = np.percentile(np.concatenate(levels), [1, 99]).tolist()
-    return Statistics(varying, (origin + shift)[varying], covariance[keep], (low, high))
+    return BandStatistics(varying, (origin + shift)[varying], covariance[keep], (low, high))
 
 
-def standardising(statistics: Statistics) -> np.ndarray:
+def standardising(statistics: BandStatistics) -> np.ndarray:
     """(bands, bands) directions that give each band unit variance."""
     return np.diag(np.diag(statistics.covariance) ** -0.5)
 
 
-def decorrelating(statistics: Statistics) -> np.ndarray:
+def decorrelating(statistics: BandStatistics) -> np.ndarray:
     """(bands, bands) directions that whiten the bands and keep each in its place (ZCA).
 
     A ridge spares the directions that hold little but noise. Each output has unit variance.
@@ -106,7 +105,7 @@ def decorrelating(statistics: Statistics) -> np.ndarray:
     return directions / np.sqrt(np.diag(directions.T @ statistics.covariance @ directions))
 
 
-def whitened_pca(statistics: Statistics, components: int) -> np.ndarray:
+def whitened_pca(statistics: BandStatistics, components: int) -> np.ndarray:
     """(bands, k) directions of the most variance, each scaled to unit variance."""
     values, vectors = leading(statistics.covariance, None, components)
     real = values > _NEGLIGIBLE * values[0]
@@ -120,6 +119,5 @@ def leading(
     values, vectors = linalg.eigh(covariance, against)
     values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
     # An eigenvector's sign is arbitrary; fixing it makes runs agree between machines.
-    return values, vectors * np.sign(
-        vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
-    )
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
+    return values, vectors * np.sign(largest)

@@ -14,12 +14,12 @@ from edgehsi.radiometry.correction import Correction
 
 Split = Literal["blocks", "random", "none"]
 
-_BLOCKS_TRAIN_FRACTION = 0.5
+_BLOCKS_TRAIN_FRACTION = 0.5  # the papers' few percent would leave classes without a block
 
 
 @dataclass(frozen=True)
 class FlightFiles:
-    """One labelled flight.
+    """The files of one labelled flight, as a recipe lists them.
 
     Attributes:
         role: "test" holds the whole flight out.
@@ -36,7 +36,7 @@ class FlightFiles:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The keys of a training YAML file. What is None takes the model's own default.
+    """The training settings, as in a recipe's YAML file. None means the model's default.
 
     Attributes:
         network: The model's own options: patch, width, and the modules to switch off.
@@ -77,13 +77,8 @@ class Recipe:
     flights: tuple[FlightFiles, ...] = ()
 
     def __post_init__(self) -> None:
-        for name, lowest in (
-            ("epochs", 1),
-            ("batch_size", 2),
-            ("components", 0),
-            ("seed", 0),
-            ("fewest_of_a_class", 1),
-        ):
+        minima = {"epochs": 1, "batch_size": 2, "components": 0, "seed": 0, "fewest_of_a_class": 1}
+        for name, lowest in minima.items():
             value = getattr(self, name)
             require_that(
                 value is None or lowest <= value < 2**31, f"'{name}' must be {lowest} or more."
@@ -115,12 +110,9 @@ class Recipe:
             given["train_fraction"] = _BLOCKS_TRAIN_FRACTION
         return override(network_class(self.model).defaults, **given)
 
-    def holds_out(self) -> bool:
-        """Whether the flights themselves say what is for testing."""
-        return any(flight.role == "test" or flight.test_labels for flight in self.flights)
-
     def split_kind(self) -> Split:
-        return self.split or ("none" if self.holds_out() else "blocks")
+        holds_out = any(flight.role == "test" or flight.test_labels for flight in self.flights)
+        return self.split or ("none" if holds_out else "blocks")
 
     def resolved(self) -> "Recipe":
         """The same recipe with nothing left to a default, as a run stores it."""

@@ -10,6 +10,7 @@ import yaml
 from edgehsi import __version__
 from edgehsi.errors import InputError
 from edgehsi.evaluation.predict import Predictor
+from edgehsi.evaluation.scoring import Evaluation, EvaluationData, evaluate
 from edgehsi.files.records import read_settings, to_json, to_plain
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.artefacts.run_record import (
@@ -27,11 +28,13 @@ from edgehsi.models.network import Projection
 from edgehsi.models.novelty import NoveltyModel
 from edgehsi.models.registry import build_model, is_custom
 from edgehsi.radiometry.scene import Scene
-from edgehsi.training.flights import Flight
+from edgehsi.training.flights import SplitFlight
+from edgehsi.training.loop import choose_device
 from edgehsi.training.recipe import Recipe
 
-_SAMPLE_LINES, _SAMPLE_WIDTH = 40, 32
-# Recipes of format 1 do not name how their papers were read.
+_SAMPLE_LINES = 40  # of the sample that export checks its graph on; several steps of a stream
+_SAMPLE_WIDTH = 32  # samples; small, since every run stores it
+# Recipes of format 1 lack these options, whose defaults have changed since.
 _FORMAT_1_READINGS: dict[str, dict[str, object]] = {
     "dessa": {"reading": "cropped"},
     "ssfan": {"gate": "every_token"},
@@ -41,7 +44,7 @@ _FORMAT_1_READINGS: dict[str, dict[str, object]] = {
 
 @dataclass(frozen=True)
 class Run:
-    """A run's folder and record."""
+    """A stored training run, from which the model, recipe and split are loaded."""
 
     path: Path
     record: RunRecord
@@ -49,9 +52,8 @@ class Run:
     def recipe(self) -> Recipe:
         recipe = read_settings(Recipe, self.path / "recipe.yaml")
         if self.record.format_version == 1:
-            return replace(
-                recipe, network=_FORMAT_1_READINGS.get(recipe.model, {}) | recipe.network
-            )
+            network = _FORMAT_1_READINGS.get(recipe.model, {}) | recipe.network
+            return replace(recipe, network=network)
         return recipe
 
     def load_model(self, trusted: str | None = None) -> Model:
@@ -74,6 +76,10 @@ class Run:
         with damage_reported(self.path / "weights.npz"):
             model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
         return model.eval()
+
+    def predictor(self, device: torch.device, trusted: str | None = None) -> Predictor:
+        model = self.load_model(trusted)
+        return as_predictor(model, self.record.input, self.record.classes, device)
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """A corner of a training flight: (lines, bands, samples) values, and its good pixels."""
@@ -103,20 +109,17 @@ def save_run(
     recipe: Recipe,
     spec: InputSpec,
     classes: tuple[ClassInfo, ...],
-    flights: list[Flight],
+    flights: list[SplitFlight],
     split: SplitReport,
 ) -> None:
     """Write everything but the metrics and the pictures."""
     cubes = tuple(flight.scene.fingerprint() for flight in flights)
     features = model.projection.features
-    written_by = f"edgehsi {__version__}"
-    record = RunRecord(
-        FORMAT_VERSION, written_by, recipe.model, features, spec, classes, split, cubes
-    )
+    writer = f"edgehsi {__version__}"
+    record = RunRecord(FORMAT_VERSION, writer, recipe.model, features, spec, classes, split, cubes)
     (folder / RECORD).write_text(to_json(record))
-    (folder / "recipe.yaml").write_text(
-        yaml.safe_dump(to_plain(recipe.resolved(), folder), sort_keys=False)
-    )
+    settings = to_plain(recipe.resolved(), folder)
+    (folder / "recipe.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
     weights = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
     np.savez(folder / "weights.npz", **weights)
     parts = ("train", "validation", "test")
@@ -126,12 +129,10 @@ def save_run(
     # Export checks its graph on real lines; keeping some here spares it the cube.
     first = flights[0]
     labelled = np.argwhere(first.train if first.train.any() else ~first.hidden)
-    line, sample = max(  # the more classes meet there, the more the check can catch
-        labelled[:: 1 + len(labelled) // 32],
-        key=lambda at: len(
-            np.unique(first.train[at[0] :, at[1] :][:_SAMPLE_LINES, :_SAMPLE_WIDTH])
-        ),
-    )
+    candidates = labelled[:: 1 + len(labelled) // 32]
+    windows = (first.train[y:, x:][:_SAMPLE_LINES, :_SAMPLE_WIDTH] for y, x in candidates)
+    # The more classes meet there, the more the check can catch.
+    line, sample = candidates[np.argmax([len(np.unique(window)) for window in windows])]
     line = max(0, min(line, first.scene.cube.lines - _SAMPLE_LINES))
     sample = max(0, min(sample, first.scene.cube.samples - _SAMPLE_WIDTH))
     values, valid = first.scene.read(line, line + _SAMPLE_LINES)
@@ -139,13 +140,22 @@ def save_run(
     np.savez_compressed(folder / "sample.npz", values=values[..., columns], valid=valid[:, columns])
 
 
-def as_subject(
+def as_predictor(
     model: Model, spec: InputSpec, classes: tuple[ClassInfo, ...], device: torch.device
 ) -> Predictor:
-    """The torch model as something to evaluate."""
+    """Wrap a torch model for evaluation."""
 
     def infer(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         logits, novelty = model.to(device).infer(*(torch.from_numpy(a).to(device) for a in arrays))
         return logits.cpu().numpy(), novelty.cpu().numpy()
 
     return Predictor(spec, classes, model.network.reach, model.macs_per_pixel(), infer)
+
+
+def score_run(path: Path, data: EvaluationData, model: str | None = None) -> Evaluation:
+    """Score a stored run. `model` names the user's own class again, if it has one."""
+    run, precision = open_run(path), data.profile.precision
+    if precision not in (None, "fp32"):
+        raise InputError(f"{path}: is a run, which has no {precision} graph. Export it.")
+    predictor = run.predictor(choose_device("auto"), model)
+    return evaluate(predictor, data, run.split_of)

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-FOLDS = 3
+FOLDS = 3  # few, since each design is trained once for each fold
 
-_BLOCKS_A_SIDE = 8
-_CELLS_A_BLOCK = 6
-_STARTS, _MOVES = 8, 250
-_ENOUGH_PIXELS = 20
-# The parts of a shorter field would all lie within the smoothing of one another.
-_LONG_FIELD = 21
+_BLOCKS_A_SIDE = 8  # small enough to put most classes on both sides, yet little is lost to gaps
+_CELLS_A_BLOCK = 6  # along a side; the search counts labels by cell, which is faster than by pixel
+_STARTS = 8  # directions from which the search starts, to escape a poor local best
+_MOVES = 250  # from each start: a few tries for each block
+_ENOUGH_PIXELS = 20  # of a class on one side; more earns nothing, so that rare classes count
+_LONG_FIELD = 21  # pixels; the parts of a shorter field would be smoothed into one another
 
 
 def near(mask: np.ndarray, reach: int) -> np.ndarray:

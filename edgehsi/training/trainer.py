@@ -1,12 +1,12 @@
 """`train`: from labelled flights to a run."""
 
-import dataclasses
 import logging
 import shutil
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +14,45 @@ import numpy as np
 import torch
 
 from edgehsi.errors import InputError
-from edgehsi.evaluation.reports import write_labels_picture
+from edgehsi.evaluation import reports
+from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
+from edgehsi.evaluation.predict import Predictor, classify
 from edgehsi.files.records import override, read_settings, to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, checksum, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
+from edgehsi.formats.classes import ClassInfo
 from edgehsi.models.custom import Custom
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.registry import build_model
 from edgehsi.radiometry.correction import Correction
+from edgehsi.results import MERGED, OMITTED_IF_NONE, as_json
 from edgehsi.training import loop, preprocessing
-from edgehsi.training.assessment import score_and_draw
-from edgehsi.training.flights import Flight, divide, open_flights, report_split
+from edgehsi.training.flights import SplitFlight, divide, open_flights, report_split
 from edgehsi.training.linenet import training_pixels
-from edgehsi.training.linenet.training import train_linenet, train_lookout
+from edgehsi.training.linenet.training import DesignChoice, train_linenet, train_novelty_model
 from edgehsi.training.patches import train_on_patches
 from edgehsi.training.recipe import FlightFiles, Recipe, Split
-from edgehsi.training.run import as_subject, save_run
+from edgehsi.training.run import as_predictor, save_run
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingResult:
+    """What `train` reports. The run's metrics.json holds it too, without `run` and `seconds`."""
+
+    run: Path | None = field(default=None, metadata=OMITTED_IF_NONE)
+    seconds: float | None = field(default=None, metadata=OMITTED_IF_NONE)
+    model: str
+    split: str
+    protocol: str
+    train_pixels: int
+    validation_pixels: int
+    test_pixels: int
+    window_overlap: float
+    untested_classes: tuple[int, ...]
+    choice: DesignChoice | None = field(metadata=MERGED)
+    scores: Scores | NoScores = field(metadata=MERGED)
 
 
 def train(
@@ -67,7 +88,7 @@ def train(
     )
     recipe = override(recipe, reading=override(recipe.reading, label_field=label_field))
     recipe.options(config)
-    return train_recipe(recipe, Path(out), resume, force)
+    return as_json(train_recipe(recipe, Path(out), resume, force))
 
 
 def with_flight(
@@ -79,10 +100,10 @@ def with_flight(
     if not (cube and labels):
         raise InputError("give both CUBE and LABELS, or neither and list 'flights' in --config.")
     files = FlightFiles(Path(cube), Path(labels), test_labels=Path(test) if test else None)
-    return dataclasses.replace(recipe, flights=(files,), split="none" if test else recipe.split)
+    return replace(recipe, flights=(files,), split="none" if test else recipe.split)
 
 
-def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[str, Any]:
+def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResult:
     """Train as a complete recipe says."""
     started = time.monotonic()
     check_folder(out, RECORD, force)
@@ -100,8 +121,9 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     model = build_model(recipe.model, recipe.options(), spec.bands, features, len(classes))
     if isinstance(model.network, Custom) and (problem := model.network.export_problem(features)):
         log.warning("%s will not export, and can only be a teacher. In %s", recipe.model, problem)
-    flights = divide(labelled, recipe, model.network.reach)
-    split = report_split(flights, recipe, classes, model.network.reach)
+    reach = model.network.reach
+    flights = divide(labelled, recipe, reach)
+    split = report_split(flights, recipe, classes, reach)
     statistics = preprocessing.measure(flights)
     spec = statistics.described(spec)
     device = loop.choose_device(recipe.device)
@@ -109,33 +131,47 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> dict[s
     log.info("Training %s with %d labelled pixels, on the %s.", recipe.model, pixels, device.type)
 
     with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
-        session, choices = loop.Session(settings, recipe.seed, device, checkpoint), {}
-        taught = training_pixels.from_labels(flights, classes, split.kind != "random", recipe.seed)
+        context, choice = loop.TrainingContext(settings, recipe.seed, device, checkpoint), None
+        sources = training_pixels.from_labels(flights, classes, split.kind != "random", recipe.seed)
         if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume
-            model, chosen = train_linenet(taught, recipe.options(), statistics.varying, session)
-            recipe = dataclasses.replace(recipe, network=to_plain(chosen.design))
-            choices = chosen.summary()
+            model, choice = train_linenet(sources, recipe.options(), statistics.varying, context)
+            recipe = replace(recipe, network=to_plain(choice.chosen))
         else:
-            train_on_patches(model, flights, classes, statistics, session, scratch)
-            model.lookout = train_lookout(taught, model.network.reach, statistics.varying, session)
+            train_on_patches(model, flights, classes, statistics, context, scratch)
+            model.lookout = train_novelty_model(sources, reach, statistics.varying, context)
         with staged_folder(out, RECORD, force) as folder:
             save_run(folder, model, recipe, spec, classes, flights, split)
-            drawn = [
-                (f.scene, f.ids if f.held_out is None else np.maximum(f.ids, f.held_out))
-                for f in labelled
-            ]
-            write_labels_picture(folder / "labels.png", drawn, every_class)
-            subject = as_subject(model, spec, classes, device)
-            result = {"model": recipe.model, "split": split.kind, "protocol": split.title}
-            result |= {key: value for key, value in to_plain(split).items() if key != "kind"}
-            result |= choices | score_and_draw(folder, subject, flights, every_class, split.title)
-            (folder / "metrics.json").write_text(to_json(result))
-    return {"run": str(out), "seconds": round(time.monotonic() - started, 1)} | result
+            drawn = [(flight.scene, flight.all_ids()) for flight in labelled]
+            reports.write_labels_picture(folder / "labels.png", drawn, every_class)
+            predictor = as_predictor(model, spec, classes, device)
+            scores = score_and_draw(folder, predictor, flights, every_class, split.title)
+            about: dict[str, Any] = {**vars(split), "model": recipe.model, "protocol": split.title}
+            result = TrainingResult(split=about.pop("kind"), **about, choice=choice, scores=scores)
+            (folder / "metrics.json").write_text(to_json(as_json(result)))
+    return replace(result, run=out, seconds=round(time.monotonic() - started, 1))
 
 
-def _identity(recipe: Recipe, flights: list[Flight]) -> str:
+def score_and_draw(
+    folder: Path,
+    predictor: Predictor,
+    flights: list[SplitFlight],
+    classes: tuple[ClassInfo, ...],
+    title: str,
+) -> Scores | NoScores:
+    """Score the test pixels, and draw the first flight that has any."""
+    shown = [flight for flight in flights if flight.test.any()] or flights[:1]
+    tested = shown[0].test.any()
+    truths = [flight.test if tested else flight.training_side for flight in shown]
+    maps = [classify(predictor, f.scene, t > 0) for f, t in zip(shown, truths, strict=True)]
+    scores = score_maps(truths, maps, classes) if tested else None
+    label = "Test labels" if tested else "Training labels"
+    reports.write_report(folder, shown[0].scene, truths[0], maps[0], classes, scores, title, label)
+    return scores or NoScores()
+
+
+def _identity(recipe: Recipe, flights: list[SplitFlight]) -> str:
     data = [(f.scene.fingerprint(), checksum(f.train.tobytes())) for f in flights]
-    return checksum(to_json([dataclasses.replace(recipe.resolved(), flights=()), data]).encode())
+    return checksum(to_json([replace(recipe.resolved(), flights=()), data]).encode())
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import torch
 from sklearn.decomposition import PCA
 
 from edgehsi.models.patch_layers import SceneNorm
-from edgehsi.training import losses, tiles
+from edgehsi.training import losses, patches
 from edgehsi.training.losses import fit_temperature
 from edgehsi.training.run import open_run
 
@@ -45,11 +45,11 @@ def test_rare_classes_weigh_more_from_the_start():
 
 @pytest.mark.parametrize("area", [40_000, 2_000])
 def test_tiles_hold_each_labelled_pixel_once_with_its_patch(monkeypatch, area):
-    monkeypatch.setattr(tiles, "_STEP_AREA", area)
+    monkeypatch.setattr(patches, "_STEP_AREA", area)
     rng, reach = np.random.default_rng(0), 2
     indices = [np.where(rng.random(shape) < 0.1, 0, -1) for shape in ((70, 45), (20, 50))]
     caches = [rng.random((len(i) + 4, i.shape[1] + 4, 1), np.float32) for i in indices]
-    examples, seen = tiles.Tiles(caches, indices, reach, 1), set()
+    examples, seen = patches.TileDataset(caches, indices, reach, 1), set()
     for _ in range(200):
         x, targets = examples.batch(None)
         tile, line, sample = x[:, 1].nonzero().T

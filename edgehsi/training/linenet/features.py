@@ -1,74 +1,234 @@
-"""All of linenet that comes before its classifier, fitted in closed form. A lookout is the same."""
+"""linenet's layers that are fitted in closed form: projection, smoothing and novelty."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.models.linenet import Design
 from edgehsi.models.novelty import Novelty
-from edgehsi.models.pixel_layers import DIRECTIONS, Diffusion, ShapeProjection
-from edgehsi.radiometry.light import log_brightness
-from edgehsi.training.linenet.discriminant import Shapes
-from edgehsi.training.linenet.training_pixels import Tile
+from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
+from edgehsi.radiometry.light import BAND_GAIN, Light, log_brightness
+from edgehsi.training.linenet.training_pixels import TrainingTile
+from edgehsi.training.preprocessing import leading
 
-_FURTHEST_LENT, _ALIKE = 2, 4
-_UNSMOOTHED_SHARE = 0.22
-_COVARIANCE_SHRINKAGE, _PRIOR_PIXELS = 0.02, 2
-_KNOWN_SHARE, _UNSMOOTHED_KNOWN_SHARE, _UNEXPLAINED_MARGIN = 0.99, 0.9, 1.5
+_FEWEST_VIEWS = 16_000  # augmented copies of all the pixels, so that few labels see many lights
+_MOST_STEPS = 20_000  # pairs of neighbours from which noise is estimated; bounds memory
+_NEIGHBOURS = torch.tensor([[0, 0, 1, -1], [1, -1, 0, 0]])
+_STRONGEST = 1.3  # times a simulated change of light, to cover a little more than is expected
+_DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
+_OUTLIER = 4  # times the median square: larger rows are scaled down, so that none dominates
+_LIGHT_WEIGHT = 2.0  # times the within-class scatter's, so the projection ignores changes of light
+_GAIN_WEIGHT = 10.0  # the same for errors of band gain, which one flight never shows
+_SCENE_WEIGHT = 0.05  # of the total scatter: small, so that the class means come first
+_PROBE_MARGIN = 2.5  # times the median probe, so that ordinary pixels stay under 1
+
+_NEIGHBOUR_PIXELS = 2  # how far a label is extended; further off, the class may have changed
+_SIMILAR_VARIANCES = 4  # a neighbour within two deviations is taken to be of the same class
+_UNSMOOTHED_SHARE = 0.22  # of the views, because small objects get little smoothing
+_COVARIANCE_SHRINKAGE = 0.02  # least share of the pooled covariance; keeps a class's invertible
+_PRIOR_PIXELS = 2  # the pooled covariance's weight in pixels, which steadies a rare class
+_KNOWN_SHARE = 0.99  # of held-out pixels lie under the novelty threshold, so few are refused
+_UNSMOOTHED_KNOWN_SHARE = 0.9  # the same before smoothing, so that small objects mostly pass
+_CLASS_MARGIN = 1.5  # times a class's 95th percentile of the unexplained, so its own pixels pass
 
 
 @dataclass(frozen=True)
-class Twins:
-    """Classes that differ in brightness alone, and the least such difference, as a logarithm."""
+class NormalisedSpectra:
+    """The training spectra, each divided by its mean (its "shape"), in the bands that vary.
+
+    Attributes:
+        shapes: (pixels, bands).
+        levels: (pixels,) the means.
+        changes: (pixels, views, bands), what other flights would add to each shape. They are of
+            every size down to none, so that fine differences still count in a familiar light.
+        steps: (pairs, bands) differences from a neighbour, and `owners` whose they are.
+    """
+
+    varying: Tensor
+    shapes: Tensor
+    levels: Tensor
+    targets: Tensor
+    folds: Tensor
+    changes: Tensor
+    steps: Tensor
+    owners: Tensor
+
+
+def gather(
+    tiles: Iterable[TrainingTile], pixels: int, varying: np.ndarray, light: Light | None, seed: int
+) -> NormalisedSpectra:
+    """Read and normalise the labelled pixels. Without a `light`, they are not augmented."""
+    rng, bands, parts, count = np.random.default_rng(seed), torch.from_numpy(varying), [], 0
+    for tile in tiles:
+        near = tile.inside(tile.at[..., None] + _NEIGHBOURS[:, None])
+        drawn = rng.random(near[0].shape) < _MOST_STEPS / 4 / pixels
+        paired = tile.valid[near] & torch.from_numpy(drawn)
+        others = tile.values[near[0][paired], :, near[1][paired]]
+        owners = paired.nonzero()[:, 0] + count
+        own = tile.values[tile.at[0], :, tile.at[1]]
+        parts.append((own, tile.targets, tile.folds, others, owners))
+        count += len(tile.targets)
+    spectra, targets, folds, others, owners = map(torch.cat, zip(*parts, strict=True))
+    floor = _DARKEST * spectra[:, bands].abs().mean(1).median() + 1e-30
+
+    def shape(x: Tensor) -> Tensor:
+        return x[..., bands] / x[..., bands].mean(-1, keepdim=True).clamp(min=floor)
+
+    shapes, lit = shape(spectra), others[:, bands].mean(1) > floor
+    changes = torch.zeros(count, math.ceil(_FEWEST_VIEWS / count), shapes.shape[1])
+    if light:
+        rows = torch.arange(count).repeat_interleave(changes.shape[1])
+        for some, out in zip(rows.split(4096), changes.flatten(0, 1).split(4096), strict=True):
+            relit = torch.from_numpy(light.another(spectra[some, None].numpy(), rng))[:, 0]
+            sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1)))
+            out[:] = (shape(relit) - shapes[some]) * sizes
+    levels, steps = spectra[:, bands].mean(1).clamp(min=floor), shape(others) - shapes[owners]
+    steps, owners = steps[lit], owners[lit]
+    return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, steps, owners)
+
+
+class ScatterMatrices:
+    """The (bands, bands) scatter matrices from which Fisher's discriminant is fitted."""
+
+    def __init__(self, pixels: NormalisedSpectra, chosen: Tensor) -> None:
+        self._pixels, self._chosen = pixels, chosen
+        shapes, targets = pixels.shapes[chosen], pixels.targets[chosen]
+        targets = targets[:, targets.sum(0) > 0]
+        centres = targets.T @ shapes / targets.sum(0)[:, None]
+        self.mean = shapes.mean(0)
+        self.residuals = shapes - targets @ centres
+        self.within, self.total = _moment(self.residuals), _moment(shapes - self.mean)
+        self.between = np.cov(centres.numpy().T, bias=True).reshape(self.total.shape)
+        self.noise = _moment(pixels.steps[chosen[pixels.owners]], shapes.shape[1]) / 2
+        changes = pixels.changes[chosen].flatten(0, 1)
+        self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
+        light = _moment(changes[:: 1 + len(changes) // 8192])
+        self.flights = _LIGHT_WEIGHT * light
+        # With fewer pixels than bands, most directions would seem to have no scatter at all.
+        ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
+        self.flights += ridge * np.diag(np.diag(self.within + self.noise))
+
+    def fit(self, projection: ShapeProjection, noise_weight: float, components: int) -> float:
+        """Fisher's discriminant, among so many principal components if that is not 0.
+
+        Returns:
+            The features' mean variance within a class. Their mean variance overall is 1.
+        """
+        count = DIRECTIONS - projection.brightness
+        basis = leading(self.total, None, components)[1] if components else np.eye(len(self.mean))
+        # The scatter of all the pixels fills the directions that a few classes leave over.
+        wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
+        unwanted = self.within + noise_weight * self.noise + self.flights
+        unwanted += _GAIN_WEIGHT * self.gains
+        axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
+        centred = self._pixels.shapes[self._chosen] - self.mean
+        axes /= _variances(centred, axes) ** 0.125
+        axes /= np.sqrt(_variances(centred, axes).mean())
+
+        probes = self._probes(axes)
+        seen = (centred + self._pixels.changes[self._chosen, 0]).numpy() @ probes
+        probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
+        rows = np.zeros((len(projection.weight), len(self.mean)))
+        rows[: axes.shape[1]], rows[DIRECTIONS:][: probes.shape[1]] = axes.T, probes.T
+        rows -= (rows @ self.mean.double().numpy())[:, None] / len(self.mean)  # centres them
+        rows[-1] = 1 / len(self.mean)
+        level = self._pixels.levels[self._chosen].median()
+        projection.weight[:, self._pixels.varying] = torch.from_numpy(rows).float() / level
+        return float(_variances(self.residuals, axes).mean())
+
+    def _probes(self, axes: np.ndarray) -> np.ndarray:
+        """A count sketch of what `axes` say nothing about.
+
+        The bands are whitened, so that each stays itself as far as it can, and each is then added
+        to one probe with a random sign. So a fault in a single band shows in full.
+        """
+        usual = self.total + self.flights + self.gains + np.diag(np.diag(self.noise))
+        deviations = np.sqrt(np.diag(usual))[:, None]
+        values, vectors = linalg.eigh(usual / deviations / deviations.T)
+        whitening = vectors / np.sqrt(values.clip(1e-9)) @ vectors.T / deviations
+        known = linalg.orth(linalg.solve(whitening, axes))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(usual), 1))
+        sketch = signs * (np.arange(len(usual))[:, None] % PROBES == np.arange(PROBES))
+        return whitening @ (sketch - known @ (known.T @ sketch))
+
+
+def _variances(centred: Tensor, axes: np.ndarray) -> np.ndarray:
+    return (centred @ torch.from_numpy(axes).float()).square().mean(0).double().numpy() + 1e-12
+
+
+def _moment(rows: Tensor, width: int = 0) -> np.ndarray:
+    """The mean outer product, with outliers drawn in: shadows and water have very noisy shapes."""
+    if not len(rows):
+        return np.zeros((width, width))
+    squares = rows.square().sum(1, keepdim=True) + 1e-30
+    rows = (rows * (_OUTLIER * squares.median() / squares).clamp(max=1).sqrt()).double()
+    return (rows.T @ rows / len(rows)).numpy()
+
+
+@dataclass(frozen=True)
+class BrightnessOnlyClasses:
+    """Classes that differ only in brightness; `gap` is the least difference, as a logarithm."""
 
     classes: tuple[int, ...] = ()
     gap: float = np.inf
 
 
-class Front:
-    """A fitted projection, and the smoothing that a design asks for."""
+class FeatureExtractor:
+    """Fits and applies linenet's layers before the classifier: projection and smoothing."""
 
     def __init__(
-        self, projection: ShapeProjection, variance: float, design: Design, twins: Twins
+        self,
+        projection: ShapeProjection,
+        scatter: ScatterMatrices,
+        design: Design,
+        by_level: BrightnessOnlyClasses,
+        components: int,
     ) -> None:
         self.projection = projection
-        self.variance = variance
+        self.variance = variance = scatter.fit(projection, design.noise_weight, components)
         self.design = design
-        self._twins = twins
+        self._by_level = by_level
         self.smoothing = nn.Sequential(*map(Diffusion, design.dilations))
         contrast = torch.full((DIRECTIONS + 1,), 1 / (DIRECTIONS * design.edge * variance))
         contrast[-1] = 1  # which a bad pixel always reaches
         if design.brightness:
-            contrast[-2] = 2 / twins.gap**2
+            contrast[-2] = 2 / by_level.gap**2
         for stage in self.smoothing:
             assert isinstance(stage, Diffusion)
             stage.contrast[0, :, 0, 0] = contrast
 
-    def features(self, tile: Tile) -> tuple[Tensor, Tensor]:
+    def features(self, tile: TrainingTile) -> tuple[Tensor, Tensor]:
         """(1, FEATURES, lines, samples), before and after the smoothing."""
         raw = self.projection(tile.values, tile.valid)
         return raw, self.smoothing(functional.pad(raw, [sum(self.design.dilations)] * 4))
 
     def views(
-        self, seen: Iterable[tuple[Tile, Tensor, Tensor]], pixels: Shapes, relit: bool, seed: int
+        self,
+        seen: Iterable[tuple[TrainingTile, Tensor, Tensor]],
+        pixels: NormalisedSpectra,
+        relit: bool,
+        seed: int,
     ) -> Tensor:
         """(pixels, views, FEATURES): each labelled pixel as other flights might see it.
 
-        `seen` is each tile with its features. A pixel lends its label to unlabelled neighbours
-        that are like it, since their votes decide its class: scattered labels gain most by that.
+        `seen` is each tile with its features. Similar unlabelled neighbours sometimes stand in
+        for a pixel, since their votes decide its class. That helps scattered labels most.
         """
         rng, count = np.random.default_rng(seed), pixels.changes.shape[1]
-        furthest, parts = int(np.clip(self.design.vote_radius - 1, 0, _FURTHEST_LENT)), []
+        furthest, parts = int(np.clip(self.design.vote_radius - 1, 0, _NEIGHBOUR_PIXELS)), []
         for tile, raw, smooth in seen:
             raw, smooth = raw[0].permute(1, 2, 0), smooth[0].permute(1, 2, 0)
             steps = rng.integers(-furthest, furthest + 1, (*tile.at.shape, count))
             here = tile.inside(tile.at[..., None])
             near = tile.inside(tile.at[..., None] + torch.from_numpy(steps))
-            alike = (smooth[near] - smooth[here]).square().mean(2) < _ALIKE * self.variance
+            difference = (smooth[near] - smooth[here]).square().mean(2)
+            alike = difference < _SIMILAR_VARIANCES * self.variance
             x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
             alone = torch.from_numpy(rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)
             parts.append(torch.where(alone, raw[here], x))
@@ -79,12 +239,14 @@ class Front:
             views[..., shaped] += self._brightness(pixels, views.shape[:2], rng)
         return views
 
-    def _brightness(self, pixels: Shapes, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
-        """Any change for most classes, and for twins mostly one too small to swap them."""
+    def _brightness(
+        self, pixels: NormalisedSpectra, shape: Sequence[int], rng: np.random.Generator
+    ) -> Tensor:
+        """Random changes of log brightness; mostly too small to swap brightness-only classes."""
         wide = log_brightness(shape[0] * shape[1], rng).reshape(shape)
-        twin = np.isin(pixels.targets.argmax(1), self._twins.classes)[:, None]
-        slight = rng.normal(0, min(self._twins.gap / 4, 0.15), shape)
-        return torch.from_numpy(np.where(twin & (rng.random(shape) < 0.8), slight, wide)).float()
+        listed = np.isin(pixels.targets.argmax(1), self._by_level.classes)[:, None]
+        slight = rng.normal(0, min(self._by_level.gap / 4, 0.15), shape)
+        return torch.from_numpy(np.where(listed & (rng.random(shape) < 0.8), slight, wide)).float()
 
 
 def fit_novelty(views: Tensor, targets: Tensor) -> Novelty:
@@ -101,7 +263,7 @@ def fit_novelty(views: Tensor, targets: Tensor) -> Novelty:
         whitening = torch.linalg.cholesky(torch.lerp(r.T @ r / len(r), pooled, share)).inverse()
         novelty.whitening[c, :, :DIRECTIONS], novelty.offset[c] = whitening, -whitening @ centres[c]
         unexplained = views[classes == c, 0, -1] - 1
-        novelty.usual[c] = (_UNEXPLAINED_MARGIN * unexplained.quantile(0.95)).clamp(min=1)
+        novelty.usual[c] = (_CLASS_MARGIN * unexplained.quantile(0.95)).clamp(min=1)
     return novelty
 
 

@@ -12,22 +12,27 @@ from edgehsi.models.linenet import Design
 from edgehsi.models.pixel_layers import DIRECTIONS, Perceptron
 from edgehsi.training import loop
 
-SHORTEST_EPOCH = 12_800
+SHORTEST_EPOCH = 12_800  # pixels, so that a few labels still get enough steps
 
-_NOISE = 0.05  # of the deviation within a class
+_NOISE = 0.05  # of the deviation within a class; it discourages overfitting
 
 
 @dataclass(frozen=True)
-class Course:
-    """For one classifier: (pixels, views, FEATURES), and (pixels, classes) probabilities."""
+class ClassifierData:
+    """One classifier's training data: augmented features, and the targets.
+
+    Attributes:
+        views: (pixels, views, FEATURES), each pixel as several other flights might see it.
+        targets: (pixels, classes) probabilities.
+    """
 
     views: Tensor
     targets: Tensor
     variance: float
 
 
-class _Committee(nn.Module):
-    """Perceptrons side by side: (members, pixels, DIRECTIONS) to (members * pixels, classes)."""
+class _BatchedPerceptrons(nn.Module):
+    """Several perceptrons in one module, so that they train in one batched pass."""
 
     def __init__(self, members: int, widths: Sequence[int]) -> None:
         super().__init__()
@@ -38,6 +43,7 @@ class _Committee(nn.Module):
                 kept.append(nn.Parameter(start.repeat(members, 1, 1)))
 
     def forward(self, x: Tensor) -> Tensor:
+        """From (members, pixels, DIRECTIONS) to (members * pixels, classes) logits."""
         for n, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             x = torch.baddbmm(bias, x.relu() if n else x, weight)
         return x.flatten(0, 1)
@@ -52,16 +58,16 @@ class _Committee(nn.Module):
         return perceptron
 
 
-class _Examples:
-    """For each member, random views from its own course, with a little noise."""
+class _PixelDataset:
+    """Batches for the batched perceptrons: each gets noisy pixels from its own data."""
 
-    def __init__(self, courses: Sequence[Course], length: int) -> None:
-        self._length, self._views = length, courses[0].views.shape[1]
-        self._x = torch.cat([course.views[..., :DIRECTIONS].flatten(0, 1) for course in courses])
-        self._targets = torch.cat([course.targets for course in courses])
-        self._sizes = torch.tensor([[len(course.views) * self._views] for course in courses])
+    def __init__(self, datasets: Sequence[ClassifierData], length: int) -> None:
+        self._length, self._views = length, datasets[0].views.shape[1]
+        self._x = torch.cat([data.views[..., :DIRECTIONS].flatten(0, 1) for data in datasets])
+        self._targets = torch.cat([data.targets for data in datasets])
+        self._sizes = torch.tensor([[len(data.views) * self._views] for data in datasets])
         self._starts = self._sizes.cumsum(0) - self._sizes
-        self._noise = _NOISE * torch.tensor([[[course.variance]] for course in courses]).sqrt()
+        self._noise = _NOISE * torch.tensor([[[data.variance]] for data in datasets]).sqrt()
 
     def __len__(self) -> int:
         return self._length
@@ -74,15 +80,15 @@ class _Examples:
 
 
 def train_classifiers(
-    courses: Sequence[Course], design: Design, session: loop.Session, epoch: int
+    datasets: Sequence[ClassifierData], design: Design, context: loop.TrainingContext, epoch: int
 ) -> list[Perceptron]:
-    """A classifier of that design for each course, with so many pixels in an epoch."""
-    torch.manual_seed(session.seed)
-    classes = courses[0].targets.shape[1]
-    committee = _Committee(len(courses), (DIRECTIONS, *design.hidden, classes))
-    # The loss is a mean over the members, so each feels only its share of the gradient.
-    decay = session.settings.weight_decay * design.shrinkage / len(courses)
-    settings = dataclasses.replace(session.settings, weight_decay=decay)
-    session = dataclasses.replace(session, settings=settings, checkpoint=None)
-    loop.fit(committee, torch.ones(classes), _Examples(courses, epoch), None, session)
-    return [committee.member(n) for n in range(len(courses))]
+    """Train a classifier of that design on each dataset, with `epoch` pixels in an epoch."""
+    torch.manual_seed(context.seed)
+    classes = datasets[0].targets.shape[1]
+    batched = _BatchedPerceptrons(len(datasets), (DIRECTIONS, *design.hidden, classes))
+    # The loss is a mean over the members, so each gets only its share of the gradient.
+    decay = context.settings.weight_decay * design.shrinkage / len(datasets)
+    settings = dataclasses.replace(context.settings, weight_decay=decay)
+    context = dataclasses.replace(context, settings=settings, checkpoint=None)
+    loop.fit(batched, torch.ones(classes), _PixelDataset(datasets, epoch), None, context)
+    return [batched.member(n) for n in range(len(datasets))]

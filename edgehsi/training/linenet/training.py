@@ -1,51 +1,236 @@
-"""Training linenet, and the lookout of any other model. Both learn from single pixels."""
+"""Training linenet, or another network's novelty model, from single pixels.
+
+Cross-validation chooses the design, and sets the temperature and the novelty thresholds.
+"""
 
 import dataclasses
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations, product
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn import functional
 
-from edgehsi.files.records import to_plain
-from edgehsi.models.linenet import Design, LineNet, LineNetOptions
+from edgehsi.models import linenet
+from edgehsi.models.linenet import Design, LineNet, LineNetOptions, vote_weight
 from edgehsi.models.model import Model
 from edgehsi.models.novelty import Novelty, NoveltyModel
-from edgehsi.models.pixel_layers import FEATURES, ShapeProjection
+from edgehsi.models.pixel_layers import FEATURES, Perceptron, ShapeProjection
 from edgehsi.radiometry.light import Light
 from edgehsi.training import loop
-from edgehsi.training.linenet import training_pixels
-from edgehsi.training.linenet.cross_validation import CrossValidation
-from edgehsi.training.linenet.discriminant import Scatter, Shapes, gather
-from edgehsi.training.linenet.features import Front, Twins, fit_novelty
-from edgehsi.training.linenet.perceptrons import SHORTEST_EPOCH, Course, train_classifiers
-from edgehsi.training.linenet.training_pixels import Box, Lesson
+from edgehsi.training.linenet import features, training_pixels
+from edgehsi.training.linenet.features import BrightnessOnlyClasses, FeatureExtractor
+from edgehsi.training.linenet.perceptrons import SHORTEST_EPOCH, ClassifierData, train_classifiers
+from edgehsi.training.linenet.training_pixels import PixelGroup, TrainingPixels, TrainingTile
 from edgehsi.training.losses import fit_temperature
 
 log = logging.getLogger(__name__)
 
-_MOST_TRIAL_AREA = 150_000
+# The designs to try are every combination of these three.
+_SMOOTHINGS = (((1, 2, 4), 3), ((1,), 2), ((), 0))  # dilations and vote radius: wide to none
+_CLASSIFIERS = (((), 200), ((), 20), ((64, 32), 30), ((64, 32), 1))  # hidden widths, shrinkage
+_NOISE_WEIGHTS = (3, 0.3)  # the lower one lets texture count as signal
+
+_TRIAL_EPOCHS = 1 / 3  # of the final training's: a trial only has to rank the designs
+_DEFAULT_MARGIN = 0.08  # share of errors to remove to beat the default design, as folds are noisy
+_PERCEPTRON_PENALTY = 0.003  # accuracy that hidden layers must gain, as they may overfit a flight
+_TEXTURE_PENALTY = 0.02  # the same for a low noise weight, as texture differs between flights
+_BRIGHTNESS_TOLERANCE = 0.02  # overall accuracy that may go to separate brightness-only classes
+_CONFUSED = 0.4  # two classes' summed rates of confusion above which shape does not separate them
+_BRIGHTNESS_DEVIATIONS = 3  # between their log brightnesses, so that they hardly overlap
+_LEAST_DEVIATION = 0.02  # of log brightness, since a few pixels understate the spread
+_TRIAL_AREA = 150_000  # pixels of ground in cross-validation, which bounds its time
 
 
 @dataclass(frozen=True)
-class Chosen:
-    """The design that cross-validation chose, and its accuracy on the pixels held out."""
+class DesignTrial:
+    """The cross-validation result of one linenet design, on the held-out pixels.
+
+    Attributes:
+        shares: (pixels, classes) of the vote.
+        parts: (pixels, 3) of novelty, as `thresholds` takes them.
+    """
 
     design: Design
-    accuracy: float
+    shares: Tensor
+    truth: Tensor
+    parts: Tensor
 
-    def summary(self) -> dict[str, Any]:
-        return {"chosen": to_plain(self.design), "cross_validation_oa": self.accuracy}
+    @property
+    def accuracy(self) -> float:
+        return (self.shares.argmax(1) == self.truth).float().mean().item()
+
+    def errors(self, classes: Sequence[int]) -> int:
+        wrong = self.shares.argmax(1) != self.truth
+        return int(wrong[torch.isin(self.truth, torch.tensor(classes))].sum())
+
+    def thresholds(self) -> Tensor:
+        return features.thresholds(self.parts)
+
+    def logits(self) -> Tensor:
+        novelty = (self.parts[:, :2] / self.thresholds()).amax(1, keepdim=True)
+        return linenet.vote_logits(self.shares, novelty)
+
+
+@dataclass(frozen=True)
+class _Fold:
+    """One cross-validation fold: its smoothed features, training data and novelty scores."""
+
+    held: Tensor
+    smoothed: list[Tensor]
+    data: ClassifierData
+    parts: Tensor
+
+
+class CrossValidation:
+    """Compares linenet designs on held-out folds, or on all labels if they are too few."""
+
+    def __init__(
+        self,
+        tiles: Sequence[TrainingTile],
+        pixels: features.NormalisedSpectra,
+        context: loop.TrainingContext,
+    ) -> None:
+        self._tiles, self._pixels, self._context = tiles, pixels, context
+        truth = pixels.targets.argmax(1)
+        self._splits = []
+        for train in (folds != fold for folds in pixels.folds.T for fold in folds.unique()):
+            if (held := ~train & torch.isin(truth, truth[train])).any():
+                self._splits.append((held, train, features.ScatterMatrices(pixels, train)))
+        if not self._splits:
+            every = torch.ones_like(truth, dtype=torch.bool)
+            self._splits.append((every, every, features.ScatterMatrices(pixels, every)))
+        self._order = torch.cat([held.nonzero()[:, 0] for held, *_ in self._splits])
+        self._truth = truth[self._order]
+
+    def choose(self, options: LineNetOptions) -> tuple[DesignTrial, BrightnessOnlyClasses]:
+        """The best of the designs that the options allow."""
+        trials = self.trials(_candidates(options), BrightnessOnlyClasses())
+        best = _best(trials, options)
+        # A perceptron can tell dim from bright by the noise in a shape, which no other flight has.
+        plain = _best([trial for trial in trials if not trial.design.hidden] or trials, options)
+        if options.brightness is not False and (by_level := self._brightness_only(plain)).classes:
+            bright = dataclasses.replace(options, brightness=True)
+            other = _best(self.trials(_candidates(bright), by_level), bright)
+            helps = 2 * other.errors(by_level.classes) < plain.errors(by_level.classes)
+            no_worse = other.accuracy > best.accuracy - _BRIGHTNESS_TOLERANCE
+            if options.brightness or (helps and no_worse):
+                return other, by_level
+        return best, BrightnessOnlyClasses()
+
+    def novelty_thresholds(self, design: Design) -> Tensor:
+        folds = self._folds(design, BrightnessOnlyClasses())
+        return features.thresholds(torch.cat([fold.parts for fold in folds]))
+
+    def trials(
+        self, designs: Sequence[Design], by_level: BrightnessOnlyClasses
+    ) -> list[DesignTrial]:
+        def layers_of(design: Design) -> Design:
+            return dataclasses.replace(design, hidden=(), shrinkage=0)
+
+        fitted = {d: self._folds(d, by_level) for d in dict.fromkeys(map(layers_of, designs))}
+        epochs = max(1, round(_TRIAL_EPOCHS * self._context.settings.epochs))
+        settings = dataclasses.replace(self._context.settings, epochs=epochs)
+        context, found = dataclasses.replace(self._context, settings=settings), {}
+        for kind in dict.fromkeys((design.hidden, design.shrinkage) for design in designs):
+            alike = [design for design in designs if (design.hidden, design.shrinkage) == kind]
+            datasets = [fold.data for design in alike for fold in fitted[layers_of(design)]]
+            classifiers = iter(train_classifiers(datasets, alike[0], context, SHORTEST_EPOCH))
+            for design in alike:
+                folds = fitted[layers_of(design)]
+                shares = torch.cat([self._shares(next(classifiers), design, f) for f in folds])
+                parts = torch.cat([fold.parts for fold in folds])
+                found[design] = DesignTrial(design, shares, self._truth, parts)
+        return [found[design] for design in designs]
+
+    def _folds(self, design: Design, by_level: BrightnessOnlyClasses) -> list[_Fold]:
+        pixels, settings, folds = self._pixels, self._context.settings, []
+        for held, train, scatter in self._splits:
+            projection = ShapeProjection(len(pixels.varying), design.brightness)
+            extractor = FeatureExtractor(projection, scatter, design, by_level, settings.components)
+            seen = [(tile, *extractor.features(tile)) for tile in self._tiles]
+            views = extractor.views(seen, pixels, settings.relight, self._context.seed)
+            data = ClassifierData(views[train], pixels.targets[train], extractor.variance)
+            novelty = features.fit_novelty(data.views, data.targets)
+            smoothed = [x for *_, x in seen]
+            parts = [_pooled(features.novelty_parts(novelty, x), x, design) for x in smoothed]
+            raw = self._at_labels([x for _, x, _ in seen])[held]
+            alone = features.novelty_parts(novelty, raw.T[None, :, None])[0, 0].T
+            scores = torch.cat([self._at_labels(parts)[held], alone], 1)
+            folds.append(_Fold(held, smoothed, data, scores))
+        return folds
+
+    def _at_labels(self, maps: Sequence[Tensor]) -> Tensor:
+        """(pixels, channels), from a (1, channels, lines, samples) map of each tile."""
+        pairs = zip(self._tiles, maps, strict=True)
+        return torch.cat([x[0, :, tile.at[0], tile.at[1]].T for tile, x in pairs])
+
+    def _shares(self, classifier: Perceptron, design: Design, fold: _Fold) -> Tensor:
+        maps = [_voted(classifier(x, vote_weight(x)), x[:, -1:], x, design) for x in fold.smoothed]
+        return self._at_labels(maps)[fold.held, :-1]
+
+    def _brightness_only(self, trial: DesignTrial) -> BrightnessOnlyClasses:
+        """The classes that the trial confuses, and that brightness would tell apart."""
+        levels, found = self._pixels.levels[self._order].log(), trial.shares.argmax(1)
+        classes, gaps = set[int](), []
+        for a, b in combinations(trial.truth.unique().tolist(), 2):
+            in_a, in_b = trial.truth == a, trial.truth == b
+            confused = (found[in_a] == b).float().mean() + (found[in_b] == a).float().mean()
+            gap = abs(levels[in_a].mean() - levels[in_b].mean()).item()
+            variance = (levels[in_a].var(correction=0) + levels[in_b].var(correction=0)).item() / 2
+            deviation = max(variance**0.5, _LEAST_DEVIATION)
+            if confused > _CONFUSED and gap > _BRIGHTNESS_DEVIATIONS * deviation:
+                classes |= {a, b}
+                gaps.append(gap)
+        return BrightnessOnlyClasses(tuple(sorted(classes)), min(gaps, default=np.inf))
+
+
+def _voted(votes: Tensor, novelty: Tensor, x: Tensor, design: Design) -> Tensor:
+    cast = functional.pad(linenet.ballots(votes, novelty, vote_weight(x)), [design.vote_radius] * 4)
+    return linenet.Vote(design.vote_radius, votes.shape[1])(cast)
+
+
+def _pooled(parts: Tensor, x: Tensor, design: Design) -> Tensor:
+    """The parts of novelty, with the distance as the vote would leave it."""
+    distance = _voted(vote_weight(x), parts[:, :1], x, design)[:, -1:]
+    return torch.cat([distance, parts[:, 1:]], 1)
+
+
+def _candidates(options: LineNetOptions) -> list[Design]:
+    every = product(_SMOOTHINGS, _CLASSIFIERS, _NOISE_WEIGHTS)
+    designs = (
+        Design(dilations, options.edge, radius, hidden, shrinkage, noise_weight)
+        for (dilations, radius), (hidden, shrinkage), noise_weight in every
+    )
+    return list(dict.fromkeys(map(options.design, designs)))
+
+
+def _best(trials: Sequence[DesignTrial], options: LineNetOptions) -> DesignTrial:
+    def merit(trial: DesignTrial) -> float:
+        design = trial.design
+        textured = design.noise_weight < max(_NOISE_WEIGHTS)
+        penalty = _PERCEPTRON_PENALTY * bool(design.hidden) + _TEXTURE_PENALTY * textured
+        default = design == options.design()
+        return trial.accuracy - penalty + default * _DEFAULT_MARGIN * (1 - trial.accuracy)
+
+    return max(trials, key=merit)
+
+
+@dataclass(frozen=True)
+class DesignChoice:
+    """The design that cross-validation chose, and its accuracy on the pixels held out."""
+
+    chosen: Design
+    cross_validation_oa: float
 
     def __str__(self) -> str:
-        design = self.design
+        design = self.chosen
         smoothing = f"smoothing over {design.reach} pixels" if design.reach else "no smoothing"
-        kind = (
-            f"{'-'.join(map(str, design.hidden))} perceptron" if design.hidden else "linear model"
-        )
+        widths = "-".join(map(str, design.hidden))
+        kind = f"{widths} perceptron" if widths else "linear model"
         seen = "brightness too" if design.brightness else "shape alone"
         return (
             f"{smoothing}, a {kind} with shrinkage {design.shrinkage:g}, noise weight "
@@ -53,45 +238,48 @@ class Chosen:
         )
 
 
-class _Study:
-    """Lessons, read as far around as a model of that reach sees."""
+class _FeatureFitter:
+    """Reads the training pixels, sets up cross-validation, and fits the feature layers."""
 
     def __init__(
-        self, taught: Sequence[Lesson], reach: int, varying: np.ndarray, session: loop.Session
+        self,
+        sources: Sequence[TrainingPixels],
+        reach: int,
+        varying: np.ndarray,
+        context: loop.TrainingContext,
     ) -> None:
-        self._reach, self._varying, self._session = max(reach, 1), varying, session
-        self._light = Light(taught[0].scene.spec) if session.settings.relight else None
-        self._boxes = training_pixels.boxes(taught, self._reach)
-        some = training_pixels.affordable(self._boxes, self._reach, _MOST_TRIAL_AREA, session.seed)
-        self._pixels = self._gather(some)
-        tiles = list(training_pixels.tiles(some, self._reach))
-        self.validation = CrossValidation(tiles, self._pixels, session)
-        if len(some) < len(self._boxes):
-            self._pixels = self._gather(self._boxes)
+        self._reach, self._varying, self._context = max(reach, 1), varying, context
+        self._light = Light(sources[0].scene.spec) if context.settings.relight else None
+        self._groups = training_pixels.groups(sources, self._reach)
+        subset = training_pixels.affordable(self._groups, self._reach, _TRIAL_AREA, context.seed)
+        self._pixels = self._gather(subset)
+        tiles = list(training_pixels.tiles(subset, self._reach))
+        self.validation = CrossValidation(tiles, self._pixels, context)
+        if len(subset) < len(self._groups):
+            self._pixels = self._gather(self._groups)
 
-    def _gather(self, boxes: Sequence[Box]) -> Shapes:
-        tiles, count = (
-            training_pixels.tiles(boxes, self._reach),
-            sum(len(box.numbers) for box in boxes),
-        )
-        return gather(tiles, count, self._varying, self._light, self._session.seed)
+    def _gather(self, groups: Sequence[PixelGroup]) -> features.NormalisedSpectra:
+        tiles = training_pixels.tiles(groups, self._reach)
+        count = sum(len(group.numbers) for group in groups)
+        return features.gather(tiles, count, self._varying, self._light, self._context.seed)
 
-    def fit_front(
-        self, projection: ShapeProjection, trunk: nn.Sequential, design: Design, twins: Twins
-    ) -> Course:
+    def fit(
+        self,
+        projection: ShapeProjection,
+        trunk: nn.Sequential,
+        design: Design,
+        by_level: BrightnessOnlyClasses,
+    ) -> ClassifierData:
         """Fit a model's projection, smoothing and Gaussians, on every pixel."""
-        pixels, settings = self._pixels, self._session.settings
-        scatter = Scatter(pixels, torch.ones(len(pixels.shapes), dtype=torch.bool))
-        variance = scatter.fit(projection, design.noise_weight, settings.components)
-        front = Front(projection, variance, design, twins)
-        seen = (
-            (tile, *front.features(tile))
-            for tile in training_pixels.tiles(self._boxes, self._reach)
-        )
-        views = front.views(seen, pixels, settings.relight, self._session.seed)
-        trunk[: len(front.smoothing)].load_state_dict(front.smoothing.state_dict())
-        _novelty(trunk).load_state_dict(fit_novelty(views, pixels.targets).state_dict())
-        return Course(views, pixels.targets, variance)
+        pixels, settings = self._pixels, self._context.settings
+        scatter = features.ScatterMatrices(pixels, torch.ones(len(pixels.shapes), dtype=torch.bool))
+        extractor = FeatureExtractor(projection, scatter, design, by_level, settings.components)
+        tiles = training_pixels.tiles(self._groups, self._reach)
+        seen = ((tile, *extractor.features(tile)) for tile in tiles)
+        views = extractor.views(seen, pixels, settings.relight, self._context.seed)
+        trunk[: len(extractor.smoothing)].load_state_dict(extractor.smoothing.state_dict())
+        _novelty(trunk).load_state_dict(features.fit_novelty(views, pixels.targets).state_dict())
+        return ClassifierData(views, pixels.targets, extractor.variance)
 
 
 def _novelty(trunk: nn.Module) -> Novelty:
@@ -99,19 +287,21 @@ def _novelty(trunk: nn.Module) -> Novelty:
 
 
 def train_linenet(
-    taught: Sequence[Lesson], options: LineNetOptions, varying: np.ndarray, session: loop.Session
-) -> tuple[Model, Chosen]:
+    sources: Sequence[TrainingPixels],
+    options: LineNetOptions,
+    varying: np.ndarray,
+    context: loop.TrainingContext,
+) -> tuple[Model, DesignChoice]:
     """Choose what the options leave open, and fit. `varying` marks the bands to use."""
-    study = _Study(taught, options.design().reach, varying, session)
-    trial, twins = study.validation.choose(options)
-    design, chosen = trial.design, Chosen(trial.design, trial.accuracy)
-    log.info("Chose %s: %.1f%% in cross-validation.", chosen, 100 * chosen.accuracy)
-    network = LineNet(FEATURES, taught[0].targets.shape[1], LineNetOptions(**vars(design)))
+    fitter = _FeatureFitter(sources, options.design().reach, varying, context)
+    trial, by_level = fitter.validation.choose(options)
+    design, chosen = trial.design, DesignChoice(trial.design, trial.accuracy)
+    log.info("Chose %s: %.1f%% in cross-validation.", chosen, 100 * trial.accuracy)
+    network = LineNet(FEATURES, sources[0].targets.shape[1], LineNetOptions(**vars(design)))
     projection = ShapeProjection(len(varying), design.brightness)
-    course = study.fit_front(projection, network.trunk, design, twins)
-    (classifier,) = train_classifiers(
-        [course], design, session, max(SHORTEST_EPOCH, len(course.views))
-    )
+    data = fitter.fit(projection, network.trunk, design, by_level)
+    epoch = max(SHORTEST_EPOCH, len(data.views))
+    (classifier,) = train_classifiers([data], design, context, epoch)
     network.spectral.classifier.load_state_dict(classifier.state_dict())
     network.spectral.novelty.thresholds[:] = trial.thresholds()
     model = Model(projection, network)
@@ -119,14 +309,18 @@ def train_linenet(
     return model.eval(), chosen
 
 
-def train_lookout(
-    taught: Sequence[Lesson], reach: int, varying: np.ndarray, session: loop.Session
+def train_novelty_model(
+    sources: Sequence[TrainingPixels],
+    reach: int,
+    varying: np.ndarray,
+    context: loop.TrainingContext,
 ) -> NoveltyModel:
-    """Unless its network was trained in other lights, another light is unknown to it too."""
-    settings = dataclasses.replace(session.settings, components=0)
-    lookout = NoveltyModel(len(varying), taught[0].targets.shape[1], reach, not settings.relight)
-    design = Design(lookout.dilations, vote_radius=0, brightness=not settings.relight)
-    study = _Study(taught, design.reach, varying, dataclasses.replace(session, settings=settings))
-    study.fit_front(lookout.projection, lookout.trunk, design, Twins())
-    _novelty(lookout.trunk).thresholds[:] = study.validation.novelty_thresholds(design)
-    return lookout.eval()
+    """Fit a novelty model. Without `relight`, it counts another light as unknown ground."""
+    settings = dataclasses.replace(context.settings, components=0)
+    model = NoveltyModel(len(varying), sources[0].targets.shape[1], reach, not settings.relight)
+    design = Design(model.dilations, vote_radius=0, brightness=not settings.relight)
+    context = dataclasses.replace(context, settings=settings)
+    fitter = _FeatureFitter(sources, design.reach, varying, context)
+    fitter.fit(model.projection, model.trunk, design, BrightnessOnlyClasses())
+    _novelty(model.trunk).thresholds[:] = fitter.validation.novelty_thresholds(design)
+    return model.eval()

@@ -11,16 +11,16 @@ from torch import Tensor
 from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training import splits
-from edgehsi.training.flights import Flight
+from edgehsi.training.flights import SplitFlight
 
-MOST_PIXELS = 100_000
+MOST_PIXELS = 100_000  # bounds the time and memory of training
 
-_TILE_SIDE = 160
+_TILE_SIDE = 160  # pixels; bounds the memory of one tile
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """Pixels of one scene. `targets` and `folds` are in the row-major order of `where`.
+class TrainingPixels:
+    """One scene's pixels to train on. `targets` and `folds` follow `where` in row-major order.
 
     Attributes:
         where: (lines, samples) bool.
@@ -46,46 +46,45 @@ def thinned(masks: Sequence[np.ndarray], rng: np.random.Generator, most: int) ->
 
 
 def from_labels(
-    flights: Sequence[Flight], classes: Sequence[ClassInfo], spatial: bool, seed: int
-) -> list[Lesson]:
-    """The training sides. Folds are whole patches of ground if `spatial`, else random pixels."""
+    flights: Sequence[SplitFlight], classes: Sequence[ClassInfo], spatial: bool, seed: int
+) -> list[TrainingPixels]:
+    """The training pixels. Folds are whole patches of ground if `spatial`, else random."""
     rng, sides = np.random.default_rng(seed), [flight.training_side for flight in flights]
     masks = [np.zeros(side.shape, bool) for side in sides]
     for c in classes:  # class by class, so that a rare one keeps all its pixels
         kept = thinned([side == c.id for side in sides], rng, MOST_PIXELS // len(classes))
         masks = [mask | more for mask, more in zip(masks, kept, strict=True)]
     one_hot, folds = np.eye(len(classes), dtype=np.float32), splits.folds(sides, spatial, rng)
-    return [
-        Lesson(
-            f.scene, mask, side > 0, one_hot[class_indices(classes, side[mask])], fold[:, mask].T
-        )
-        for f, side, mask, fold in zip(flights, sides, masks, folds, strict=True)
-    ]
+    sources = []
+    for flight, side, mask, fold in zip(flights, sides, masks, folds, strict=True):
+        targets = one_hot[class_indices(classes, side[mask])]
+        sources.append(TrainingPixels(flight.scene, mask, side > 0, targets, fold[:, mask].T))
+    return sources
 
 
 @dataclass(frozen=True)
-class Box:
-    """Where some of a lesson's pixels lie: (pixels,) lines and samples, and their numbers in it."""
+class PixelGroup:
+    """The positions of some training pixels that lie close enough to be read as one tile."""
 
-    lesson: Lesson
+    source: TrainingPixels
     strip: tuple[int, int]
     lines: np.ndarray
     samples: np.ndarray
-    numbers: np.ndarray
+    numbers: np.ndarray  # (pixels,) rows of the source's `targets` and `folds`
 
     def area(self, reach: int) -> int:
         return int((np.ptp(self.lines) + 1 + 2 * reach) * (np.ptp(self.samples) + 1 + 2 * reach))
 
 
 @dataclass(frozen=True)
-class Tile:
-    """A box's pixels, with their surroundings.
+class TrainingTile:
+    """A piece of a scene in memory: a group of training pixels, with their surroundings.
 
     Attributes:
         values: (lines, bands, samples), in the model's units.
         valid: (lines, samples) bool.
         free: (lines, samples) bool: good pixels that have no label.
-        at: (2, pixels) the line and sample of each of the box's pixels, within the tile.
+        at: (2, pixels) the line and sample of each of the training pixels, within the tile.
     """
 
     values: Tensor
@@ -101,11 +100,11 @@ class Tile:
         return places[0].clamp(0, lines - 1), places[1].clamp(0, samples - 1)
 
 
-def boxes(lessons: Sequence[Lesson], reach: int) -> list[Box]:
-    """Every pixel of the lessons, in groups that lie close together."""
+def groups(sources: Sequence[TrainingPixels], reach: int) -> list[PixelGroup]:
+    """All the training pixels, in groups that lie close together."""
     found = []
-    for lesson in lessons:
-        cube, (lines, samples) = lesson.scene.cube, np.nonzero(lesson.where)
+    for source in sources:
+        cube, (lines, samples) = source.scene.cube, np.nonzero(source.where)
         height = int(np.clip(2**23 // (cube.samples * cube.bands), 2 * reach + 1, _TILE_SIDE))
         cells = lines // height * cube.samples + samples // _TILE_SIDE
         order = np.argsort(cells, kind="stable")
@@ -113,18 +112,19 @@ def boxes(lessons: Sequence[Lesson], reach: int) -> list[Box]:
             if len(numbers):
                 top = lines[numbers[0]] // height * height
                 strip = (int(top), int(top + height))
-                found.append(Box(lesson, strip, lines[numbers], samples[numbers], numbers))
+                found.append(PixelGroup(source, strip, lines[numbers], samples[numbers], numbers))
     return found
 
 
-def affordable(every: Sequence[Box], reach: int, most_area: int, seed: int) -> list[Box]:
-    """Boxes up to about that area, taken in turn from each class in each fold."""
+def affordable(
+    every: Sequence[PixelGroup], reach: int, most_area: int, seed: int
+) -> list[PixelGroup]:
+    """Groups up to about that area, taken in turn from each class in each fold."""
     queues: dict[tuple[int, int], list[int]] = {}
     for n in np.random.default_rng(seed).permutation(len(every)):
-        lesson, numbers = every[n].lesson, every[n].numbers
-        for kind in set(
-            zip(lesson.targets[numbers].argmax(1), lesson.folds[numbers, 0], strict=True)
-        ):
+        source, numbers = every[n].source, every[n].numbers
+        classes = source.targets[numbers].argmax(1)
+        for kind in set(zip(classes, source.folds[numbers, 0], strict=True)):
             queues.setdefault(kind, []).append(n)
     taken: set[int] = set()
     area = turn = 0
@@ -138,23 +138,23 @@ def affordable(every: Sequence[Box], reach: int, most_area: int, seed: int) -> l
     return [every[n] for n in sorted(taken)]
 
 
-def tiles(some: Sequence[Box], reach: int) -> Iterator[Tile]:
-    """Read the boxes, one strip of lines at a time."""
-    for _, group in groupby(some, lambda box: (id(box.lesson), box.strip)):
-        row = list(group)
-        top = max(0, min(box.lines.min() for box in row) - reach)
-        values, valid = row[0].lesson.scene.read(top, max(b.lines.max() for b in row) + reach + 1)
-        for box in row:
-            corner = np.maximum(0, [box.lines.min() - reach, box.samples.min() - reach])
-            rows = slice(corner[0] - top, box.lines.max() + reach + 1 - top)
-            columns = slice(corner[1], box.samples.max() + reach + 1)
-            good, lesson = valid[rows, columns], box.lesson
+def tiles(some: Sequence[PixelGroup], reach: int) -> Iterator[TrainingTile]:
+    """Read a tile for each group, one strip of lines at a time."""
+    for _, members in groupby(some, lambda group: (id(group.source), group.strip)):
+        row = list(members)
+        top = max(0, min(group.lines.min() for group in row) - reach)
+        values, valid = row[0].source.scene.read(top, max(g.lines.max() for g in row) + reach + 1)
+        for group in row:
+            corner = np.maximum(0, [group.lines.min() - reach, group.samples.min() - reach])
+            rows = slice(corner[0] - top, group.lines.max() + reach + 1 - top)
+            columns = slice(corner[1], group.samples.max() + reach + 1)
+            good, source = valid[rows, columns], group.source
             arrays = (
                 values[rows, :, columns],
                 good,
-                good & ~lesson.labelled[top:][rows, columns],
-                np.stack([box.lines, box.samples]) - corner[:, None],
-                lesson.targets[box.numbers],
-                lesson.folds[box.numbers],
+                good & ~source.labelled[top:][rows, columns],
+                np.stack([group.lines, group.samples]) - corner[:, None],
+                source.targets[group.numbers],
+                source.folds[group.numbers],
             )
-            yield Tile(*map(torch.tensor, arrays))
+            yield TrainingTile(*map(torch.tensor, arrays))

@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_READ_NOISE = 5
-_STUCK_BANDS = 8
-_DISTINCT_DEGREES, _SPACING = 10, 9
+_READ_NOISE = 5  # counts, so that no simulated scene is perfectly flat
+_STUCK_BANDS = 8  # a sample, since each band costs two passes over the scene
+_DISTINCT_DEGREES = 10  # of spectral angle: more than a change of light explains
+_SPACING = 9  # pixels between objects, so that they do not touch
 # What a lake sends up, over what the mean ground does: a model, and not a measurement.
-_LAKE_NM, _LAKE_SHARE = (400, 600, 700, 780, 1000, 2500), (0.9, 0.7, 0.4, 0.12, 0.04, 0.02)
+_LAKE_NM = (400, 600, 700, 780, 1000, 2500)
+_LAKE_SHARE = (0.9, 0.7, 0.4, 0.12, 0.04, 0.02)
 
 
 def unknown_scenes(

@@ -10,12 +10,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
-_MOST_PIXELS = 4000
+_MOST_PIXELS = 4000  # an SVM's time grows with the square of this
 
-Labelled = Sequence[tuple[np.ndarray, np.ndarray]]
+LabelledCubes = Sequence[tuple[np.ndarray, np.ndarray]]
 
 
-def best_peer(train: Labelled, test: Labelled) -> tuple[float, str]:
+def best_baseline(train: LabelledCubes, test: LabelledCubes) -> tuple[float, str]:
     """The best OA of six, chosen on the test pixels themselves, which flatters it; and its name.
 
     Each side is pairs of a (lines, samples, bands) cube and its labels.
@@ -29,12 +29,13 @@ def best_peer(train: Labelled, test: Labelled) -> tuple[float, str]:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # of a class with one pixel
                 model.fit(*_pixels(train, side, divided))
-            name = kind + ", 3×3 mean" * (side > 1) + ", over brightness" * divided
+            name = f"{kind}, 3×3 mean" if side > 1 else kind
+            name = f"{name}, over brightness" if divided else name
             scores.append((model.score(*_pixels(test, side, divided)), name))
     return max(scores)
 
 
-def _pixels(scenes: Labelled, side: int, divided: bool) -> tuple[np.ndarray, np.ndarray]:
+def _pixels(scenes: LabelledCubes, side: int, divided: bool) -> tuple[np.ndarray, np.ndarray]:
     spectra = np.concatenate(
         [ndimage.uniform_filter(c.astype(float), (side, side, 1))[ids > 0] for c, ids in scenes]
     )
