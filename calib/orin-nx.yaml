@@ -4,8 +4,8 @@
 #   edgehsi build BUNDLE --config calib/orin-nx.yaml              (on the board)
 precision: fp16
 method: percentile            # for INT8: minmax, percentile or entropy
-max_oa_loss: 0.5              # the gate with labels, in points
-min_agreement: 0.99           # the gate without labels
+max_oa_loss: 0.5              # with labels: points of overall accuracy that may be lost
+min_agreement: 0.99           # without labels: the fraction of pixels that must match FP32
 exclude: []                   # layers to leave in FP32, as in ["trunk.0/*"]
 
 samples: 640                  # your camera's line width

@@ -7,12 +7,17 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from edgehsi.bench.survey import Survey
+from edgehsi.bench.survey import BenchReport
 from edgehsi.files.safe_writing import write_whole
 
-_WIDTH, _HEIGHT, _LEFT, _RIGHT, _TOP, _BOTTOM = 960, 600, 70, 730, 60, 540
-_DIGIT, _LABEL_HEIGHT = 10, 15
-_INK, _GRID = (40, 40, 40), (228, 228, 228)
+_WIDTH, _HEIGHT = 960, 600  # of the picture, in pixels
+_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 730, 60, 540  # of the axes, with the legend to their right
+_FONT = cv2.FONT_HERSHEY_SIMPLEX
+_DIGIT_WIDTH = 10  # in pixels, in that font at half scale
+_LABEL_HEIGHT = 15  # likewise
+_INK = (40, 40, 40)
+_GRID = (228, 228, 228)
+# From Okabe and Ito's palette for colour-blind readers, as OpenCV's blue, green and red.
 _COLOURS = (
     (178, 114, 0),
     (0, 94, 213),
@@ -22,8 +27,7 @@ _COLOURS = (
     (233, 180, 86),
 )
 
-# Left, top, width and height.
-Box = tuple[int, int, int, int]
+Box = tuple[int, int, int, int]  # left, top, width and height
 
 
 def _ticks(highest: float) -> np.ndarray:
@@ -48,56 +52,43 @@ def free_place(point: tuple[int, int], width: int, taken: list[Box]) -> tuple[in
     return left, top
 
 
-def write_plot(survey: Survey, path: Path) -> None:
+def write_plot(report: BenchReport, path: Path) -> None:
     """A line for each back end and precision, through its block sizes."""
-    results, picture = survey.results, np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
-    across = _ticks(max(survey.rate or 0, *(result.lines_per_second for result in results)))
-    up = _ticks(max(result.latency_ms.p99 for result in results))
+    results, picture = report.results, np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
+    camera_rate = report.verdict.rate if report.verdict else 0
+    x_ticks = _ticks(max(camera_rate, *(result.lines_per_second for result in results)))
+    y_ticks = _ticks(max(result.latency_ms.p99 for result in results))
 
     def at(rate: float, latency: float) -> tuple[int, int]:
-        x = _LEFT + (_RIGHT - _LEFT) * rate / across[-1]
-        return round(x), round(_BOTTOM - (_BOTTOM - _TOP) * latency / up[-1])
+        x = _LEFT + (_RIGHT - _LEFT) * rate / x_ticks[-1]
+        return round(x), round(_BOTTOM - (_BOTTOM - _TOP) * latency / y_ticks[-1])
 
     def write(text: str, x: int, y: int, align: float = 0, colour: tuple[int, ...] = _INK) -> None:
-        width = cv2.getTextSize(text, cv2.FONT_HERSHEY_SIMPLEX, 0.5, 1)[0][0]
-        cv2.putText(
-            picture,
-            text,
-            (round(x - align * width), y),
-            cv2.FONT_HERSHEY_SIMPLEX,
-            0.5,
-            colour,
-            1,
-            cv2.LINE_AA,
-        )
+        left = round(x - align * cv2.getTextSize(text, _FONT, 0.5, 1)[0][0])
+        cv2.putText(picture, text, (left, y), _FONT, 0.5, colour, 1, cv2.LINE_AA)
 
-    for tick in across:
-        cv2.line(picture, at(tick, 0), at(tick, up[-1]), _GRID)
+    for tick in x_ticks:
+        cv2.line(picture, at(tick, 0), at(tick, y_ticks[-1]), _GRID)
         write(f"{tick:g}", at(tick, 0)[0], _BOTTOM + 20, 0.5)
-    for tick in up:
-        cv2.line(picture, at(0, tick), at(across[-1], tick), _GRID)
+    for tick in y_ticks:
+        cv2.line(picture, at(0, tick), at(x_ticks[-1], tick), _GRID)
         write(f"{tick:g}", _LEFT - 8, at(0, tick)[1] + 5, 1)
-    write(f"Lines a second, at {survey.samples} samples", (_LEFT + _RIGHT) // 2, _HEIGHT - 14, 0.5)
-    write(
-        "Upper bound on the latency from arrival to labels, ms. The numbers are block sizes.",
-        _LEFT - 40,
-        28,
-    )
-    if survey.rate:
-        cv2.line(picture, at(survey.rate, 0), at(survey.rate, up[-1]), _INK)
-        write("camera", at(survey.rate, 0)[0], _TOP - 6, 0.5)
+    write(f"Lines a second, at {report.samples} samples", (_LEFT + _RIGHT) // 2, _HEIGHT - 14, 0.5)
+    title = "Upper bound on the latency from arrival to labels, ms. The numbers are block sizes."
+    write(title, _LEFT - 40, 28)
+    if camera_rate:
+        cv2.line(picture, at(camera_rate, 0), at(camera_rate, y_ticks[-1]), _INK)
+        write("camera", at(camera_rate, 0)[0], _TOP - 6, 0.5)
 
     dots = (at(result.lines_per_second, result.latency_ms.p99) for result in results)
     taken = [(x - 5, y - 5, 10, 10) for x, y in dots]
     series = itertools.groupby(results, lambda result: f"{result.backend} {result.precision}")
     for row, ((name, members), colour) in enumerate(zip(series, itertools.cycle(_COLOURS))):
-        points = {
-            result.block: at(result.lines_per_second, result.latency_ms.p99) for result in members
-        }
+        points = {each.block: at(each.lines_per_second, each.latency_ms.p99) for each in members}
         cv2.polylines(picture, [np.array(list(points.values()))], False, colour, 1, cv2.LINE_AA)
         for block, (x, y) in points.items():
             cv2.circle(picture, (x, y), 4, colour, -1, cv2.LINE_AA)
-            left, top = free_place((x, y), _DIGIT * len(str(block)), taken)
+            left, top = free_place((x, y), _DIGIT_WIDTH * len(str(block)), taken)
             if max(abs(left - x), abs(top - y)) > 2 * _LABEL_HEIGHT:
                 cv2.line(picture, (x, y), (left, top + _LABEL_HEIGHT // 2), colour, 1, cv2.LINE_AA)
             write(str(block), left, top + _LABEL_HEIGHT - 2, 0, colour)

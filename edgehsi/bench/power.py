@@ -11,55 +11,45 @@ from dataclasses import dataclass
 
 _RAIL = re.compile(r"\b((?:VDD|VIN|POM)\w*) (\d+)(?:mW)?/\d+")
 _TEMPERATURE = re.compile(r"\b\w+@(-?\d+(?:\.\d+)?)C\b")
-_GPU_LOAD = re.compile(r"GR3D_FREQ (\d+)%")
 # The rails that add up to the module's whole draw: the first set that a board has.
-_TOTALS = (
+_TOTAL_POWER_RAILS = (
     ("VDD_IN",),  # Orin NX, Orin Nano, Xavier NX
     ("VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"),  # AGX Orin
     ("VIN",),  # Thor's developer kit
     ("VDD_GPU", "VDD_CPU_SOC_MSS", "VIN_SYS_5V0"),  # Thor
     ("POM_5V_IN",),  # Nano
 )
-_INTERVAL_MS = 100
+_INTERVAL_MS = 100  # gives about ten readings in a measurement of the default length
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One line of `tegrastats`. What a board does not print is None."""
+class PowerReading:
+    """A Jetson's power draw and temperature, from `tegrastats`. What it omits is None."""
 
     watts: float | None
     hottest_c: float | None
-    gpu_load: float | None
 
 
-def parse_line(line: str) -> Reading:
+def parse_line(line: str) -> PowerReading:
     rails = {name: int(milliwatts) for name, milliwatts in _RAIL.findall(line)}
-    total = next((names for names in _TOTALS if rails.keys() >= set(names)), ())
+    total = next((names for names in _TOTAL_POWER_RAILS if rails.keys() >= set(names)), ())
     # A sensor that is off reads -256, and the PMIC's is a constant.
-    heats = [float(m[1]) for m in _TEMPERATURE.finditer(line) if not m[0].startswith("PMIC")]
-    load = _GPU_LOAD.search(line)
-    return Reading(
-        sum(rails[name] for name in total) / 1000 if total else None,
-        max((heat for heat in heats if heat > -100), default=None),
-        int(load[1]) / 100 if load else None,
-    )
+    temperatures = [float(m[1]) for m in _TEMPERATURE.finditer(line) if not m[0].startswith("PMIC")]
+    watts = sum(rails[name] for name in total) / 1000 if total else None
+    return PowerReading(watts, max((c for c in temperatures if c > -100), default=None))
 
 
-def overall(readings: list[Reading]) -> Reading:
-    """The mean power and load, and the highest temperature."""
+def summarise(readings: list[PowerReading]) -> PowerReading:
+    """The mean power, and the highest temperature."""
     watts = [r.watts for r in readings if r.watts is not None]
-    loads = [r.gpu_load for r in readings if r.gpu_load is not None]
-    return Reading(
-        statistics.fmean(watts) if watts else None,
-        max((r.hottest_c for r in readings if r.hottest_c is not None), default=None),
-        statistics.fmean(loads) if loads else None,
-    )
+    hottest = max((r.hottest_c for r in readings if r.hottest_c is not None), default=None)
+    return PowerReading(statistics.fmean(watts) if watts else None, hottest)
 
 
 @contextmanager
-def sampling() -> Iterator[list[Reading]]:
+def sampling() -> Iterator[list[PowerReading]]:
     """A list that, after the block, holds the readings taken during it. Empty off a Jetson."""
-    readings: list[Reading] = []
+    readings: list[PowerReading] = []
     if not (program := shutil.which("tegrastats")):
         yield readings
         return

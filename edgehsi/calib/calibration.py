@@ -1,9 +1,9 @@
-"""`calibrate`: adding gated FP16 and INT8 graphs to a bundle."""
+"""`calibrate`: add FP16 and INT8 graphs to a bundle, if they pass the accuracy gate."""
 
 import dataclasses
 import logging
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
@@ -12,15 +12,14 @@ from typing import Any
 import numpy as np
 import onnx
 
-from edgehsi.calib import fp16, int8
-from edgehsi.calib.gate import Gate, Rewrite
+from edgehsi.calib import rewriting
+from edgehsi.calib.gate import AccuracyGate, Rewrite
 from edgehsi.calib.profile import Method, TargetProfile
-from edgehsi.calib.ranges import measure_ranges
-from edgehsi.calib.tiles import choose_tiles, read_excerpt
+from edgehsi.calib.tiles import choose_tiles, measure_ranges, read_tile
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.export.halves import store_halves, store_lead_in
 from edgehsi.export.real_parser import tensorrt_problems
-from edgehsi.files.records import override, read_settings, to_plain
+from edgehsi.files.records import override, read_settings
 from edgehsi.files.safe_writing import checksum
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle, store
 from edgehsi.formats.artefacts.manifest import BackendName, GateReport, GraphEntry, Precision
@@ -28,24 +27,45 @@ from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.scene import Scene
+from edgehsi.results import MERGED, as_json
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.self_test import stored_lines_error
 
 log = logging.getLogger(__name__)
 
-# Another engine rounds in other places, so it is allowed twice this graph's error, and this much.
+# A GPU rounds in other places, so its self-test allows twice this graph's error, plus this.
 _SELF_TEST_MARGIN = 5e-3
 
 
 @dataclass(frozen=True)
-class _Candidate:
-    """A kind of graph. `judged` makes what the gate runs, and `stored` what goes in the bundle."""
+class _CandidateGraph:
+    """A reduced-precision graph to try, as functions that make it from a choice of its layers."""
 
     precision: Precision
     backends: tuple[BackendName, ...]
     layers: list[str]
-    judged: Rewrite
-    stored: Rewrite
+    for_gate: Rewrite
+    for_bundle: Rewrite
+
+
+@dataclass(frozen=True)
+class GraphOutcome:
+    """Whether one FP16 or INT8 graph was added to the bundle, with its size and accuracy."""
+
+    precision: Precision
+    backends: tuple[BackendName, ...]
+    passed: bool
+    bytes: int | None
+    gate: GateReport = field(metadata=MERGED)
+
+
+@dataclass(frozen=True)
+class CalibrationResult:
+    """What `calibrate` reports: the outcome of each FP16 or INT8 graph that it tried."""
+
+    bundle: Path
+    method: Method
+    graphs: tuple[GraphOutcome, ...]
 
 
 def calibrate(
@@ -66,15 +86,14 @@ def calibrate(
     """
     profile = read_settings(TargetProfile, config)
     profile = override(profile, precision=precision, method=method, correction=correction)
-    return calibrate_to(
-        profile, open_bundle(bundle), Path(cube), Path(labels) if labels else None, force
-    )
+    label_path = Path(labels) if labels else None
+    return as_json(calibrate_to(profile, open_bundle(bundle), Path(cube), label_path, force))
 
 
 def calibrate_to(
     profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None, force: bool
-) -> dict[str, Any]:
-    """Calibrate as a complete profile says."""
+) -> CalibrationResult:
+    """Calibrate with the settings of a target profile."""
     require_that(profile.precision != "fp32", "the bundle is FP32 already. Choose fp16 or int8.")
     precisions = (profile.precision,) if profile.precision else ("fp16", "int8")
     bundle.verify()
@@ -87,11 +106,11 @@ def calibrate_to(
 
     entries, results = [], []
     for candidate in _candidates(gate, precisions):
-        report, entry = _try(candidate, gate, bundle)
+        report, entry = _try_graph(candidate, gate, bundle)
         entries += [entry] if entry else []
-        size = entry and (bundle.path / entry.file.name).stat().st_size
-        outcome = {"precision": candidate.precision, "backends": list(candidate.backends)}
-        results.append(outcome | {"passed": bool(entry), "bytes": size} | to_plain(report))
+        size = (bundle.path / entry.file.name).stat().st_size if entry else None
+        passed = entry is not None
+        results.append(GraphOutcome(candidate.precision, candidate.backends, passed, size, report))
     if not entries:
         raise EdgeHSIError(
             f"{bundle.path}: no {' or '.join(precisions)} graph passes the gate, so the bundle is "
@@ -102,72 +121,67 @@ def calibrate_to(
     kept = {file.name for graph in graphs for file in graph.files}
     for name in {file.name for graph in old for file in graph.files} - kept:
         (bundle.path / name).unlink()
-    return {"bundle": str(bundle.path), "method": profile.method, "graphs": results}
+    return CalibrationResult(bundle.path, profile.method, tuple(results))
 
 
-def make_gate(profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None) -> Gate:
-    """Read the pieces of a flight that calibration and the gate will use."""
+def make_gate(
+    profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None
+) -> AccuracyGate:
+    """Read calibration tiles and held-out tiles from a cube, and make their accuracy gate."""
     manifest = bundle.manifest
     scene = Scene(open_raster(cube, profile.reading), profile.correction, manifest.input)
     ids = read_labels(labels, scene.cube, profile.reading, manifest.classes).ids if labels else None
     chosen, others = choose_tiles(scene, ids, manifest)
-    calibration, held_out = (
-        [read_excerpt(scene, tile, manifest.lookahead_lines) for tile in tiles]
-        for tiles in (chosen, others)
-    )
-    if not all(any(excerpt.good.any() for excerpt in part) for part in (calibration, held_out)):
-        raise InputError(
-            f"{cube}: the lines sampled have no good pixel. Calibrate on another flight."
-        )
+    calibration = [read_tile(scene, tile, manifest.lookahead_lines) for tile in chosen]
+    held_out = [read_tile(scene, tile, manifest.lookahead_lines) for tile in others]
+    if not all(any(tile.good.any() for tile in tiles) for tiles in (calibration, held_out)):
+        raise InputError(f"{cube}: the lines sampled have no good pixel. Use another flight.")
     truth = np.zeros(0, int)
     if ids is not None:
         pairs = zip(others, held_out, strict=True)
-        truth = np.concatenate(
-            [ids[tile.rows, tile.columns][excerpt.good] for tile, excerpt in pairs]
-        )
+        truth = np.concatenate([ids[window][tile.good] for window, tile in pairs])
     graph = onnx.load_from_string(bundle.read(bundle.graph("fp32", "onnxruntime").file))
-    return Gate(graph, manifest, calibration, held_out, truth, profile)
+    return AccuracyGate(graph, manifest, calibration, held_out, truth, profile)
 
 
-def _candidates(gate: Gate, precisions: tuple[str, ...]) -> Iterator[_Candidate]:
+def _candidates(gate: AccuracyGate, precisions: tuple[str, ...]) -> Iterator[_CandidateGraph]:
     graph = gate.graph
     backends = next(g.backends for g in gate.manifest.graphs if g.precision == "fp32")
     if "fp16" in precisions:
-        simulated = partial(fp16.halve, graph, simulate=True)
-        yield _Candidate(
-            "fp16", backends, fp16.find_modules(graph), simulated, partial(fp16.halve, graph)
-        )
+        modules, convert = rewriting.fp16_modules(graph), partial(rewriting.to_fp16, graph)
+        yield _CandidateGraph("fp16", backends, modules, partial(convert, simulate=True), convert)
     if "int8" in precisions:
-        layers = int8.find_layers(graph)
-        ranges = measure_ranges(
-            graph, gate.manifest, int8.activations(layers), gate.calibration, gate.profile
-        )
+        layers = rewriting.int8_layers(graph)
+        tensors = rewriting.activations(layers)
+        ranges = measure_ranges(graph, gate.manifest, tensors, gate.calibration, gate.profile)
         for backend in backends:
-            rewrite = partial(int8.quantise, graph, layers, ranges, backend)
-            yield _Candidate("int8", (backend,), list(layers), rewrite, rewrite)
+            rewrite = partial(rewriting.to_int8, graph, layers, ranges, backend)
+            yield _CandidateGraph("int8", (backend,), list(layers), rewrite, rewrite)
 
 
-def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport, GraphEntry | None]:
-    """Put a candidate through the gate and the rule check, and store it if it passes both."""
+def _try_graph(
+    candidate: _CandidateGraph, gate: AccuracyGate, bundle: Bundle
+) -> tuple[GateReport, GraphEntry | None]:
+    """Store a graph in the bundle if it passes the accuracy gate and TensorRT's rules."""
     name = f"{candidate.precision} for {' and '.join(candidate.backends)}"
     log.info("Checking %s.", name)
     patterns = gate.profile.exclude
     excluded = [layer for layer in candidate.layers if any(fnmatch(layer, p) for p in patterns)]
     layers = [layer for layer in candidate.layers if layer not in excluded]
     if not layers:
-        log.warning("%s is not offered: no layer is left to reduce.", name)
+        log.warning("%s is not added: no layer is left to reduce.", name)
         return GateReport(0, 0, float_layers=tuple(excluded)), None
-    report = gate.admit(candidate.judged, layers, excluded)
+    report = gate.admit(candidate.for_gate, layers, excluded)
     if not gate.passes(report):
-        log.warning("%s is not offered: even one layer of it fails the gate.", name)
+        log.warning("%s is not added: even one layer of it fails the gate.", name)
         return report, None
-    graph = candidate.stored(report.reduced_layers)
+    graph = candidate.for_bundle(report.reduced_layers)
     if "tensorrt" in candidate.backends and (violations := tensorrt_problems(graph)):
-        log.warning("%s is not offered: %s. List that layer in 'exclude'.", name, violations[0])
+        log.warning("%s is not added: %s. List that layer in 'exclude'.", name, violations[0])
         return report, None
 
     stored = bundle.stored_lines()
-    judged = candidate.judged(report.reduced_layers).SerializeToString()
+    judged = candidate.for_gate(report.reduced_layers).SerializeToString()
     with OnnxRuntimeBackend(bundle.manifest, judged, stored.valid.shape[1], 8) as backend:
         tolerance = 2 * stored_lines_error(backend, stored)[0] + _SELF_TEST_MARGIN
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
@@ -178,6 +192,5 @@ def _try(candidate: _Candidate, gate: Gate, bundle: Bundle) -> tuple[GateReport,
         halves = store_halves(bundle.path, stem, graph, bundle.manifest.macs_per_pixel)
         if bundle.graph("fp32", "onnxruntime").lead_in:
             lead_in = store_lead_in(bundle.path, stem, graph)
-    return report, GraphEntry(
-        file, candidate.precision, candidate.backends, tolerance, report, halves, lead_in
-    )
+    precision, backends = candidate.precision, candidate.backends
+    return report, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)

@@ -1,6 +1,9 @@
 """`build`: a TensorRT engine for this device. It needs neither torch nor onnx."""
 
 import logging
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from edgehsi.calib.profile import TargetProfile
@@ -10,33 +13,40 @@ from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
-from edgehsi.runtime.backends.nvidia import Gpu, Toolkit
+from edgehsi.runtime.backends.nvidia import Gpu, TensorRtLibrary
 from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
 log = logging.getLogger(__name__)
 
 
-def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> dict[str, Any]:
-    """Build an engine, and cache it if it reproduces the stored lines. A fresh one is reused."""
+@dataclass(frozen=True)
+class BuildResult:
+    """What `build` reports: the TensorRT engine's file, and what it was built for."""
+
+    engine: Path
+    cached: bool
+    device: str
+    tensorrt: str
+    precision: str
+    samples: int
+    block: int
+    self_test_error: float
+
+
+def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
+    """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
     if problems := manifest.verification.tensorrt_problems:
         raise InputError(
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )
-    halved = any(graph.precision == "fp16" for graph in manifest.graphs)
-    graph = bundle.graph(profile.precision or ("fp16" if halved else "fp32"), "tensorrt")
+    has_fp16 = any(graph.precision == "fp16" for graph in manifest.graphs)
+    graph = bundle.graph(profile.precision or ("fp16" if has_fp16 else "fp32"), "tensorrt")
     model, stored, gpu = bundle.read(graph.file), bundle.stored_lines(), Gpu()
     block = min(profile.block, manifest.block_limit(profile.samples))
-    key = engines.EngineKey(
-        gpu.identity,
-        gpu.version,
-        graph.file.sha256,
-        graph.precision,
-        profile.samples,
-        block,
-        profile.workspace_mib,
-    )
+    sizes = profile.samples, block, profile.workspace_mib
+    key = engines.EngineKey(gpu.identity, gpu.version, graph.file.sha256, graph.precision, *sizes)
     record = None if force else _cached(bundle, key)
     cached = record is not None
     if record is None:
@@ -44,9 +54,8 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> dict[s
         widest = max(key.samples, stored.valid.shape[1])  # the self-test must fit too
         with gpu.current():
             plan = compile_engine(gpu.toolkit, bundle, model, key, widest)
-        with TensorRtBackend(
-            manifest, plan, gpu, widest, block, precision=key.precision
-        ) as backend:
+        backend = TensorRtBackend(manifest, plan, gpu, widest, block, precision=key.precision)
+        with backend:
             error, output = stored_lines_error(backend, stored)
         if error > graph.self_test_tolerance:
             raise EdgeHSIError(
@@ -56,30 +65,21 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> dict[s
                 "Build another precision, or calibrate again with the suspect layers in 'exclude'."
             )
         record = engines.save_engine(bundle, key, plan, error)
-    described = {
-        name: getattr(key, name) for name in ("device", "tensorrt", "precision", "samples", "block")
-    }
-    return {
-        "engine": str(key.path(bundle)),
-        "cached": cached,
-        **described,
-        "self_test_error": record.self_test_error,
-    }
+    built_for = key.device, key.tensorrt, key.precision, key.samples, key.block
+    return BuildResult(key.path(bundle), cached, *built_for, record.self_test_error)
 
 
 def _cached(bundle: Bundle, key: engines.EngineKey) -> engines.EngineRecord | None:
     for record in engines.fresh_engines(bundle, key.device, key.tensorrt):
         if record.key == key:
-            try:
+            with suppress(InputError):  # a damaged engine is built again
                 record.read(bundle)
-            except InputError:
-                return None
-            return record
+                return record
     return None
 
 
 def compile_engine(
-    toolkit: Toolkit, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int
+    toolkit: TensorRtLibrary, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int
 ) -> bytes:
     """The plan of an engine for lines from `key.samples` to `widest` wide."""
     trt, (builder, network, _parser, errors) = toolkit.trt, toolkit.parse(model)
@@ -94,14 +94,14 @@ def compile_engine(
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
     if toolkit.major < 10:
         _set_precision(trt, network, config, key.precision)
-    config.add_optimization_profile(_shapes(builder, bundle.manifest, key, widest))
+    config.add_optimization_profile(_optimisation_profile(builder, bundle.manifest, key, widest))
 
     engines.folder(bundle).mkdir(exist_ok=True)
-    machine = checksum(f"{key.device} {key.tensorrt}".encode())[:12]
-    timings = engines.folder(bundle) / f"{machine}.timings"
+    device_hash = checksum(f"{key.device} {key.tensorrt}".encode())[:12]
+    timings = engines.folder(bundle) / f"{device_hash}.timings"
     stored = timings.read_bytes() if timings.is_file() else b""
-    for past in (stored, b""):  # a damaged one is dropped
-        cache = config.create_timing_cache(past)
+    for contents in (stored, b""):  # start an empty cache if the stored one is damaged
+        cache = config.create_timing_cache(contents)
         if cache is not None and config.set_timing_cache(cache, False):
             break
     plan = builder.build_serialized_network(network, config)
@@ -115,7 +115,7 @@ def compile_engine(
 
 
 def _set_precision(trt: Any, network: Any, config: Any, precision: str) -> None:
-    """TensorRT 8.6 is weakly typed: it needs flags, and would halve any layer not pinned."""
+    """TensorRT 8.6 is weakly typed: it needs flags, and may run any unpinned layer in FP16."""
     if precision == "int8":
         config.set_flag(trt.BuilderFlag.INT8)
     if precision == "fp16":
@@ -128,8 +128,10 @@ def _set_precision(trt: Any, network: Any, config: Any, precision: str) -> None:
                 layer.set_output_type(0, trt.DataType.FLOAT)
 
 
-def _shapes(builder: Any, manifest: Manifest, key: engines.EngineKey, widest: int) -> Any:
-    """The profile: one line at the least, tuned for a whole block at the camera's width."""
+def _optimisation_profile(
+    builder: Any, manifest: Manifest, key: engines.EngineKey, widest: int
+) -> Any:
+    """The input shapes that the engine takes, tuned for a whole block at the camera's width."""
     sizes = ((1, key.samples), (key.block, key.samples), (key.block, widest))
     profile = builder.create_optimization_profile()
     for name in (LINES, VALID):

@@ -1,4 +1,4 @@
-"""The accuracy gate: reduced precision is offered only as far as it keeps the map."""
+"""The accuracy gate: a layer becomes FP16 or INT8 only if the map stays accurate enough."""
 
 import dataclasses
 import logging
@@ -9,34 +9,34 @@ import numpy as np
 import onnx
 
 from edgehsi.calib.profile import TargetProfile
-from edgehsi.calib.tiles import Excerpt, TileRunner
+from edgehsi.calib.tiles import CalibrationTile, TileRunner
 from edgehsi.formats.artefacts.manifest import GateReport, Manifest
 from edgehsi.formats.classes import class_ids
 from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)
 
-Rewrite = Callable[[Sequence[str]], onnx.ModelProto]
+Rewrite = Callable[[Sequence[str]], onnx.ModelProto]  # makes a graph with these layers reduced
 
 
 @dataclass
-class Gate:
-    """Judges graphs against FP32.
+class AccuracyGate:
+    """Tests whether an FP16 or INT8 graph is nearly as accurate as the FP32 one.
 
     Attributes:
-        calibration: What layers are ranked on, so that the ranking learns nothing from `held_out`.
+        calibration: The tiles on which layers are ranked, so that `held_out` stays unseen.
         truth: The class ids of `held_out`'s good pixels, with 0 for none.
     """
 
     graph: onnx.ModelProto
     manifest: Manifest
-    calibration: Sequence[Excerpt]
-    held_out: Sequence[Excerpt]
+    calibration: Sequence[CalibrationTile]
+    held_out: Sequence[CalibrationTile]
     truth: np.ndarray
     profile: TargetProfile
 
     def __post_init__(self) -> None:
-        self._exact = self._labels(self.graph)
+        self._fp32_labels = self._labels(self.graph)
 
     def _labels(self, graph: onnx.ModelProto) -> np.ndarray:
         probabilities = TileRunner(graph, self.manifest).probabilities(self.held_out)
@@ -45,19 +45,19 @@ class Gate:
 
     def judge(self, graph: onnx.ModelProto) -> GateReport:
         found, truth = self._labels(graph), self.truth
-        report = GateReport(len(found), float((found == self._exact).mean()))
+        report = GateReport(len(found), float((found == self._fp32_labels).mean()))
         if not truth.any():
             return report
-        was, now = self._exact == truth, found == truth
+        right_before, right_after = self._fp32_labels == truth, found == truth
         losses = {
-            int(c): float(was[truth == c].mean() - now[truth == c].mean())
+            int(c): float(right_before[truth == c].mean() - right_after[truth == c].mean())
             for c in np.unique(truth[truth > 0])
         }
         worst = max(losses, key=losses.__getitem__)
         return dataclasses.replace(
             report,
-            oa_fp32=float(was[truth > 0].mean()),
-            oa=float(now[truth > 0].mean()),
+            oa_fp32=float(right_before[truth > 0].mean()),
+            oa=float(right_after[truth > 0].mean()),
             worst_class=worst,
             worst_class_loss=losses[worst],
         )
@@ -86,10 +86,10 @@ class Gate:
         )
 
     def _least_sensitive_first(self, rewrite: Rewrite, layers: Sequence[str]) -> list[str]:
-        """By how far the probabilities move when that layer alone is reduced."""
+        """Sort layers by how far the probabilities move when that layer alone is reduced."""
         exact = TileRunner(self.graph, self.manifest).probabilities(self.calibration)
-        harm = {}
+        sensitivity = {}
         for name in tracked(layers, "Ranking layers"):
             found = TileRunner(rewrite([name]), self.manifest).probabilities(self.calibration)
-            harm[name] = np.nan_to_num(np.abs(found - exact), nan=1).mean()
-        return sorted(layers, key=harm.__getitem__)
+            sensitivity[name] = np.nan_to_num(np.abs(found - exact), nan=1).mean()
+        return sorted(layers, key=sensitivity.__getitem__)

@@ -14,14 +14,14 @@ Method = Literal["minmax", "percentile", "entropy"]
 
 @dataclass(frozen=True)
 class TargetProfile:
-    """The keys of a YAML file that `calibrate` and `build` both take.
+    """Settings for quantising a bundle and building its engine: the keys of calib/*.yaml.
 
     Attributes:
         precision: Default: `calibrate` makes FP16 and INT8; `build` takes FP16 if there is one.
         method: How an activation's INT8 range is chosen.
         exclude: Shell-style patterns of layers to leave in FP32.
-        max_oa_loss: The gate with labels, in percentage points.
-        min_agreement: The gate without labels: the share of pixels that must match FP32.
+        max_oa_loss: With labels, the percentage points of overall accuracy that may be lost.
+        min_agreement: Without labels, the fraction of pixels that must match FP32.
         samples: The camera's line width, which an engine is built for.
         block: The most lines that the engine takes in one step.
     """

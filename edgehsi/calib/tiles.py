@@ -1,71 +1,89 @@
-"""Pieces of a flight for calibration and for the gate, and streaming them with their real state."""
+"""Choosing tiles of a cube, running a graph on them, and measuring its activations' ranges.
 
+The lines before each tile are run first, so that the graph's state is that of a real stream.
+"""
+
+import contextlib
+import io
 import math
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import onnx
+from onnxruntime.quantization.calibrate import HistogramCollector
 
+from edgehsi.calib.profile import TargetProfile
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import LINES, VALID
 from edgehsi.runtime.backends.onnx_runtime import default_threads, open_session
 
-_TILE_LINES, _NARROWEST, _WIDEST = 4, 8, 256
-_CALIBRATION_TILES = 8
-# What a pass over the gate's tiles may cost. A calibration tile is a fortieth of it.
-_GATE_MACS, _FEWEST_PIXELS, _MOST_PIXELS = 4e11, 256, 40_000
+Range = tuple[float, float]
+
+_TILE_LINES = 4  # short, so that the tiles can be spread along the whole flight
+_MIN_TILE_SAMPLES = 8  # a narrower tile would be nearly all edge
+_MAX_TILE_SAMPLES = 256  # bounds the memory of a step whose activations are all kept
+_CALIBRATION_TILES = 8  # spread along the flight; more are added for classes that they miss
+_GATE_MACS = 4e11  # multiply-adds in one pass of the gate, which bounds its time
+_MIN_GATE_PIXELS = 256  # so that even the slowest model is checked
+_MAX_GATE_PIXELS = 40_000  # a loss of 0.5 points is then 200 pixels
+_GATE_TILES = 40  # the gate's pixels are divided into about this many places
+_VALUES_PER_STEP = 8192  # a random sample of each activation, which bounds the memory
+_HISTOGRAM_BINS = {"percentile": 2048, "entropy": 1024}  # entropy's search is slower with more
+_INT8_LEVELS = 255  # from -127 to 127
 
 
-@dataclass(frozen=True)
-class Tile:
-    """Some lines of the scene, and some of their samples."""
+class TileWindow(NamedTuple):
+    """Where a calibration tile lies in the cube. It can index a (lines, samples) array."""
 
     rows: slice
     columns: slice
 
 
+@dataclass(frozen=True)
+class CalibrationTile:
+    """A small piece of a cube, with its surrounding lines, ready to run through a graph."""
+
+    values: np.ndarray  # (lines, bands, samples), with the look-ahead's lines before and after
+    valid: np.ndarray  # (lines, samples) float32, for the same lines
+    good: np.ndarray  # (lines, samples) bool, for the tile's own lines
+
+
 def choose_tiles(
     scene: Scene, labels: np.ndarray | None, manifest: Manifest
-) -> tuple[list[Tile], list[Tile]]:
+) -> tuple[list[TileWindow], list[TileWindow]]:
     """Tiles for calibration, and tiles on other lines for the gate. Both span the flight.
 
-    With labels, calibration meets every class that it can, and the gate keeps to labelled tiles.
+    With labels, calibration covers every class that it can, and the gate keeps to labelled tiles.
     """
     lines, samples = scene.cube.lines, scene.cube.samples
     if lines < 2:
         raise InputError(f"{scene.cube.path}: one line cannot both calibrate and check. Give more.")
-    budget = int(np.clip(_GATE_MACS / manifest.macs_per_pixel, _FEWEST_PIXELS, _MOST_PIXELS))
+    budget = int(np.clip(_GATE_MACS / manifest.macs_per_pixel, _MIN_GATE_PIXELS, _MAX_GATE_PIXELS))
     height = int(np.clip(lines // (4 * _CALIBRATION_TILES), 1, _TILE_LINES))
-    width = min(samples, int(np.clip(budget // (40 * height), _NARROWEST, _WIDEST)))
+    width = int(np.clip(budget // (_GATE_TILES * height), _MIN_TILE_SAMPLES, _MAX_TILE_SAMPLES))
+    width = min(samples, width)
     lefts = np.linspace(0, samples - width, math.ceil(samples / width)).astype(int).tolist()
-    strips = [
-        [Tile(slice(top, min(top + height, lines)), slice(left, left + width)) for left in lefts]
-        for top in range(0, lines, height)
-    ]
+    rows = [slice(top, min(top + height, lines)) for top in range(0, lines, height)]
+    strips = [[TileWindow(row, slice(left, left + width)) for left in lefts] for row in rows]
     rng, most = np.random.default_rng(0), len(strips) // 2
-    taken = {
-        n: strips[n][rng.integers(len(lefts))]
-        for n in _spread(len(strips), min(most, _CALIBRATION_TILES))
-    }
+    first_strips = _spread(len(strips), min(most, _CALIBRATION_TILES))
+    taken = {n: strips[n][rng.integers(len(lefts))] for n in first_strips}
     if labels is not None:
         for class_id in np.unique(labels[labels > 0]):
-            if len(taken) < most and not any(
-                class_id in labels[t.rows, t.columns] for t in taken.values()
-            ):
+            if len(taken) < most and not any(class_id in labels[tile] for tile in taken.values()):
                 line, sample = rng.choice(np.argwhere(labels == class_id))
-                holders = (
-                    t for t in strips[line // height] if t.columns.start <= sample < t.columns.stop
-                )
-                taken.setdefault(line // height, next(holders))
+                strip = strips[line // height]
+                taken.setdefault(line // height, next(t for t in strip if sample < t.columns.stop))
     others = [tile for n, strip in enumerate(strips) if n not in taken for tile in strip]
     if labels is not None:
-        others = [tile for tile in others if labels[tile.rows, tile.columns].any()] or others
-    return list(taken.values()), [
-        others[n] for n in _spread(len(others), budget // (height * width))
-    ]
+        others = [tile for tile in others if labels[tile].any()] or others
+    held_out = [others[n] for n in _spread(len(others), budget // (height * width))]
+    return list(taken.values()), held_out
 
 
 def _spread(among: int, count: int) -> list[int]:
@@ -73,20 +91,11 @@ def _spread(among: int, count: int) -> list[int]:
     return [int((n + 0.5) * among / count) for n in range(count)]
 
 
-@dataclass(frozen=True)
-class Excerpt:
-    """A tile's values with the look-ahead's worth of lines on each side, as a graph takes them."""
-
-    values: np.ndarray
-    valid: np.ndarray
-    good: np.ndarray
-
-
-def read_excerpt(scene: Scene, tile: Tile, reach: int) -> Excerpt:
-    """Lines beyond the ends of the flight are marked as outside the scene."""
+def read_tile(scene: Scene, tile: TileWindow, reach: int) -> CalibrationTile:
+    """Read a tile and `reach` lines on each side. Lines beyond the ends are marked invalid."""
     values, valid, inner = scene.read_around(tile.rows.start, tile.rows.stop, reach)
     outside = (reach - inner.start, reach - (len(values) - inner.stop))
-    return Excerpt(
+    return CalibrationTile(
         np.pad(values[..., tile.columns], (outside, (0, 0), (0, 0))),
         np.pad(valid[:, tile.columns], (outside, (0, 0))).astype(np.float32),
         valid[inner, tile.columns],
@@ -94,15 +103,16 @@ def read_excerpt(scene: Scene, tile: Tile, reach: int) -> Excerpt:
 
 
 class TileRunner:
-    """Streams excerpts through a graph. The lines before a tile go through the trunk alone."""
+    """Runs an ONNX graph on calibration tiles, for its probabilities and inner activations."""
 
     def __init__(
         self, graph: onnx.ModelProto, manifest: Manifest, taps: Sequence[str] = ()
     ) -> None:
-        """`taps` are inner tensors to give as well."""
-        self._manifest, self._taps = manifest, list(taps)
+        """`taps` names the inner tensors that `steps` also returns."""
+        self._manifest = manifest
         self._inputs = [LINES, VALID, *(state.name for state in manifest.states)]
         self._next = [state.output for state in manifest.states]
+        self._outputs = [*self._next, "probabilities", *taps]
         threads = default_threads(manifest)
         if self._next:
             trunk = onnx.utils.Extractor(graph).extract_model(self._inputs, self._next)
@@ -112,27 +122,72 @@ class TileRunner:
         tapped.graph.output.extend(onnx.ValueInfoProto(name=name) for name in taps)
         self._whole = open_session(tapped.SerializeToString(), threads)
 
-    def steps(self, excerpt: Excerpt) -> Iterator[list[np.ndarray]]:
+    def steps(self, tile: CalibrationTile) -> Iterator[list[np.ndarray]]:
         """For each line of the tile: its (1, classes, samples) probabilities, and then the taps."""
         context = 2 * self._manifest.lookahead_lines
-        state = [spec.initial(excerpt.valid.shape[1]) for spec in self._manifest.states]
+        state = [spec.initial(tile.valid.shape[1]) for spec in self._manifest.states]
 
         def feeds(rows: slice) -> dict[str, np.ndarray]:
-            return dict(
-                zip(self._inputs, (excerpt.values[rows], excerpt.valid[rows], *state), strict=True)
-            )
+            arrays = tile.values[rows], tile.valid[rows], *state
+            return dict(zip(self._inputs, arrays, strict=True))
 
         if context:
             state = self._trunk.run(self._next, feeds(slice(context)))
-        for line in range(context, len(excerpt.values)):
-            outputs = self._whole.run(
-                [*self._next, "probabilities", *self._taps], feeds(slice(line, line + 1))
-            )
+        for line in range(context, len(tile.values)):
+            outputs = self._whole.run(self._outputs, feeds(slice(line, line + 1)))
             state = outputs[: len(state)]
             yield outputs[len(state) :]
 
-    def probabilities(self, excerpts: Sequence[Excerpt]) -> np.ndarray:
-        """(good pixels, classes), in the order of the excerpts."""
-        tiles = (np.concatenate([step[0] for step in self.steps(excerpt)]) for excerpt in excerpts)
-        pairs = zip(tiles, excerpts, strict=True)
-        return np.concatenate([tile.transpose(0, 2, 1)[excerpt.good] for tile, excerpt in pairs])
+    def probabilities(self, tiles: Sequence[CalibrationTile]) -> np.ndarray:
+        """(good pixels, classes), in the order of the tiles."""
+        found = []
+        for tile in tiles:
+            lines = np.concatenate([step[0] for step in self.steps(tile)])
+            found.append(lines.transpose(0, 2, 1)[tile.good])
+        return np.concatenate(found)
+
+
+def measure_ranges(
+    graph: onnx.ModelProto,
+    manifest: Manifest,
+    groups: Mapping[str, Sequence[str]],
+    tiles: Sequence[CalibrationTile],
+    profile: TargetProfile,
+) -> dict[str, Range]:
+    """The INT8 range (low, high) of each group of activations. It always includes 0."""
+    tapped = list(dict.fromkeys(tensor for tensors in groups.values() for tensor in tensors))
+    runner, rng = TileRunner(graph, manifest, tapped), np.random.default_rng(0)
+    seen: dict[str, list[np.ndarray]] = defaultdict(list)
+    extremes: dict[str, list[float]] = defaultdict(list)
+    for tile in tiles:
+        for _, *tensors in runner.steps(tile):
+            found = dict(zip(tapped, tensors, strict=True))
+            for group, names in groups.items():
+                for values in (found[name].ravel() for name in names):
+                    picks = rng.integers(values.size, size=_VALUES_PER_STEP // len(names))
+                    seen[group].append(values[picks])
+                    extremes[group] += [values.min(), values.max()]
+    ranges = {}
+    for group, peaks in extremes.items():
+        limit = _threshold(np.concatenate(seen[group]), profile)
+        ranges[group] = (max(min(*peaks, 0), -limit), min(max(*peaks, 0), limit))
+    return ranges
+
+
+def _threshold(values: np.ndarray, profile: TargetProfile) -> float:
+    """The magnitude beyond which values are clipped."""
+    values = values[values != 0]  # a ReLU's zeros are exact at any scale, and would swamp the rest
+    if profile.method == "minmax" or not values.size:
+        return np.inf
+    collector = HistogramCollector(
+        profile.method,
+        True,
+        _HISTOGRAM_BINS[profile.method],
+        _INT8_LEVELS,
+        profile.percentile,
+        "same",
+    )
+    with contextlib.redirect_stdout(io.StringIO()):  # it prints its progress
+        collector.collect({"": [values]})
+        low, high = collector.compute_collection_result()[""][:2]
+    return max(-float(low), float(high))

@@ -1,12 +1,14 @@
 """`edgehsi bench`."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from rich.table import Table
-from typer import Option
 
 from edgehsi.cli import options
+from edgehsi.cli.options import flag
 from edgehsi.cli.output import Report, table
 
 _THROUGHPUT = {
@@ -18,30 +20,40 @@ _THROUGHPUT = {
     "Peak\nMB": "{peak_memory_mb:.0f}",
 }
 _POWER = {"W": "{watts:.1f}", "J/line": "{joules_per_line:.4f}", "Max C": "{temperature_c:.0f}"}
-_LATENCY = {name: f"{{compute_ms[{name}]:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
+_LATENCY = {name: f"{{compute_ms.{name}:.2f}}" for name in ("p50", "p95", "p99", "worst")} | {
     "Look\nahead": "{lookahead_ms:.1f}",
     "Block\nwait": "{block_delay_ms:.1f}",
-    "Upper\nbound": "{latency_ms[p99]:.1f}",
+    "Upper\nbound": "{latency_ms.p99:.1f}",
 }
+
+
+@dataclass(frozen=True)
+class MeasurementFlags(options.FlagGroup):
+    """The flags of `bench` that say what to measure."""
+
+    heading = "Measurement"
+
+    samples: Annotated[int, flag("N", "The camera's line width, in pixels.")] = 640
+    rate: Annotated[float | None, flag("HZ", "Exit 1 if nothing reaches this line rate.")] = None
+    block: Annotated[
+        list[int] | None, flag("LINES", "A block size to try; repeatable. Default: 1, 4, 16, 32.")
+    ] = None
+    seconds: Annotated[float, flag("SECONDS", "How long each measurement runs.")] = 1.0
 
 
 def command(
     bundle: options.BundleFolder,
-    samples: Annotated[int, Option(help="The camera's line width.")] = 640,
-    rate: Annotated[
-        float | None, Option(metavar="HZ", help="Fail unless it keeps up with this.")
-    ] = None,
-    block: Annotated[
-        list[int] | None, Option(help="May be repeated. Default: 1, 4, 16 and 32.")
-    ] = None,
-    seconds: Annotated[float, Option(help="How long each measurement runs.")] = 1.0,
-    plot: Annotated[
-        Path | None, Option(metavar="PNG", help="Draw latency against throughput.")
-    ] = None,
+    *,
+    flags: MeasurementFlags,
+    plot: Annotated[Path | None, flag("PNG", "Draw latency against throughput.")] = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Measure throughput, latency, memory and power on this machine."""
+    """Measure throughput, latency, memory and power on this machine.
+
+    Example:
+      edgehsi bench bundle --samples 640 --rate 300 --plot bench.png
+    """
     from edgehsi.bench.plot import write_plot
     from edgehsi.bench.survey import BLOCKS, survey
     from edgehsi.files.safe_writing import refuse_overwrite
@@ -49,38 +61,37 @@ def command(
 
     if plot:
         refuse_overwrite(plot, force)
-    found = survey(open_bundle(bundle), samples, block or BLOCKS, seconds, rate)
+    samples, rate = flags.samples, flags.rate
+    report = survey(open_bundle(bundle), samples, flags.block or BLOCKS, flags.seconds, rate)
     if plot:
-        write_plot(found, plot)
-    result = found.summary()
-    hardware, verdict, results = result["hardware"], result["verdict"], result["results"]
+        write_plot(report, plot)
+    hardware, verdict = report.hardware, report.verdict
     mode = f", power mode {hardware['power_mode']}" if hardware["power_mode"] else ""
     pace = f"{rate:g} lines/s" if rate else "the rate achieved"
+    power = _POWER if any(result.watts for result in report.results) else {}
     text: list[str | Table] = [
         f"{hardware['processor']}, {hardware['cores']} cores{mode}; {samples} samples a line.",
         "Throughput, and the ms that a line takes in each stage.\n",
-        _table(results, _THROUGHPUT | (_POWER if any(r["watts"] for r in results) else {})),
+        _table(report.results, _THROUGHPUT | power),
         f"\nLatency in ms: compute, and the longest waits at {pace}. The bound adds p99.\n",
-        _table(results, _LATENCY),
+        _table(report.results, _LATENCY),
     ]
     if verdict:
         text.append(
-            f"\n{'Keeps up' if verdict['keeps_up'] else 'Does NOT keep up'} with {pace}, "
-            f"with {verdict['headroom']:+.0%} headroom: --backend {verdict['backend']} "
-            f"--precision {verdict['precision']} --block {verdict['block']}"
+            f"\n{'Keeps up' if verdict.keeps_up else 'Does NOT keep up'} with {pace}, "
+            f"with {verdict.headroom:+.0%} headroom: --backend {verdict.backend} "
+            f"--precision {verdict.precision} --block {verdict.block}"
         )
-    return Report(result, text, int(bool(verdict and not verdict["keeps_up"])))
+    return Report(report, text, 1 if verdict and not verdict.keeps_up else 0)
 
 
-def _table(results: list[dict[str, Any]], columns: dict[str, str]) -> Table:
-    def cell(template: str, result: dict[str, Any]) -> str:
+def _table(measurements: Sequence[object], columns: dict[str, str]) -> Table:
+    def cell(template: str, measurement: object) -> str:
         try:
-            return template.format(**result)
+            return template.format(**vars(measurement))
         except TypeError:  # this machine does not give that figure
             return "-"
 
-    rows = (
-        (f"{r['backend']} {r['precision']}", r["block"], *(cell(t, r) for t in columns.values()))
-        for r in results
-    )
-    return table(("Back end", "Block", *columns), rows)
+    columns = {"Back end": "{backend} {precision}", "Block": "{block}"} | columns
+    rows = ([cell(template, each) for template in columns.values()] for each in measurements)
+    return table(tuple(columns), rows)

@@ -1,63 +1,72 @@
 """`edgehsi calibrate`."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Option
+from typing import TYPE_CHECKING, Annotated
 
 from edgehsi.cli import options
+from edgehsi.cli.options import flag
 from edgehsi.cli.output import Report
+
+if TYPE_CHECKING:
+    from edgehsi.calib.calibration import GraphOutcome
+
+
+@dataclass(frozen=True)
+class QuantisationFlags(options.FlagGroup):
+    """The flags of `calibrate` that say which graphs to make, and how."""
+
+    heading = "Quantisation"
+
+    precision: Annotated[str | None, flag("int8|fp16", "Make only this one. Default: both.")] = None
+    method: Annotated[
+        str | None, flag("NAME", "How INT8 ranges are set: percentile (default), entropy, minmax.")
+    ] = None
 
 
 def command(
     bundle: options.BundleFolder,
     cube: options.Cube,
-    labels: Annotated[
-        Path | None, Option(help="Gate on accuracy, not on agreement with FP32.")
-    ] = None,
-    precision: Annotated[str | None, Option(metavar="int8|fp16", help="Default: both.")] = None,
-    method: Annotated[
-        str | None, Option(metavar="minmax|percentile|entropy", help="Default: percentile.")
-    ] = None,
-    config: options.Target = None,
     *,
+    labels: Annotated[Path | None, flag("FILE", "Check accuracy, not agreement with FP32.")] = None,
+    config: options.Target = None,
+    quantisation: QuantisationFlags,
     correction: options.CorrectionFlags,
     cube_flags: options.CubeFlags,
     label_flags: options.LabelFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Add FP16 and INT8 graphs to a bundle, as far as they keep its accuracy."""
+    """Quantise a bundle to FP16 and INT8. This is not radiometric calibration.
+
+    Example:
+      edgehsi calibrate bundle flight.hdr --labels labels.png
+    """
     from edgehsi.calib.calibration import calibrate_to
     from edgehsi.calib.profile import TargetProfile
     from edgehsi.files.records import read_settings
     from edgehsi.formats.artefacts.bundle import open_bundle
 
-    profile = options.with_flags(
-        read_settings(TargetProfile, config),
-        correction,
-        cube_flags,
-        label_flags,
-        precision=precision,
-        method=method,
-    )
+    groups = quantisation, correction, cube_flags, label_flags
+    profile = options.with_flags(read_settings(TargetProfile, config), *groups)
     result = calibrate_to(profile, open_bundle(bundle), cube, labels, force)
-    return Report(result, [_describe(graph) for graph in result["graphs"]])
+    return Report(result, [_describe(graph) for graph in result.graphs])
 
 
-def _describe(graph: dict[str, Any]) -> str:
-    outcome = "added" if graph["passed"] else "NOT offered"
+def _describe(graph: "GraphOutcome") -> str:
+    gate = graph.gate
+    outcome = "added" if graph.passed else "NOT added"
     lines = [
-        f"{graph['precision']} for {' and '.join(graph['backends'])}: {outcome}",
-        f"agrees with FP32 on {graph['agreement']:.2%} of {graph['pixels']:,} held-out pixels",
+        f"{graph.precision} for {' and '.join(graph.backends)}: {outcome}",
+        f"agrees with FP32 on {gate.agreement:.2%} of {gate.pixels:,} held-out pixels",
     ]
-    if graph["oa"] is not None:
+    if gate.worst_class_loss is not None:
         lines.append(
-            f"OA {graph['oa']:.2%}, against {graph['oa_fp32']:.2%}; class {graph['worst_class']} "
-            f"fares worst, losing {100 * graph['worst_class_loss']:.1f} points"
+            f"OA {gate.oa:.2%}, against {gate.oa_fp32:.2%}; class {gate.worst_class} "
+            f"fares worst, losing {100 * gate.worst_class_loss:.1f} points"
         )
-    if graph["precision"] == "int8":
-        lines.append(f"in INT8: {', '.join(graph['reduced_layers']) or 'nothing'}")
-    if graph["float_layers"]:
-        lines.append(f"left in FP32: {', '.join(graph['float_layers'])}")
+    if graph.precision == "int8":
+        lines.append(f"in INT8: {', '.join(gate.reduced_layers) or 'nothing'}")
+    if gate.float_layers:
+        lines.append(f"left in FP32: {', '.join(gate.float_layers)}")
     return "\n  ".join(lines)

@@ -28,9 +28,8 @@ def hardware(root: Path = Path("/")) -> dict[str, str | int | None]:
     """The board or processor, and for a Jetson its JetPack and power mode (else None)."""
     named = re.search(r"model name\s*: (.*)", _text(root / "proc/cpuinfo"))
     board = _text(root / "proc/device-tree/model").strip("\x00\n ")
-    release = re.search(
-        r"R(\d+) \(release\), REVISION: ([\d.]+)", _text(root / "etc/nv_tegra_release")
-    )
+    tegra = _text(root / "etc/nv_tegra_release")
+    release = re.search(r"R(\d+) \(release\), REVISION: ([\d.]+)", tegra)
     jetpack = None
     if release:
         number = _JETPACK_OF_RELEASE.get(int(release[1]), "unknown")
@@ -45,7 +44,7 @@ def hardware(root: Path = Path("/")) -> dict[str, str | int | None]:
 
 
 def offline_arm_cores() -> str:
-    """Those that a Jetson's power mode has turned off, as in "8-11". Empty on other machines."""
+    """The cores that a Jetson's power mode has turned off, as in "8-11". Empty elsewhere."""
     if platform.machine() != "aarch64":
         return ""
     cpu = Path("/sys/devices/system/cpu")
@@ -57,12 +56,10 @@ def offline_arm_cores() -> str:
 def power_mode() -> str | None:
     """A Jetson's `nvpmodel` mode."""
     try:
-        output = subprocess.run(
-            ["nvpmodel", "-q"], capture_output=True, text=True, timeout=5
-        ).stdout
+        query = subprocess.run(["nvpmodel", "-q"], capture_output=True, text=True, timeout=5)
     except (OSError, subprocess.SubprocessError):
         return None
-    mode = re.search(r"NV Power Mode: *(\S+)", output)
+    mode = re.search(r"NV Power Mode: *(\S+)", query.stdout)
     return mode[1] if mode else None
 
 
@@ -71,5 +68,5 @@ def _text(path: Path) -> str:
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from edgehsi.bench.plot import free_place
-from edgehsi.bench.power import Reading, parse_line
+from edgehsi.bench.power import PowerReading, parse_line
 from edgehsi.runtime.backends.native import library
 
 START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off]"
@@ -13,27 +13,27 @@ BOARDS = {
     "Orin NX": (
         "GR3D_FREQ 40%@[918] cpu@51.5C cv0@-256C tj@53.25C VDD_IN 7500mW/7000mW "
         "VDD_CPU_GPU_CV 2000mW/1900mW VDD_SOC 1500mW/1500mW",
-        Reading(7.5, 53.25, 0.4),
+        PowerReading(7.5, 53.25),
     ),
     "AGX Orin": (
         "GR3D_FREQ 99%@[1300,1300] CPU@60C GPU@62.5C VDD_GPU_SOC 9000mW/8000mW "
         "VDD_CPU_CV 2000mW/1000mW VIN_SYS_5V0 5000mW/5000mW VDDQ_VDD2_1V8AO 900mW/900mW",
-        Reading(16, 62.5, 0.99),
+        PowerReading(16, 62.5),
     ),
     "Xavier NX": (
         "GR3D_FREQ 0%@114 PMIC@100C GPU@35C VDD_IN 4000/3900 VDD_SOC 1000/1000",
-        Reading(4, 35, 0),
+        PowerReading(4, 35),
     ),
     "Thor": (
         "gpu@45C VDD_GPU 4000mW/3000mW/9000mW VDD_CPU_SOC_MSS 7000mW/7000mW/8000mW "
         "VIN_SYS_5V0 6000mW/6000mW/6000mW",
-        Reading(17, 45, None),
+        PowerReading(17, 45),
     ),
     "Thor kit": (
         "VDD_GPU 4000mW/3000mW VIN_SYS_5V0 6000mW/6000mW VIN 25000mW/24000mW",
-        Reading(25, None, None),
+        PowerReading(25, None),
     ),
-    "unknown": ("", Reading(None, None, None)),
+    "unknown": ("", PowerReading(None, None)),
 }
 
 

@@ -5,10 +5,9 @@ import onnx
 import pytest
 
 import edgehsi
-from edgehsi.calib import calibration, fp16, int8
+from edgehsi.calib import calibration, rewriting
 from edgehsi.calib.profile import TargetProfile
-from edgehsi.calib.ranges import measure_ranges
-from edgehsi.calib.tiles import TileRunner, choose_tiles, read_excerpt
+from edgehsi.calib.tiles import TileRunner, choose_tiles, measure_ranges, read_tile
 from edgehsi.export.rules import check_rules
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.scene import Scene
@@ -77,16 +76,14 @@ def test_a_tile_has_the_state_of_a_real_stream(trained, scene, name):
     corrected = Scene(edgehsi.open_cube(scene.cube), edgehsi.Correction())
     runner = TileRunner(onnx.load(bundle.path / "step.onnx"), bundle.manifest)
     for tile in choose_tiles(corrected, None, bundle.manifest)[0]:
-        found = runner.probabilities(
-            [read_excerpt(corrected, tile, bundle.manifest.lookahead_lines)]
-        )
+        found = runner.probabilities([read_tile(corrected, tile, bundle.manifest.lookahead_lines)])
         np.testing.assert_allclose(
             found, whole[tile.rows].transpose(0, 2, 1).reshape(found.shape), atol=1e-5
         )
 
 
 def test_percentile_and_entropy_clip_within_min_max(gate):
-    groups = int8.activations(int8.find_layers(gate.graph))
+    groups = rewriting.activations(rewriting.int8_layers(gate.graph))
     widths = {}
     for method in ("minmax", "percentile", "entropy"):
         profile = TargetProfile(method=method, percentile=99)
@@ -98,15 +95,15 @@ def test_percentile_and_entropy_clip_within_min_max(gate):
 
 
 def test_the_gate_returns_the_harmful_layer_to_float(gate):
-    layers = int8.find_layers(gate.graph)
+    layers = rewriting.int8_layers(gate.graph)
     ranges = measure_ranges(
-        gate.graph, gate.manifest, int8.activations(layers), gate.calibration, gate.profile
+        gate.graph, gate.manifest, rewriting.activations(layers), gate.calibration, gate.profile
     )
     harmful = list(layers)[-2]
     ranges[f"{harmful}:in"] = (0, 1e5)
 
     def rewrite(chosen):
-        return int8.quantise(gate.graph, layers, ranges, "tensorrt", chosen)
+        return rewriting.to_int8(gate.graph, layers, ranges, "tensorrt", chosen)
 
     assert not gate.passes(gate.judge(rewrite(layers)))
     report = gate.admit(rewrite, list(layers), [])
@@ -153,7 +150,9 @@ def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
     for node in model.graph.node:
         node.name = f"/layer/{node.op_type}"
     x = np.array([1.0004, 3.3, 300], np.float32)
-    session = open_session(fp16.halve(model, ["layer"], simulate=True).SerializeToString(), 1)
+    session = open_session(
+        rewriting.to_fp16(model, ["layer"], simulate=True).SerializeToString(), 1
+    )
     with np.errstate(over="ignore"):
         np.testing.assert_array_equal(
             session.run(None, {"x": x})[0], np.sqrt(x.astype(np.float16) ** 2)

@@ -15,8 +15,8 @@ from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.backends.choice import open_kernel
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.native.opening import open_kernel
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
 

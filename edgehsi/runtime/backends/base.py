@@ -10,23 +10,22 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector
 
 LINES, VALID, PROJECTED = "lines", "valid", "projected"
-# Where SSFAN's graph is cut for its kernel.
-SHARED, SUMS = "shared", "sums"
+SHARED, SUMS = "shared", "sums"  # the tensors where SSFAN's graph is cut for its kernel
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
 STEP_PIXELS = 20_480
-# One that is being corrected, one that is being stepped, and those that wait between.
+# One batch is being corrected, one is being classified, and the rest wait between the two.
 BATCHES_IN_FLIGHT = 5
+
+B = TypeVar("B", bound="Backend")
+TensorSpecs = dict[str, tuple[tuple[int, ...], type]]  # a shape and a type, by name
 
 
 def usual_block(samples: int) -> int:
     return min(64, max(4, STEP_PIXELS // samples))
 
 
-B = TypeVar("B", bound="Backend")
-
-
 class StepOutput(NamedTuple):
-    """What one step gives. The fields are the graph's outputs, by name.
+    """A model's labels and scores for a block of lines. The fields are the graph's outputs.
 
     Attributes:
         labels: (lines, samples) int32, as positions in the manifest's classes.
@@ -43,13 +42,12 @@ class StepOutput(NamedTuple):
 
 
 class Backend(ABC):
-    """Runs one step graph at one line width, and keeps its state. Use it as a context manager.
+    """The base of every inference back end: runs a model on blocks of lines, keeping its state.
 
     Attributes:
         block: The most lines in a step.
         batch: The most lines to correct at a time.
-        lines_a_call: The most that `step` takes. It is more than the block only for a back end
-            that steps them singly itself.
+        lines_a_call: The most lines that `step` takes. Only the native kernel exceeds `block`.
     """
 
     name: str
@@ -62,19 +60,19 @@ class Backend(ABC):
         self.samples = samples
         self.block = self.lines_a_call = min(block, manifest.block_limit(samples))
         self.wants_probabilities = probabilities
-        # Lines that are already there travel together, even if they are then stepped singly.
+        # Waiting lines are corrected together, even if the model then takes them one at a time.
         self.batch = min(max(self.block, usual_block(samples)), manifest.block_limit(samples))
 
-    def tensors(self, lines: int) -> dict[str, tuple[tuple[int, ...], type]]:
+    def tensors(self, lines: int) -> TensorSpecs:
         """The shape and type of each input and output but the states, for so many lines."""
         return step_tensors(self.manifest, lines, self.samples)
 
     def step_output(self, buffers: Mapping[str, np.ndarray], lines: int) -> StepOutput:
-        """The first rows of the output buffers, and none of those that are not fetched."""
+        """The first `lines` rows of each output buffer. An output that is not wanted is empty."""
         return StepOutput(
             buffers["labels"][:lines],
             buffers["confidence"][:lines],
-            buffers["probabilities"][: lines * self.wants_probabilities],
+            buffers["probabilities"][: lines if self.wants_probabilities else 0],
             buffers["novelty"][:lines] if self.manifest.novelty else buffers["confidence"][:0],
         )
 
@@ -86,11 +84,11 @@ class Backend(ABC):
     def from_counts(
         self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
     ) -> np.ndarray | None:
-        """`corrector.apply` and `prepare` in one pass, or None where it has no such way."""
+        """`corrector.apply` and `prepare` in one pass, or None if this back end cannot."""
         return None
 
     def room(self, lines: int) -> np.ndarray | None:
-        """Where to correct up to `batch` lines, so that `step` takes them with no copy.
+        """A buffer in which to correct up to `batch` lines, so that `step` takes them with no copy.
 
         It stays the caller's for the next `BATCHES_IN_FLIGHT` - 1 calls. None means that lines go
         through `prepare`.
@@ -118,7 +116,7 @@ class Backend(ABC):
         """
 
     def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
-        """A step whose output is not wanted."""
+        """Advance the state over lines whose output is not needed."""
         self.step(values, valid)
 
     @abstractmethod
@@ -136,11 +134,9 @@ class Backend(ABC):
         self.close()
 
 
-def step_tensors(
-    manifest: Manifest, lines: int, samples: int
-) -> dict[str, tuple[tuple[int, ...], type]]:
+def step_tensors(manifest: Manifest, lines: int, samples: int) -> TensorSpecs:
     """The shape and type of each input and output of a step graph, but for the states."""
-    tensors: dict[str, tuple[tuple[int, ...], type]] = {
+    tensors: TensorSpecs = {
         LINES: ((lines, manifest.input.bands, samples), np.float32),
         VALID: ((lines, samples), np.float32),
         "labels": ((lines, samples), np.int32),

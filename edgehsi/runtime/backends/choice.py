@@ -1,4 +1,4 @@
-"""Choosing a back end, and saying why. A new one is a file, and a line in `_OPENERS`."""
+"""Choosing and opening a back end. A new one is a file, and a line in `_OPENERS`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,16 +8,22 @@ from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.events import EventKind, Severity
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights, read_scan_weights
 from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, usual_block
-from edgehsi.runtime.backends.native.opening import open_kernel, prove
+from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.backends.native.linenet import LineNetBackend
+from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
 from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
+from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
 BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
 
-MAX_BLOCK = 4096
+MAX_BLOCK = 4096  # lines; far more than is useful, so a larger one is a mistake
+_CORES_PER_THREAD = 4  # the two halves of linenet then leave half the cores to other programs
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
 
 
@@ -30,7 +36,7 @@ class BackendEvent(EventKind):
 
 @dataclass(frozen=True)
 class BackendChoice:
-    """How to run a bundle.
+    """The user's choice of back end, precision, block size and threads for running a bundle.
 
     Attributes:
         precision: Default: FP32 on the CPU; on the GPU, the first engine in `ENGINE_PREFERENCE`.
@@ -113,28 +119,27 @@ def _open_tensorrt(
 
     def differences(record: engines.EngineRecord) -> list[str]:
         key, found = record.key, engines.staleness(bundle, record.key, gpu.identity, gpu.version)
-        found += [f"for {key.samples} samples, and the lines have {samples}"] * (
-            key.samples != samples
-        )
-        return found + [f"in {key.precision}"] * (key.precision not in precisions)
+        if key.samples != samples:
+            found.append(f"for {key.samples} samples, and the lines have {samples}")
+        if key.precision not in precisions:
+            found.append(f"in {key.precision}")
+        return found
 
     records = engines.stored_engines(bundle)
     if not (matching := [record for record in records if not differences(record)]):
         nearest = engines.fewest(map(differences, records))
-        flags = f"--samples {samples}" + f" --precision {choice.precision}" * bool(choice.precision)
+        flags = f"--samples {samples}"
+        if choice.precision:
+            flags += f" --precision {choice.precision}"
         cause = f"the nearest engine was built {nearest}" if records else "has no engine"
         raise EdgeHSIError(
             f"{bundle.path}: {cause}. Build one with: edgehsi build {bundle.path} {flags}"
         )
     record = min(matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block))
+    plan, precision = record.read(bundle), record.key.precision
+    block = min(choice.block or MAX_BLOCK, record.key.block)
     return TensorRtBackend(
-        bundle.manifest,
-        record.read(bundle),
-        gpu,
-        samples,
-        min(choice.block or MAX_BLOCK, record.key.block),
-        precision=record.key.precision,
-        probabilities=probabilities,
+        bundle.manifest, plan, gpu, samples, block, precision=precision, probabilities=probabilities
     )
 
 
@@ -143,3 +148,41 @@ _OPENERS: dict[str, Callable[[Bundle, int, BackendChoice, bool], Backend]] = {
     "onnxruntime": _open_onnxruntime,
     "tensorrt": _open_tensorrt,
 }
+
+
+def open_kernel(
+    bundle: Bundle,
+    samples: int,
+    block: int | None = None,
+    probabilities: bool = True,
+    threads: int | None = None,
+    build: str | None = None,
+) -> Backend:
+    """Open a bundle's native kernel, by default in the fastest build for this processor."""
+    manifest, cores = bundle.manifest, machine.cores()
+    if not manifest.kernel:
+        raise InputError(
+            f"{bundle.path}: has no native kernel, which only linenet and ssfan have had since "
+            "format 2. Choose onnxruntime, or train or distil one."
+        )
+    loaded = library.load(build or library.fastest())
+    if manifest.model == "ssfan":
+        scan, graphs = read_scan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
+        caller = library.Caller(loaded, threads or cores)
+        block = block or STEP_PIXELS
+        return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
+    weights, block = read_linenet_weights(bundle), block or usual_block(samples)
+    caller = library.Caller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
+    return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
+
+
+def prove(bundle: Bundle) -> None:
+    """Refuse a kernel that does not reproduce the stored lines."""
+    stored = bundle.stored_lines()
+    with open_kernel(bundle, stored.valid.shape[1], threads=1) as trial:
+        error, output = stored_lines_error(trial, stored)
+    if not error <= bundle.graph("fp32", "onnxruntime").self_test_tolerance:
+        raise EdgeHSIError(
+            f"{bundle.path}: the native kernel is out by {error:.1e} in its {output} on the stored "
+            "lines. Export the bundle again, and install edgehsi again."
+        )

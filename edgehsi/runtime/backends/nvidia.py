@@ -1,4 +1,4 @@
-"""NVIDIA's TensorRT library, apart from any GPU: loading it, and parsing a graph with it."""
+"""NVIDIA's libraries: loading TensorRT, parsing a graph with it, and the GPU's CUDA context."""
 
 import functools
 import logging
@@ -11,52 +11,52 @@ from edgehsi.extras import require
 
 log = logging.getLogger(__name__)
 
-_OLDEST = (8, 6)
+_OLDEST_TENSORRT = (8, 6)  # that of JetPack 6.0
 
 
-class Parsed(NamedTuple):
-    """A network, or the errors that kept it from being one. The parser owns its weights."""
+class ParsedNetwork(NamedTuple):
+    """The result of parsing ONNX with TensorRT: a network, or the parser's errors."""
 
     builder: Any
     network: Any
-    parser: Any
+    parser: Any  # owns the weights, so it must outlive the build
     errors: list[str]
 
 
-class Toolkit:
-    """The bindings, `trt`, with the major version whose API they have."""
+class TensorRtLibrary:
+    """A loaded TensorRT library, with its version and logger. It parses ONNX graphs."""
 
     def __init__(self, trt: Any, major: int) -> None:
         self.trt, self.major, self.logger = trt, major, make_logger(trt)
         self.version: str = trt.__version__
 
-    def parse(self, model: bytes) -> Parsed:
+    def parse(self, model: bytes) -> ParsedNetwork:
         trt = self.trt
         builder, flags = trt.Builder(self.logger), 0
-        if self.major < 11:  # from which every network is strongly typed
+        if self.major < 11:  # from 11, every network is strongly typed
             name = "EXPLICIT_BATCH" if self.major < 10 else "STRONGLY_TYPED"
             flags = 1 << int(getattr(trt.NetworkDefinitionCreationFlag, name))
         network = builder.create_network(flags)
         parser = trt.OnnxParser(network, self.logger)
         if parser.parse(model):
-            return Parsed(builder, network, parser, [])
+            return ParsedNetwork(builder, network, parser, [])
         errors = [str(parser.get_error(i)) for i in range(parser.num_errors)]
-        return Parsed(builder, network, parser, errors or ["the parser gave no reason"])
+        return ParsedNetwork(builder, network, parser, errors or ["the parser gave no reason"])
 
 
-def load_tensorrt() -> Toolkit:
+def load_tensorrt() -> TensorRtLibrary:
     """The TensorRT that runs engines."""
     trt = load_library("tensorrt")
     major, minor = (int(part) for part in trt.__version__.split(".")[:2])
-    if (major, minor) < _OLDEST:
+    if (major, minor) < _OLDEST_TENSORRT:
         raise EdgeHSIError(f"TensorRT {trt.__version__} is too old. Install 8.6 or newer.")
-    return Toolkit(trt, major)
+    return TensorRtLibrary(trt, major)
 
 
-def load_rtx() -> Toolkit:
+def load_rtx() -> TensorRtLibrary:
     """TensorRT-RTX, a sibling of version 10 that parses and builds with no GPU."""
     load_library("tensorrt_rtx_libs")
-    return Toolkit(load_library("tensorrt_rtx_bindings"), 10)
+    return TensorRtLibrary(load_library("tensorrt_rtx_bindings"), 10)
 
 
 def load_library(module: str) -> Any:
@@ -72,8 +72,8 @@ def load_library(module: str) -> Any:
 
 @functools.cache  # TensorRT keeps the first logger that it is given, so that one must live on
 def make_logger(trt: Any) -> Any:
-    class Forwarder(trt.ILogger):
-        """TensorRT's own logger prints where `--json` does."""
+    class LogForwarder(trt.ILogger):
+        """Sends TensorRT's messages to `logging`, because its own logger would corrupt `--json`."""
 
         def __init__(self) -> None:
             trt.ILogger.__init__(self)
@@ -82,11 +82,11 @@ def make_logger(trt: Any) -> Any:
             serious = int(severity) <= int(trt.ILogger.Severity.WARNING)
             log.log(logging.WARNING if serious else logging.DEBUG, "TensorRT: %s", message)
 
-    return Forwarder()
+    return LogForwarder()
 
 
 class Gpu:
-    """Device 0, with its primary context retained: the one that TensorRT itself works in.
+    """The first CUDA device, and its primary context, in which TensorRT works.
 
     Attributes:
         identity: What an engine is tied to, besides the TensorRT version.

@@ -12,7 +12,7 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, Backend, StepOutput
 
-# Below this many a pixel, sharing a step between threads costs more than it saves.
+# Below this many multiply-adds a pixel, using several threads costs more than it saves.
 LIGHT_MACS = 100_000
 
 
@@ -55,7 +55,7 @@ def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = N
 
 
 class OnnxRuntimeBackend(Backend):
-    """ONNX Runtime with bound buffers: inputs are read where they lie, and two states swap."""
+    """The back end that runs any model on the CPU in ONNX Runtime, without copying its buffers."""
 
     name = "onnxruntime"
 
@@ -73,7 +73,7 @@ class OnnxRuntimeBackend(Backend):
         threads: int | None = None,
         source: object = "the step graph",
     ) -> None:
-        """With `front`, the graph's first half, `graph` is its second."""
+        """If the graph is split in two, `front` is its projection and `graph` is the rest."""
         super().__init__(manifest, precision, samples, block, probabilities)
         sizes = {"samples": samples} | {s.width_name: samples + s.margin for s in manifest.states}
         fixed = sizes | {"block": 1} if self.block == 1 else None  # then every step is alike

@@ -8,7 +8,7 @@ from edgehsi.formats.artefacts.bundle import StoredLines
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.stepper import scene_output
 
-_ROUNDING = 1e-3
+_ROUNDING = 1e-3  # how far a confidence may be from the highest probability
 
 
 def stored_lines_error(backend: Backend, stored: StoredLines) -> tuple[float, str]:
@@ -35,8 +35,8 @@ def _layouts(samples: int, width: int, gap: int) -> list[list[int]]:
     starts = sorted({*range(0, samples - width, width), samples - width})
     passes: list[list[int]] = []
     for start in starts:
-        if roomy := [each for each in passes if each[-1] + width + gap <= start]:
-            roomy[0].append(start)
+        if with_space := [each for each in passes if each[-1] + width + gap <= start]:
+            with_space[0].append(start)
         else:
             passes.append([start])
     return passes

@@ -8,10 +8,10 @@ from edgehsi.runtime.backends.base import Backend, StepOutput
 
 
 class Stepper:
-    """Feeds corrected lines to a back end, and returns each line's output once, in order.
+    """Feeds lines to a back end and undoes its delay, giving each line's output once, in order.
 
     A step's output lags its input by the look-ahead. So the first rows after a reset lie before
-    the scene and are discarded, and the last are drawn out with lines marked as outside it.
+    the scene and are discarded, and the last are flushed out by lines marked as outside it.
     """
 
     def __init__(self, backend: Backend) -> None:

@@ -11,9 +11,9 @@ from edgehsi.runtime.backends.nvidia import Gpu
 
 
 class TensorRtBackend(Backend):
-    """Everything is allocated once, and the state never leaves the GPU.
+    """The back end that runs a TensorRT engine on the GPU, where the model's state stays.
 
-    Lines are corrected straight into a ring of pinned buffers, and go from there to the device.
+    Everything is allocated once. Lines are corrected straight into a ring of pinned buffers.
     """
 
     name = "tensorrt"

@@ -1,13 +1,13 @@
 /* Lets a mapped file shrink, or its disk fail, without ending the process.
  *
  * Either raises SIGBUS. Inside the guarded window, the handler puts zeros in the file's place and
- * leaves a mark for sources/mapped.py to find. Any other goes where it would have gone.
+ * leaves a mark for sources/mapped.py to find. Any other SIGBUS goes to the previous handler.
  */
 #include <signal.h>
 #include <stdint.h>
 #include <sys/mman.h>
 
-enum { FAULT_BYTES = 1 << 16 }; /* Linux maps so much around each page that is missed */
+enum { FAULT_BYTES = 1 << 16 }; /* Linux maps this much around each page that is missed */
 
 static volatile uintptr_t window, window_bytes;
 static volatile sig_atomic_t spoiled;
@@ -34,7 +34,7 @@ void end_guarding(void) {
     sigaction(SIGBUS, &before, 0);
 }
 
-/* Guard a mapping in place of the last, and wait for the disk to deliver it. */
+/* Guard a mapping instead of the previous one, and wait for the disk to deliver it. */
 void guard(char *start, int64_t bytes) {
     if (window_bytes) madvise((void *)window, window_bytes, MADV_DONTNEED);
     window_bytes = 0, window = (uintptr_t)start, spoiled = 0, window_bytes = bytes;

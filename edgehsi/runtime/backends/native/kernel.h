@@ -2,7 +2,7 @@
 #pragma once
 #include "vectors.h"
 
-/* An array, and the size that its owner gave it. */
+/* An array's address, and its size in bytes. */
 typedef struct {
     void *data;
     int64_t bytes;
@@ -12,7 +12,7 @@ INLINE int holds(Buffer b, int64_t floats) { return floats >= 0 && b.bytes >= 4 
 INLINE int within(int64_t x, int64_t low, int64_t high) { return low <= x && x <= high; }
 INLINE int64_t rounded_up(int64_t x, int64_t step) { return (x + step - 1) / step * step; }
 
-/* An entry point gives this if the sizes that it is told of do not fit, and does nothing. */
+/* An entry point returns this, and does nothing, if the sizes that it is given do not fit. */
 enum { MISFIT = -1 };
 enum { MOST_SAMPLES = 65536, MOST_BANDS = 8192, MOST_LINES = 1 << 20 };
 

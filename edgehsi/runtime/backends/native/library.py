@@ -18,18 +18,22 @@ from edgehsi.formats.artefacts.kernel_weights import MOST_STAGES
 T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
-MISFIT = -1
+MISFIT = -1  # what a C function returns if the sizes that it is given do not fit
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
-# setup.py makes these. The first runs anywhere: it is SSE2, or NEON.
+# Floats in a vector, for each build that setup.py makes. The baseline is SSE2 or NEON.
 _LANES = {"baseline": 4, "avx2": 8, "avx512": 16}
 
 
 class Buffer(ctypes.Structure):
+    """An array's address and size in bytes, as passed to the C kernels."""
+
     _fields_ = (("data", c_void_p), ("bytes", c_int64))
 
 
 class FrontStruct(ctypes.Structure):
+    """The C arguments of linenet's projection: `Front` in linenet_front.c."""
+
     _fields_ = (
         *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
         *((name, Buffer) for name in ("band_numbers", "weights", "biases", "gains")),
@@ -37,6 +41,8 @@ class FrontStruct(ctypes.Structure):
 
 
 class BackStruct(ctypes.Structure):
+    """The C arguments of linenet's smoothing, classifier and vote: `Back` in linenet_back.c."""
+
     _fields_ = (
         *((name, c_int64) for name in ("samples", "left", "first", "last", "right")),
         *((name, c_int64) for name in ("smoothings", "layers", "vote_radius", "line")),
@@ -48,6 +54,8 @@ class BackStruct(ctypes.Structure):
 
 
 class ScanStruct(ctypes.Structure):
+    """The C arguments of SSFAN's recurrent block: `Scan` in ssfan_head.c."""
+
     _fields_ = (
         *((name, c_int64) for name in ("width", "side", "samples")),
         *((name, Buffer) for name in ("order", "tokens", "vectors", "mixing")),
@@ -55,7 +63,7 @@ class ScanStruct(ctypes.Structure):
 
 
 class Caller:
-    """One back end's use of a build: its threads, and the arrays that the C has addresses of."""
+    """Calls a native kernel on a pool of threads, and keeps alive the arrays that it points to."""
 
     def __init__(self, library: ctypes.CDLL, threads: int) -> None:
         self.library, self.threads, self._lent = library, threads, list[np.ndarray]()
@@ -66,7 +74,7 @@ class Caller:
         return Buffer(*span(array))
 
     def each(self, work: Callable[[T], int], parts: Sequence[T]) -> None:
-        """Do one share of the parts on this thread, and the others beside it."""
+        """Call `work` on every part, sharing the parts between this thread and the pool."""
 
         def share(first: int) -> list[int]:
             return [work(part) for part in parts[first :: self.threads]]
@@ -94,7 +102,7 @@ def span(array: np.ndarray) -> tuple[int, int]:
 
 
 def builds() -> list[str]:
-    """Those that are installed and that this processor can run, the fastest last."""
+    """The builds that are installed and that this processor can run, the fastest last."""
     if not _file("baseline"):
         return []
     most = load("baseline").supported_lanes()
@@ -109,7 +117,7 @@ def fastest() -> str:
 
 @functools.cache
 def load(build: str) -> ctypes.CDLL:
-    """Calls into it release the interpreter's lock."""
+    """Load a build, and declare its functions. Calls into it release the interpreter's lock."""
     try:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
         library.project.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 3)

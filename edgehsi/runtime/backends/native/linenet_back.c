@@ -1,12 +1,12 @@
-/* The half with state: smoothing, the classifier, novelty and the vote, a line at a time.
+/* linenet's stateful half: smoothing, the classifier, novelty and the vote, a line at a time.
  *
- * It is models/linenet.py. Each stage keeps its past rows in a ring, and writes straight into the
- * next stage's. Ground outside the scene is all zeros, and stays so, which gives the padding.
+ * It matches models/linenet.py. Each stage keeps its past rows in a ring buffer, and writes into
+ * the next stage's. Pixels outside the scene are zeros at every stage, which gives the padding.
  */
 #include "linenet.h"
 
 enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096 };
-/* Of one class: each row of its triangular whitening after that row's offset, and a scale. */
+/* Floats in one class's Gaussian: each whitening row with its offset first, and then a scale. */
 enum { GAUSSIAN = DIRECTIONS * (DIRECTIONS + 3) / 2 + 1 };
 static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
                    ALONE = 2, LEAST_SHARE = 0.002f, TINY = 1e-4f,
@@ -14,13 +14,13 @@ static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 4
 /* Odds below this make no difference, and their products would be slow denormal numbers. */
 static const float LEAST_LOG_ODDS = -30;
 
-/* It sees the samples from `left` up to `right`, and gives those from `first` up to `last`. */
+/* One strip of the swath. It reads samples [left, right), and writes samples [first, last). */
 typedef struct {
     int64_t samples, left, first, last, right, smoothings, layers, vote_radius, line;
     int64_t dilations[MOST_STAGES], widths[MOST_STAGES]; /* the last width is the classes */
     double inverse_temperature;
     Buffer contrasts;  /* (smoothings, FEATURES) */
-    Buffer gaussians;  /* (classes, GAUSSIAN), over their thresholds */
+    Buffer gaussians;  /* (classes, GAUSSIAN), divided by their novelty thresholds */
     Buffer perceptron; /* each layer, as `dense` takes it */
     Buffer state;      /* zeros before the first line */
     Buffer labels, confidence, novelty; /* (lines, samples) */
@@ -44,7 +44,7 @@ INLINE float *row(Ring ring, int64_t line) {
     return ring.start + (line + 2 * ring.radius + 1) % (2 * ring.radius + 1) * ring.floats;
 }
 
-/* Lay the state out. Gives how many floats it takes, or MISFIT. */
+/* Place the rings in the state buffer. Returns how many floats they take, or MISFIT. */
 static int64_t arrange(const Back *back, Plan *plan) {
     if (!within(back->samples, 1, MOST_SAMPLES) || !within(back->right, 1, back->samples) ||
         !within(back->last, 1, back->right) || !within(back->first, 0, back->last - 1) ||
@@ -107,7 +107,7 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
         UNROLLED for (int n = 0; n < 4; n++) kept -= gates[n] = RATE * larger(1 - gates[n], all(0));
         for (int c = 0; c < FEATURES; c++) {
             vec sum = kept * AT(centre + c * pitch + x);
-            /* A wide line's old rows have left the cache, in too many streams for it to foresee. */
+            /* A wide line's old rows have left the cache, in too many streams for it to prefetch. */
             __builtin_prefetch(centre + c * pitch + x + 2 * LANES);
             __builtin_prefetch(around[0] + c * pitch + x + 2 * LANES);
             __builtin_prefetch(to + c * pitch + x + 2 * LANES, 1);
@@ -117,7 +117,7 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
     }
 }
 
-/* Gives the novelty, and each class's distance. */
+/* Returns the novelty, and writes the distance to each class. */
 static vec measure(const float *gaussian, int64_t classes, const vec *features, vec *distances) {
     vec novelty = all(__builtin_inff()), x[DIRECTIONS];
     UNROLLED for (int c = 0; c < DIRECTIONS; c++) x[c] = features[c];
@@ -135,7 +135,7 @@ static vec measure(const float *gaussian, int64_t classes, const vec *features, 
     return novelty;
 }
 
-/* In place, from logits to odds against the largest. Gives their sum. */
+/* In place, from logits to odds against the largest. Returns their sum. */
 INLINE vec to_odds(vec *logits, int64_t classes, vec largest, vec scale) {
     vec total = {0};
     for (int64_t k = 0; k < classes; k++) {
@@ -145,7 +145,7 @@ INLINE vec to_odds(vec *logits, int64_t classes, vec largest, vec scale) {
     return total;
 }
 
-/* Each pixel's weighted vote for each class, the weighted logarithm of its novelty, and that. */
+/* Each pixel's weighted vote for each class, its weighted log novelty, and the weight. */
 static void cast_votes(const Back *back, const Plan *plan, const float *from, float *to) {
     const int64_t classes = plan->classes, pitch = plan->pitch;
     for (int64_t x = 0; x < plan->width; x += LANES) {
@@ -175,7 +175,7 @@ static void cast_votes(const Back *back, const Plan *plan, const float *from, fl
     }
 }
 
-/* The sum of 2 r + 1 rows at `x`, weighted by a tent. */
+/* The sum of 2 r + 1 rows at `x`, with triangular weights. */
 INLINE vec tent(const float *const *rows, int64_t r, int64_t x) {
     vec inner = AT(rows[r] + x), sum = inner;
     for (int64_t n = 1; n <= r; n++) sum += inner += AT(rows[r - n] + x) + AT(rows[r + n] + x);
@@ -246,7 +246,7 @@ int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes
             diffuse(&plan, rings[n], back->line, (float *)back->contrasts.data + n * FEATURES,
                     row(rings[n + 1], back->line));
         cast_votes(back, &plan, row(rings[stages], back->line), row(votes, back->line));
-        if (votes.radius == 3) count_votes(back, &plan, votes, 3, out); /* the usual, unrolled */
+        if (votes.radius == 3) count_votes(back, &plan, votes, 3, out); /* unrolled default */
         else count_votes(back, &plan, votes, votes.radius, out);
     }
     return 0;

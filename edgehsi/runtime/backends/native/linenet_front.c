@@ -1,12 +1,12 @@
-/* The half that needs no state: from a camera's counts to the shape of each spectrum.
+/* linenet's stateless half: from a camera's counts to the shape of each spectrum.
  *
- * It is models/shapes.py, with the cast and the white done on the way into the product.
+ * It matches the model's projection, and also casts the counts and applies the white reference.
  * A vector holds neighbouring samples, so a BIL line is read where it lies.
  */
 #include "linenet.h"
 
 enum { FLOAT32, UINT16, INT16, UINT8 };
-/* So many sums fit the registers. */
+/* How many sums fit in the registers. */
 enum { AT_ONCE = REGISTERS == 32 ? ROWS : ROWS / 2 };
 static const float BOUND = 30, DARKEST = 1e-6f;
 
@@ -18,12 +18,12 @@ typedef struct {
     Buffer gains;        /* (vectors in a line, used, LANES); or empty */
 } Front;
 
-/* What a line's counts were like, for Python to judge whether any pixel might be bad. */
+/* Statistics of a line's counts, from which Python decides whether any pixel might be bad. */
 typedef struct {
     float highest, lowest, has_flat_pixel, has_flat_band;
 } Summary;
 
-/* Each band is fetched from memory so far along, and into the nearest cache so many bands early.
+/* Prefetch distances: bytes along each band from memory, and bands ahead into the L1 cache.
  * Fetching past the end is harmless. */
 enum { AHEAD_BYTES = 128, AHEAD_BANDS = 8 };
 

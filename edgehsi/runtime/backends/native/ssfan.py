@@ -12,12 +12,12 @@ from edgehsi.runtime.backends.native import packing
 from edgehsi.runtime.backends.native.library import Caller, ScanStruct, span
 from edgehsi.runtime.backends.onnx_runtime import open_session
 
-# The head needs no memory here, so a step can be longer than the whole graph's.
+# The C keeps no large tensors for the head, so a step can be longer than in ONNX Runtime.
 STEP_PIXELS = 5120
 
 
 class SsfanBackend(Backend):
-    """ONNX Runtime runs the trunk, and what follows the block."""
+    """The back end that runs SSFAN's recurrent block in C, and the rest in ONNX Runtime."""
 
     name = "native"
 
@@ -44,9 +44,8 @@ class SsfanBackend(Backend):
     def _advance(self, values: np.ndarray, valid: np.ndarray) -> Sequence[np.ndarray]:
         """The trunk's output, and the novelty."""
         names = [SHARED, "novelty", *(state.output for state in self.manifest.states)]
-        shared, novelty, *states = self._trunk.run(
-            names, self._states | {LINES: values, VALID: valid}
-        )
+        feeds = self._states | {LINES: values, VALID: valid}
+        shared, novelty, *states = self._trunk.run(names, feeds)
         self._states = dict(zip(self._states, states, strict=True))
         return shared, novelty
 

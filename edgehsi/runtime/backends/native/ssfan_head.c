@@ -1,4 +1,4 @@
-/* SSFAN's recurrent block, run along each pixel's scan. It is _Chunk in models/ssfan_rows.py.
+/* SSFAN's recurrent block, run along each pixel's scan, as in models/ssfan/streamed_head.py.
  *
  * A vector holds neighbouring samples, so a token is read where the trunk left it, with no gather.
  */
@@ -45,7 +45,7 @@ static void scan_pixels(const Scan *scan, const float *corner, int64_t plane, in
 }
 
 /* From the trunk's (width, lines + side - 1, samples + side - 1) to the (2, width, lines, samples)
- * sums. The work is cut into so many `parts`, of which this call does one. */
+ * sums. The work is cut into `parts` pieces, of which this call does one. */
 int scan_tokens(const Scan *scan, int64_t lines, int64_t part, int64_t parts, const float *shared,
                 int64_t shared_bytes, float *out, int64_t out_bytes) {
     const int64_t width = scan->width, side = scan->side, samples = scan->samples;

@@ -27,7 +27,7 @@ enum { LANES = 4, REGISTERS = 32 };
 /* Fully unrolled, so that an array which it indexes can live in registers. */
 #define UNROLLED _Pragma("GCC unroll 32")
 
-/* They may lie anywhere that a float may. */
+/* These need only the alignment of a float. */
 typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef int32_t ints __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 

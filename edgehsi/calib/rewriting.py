@@ -1,0 +1,290 @@
+"""Rewriting an FP32 ONNX graph in reduced precision.
+
+`to_fp16` puts casts around whole modules. `to_int8` puts quantise and dequantise (Q/DQ) nodes
+around the layers that have weights, in the form that each back end needs.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
+
+from edgehsi.calib.tiles import Range
+from edgehsi.formats.artefacts.manifest import BackendName
+
+_HALF_MAX = float(np.finfo(np.float16).max)
+# These operators state their own output type, or take only FP32 parameters.
+_FP32_OPERATORS = {"Cast", "ConstantOfShape", "EyeLike", "Range", "Resize", "Shape"}
+_SMALLEST_SCALE = 1e-9  # avoids a division by zero for a tensor of zeros
+
+
+def scope(node: NodeProto) -> str:
+    """The path of the torch module that a node came from. It is '' at the top level."""
+    modules = node.name.split("/")[1:-1]
+    return "/".join(re.sub(r"_\d+$", "", module) for module in modules)
+
+
+def always_float(model: ModelProto) -> set[str]:
+    """The scopes that stay in FP32 at every precision.
+
+    - The projection: raw counts reach FP16's limit, and whitening amplifies rounding.
+    - A module with Floor, whose levels would shift, or with Exp, which would overflow.
+    - The top level, which carries the state and computes the confidence.
+    - Novelty and its parent module, which scales the confidence: the gate checks neither.
+    """
+    scopes = {scope(node) for node in model.graph.node}
+    novelty = {name for name in scopes if "novelty" in name.split("/")}
+    holders = {name.partition("/novelty")[0] for name in novelty}
+    fragile = {scope(node) for node in model.graph.node if node.op_type in ("Floor", "Exp")}
+    return {"", "projection"} | novelty | holders | fragile
+
+
+def replace_nodes(
+    model: ModelProto, nodes: Sequence[NodeProto], added: Iterable[TensorProto]
+) -> ModelProto:
+    """A copy of the model with other nodes, and only the constants that they use."""
+    used = {name for node in nodes for name in node.input}
+    graph, result = model.graph, ModelProto()
+    constants = [tensor for tensor in (*graph.initializer, *added) if tensor.name in used]
+    result.CopyFrom(model)
+    result.graph.CopyFrom(
+        helper.make_graph(nodes, graph.name, graph.input, graph.output, constants)
+    )
+    return result
+
+
+def fp16_modules(model: ModelProto) -> list[str]:
+    """The scopes that can be FP16."""
+    kept = always_float(model)
+    return [name for name in dict.fromkeys(map(scope, model.graph.node)) if name not in kept]
+
+
+def to_fp16(model: ModelProto, chosen: Collection[str], simulate: bool = False) -> ModelProto:
+    """The graph with the `chosen` modules in FP16. Its inputs and outputs stay FP32.
+
+    ONNX Runtime computes an FP16 graph in FP32 on most CPUs, which hides what a GPU would lose.
+    With `simulate`, the nodes stay FP32 and each result is rounded to FP16, overflow included.
+    """
+    graph = onnx.shape_inference.infer_shapes(model).graph
+    described = (*graph.input, *graph.value_info, *graph.output)
+    floats = {v.name for v in described if v.type.tensor_type.elem_type == TensorProto.FLOAT}
+    weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
+    nodes: list[NodeProto] = []
+    added: list[TensorProto] = []
+    converted: dict[str, str] = {}
+
+    def cast(source: str, target: str, kind: int) -> str:
+        nodes.append(helper.make_node("Cast", [source], [target], f"{target}/Cast", to=kind))
+        return target
+
+    def round_to_fp16(source: str, target: str, name: str) -> None:
+        cast(cast(source, f"{name}/rounded", TensorProto.FLOAT16), target, TensorProto.FLOAT)
+
+    def as_fp16(name: str) -> str:
+        if name not in converted:
+            converted[name] = target = f"{name}/fp16"
+            if name in weights:
+                values = numpy_helper.to_array(weights[name]).clip(-_HALF_MAX, _HALF_MAX)
+                values = values.astype("f2").astype("f4" if simulate else "f2")
+                added.append(numpy_helper.from_array(values, target))
+            elif simulate:
+                round_to_fp16(name, target, name)
+            else:
+                cast(name, target, TensorProto.FLOAT16)
+        return converted[name]
+
+    for node in graph.node:
+        if scope(node) not in chosen or node.op_type in _FP32_OPERATORS:
+            nodes.append(node)
+            continue
+        node.input[:] = [as_fp16(n) if n in floats or n in weights else n for n in node.input]
+        results = [name for name in node.output if name in floats]
+        node.output[:] = [f"{n}/fp16" if n in floats else n for n in node.output]
+        nodes.append(node)
+        for name in results:
+            converted[name] = name if simulate else f"{name}/fp16"
+            if simulate:
+                round_to_fp16(f"{name}/fp16", name, name)
+            else:
+                cast(f"{name}/fp16", name, TensorProto.FLOAT)
+    needed = {name for node in nodes for name in node.input} | {v.name for v in graph.output}
+    kept = [node for node in nodes if node.op_type != "Cast" or node.output[0] in needed]
+    return replace_nodes(model, kept, added)
+
+
+@dataclass(frozen=True)
+class QuantisableLayer:
+    """A convolution or matrix product that can be quantised to INT8.
+
+    Attributes:
+        nodes: Several if the model runs its head in chunks, which share their weights.
+        weight: Which input of its nodes is the weights; the other of the first two is the data.
+        axis: The axis of the weights that runs over outputs.
+        rectified: Only a ReLU takes its output.
+    """
+
+    nodes: tuple[NodeProto, ...]
+    weight: int
+    axis: int
+    rectified: bool
+
+
+def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
+    """The layers that can be INT8, by name.
+
+    Depthwise convolutions are not among them: they have little to gain, and TensorRT fails to
+    build some in INT8.
+    """
+    shapes = {tensor.name: tuple(tensor.dims) for tensor in model.graph.initializer}
+    kept = always_float(model)
+    unrectified = {name for n in model.graph.node if n.op_type != "Relu" for name in n.input}
+    found: dict[tuple[str, str, int, int], list[NodeProto]] = {}
+    for node in model.graph.node:
+        if node.op_type not in ("Conv", "Gemm", "MatMul") or scope(node) in kept:
+            continue
+        weight = 0 if node.op_type == "MatMul" and node.input[0] in shapes else 1
+        shape, numbers = shapes.get(node.input[weight], ()), {a.name: a.i for a in node.attribute}
+        if node.op_type == "Conv":
+            fits, axis = bool(shape) and (numbers.get("group", 1) == 1 or shape[1] > 1), 0
+        else:
+            fits, axis = len(shape) == 2, weight - numbers.get("transB", 0)
+        if fits:
+            found.setdefault((scope(node), node.input[weight], weight, axis), []).append(node)
+    layers = {}
+    for (_, _, weight, axis), nodes in found.items():
+        rectified = nodes[0].output[0] not in unrectified
+        layers[nodes[0].name.strip("/")] = QuantisableLayer(tuple(nodes), weight, axis, rectified)
+    return layers
+
+
+def activations(layers: Mapping[str, QuantisableLayer]) -> dict[str, list[str]]:
+    """The tensors that need a range, grouped by the layer and side that they belong to."""
+    groups = {}
+    for name, layer in layers.items():
+        groups[f"{name}:in"] = [node.input[1 - layer.weight] for node in layer.nodes]
+        groups[f"{name}:out"] = [node.output[0] for node in layer.nodes]
+    return groups
+
+
+def to_int8(
+    model: ModelProto,
+    layers: Mapping[str, QuantisableLayer],
+    ranges: Mapping[str, Range],
+    backend: BackendName,
+    chosen: Collection[str],
+) -> ModelProto:
+    """The graph with the `chosen` layers in INT8.
+
+    TensorRT wants symmetric int8 pairs on a layer's inputs alone, and float biases. ONNX Runtime's
+    fast kernels want uint8 activations on both sides, and weights and biases already as integers.
+    """
+    builder = _QdqBuilder(model)
+    quantise_node = _for_tensorrt if backend == "tensorrt" else _for_cpu
+    replacements = {}
+    for name in chosen:
+        layer, inputs, outputs = layers[name], ranges[f"{name}:in"], ranges[f"{name}:out"]
+        for node in layer.nodes:
+            new_nodes = quantise_node(builder, deepcopy(node), layer, inputs, outputs)
+            replacements[node.output[0]] = new_nodes
+    nodes = [new for node in model.graph.node for new in replacements.get(node.output[0], [node])]
+    return replace_nodes(model, nodes, builder.added)
+
+
+class _QdqBuilder:
+    """Builds ONNX quantise and dequantise (Q/DQ) nodes, and collects their constants."""
+
+    def __init__(self, model: ModelProto) -> None:
+        self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
+        self._names: dict[object, str] = {}
+        self.added: list[TensorProto] = []
+
+    def array(self, name: str) -> np.ndarray:
+        return numpy_helper.to_array(self._stored[name])
+
+    def copy(self, name: str, new_name: str) -> str:
+        self.added.append(numpy_helper.from_array(self.array(name), new_name))
+        return new_name
+
+    def is_vector(self, name: str, length: int) -> bool:
+        return name in self._stored and list(self._stored[name].dims) == [length]
+
+    def constant(self, value: np.ndarray) -> str:
+        key = (value.dtype, value.shape, value.tobytes())
+        if key not in self._names:
+            self._names[key] = f"int8_constant_{len(self._names)}"
+            self.added.append(numpy_helper.from_array(value, self._names[key]))
+        return self._names[key]
+
+    def node(
+        self, kind: str, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int
+    ) -> NodeProto:
+        inputs = [source, self.constant(scale.astype(np.float32)), self.constant(zero)]
+        return helper.make_node(f"{kind}Linear", inputs, [target], target, axis=axis)
+
+    def pair(
+        self, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int = 0
+    ) -> list[NodeProto]:
+        return [
+            self.node("Quantize", source, f"{target}/q", scale, zero, axis),
+            self.node("Dequantize", f"{target}/q", target, scale, zero, axis),
+        ]
+
+
+def _weight_scales(weights: np.ndarray, axis: int) -> np.ndarray:
+    peaks = np.abs(np.moveaxis(weights, axis, 0)).reshape(weights.shape[axis], -1).max(axis=1)
+    # A channel of zeros takes a scale like its neighbours', which keeps its bias within int32.
+    return np.maximum(peaks, max(peaks.max() * 1e-3, _SMALLEST_SCALE)).astype(np.float32) / 127
+
+
+def _for_tensorrt(
+    builder: _QdqBuilder, node: NodeProto, layer: QuantisableLayer, inputs: Range, _: Range
+) -> list[NodeProto]:
+    scales = {
+        1 - layer.weight: np.array(max(-inputs[0], inputs[1], _SMALLEST_SCALE) / 127),
+        layer.weight: _weight_scales(builder.array(node.input[layer.weight]), layer.axis),
+    }
+    # Chunks of a head share weights, but each Q/DQ pair needs its own, as in NVIDIA's quantiser.
+    node.input[layer.weight] = builder.copy(node.input[layer.weight], f"{node.output[0]}/weight")
+    nodes = []
+    for position, scale in scales.items():
+        target = f"{node.output[0]}/in{position}"
+        zeros = np.zeros(scale.shape, np.int8)
+        nodes += builder.pair(node.input[position], target, scale, zeros, layer.axis)
+        node.input[position] = target
+    return [*nodes, node]
+
+
+def _uint8_scale_and_zero(low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
+    scale = max(high - low, _SMALLEST_SCALE) / 255
+    return np.array(scale, np.float32), np.array(round(-low / scale), np.uint8)
+
+
+def _for_cpu(
+    builder: _QdqBuilder, node: NodeProto, layer: QuantisableLayer, inputs: Range, outputs: Range
+) -> list[NodeProto]:
+    output, data = node.output[0], 1 - layer.weight
+    scale, zero = _uint8_scale_and_zero(*inputs)
+    nodes = builder.pair(node.input[data], f"{output}/in{data}", scale, zero)
+    node.input[data] = f"{output}/in{data}"
+
+    weights = builder.array(node.input[layer.weight])
+    weight_scales = _weight_scales(weights, layer.axis)
+    shape = [-1 if axis == layer.axis else 1 for axis in range(weights.ndim)]
+    integers = np.rint(weights / weight_scales.reshape(shape)).astype(np.int8)
+    stored = {layer.weight: (integers, weight_scales, layer.axis)}
+    if len(node.input) > 2 and builder.is_vector(node.input[2], len(weight_scales)):
+        bias = np.rint(builder.array(node.input[2]) / (scale * weight_scales).astype(float))
+        stored[2] = (bias.clip(-(2**30), 2**30).astype(np.int32), scale * weight_scales, 0)
+    for position, (integers, step, axis) in stored.items():
+        node.input[position] = target = f"{output}/in{position}"
+        zeros = np.zeros(len(step), integers.dtype)
+        source = builder.constant(integers)
+        nodes.append(builder.node("Dequantize", source, target, step, zeros, axis))
+
+    node.output[0] = f"{output}/exact"
+    scale, zero = _uint8_scale_and_zero(0 if layer.rectified else outputs[0], outputs[1])
+    return [*nodes, node, *builder.pair(node.output[0], output, scale, zero)]
