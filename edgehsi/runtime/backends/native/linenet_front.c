@@ -1,6 +1,6 @@
 /* linenet's stateless half: from a camera's counts to the shape of each spectrum.
  *
- * It matches the model's projection, and also casts the counts and applies the white reference.
+ * It is ShapeProjection in models/pixel_layers.py, fused with the cast and the white reference.
  * A vector holds neighbouring samples, so a BIL line is read where it lies.
  */
 #include "linenet.h"
