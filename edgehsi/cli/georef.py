@@ -1,111 +1,123 @@
-"""`edgehsi georef`."""
+"""`edgehsi georef`, and the flags that describe a flight's geometry."""
 
 import dataclasses
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
+from edgehsi import results
 from edgehsi.cli import options
+from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent, table
+
+if TYPE_CHECKING:
+    from edgehsi.geo.mosaic import MosaicSummary
+    from edgehsi.geo.settings import GeorefSettings
+
+
+@dataclasses.dataclass(frozen=True)
+class MountFlags(options.FlagGroup):
+    """The flags for the camera's optics, and for how it is mounted on the aircraft."""
+
+    heading = "Camera and mount"
+
+    fov: Annotated[float | None, flag("DEGREES", "The field of view across the line.")] = None
+    view_angles: Annotated[Path | None, flag("FILE", "Each sample's angle, if not --fov.")] = None
+    flip: Annotated[bool, switch("--flip", "Sample 0 is to starboard, not to port.")] = False
+    boresight: Annotated[str | None, flag("R,P,Y", "The mount's roll, pitch, yaw: degrees.")] = None
+    lever_arm: Annotated[str | None, flag("F,R,D", "Metres forward, right, down to lens.")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class NavigationFlags(options.FlagGroup):
+    """The flags for where the aircraft was, and for the ground under it."""
+
+    heading = "Navigation and ground"
+
+    nav: Annotated[list[Path] | None, flag("FILE", "Read poses here, not in the line log.")] = None
+    time_offset: Annotated[float | None, flag("SECONDS", "Add this to each line's time.")] = None
+    ground: Annotated[
+        float | None, flag("METRES", "The height of flat ground. Default: that of take-off.")
+    ] = None
+    dem: Annotated[Path | None, flag("FILE", "An elevation model, in place of --ground.")] = None
+    max_bank: Annotated[float | None, flag("DEGREES", "Leave out lines with more roll.")] = None
+    max_turn: Annotated[float | None, flag("DEG/S", "Leave out lines in a faster turn.")] = None
+
+
+@dataclasses.dataclass(frozen=True)
+class MosaicFlags(options.FlagGroup):
+    """The flags for the mosaic's grid and polygons."""
+
+    heading = "Mosaic"
+
+    resolution: Annotated[float | None, flag("METRES", "Cell size. Default: a pixel's.")] = None
+    crs: Annotated[str | None, flag("EPSG:N", "Coordinate system. Default: the UTM zone.")] = None
+    min_area: Annotated[float | None, flag("M2", "Leave smaller patches out of --vectors.")] = None
 
 
 def command(
-    maps: Annotated[
-        list[Path], Argument(metavar="MAP.hdr...", help="Class maps in line geometry.")
-    ],
-    out: Annotated[Path, Option(metavar="MOSAIC.tif", help="The GeoTIFF to write.")],
-    fov: Annotated[
-        float | None, Option(metavar="DEGREES", help="Between the outer edges of the line.")
-    ] = None,
-    view_angles: Annotated[
-        Path | None, Option(metavar="FILE", help="Each sample's angles, in place of --fov.")
-    ] = None,
-    ground: Annotated[
-        float | None,
-        Option(metavar="METRES", help="FlatGround ground's height. Default: take-off's."),
-    ] = None,
-    dem: Annotated[Path | None, Option(metavar="FILE", help="The ground's heights.")] = None,
-    nav: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="Poses, in place of each map's log.")
-    ] = None,
-    resolution: Annotated[
-        float | None, Option(metavar="METRES", help="Default: the flight's own.")
-    ] = None,
-    crs: Annotated[str | None, Option(help="As in EPSG:25833. Default: the UTM zone.")] = None,
-    flip: Annotated[bool, Option("--flip", help="Sample 0 is to starboard.")] = False,
-    boresight: Annotated[
-        str | None, Option(metavar="R,P,Y", help="The camera's roll, pitch and yaw, in degrees.")
-    ] = None,
-    lever_arm: Annotated[
-        str | None, Option(metavar="F,R,D", help="Metres forward, right and down to the lens.")
-    ] = None,
-    time_offset: Annotated[
-        float | None, Option(metavar="SECONDS", help="Added to a line's time, to find its pose.")
-    ] = None,
-    max_bank: Annotated[
-        float | None, Option(metavar="DEGREES", help="Leave out lines with more roll.")
-    ] = None,
-    max_turn: Annotated[
-        float | None, Option(metavar="DEG/S", help="Leave out lines in a faster turn.")
-    ] = None,
-    vectors: Annotated[
-        Path | None, Option(metavar="FILE", help="Write patches as .geojson or .gpkg.")
-    ] = None,
-    min_area: Annotated[
-        float | None, Option(metavar="M2", help="Leave smaller patches out of the vectors.")
-    ] = None,
-    config: Annotated[
-        Path | None, Option(metavar="YAML", help="These settings, in a file.")
-    ] = None,
+    maps: Annotated[list[Path], Argument(metavar="MAP.hdr...", help="Maps that stream wrote.")],
+    *,
+    out: Annotated[Path, flag("MOSAIC.tif", "The GeoTIFF to write.")],
+    vectors: Annotated[Path | None, flag("FILE", "Also write polygons: .geojson or .gpkg.")] = None,
+    config: Annotated[Path | None, options.config("These settings, in a file.")] = None,
+    mount: MountFlags,
+    navigation: NavigationFlags,
+    mosaic: MosaicFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Put maps on the ground, as a GeoTIFF mosaic and polygons."""
-    flags = locals().copy()
+    """Put maps on the ground, as a GeoTIFF mosaic and polygons.
 
+    Examples:
+      edgehsi georef map.hdr --fov 38 --out mosaic.tif --vectors patches.gpkg
+      edgehsi georef map.hdr --nav map.lcf --fov 17.6 --dem dem.tif --out mosaic.tif
+    """
+    from edgehsi.geo.mosaic import make_mosaic
+
+    settings = georef_settings(config, mount, navigation, mosaic)
+    summary = make_mosaic(maps, out, settings, vectors=vectors, force=force)
+    return Report(results.as_json(summary), _text(summary))
+
+
+def georef_settings(config: Path | None, *groups: options.FlagGroup) -> "GeorefSettings":
+    """The settings in a file, overridden by the flags that were given."""
     from edgehsi.files.records import from_plain, override, read_settings
-    from edgehsi.geo.mosaic import georef
-    from edgehsi.geo.settings import GeorefSettings
+    from edgehsi.geo.settings import GeorefSettings, Triple
 
     settings = read_settings(GeorefSettings, config)
+    flags = {name: value for group in groups for name, value in group.given().items()}
     for pair in (("fov", "view_angles"), ("ground", "dem")):  # a flag replaces either key
-        if any(flags[name] is not None for name in pair):
+        if flags.keys() & pair:
             unset: dict[str, Any] = dict.fromkeys(pair)
             settings = dataclasses.replace(settings, **unset)
     for name in filter(flags.get, ("boresight", "lever_arm")):
         numbers = re.findall(r"[^,\s]+", flags[name])
-        flags[name] = from_plain(
-            tuple[float, float, float], numbers, f"--{name.replace('_', '-')}", name
-        )
-    flags |= {"nav": tuple(nav) if nav else None, "flip": flip or None}
-    settings = override(settings, **{key: flags[key] for key in vars(settings)})
-    result = georef(maps, out, settings, vectors=vectors, force=force)
-    return Report(result, _text(result))
+        flags[name] = from_plain(Triple, numbers, f"--{name.replace('_', '-')}", name)
+    flags["nav"] = tuple(flags.get("nav", ())) or None
+    return override(settings, **flags)
 
 
-def _text(result: dict[str, Any]) -> list[Any]:
-    areas = [(c["id"], c["name"], c["area_m2"]) for c in result["cover"]]
-    areas.append(("", "Unknown", result["unknown_area_m2"]))
+def _text(summary: "MosaicSummary") -> list[Any]:
+    areas = [(str(c.id), c.name, c.area_m2) for c in summary.cover]
+    areas.append(("", "Unknown", summary.unknown_area_m2))
     rows = (
-        (class_id, name, f"{area:,.1f}", f"{area / 1e4:,.2f}", percent(area / result["area_m2"]))
+        (class_id, name, f"{area:,.1f}", f"{area / 1e4:,.2f}", percent(area / summary.area_m2))
         for class_id, name, area in areas
     )
     overlap = "No legs overlap, so nothing checks the boresight or the timing."
-    if result["agreement"] is not None:
+    if summary.agreement is not None:
         overlap = (
-            f"Legs overlap on {result['overlap_area_m2']:,.0f} m2, and agree on "
-            f"{percent(result['agreement'])} of it."
+            f"Legs overlap on {summary.overlap_area_m2:,.0f} m2, and agree on "
+            f"{percent(summary.agreement)} of it."
         )
-    polygons = (
-        f", and {result['patches']:,} patches in {result['vectors']}" if result["vectors"] else ""
-    )
+    polygons = f", and {summary.patches:,} patches in {summary.vectors}" if summary.vectors else ""
     return [
         table(("Id", "Class", "Area, m2", "Hectares", "Cover"), rows, 2),
-        f"\nPlaced {result['lines_placed']:,} of {result['lines_in']:,} lines on "
-        f"{result['width']:,} by {result['height']:,} cells of {result['resolution_m']:g} m, in "
-        f"{result['crs']}.",
+        f"\nPlaced {summary.lines_placed:,} of {summary.lines_in:,} lines on {summary.width:,} by "
+        f"{summary.height:,} cells of {summary.resolution_m:g} m, in {summary.crs}.",
         overlap,
-        f"Wrote {result['mosaic']}{polygons}. See {result['picture']}",
+        f"Wrote {summary.mosaic}{polygons}. See {summary.picture}",
     ]

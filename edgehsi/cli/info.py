@@ -13,17 +13,22 @@ from edgehsi.files.text import one_line
 def command(
     path: Annotated[Path, Argument(metavar="PATH", help="A cube, a run or a bundle.")],
     pixel: Annotated[
-        str | None, Option(metavar="LINE,SAMPLE", help="Print its stored values; from 0.")
+        str | None,
+        Option(metavar="LINE,SAMPLE", help="Also print this pixel's spectrum. Count from 0."),
     ] = None,
     *,
     cube_flags: options.CubeFlags,
     as_json: options.Json = False,
 ) -> Report:
-    """Describe a cube, a run or a bundle."""
-    from edgehsi.formats.cubes.cube import Reading
-    from edgehsi.formats.describe import describe
+    """Describe a cube, a run or a bundle.
 
-    found = describe(path, Reading(**cube_flags.given()), pixel)
+    Example:
+      edgehsi info flight.hdr --pixel 120,45
+    """
+    from edgehsi.formats.cubes.cube import Reading
+    from edgehsi.formats.describe import describe, description_as_json
+
+    found = description_as_json(describe(path, Reading(**cube_flags.given()), pixel))
     shown = {key: value for key, value in found.items() if value or value == 0}
     return Report(
         found, [f"{key.replace('_', ' '):20}{_brief(key, value)}" for key, value in shown.items()]

@@ -7,14 +7,17 @@ import numpy as np
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
-from edgehsi.geo.camera import Camera
-from edgehsi.geo.poses import Poses
+from edgehsi.geo.geometry.camera import CameraModel
+from edgehsi.geo.geometry.terrain import FlatGround
+from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.settings import GeorefSettings
-from edgehsi.geo.terrain import FlatGround
 
-# The published scene has no coordinates. This is about where it lies, and its pixels are 20 m.
-_CENTRE, _PIXEL_METRES, _GROUND_METRES = (40.47, -86.99), 20.0, 215.0
-_FOV, _SAMPLES, _LINES_A_SECOND = 30.0, 84, 3.0
+_CENTRE = 40.47, -86.99  # the published scene has no coordinates: this is about where it lies
+_GROUND_METRES = 215.0  # about its height above sea level
+_PIXEL_METRES = 20.0  # as published
+_FOV = 30.0  # degrees, like a drone camera's
+_SAMPLES = 84  # over half the scene's width, so that the two legs overlap
+_LINES_A_SECOND = 3.0  # 60 m/s, at a pixel a line
 _METRES_A_DEGREE = 111_200 * np.array([1, np.cos(np.radians(_CENTRE[0]))])
 
 
@@ -23,7 +26,7 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     scene = open_cube(scene_path)
     settings = GeorefSettings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
     places, poses = _two_legs(scene.lines, scene.samples)
-    rays = Camera(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
+    rays = CameraModel(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
     north_east = rays.points(FlatGround(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
     size = np.array(scene.shape[:2])
     pixels = np.floor(north_east * (-1, 1) / _PIXEL_METRES + size / 2).astype(int)
@@ -38,7 +41,7 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     return cube, settings
 
 
-def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, Poses]:
+def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
     """Metres north and east of the scene's centre for each line, and its pose."""
     along = np.tile(np.arange(lines) - (lines - 1) / 2, 2)
     northward, seconds = np.repeat([1, -1], lines), np.arange(2 * lines) / _LINES_A_SECOND
@@ -49,4 +52,4 @@ def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, Poses]:
     )
     attitude = np.sin(seconds[:, None] / (2.3, 3.7, 5.1)) * (1.0, 0.3, 2.0)
     attitude[:, 2] += 90 - 90 * northward
-    return places, Poses(position, attitude, np.ones(2 * lines, bool))
+    return places, LinePoses(position, attitude, np.ones(2 * lines, bool))

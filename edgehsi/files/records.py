@@ -21,6 +21,8 @@ T = TypeVar("T")
 Unbounded = Annotated[float, "may be inf"]
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_MAX_YAML_BYTES = 2**17  # the parser takes about a second for this
+_MAX_YAML_VALUES = 200_000  # and for this many values, with aliases written out
 
 
 def from_plain(kind: type[T], data: object, source: Path | str, key: str = "") -> T:
@@ -177,28 +179,24 @@ def _wrong(key: str, value: object, expected: str) -> InputError:
     return InputError(f"'{key}' must be {expected}, not {found}.")
 
 
-# The parser takes about a second for either.
-_MOST_BYTES, _MOST_VALUES = 2**17, 200_000
-
-
 class _Loader(yaml.SafeLoader):
-    """Leaves scalars as text, for the settings' own types to interpret, and refuses repeats."""
+    """A YAML loader that leaves scalars as text, and refuses a repeated key."""
 
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012
 
     def construct_document(self, node: yaml.Node) -> Any:
         """Aliases can make a small file stand for an enormous one."""
         pending = [node]
-        for _ in range(_MOST_VALUES):
+        for _ in range(_MAX_YAML_VALUES):
             if not pending:
                 return super().construct_document(node)
             if isinstance(each := pending.pop(), yaml.MappingNode):
                 pending += [part for pair in each.value for part in pair]
             elif isinstance(each, yaml.SequenceNode):
                 pending += each.value
-            if len(pending) > _MOST_VALUES:
+            if len(pending) > _MAX_YAML_VALUES:
                 break
-        raise yaml.YAMLError(f"it stands for over {_MOST_VALUES:,} values")
+        raise yaml.YAMLError(f"it stands for over {_MAX_YAML_VALUES:,} values")
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -221,7 +219,7 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
     if path is None:
         return kind()
     path = Path(path)
-    written = "\n".join(line.rstrip(" \t") for line in read_text(path, _MOST_BYTES).split("\n"))
+    written = "\n".join(line.rstrip(" \t") for line in read_text(path, _MAX_YAML_BYTES).split("\n"))
     text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), written, flags=re.MULTILINE)
     try:
         data = yaml.load(text, _Loader)

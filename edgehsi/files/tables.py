@@ -14,12 +14,13 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.files.text import MAX_TEXT_BYTES, read_text
 
-_LONG_BYTES, _ROWS_AT_ONCE = 2**29, 8192
+_LONG_BYTES = 2**29  # a line log has a row for every line of a flight
+_ROWS_AT_ONCE = 8192  # bounds the memory for cells held as text
 
 
 @dataclass(frozen=True)
 class Table:
-    """Each column's cells, by its name in lower case; and each row's line in the file."""
+    """A CSV file's cells by lower-case column name, with each row's line number in the file."""
 
     path: Path
     columns: dict[str, Sequence[str]]

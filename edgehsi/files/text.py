@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
 
-MAX_TEXT_BYTES = 16 * 2**20
+MAX_TEXT_BYTES = 16 * 2**20  # a larger file is probably a cube, given by mistake
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -49,7 +49,7 @@ def read_xml(path: Path) -> ElementTree.Element:
 
 
 def _decode(data: bytes, path: Path) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
     # These files begin in ASCII, so a zero in the first two bytes is unmarked UTF-16.

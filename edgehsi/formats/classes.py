@@ -18,7 +18,7 @@ _SHADES = ((0.80, 0.92), (0.45, 1.00), (0.85, 0.60))
 
 @dataclass(frozen=True)
 class ClassInfo:
-    """One class. Id 0 is never a class: it means unlabelled, or unclassified.
+    """A class's id, name and colour. Id 0 is never a class: it means no label.
 
     Attributes:
         label_name: What the label files call it, which a recipe's name does not change. Format 1

@@ -2,65 +2,97 @@
 
 import math
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from edgehsi.errors import InputError
-from edgehsi.files.records import to_plain
 from edgehsi.formats.artefacts.bundle import MANIFEST, open_bundle
-from edgehsi.formats.artefacts.run_record import RECORD, read_run_record
+from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.artefacts.run_record import RECORD, RunRecord, read_run_record
 from edgehsi.formats.cubes.cube import Cube, Reading
 from edgehsi.formats.cubes.opening import open_raster
+from edgehsi.results import OMITTED_IF_NONE, as_json
+
+# Keys of a manifest or a run record that only the program needs.
+_INTERNAL = ("input", "states", "stored_lines", "max_step_pixels", "cubes", "features", "typical")
 
 
-def describe(path: Path, reading: Reading, pixel: str | None) -> dict[str, Any]:
-    """The facts, as plain data. `pixel` is "LINE,SAMPLE"."""
+@dataclass(frozen=True)
+class CubeDescription:
+    """What `info` reports about a cube."""
+
+    lines: int
+    samples: int
+    bands: int
+    dtype: str
+    wavelengths_nm: tuple[float, ...] | None
+    bad_bands: tuple[int, ...]
+    no_data: float | None
+    reflectance_scale: float | None
+    gains: tuple[float, ...] | None
+    offsets: tuple[float, ...] | None
+    saturation: float | None
+    references: dict[str, Path]
+    dark_lines: int | None
+    map_info: str | None
+    classes: list[dict[str, int | str]]
+    spectrum: list[float | None] | None = field(metadata=OMITTED_IF_NONE)
+
+
+Description = CubeDescription | Manifest | RunRecord
+
+
+def describe(path: Path, reading: Reading, pixel: str | None) -> Description:
+    """Describe a cube, or verify a bundle, or read a run. `pixel` is "LINE,SAMPLE"."""
     if not any((path / name).is_file() for name in (MANIFEST, RECORD)):
-        return _cube(open_raster(path, reading), pixel)
+        return _describe_cube(open_raster(path, reading), pixel)
     if pixel:
         raise InputError(f"{path}: is a folder, and only a cube has pixels. Leave out --pixel.")
-    if (path / MANIFEST).exists():
-        bundle = open_bundle(path)
-        bundle.verify()
-        kind, facts = "bundle", to_plain(bundle.manifest)
-    else:
-        kind, facts = "run", to_plain(read_run_record(path))
-    inner = ("input", "states", "stored_lines", "max_step_pixels", "cubes", "features", "typical")
-    return {"kind": kind} | {k: v for k, v in (facts["input"] | facts).items() if k not in inner}
+    if not (path / MANIFEST).exists():
+        return read_run_record(path)
+    bundle = open_bundle(path)
+    bundle.verify()
+    return bundle.manifest
 
 
-def _cube(cube: Cube, pixel: str | None) -> dict[str, Any]:
+def description_as_json(description: Description) -> Any:
+    """The keys that `info --json` prints."""
+    kind = {CubeDescription: "cube", Manifest: "bundle", RunRecord: "run"}[type(description)]
+    facts = as_json(description)
+    facts = {"kind": kind} | facts.get("input", {}) | facts
+    return {key: value for key, value in facts.items() if key not in _INTERNAL}
+
+
+def _describe_cube(cube: Cube, pixel: str | None) -> CubeDescription:
     metadata = cube.metadata
-    facts = {
-        "kind": "cube",
-        "lines": cube.lines,
-        "samples": cube.samples,
-        "bands": cube.bands,
-        "dtype": cube.dtype.name,
-        "wavelengths_nm": to_plain(cube.wavelengths_nm),
-        "bad_bands": list(metadata.bad_bands),
-        "no_data": _finite(metadata.no_data),
-        "reflectance_scale": metadata.reflectance_scale,
-        "gains": to_plain(metadata.gains),
-        "offsets": to_plain(metadata.offsets),
-        "saturation": metadata.ceiling,
-        "references": {flag: str(path) for flag, path in metadata.references.items()},
-        "dark_lines": cube.dark_lines and cube.dark_lines.lines,
-        "map_info": dict(metadata.georeference.envi_fields).get("map info"),
-        "classes": [{"id": i, "name": name} for i, name in metadata.class_names.items()],
-    }
-    if pixel is not None:
-        given = re.fullmatch(r"\s*(\d{1,12})\s*,\s*(\d{1,12})\s*", pixel)
-        if not given or int(given[1]) >= cube.lines or int(given[2]) >= cube.samples:
-            raise InputError(
-                f"{cube.path}: has no pixel '{pixel}'. Write --pixel LINE,SAMPLE, from 0,0 to "
-                f"{cube.lines - 1},{cube.samples - 1}."
-            )
-        line, sample = int(given[1]), int(given[2])
-        facts["spectrum"] = [
-            _finite(value) for value in cube.read(line, line + 1)[0, sample].tolist()
-        ]
-    return facts
+    return CubeDescription(
+        *cube.shape,
+        dtype=cube.dtype.name,
+        wavelengths_nm=cube.wavelengths_nm,
+        bad_bands=metadata.bad_bands,
+        no_data=_finite(metadata.no_data),
+        reflectance_scale=metadata.reflectance_scale,
+        gains=metadata.gains,
+        offsets=metadata.offsets,
+        saturation=metadata.ceiling,
+        references=metadata.references,
+        dark_lines=cube.dark_lines.lines if cube.dark_lines else None,
+        map_info=dict(metadata.georeference.envi_fields).get("map info"),
+        classes=[{"id": i, "name": name} for i, name in metadata.class_names.items()],
+        spectrum=None if pixel is None else _spectrum(cube, pixel),
+    )
+
+
+def _spectrum(cube: Cube, pixel: str) -> list[float | None]:
+    given = re.fullmatch(r"\s*(\d{1,12})\s*,\s*(\d{1,12})\s*", pixel)
+    if not given or int(given[1]) >= cube.lines or int(given[2]) >= cube.samples:
+        raise InputError(
+            f"{cube.path}: has no pixel '{pixel}'. Write --pixel LINE,SAMPLE, from 0,0 to "
+            f"{cube.lines - 1},{cube.samples - 1}."
+        )
+    line, sample = int(given[1]), int(given[2])
+    return [_finite(value) for value in cube.read(line, line + 1)[0, sample].tolist()]
 
 
 def _finite(value: float | None) -> float | None:

@@ -2,7 +2,6 @@
 
 import logging
 import tempfile
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -20,28 +19,62 @@ from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
 from edgehsi.formats.cubes.geotiff import write_sidecar
-from edgehsi.geo.cog import Cog
-from edgehsi.geo.grid import Grid
-from edgehsi.geo.maps import UNKNOWN, LineMap, common_classes, open_maps
+from edgehsi.geo.geometry.terrain import Dem, FlatGround
+from edgehsi.geo.grid import Grid, resample_tile
+from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
+from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.navigation.reading import poses_of
-from edgehsi.geo.painting import paint
-from edgehsi.geo.patches import DRIVERS, Patches
-from edgehsi.geo.picture import Picture
-from edgehsi.geo.poses import Poses
-from edgehsi.geo.screening import REASONS
+from edgehsi.geo.outputs.polygons import DRIVERS, PolygonWriter
+from edgehsi.geo.outputs.rasters import CogWriter, MosaicPreview
 from edgehsi.geo.settings import GeorefSettings
-from edgehsi.geo.swath import Swath
-from edgehsi.geo.terrain import Dem, FlatGround
+from edgehsi.geo.swath import REASONS, Swath
 from edgehsi.progress import tracked
+from edgehsi.results import as_json
 
 log = logging.getLogger(__name__)
 
-_CACHE_MB = 64
-_POOR_AGREEMENT, _ENOUGH_COMPARED = 0.7, 1000
+_CACHE_MB = 64  # GDAL's default cache would grow with the machine's memory
+_POOR_AGREEMENT = 0.7  # below this share of the overlap, suspect the mount or the clock
+_MIN_OVERLAP_CELLS = 1000  # a smaller overlap is too little to judge by
+
+
+@dataclass(frozen=True)
+class ClassArea:
+    """The ground that one class covers in a mosaic."""
+
+    id: int
+    name: str
+    area_m2: float
+    share: float
+
+
+@dataclass(frozen=True)
+class MosaicSummary:
+    """The result of `georef`: its files, the areas, the legs' agreement and the lines placed."""
+
+    mosaic: Path
+    confidence: Path | None
+    picture: Path
+    vectors: Path | None
+    patches: int | None
+    area_m2: float
+    unknown_area_m2: float
+    cover: list[ClassArea]
+    overlap_area_m2: float
+    agreement: float | None
+    crs: str
+    resolution_m: float
+    width: int
+    height: int
+    lines_in: int
+    lines_placed: int
+    lines_left_out: dict[str, int]
 
 
 @dataclass(frozen=True)
 class _Outputs:
+    """The paths of a mosaic and of the files that go with it."""
+
     mosaic: Path
     vectors: Path | None
 
@@ -70,7 +103,12 @@ class _Outputs:
             refuse_overwrite(path, force)
 
 
-def georef(
+def georef(*arguments: Any, **options: Any) -> Any:
+    """`make_mosaic`, with its summary as JSON data."""
+    return as_json(make_mosaic(*arguments, **options))
+
+
+def make_mosaic(
     paths: Sequence[Path],
     out: Path,
     settings: GeorefSettings,
@@ -78,7 +116,7 @@ def georef(
     vectors: Path | None = None,
     force: bool = False,
     note: str = "",
-) -> dict[str, Any]:
+) -> MosaicSummary:
     """Write the mosaic of some maps, and give its summary. `note` is a line for its picture."""
     outputs, maps = _Outputs(out, vectors), open_maps(paths)
     read = (file for each in maps for file in each.files)
@@ -87,14 +125,13 @@ def georef(
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_MB * 2**20))
         dem = stack.enter_context(closing(Dem(settings.dem))) if settings.dem else None
+        poses_by_map = poses_of(maps, settings.nav, settings.time_offset)
         swaths = [
             Swath(each, poses, dem or _flat(each, poses, settings), settings)
-            for each, poses in zip(
-                maps, poses_of(maps, settings.nav, settings.time_offset), strict=True
-            )
+            for each, poses in zip(maps, poses_by_map, strict=True)
         ]
         try:
-            if not any(swath.screening.kept.any() for swath in swaths):
+            if not any(swath.filter.kept.any() for swath in swaths):
                 raise InputError(
                     f"{maps[0].path}: no line is left to place. Check the poses, the ground's "
                     "height and the limits on bank and turn."
@@ -102,24 +139,12 @@ def georef(
             grid = Grid(swaths, settings)
         finally:
             for swath in swaths:
-                swath.screening.report()
+                swath.filter.report()
         with _write_errors_explained(out):
-            made = _make(grid, maps, classes, outputs, settings.min_area, note)
-    left_out = Counter(dict.fromkeys(REASONS, 0))
-    for swath in swaths:
-        left_out.update({why: len(lines) for why, lines in swath.screening.left_out.items()})
-    return made | {
-        "crs": grid.projection.crs.to_string(),
-        "resolution_m": grid.resolution,
-        "width": grid.width,
-        "height": grid.height,
-        "lines_in": sum(each.lines for each in maps),
-        "lines_placed": sum(int(swath.screening.kept.sum()) for swath in swaths),
-        "lines_left_out": dict(left_out),
-    }
+            return _write_files(grid, swaths, classes, outputs, settings.min_area, note)
 
 
-def _flat(line_map: LineMap, poses: Poses, settings: GeorefSettings) -> FlatGround:
+def _flat(line_map: LineMap, poses: LinePoses, settings: GeorefSettings) -> FlatGround:
     if settings.ground is not None:
         return FlatGround(settings.ground)
     if poses.take_off is None:
@@ -133,43 +158,46 @@ def _flat(line_map: LineMap, poses: Poses, settings: GeorefSettings) -> FlatGrou
     return FlatGround(poses.take_off)
 
 
-def _make(
+def _write_files(
     grid: Grid,
-    maps: Sequence[LineMap],
+    swaths: Sequence[Swath],
     classes: Sequence[ClassInfo],
     outputs: _Outputs,
     min_area: float,
     note: str,
-) -> dict[str, Any]:
-    """Paint every tile, and write the files. None replaces an old one until all are made."""
+) -> MosaicSummary:
+    """Fill every tile, and write the files. No old file is replaced until all are made."""
+    maps = [swath.map for swath in swaths]
     for path in filter(None, (outputs.mosaic, outputs.vectors)):
         path.parent.mkdir(parents=True, exist_ok=True)
-    picture, counts, compared, agreed = Picture(grid), np.zeros(UNKNOWN + 1, np.int64), 0, 0
-    patches = Patches(outputs.vectors, grid, min_area) if outputs.vectors else None
+    picture, counts = MosaicPreview(grid), np.zeros(UNKNOWN + 1, np.int64)
+    compared = agreed = 0
+    patches = PolygonWriter(outputs.vectors, grid, min_area) if outputs.vectors else None
     names, version = {c.id: c.name for c in classes}, {"edgehsi_format_version": MAP_FORMAT_VERSION}
     with ExitStack() as stack:
-        scratch = Path(
-            stack.enter_context(tempfile.TemporaryDirectory(".tmp", ".", outputs.mosaic.parent))
+        temporary = tempfile.TemporaryDirectory(".tmp", ".", outputs.mosaic.parent)
+        scratch = Path(stack.enter_context(temporary))
+        ids = stack.enter_context(
+            closing(CogWriter(scratch / "a.tif", grid, class_ids(classes).dtype))
         )
-        ids = stack.enter_context(closing(Cog(scratch / "a.tif", grid, class_ids(classes).dtype)))
         ids.describe(
             "class", version | {f"class_{i}": n for i, n in names.items()}, palette(classes)
         )
         scores = None
         if any(each.confidence for each in maps):
-            scores = stack.enter_context(closing(Cog(scratch / "b.tif", grid, "float32")))
+            scores = stack.enter_context(closing(CogWriter(scratch / "b.tif", grid, "float32")))
             scores.describe("confidence", version, None)
 
-        for tile, pieces in tracked(grid.tiles(), "Placing"):
-            painted = paint(grid, tile, pieces)
-            counts += np.bincount(painted.ids[painted.ids > 0], minlength=len(counts))
-            compared, agreed = compared + painted.compared, agreed + painted.agreed
-            ids.add(tile, painted.ids & (UNKNOWN - 1))
-            picture.add(painted)
+        for tile, segments in tracked(grid.tiles(), "Placing"):
+            filled = resample_tile(grid, tile, segments)
+            counts += np.bincount(filled.ids[filled.ids > 0], minlength=len(counts))
+            compared, agreed = compared + filled.compared, agreed + filled.agreed
+            ids.add(tile, filled.ids & (UNKNOWN - 1))
+            picture.add(filled)
             if scores:
-                scores.add(tile, painted.confidence)
+                scores.add(tile, filled.confidence)
             if patches:
-                patches.add(painted)
+                patches.add(filled)
         if not counts.any():
             raise InputError(
                 f"{maps[0].path}: no cell of {grid.resolution:g} m gets a pixel. Check that the "
@@ -182,48 +210,42 @@ def _make(
         ids.pack(staged(outputs.mosaic))
         if scores:
             scores.pack(staged(outputs.confidence))
-        found = (
-            patches.write(staged(outputs.vectors), classes) if patches and outputs.vectors else None
-        )
-        picture.write(
-            staged(outputs.picture), [c for c in classes if counts[c.id]] or classes, note
-        )
+        if patches and outputs.vectors:
+            patch_count = patches.write(staged(outputs.vectors), classes)
+        present = [c for c in classes if counts[c.id]]
+        picture.write(staged(outputs.picture), present or classes, note)
         write_sidecar(staged(outputs.names), names)
     if not scores:
         outputs.confidence.unlink(missing_ok=True)  # that of the mosaic which this one replaces
-    files = {
-        "mosaic": str(outputs.mosaic),
-        "confidence": scores and str(outputs.confidence),
-        "picture": str(outputs.picture),
-        "vectors": outputs.vectors and str(outputs.vectors),
-        "patches": found,
-    }
-    return files | _areas(classes, counts, grid.cell_area) | _overlap(compared, agreed, grid)
-
-
-def _areas(classes: Sequence[ClassInfo], counts: np.ndarray, cell_area: float) -> dict[str, Any]:
-    areas = counts * cell_area
-    cover = [
-        {
-            "id": c.id,
-            "name": c.name,
-            "area_m2": areas[c.id].item(),
-            "share": float(areas[c.id] / areas.sum()),
-        }
-        for c in classes
-    ]
-    return {"area_m2": areas.sum().item(), "unknown_area_m2": areas[UNKNOWN].item(), "cover": cover}
-
-
-def _overlap(compared: int, agreed: int, grid: Grid) -> dict[str, Any]:
-    if compared >= _ENOUGH_COMPARED and agreed < _POOR_AGREEMENT * compared:
+    if compared >= _MIN_OVERLAP_CELLS and agreed < _POOR_AGREEMENT * compared:
         log.warning(
             "the legs agree on only %.0f%% of their overlap. Check --flip, --time-offset, "
             "--boresight and the ground's height, in that order.",
             100 * agreed / compared,
         )
-    agreement = agreed / compared if compared else None
-    return {"overlap_area_m2": compared * grid.cell_area, "agreement": agreement}
+    areas = counts * grid.cell_area
+    total = areas.sum().item()
+    return MosaicSummary(
+        mosaic=outputs.mosaic,
+        confidence=outputs.confidence if scores else None,
+        picture=outputs.picture,
+        vectors=outputs.vectors,
+        patches=patch_count if patches else None,
+        area_m2=total,
+        unknown_area_m2=areas[UNKNOWN].item(),
+        cover=[ClassArea(c.id, c.name, (a := areas[c.id].item()), a / total) for c in classes],
+        overlap_area_m2=compared * grid.cell_area,
+        agreement=agreed / compared if compared else None,
+        crs=grid.projection.crs.to_string(),
+        resolution_m=grid.resolution,
+        width=grid.width,
+        height=grid.height,
+        lines_in=sum(each.lines for each in maps),
+        lines_placed=sum(int(swath.filter.kept.sum()) for swath in swaths),
+        lines_left_out={
+            why: sum(len(s.filter.left_out.get(why, ())) for s in swaths) for why in REASONS
+        },
+    )
 
 
 @contextmanager

@@ -11,7 +11,7 @@ Triple = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class GeorefSettings:
-    """The keys of its --config file. A flag of the same name overrides each.
+    """The settings of `georef`: the keys of its --config file, which flags override.
 
     Attributes:
         fov: Degrees between the outer edges of a pinhole line, whose sample 0 is to port.

@@ -5,23 +5,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from edgehsi.geo.camera import Camera
-from edgehsi.geo.frames import Projection, utm_zone
-from edgehsi.geo.navigation.hyspex import read_hyspex
-from edgehsi.geo.navigation.resonon import read_lcf
-from edgehsi.geo.poses import Poses
+from edgehsi.geo.geometry.camera import CameraModel
+from edgehsi.geo.geometry.projection import MapProjection, utm_zone
+from edgehsi.geo.geometry.terrain import Dem, FlatGround
+from edgehsi.geo.navigation.instruments import read_hyspex, read_lcf
+from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.settings import GeorefSettings
-from edgehsi.geo.terrain import Dem, FlatGround
 from tests.support import surveys
 
 
 def points(poses, camera, ground, crs):
     rays = camera.rays(poses, np.arange(camera.samples) + 0.5)
-    return rays.points(ground.depths(rays), Projection(crs).frames(poses.position))
+    return rays.points(ground.depths(rays), MapProjection(crs).frames(poses.position))
 
 
 def poses_of(flown):
-    return Poses(*np.hsplit(flown.poses(), 2), np.ones(len(flown.times), bool))
+    return LinePoses(*np.hsplit(flown.poses(), 2), np.ones(len(flown.times), bool))
 
 
 @pytest.mark.parametrize(
@@ -43,7 +42,7 @@ def test_ground_points_agree_with_orthority(
     assert utm_zone(*poses.position[0, :2]) == crs
     found = points(
         poses[line.astype(int)],
-        Camera(samples_across, GeorefSettings(fov)),
+        CameraModel(samples_across, GeorefSettings(fov)),
         FlatGround(height),
         crs,
     )
@@ -88,7 +87,7 @@ def test_rays_meet_the_ground_where_a_plain_tracer_has_them(
     wanted = np.array(
         flown.ground(50, height=surveys.flat if dem is None else surveys.slope, **mount)
     )
-    camera = Camera(50, GeorefSettings(36.5, flip=flip, **mount))
+    camera = CameraModel(50, GeorefSettings(36.5, flip=flip, **mount))
     found = points(poses_of(flown), camera, FlatGround(0) if dem is None else dems[dem], crs)
     found = surveys.local(crs, *found[:, :: -1 if flip else 1].transpose(2, 0, 1))
     np.testing.assert_allclose(found, wanted, atol=0.01)
@@ -97,7 +96,7 @@ def test_rays_meet_the_ground_where_a_plain_tracer_has_them(
 def test_a_wall_hides_the_ground_behind_it(tmp_path):
     dem = surveys.write_dem(tmp_path / "d.tif", lambda east, _: 20.0 * (abs(east - 7) < 2))
     poses = poses_of(surveys.leg(3, heading=0, sway=0))
-    found = points(poses, Camera(200, GeorefSettings(36.5)), Dem(dem), "EPSG:32633")
+    found = points(poses, CameraModel(200, GeorefSettings(36.5)), Dem(dem), "EPSG:32633")
     east = surveys.local("EPSG:32633", *found[0].T)[0]
     assert east.min() < -13 and east.max() < 7
 
@@ -106,7 +105,7 @@ def test_a_table_of_view_angles(samples, tmp_path):
     poses, folder = poses_of(surveys.leg(2, heading=0, sway=0)), samples / "navigation"
 
     def across(settings, count=384):
-        found = points(poses, Camera(count, settings), FlatGround(0), "EPSG:32633")
+        found = points(poses, CameraModel(count, settings), FlatGround(0), "EPSG:32633")
         return surveys.local("EPSG:32633", *found[0].T)[0]
 
     plain, turned = (

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pymavlink import mavutil
 
-from edgehsi.geo.navigation.sbet import read_sbet
+from edgehsi.geo.navigation.instruments import read_sbet
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.sinks.line_log import LineLog
 from edgehsi.runtime.telemetry.poses import PoseHistory

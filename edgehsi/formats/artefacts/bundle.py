@@ -18,7 +18,7 @@ REMEDY = "Copy the bundle again, or export it again."
 
 @dataclass(frozen=True)
 class StoredLines:
-    """A small real scene and what torch made of it.
+    """A bundle's self-test data: a few real lines, and torch's output for them.
 
     Attributes:
         values: (lines, bands, samples) float32, in the model's units.

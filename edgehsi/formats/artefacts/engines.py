@@ -17,7 +17,7 @@ _REMEDY = "Build the engine again with edgehsi build --force."
 
 @dataclass(frozen=True)
 class EngineKey:
-    """Everything that an engine depends on. If any of it changes, the engine is stale."""
+    """What a TensorRT engine depends on. If any of it changes, the engine is stale."""
 
     device: str
     tensorrt: str
@@ -34,7 +34,7 @@ class EngineKey:
 
 @dataclass(frozen=True)
 class EngineRecord:
-    """An engine that reproduced the stored lines, with that mean error in probability."""
+    """The record of a cached TensorRT engine: its key, checksum and mean self-test error."""
 
     format_version: int
     key: EngineKey
@@ -83,11 +83,8 @@ def staleness(bundle: Bundle, key: EngineKey, device: str, tensorrt: str) -> lis
             changes[-1] += " (the power mode sets the multiprocessors: check nvpmodel -q)"
     if key.tensorrt != tensorrt:
         changes.append(f"with TensorRT {key.tensorrt}, and this is {tensorrt}")
-    if all(
-        key.graph_sha256 != g.file.sha256
-        for g in bundle.manifest.graphs
-        if "tensorrt" in g.backends
-    ):
+    graphs = [g.file.sha256 for g in bundle.manifest.graphs if "tensorrt" in g.backends]
+    if key.graph_sha256 not in graphs:
         changes.append(f"from an earlier {key.precision} graph")
     return changes
 

@@ -12,13 +12,17 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.cubes.cube import damage_reported
 
-DIRECTIONS, FEATURES, ROWS = 15, 16, 24
-MOST_STAGES, WIDEST_SCAN = 64, 128
+# The sizes that the native kernels are built for.
+DIRECTIONS = 15  # spectral directions that the classifier sees
+FEATURES = 16  # values for each pixel that are smoothed
+ROWS = 24  # outputs of the projection
+MOST_STAGES = 64  # smoothing stages, or perceptron layers
+WIDEST_SCAN = 128  # channels of SSFAN's recurrent block
 
 
 @dataclass(frozen=True)
 class LineNetWeights:
-    """Each affine map is (1 + inputs, outputs), with the bias first.
+    """A `linenet`'s weights for its native kernel. Affine maps have the bias as row 0.
 
     Attributes:
         projection: From the bands to `ROWS`.
@@ -67,7 +71,7 @@ class LineNetWeights:
 
 @dataclass(frozen=True)
 class ScanWeights:
-    """SSFAN's recurrent block.
+    """The weights of SSFAN's recurrent block, for its native kernel.
 
     Attributes:
         order: (side²,) the window's cells, as they are scanned.

@@ -19,7 +19,7 @@ BackendName = Literal["onnxruntime", "tensorrt"]
 
 @dataclass(frozen=True)
 class InputSpec:
-    """The values that a model was trained on.
+    """The bands and the kind of values that a model was trained on, and so expects.
 
     Attributes:
         ignored_bands: Bands, from 0, that the model gives no weight.
@@ -41,11 +41,9 @@ class InputSpec:
 
     def __post_init__(self) -> None:
         require_that(0 < self.bands <= MAX_BANDS, f"'bands' must be from 1 to {MAX_BANDS}.")
+        per_band = self.wavelengths_nm, self.typical
         require_that(
-            all(
-                each is None or len(each) == self.bands
-                for each in (self.wavelengths_nm, self.typical)
-            ),
+            all(each is None or len(each) == self.bands for each in per_band),
             "there must be one wavelength, and one typical value, for each band.",
         )
         require_that(
@@ -56,7 +54,7 @@ class InputSpec:
 
 @dataclass(frozen=True)
 class StateSpec:
-    """The past rows that one layer keeps: (1, channels, rows, samples + margin).
+    """The past rows that a layer keeps between steps: (1, channels, rows, samples + margin).
 
     Attributes:
         rest: Each channel's value over ground outside the scene, which a bias makes non-zero.
@@ -94,7 +92,7 @@ class StateSpec:
 
 @dataclass(frozen=True)
 class StoredFile:
-    """A file in the bundle's own folder."""
+    """The name and checksum of a file in a bundle."""
 
     name: str
     sha256: str
@@ -125,7 +123,7 @@ class GateReport:
 
 @dataclass(frozen=True)
 class GraphEntry:
-    """One step graph, and the back ends that it is meant for.
+    """A manifest's entry for one ONNX step graph, and the back ends that it is meant for.
 
     Attributes:
         self_test_tolerance: The mean error in probability allowed on the stored lines.
@@ -160,7 +158,7 @@ class Verification:
 
 @dataclass(frozen=True)
 class Manifest:
-    """The contents of `manifest.json`.
+    """A bundle's `manifest.json`: its model, input, classes and files.
 
     Attributes:
         max_step_pixels: The most pixels to give one step, for a head that is heavy on memory.

@@ -14,7 +14,7 @@ RECORD = "run.json"
 
 @dataclass(frozen=True)
 class SplitReport:
-    """What the split came to.
+    """How the labelled pixels were split into training, validation and test sets.
 
     Attributes:
         window_overlap: The share of test pixels whose window holds a training pixel.
@@ -40,7 +40,7 @@ class SplitReport:
 
 @dataclass(frozen=True)
 class RunRecord:
-    """The contents of `run.json`. `cubes` are the fingerprints of the flights in `split.npz`."""
+    """A training run's `run.json`. `cubes` are fingerprints of the flights in `split.npz`."""
 
     format_version: int
     written_by: str

@@ -1,1 +1,1 @@
-"""Reading hyperspectral cubes, a file for each format. `opening.py` tells them apart."""
+"""Reading hyperspectral cubes. `opening.py` tells the formats apart."""

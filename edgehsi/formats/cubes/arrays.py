@@ -1,6 +1,7 @@
-"""Arrays saved by NumPy and MATLAB: .npy, .npz, and .mat of version 5 or 7.3."""
+"""Cubes stored as arrays: NumPy, MATLAB, NetCDF and HDF5 files, and pictures of labels."""
 
 import math
+import warnings
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,18 +24,28 @@ from edgehsi.formats.cubes.cube import (
 )
 from edgehsi.formats.cubes.wavelengths import to_nanometres
 
+PICTURE_SUFFIXES = (".png", ".bmp", ".gif")
 _WAVELENGTH_NAMES = {"wavelength", "wavelengths", "wavelengths_nm", "wl", "wvl", "lambda"}
 _BAND_AXES = {*_WAVELENGTH_NAMES, "band", "bands", "channel", "channels", "spectral"}
 _ACROSS_AXES = {"x", "crosstrack", "cross_track", "column", "lon", "longitude", "easting"}
 _MATLAB_NUMBERS = {"double", "single", "logical"}
 _MATLAB_NUMBERS |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+# What a variable's attributes are called here, and in the files.
+_ATTRIBUTES = {
+    "gain": ("scale_factor",),
+    "offset": ("add_offset",),
+    "no_data": ("_FillValue", "missing_value", "Data_Ignore_Value"),
+    "reflectance_scale": ("Scale_Factor",),
+    "wavelengths": ("wavelength", "wavelengths"),
+}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array in a file. `load` gives something to slice, with its axes reversed if so marked.
+    """A named array in a MATLAB, NumPy, NetCDF or HDF5 file, not loaded yet.
 
     Attributes:
+        load: Gives something to slice, whose axes are reversed if `reversed_axes` is set.
         dimensions: The name of each axis, or "", in a format that has such names.
         attributes: Any of gain, offset, no_data, reflectance_scale and wavelengths.
     """
@@ -186,3 +197,70 @@ def _sliced(path: Path, variable: Variable, order: list[int], metadata: Metadata
         return np.array(np.atleast_3d(part.transpose(order)))
 
     return SlicedCube(path, shape, array.dtype, metadata, fetch)
+
+
+def hierarchical_variables(path: Path) -> dict[str, Variable]:
+    """The numeric arrays of a NetCDF or HDF5 file, by their paths within it. None is loaded yet."""
+    with path.open("rb") as file:
+        classic = file.read(3) == b"CDF"
+    return _netcdf3_variables(path) if classic else _hdf5_variables(path)
+
+
+def _netcdf3_variables(path: Path) -> dict[str, Variable]:
+    with warnings.catch_warnings():  # that the arrays outlive the file, which they may
+        warnings.simplefilter("ignore", RuntimeWarning)
+        with require("scipy.io").netcdf_file(path, mmap=True) as file:
+            return {
+                name: Variable(
+                    v.shape,
+                    partial(np.asarray, v.data),
+                    False,
+                    v.dimensions,
+                    _known_attributes(vars(v)),
+                )
+                for name, v in file.variables.items()
+                if v.data.dtype.kind in "iuf"
+            }
+
+
+def _hdf5_variables(path: Path) -> dict[str, Variable]:
+    h5py, variables = require("h5py"), {}
+    file = h5py.File(path, "r")
+
+    def visit(name: str, item: Any) -> None:
+        numeric = isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "buif"
+        if numeric and not (item.external or item.is_virtual):  # those would read other files
+            axes = tuple(
+                d.label or (d[0].name.rpartition("/")[2] if len(d) else "") for d in item.dims
+            )
+            attributes = _known_attributes(file.attrs) | _known_attributes(item.attrs)
+            variables[name] = Variable(item.shape, partial(file.get, name), False, axes, attributes)
+
+    file.visititems(visit)
+    return variables
+
+
+def _known_attributes(attributes: Any) -> dict[str, list[float]]:
+    found = {
+        ours: np.ravel(attributes[theirs])
+        for ours, names in _ATTRIBUTES.items()
+        for theirs in names
+        if theirs in attributes
+    }
+    return {name: values.tolist() for name, values in found.items() if values.dtype.kind in "iuf"}
+
+
+def open_picture(path: Path, reading: Reading) -> Cube:
+    """Open a picture as one band of grey or palette indices, or three of colour, then any alpha."""
+    with require("PIL.Image").open(path) as image:
+        palette = image.getpalette() if image.mode == "P" else []
+        clear = image.info.get("transparency", ())
+        keyed = image.mode in ("L", "RGB") and clear != ()  # one colour stands for transparent
+        pixels = np.atleast_3d(np.array(image.convert(f"{image.mode}A") if keyed else image))
+    if isinstance(clear, bytes):
+        clear = [index for index, alpha in enumerate(clear) if not alpha]
+    metadata = Metadata(
+        class_colours=dict(enumerate(zip(palette[::3], palette[1::3], palette[2::3], strict=True))),
+        transparent=tuple(np.ravel(clear).tolist()) if palette else (),
+    )
+    return SlicedCube(path, pixels.shape, pixels.dtype, metadata, lambda a, b: pixels[a:b])

@@ -16,8 +16,8 @@ MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
 MAX_LINE_VALUES = 2**25
 
-# A compressed file may expand to so many times its size, and so many bytes more.
-_MOST_EXPANSION, _FREE_BYTES = 200, 2**28
+_MAX_EXPANSION = 200  # times its size: sensor noise keeps a real recording far below this
+_FREE_BYTES = 2**28  # allowed besides, since a small label map compresses very well
 
 Interleave = Literal["bil", "bip", "bsq"]
 Colour = tuple[int, int, int]
@@ -25,7 +25,7 @@ Colour = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class Reading:
-    """What settles a file that is ambiguous.
+    """Options for reading a cube or label file whose contents are ambiguous.
 
     Attributes:
         bands_first: A .npy, .npz or .mat array is (bands, lines, samples).
@@ -53,13 +53,13 @@ class Georeference:
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a file says about its values. Band numbers start at 0; class tables are keyed by id.
+    """A cube's wavelengths, scaling, no-data value and classes. Bands count from 0.
 
     Attributes:
-        gains: With `offsets`, what each band's stored values are multiplied by, and then given.
+        gains: With `offsets`, each band's value is stored * gain + offset.
         ceiling: The count at which the detector is full.
         references: Dark and white recordings that lie beside it, by the flag that takes each.
-        transparent: The entries of a picture's palette that are.
+        transparent: The palette indices that a picture marks as transparent.
         breaks: In what `stream` recorded, the lines before which its source broke off for an
             unknown time. None in any other file.
     """
@@ -137,7 +137,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Extent:
-    """The bytes of a file that are some whole lines."""
+    """The byte range of a file that holds some whole lines."""
 
     path: Path
     offset: int
@@ -194,7 +194,7 @@ class Cube(ABC):
 
 
 class RawCube(Cube):
-    """A flat binary file. It is not mapped whole, so that memory does not grow with the flight."""
+    """A cube in a flat binary file, read on demand so that memory does not grow with it."""
 
     def __init__(
         self,
@@ -213,11 +213,8 @@ class RawCube(Cube):
 
     def extent(self, start: int, stop: int) -> Extent | None:
         layout, size = self.layout, self.layout.line_bytes
-        if (
-            layout.interleave == "bsq"
-            or layout.dtype != self.dtype
-            or self._offset % self.dtype.itemsize
-        ):
+        aligned = self._offset % self.dtype.itemsize == 0
+        if layout.interleave == "bsq" or layout.dtype != self.dtype or not aligned:
             return None
         return Extent(self.path, self._offset + start * size, (stop - start) * size, layout)
 
@@ -236,7 +233,7 @@ class RawCube(Cube):
 
 
 class SlicedCube(Cube):
-    """A cube that a library serves: `fetch(start, stop)` gives (lines, samples, bands)."""
+    """A cube read through another library: `fetch(start, stop)` gives its lines."""
 
     def __init__(
         self,
@@ -256,9 +253,9 @@ class SlicedCube(Cube):
 
 def check_expansion(path: Path, size: int) -> None:
     """Refuse a compressed file that claims to hold more than any recording would."""
-    if size > _FREE_BYTES + _MOST_EXPANSION * path.stat().st_size:
+    if size > _FREE_BYTES + _MAX_EXPANSION * path.stat().st_size:
         raise InputError(
-            f"{path}: would expand to {size / 1e9:,.1f} GB, over {_MOST_EXPANSION} times its size. "
+            f"{path}: would expand to {size / 1e9:,.1f} GB, over {_MAX_EXPANSION} times its size. "
             "Check its sizes; if they are right, save it uncompressed."
         )
 

@@ -1,7 +1,11 @@
-"""ENVI cubes: finding the header and its data file, and what the header's fields mean."""
+"""ENVI cubes, plain or gzipped: finding the header and its data, and what the fields mean."""
 
+import gzip
 import math
 import re
+import shutil
+import tempfile
+import weakref
 from dataclasses import replace
 from pathlib import Path
 from typing import cast
@@ -18,9 +22,10 @@ from edgehsi.formats.cubes.cube import (
     Metadata,
     RawCube,
     Reading,
+    check_expansion,
+    damage_reported,
 )
 from edgehsi.formats.cubes.envi_header import Header, read_header
-from edgehsi.formats.cubes.gzipped import GzipCube
 from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 
 MAP_FORMAT_VERSION = 1
@@ -48,15 +53,14 @@ def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> 
     by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
     offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
-    row_bytes, declared = layout.samples * layout.dtype.itemsize, max(declared, lines)
+    row_bytes = layout.samples * layout.dtype.itemsize
+    band_bytes = max(declared, lines) * row_bytes
     ground = min(lines, ground_lines(header) or lines)
-    cube = RawCube(data, ground, layout, metadata, offset, declared * row_bytes)
+    cube = RawCube(data, ground, layout, metadata, offset, band_bytes)
     cube.files = (data, header.path)
     if ground < lines:
         offset += ground * (row_bytes if layout.interleave == "bsq" else layout.line_bytes)
-        cube.dark_lines = RawCube(
-            data, lines - ground, layout, metadata, offset, declared * row_bytes
-        )
+        cube.dark_lines = RawCube(data, lines - ground, layout, metadata, offset, band_bytes)
     return cube
 
 
@@ -89,11 +93,8 @@ def find_header(path: Path) -> Path:
 
 def headers_of(data: Path) -> list[Path]:
     """The headers that could be a data file's, the likeliest first."""
-    named = (
-        p
-        for stem in (data.name, data.stem, Path(data.name.removesuffix(".gz")).stem)
-        for p in _named(data.parent, stem)
-    )
+    stems = data.name, data.stem, Path(data.name.removesuffix(".gz")).stem
+    named = (p for stem in stems for p in _named(data.parent, stem))
     return [p for p in named if p.suffix.lower() == ".hdr"]
 
 
@@ -223,3 +224,49 @@ def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size
             "recorder left 'lines' behind."
         )
     return declared
+
+
+class GzipCube(Cube):
+    """A gzipped ENVI cube, which is unpacked to a temporary file at the first read."""
+
+    def __init__(
+        self,
+        path: Path,
+        lines: int,
+        layout: Layout,
+        metadata: Metadata,
+        offset: int,
+        ground: int | None,
+    ) -> None:
+        """`ground` is how many of the lines come before the dark ones, if there are any."""
+        super().__init__(path, min(lines, ground or lines), layout, metadata)
+        self._offset, self._stored_lines = offset, lines
+        self._size = offset + lines * layout.line_bytes
+        self._unpacked: Cube | None = None
+        check_expansion(path, self._size)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        self._unpacked = self._unpacked or self._unpack()
+        return self._unpacked.read(start, stop)
+
+    def _unpack(self) -> Cube:
+        folder, left = Path(tempfile.mkdtemp(prefix="edgehsi-")), self._size
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        if shutil.disk_usage(folder).free < 2 * left:
+            raise InputError(
+                f"{self.path}: has no room to expand to {left / 1e9:.1f} GB in {folder.parent}. "
+                "Unpack it with gunzip, and remove 'file compression' from its header."
+            )
+        with (
+            damage_reported(self.path),
+            gzip.open(self.path) as packed,
+            (folder / "cube").open("wb") as out,
+        ):
+            while left and (data := packed.read(min(left, 2**22))):
+                left -= out.write(data)
+            if left or packed.read(1):  # which also has the checksum checked
+                cause = f"{left} bytes fewer" if left else "more"
+                raise InputError(f"{self.path}: holds {cause} than its header says. Correct that.")
+        return RawCube(
+            folder / "cube", self._stored_lines, self.layout, self.metadata, self._offset
+        )

@@ -17,7 +17,7 @@ _COMMENT = re.compile(r"[ \t]*;")
 
 @dataclass(frozen=True)
 class Header:
-    """The fields of a header, keyed in lower case, without their braces or empty values."""
+    """An ENVI header's fields, keyed in lower case, without braces or empty values."""
 
     path: Path
     fields: dict[str, str]
@@ -26,20 +26,21 @@ class Header:
         """A one-word value in lower case, without a trailing comment. Empty if absent."""
         return self.fields.get(key, "").partition(";")[0].strip(" \t\n\"'").lower()
 
-    def number(self, key: str) -> float | None:
-        return self._parse(key, self.word(key)) if self.word(key) else None
-
     def integer(self, key: str, default: int | None = None) -> int:
         """A whole number that is not negative. Without a default, the key is required."""
-        value = self.number(key)
-        if value is None:
+        if not (text := self.word(key)):
             if default is None:
                 raise InputError(f"{self.path}: the header has no '{key}'. Add '{key} = ...'.")
             return default
-        if not value.is_integer() or not 0 <= value < 2**53:
+        try:
+            value = float(text)
+        except ValueError:
             raise InputError(
-                f"{self.path}: '{key} = {self.word(key)}' is not a count. Correct the header."
-            )
+                f"{self.path}: '{key}' holds '{text[:40]}', which is not a number. "
+                "Correct the header."
+            ) from None
+        if not value.is_integer() or not 0 <= value < 2**53:
+            raise InputError(f"{self.path}: '{key} = {text}' is not a count. Correct the header.")
         return int(value)
 
     def words(self, key: str) -> list[str]:
@@ -49,9 +50,9 @@ class Header:
 
     def numbers(self, key: str, count: int | None = None) -> list[float]:
         """An optional list, which is empty if it is wrong. `count` tells decimal commas apart."""
-        text = (
-            self.fields.get(key, "").partition(";")[0] if count == 1 else self.fields.get(key, "")
-        )
+        text = self.fields.get(key, "")
+        if count == 1:
+            text = text.partition(";")[0]
         items = re.findall(r"[^,;\s\[\]()\"']+", text)
         if count and len(items) > count:
             thousands = count == 1 and re.fullmatch(r"-?\d{2,3},000", text.strip())
@@ -75,15 +76,6 @@ class Header:
 
     def ignore(self, key: str, why: str) -> None:
         FileEvent.ODD_FILE.report(f"{self.path}: ignoring its '{key}', which {why}.")
-
-    def _parse(self, key: str, text: str) -> float:
-        try:
-            return float(text)
-        except ValueError:
-            raise InputError(
-                f"{self.path}: '{key}' holds '{text[:40]}', which is not a number. "
-                "Correct the header."
-            ) from None
 
 
 def read_header(path: Path) -> Header:

@@ -30,7 +30,10 @@ from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, score_fields
 
 SUFFIXES = (".tif", ".tiff")
-_CACHE_MB = 32
+_CACHE_MB = 32  # GDAL's default cache would grow with the machine's memory
+_TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
+_NAME_USAGE = "2"  # GDAL's code for an attribute table's column of class names
+_VALUE_USAGE = "5"  # and for its column of pixel values
 
 
 @contextmanager
@@ -168,12 +171,8 @@ def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
             tif.write(source.read(start, stop)[..., 0], 1, window=((start, stop), (0, tif.width)))
 
 
-_TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
-_NAME_USAGE, _VALUE_USAGE = "2", "5"
-
-
 def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
-    """By id. `tags` are the metadata of the file and of its band."""
+    """A GeoTIFF's class names by id, from its `tags` and from the .aux.xml beside it."""
     listed = {key.lower(): text for key, text in tags.items()}.get("class_names", "")
     names = dict(enumerate(listed.strip("{}[] ").split(","))) if listed else {}
     names |= {int(match[1]): name for key, name in tags.items() if (match := _TAG.fullmatch(key))}
@@ -201,18 +200,15 @@ def _from_sidecar(path: Path) -> dict[int, str]:
         n: each.text or "" for n, each in enumerate(root.iterfind(".//CategoryNames/Category"))
     }
     for table in root.iter("GDALRasterAttributeTable"):
-        fields = [
-            (f.findtext("Usage"), f.findtext("Name", "").lower()) for f in table.iter("FieldDefn")
-        ]
-        name = [
-            n
-            for n, (use, called) in enumerate(fields)
-            if use == _NAME_USAGE or "name" in called or called in ("class", "label")
-        ]
-        value = [
-            n for n, (use, called) in enumerate(fields) if use == _VALUE_USAGE or called == "value"
-        ]
-        for number, row in enumerate(table.iter("Row") if name else ()):
+        name_columns, value_columns = [], []
+        for column, definition in enumerate(table.iter("FieldDefn")):
+            usage, title = definition.findtext("Usage"), definition.findtext("Name", "").lower()
+            if usage == _NAME_USAGE or "name" in title or title in ("class", "label"):
+                name_columns.append(column)
+            if usage == _VALUE_USAGE or title == "value":
+                value_columns.append(column)
+        for number, row in enumerate(table.iter("Row") if name_columns else ()):
             cells = [cell.text or "" for cell in row.iter("F")]
-            names[int(float(cells[value[0]])) if value else number] = cells[name[0]]
+            class_id = int(float(cells[value_columns[0]])) if value_columns else number
+            names[class_id] = cells[name_columns[0]]
     return names

@@ -31,11 +31,8 @@ def parts_in(folder: Path) -> list[Path]:
     series: dict[str, list[Path]] = {}
     for path in (folder / "capture" if (folder / "capture").is_dir() else folder).iterdir():
         is_header = path.suffix.lower() == ".hdr" and not path.name.startswith(".")
-        if (
-            is_header
-            and not _REFERENCE.match(path.name)
-            and read_header(path).integer("bands", 1) > 1
-        ):
+        is_scene = is_header and not _REFERENCE.match(path.name)
+        if is_scene and read_header(path).integer("bands", 1) > 1:
             series.setdefault(_NUMBER.sub("*", path.name), []).append(path)
     if len(series) == 1 or "raw_*.hdr" in series:  # beside Headwall's own products of it
         return in_order(series.get("raw_*.hdr") or next(iter(series.values())))
@@ -48,7 +45,7 @@ def parts_in(folder: Path) -> list[Path]:
 
 
 class JoinedCube(Cube):
-    """The lines of several cubes, one after another."""
+    """Several cubes read as one flight, one after another."""
 
     def __init__(self, path: Path, parts: Sequence[Cube]) -> None:
         first, self._parts = parts[0], parts
@@ -65,13 +62,8 @@ class JoinedCube(Cube):
         super().__init__(path, self._starts[-1], first.layout, metadata)
         self.files = tuple(file for part in parts for file in part.files)
         self.dark_lines = parts[-1].dark_lines
-        log.info(
-            "%s: %d files, %s to %s, make one flight.",
-            path,
-            len(parts),
-            first.path.name,
-            parts[-1].path.name,
-        )
+        names = f"{first.path.name} to {parts[-1].path.name}"
+        log.info("%s: %d files, %s, make one flight.", path, len(parts), names)
         _check_numbers(path, parts)
 
     def extent(self, start: int, stop: int) -> Extent | None:

@@ -4,21 +4,56 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cubes import arrays, geotiff, pictures
+from edgehsi.formats.cubes import arrays, geotiff
 from edgehsi.formats.cubes.cube import Cube, Reading, damage_reported
 from edgehsi.formats.cubes.envi import headers_of, open_envi
 from edgehsi.formats.cubes.joined import JoinedCube, in_order, parts_in
-from edgehsi.formats.cubes.netcdf_hdf5 import hierarchical_variables
 
 _READERS: dict[str, Callable[[Path, Reading], Cube]] = {
     ".npy": arrays.open_npy,
-    **dict.fromkeys(pictures.SUFFIXES, pictures.open_picture),
+    **dict.fromkeys(arrays.PICTURE_SUFFIXES, arrays.open_picture),
     **dict.fromkeys(geotiff.SUFFIXES, geotiff.open_geotiff),
 }
 _CONTAINERS = {
     ".mat": arrays.mat_variables,
     ".npz": arrays.npz_variables,
-    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5", ".he5"), hierarchical_variables),
+    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5", ".he5"), arrays.hierarchical_variables),
+}
+
+# Formats that are not read, each with what it is and how to convert it.
+_GDAL = "Convert it with: gdal_translate -of ENVI IN OUT.img"
+_OGR = "Convert it with: ogr2ogr -f GPKG OUT.gpkg IN"
+_AS_PNG = "Save labels as PNG, straight from the editor."
+_AS_LABELS = "Give the cube first and its labels second."
+
+_BY_SUFFIX = {
+    (".jpg", ".jpeg", ".webp"): ("a lossy picture", _AS_PNG),
+    (".psd", ".xcf"): ("an image editor's own file", "Export the labels' layer as PNG."),
+    (".jp2",): ("JPEG 2000", _GDAL),
+    (".hdf", ".h4", ".he4"): ("HDF4", _GDAL),
+    (".pix",): ("PCIDSK", _GDAL),
+    (".lan", ".gis", ".ers"): ("an ERDAS raster", _GDAL),
+    (".ntf", ".nitf"): ("NITF", _GDAL),
+    (".vrt",): ("a GDAL virtual raster", _GDAL),
+    (".zarr", ".fits", ".cub"): ("a format that GDAL reads", _GDAL),
+    (".cu3", ".cu3s"): ("a Cubert recording", "Export it as ENVI with Cubert's software."),
+    (".kml", ".kmz", ".gml", ".gpx", ".dxf", ".fgb", ".tab"): ("a vector file", _OGR),
+    (".roi", ".evf"): ("ENVI Classic's regions", "Open it in ENVI, and save the regions as XML."),
+    (".xls", ".xlsx", ".ods"): ("a spreadsheet", "Save it as CSV, with line, sample and class."),
+    (".qgz", ".qgs"): ("a QGIS project", "Give the layer's own file."),
+    (".dbf", ".shx", ".prj", ".cpg"): ("part of a Shapefile", "Give the .shp."),
+    (".zip", ".7z", ".rar", ".tar", ".tgz"): ("an archive", "Unpack it."),
+    (".pkl", ".pickle", ".pt", ".pth"): ("a Python pickle", "Save the array with numpy.save."),
+    (".geojson", ".gpkg", ".shp", ".json", ".xml", ".csv", ".tsv", ".txt"): ("no cube", _AS_LABELS),
+}
+# For a file with no header, whose name says nothing.
+_BY_START = {
+    b"EHFA_HEADER_TAG": ("ERDAS Imagine", _GDAL),
+    b"\x0e\x03\x13\x01": ("HDF4", _GDAL),
+    b"\x89HDF": ("HDF5", "Give it the extension .h5."),
+    b"CDF": ("NetCDF", "Give it the extension .nc."),
+    b"II*\x00": ("a TIFF", "Give it the extension .tif."),
+    b"PK\x03\x04": ("an archive", "Unpack it."),
 }
 
 
@@ -70,44 +105,6 @@ def open_raster(path: Path | str, reading: Reading, labels: bool = False) -> Cub
         if suffix in _CONTAINERS:
             return arrays.open_variable(path, _CONTAINERS[suffix](path), name, reading, labels)
         return _READERS[suffix](path, reading)
-
-
-_GDAL = "Convert it with: gdal_translate -of ENVI IN OUT.img"
-_OGR = "Convert it with: ogr2ogr -f GPKG OUT.gpkg IN"
-_AS_LABELS = "Give the cube first and its labels second."
-
-_BY_SUFFIX = {
-    (".jpg", ".jpeg", ".webp"): (
-        "a lossy picture",
-        "Save labels as PNG, straight from the editor.",
-    ),
-    (".psd", ".xcf"): ("an image editor's own file", "Export the labels' layer as PNG."),
-    (".jp2",): ("JPEG 2000", _GDAL),
-    (".hdf", ".h4", ".he4"): ("HDF4", _GDAL),
-    (".pix",): ("PCIDSK", _GDAL),
-    (".lan", ".gis", ".ers"): ("an ERDAS raster", _GDAL),
-    (".ntf", ".nitf"): ("NITF", _GDAL),
-    (".vrt",): ("a GDAL virtual raster", _GDAL),
-    (".zarr", ".fits", ".cub"): ("a format that GDAL reads", _GDAL),
-    (".cu3", ".cu3s"): ("a Cubert recording", "Export it as ENVI with Cubert's software."),
-    (".kml", ".kmz", ".gml", ".gpx", ".dxf", ".fgb", ".tab"): ("a vector file", _OGR),
-    (".roi", ".evf"): ("ENVI Classic's regions", "Open it in ENVI, and save the regions as XML."),
-    (".xls", ".xlsx", ".ods"): ("a spreadsheet", "Save it as CSV, with line, sample and class."),
-    (".qgz", ".qgs"): ("a QGIS project", "Give the layer's own file."),
-    (".dbf", ".shx", ".prj", ".cpg"): ("part of a Shapefile", "Give the .shp."),
-    (".zip", ".7z", ".rar", ".tar", ".tgz"): ("an archive", "Unpack it."),
-    (".pkl", ".pickle", ".pt", ".pth"): ("a Python pickle", "Save the array with numpy.save."),
-    (".geojson", ".gpkg", ".shp", ".json", ".xml", ".csv", ".tsv", ".txt"): ("no cube", _AS_LABELS),
-}
-# For a file with no header, whose name says nothing.
-_BY_START = {
-    b"EHFA_HEADER_TAG": ("ERDAS Imagine", _GDAL),
-    b"\x0e\x03\x13\x01": ("HDF4", _GDAL),
-    b"\x89HDF": ("HDF5", "Give it the extension .h5."),
-    b"CDF": ("NetCDF", "Give it the extension .nc."),
-    b"II*\x00": ("a TIFF", "Give it the extension .tif."),
-    b"PK\x03\x04": ("an archive", "Unpack it."),
-}
 
 
 def refuse_foreign(path: Path, has_header: bool) -> None:

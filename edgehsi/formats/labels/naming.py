@@ -19,8 +19,8 @@ _NUMBERED = re.compile(r"class \d+")
 
 
 @dataclass(frozen=True)
-class Marks:
-    """Labels under a file's own numbers. `ids` is (lines, samples) uint16, with 0 for none."""
+class FileLabels:
+    """One file's labels under its own ids, as (lines, samples) uint16 with 0 for none."""
 
     ids: np.ndarray
     names: dict[int, str] = field(default_factory=dict)
@@ -29,7 +29,7 @@ class Marks:
 
 @dataclass(frozen=True)
 class LabelMap:
-    """`ids` is (lines, samples) uint16; `classes` are those that occur in it."""
+    """A cube's labels: (lines, samples) uint16 class ids, and the classes that occur."""
 
     ids: np.ndarray
     classes: tuple[ClassInfo, ...]
@@ -53,13 +53,13 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
-def matched(path: Path, marks: Marks, known: Sequence[ClassInfo]) -> LabelMap:
+def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) -> LabelMap:
     """A class takes the id of a known class of its name. Only without names do numbers decide."""
-    present = [int(i) for i in np.flatnonzero(np.bincount(marks.ids.ravel())) if i]
+    present = [int(i) for i in np.flatnonzero(np.bincount(labels.ids.ravel())) if i]
     if not present:
         raise InputError(f"{path}: no pixel is labelled. Use ids from 1; 0 means none.")
     check_count(path, len(present))
-    names = {i: marks.names.get(i) or f"Class {i}" for i in present}
+    names = {i: labels.names.get(i) or f"Class {i}" for i in present}
     by_name = {name_key(name): c.id for c in known for name in (c.name, c.label_name) if name}
     by_id = {c.id: c for c in known}
     new = {i: by_name[name_key(name)] for i, name in names.items() if name_key(name) in by_name}
@@ -74,10 +74,10 @@ def matched(path: Path, marks: Marks, known: Sequence[ClassInfo]) -> LabelMap:
     table = np.zeros(present[-1] + 1, np.uint16)
     table[list(new)] = list(new.values())
     classes = {
-        now: ClassInfo(now, names[old], _colour(now, marks.colours.get(old)), names[old])
+        now: ClassInfo(now, names[old], _colour(now, labels.colours.get(old)), names[old])
         for old, now in new.items()
     }
-    return LabelMap(table[marks.ids], tuple(classes[i] for i in sorted(classes)))
+    return LabelMap(table[labels.ids], tuple(classes[i] for i in sorted(classes)))
 
 
 def _same_by_number(path: Path, name: str, other: ClassInfo, others_agree: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Labels as a raster: a class id or a colour for each pixel, on the cube's grid or another."""
+"""Labels as a raster: class ids or a painted mask, on the cube's grid or another."""
 
 import logging
 import re
@@ -11,15 +11,17 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
-from edgehsi.formats.cubes import geotiff, pictures
-from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes import geotiff
+from edgehsi.formats.cubes.arrays import PICTURE_SUFFIXES
+from edgehsi.formats.cubes.cube import Colour, Cube, Reading
 from edgehsi.formats.cubes.opening import open_raster
-from edgehsi.formats.labels import masks
-from edgehsi.formats.labels.naming import Marks, free_id
+from edgehsi.formats.labels.naming import FileLabels, check_count, free_id
 
 log = logging.getLogger(__name__)
 
-_MOST_PIXELS = 2**31
+BLACK, WHITE = (0, 0, 0), (255, 255, 255)
+_BLENDED_SHARE = 0.5  # a value is a blend if most of its pixels lie between two others
+_MAX_PIXELS = 2**31  # a label raster is read whole
 _NOT_A_CLASS = re.compile(
     r"\W*(class )?0?\W*|.*(un(classif|label|known|defined|assigned|used)|not (classif|label)).*|"
     r"\W*_?(back.?ground|bg|none|no.?(data|label|class)|null|nan|n/?a|void|ignored?|mask(ed)?.*)_?\W*",
@@ -27,24 +29,24 @@ _NOT_A_CLASS = re.compile(
 )
 
 
-def read_raster(path: Path, cube: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
+def read_raster(path: Path, cube: Cube, reading: Reading, known: Sequence[ClassInfo]) -> FileLabels:
     raster = open_raster(path, Reading(), labels=True)
     if raster.bands != 1 and (raster.bands > 4 or raster.dtype != np.uint8):
         raise InputError(
             f"{raster.path}: has {raster.bands} bands, so it is not a label map. "
             "Give the cube first and its labels second."
         )
-    if raster.lines * raster.samples > _MOST_PIXELS:
-        raise InputError(f"{raster.path}: has over {_MOST_PIXELS:,} pixels. Crop it to the flight.")
+    if raster.lines * raster.samples > _MAX_PIXELS:
+        raise InputError(f"{raster.path}: has over {_MAX_PIXELS:,} pixels. Crop it to the flight.")
     placed = cube.metadata.georeference, raster.metadata.georeference
     if placed[0] != placed[1] and all(place.envi_fields for place in placed):
         target, source = map(geotiff.place_of, placed)
         if target and source and not _same_grid(cube, target, raster, source):
-            marks = _marks(raster, reading, known)
-            return replace(marks, ids=_warped(marks.ids, raster, source, cube, target))
+            labels = _read_values(raster, reading, known)
+            return replace(labels, ids=_warped(labels.ids, raster, source, cube, target))
     _check_shape(raster, cube)
-    marks = _marks(raster, reading, known)
-    return replace(marks, ids=marks.ids[: cube.lines])
+    labels = _read_values(raster, reading, known)
+    return replace(labels, ids=labels.ids[: cube.lines])
 
 
 def _same_grid(cube: Cube, target: tuple, raster: Cube, source: tuple) -> bool:
@@ -99,37 +101,28 @@ def _check_shape(labels: Cube, cube: Cube) -> None:
         )
 
 
-def _marks(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> Marks:
+def _read_values(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> FileLabels:
     values, about = raster.read(), raster.metadata
     alpha = values[..., -1:] if raster.bands in (2, 4) else np.uint8(255)
     clear = np.broadcast_to(np.equal(alpha, 0), (*values.shape[:2], 1))[..., 0]
     picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
     coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
-    painted = raster.bands > 1 or raster.path.suffix.lower() in (
-        *pictures.SUFFIXES,
-        *geotiff.SUFFIXES,
-    )
+    suffix = raster.path.suffix.lower()
+    painted = raster.bands > 1 or suffix in (*PICTURE_SUFFIXES, *geotiff.SUFFIXES)
     if painted and values.dtype == np.uint8 and not about.class_names:
         seen = values
         if about.class_colours:
-            seen = np.array([about.class_colours.get(n, masks.BLACK) for n in range(256)], "u1")[
-                picture[..., 0]
-            ]
+            table = np.array([about.class_colours.get(n, BLACK) for n in range(256)], "u1")
+            seen = table[picture[..., 0]]
         elif raster.bands in (2, 4):
             seen = np.dstack([(picture * (alpha / 255)).round().astype("u1"), alpha])
-        blank = clear | masks.blended(raster.path, seen, not coloured)
-    background = masks.parse_colour(reading.background) if reading.background else None
+        blank = clear | blended_pixels(raster.path, seen, not coloured)
+    background = parse_colour(reading.background) if reading.background else None
     if coloured:
-        none = {background} if background else set() if clear.any() else {masks.BLACK}
-        return masks.from_colours(raster.path, picture, blank, none, known)
-    return _from_numbers(
-        raster,
-        picture[..., 0],
-        blank,
-        _nothings(raster, picture, background),
-        bool(clear.any()),
-        reading,
-    )
+        none = {background} if background else set() if clear.any() else {BLACK}
+        return from_colours(raster.path, picture, blank, none, known)
+    unlabelled = _unlabelled_values(raster, picture, background)
+    return _from_numbers(raster, picture[..., 0], blank, unlabelled, bool(clear.any()), reading)
 
 
 def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
@@ -140,18 +133,16 @@ def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
     return bool(greys) and greys <= {c.colour for c in known}
 
 
-def _nothings(raster: Cube, values: np.ndarray, background: tuple[int, ...] | None) -> set[float]:
+def _unlabelled_values(raster: Cube, values: np.ndarray, background: Colour | None) -> set[float]:
     """The values that the file itself marks as no label."""
     about, colours = raster.metadata, raster.metadata.class_colours
     found: set[float] = {*about.transparent}
-    if background:
-        found |= (
-            {n for n, colour in colours.items() if colour == background}
-            if colours
-            else {background[0]}
-        )
-    elif not (found or about.class_names) and colours.get(0, masks.BLACK) != masks.BLACK:
-        found = {n for n in np.unique(values).tolist() if colours.get(n) == masks.BLACK}
+    if background and colours:
+        found |= {n for n, colour in colours.items() if colour == background}
+    elif background:
+        found.add(background[0])
+    elif not (found or about.class_names) and colours.get(0, BLACK) != BLACK:
+        found = {n for n in np.unique(values).tolist() if colours.get(n) == BLACK}
     return found | ({about.no_data} if about.no_data is not None else set())
 
 
@@ -162,7 +153,7 @@ def _from_numbers(
     none: set[float],
     has_clear: bool,
     reading: Reading,
-) -> Marks:
+) -> FileLabels:
     about, path = raster.metadata, raster.path
     names, colours = dict(about.class_names), dict(about.class_colours)
     values = values.astype(np.uint8) if values.dtype == bool else values
@@ -193,11 +184,91 @@ def _from_numbers(
     ids = values.astype(np.uint16)
     if zero_is_a_class:
         ids[zero] = new = free_id({*map(int, present), *names})
-        names[new], colours[new] = names.get(0) or "Class 0", colours.get(0, masks.BLACK)
+        names[new], colours[new] = names.get(0) or "Class 0", colours.get(0, BLACK)
         log.warning(
             "%s: shows that 0 is a class, which is kept as id %d. If it means no label, add "
             "--unlabelled 0.",
             path,
             new,
         )
-    return Marks(ids, names, colours)
+    return FileLabels(ids, names, colours)
+
+
+def parse_colour(text: str) -> Colour:
+    parts = [int(part) for part in text.split(",")] if re.fullmatch(r"\d+(, ?\d+){2}", text) else []
+    if digits := re.fullmatch(r"#?([0-9a-fA-F]{6})", text):
+        parts = list(bytes.fromhex(digits[1]))
+    if not parts or max(parts) > 255:
+        raise InputError(
+            f"'background' cannot be '{text}'. Write a colour as #00D7FF or 0,215,255."
+        )
+    return parts[0], parts[1], parts[2]
+
+
+def blended_pixels(path: Path, picture: np.ndarray, numbers: bool) -> np.ndarray:
+    """(lines, samples) bool: the pixels of soft edges, in (lines, samples, channels) bytes.
+
+    A blend is a value that mostly lies between two unlike neighbours, and fills no area. Among
+    `numbers`, a thin class can look so too: there the blends must outnumber the classes.
+    """
+    packed = picture.astype(np.uint32) @ (256 ** np.arange(picture.shape[2])).astype(np.uint32)
+    codes = np.unique(packed, return_inverse=True)[1].reshape(packed.shape)
+    lines, samples = picture.shape[:2]
+    padded, between = np.pad(picture, ((1, 1), (1, 1), (0, 0)), "edge"), np.zeros(codes.shape, bool)
+    for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        a, b = (padded[1 + s * down :, 1 + s * right :][:lines, :samples] for s in (1, -1))
+        within = ((np.minimum(a, b) <= picture) & (picture <= np.maximum(a, b))).all(axis=2)
+        between |= within & (a != picture).any(axis=2) & (b != picture).any(axis=2)
+    corner = codes[:-1, :-1]
+    square = (corner == codes[1:, :-1]) & (corner == codes[:-1, 1:]) & (corner == codes[1:, 1:])
+    in_square = np.zeros(codes.shape, bool)
+    for down, right in np.ndindex(2, 2):
+        in_square[down:, right:][: lines - 1, : samples - 1] |= square
+    counts = np.bincount(codes.ravel())
+    solid = np.bincount(codes.ravel(), in_square.ravel()) > counts / 2
+    blends = ~solid & (np.bincount(codes.ravel(), between.ravel()) > _BLENDED_SHARE * counts)
+    if solid.sum() < 2 or blends.sum() <= (solid.sum() if numbers else 0):
+        return np.zeros(codes.shape, bool)
+    # Blends of three colours lie between no two, and are as rare as the others.
+    soft = (blends | (~solid & (counts <= counts[blends].max())))[codes] | (between & ~in_square)
+    log.warning(
+        "%s: has soft edges, whose %d blended pixels are left unlabelled. Paint without smoothing.",
+        path,
+        np.count_nonzero(soft),
+    )
+    return soft
+
+
+def from_colours(
+    path: Path,
+    picture: np.ndarray,
+    blank: np.ndarray,
+    none: set[Colour],
+    known: Sequence[ClassInfo],
+) -> FileLabels:
+    """A colour keeps a known id, or is numbered in RGB order. `blank` pixels are unlabelled."""
+    packed = picture.astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)
+    distinct, inverse = np.unique(packed[~blank], return_inverse=True)
+    check_count(path, len(distinct))
+    found = [(int(v) >> 16, int(v) >> 8 & 255, int(v) & 255) for v in distinct]
+    ids = {BLACK if c.label_name == "Black" else c.colour: c.id for c in known}
+    if none == {BLACK} and BLACK not in found and WHITE in found and WHITE not in ids:
+        log.warning("%s: has no black, so white is taken as unlabelled.", path)
+        none = {WHITE}
+    highest = max(ids.values(), default=0)
+    new = [colour for colour in found if colour not in ids and colour not in none]
+    ids |= {colour: n for n, colour in enumerate(new, highest + 1)} | dict.fromkeys(none, 0)
+    labels = np.zeros(packed.shape, np.uint16)
+    labels[~blank] = np.array([ids[colour] for colour in found], np.uint16)[inverse]
+    colours = {n: colour for colour, n in ids.items()}
+    rim = np.concatenate([labels[0], labels[-1], labels[:, 0], labels[:, -1]])
+    if rim.all() and not known and labels[~blank].all():
+        colour = bytes(colours[int(np.bincount(rim).argmax())]).hex()
+        log.warning(
+            "%s: every pixel is labelled, each colour as a class. If one is the background, name "
+            "it, as in --background %s",
+            path,
+            colour,
+        )
+    # Black is the map's colour for no class, so a class painted in it is known by that name.
+    return FileLabels(labels, {ids[BLACK]: "Black"} if ids.get(BLACK) else {}, colours)

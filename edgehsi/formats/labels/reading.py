@@ -6,16 +6,13 @@ from pathlib import Path
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.cubes.cube import Cube, Reading, damage_reported
-from edgehsi.formats.labels.envi_roi import read_roi
-from edgehsi.formats.labels.json_shapes import read_json
-from edgehsi.formats.labels.naming import LabelMap, matched
-from edgehsi.formats.labels.points import read_points
+from edgehsi.formats.labels.annotations import read_json, read_points, read_roi
+from edgehsi.formats.labels.naming import LabelMap, match_classes
 from edgehsi.formats.labels.rasters import read_raster
-from edgehsi.formats.labels.shapes import Drawing, draw
-from edgehsi.formats.labels.vectors import read_vectors
+from edgehsi.formats.labels.shapes import LabelledShapes, rasterise_shapes, read_vectors
 
 # Each takes the file, the cube, the reading, and the layer named after a colon, if any.
-_SHAPES: dict[str, Callable[[Path, Cube, Reading, str | None], Drawing]] = {
+_SHAPES: dict[str, Callable[[Path, Cube, Reading, str | None], LabelledShapes]] = {
     **dict.fromkeys((".geojson", ".gpkg", ".shp"), read_vectors),
     **dict.fromkeys((".csv", ".tsv", ".txt"), read_points),
     ".json": read_json,
@@ -32,8 +29,10 @@ def read_labels(
     if stem.lower().endswith(".gpkg") and not path.exists():
         path, layer = Path(stem), after
     if (reader := _SHAPES.get(path.suffix.lower())) is None:
-        return matched(path, read_raster(path, cube, reading, known), known)
+        return match_classes(path, read_raster(path, cube, reading, known), known)
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
     with damage_reported(path):
-        return matched(path, draw(path, reader(path, cube, reading, layer), cube, reading), known)
+        return match_classes(
+            path, rasterise_shapes(path, reader(path, cube, reading, layer), cube, reading), known
+        )

@@ -50,7 +50,7 @@ class AppendOnlyFile:
 
 
 class GrowingRaster:
-    """A BIL file whose header never claims more lines than are on disk.
+    """An ENVI raster written line by line, whose header never claims more than is on disk.
 
     The line count is a field of fixed width in the header's first sector. It is rewritten in place
     once the data is synced, which is atomic and still works when the disk is full. One thread
@@ -176,7 +176,7 @@ def _placed(georeference: Georeference) -> dict[str, str]:
 
 
 class RawRecording(GrowingRaster):
-    """A line that never came is all no-data. A break with no lines is a line of the header."""
+    """An ENVI cube of raw lines, written in flight, that also marks lost lines and breaks."""
 
     def __init__(self, header: Path, layout: Layout, metadata: Metadata) -> None:
         dtype, fill = layout.dtype.newbyteorder("="), metadata.no_data or 0
@@ -188,6 +188,7 @@ class RawRecording(GrowingRaster):
         self._blank = np.full((1, layout.bands, layout.samples), fill, dtype)
 
     def skip(self, lines: int) -> None:
+        """Write lost lines as no-data. With 0 lines, note a break of unknown length instead."""
         if not lines:
             self.note(f"{BREAK_KEY} {self.lines}", "1")
         elif self._blank.flat[0] == 0:

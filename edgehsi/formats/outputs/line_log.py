@@ -6,5 +6,5 @@ POSE_COLUMNS = (*POSITION, "height_m", "position_age_ms", *ATTITUDE, "attitude_a
 # Only a log whose poses are interpolated has this column.
 SPAN = "pose_span_ms"
 
-# Poses are interpolated across so many of their usual intervals, or so many seconds, and no more.
-GAP_INTERVALS, GAP_SECONDS = 3.5, 0.25
+GAP_INTERVALS = 3.5  # poses are interpolated across this many usual intervals: two lost messages
+GAP_SECONDS = 0.25  # or across this long, if that is more

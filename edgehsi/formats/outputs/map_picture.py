@@ -13,25 +13,30 @@ from edgehsi.files.text import one_line
 from edgehsi.formats.classes import ClassInfo, palette
 
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
-_ROW, _MARGIN, _SWATCH, _SCALE = 20, 12, 14, 0.45
-_MOST_ENTRIES, _ENTRIES_A_COLUMN, _LONGEST_NAME = 120, 40, 32
+_FONT_SCALE = 0.45  # letters about as high as a swatch
+_SWATCH = 14  # pixels on a side of a legend's colour square
+_ROW = 20  # pixels from one legend entry to the next
+_MARGIN = 12  # pixels around the legend
+_ENTRIES_A_COLUMN = 40  # a column fits a screen's height
+_MAX_ENTRIES = 120  # three columns: more would dwarf the map
+_LONGEST_NAME = 32  # characters, so that one name cannot widen every column
 
 
 def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInfo]) -> None:
     """The (lines, samples) ids fill the top left corner, a pixel each."""
-    picture = page(len(labels), labels.shape[1], classes, "Unclassified")
+    picture = legend_canvas(len(labels), labels.shape[1], classes, "Unclassified")
     colours = palette(classes)[:, ::-1]
     for start in range(0, len(labels), 64):  # `take` makes a copy eight times the size
         rows = slice(start, min(start + 64, len(labels)))
         picture[rows, : labels.shape[1]] = colours.take(labels[rows], axis=0)
-    save(path, picture)
+    save_png(path, picture)
 
 
-def page(lines: int, samples: int, classes: Sequence[ClassInfo], black: str) -> np.ndarray:
+def legend_canvas(lines: int, samples: int, classes: Sequence[ClassInfo], black: str) -> np.ndarray:
     """A white BGR picture with room for a map, and then the legend. `black` is its last entry."""
-    entries = [(f"{c.id} {_ascii(c.name)}", c.colour) for c in classes[:_MOST_ENTRIES]]
+    entries = [(f"{c.id} {_ascii(c.name)}", c.colour) for c in classes[:_MAX_ENTRIES]]
     entries.append((black, (0, 0, 0)))
-    pitch = max(cv2.getTextSize(t, _FONT, _SCALE, 1)[0][0] for t, _ in entries)
+    pitch = max(cv2.getTextSize(t, _FONT, _FONT_SCALE, 1)[0][0] for t, _ in entries)
     pitch += _SWATCH + 2 * _MARGIN
     height = max(lines, _ROW * min(len(entries), _ENTRIES_A_COLUMN) + _MARGIN)
     width = samples + _MARGIN + pitch * math.ceil(len(entries) / _ENTRIES_A_COLUMN)
@@ -40,25 +45,22 @@ def page(lines: int, samples: int, classes: Sequence[ClassInfo], black: str) -> 
         column, row = divmod(n, _ENTRIES_A_COLUMN)
         x, y = samples + _MARGIN + column * pitch, _MARGIN // 2 + row * _ROW + 3
         picture[y : y + _SWATCH, x : x + _SWATCH] = colour[::-1]
-        letter(picture, text, x + _ROW, y + 12)
+        draw_text(picture, text, x + _ROW, y + 12)
     return picture
 
 
-def letter(picture: np.ndarray, text: str, left: int, baseline: int) -> None:
+def draw_text(picture: np.ndarray, text: str, left: int, baseline: int) -> None:
     cv2.putText(
-        picture, _ascii(text, None), (left, baseline), _FONT, _SCALE, (0, 0, 0), 1, cv2.LINE_AA
+        picture, _ascii(text, None), (left, baseline), _FONT, _FONT_SCALE, (0, 0, 0), 1, cv2.LINE_AA
     )
 
 
-def save(path: Path, picture: np.ndarray) -> None:
+def save_png(path: Path, picture: np.ndarray) -> None:
     write_whole(path, cv2.imencode(".png", picture)[1].tobytes())
 
 
 def _ascii(name: str, longest: int | None = _LONGEST_NAME) -> str:
     """OpenCV's font has no other letters."""
     letters = unicodedata.normalize("NFKD", one_line(name)[:longest])
-    return (
-        "".join(c for c in letters if not unicodedata.combining(c))
-        .encode("ascii", "replace")
-        .decode()
-    )
+    unaccented = "".join(c for c in letters if not unicodedata.combining(c))
+    return unaccented.encode("ascii", "replace").decode()

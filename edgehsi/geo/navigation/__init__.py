@@ -1,1 +1,1 @@
-"""Navigation files, a reader to a file. `reading.py` tells them apart."""
+"""The aircraft's pose for each line, from a line log or navigation files. See `reading.py`."""

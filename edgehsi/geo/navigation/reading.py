@@ -10,21 +10,20 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.formats.outputs.line_log import POSITION
-from edgehsi.geo.frames import metres_between
-from edgehsi.geo.maps import LineMap
-from edgehsi.geo.navigation import hyspex, resonon, sbet
-from edgehsi.geo.navigation.columns import read_times, times_beside
-from edgehsi.geo.navigation.table import COLUMNS_WANTED, PoseTable
-from edgehsi.geo.poses import Poses, Track, one_after_another
+from edgehsi.geo.geometry.projection import metres_between
+from edgehsi.geo.line_maps import LineMap
+from edgehsi.geo.navigation import instruments
+from edgehsi.geo.navigation.pose_table import COLUMNS_WANTED, PoseTable
+from edgehsi.geo.navigation.poses import LinePoses, Trajectory, concatenate_poses
 
 _NOT_READ = re.compile(r".*\.(nav|tlog|bin|ulg)|imu_gps.*\.txt", re.IGNORECASE)
 _SBET = re.compile(r".*\.(out|sbet)|sbet[^.]*", re.IGNORECASE)
-_ANOTHER_PLACE_METRES = 50
-_LEAST_SHARE_COVERED = 0.9
+_ANOTHER_PLACE_METRES = 50  # two receivers on one aircraft do not disagree by this much
+_MIN_SHARE_COVERED = 0.9  # a power cut may shorten a table; a much shorter one is of another flight
 
 
-def poses_of(maps: Sequence[LineMap], files: Sequence[Path], offset: float) -> list[Poses]:
-    """`files` are one for each map, or the parts of one map, or one for all the maps."""
+def poses_of(maps: Sequence[LineMap], files: Sequence[Path], offset: float) -> list[LinePoses]:
+    """Each map's poses. `files` are one for each map, the parts of one map, or one for all."""
     if not files:
         return [_logged(each, offset) for each in maps]
     paired = _with_times(files)
@@ -40,13 +39,13 @@ def poses_of(maps: Sequence[LineMap], files: Sequence[Path], offset: float) -> l
                 f"there are {len(maps)} maps and {len(paired)} navigation files. Give one --nav "
                 "for each map, in the same order, or one for all."
             )
-        found = _shared_out(paired[0][0], one_after_another(whole), maps)
+        found = _split_by_map(paired[0][0], concatenate_poses(whole), maps)
     for each, poses in zip(maps, found, strict=True):
         _check_against_log(each, poses)
     return found
 
 
-def _logged(line_map: LineMap, offset: float) -> Poses:
+def _logged(line_map: LineMap, offset: float) -> LinePoses:
     if not (line_map.log and line_map.log.has(*POSITION)):
         cause = "its line log has no pose" if line_map.log else "it has no line log beside it"
         raise InputError(
@@ -71,10 +70,12 @@ def _with_times(files: Sequence[Path]) -> list[tuple[Path, Path | None]]:
     tracks = [path for path in files if path not in times]
     if times and len(times) != len(tracks):
         raise InputError(f"{times[0]}: holds only line times. Give one with each file of poses.")
-    return list(zip(tracks, times or map(times_beside, tracks), strict=True))
+    return list(zip(tracks, times or map(instruments.times_beside, tracks), strict=True))
 
 
-def _read(path: Path, times: Path | None, maps: Sequence[LineMap], offset: float) -> list[Poses]:
+def _read(
+    path: Path, times: Path | None, maps: Sequence[LineMap], offset: float
+) -> list[LinePoses]:
     if _is_table(path):
         (table := PoseTable(path)).check()
         if table.has("line"):
@@ -82,8 +83,8 @@ def _read(path: Path, times: Path | None, maps: Sequence[LineMap], offset: float
         if not times:
             return [_at_logged_times(table.track(), each, offset, gps=False) for each in maps]
     if (poses := _by_lines(path, times, offset)) is not None:
-        return _shared_out(times or path, poses, maps)
-    track = sbet.read_sbet(path)
+        return _split_by_map(times or path, poses, maps)
+    track = instruments.read_sbet(path)
     return [_at_logged_times(track, each, offset, gps=True) for each in maps]
 
 
@@ -92,56 +93,60 @@ def _is_table(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         first = file.readline(1024).removeprefix(b"\xef\xbb\xbf").split()
-    return not (len(first) == len(hyspex.COLUMNS) and first[0].isdigit())
+    return not (len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit())
 
 
-def _by_lines(path: Path, times: Path | None, offset: float) -> Poses | None:
+def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None:
     """The poses of a file that says itself which lines there are, with `times` if need be."""
     if path.suffix.lower() == ".lcf":
-        return resonon.read_lcf(path, times, offset)
+        return instruments.read_lcf(path, times, offset)
     if _SBET.fullmatch(path.name):
         if not times:
             return None
-        track = sbet.read_sbet(path)
-        return track.at(sbet.on_its_clock(track, read_times(times), unix=False), offset)
+        track = instruments.read_sbet(path)
+        return track.at(
+            instruments.gps_week_seconds(track, instruments.read_times(times), unix=False), offset
+        )
     if not _is_table(path):
-        return hyspex.read_hyspex(path, offset)
+        return instruments.read_hyspex(path, offset)
     (table := PoseTable(path)).check()
     if times and not table.has("line"):
-        return table.track().at(read_times(times), offset)
+        return table.track().at(instruments.read_times(times), offset)
     return None
 
 
-def _numbered(table: PoseTable, maps: Sequence[LineMap], offset: float) -> list[Poses]:
+def _numbered(table: PoseTable, maps: Sequence[LineMap], offset: float) -> list[LinePoses]:
     lines = sum(each.lines for each in maps)
     if (table.first_line, table.lines) == (1, lines + 1):
         raise InputError(f"{table.path}: its lines run from 1 to {lines:,}. Count them from 0.")
-    if not _LEAST_SHARE_COVERED * lines <= table.lines <= lines + 1:
-        raise _other_length(table.path, table.lines, maps)
+    if not _MIN_SHARE_COVERED * lines <= table.lines <= lines + 1:
+        raise _length_error(table.path, table.lines, maps)
     period = maps[0].log.period() if maps[0].log else None
-    return _shared_out(table.path, table.poses(lines, offset, period), maps)
+    return _split_by_map(table.path, table.poses(lines, offset, period), maps)
 
 
-def _at_logged_times(track: Track, line_map: LineMap, offset: float, gps: bool) -> Poses:
+def _at_logged_times(track: Trajectory, line_map: LineMap, offset: float, gps: bool) -> LinePoses:
     if not (line_map.log and line_map.log.has("time")):
         raise InputError(
             f"{track.source}: is by time, and {line_map.path} has no line log with times. Give a "
             ".times file as --nav too, with each line's seconds on that clock."
         )
     times = line_map.log.line_times(line_map.lines)
-    poses = track.at(sbet.on_its_clock(track, times, unix=True) if gps else times, offset)
+    poses = track.at(
+        instruments.gps_week_seconds(track, times, unix=True) if gps else times, offset
+    )
     # These times are arrivals, whose jitter does not mean that lines were lost.
     return replace(poses, joined=~line_map.log.breaks(line_map.lines), period=line_map.log.period())
 
 
-def _shared_out(source: Path, poses: Poses, maps: Sequence[LineMap]) -> list[Poses]:
+def _split_by_map(source: Path, poses: LinePoses, maps: Sequence[LineMap]) -> list[LinePoses]:
     ends = [0, *itertools.accumulate(each.lines for each in maps)]
     if len(poses) != ends[-1]:
-        raise _other_length(source, len(poses), maps)
+        raise _length_error(source, len(poses), maps)
     return [poses[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
-def _other_length(source: Path, lines: int, maps: Sequence[LineMap]) -> InputError:
+def _length_error(source: Path, lines: int, maps: Sequence[LineMap]) -> InputError:
     names = " with ".join(str(each.path) for each in maps)
     return InputError(
         f"{source}: describes {lines:,} lines, and {names} has {sum(m.lines for m in maps):,}. Is "
@@ -150,7 +155,7 @@ def _other_length(source: Path, lines: int, maps: Sequence[LineMap]) -> InputErr
     )
 
 
-def _check_against_log(line_map: LineMap, poses: Poses) -> None:
+def _check_against_log(line_map: LineMap, poses: LinePoses) -> None:
     if not (line_map.log and line_map.log.has(*POSITION)):
         return
     apart = metres_between(poses.position, line_map.log.positions(line_map.lines))

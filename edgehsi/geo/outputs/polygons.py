@@ -14,43 +14,40 @@ from rasterio import Affine, features
 
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.geo.grid import Grid
-from edgehsi.geo.maps import UNKNOWN
-from edgehsi.geo.painting import Painted
+from edgehsi.geo.grid import Grid, MosaicTile
+from edgehsi.geo.line_maps import UNKNOWN
 
 DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG"}
 
-_MOST_PATCHES = 500_000
+_MAX_PATCHES = 500_000  # all are held in memory until they are written
 # `outline` is in the grid's cells, and `confidence` is summed over those that have one.
 _PATCH = np.dtype(
     [("outline", object), ("id", "i4"), ("cells", "f8"), ("scored", "f8"), ("confidence", "f8")]
 )
 
 
-class Patches:
-    """Cells are of one patch if they share a side. Those that tiles cut are joined at the end."""
+class PolygonWriter:
+    """Collects connected cells of one class, tile by tile, and writes them as polygons."""
 
     def __init__(self, path: Path, grid: Grid, min_area: float) -> None:
         self._path, self._grid, self._least = path, grid, min_area / grid.cell_area * (1 - 1e-9)
         self._whole, self._cut = [np.zeros(0, _PATCH)], [np.zeros(0, _PATCH)]
 
-    def add(self, painted: Painted) -> None:
-        numbers, ids = _numbered(painted.ids)
+    def add(self, filled: MosaicTile) -> None:
+        """Cells that share a side are one patch. `write` joins those that tiles cut."""
+        numbers, ids = _numbered(filled.ids)
         found = np.zeros(len(ids), _PATCH)
         found["id"], found["cells"] = ids, np.bincount(numbers.ravel(), minlength=len(ids))
-        for name, values in (
-            ("confidence", painted.confidence),
-            ("scored", painted.confidence > 0),
-        ):
-            found[name] = np.bincount(numbers.ravel(), values.ravel(), len(ids))
+        found["confidence"] = np.bincount(numbers.ravel(), filled.confidence.ravel(), len(ids))
+        found["scored"] = np.bincount(numbers.ravel(), filled.confidence.ravel() > 0, len(ids))
         cut = np.zeros(len(ids), bool)
         cut[numbers[[0, -1]]] = cut[numbers[:, [0, -1]]] = True
         wanted = (cut | (found["cells"] >= self._least)) & (ids > 0)
-        if sum(map(len, self._whole)) + wanted.sum() > _MOST_PATCHES:
+        if sum(map(len, self._whole)) + wanted.sum() > _MAX_PATCHES:
             raise InputError(
-                f"{self._path}: would hold over {_MOST_PATCHES:,} patches. Raise --min-area."
+                f"{self._path}: would hold over {_MAX_PATCHES:,} patches. Raise --min-area."
             )
-        place = Affine.translation(painted.tile.left, painted.tile.top)
+        place = Affine.translation(filled.tile.left, filled.tile.top)
         corners, rings, outlines, owners = array("d"), [0], [0], []
         for outline, number in features.shapes(numbers, wanted[numbers], transform=place):
             for ring in outline["coordinates"]:  # as flat arrays, which shapely takes all at once
@@ -67,7 +64,7 @@ class Patches:
         self._cut.append(found[wanted & cut])
 
     def write(self, path: Path, classes: Sequence[ClassInfo]) -> int:
-        """Write them to `path`, the largest first, and say how many there are."""
+        """Write the patches to `path`, the largest first, and say how many there are."""
         cut = np.concatenate(self._cut)
         joined = [_joined(cut[cut["id"] == each]) for each in np.unique(cut["id"])]
         found = np.concatenate([*self._whole, *joined])

@@ -9,7 +9,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.files.tables import read_long_table
 from edgehsi.formats.outputs.line_log import ATTITUDE, GAP_INTERVALS, GAP_SECONDS, POSITION, SPAN
-from edgehsi.geo.poses import Poses, Track, attitudes_at, positions_at
+from edgehsi.geo.navigation.poses import LinePoses, Trajectory, attitudes_at, positions_at
 
 log = logging.getLogger(__name__)
 
@@ -17,13 +17,13 @@ COLUMNS_WANTED = f"line or time, {', '.join(POSITION + ATTITUDE)}"
 
 _AGES = ("position_age_ms", "attitude_age_ms")
 _NUMBERS = ("line", "time", "height_m", *POSITION, *ATTITUDE, *_AGES)
-_ROWS_TO_TIME = 256
-# Lines that are closer than this share of a period came together, out of a buffer.
-_TOGETHER, _BURSTY = 0.25, 0.2
+_ROWS_TO_TIME = 256  # the line period is measured over this many rows, to span any burst
+_BURST_PERIODS = 0.25  # lines closer than this share of a period came together, out of a buffer
+_BURSTY_SHARE = 0.2  # with more such lines than this, the source sends in bursts
 
 
 class PoseTable:
-    """Its columns as numbers. One that it lacks is all NaN."""
+    """A line log or navigation CSV, read as poses. A column that it lacks is all NaN."""
 
     def __init__(self, path: Path) -> None:
         self.path, parts = path, defaultdict(list)
@@ -44,7 +44,8 @@ class PoseTable:
     def check(self) -> None:
         """Refuse a table that cannot give poses."""
         absent = [name for name in POSITION + ATTITUDE if not self.has(name)]
-        absent += ["line or time"] * (not self.has("line") and not self.has("time"))
+        if not (self.has("line") or self.has("time")):
+            absent.append("line or time")
         if absent:
             raise InputError(
                 f"{self.path}: has no {', '.join(absent)}. Give --nav a Resonon .lcf, HySpex text, "
@@ -87,11 +88,11 @@ class PoseTable:
         result[line[inside].astype(int)] = values[inside]
         return result
 
-    def track(self) -> Track:
+    def track(self) -> Trajectory:
         """Its poses by their times."""
-        return Track(self.path, self._columns["time"], *self._readings(), self._take_off())
+        return Trajectory(self.path, self._columns["time"], *self._readings(), self._take_off())
 
-    def poses(self, lines: int, offset: float, period: float | None = None) -> Poses:
+    def poses(self, lines: int, offset: float, period: float | None = None) -> LinePoses:
         """Its poses by their line numbers, which a step of the wall clock does not disturb.
 
         `period` is for a table that has no times of its own.
@@ -113,13 +114,13 @@ class PoseTable:
                 self.path,
             )
             position_keys, attitude_keys = (
-                self._when_heard(own, self._columns[age], rows, period)
+                self._message_keys(own, self._columns[age], rows, period)
                 for age, rows in zip(_AGES, (position, attitude), strict=True)
             )
         else:
-            position_keys = attitude_keys = np.where(self._prompt(period), own, np.nan)
+            position_keys = attitude_keys = np.where(self._correctly_timed(period), own, np.nan)
         wanted, gap = (keys + offset / period, GAP_SECONDS / period) if period else (keys, 0)
-        return Poses(
+        return LinePoses(
             positions_at(wanted, position_keys, position, gap),
             attitudes_at(wanted, attitude_keys, attitude, gap),
             ~breaks,
@@ -128,10 +129,8 @@ class PoseTable:
         )
 
     def _readings(self) -> tuple[np.ndarray, np.ndarray]:
-        position, attitude = (
-            np.column_stack([self._columns[name] for name in names])
-            for names in (POSITION, ATTITUDE)
-        )
+        position = np.column_stack([self._columns[name] for name in POSITION])
+        attitude = np.column_stack([self._columns[name] for name in ATTITUDE])
         unsure = self._columns["lost"].copy()
         if self._is_log and self.has(_AGES[1]):  # a power cut may have torn the last row
             unsure[-1] |= np.isnan(self._columns[_AGES[1]][-1])
@@ -154,17 +153,17 @@ class PoseTable:
     def _pauses(self, lines: int, period: float | None) -> np.ndarray:
         """(lines,) whether the camera was silent before each for far longer than is usual."""
         steps = np.diff(self.line_times(lines), prepend=np.nan)
-        if not period or not (apart := steps[steps > _TOGETHER * period]).size:
+        if not period or not (apart := steps[steps > _BURST_PERIODS * period]).size:
             return np.zeros(lines, bool)
         return steps > max(GAP_SECONDS, GAP_INTERVALS * float(np.median(apart)))
 
-    def _prompt(self, period: float | None) -> np.ndarray:
+    def _correctly_timed(self, period: float | None) -> np.ndarray:
         """The rows to believe. Of lines that came in a burst, only the last was timed rightly."""
-        together = np.diff(self._columns["time"], append=np.inf) < _TOGETHER * (period or 0)
-        return ~(together & self._is_log & (together.mean() > _BURSTY))
+        together = np.diff(self._columns["time"], append=np.inf) < _BURST_PERIODS * (period or 0)
+        return ~(together & self._is_log & (together.mean() > _BURSTY_SHARE))
 
     @staticmethod
-    def _when_heard(
+    def _message_keys(
         keys: np.ndarray, ages_ms: np.ndarray, rows: np.ndarray, period: float
     ) -> np.ndarray:
         """The key of each message, on the first row that holds it."""

@@ -6,17 +6,17 @@ import numpy as np
 import pyproj
 
 from edgehsi.errors import InputError
-from edgehsi.geo.poses import wrapped
+from edgehsi.geo.navigation.poses import wrapped
 
 _ELLIPSOID = pyproj.Geod(ellps="WGS84")
-_STEP_METRES = 10.0
-_METRES_A_DEGREE = 111_195
+_STEP_METRES = 10.0  # short enough for any projection to be linear over it
+_METRES_A_DEGREE = 111_195  # on a sphere of the Earth's mean radius
 
 
-class Projection:
-    """A swath is narrow, so the projection is taken as linear around each line's position.
+class MapProjection:
+    """Converts positions, and metres north and east of them, to a map's coordinate system.
 
-    That keeps the grid's convergence and its scale, for three points a line.
+    A swath is narrow, so the projection is taken as linear around each line's position.
     """
 
     def __init__(self, crs: Any) -> None:

@@ -1,4 +1,4 @@
-"""Where the aircraft was, and how it lay, for each line."""
+"""The aircraft's position and attitude: for each line, or over time, and interpolating them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from edgehsi.errors import InputError
 from edgehsi.formats.outputs.line_log import GAP_INTERVALS, GAP_SECONDS
 
 # By a camera's own clock, so many of its periods between two lines mean that one was lost.
-_SKIPPED = 1.75
+_LOST_LINE_PERIODS = 1.75
 
 
 @dataclass(frozen=True, eq=False)
-class Poses:
-    """A row for each line, with NaN for what is not known.
+class LinePoses:
+    """The aircraft's position and attitude at each scan line, with NaN where not known.
 
     Attributes:
         position: (lines, 3) latitude and longitude on WGS 84 in degrees, and altitude in metres.
@@ -34,24 +34,24 @@ class Poses:
     def __len__(self) -> int:
         return len(self.joined)
 
-    def __getitem__(self, lines: slice | np.ndarray) -> "Poses":
+    def __getitem__(self, lines: slice | np.ndarray) -> "LinePoses":
         arrays = self.position[lines], self.attitude[lines], self.joined[lines]
-        return Poses(*arrays, self.period, self.take_off)
+        return LinePoses(*arrays, self.period, self.take_off)
 
     @property
     def known(self) -> np.ndarray:
         return np.isfinite(self.position.sum(axis=1) + self.attitude.sum(axis=1))
 
 
-def one_after_another(parts: Sequence[Poses]) -> Poses:
+def concatenate_poses(parts: Sequence[LinePoses]) -> LinePoses:
     names = ("position", "attitude", "joined")
     position, attitude, joined = (np.concatenate([getattr(p, n) for p in parts]) for n in names)
-    return Poses(position, attitude, joined, parts[0].period, parts[0].take_off)
+    return LinePoses(position, attitude, joined, parts[0].period, parts[0].take_off)
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
-    """Poses at times of their own, as `Poses` has them, which `source` gave."""
+class Trajectory:
+    """A navigation file's poses over time, from which the poses of lines are interpolated."""
 
     source: Path
     times: np.ndarray
@@ -59,7 +59,7 @@ class Track:
     attitude: np.ndarray
     take_off: float | None = None
 
-    def at(self, times: np.ndarray, offset: float) -> Poses:
+    def at(self, times: np.ndarray, offset: float) -> LinePoses:
         """The poses of lines at those times, which are on the track's clock."""
         position = positions_at(times + offset, self.times, self.position, GAP_SECONDS)
         attitude = attitudes_at(times + offset, self.times, self.attitude, GAP_SECONDS)
@@ -71,8 +71,8 @@ class Track:
                 "another flight? If it is on another clock, give the difference as --time-offset."
             )
         period = usual_step(times)
-        joined = np.diff(times, prepend=np.nan) < _SKIPPED * (period or np.inf)
-        return Poses(position, attitude, joined, period, self.take_off)
+        joined = np.diff(times, prepend=np.nan) < _LOST_LINE_PERIODS * (period or np.inf)
+        return LinePoses(position, attitude, joined, period, self.take_off)
 
 
 def usual_step(values: np.ndarray) -> float | None:
@@ -112,5 +112,5 @@ def _interpolated(
 
 
 def wrapped(degrees: np.ndarray) -> np.ndarray:
-    """From -180 to 180."""
+    """Angles brought into the range from -180 to 180 degrees."""
     return (degrees + 180) % 360 - 180

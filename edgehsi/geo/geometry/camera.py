@@ -1,4 +1,4 @@
-"""Where each sample of a line looks. The frame is forward, right, down."""
+"""The camera model: the ray along which each sample looks. Axes are forward, right, down."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,19 +7,19 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.files.tables import read_table
-from edgehsi.geo.poses import Poses
+from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.settings import GeorefSettings
 
-# Nearer the horizon, a small error in the attitude is a great one on the ground.
+# Nearer the horizon, a small error in the attitude is a large one on the ground.
 STEEPEST_DEGREES = 75
 
 
 @dataclass(frozen=True, eq=False)
 class Rays:
-    """Rays from the camera, for some lines.
+    """The lines of sight from the camera towards the ground, for some scan lines.
 
     Attributes:
-        position: (lines, 3) as `Poses` has it.
+        position: (lines, 3) as `LinePoses` has it.
         lens: (lines, 3) metres north, east and down from that.
         slopes: (lines, rays, 2) metres north and east for each metre down; NaN near the horizon.
     """
@@ -30,7 +30,7 @@ class Rays:
 
     @property
     def altitude(self) -> np.ndarray:
-        """(lines, 1) of the lens."""
+        """(lines, 1) the lens's altitude in metres."""
         return self.position[:, 2:] - self.lens[:, 2:]
 
     def points(self, depths: np.ndarray, frames: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -39,12 +39,12 @@ class Rays:
         return origin[:, None] + (self.lens[:, None, :2] + self.slopes * depths[..., None]) @ axes
 
 
-class Camera:
-    """A place across the line is measured in samples from its edge: sample 0 spans 0 to 1."""
+class CameraModel:
+    """A push-broom camera's geometry: turns poses into a ray for each sample."""
 
     def __init__(self, samples: int, settings: GeorefSettings) -> None:
         if settings.view_angles:
-            tangents = _at_edges(np.tan(_read_angles(settings.view_angles, samples)))
+            tangents = midpoints(np.tan(_read_angles(settings.view_angles, samples)))
         elif settings.fov:
             half = np.tan(np.radians(settings.fov / 2))
             tangents = np.linspace((0, -half), (0, half), samples + 1)
@@ -57,12 +57,11 @@ class Camera:
     def pixel_radians(self) -> float:
         return float(np.median(abs(np.diff(self._tangents[:, 1]))))
 
-    def rays(self, poses: Poses, places: np.ndarray) -> Rays:
+    def rays(self, poses: LinePoses, places: np.ndarray) -> Rays:
+        """Rays at `places` across the line, in samples from its edge: sample 0 spans 0 to 1."""
         edges = np.arange(self.samples + 1)
-        looks = [
-            *(np.interp(places, edges, each) for each in self._tangents.T),
-            np.ones(len(places)),
-        ]
+        forward, right = (np.interp(places, edges, each) for each in self._tangents.T)
+        looks = np.array([forward, right, np.ones(len(places))])
         looks = self._mount @ (looks / np.linalg.norm(looks, axis=0))
         turns = rotations(poses.attitude)
         world = (turns @ looks).transpose(0, 2, 1)
@@ -87,9 +86,9 @@ def _read_angles(path: Path, samples: int) -> np.ndarray:
     table = read_table(path)
     if "across_deg" in table.columns:
         across = np.radians(table.numbers("across_deg"))
-        along = (
-            np.radians(table.numbers("along_deg")) if "along_deg" in table.columns else 0 * across
-        )
+        along = np.zeros_like(across)
+        if "along_deg" in table.columns:
+            along = np.radians(table.numbers("along_deg"))
     elif {"vinkelx", "vinkely"} <= set(table.columns):  # a HySpex sensor model
         across, along = table.numbers("vinkelx"), table.numbers("vinkely")
     else:
@@ -110,6 +109,8 @@ def _read_angles(path: Path, samples: int) -> np.ndarray:
     return angles
 
 
-def _at_edges(centres: np.ndarray) -> np.ndarray:
-    beyond = np.pad(centres, ((1, 1), (0, 0)), "reflect", reflect_type="odd")
+def midpoints(centres: np.ndarray) -> np.ndarray:
+    """The n + 1 edges between and around n centres, along the first axis."""
+    padding = [(1, 1)] + [(0, 0)] * (centres.ndim - 1)
+    beyond = np.pad(centres, padding, "reflect", reflect_type="odd")
     return (beyond[1:] + beyond[:-1]) / 2

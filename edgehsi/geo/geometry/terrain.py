@@ -12,17 +12,21 @@ import rasterio
 
 from edgehsi.errors import InputError
 from edgehsi.formats.cubes.cube import damage_reported
-from edgehsi.geo.camera import Rays
-from edgehsi.geo.frames import Projection
+from edgehsi.geo.geometry.camera import Rays
+from edgehsi.geo.geometry.projection import MapProjection
 
 # Not VRT or the like, which could point GDAL to other files or to a server.
 _DRIVERS = ["GTiff", "ENVI", "EHdr", "HFA", "AAIGrid", "SRTMHGT", "DTED"]
-_MOST_CELLS_A_SIDE, _MOST_STRIDES, _REFINEMENTS, _WIDENINGS = 2048, 64, 3, 4
-_LOWEST_LAND, _HIGHEST_LAND = -500, 9000
+_MAX_CELLS_A_SIDE = 2048  # a larger window of the DEM is read coarser, to bound memory
+_MAX_STRIDES = 64  # steps down a ray in search of the ground, to bound time
+_REFINEMENTS = 3  # secant steps after that, over ground that is nearly linear
+_WIDENINGS = 4  # times that the window may grow, as the rays reach lower ground
+_LOWEST_LAND = -500  # metres: below the Dead Sea's shore
+_HIGHEST_LAND = 9000  # metres: above Everest
 
 
 class Ground(Protocol):
-    """Each method gives NaN where the ground's height is not known."""
+    """The surface that rays meet. Each method gives NaN where its height is not known."""
 
     def under(self, position: np.ndarray) -> np.ndarray:
         """The height below each position."""
@@ -36,6 +40,8 @@ class Ground(Protocol):
 
 @dataclass(frozen=True)
 class FlatGround:
+    """Level ground at one height, in metres."""
+
     height: float
 
     def __str__(self) -> str:
@@ -52,7 +58,7 @@ class FlatGround:
 
 
 class Dem:
-    """Only the part under the lines in hand is read, so it may be of any size."""
+    """Ground from a digital elevation model. Only the part under the current lines is read."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -65,7 +71,7 @@ class Dem:
         if not (crs and (crs.is_projected or crs.is_geographic)):
             self.close()
             raise InputError(f"{path}: does not say where it lies. Give it a coordinate system.")
-        self._projection = Projection(crs.to_wkt())
+        self._projection = MapProjection(crs.to_wkt())
         self._to_cells = np.reshape(~self._raster.transform, (3, 3))[:2].T
         self._size = np.array(self._raster.shape[::-1])
 
@@ -99,12 +105,10 @@ class Dem:
         def above(depths: np.ndarray) -> np.ndarray:
             return rays.altitude - depths - heights(lens + a_metre * depths[..., None])
 
-        top, bottom = (
-            (rays.altitude - high - 0.01).clip(0) * every,
-            (rays.altitude - low + 0.01) * every,
-        )
+        top = (rays.altitude - high - 0.01).clip(0) * every
+        bottom = (rays.altitude - low + 0.01) * every
         cells = np.nanmax(abs(a_metre), initial=0) * np.nan_to_num(high - low)
-        depths = _first_crossing(above, top, bottom, min(math.ceil(cells) + 1, _MOST_STRIDES))
+        depths = _first_crossing(above, top, bottom, min(math.ceil(cells) + 1, _MAX_STRIDES))
         return np.where(self._inside(lens + a_metre * depths[..., None]), depths, np.nan)
 
     def _frames(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,13 +125,12 @@ class Dem:
         known = known if len(known) else np.zeros((1, 2))
         first = (known.min(axis=0) - 2).clip(0, self._size - 1).astype(int)
         size = (known.max(axis=0) + 3).clip(first + 1, self._size).astype(int) - first
-        shape = np.minimum(size, _MOST_CELLS_A_SIDE)
+        shape = np.minimum(size, _MAX_CELLS_A_SIDE)
         with damage_reported(self.path):
             window = rasterio.windows.Window(*first, *size)
             stored = self._raster.read(1, window=window, out_shape=tuple(shape[::-1]), masked=True)
-        grid = (
-            stored.astype(float).filled(np.nan) * self._raster.scales[0] + self._raster.offsets[0]
-        )
+        scale, offset = self._raster.scales[0], self._raster.offsets[0]
+        grid = stored.astype(float).filled(np.nan) * scale + offset
         grid[(grid < _LOWEST_LAND) | (grid > _HIGHEST_LAND)] = np.nan  # undeclared no-data
         low, high = (float(bound.reduce(grid, axis=None)) for bound in (np.fmin, np.fmax))
         padded = np.pad(grid, 1, "edge")
@@ -137,10 +140,8 @@ class Dem:
 def _bilinear(grid: np.ndarray, at: np.ndarray) -> np.ndarray:
     """At (..., 2) columns and rows. Beyond the grid, its edge goes on."""
     height, width = grid.shape
-    x, y = (
-        np.fmin(np.fmax(at[..., 0], 0), width - 1.5),
-        np.fmin(np.fmax(at[..., 1], 0), height - 1.5),
-    )
+    x = np.fmin(np.fmax(at[..., 0], 0), width - 1.5)
+    y = np.fmin(np.fmax(at[..., 1], 0), height - 1.5)
     column, row = x.astype(np.intp), y.astype(np.intp)
     a, b, c, d = (grid.take(row * width + column + step) for step in (0, 1, width, width + 1))
     upper, lower = a + (b - a) * (x - column), c + (d - c) * (x - column)

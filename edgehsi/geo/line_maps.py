@@ -10,7 +10,7 @@ from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Cube, Reading
 from edgehsi.formats.cubes.opening import open_raster
-from edgehsi.geo.navigation.table import PoseTable
+from edgehsi.geo.navigation.pose_table import PoseTable
 
 # Stands for unknown ground, beside the class ids.
 UNKNOWN = MAX_CLASS_ID + 1
@@ -19,7 +19,10 @@ _SCORES = ("confidence", "novelty")
 
 
 class LineMap:
-    """After a power cut, the files beside a map may be some lines shorter than it."""
+    """A class map in line geometry, with its confidence, novelty and line log.
+
+    After a power cut, the files beside a map may be some lines shorter than it.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self._labels = path, open_raster(path, Reading())
@@ -34,7 +37,8 @@ class LineMap:
         self.log = PoseTable(log_path) if log_path.is_file() else None
         rasters = filter(None, (self._labels, self.confidence, self._novelty))
         self.files = [log_path, *(file for raster in rasters for file in raster.files)]
-        self.files += [path.with_suffix(".png")] * bool(self.log)
+        if self.log:
+            self.files.append(path.with_suffix(".png"))
 
     def _score(self, name: str) -> Cube | None:
         if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():
@@ -45,7 +49,7 @@ class LineMap:
         return score
 
     def _ids(self) -> set[int]:
-        """Those that the map holds."""
+        """The class ids that occur in the map."""
         found = np.zeros(UNKNOWN, bool)
         for start, stop in self._labels.strips(2**20):
             values = self._stored(start, stop)
@@ -76,17 +80,12 @@ class LineMap:
         return result
 
     def classes(self) -> list[ClassInfo]:
-        """Those that its header names or that it holds."""
+        """The classes that its header names or that occur in it."""
         names, colours = self._labels.metadata.class_names, self._labels.metadata.class_colours
         named = {i for i, name in names.items() if 0 < i < UNKNOWN and name not in ("", "(unused)")}
-        return [
-            ClassInfo(
-                i,
-                one_line(names[i]) if i in named else f"Class {i}",
-                colours.get(i) or default_colour(i),
-            )
-            for i in sorted(named | self.ids)
-        ]
+        called = {i: one_line(names[i]) if i in named else f"Class {i}" for i in named | self.ids}
+        ids = sorted(called)
+        return [ClassInfo(i, called[i], colours.get(i) or default_colour(i)) for i in ids]
 
 
 def open_maps(paths: Sequence[Path]) -> list[LineMap]:
@@ -109,6 +108,5 @@ def common_classes(maps: Sequence[LineMap]) -> list[ClassInfo]:
                 )
     if len(found) > MAX_CLASSES:
         raise InputError(f"{maps[0].path}: has over {MAX_CLASSES} classes. Give a class map.")
-    return [found[class_id][0] for class_id in sorted(found)] or [
-        ClassInfo(1, "Class 1", default_colour(1))
-    ]
+    classes = [found[class_id][0] for class_id in sorted(found)]
+    return classes or [ClassInfo(1, "Class 1", default_colour(1))]

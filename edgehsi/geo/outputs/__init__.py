@@ -1,0 +1,1 @@
+"""The files that `georef` writes: rasters and polygons."""
