@@ -24,10 +24,17 @@ class MountFlags(options.FlagGroup):
     heading = "Camera and mount"
 
     fov: Annotated[float | None, flag("DEGREES", "The field of view across the line.")] = None
-    view_angles: Annotated[Path | None, flag("FILE", "Each sample's angle, if not --fov.")] = None
+    view_angles: Annotated[
+        Path | None, flag("FILE", "A table of each sample's angles, in place of --fov.")
+    ] = None
     flip: Annotated[bool, switch("--flip", "Sample 0 is to starboard, not to port.")] = False
-    boresight: Annotated[str | None, flag("R,P,Y", "The mount's roll, pitch, yaw: degrees.")] = None
-    lever_arm: Annotated[str | None, flag("F,R,D", "Metres forward, right, down to lens.")] = None
+    boresight: Annotated[
+        str | None, flag("R,P,Y", "The camera's roll, pitch and yaw on the aircraft, in degrees.")
+    ] = None
+    lever_arm: Annotated[
+        str | None,
+        flag("F,R,D", "Metres forward, right and down, from the logged position to the lens."),
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +44,9 @@ class NavigationFlags(options.FlagGroup):
     heading = "Navigation and ground"
 
     nav: Annotated[list[Path] | None, flag("FILE", "Read poses here, not in the line log.")] = None
-    time_offset: Annotated[float | None, flag("SECONDS", "Add this to each line's time.")] = None
+    time_offset: Annotated[
+        float | None, flag("SECONDS", "Add this to a line's time, to find its pose.")
+    ] = None
     ground: Annotated[
         float | None, flag("METRES", "The height of flat ground. Default: that of take-off.")
     ] = None
@@ -85,7 +94,7 @@ def command(
 def georef_settings(config: Path | None, *groups: options.FlagGroup) -> "GeorefSettings":
     """The settings in a file, overridden by the flags that were given."""
     from edgehsi.files.records import from_plain, override, read_settings
-    from edgehsi.geo.settings import GeorefSettings, Triple
+    from edgehsi.geo.settings import GeorefSettings
 
     settings = read_settings(GeorefSettings, config)
     flags = {name: value for group in groups for name, value in group.given().items()}
@@ -95,7 +104,8 @@ def georef_settings(config: Path | None, *groups: options.FlagGroup) -> "GeorefS
             settings = dataclasses.replace(settings, **unset)
     for name in filter(flags.get, ("boresight", "lever_arm")):
         numbers = re.findall(r"[^,\s]+", flags[name])
-        flags[name] = from_plain(Triple, numbers, f"--{name.replace('_', '-')}", name)
+        as_typed = "--" + name.replace("_", "-")
+        flags[name] = from_plain(tuple[float, float, float], numbers, as_typed, name)
     flags["nav"] = tuple(flags.get("nav", ())) or None
     return override(settings, **flags)
 
