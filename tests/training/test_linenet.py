@@ -84,6 +84,17 @@ def test_scattered_single_pixels(learn, scene, each):
     assert (learn(scene.array, labels)[1](cube) == truth).mean() > (0.9 if each > 1 else 0.6)
 
 
+def test_one_pixel_a_class_does_not_depend_on_rounding(learn, scene):
+    labels = np.zeros_like(scene.truth)
+    labels.flat[[np.flatnonzero(scene.truth == class_id)[50] for class_id in IDS]] = IDS
+    recipe, cube = f"epochs: 3\n{USUAL_DESIGN}", fields(seed=1)[0]
+    first, second = (
+        learn(scene.array * (1 + error), labels, recipe, f"run{n}")[1](cube)
+        for n, error in enumerate((0, 3e-7))
+    )
+    assert (first == second).mean() > 0.995
+
+
 def test_trials_on_some_tiles_of_a_large_flight(learn, monkeypatch):
     monkeypatch.setattr("edgehsi.training.linenet.training_pixels._TILE_SIDE", 24)
     monkeypatch.setattr(training, "_TRIAL_AREA", 5000)

@@ -120,7 +120,8 @@ class ScatterMatrices:
         Returns:
             The features' mean variance within a class. Their mean variance overall is 1.
         """
-        count = DIRECTIONS - projection.brightness
+        # So many pixels span one direction fewer. Any further axis would be set by rounding alone.
+        count = min(DIRECTIONS - projection.brightness, max(1, len(self.residuals) - 1))
         basis = leading(self.total, None, components)[1] if components else np.eye(len(self.mean))
         # The scatter of all the pixels fills the directions that a few classes leave over.
         wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
@@ -140,7 +141,10 @@ class ScatterMatrices:
         rows[-1] = 1 / len(self.mean)
         level = self._pixels.levels[self._chosen].median()
         projection.weight[:, self._pixels.varying] = torch.from_numpy(rows).float() / level
-        return float(_variances(self.residuals, axes).mean())
+        variance = _variances(self.residuals, axes).mean()
+        if not self.within.any():  # one pixel a class shows no spread, but its neighbours do
+            variance += np.diag(axes.T @ self.noise @ axes).mean()
+        return float(variance)
 
     def _probes(self, axes: np.ndarray) -> np.ndarray:
         """A count sketch of what `axes` say nothing about.
