@@ -67,11 +67,8 @@ class DesignTrial:
         wrong = self.shares.argmax(1) != self.truth
         return int(wrong[torch.isin(self.truth, torch.tensor(classes))].sum())
 
-    def thresholds(self) -> Tensor:
-        return features.thresholds(self.parts)
-
     def logits(self) -> Tensor:
-        novelty = (self.parts[:, :2] / self.thresholds()).amax(1, keepdim=True)
+        novelty = (self.parts[:, :2] / features.thresholds(self.parts)).amax(1, keepdim=True)
         return linenet.vote_logits(self.shares, novelty)
 
 
@@ -303,7 +300,7 @@ def train_linenet(
     epoch = max(SHORTEST_EPOCH, len(data.views))
     (classifier,) = train_classifiers([data], design, context, epoch)
     network.spectral.classifier.load_state_dict(classifier.state_dict())
-    network.spectral.novelty.thresholds[:] = trial.thresholds()
+    network.spectral.novelty.thresholds[:] = features.thresholds(trial.parts)
     model = Model(projection, network)
     model.temperature.fill_(fit_temperature(trial.logits(), trial.truth))
     return model.eval(), chosen
