@@ -14,22 +14,23 @@ def command(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Train, export, calibrate, stream and georeference the Indian Pines scene."""
+    """Train, export, calibrate, stream and georeference the Indian Pines scene.
+
+    Example:
+      edgehsi demo --out demo
+    """
     from edgehsi.demo.tour import run_demo
 
     result = run_demo(out, force)
-    return Report(
-        result,
-        [
-            f"\nOA {percent(result['oa'])} on {result['protocol']}: what a flight gets.",
-            f"OA {percent(result['random_split_oa'])} on a random 10% split, the papers' protocol.",
-            f"Streamed {result['lines_classified']} lines of 145 samples at "
-            f"{result['lines_per_second']:,.0f} lines/s.",
-            f"Picture: {result['picture']}",
-            f"ENVI map: {result['map']}",
-            f"Bundle: {result['bundle']} ({', '.join(['fp32', *result['precisions']])})",
-            f"{result['credit']}.",
-            f"Mosaic of a simulated flight over the scene: {result['mosaic']}. "
-            f"See {result['mosaic_picture']}",
-        ],
-    )
+    text = [
+        f"\nOA {percent(result.oa)} on {result.protocol}: what a flight gets.",
+        f"OA {percent(result.random_split_oa)} on a random 10% split, the papers' protocol.",
+        f"Streamed {result.lines_classified} lines of 145 samples at "
+        f"{result.lines_per_second:,.0f} lines/s.",
+        f"Picture: {result.picture}",
+        f"ENVI map: {result.map}",
+        f"Bundle: {result.bundle} ({', '.join(['fp32', *result.precisions])})",
+        f"{result.credit}.",
+        f"Mosaic of a simulated flight: {result.mosaic}. See {result.mosaic_picture}",
+    ]
+    return Report(result, text)
