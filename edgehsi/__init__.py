@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Classified",
     "Correction",

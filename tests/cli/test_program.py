@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from edgehsi.cli.app import COMMANDS
+from edgehsi.demo.indian_pines import write_indian_pines
 from tests.conftest import ROOT
 from tests.support import surveys
 from tests.support.scenes import read_map
@@ -105,34 +106,8 @@ def test_every_documented_command_has_its_flags(cli):
         assert {word for word in words if word.startswith("--")} <= known
 
 
-@pytest.fixture(scope="module")
-def demo(tmp_path_factory):
-    out = tmp_path_factory.mktemp("demo") / "out"
-    done = without([], "demo", "--out", out, "--json")
-    assert done.returncode == 0, done.stderr
-    return out, json.loads(done.stdout)
-
-
-def test_the_demo_on_indian_pines(demo, cli):
-    out, result = demo
-    assert (result["split"], result["lines_classified"], result["precisions"]) == (
-        "blocks",
-        145,
-        ["fp16", "int8"],
-    )
-    assert result["random_split_oa"] > 0.98
-    test = np.load(out / "run" / "split.npz")["test_0"]
-    labels = read_map(out / "map.hdr")[test > 0]
-    assert (labels == 0).mean() < 0.03
-    assert (labels == test[test > 0]).mean() == pytest.approx(
-        result["oa"], abs=(labels == 0).mean() + 1e-3
-    )
-    assert (out / "run" / "map.png").exists()
-    assert result["agreement"] > 0.7 and read_map(Path(result["mosaic"])).astype(bool).mean() > 0.7
-
-
-def test_unseen_ground_and_a_change_of_light(demo, samples, cli, tmp_path):
-    cube, accuracies = demo[0] / "indian_pines.hdr", []
+def test_unseen_ground_and_a_change_of_light(samples, cli, tmp_path):
+    cube, accuracies = write_indian_pines(tmp_path)[0], []
     for fold in "ab":
         train, test = (
             samples / f"splits/indian_pines_unseen_{fold}_{side}.npy" for side in ("train", "test")

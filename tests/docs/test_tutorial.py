@@ -1,0 +1,120 @@
+"""The demo, and the tutorial that goes on from its files. One file, so that the demo runs once."""
+
+import json
+import re
+import shlex
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+import pytest
+
+from tests.conftest import ROOT
+from tests.support.programs import running
+from tests.support.scenes import read_gdal, read_map
+
+PAGE = (ROOT / "docs/tutorial.md").read_text()
+# The page's rehearsal is slow enough for a person to watch. The last --rate given wins.
+FASTER = ("--rate", 200)
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    out = tmp_path_factory.mktemp("checkout") / "demo"
+    with running("demo", "--out", out, "--json") as process:
+        printed, messages = process.communicate()
+    assert process.returncode == 0, messages.decode()
+    return out, json.loads(printed)
+
+
+def test_the_demo_on_indian_pines(demo, cli):
+    out, result = demo
+    assert (result["split"], result["lines_classified"], result["precisions"]) == (
+        "blocks",
+        145,
+        ["fp16", "int8"],
+    )
+    assert result["random_split_oa"] > 0.98
+    test = np.load(out / "run" / "split.npz")["test_0"]
+    labels = read_map(out / "map.hdr")[test > 0]
+    assert (labels == 0).mean() < 0.03
+    assert (labels == test[test > 0]).mean() == pytest.approx(
+        result["oa"], abs=(labels == 0).mean() + 1e-3
+    )
+    assert (out / "run" / "map.png").exists()
+    assert result["agreement"] > 0.7 and read_map(Path(result["mosaic"])).astype(bool).mean() > 0.7
+
+
+def test_the_demo_keeps_its_json_keys(demo):
+    out, result = demo
+    assert set(result) == {
+        *("split", "protocol", "oa", "aa", "kappa", "random_split_oa", "precisions", "agreement"),
+        *("lines_in", "lines_classified", "lines_dropped", "lines_per_second", "credit"),
+        *("lines_expected", "picture", "map", "bundle", "mosaic", "mosaic_picture"),
+    }
+    assert json.loads((out / "demo.json").read_text()) == result
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def fetch_when_served(address, seconds=30):
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            with build_opener(ProxyHandler({})).open(address, timeout=seconds) as reply:
+                return reply.read().decode()
+        except OSError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
+def steps(page):
+    """Each shell command's words. A YAML block is saved under the name last given before it."""
+    for block in re.finditer(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+        language, text = block.groups()
+        if language == "yaml":
+            yield ["save", re.findall(r"`(\w+\.yaml)`", page[: block.start()])[-1], text]
+        else:
+            yield from map(shlex.split, text.splitlines())
+
+
+def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
+    page, results = PAGE.replace("8000", str(free_port())), {}
+    monkeypatch.chdir(demo[0].parent)
+    for words in steps(page):
+        match words:
+            case ["make", "demo"] | [".", ".venv/bin/activate"]:
+                pass  # The fixture has run the demo.
+            case ["mkdir", folder]:
+                Path(folder).mkdir()
+            case ["cd", folder]:
+                monkeypatch.chdir(folder)
+            case ["save", name, text]:
+                Path(name).write_text(text)
+            case ["edgehsi", "stream", *arguments]:
+                with ThreadPoolExecutor() as browser:
+                    shown = browser.submit(fetch_when_served, re.search("<(http.*?)>", page)[1])
+                    results["stream"] = cli.json("stream", *arguments, *FASTER)
+                assert "<title>edgehsi</title>" in shown.result()
+            case ["edgehsi", command, *arguments]:
+                results[command] = cli.json(command, *arguments)
+            case _:
+                pytest.fail(f"the test cannot run {words}")
+
+    assert list(results) == ["info", "train", "export", "stream", "doctor", "georef"]
+    assert [results["info"][key] for key in ("lines", "samples", "bands")] == [145, 145, 200]
+    assert results["train"]["oa"] == pytest.approx(0.66, abs=0.03)
+    assert len(results["train"]["untested_classes"]) == 6
+    assert results["stream"]["lines_classified"] == 290
+    np.testing.assert_array_equal(read_gdal(Path("raw.hdr")), read_gdal(Path("../survey.hdr")))
+    assert results["doctor"]["ok"] and not Path("flight.hdr").exists()
+    assert results["georef"]["lines_placed"] == 290 and results["georef"]["agreement"] > 0.8
+    for name in re.findall(r"`([\w/]+\.(?:hdr|png|csv|tif|geojson|yaml))`", page):
+        assert Path(name).exists() or Path("..", name).exists(), name
