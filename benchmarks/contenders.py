@@ -134,7 +134,7 @@ def streamed(camera: Camera, bundle: Path, flight: Path, **settings: Any) -> flo
     for old in camera.scratch.glob("map*"):
         old.unlink()
     time.sleep(_SETTLE_SECONDS)
-    return fly(profile)["lines_per_second"]
+    return fly(profile).totals.lines_per_second
 
 
 def _file_to_map(camera: Camera, flight: Path, classify: Callable[[np.ndarray], Any]) -> float:

@@ -9,6 +9,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,13 @@ class Event:
     long: str
 
 
+class Cause(NamedTuple):
+    """The likely reason for an event and its remedy, to end its short form and its long one."""
+
+    short: str
+    long: str
+
+
 _listeners: list[Callable[[Event], None]] = []
 
 
@@ -43,7 +51,7 @@ class EventKind(enum.Enum):
     def report(self, long: str, **values: object) -> None:
         """Log the event, and tell the listeners. `values` fill the short form's template."""
         severity, template = self.value
-        event = Event(self, severity, template.format(**values)[:SHORT_LENGTH], long)
+        event = Event(self, severity, template.format(**values), long)
         log.warning("%s", long)
         for listener in _listeners.copy():
             listener(event)

@@ -13,7 +13,7 @@ OMITTED_IF_NONE = {"json": "omitted if None"}
 def as_json(value: object) -> Any:
     """Plain data, with a key for each field. Paths stay as the user wrote them."""
     if dataclasses.is_dataclass(value):
-        keys = {}
+        keys: dict[str, Any] = {}
         for field in dataclasses.fields(value):
             item = as_json(getattr(value, field.name))
             if field.metadata == MERGED:

@@ -11,6 +11,7 @@ import pytest
 
 import edgehsi
 from edgehsi.cli.app import app
+from edgehsi.events import SHORT_LENGTH, listening
 from tests.support import scenes
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -30,6 +31,15 @@ QUICK = {
     "dessa": _BRIEFLY.replace("epochs: 5", "epochs: 12") + "train_fraction: 0.15",
     "acas2f2n": _BRIEFLY + "train_fraction: 0.2\nnetwork: {patch: 5}",
 }
+
+
+@pytest.fixture(autouse=True)
+def events():
+    """The events of a test. The short form of every one must fit the pilot's screen."""
+    heard = []
+    with listening(heard.append):
+        yield heard
+    assert not [event.short for event in heard if len(event.short) > SHORT_LENGTH]
 
 
 @pytest.fixture(scope="session")

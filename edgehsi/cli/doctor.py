@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from edgehsi.cli import options
 from edgehsi.cli.output import Report
@@ -13,12 +13,16 @@ def command(
     bundle: Annotated[
         Path | None, Argument(metavar="BUNDLE", help="A bundle to check and self-test.")
     ] = None,
-    disk: Annotated[Path, Option(help="Where the maps will be written.")] = Path(),
+    disk: Annotated[Path, options.flag("FOLDER", "Check the room for maps here.")] = Path(),
     config: options.Flight = None,
     as_json: options.Json = False,
 ) -> Report:
-    """Check this machine, and a bundle or a whole flight."""
-    from edgehsi.files.records import to_plain
+    """Check this machine, and a bundle or a whole flight.
+
+    Examples:
+      edgehsi doctor bundle
+      edgehsi doctor --config flight.yaml
+    """
     from edgehsi.runtime.preflight.machine import examine
 
     if config:
@@ -30,4 +34,4 @@ def command(
         checks = examine(bundle, disk)
     ok = all(check.status != "failed" for check in checks)
     text = [f"{check.status:8}{check.name}: {check.detail}" for check in checks]
-    return Report({"ok": ok, "checks": to_plain(checks)}, text, int(not ok))
+    return Report({"ok": ok, "checks": checks}, text, int(not ok))

@@ -15,7 +15,7 @@ from edgehsi.runtime.status import Status
 
 log = logging.getLogger(__name__)
 
-_LOG_EVERY_SECONDS = 10
+_LOG_EVERY_SECONDS = 10  # few enough lines for a service's journal
 
 
 @contextmanager
@@ -55,7 +55,7 @@ def _line(status: Status) -> str:
 
 @contextmanager
 def showing_status() -> Iterator[Callable[[Status], None]]:
-    """A live line on a terminal. Elsewhere, a log line every ten seconds and at the first drop."""
+    """A live line on a terminal. Elsewhere, a log line every ten seconds."""
     if console.is_terminal:
         with Live(
             console=console,
@@ -66,13 +66,12 @@ def showing_status() -> Iterator[Callable[[Status], None]]:
         ) as live:
             yield lambda status: live.update(_line(status), refresh=not stderr_is_behind())
         return
-    logged_at, dropping = time.monotonic(), False
+    logged_at = time.monotonic()
 
     def show(status: Status) -> None:
-        nonlocal logged_at, dropping
-        first_drop = bool(status.lines_dropped) and not dropping
-        if first_drop or time.monotonic() - logged_at > _LOG_EVERY_SECONDS:
-            log.log(logging.WARNING if first_drop else logging.INFO, "%s", _line(status))
-            logged_at, dropping = time.monotonic(), bool(status.lines_dropped)
+        nonlocal logged_at
+        if time.monotonic() - logged_at > _LOG_EVERY_SECONDS:
+            log.info("%s", _line(status))
+            logged_at = time.monotonic()
 
     yield show

@@ -13,20 +13,26 @@ from edgehsi.cli.output import Report
 def command(
     out: Annotated[Path, Option(metavar="DARK.hdr", help="The reference to write.")],
     source: Annotated[
-        str | None, Argument(metavar="SOURCE", help="In place of the profile's.")
+        str | None, Argument(metavar="SOURCE", help="A camera or a cube. Default: the profile's.")
     ] = None,
     config: options.Flight = None,
     header: options.Header = None,
     kind: Annotated[
-        str | None, Option(metavar="dark|white", help="Default: as --out is named.")
+        str | None, Option(metavar="dark|white", help="Which it is. Default: as --out is named.")
     ] = None,
-    lines: Annotated[int, Option(help="How many to average.")] = 100,
-    exposure_ms: Annotated[float | None, Option(help="In place of the profile's.")] = None,
+    lines: Annotated[int, options.flag("N", "How many lines to average.")] = 100,
+    exposure_ms: Annotated[
+        float | None, options.flag("MS", "Set the camera to this exposure.")
+    ] = None,
     saturation: options.Saturation = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Average some lines into a dark or white reference, and check it."""
+    """Average some lines into a dark or white reference, and check it.
+
+    Example:
+      edgehsi reference --config flight.yaml --out dark.hdr
+    """
     from edgehsi.files.records import override
     from edgehsi.runtime.flight.reference import take_reference
     from edgehsi.runtime.profile import read_profile
@@ -35,14 +41,14 @@ def command(
     profile = options.with_flags(read_profile(config), correction, source=source, header=header)
     profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
     result = take_reference(profile, out, kind, lines, force)
-    level, top = result["level"], result["saturation"]
-    verdict = "It is good." if result["ok"] else "Take it again, with --force."
-    if result["ok"] and not top:
+    level, top = result.level, result.saturation
+    verdict = "It is good." if result.ok else "Take it again, with --force."
+    if result.ok and not top:
         verdict = "Set 'saturation' to have its level judged."
     return Report(
         result,
         [
-            f"Wrote {result['reference']}, a {result['kind']} of {result['lines']} lines. Its "
+            f"Wrote {result.reference}, a {result.kind} of {result.lines} lines. Its "
             f"brightest cells read {level:,.5g}{f' of {top:,g}' if top else ''}. {verdict}"
         ],
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument
 
@@ -115,22 +115,20 @@ def command(
         )
     with stopping_on_signals() as stop, showing_status() as show:
         result = fly(profile, force=force, stop=stop, on_status=show)
-    if "error" in result:
-        return dataclasses.replace(failure(EdgeHSIError(result["error"])), data=result)
-    cover = ((c["id"], c["name"], f"{c['pixels']:,}", percent(c["share"])) for c in result["cover"])
-    totals = (
-        f"\n{result['lines_in']:,} lines in: {result['lines_classified']:,} classified, "
-        f"{result['lines_dropped']:,} dropped, at {result['lines_per_second']:,.1f} lines/s. "
-        f"{result['bad_pixels']:,} bad pixels, {result['unknown_pixels']:,} unknown."
-    )
-    what = "a PARTIAL map, " * result["partial"]
-    written = [f"Wrote {what}{result['map']}. See {result['quicklook']}"]
-    if profile.record:
-        written.append(_about_the_recording(result))
-    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), totals, *written])
-
-
-def _about_the_recording(result: dict[str, Any]) -> str:
-    path, lines, cause = result["recording"], result["lines_recorded"], result["recording_stopped"]
-    kept = f"Recorded {lines:,} lines in {path}" if path else "Recorded nothing"
-    return f"{kept}. The recording STOPPED early: {cause}." if cause else kept
+    if result.error:
+        return dataclasses.replace(failure(EdgeHSIError(result.error)), data=result)
+    totals = result.totals
+    cover = ((c.id, c.name, f"{c.pixels:,}", percent(c.share)) for c in totals.cover)
+    what = f"a PARTIAL map, {result.map}" if result.partial else result.map
+    text = [
+        f"\n{totals.lines_in:,} lines in: {totals.lines_classified:,} classified, "
+        f"{totals.lines_dropped:,} dropped, at {totals.lines_per_second:,.1f} lines/s. "
+        f"{totals.bad_pixels:,} bad pixels, {totals.unknown_pixels:,} unknown.",
+        f"Wrote {what}. See {result.quicklook}",
+    ]
+    if raw := result.recorded:
+        kept = f"{raw.lines_recorded:,} lines in {raw.recording}" if raw.recording else "nothing"
+        stop_cause = raw.recording_stopped
+        ending = f". The recording STOPPED early: {stop_cause}." if stop_cause else ""
+        text.append(f"Recorded {kept}{ending}")
+    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), *text])

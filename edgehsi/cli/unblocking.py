@@ -9,12 +9,12 @@ from collections import deque
 from collections.abc import Iterator
 from typing import TextIO
 
-_MOST_WAITING = 256
-_GRACE_SECONDS = 1.0
+_MOST_WAITING = 256  # writes; a few screens of them
+_GRACE_SECONDS = 1.0  # how long the exit waits for a console that is stuck
 
 
-class _Outbox(io.TextIOBase):
-    """Writes on a thread of its own. If too much waits, the oldest is dropped."""
+class _NonBlockingStream(io.TextIOBase):
+    """A text stream that never blocks: a thread does the writing, and old text may be dropped."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream, self._waiting = stream, deque[str](maxlen=_MOST_WAITING)
@@ -74,16 +74,16 @@ class _Outbox(io.TextIOBase):
 @contextlib.contextmanager
 def unblocking_stderr() -> Iterator[None]:
     """Inside it, nothing printed on standard error blocks or raises."""
-    outbox = _Outbox(sys.stderr)
+    stream = _NonBlockingStream(sys.stderr)
     try:
-        with contextlib.redirect_stderr(outbox):
+        with contextlib.redirect_stderr(stream):
             yield
     finally:
-        outbox.end()
+        stream.end()
 
 
 def stderr_is_behind() -> bool:
-    return isinstance(sys.stderr, _Outbox) and sys.stderr.busy
+    return isinstance(sys.stderr, _NonBlockingStream) and sys.stderr.busy
 
 
 def reopen_closed_streams() -> None:

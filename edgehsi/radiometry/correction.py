@@ -1,4 +1,4 @@
-"""The settings that turn a camera's counts into reflectance."""
+"""The settings that turn a camera's counts into reflectance, and the events of doing so."""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import require_that
+from edgehsi.events import EventKind, Severity
 
 
 @dataclass(frozen=True)
@@ -58,3 +59,17 @@ class Correction:
         """The recordings that it names."""
         named = (self.dark, self.white, self.white_dark)
         return [Path(each) for each in named if each and isinstance(each, str | PathLike)]
+
+
+class CorrectionEvent(EventKind):
+    """What can be wrong with a flight's references, or with its spectra once they are corrected."""
+
+    REFERENCES_UNUSED = Severity.WARNING, "References unused. Set dark and white"
+    NO_WAVELENGTHS = Severity.WARNING, "No wavelengths. Add them to the header"
+    WHITE_CROPPED = Severity.WARNING, "White is cropped. Vignetting stays in"
+    WHITE_SATURATED = Severity.WARNING, "White is saturated. Retake it shorter"
+    WHITE_PARTIAL = Severity.WARNING, "White panel too small. Retake it closer"
+    DEAD_CELLS = Severity.WARNING, "Dead cells filled. Check the references"
+    BAND_STUCK = Severity.WARNING, "Band {band} is stuck. Check the camera"
+    BAND_SATURATED = Severity.WARNING, "Band {band} is saturated. Shorten exposure"
+    LEVEL_UNLIKE_TRAINING = Severity.CRITICAL, "Odd values: {cause}"

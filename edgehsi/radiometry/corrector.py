@@ -1,43 +1,31 @@
 """Stored values to the model's units. Training, scoring and flight all come through here."""
 
 import logging
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Layout, Metadata
+from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics, Saturation
 from edgehsi.radiometry.correction import Correction
-from edgehsi.radiometry.diagnosis import SpectrumWatch
+from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
 from edgehsi.radiometry.faulty_bands import FaultyBands
 from edgehsi.radiometry.references import References
 from edgehsi.radiometry.resampling import Resampler, band_matrix
 
 log = logging.getLogger(__name__)
 
-# No measurement is this large, and its square would overflow float32 inside a network.
-ABSURD = 1e15
-# With fewer, a pixel can well have one value in them all.
-_FEWEST_BANDS = 6
-
-
-class LineStatistics(NamedTuple):
-    """A line's used bands. A flat pixel or band has one value throughout. A NaN counts as inf."""
-
-    highest: float
-    lowest: float
-    has_flat_pixel: float
-    has_flat_band: float
-
 
 class Corrector:
-    """A correction made ready for one camera and one model. The lines may be of any type.
+    """Turns one camera's lines into one model's input, by calling each step of the correction.
+
+    The steps are the references, filling faulty bands, masking bad pixels, and resampling.
 
     Attributes:
+        spec: The values that come out.
         used: (camera bands,) bool: those that reach the model.
     """
 
@@ -48,50 +36,42 @@ class Corrector:
         metadata: Metadata,
         correction: Correction,
         model: InputSpec | None = None,
+        saturation: Saturation | None = None,
     ) -> None:
-        """Without a `model`, as in training, the camera's own bands are kept."""
+        """Without a `model`, as in training, the camera's own bands are kept.
+
+        A live source passes its own `saturation`, which it may learn only once it has connected.
+        """
         bad = {*metadata.bad_bands, *correction.bad_bands}
         if not bad < set(range(layout.bands)):
             raise InputError(
                 f"{source}: its bad bands must be among 0 to {layout.bands - 1}, and leave at "
                 "least one. Correct 'bad_bands' or the header's 'bbl'."
             )
-        reflectance = correction.white or metadata.reflectance_scale
-        self.spec = model or InputSpec(
+        self.spec = spec = model or InputSpec(
             layout.bands,
             metadata.wavelengths_nm,
             tuple(sorted(bad)),
-            "reflectance" if reflectance else "stored",
+            "reflectance" if correction.white or metadata.reflectance_scale else "stored",
             dark_subtracted=bool(correction.dark),
             gains_applied=True,
         )
-        if not self.spec.gains_applied:
+        if not spec.gains_applied:
             metadata = replace(metadata, gains=None, offsets=None)
         self.layout = layout
-        matrix = band_matrix(source, layout.bands, metadata, bad, self.spec)
-        _point_out(source, metadata, correction, self.spec)
+        self.saturation = saturation or Saturation(correction.saturation, metadata.ceiling)
+        matrix = band_matrix(source, layout.bands, metadata, bad, spec)
+        self.diagnosis = SpectrumDiagnosis(source, spec, correction, metadata)
         self._resampler = None if matrix is None else Resampler(matrix)
-        self.used = ~np.isin(np.arange(layout.bands), self.spec.ignored_bands)
+        self.used = ~np.isin(np.arange(layout.bands), spec.ignored_bands)
         if matrix is not None:
-            log.info("%s: resampling %d bands to %d.", source, layout.bands, self.spec.bands)
+            log.info("%s: resampling %d bands to %d.", source, layout.bands, spec.bands)
             self.used = np.asarray(matrix.any(axis=0))
-        self._unused = np.flatnonzero(~self.used)
-
-        self._no_data = metadata.no_data if correction.no_data is None else correction.no_data
-        self._saturation, self.ceiling = correction.saturation, metadata.ceiling
-        used = np.flatnonzero(self.used)
-        self._glanced = (
-            used[np.linspace(0, len(used) - 1, 4).astype(int)]
-            if len(used) >= _FEWEST_BANDS
-            else None
-        )
-        self.references = References(
-            correction, layout, self.used, metadata, self.spec.gains_applied
-        )
-        typical = self.spec.typical if layout.bands == self.spec.bands else None
-        self.faulty = FaultyBands(source, self.used, typical)
-        self.watch = SpectrumWatch(source, self.spec, bool(correction.dark))
-        self._causes = Counter[str]()
+        self.references = References(correction, layout, self.used, metadata, spec.gains_applied)
+        typical = spec.typical if layout.bands == spec.bands else None
+        self.faulty_bands = FaultyBands(source, self.used, typical)
+        no_data = metadata.no_data if correction.no_data is None else correction.no_data
+        self.bad_pixels = BadPixelFinder(self.used, no_data)
 
     def apply(self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray) -> None:
         """Correct some lines into the caller's buffers.
@@ -102,167 +82,67 @@ class Corrector:
             valid: Receives (lines, samples): false where a pixel is not finite, is no-data or is
                 saturated in a band that the model uses.
         """
-        lines = raw.transpose(0, 2, 1)
+        lines, finder = raw.transpose(0, 2, 1), self.bad_pixels
         work = np.empty(lines.shape, np.float32) if self._resampler else values
-        valid[:] = True
         with np.errstate(all="ignore"):
-            np.copyto(work, lines, casting="unsafe")
-            self.references.apply(work)
-            clean, stuck = self._is_clean(lines), self.faulty.may_be_stuck(lines)
-            for n in np.flatnonzero(stuck | ~clean | self._may_hold_fill(lines)):
-                line = self.references.covered(lines[n])
-                top = self.top(raw.dtype, high := float(line[self.used].max()))
-                if stuck[n] or high >= top:
-                    line = self.faulty.mend(line, work[n], top)
-                self._mark_bad(line, valid[n], top)
-        if (blind := self.references.blind_samples).size:
-            valid[:, blind] = False
-            self._causes["blind"] += blind.size * len(lines)
-        if self._unused.size:
-            work[:, self._unused] = 0
+            self._apply_references(lines, work)
+            lines = self.references.without_dead_cells(lines)
+            extremes = finder.extremes(lines)
+            statistics = finder.statistics(extremes, self.faulty_bands.may_be_stuck(lines))
+            for n in self.mask(lines, statistics, extremes, valid):
+                level = self.saturation.level(lines.dtype, extremes[n, 0].max())
+                line = self.faulty_bands.fill(lines[n], work[n], level)
+                finder.mark(line, finder.extremes(line[None])[0], level, valid[n])
         if not valid.all():
             work.transpose(0, 2, 1)[valid == 0] = 0
         if self._resampler:
             self._resampler.apply(work, values)
-        if self.watch.is_due(len(values)):
-            self.watch.look(values[-1], valid[-1])
+        if self.diagnosis.is_due(len(values)):
+            self.diagnosis.examine(values[-1], valid[-1])
+
+    def _apply_references(self, lines: np.ndarray, values: np.ndarray) -> None:
+        np.copyto(values, lines, casting="unsafe")
+        self.references.apply(values)
+        values[:, ~self.used] = 0
 
     @property
     def is_simple(self) -> bool:
         """Whether correcting a sound line is only taking off a dark and multiplying by a gain."""
         return not (self._resampler or self.references.dead)
 
-    def judge(
+    def mask(
         self,
         lines: np.ndarray,
-        glances: Iterable[LineStatistics],
+        statistics: Iterable[LineStatistics],
         extremes: np.ndarray,
         valid: np.ndarray,
     ) -> list[int]:
-        """Fill `valid` as `apply` would, for a caller that does a simple correction itself.
+        """Fill `valid`, for `apply` or for a kernel that does a simple correction itself.
 
         Args:
             lines: (lines, bands, samples) stored values.
             extremes: (lines, 2, samples): each pixel's highest and lowest value in the used bands.
 
         Returns:
-            The lines that may have a band to mend, and so must go through `apply` after all.
+            The lines that may have a band to fill first. A kernel must hand those to `apply`.
         """
-        valid[:], no_data, doubtful = 1, self.no_data(lines.dtype), []
-        for n, (high, low, flat_pixel, flat_band) in enumerate(glances):
-            top = self.top(lines.dtype, high)
-            if flat_band or (high >= top and self.faulty.may_be_saturated(extremes[n, 0], top)):
-                doubtful.append(n)
-            elif (
-                flat_pixel or high >= top or low <= -ABSURD or (no_data and low <= no_data <= high)
+        valid[:] = True
+        doubtful = []
+        for n, line in enumerate(statistics):
+            level = self.saturation.level(lines.dtype, line.highest)
+            if line.has_flat_band or (
+                line.highest >= level and self.faulty_bands.may_be_saturated(extremes[n, 0], level)
             ):
-                self._mark_bad(lines[n], valid[n], top, extremes[n])
-        if self.watch.is_due(len(lines)) and len(lines) - 1 not in doubtful:
-            with np.errstate(all="ignore"):
-                self.references.apply(values := lines[-1:].astype(np.float32))
-            values[:, self._unused] = 0
-            self.watch.look(values[0], valid[-1])
+                doubtful.append(n)
+            elif self.bad_pixels.may_have_any(line, level, lines.dtype):
+                self.bad_pixels.mark(lines[n], extremes[n], level, valid[n])
+        self.bad_pixels.mark_blind(self.references.blind_samples, valid)
         return doubtful
 
-    def _is_clean(self, lines: np.ndarray) -> np.ndarray:
-        """(lines,) bool: a quick look, which spares most lines the search for bad pixels."""
-        no_data = self.no_data(lines.dtype)
-        within, dead = self._within(lines, no_data), self.references.dead
-        if within.all() or not (self._unused.size or dead):
-            return within
-        lines = lines.copy()  # without the values that do not count
-        if dead:
-            for line in lines:
-                dead.cover(line)
-        lines[:, self._unused] = lines[:, self.used.argmax(), None]
-        return self._within(lines, no_data)
-
-    def _within(self, lines: np.ndarray, no_data: float | None) -> np.ndarray:
-        high, low = lines.max(axis=(1, 2)).astype(float), np.zeros(len(lines))
-        if lines.dtype.kind == "f" or no_data is not None:
-            low = lines.min(axis=(1, 2)).astype(float)
-        in_range = (low > -ABSURD) & (high < [self.top(lines.dtype, each) for each in high])
-        return in_range if no_data is None else in_range & ~((low <= no_data) & (no_data <= high))
-
-    def _may_hold_fill(self, lines: np.ndarray) -> np.ndarray:
-        if self._glanced is None:
-            return np.zeros(len(lines), bool)
-        some = lines[:, self._glanced]
-        return (some == some[:, :1]).all(axis=1).any(axis=1)
-
-    def _mark_bad(
-        self, line: np.ndarray, good: np.ndarray, top: float, extremes: np.ndarray | None = None
-    ) -> None:
-        """Clear `good` at the bad pixels of a (bands, samples) line."""
-        no_data = self.no_data(line.dtype)
-        used = line[self.used] if self._unused.size and (no_data or extremes is None) else line
-        highs, lows = np.array(
-            (used.max(axis=0), used.min(axis=0)) if extremes is None else extremes, float
-        )
-        missing = ~((highs < ABSURD) & (lows > -ABSURD))
-        if no_data == 0:  # a weak band can truly read 0, so here it takes every band
-            missing |= (highs == 0) & (lows == 0)
-        elif no_data is not None:
-            missing |= (used == no_data).any(axis=0)
-        if self._glanced is not None:
-            missing |= _fill(highs == lows, highs) & (highs < top)
-        saturated = (highs >= top) & ~missing
-        good[missing | saturated] = False
-        self._causes.update(missing=int(missing.sum()), saturated=int(saturated.sum()))
-
-    def top(self, dtype: np.dtype, highest: float) -> float:
-        """The value from which a reading is saturated, in a line with that highest value.
-
-        A header's ceiling is often left over from the raw counts, so a line above it disproves it.
-        """
-        if self._saturation is not None or dtype.kind not in "iu":
-            return ABSURD if self._saturation is None else self._saturation
-        full = 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")) - 1
-        return self.ceiling if self.ceiling and highest <= self.ceiling < full else full
-
-    def no_data(self, dtype: np.dtype) -> float | None:
-        """The value that marks a missing pixel, as a file of that type rounds it."""
-        if self._no_data is None or dtype.kind != "f":
-            return self._no_data
-        with np.errstate(over="ignore"):
-            return float(dtype.type(self._no_data))
-
-    def why_bad(self) -> str:
-        """The commonest cause of bad pixels since the last call, and its remedy."""
-        causes, self._causes = self._causes.copy(), Counter()
-        return _CAUSES[max(_CAUSES, key=causes.__getitem__)]
-
-
-def _fill(flat: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which of a line's pixels with one value in every band are the fill around a flight.
-
-    Those that no light could give, and a run from either end of a line that has ground in it.
-    """
-    if flat.all():
-        return values <= 0
-    left, right = (
-        np.logical_and.accumulate((flat & (values == values[end]))[::step])
-        for end, step in ((0, 1), (-1, -1))
-    )
-    return (flat & (values <= 0)) | left | right[::-1]
-
-
-def _point_out(source: object, metadata: Metadata, correction: Correction, spec: InputSpec) -> None:
-    if metadata.references and not (correction.dark or correction.white):
-        flags = " ".join(f"--{flag} {path}" for flag, path in metadata.references.items())
-        log.warning("%s: its references are not being used. For reflectance, add %s", source, flags)
-    if spec.wavelengths_nm and not metadata.wavelengths_nm:
-        log.warning(
-            "%s: has no wavelengths, so its bands are taken to be the model's, %g to %g nm.",
-            source,
-            min(spec.wavelengths_nm),
-            max(spec.wavelengths_nm),
-        )
-
-
-_CAUSES = {
-    "overflow": "the model overflowed. Fly it in FP32.",
-    "saturated": "they are saturated. Shorten the exposure, or check 'saturation'.",
-    "missing": "they hold no data. Check 'no_data', and list empty bands in 'bad_bands'.",
-    "blind": "their white is no brighter than their dark. Record the references again.",
-}
+    def examine(self, lines: np.ndarray, valid: np.ndarray) -> None:
+        """Give the diagnosis its occasional line, of those that a kernel has corrected itself."""
+        if self.diagnosis.is_due(len(lines)):
+            values = np.empty(lines[-1:].shape, np.float32)
+            with np.errstate(all="ignore"):
+                self._apply_references(lines[-1:], values)
+            self.diagnosis.examine(values[0], valid[-1])

@@ -4,15 +4,20 @@ import numpy as np
 
 from edgehsi.formats.artefacts.manifest import InputSpec
 
-# The sizes of the changes that training shows a model. Each is a standard deviation, but for the
-# power of the wavelength, which is uniform up to this.
-_TILT, _CURVE, _SKYLIGHT, _HAZE, _SHIFT_NM, BAND_GAIN = 0.45, 0.015, 0.1, 0.02, 0.7, 0.006
-_DIMMEST, _BRIGHTEST = 0.25, 2.5
-_ASSUMED_NM = (400, 1000)
+# How much training changes the light. Each is a standard deviation, unless it is a limit.
+_TILT = 0.45  # the limit of the power of the wavelength, as a low sun or shade gives
+_CURVE = 0.015  # smooth errors of a calibration
+_SKYLIGHT = 0.1  # more or less of the blue sky's light
+_HAZE = 0.02  # path light, as a share of the mean
+_SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
+BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
+_DIMMEST = 0.25  # deep shade
+_BRIGHTEST = 2.5  # a long exposure
+_ASSUMED_NM = (400, 1000)  # what most drones' cameras span
 
 
 class Light:
-    """Changes to spectra of (..., bands) that hold the signal alone, with no dark level.
+    """Simulates other light, on (..., bands) spectra that have no dark level in them.
 
     Where the wavelengths are not known, the bands are taken to span 400 to 1,000 nm evenly.
 

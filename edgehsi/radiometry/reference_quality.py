@@ -9,16 +9,17 @@ from edgehsi.radiometry.references import panel_edge
 
 Kind = Literal["dark", "white"]
 
-# Shares of saturation, for a white's brightest cells and for a dark's.
-_DIM, _BRIGHT = 0.25, 0.15
-# A few hot cells are usual.
-_SATURATED_SHARE = 0.001
-_VIGNETTING, _FLICKER, _LEAK = 0.4, 0.05, 0.02
+_DIM = 0.25  # of saturation; a dimmer white adds its noise to every pixel
+_BRIGHT = 0.15  # of saturation; detectors' dark levels are well below it
+_SATURATED_SHARE = 0.001  # a few hot cells are usual
+_VIGNETTING = 0.4  # a lens leaves the swath's edges at least this share of its middle
+_FLICKER = 0.05  # a white that drifts by more was taken under moving cloud
+_LEAK = 0.02  # of saturation; a dark that varies by more has light in it
 
 
 @dataclass(frozen=True)
-class Findings:
-    """`level` is what its brightest cells read. `problems` has each one's remedy, by its name."""
+class ReferenceQuality:
+    """What a reference's brightest cells read, and each of its problems with the remedy."""
 
     level: float
     problems: dict[str, str]
@@ -26,7 +27,7 @@ class Findings:
 
 def judge(
     kind: Kind, mean: np.ndarray, highest: np.ndarray, levels: np.ndarray, top: float | None
-) -> Findings:
+) -> ReferenceQuality:
     """From the (bands, samples) mean and highest counts, each line's level, and saturation."""
     mean, problems = np.nan_to_num(mean, posinf=0, neginf=0), {}
     level, across = float(np.percentile(mean, 99)), np.median(mean, axis=0)
@@ -42,7 +43,7 @@ def judge(
             )
         if max(drift, brightest - dimmest) > _LEAK * (top or np.inf):
             problems["uneven"] = "is uneven, as if light were getting in. Cover the lens fully."
-        return Findings(level, problems)
+        return ReferenceQuality(level, problems)
     if top and level < _DIM * top:
         problems["too_dim"] = (
             f"is too dim, at {level / top:.0%} of saturation. Put the panel in the sun, or "
@@ -58,4 +59,4 @@ def judge(
         )
     elif drift > _FLICKER * abs(np.mean(levels)):
         problems["uneven"] = "is uneven in time. Wait for steady light, and hold the panel still."
-    return Findings(level, problems)
+    return ReferenceQuality(level, problems)

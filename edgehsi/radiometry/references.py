@@ -1,6 +1,5 @@
 """Dark and white references, as an offset and a gain for each band and sample."""
 
-import logging
 from collections.abc import Container
 from os import PathLike
 from pathlib import Path
@@ -10,16 +9,15 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.formats.cubes.cube import Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
-from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.bad_pixels import Saturation
+from edgehsi.radiometry.correction import Correction, CorrectionEvent
 
-log = logging.getLogger(__name__)
-
-# A step across the swath: as a logarithm, and over the usual one.
-_STEP, _STEP_OVER_USUAL = 0.3, 3
+_PANEL_EDGE_STEP = 0.3  # a step across the swath, as a logarithm, that vignetting cannot make
+_STEP_OVER_USUAL = 3  # and it must stand out so far from the other steps, which noise makes
 
 
 class References:
-    """A correction's references, read for lines of one size.
+    """A flight's dark and white references, as an offset and a gain for each detector cell.
 
     Attributes:
         dark: (bands, samples) float32 to subtract, if there is one.
@@ -39,17 +37,17 @@ class References:
         self.dark: np.ndarray | None = None
         self.gain: np.ndarray | None = None
         self.dead: DeadCells | None = None
-        frames = _Frames(layout, metadata, gains)
-        dark = frames.dark(correction.dark) if correction.dark else frames.zero
+        reader = _ReferenceReader(layout, metadata, gains)
+        dark = reader.dark(correction.dark) if correction.dark else reader.zero
         dead = ~np.isfinite(dark)
         if correction.white:
-            floor = dark if correction.white_dark is None else frames.dark(correction.white_dark)
-            span = frames.span(correction.white, floor, used, correction.saturation)
+            floor = dark if correction.white_dark is None else reader.dark(correction.white_dark)
+            span = reader.span(correction.white, floor, used, correction.saturation)
             dead |= ~(np.isfinite(span) & (span > 0))
             factor = correction.panel_reflectance / correction.exposure_ratio
             self.gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
         elif metadata.gains or metadata.reflectance_scale not in (None, 1):
-            self.gain = (frames.gain / (metadata.reflectance_scale or 1)).astype(np.float32)
+            self.gain = (reader.gain / (metadata.reflectance_scale or 1)).astype(np.float32)
         if dark.any():
             self.dark = np.ascontiguousarray(np.where(dead, 0, dark), np.float32)
         if dead.any():
@@ -65,14 +63,17 @@ class References:
         if self.dead:
             self.dead.fill(values)
 
-    def covered(self, line: np.ndarray) -> np.ndarray:
-        """A (bands, samples) line without its dead cells, which are filled and so spoil nothing."""
+    def without_dead_cells(self, lines: np.ndarray) -> np.ndarray:
+        """(lines, bands, samples) counts in which each dead cell has a live neighbour's value.
+
+        Dead cells are filled, so what they read must not make a pixel bad.
+        """
         if self.dead:
-            self.dead.cover(line := line.copy())
-        return line
+            self.dead.cover(lines := lines.copy())
+        return lines
 
 
-class _Frames:
+class _ReferenceReader:
     """Reads references as (bands, samples) mean lines, in the flight's own stored values.
 
     Attributes:
@@ -104,31 +105,23 @@ class _Frames:
         cube, samples = open_cube(path), self._shape[1]
         white = self._mean(cube, range(1, samples + 1))
         if cropped := 1 < cube.samples < samples:
-            log.warning(
-                "%s: has %d of the %d samples, so it is taken as one spectrum for the whole swath, "
-                "and vignetting stays in.",
-                path,
-                cube.samples,
-                samples,
+            CorrectionEvent.WHITE_CROPPED.report(
+                f"{path}: has {cube.samples} of the {samples} samples, so it is taken as one "
+                "spectrum for the whole swath, and vignetting stays in."
             )
             white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
         span = np.broadcast_to(white - floor, self._shape)
-        top = np.iinfo(cube.dtype).max if cube.dtype.kind in "iu" else np.inf
-        ceiling = cube.metadata.ceiling or self._metadata.ceiling or top
-        top = saturation or (ceiling if np.nanmax(white) <= ceiling else top)
-        if clipped := np.count_nonzero(((white >= top) & (span > 0))[used]):
-            log.warning(
-                "%s: %d of its cells are saturated, so reflectance is too high there. Record "
-                "the panel at a shorter exposure, and give --exposure-ratio.",
-                path,
-                clipped,
+        ceiling = cube.metadata.ceiling or self._metadata.ceiling
+        level = Saturation(saturation, ceiling).level(cube.dtype, np.nanmax(white))
+        if clipped := np.count_nonzero(((white >= level) & (span > 0))[used]):
+            CorrectionEvent.WHITE_SATURATED.report(
+                f"{path}: {clipped} of its cells are saturated, so reflectance is too high there. "
+                "Record the panel at a shorter exposure, and give --exposure-ratio."
             )
         if not cropped and (edge := panel_edge(span[used])) is not None:
-            log.warning(
-                "%s: changes sharply near sample %d, so the panel seems to cover only part of the "
-                "swath. Record it filling the view, or crop the recording to the panel.",
-                path,
-                edge,
+            CorrectionEvent.WHITE_PARTIAL.report(
+                f"{path}: changes sharply near sample {edge}, so the panel seems to cover only "
+                "part of the swath. Record it filling the view, or crop the recording to the panel."
             )
         return span
 
@@ -167,7 +160,7 @@ def panel_edge(span: np.ndarray) -> int | None:
     levels = np.log(np.maximum(levels, max(levels.max(), 1e-30) / 100))
     local = np.median(np.lib.stride_tricks.sliding_window_view(levels, side, axis=1), axis=2)
     steps = np.abs(local[:, side:] - local[:, :-side]).max(axis=0)
-    if steps.max() < max(_STEP, _STEP_OVER_USUAL * np.median(steps)):
+    if steps.max() < max(_PANEL_EDGE_STEP, _STEP_OVER_USUAL * np.median(steps)):
         return None
     steepest = np.flatnonzero(steps > 0.9 * steps.max())
     return int(steepest[steepest < steepest[0] + side].mean().round()) + side
@@ -199,17 +192,16 @@ class DeadCells:
         self._cells, self._below, self._above = (b * samples + sample for b in (band, below, above))
         self._share = ((band - below) / np.maximum(above - below, 1)).astype(np.float32)
         if fill.any() or self.blind_samples.size:
-            log.warning(
-                "%s: white is not above dark in %d cells, which are filled from neighbouring "
-                "bands; %d samples are blind and come out unclassified.",
-                source,
-                fill.sum(),
-                self.blind_samples.size,
+            CorrectionEvent.DEAD_CELLS.report(
+                f"{source}: white is not above dark in {fill.sum()} cells, which are filled from "
+                f"neighbouring bands; {self.blind_samples.size} samples are blind and come out "
+                "unclassified."
             )
 
-    def cover(self, line: np.ndarray) -> None:
-        """Overwrite the dead cells of a contiguous (bands, samples) line with live neighbours."""
-        line.flat[self._cells] = line.flat[self._below]
+    def cover(self, lines: np.ndarray) -> None:
+        """Overwrite the dead cells of contiguous (lines, bands, samples) with live neighbours."""
+        flat = lines.reshape(len(lines), -1)
+        flat[:, self._cells] = flat[:, self._below]
 
     def fill(self, values: np.ndarray) -> None:
         """Mend contiguous (lines, bands, samples) values in place."""

@@ -10,12 +10,12 @@ from edgehsi.formats.cubes.cube import Metadata
 
 _SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
 _WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has
-_GROUP = 16
-_MOST_RATIO = 4
+_GROUP = 16  # bands in one product: enough to be fast, and few enough to skip the zeros
+_MOST_RATIO = 4  # scaling a filled band by more would mostly scale noise
 
 
 class Resampler:
-    """A (model bands, camera bands) matrix, applied in dense groups since it is nearly all zero."""
+    """Resamples lines to a model's bands, by a sparse (model bands, camera bands) matrix."""
 
     def __init__(self, matrix: np.ndarray) -> None:
         self._groups = []

@@ -1,4 +1,4 @@
-"""A cube as a model sees it."""
+"""A cube as a model sees it, and noticing a dark level that nobody took off it."""
 
 import logging
 
@@ -9,6 +9,10 @@ from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Cube
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
+
+_LINES = 16  # are enough to see a pedestal in
+_SMALLEST_SHARE = 0.03  # of the signal; a lower pedestal changes a spectrum's shape too little
+_STILLNESS = 0.2  # bands that vary by less than this share of the others hold no light
 
 
 class Scene:
@@ -42,10 +46,6 @@ class Scene:
 
 
 log = logging.getLogger(__name__)
-
-_LINES = 16
-_SMALLEST_SHARE = 0.03
-_STILLNESS = 0.2
 
 
 def pedestal(spectra: np.ndarray) -> float | None:

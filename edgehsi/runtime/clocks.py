@@ -7,8 +7,9 @@ _WINDOW_SECONDS = 20.0
 
 
 class Clock:
-    """A message arrives some time after its stamp, so the promptest recent one gives the offset.
+    """Converts another device's time stamps to our monotonic clock.
 
+    A message arrives some time after its stamp, so the promptest recent one gives the offset.
     What remains is the link's least delay, which is constant.
     """
 

@@ -1,32 +1,40 @@
 """Warnings of a map that has gone blank, which name the likely cause."""
 
-import logging
 from collections.abc import Callable
 
+from edgehsi.events import Cause, EventKind, Severity
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.classifier.rows import LOST, Classified
 
-log = logging.getLogger(__name__)
-
-BAD_SHARE, UNKNOWN_SHARE = 0.2, 0.5
-
-# A recording flies faster than it was made, so enough lines count as lasting too.
-_LASTING_SECONDS, _LASTING_LINES = 3.0, 1000
+BAD_SHARE = 0.2  # glints and a dead column stay well below it
+UNKNOWN_SHARE = 0.5  # a road or a pond stays below it
+_LASTING_SECONDS = 3.0  # a shorter fault is over before a pilot could act
+_LASTING_LINES = 1000  # the same for a recording, which is read faster than it was made
 
 
-class _Alarm:
-    """Sounds once when a share has been high for a whole spell, and says when it is over."""
+class MapEvent(EventKind):
+    """A map going blank, and coming back."""
 
-    def __init__(self, what: str, limit: float, cause: Callable[[], str]) -> None:
-        self._what, self._limit, self._cause = what, limit, cause
+    BAD_PIXELS = Severity.CRITICAL, "{share:.0%} bad: {cause}"
+    UNKNOWN_PIXELS = Severity.CRITICAL, "{share:.0%} unknown: {cause}"
+    RECOVERED = Severity.NOTICE, "Few pixels are {what} now"
+
+
+class _ShareAlarm:
+    """Warns once when a share of the pixels is above its limit, and again when it recovers."""
+
+    def __init__(self, kind: MapEvent, what: str, limit: float, cause: Callable[[], Cause]) -> None:
+        self._kind, self._what, self._limit, self._cause = kind, what, limit, cause
         self.sounding = self._sounded = False
 
     def judge(self, share: float) -> None:
         if not self.sounding and share > self._limit:
-            log.warning("%.0f%% of the pixels are %s: %s", 100 * share, self._what, self._cause())
+            cause = self._cause()
+            long = f"{share:.0%} of the pixels are {self._what}: {cause.long}"
+            self._kind.report(long, share=share, cause=cause.short)
             self.sounding = self._sounded = True
         elif self.sounding and share < self._limit / 2:
-            log.warning("few pixels are %s now.", self._what)
+            MapEvent.RECOVERED.report(f"few pixels are {self._what} now.", what=self._what)
             self.sounding = False
 
     def conclude(self, share: float) -> None:
@@ -34,12 +42,13 @@ class _Alarm:
             self.judge(share)
 
 
-class GroundWatch:
-    """Watches the shares of bad pixels and of unknown ones, a few seconds at a time."""
+class BlankMapAlarms:
+    """Warns when, for a few seconds, too many pixels are bad or too many are unknown."""
 
     def __init__(self, corrector: Corrector) -> None:
-        self._bad = _Alarm("bad", BAD_SHARE, corrector.why_bad)
-        self._unknown = _Alarm("unknown", UNKNOWN_SHARE, corrector.watch.why_unknown)
+        why_bad, why_unknown = corrector.bad_pixels.commonest_cause, corrector.diagnosis.why_unknown
+        self._bad = _ShareAlarm(MapEvent.BAD_PIXELS, "bad", BAD_SHARE, why_bad)
+        self._unknown = _ShareAlarm(MapEvent.UNKNOWN_PIXELS, "unknown", UNKNOWN_SHARE, why_unknown)
         self._began: float | None = None
         self._lines = self._pixels = self._bad_pixels = self._unknown_pixels = 0
 
@@ -62,6 +71,6 @@ class GroundWatch:
             self._lines = self._pixels = self._bad_pixels = self._unknown_pixels = 0
 
     def conclude(self, pixels: int, bad: int, unknown: int) -> None:
-        """Judge a whole flight, which may have been too short for a spell."""
+        """Judge a whole flight, which may have been too short to be judged on the way."""
         self._bad.conclude(bad / max(1, pixels))
         self._unknown.conclude(unknown / max(1, pixels - bad))

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 # About a core's cache of float32: what follows the correction then finds the lines still there.
 _PIECE_VALUES = 400_000
-_GAP_ROWS = 16
+_GAP_ROWS = 16  # made at a time, so that a gap of minutes takes little memory
 
 # Rows that are yet to be made. Call each once, in order, on any one thread.
 PendingRows = Callable[[], Classified]
@@ -36,8 +36,8 @@ def start_backend(
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
-    """Consecutive lines, as a back end's step takes them."""
+class PreparedLines:
+    """Consecutive lines that are corrected, and ready for a back end's step."""
 
     values: np.ndarray
     valid: np.ndarray
@@ -46,10 +46,11 @@ class Prepared:
 
 
 class Core:
-    """Three stages, which may each have a thread: `prepare`, `step`, and calling the parts.
+    """Turns raw lines into rows of the map, in three stages which may each have a thread.
 
-    Making rows is left to the parts, because each NumPy call lets go of the interpreter's lock, and
-    getting that back would cost the thread that steps more than the call.
+    They are `prepare`, `step`, and calling the pending rows that it gives. That is a stage of its
+    own because each NumPy call lets go of the interpreter's lock, and getting the lock back would
+    cost the thread that steps more than the call.
     """
 
     def __init__(
@@ -61,11 +62,13 @@ class Core:
         line_values = backend.manifest.input.bands * backend.samples
         self._piece = backend.input_buffers(max(1, _PIECE_VALUES // line_values))[0]
 
-    def prepare(self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None) -> Prepared:
+    def prepare(
+        self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None
+    ) -> PreparedLines:
         """Correct up to the back end's `batch` of (lines, samples, bands), which are not kept."""
         valid = np.empty(raw.shape[:2], np.float32)
         if (fused := self.backend.from_counts(self.corrector, raw, valid)) is not None:
-            return Prepared(fused, valid, timestamps, counter)
+            return PreparedLines(fused, valid, timestamps, counter)
         room, parts = self.backend.room(len(raw)), []
         for start in range(0, len(raw), len(self._piece)):
             rows = slice(start, start + len(self._piece))
@@ -75,9 +78,9 @@ class Core:
                 parts.append(self.backend.prepare(values))
         if room is None:
             room = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return Prepared(room, valid, timestamps, counter)
+        return PreparedLines(room, valid, timestamps, counter)
 
-    def step(self, item: Prepared | Gap) -> Iterator[PendingRows]:
+    def step(self, item: PreparedLines | Gap) -> Iterator[PendingRows]:
         """Step the graph now, over lines or up to a gap. A gap's rows come a few at a time."""
         if isinstance(item, Gap):
             return self._lost(self.finish(), item)

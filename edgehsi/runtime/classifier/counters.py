@@ -1,17 +1,23 @@
 """What a camera's line counter says was lost, and how far to believe it."""
 
-import logging
 import math
 
 from edgehsi.errors import require_that
+from edgehsi.events import EventKind, Severity
 
-log = logging.getLogger(__name__)
+_FASTEST_LINES_A_SECOND = 2_000  # no pushbroom camera on a drone is faster
+_RATE_MARGIN = 1.5  # a measured rate can be this far below the camera's
+_BUFFERED_LINES = 4_000  # may be lost from a buffer that gives no sign of how long they waited
+_BUFFERED_AT_ZERO = 64  # fewer for a jump to the first number, which is what a reset does
+_STALL_SECONDS = 0.5  # a longer wait for a line is left out of the measured rate
+_WARN_EVERY_SECONDS = 10  # a garbled counter would otherwise warn at every line
 
-_FASTEST_LINES_A_SECOND = 2_000
-_RATE_MARGIN = 1.5
-# So many lines may have been lost from a buffer that gave no sign of how long they had waited.
-_BUFFERED_LINES, _BUFFERED_AT_ZERO = 4_000, 64
-_STALL_SECONDS, _WARN_EVERY_SECONDS = 0.5, 10
+
+class CounterEvent(EventKind):
+    """What can be wrong with a camera's line counter."""
+
+    CONSTANT = Severity.WARNING, "Line counter is stuck. Check the camera"
+    RESET = Severity.WARNING, "Line counter was reset. Check the camera"
 
 
 def check_counter_bytes(counter_bytes: int, allowed: tuple[int, ...]) -> None:
@@ -19,9 +25,10 @@ def check_counter_bytes(counter_bytes: int, allowed: tuple[int, ...]) -> None:
     require_that(counter_bytes in allowed, f"'counter_bytes' must be {choices}.")
 
 
-class CounterWatch:
-    """A jump is a gap only if the camera had the time to make that many lines.
+class LineCounter:
+    """Works out from a camera's line counter how many lines were lost.
 
+    A jump is a gap only if the camera had the time to make that many lines.
     Otherwise the counter was reset or garbled, which marks a break and adds no rows. The time is
     that since the last line, or that of a recent silence: the lines from before a gap may have
     waited out that silence in a buffer, and so come just before the lines from after it.
@@ -63,21 +70,21 @@ class CounterWatch:
             return None
         if counter == last:
             if not self._constant:
-                log.warning(
-                    "the line counter stays at %d, so lost lines cannot be noticed. Check "
-                    "'counter_bytes' and the camera.",
-                    counter,
+                CounterEvent.CONSTANT.report(
+                    f"the line counter stays at {counter}, so lost lines cannot be noticed. Check "
+                    "'counter_bytes' and the camera."
                 )
             self._constant = True
             return None
-        # Landing on the first number is what a reset does, and what a gap hardly ever does.
         buffered = _BUFFERED_LINES if counter > 1 else _BUFFERED_AT_ZERO
         missing = (counter - expected) % self._modulus
         if missing <= min(buffered + self._fastest() * self._silence, self._modulus - buffered):
             return missing
         self._abandoned = (expected + lines) % self._modulus
         if now - self._warned_at > _WARN_EVERY_SECONDS:
-            log.warning("the line counter went from %d to %d: taking it as reset.", last, counter)
+            CounterEvent.RESET.report(
+                f"the line counter went from {last} to {counter}: taking it as reset."
+            )
             self._warned_at = now
         return 0
 

@@ -13,7 +13,7 @@ from edgehsi.runtime.backends.stepper import joined_outputs
 
 
 class Flag(enum.IntFlag):
-    """What happened to a line."""
+    """What happened to a line, if it was lost or follows a gap."""
 
     DROPPED = 1  # it arrived, and was given up to keep pace
     MISSING = 2  # it never arrived whole
@@ -76,7 +76,7 @@ class Gap:
 
 @dataclass(frozen=True)
 class Refusal:
-    """Which pixels come out unclassified, though they are not bad."""
+    """The thresholds beyond which a sound pixel is left unclassified."""
 
     min_confidence: float = 0.0
     max_novelty: float = 1.0
@@ -87,7 +87,7 @@ class Refusal:
 
 
 class RowMaker:
-    """Turns a `Stepper`'s outputs, and the gaps between them, into rows."""
+    """Turns a back end's outputs, and the gaps between them, into numbered rows of the map."""
 
     def __init__(self, backend: Backend, refusal: Refusal, counter_bytes: int = 8) -> None:
         self._ids = class_ids(backend.manifest.classes)

@@ -19,15 +19,15 @@ from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
-from edgehsi.runtime.classifier.alarms import GroundWatch
+from edgehsi.runtime.classifier.alarms import BlankMapAlarms
 from edgehsi.runtime.classifier.core import Core, PendingRows, start_backend
-from edgehsi.runtime.classifier.counters import CounterWatch, check_counter_bytes
+from edgehsi.runtime.classifier.counters import LineCounter, check_counter_bytes
 from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, Refusal, joined
 
 log = logging.getLogger(__name__)
 
 _SOURCE = "the pushed lines"
-_CATCH_UP_PIXELS = 2**20
+_CATCH_UP_PIXELS = 2**20  # about 10 MB of rows, so that a long gap cannot fill the memory
 _ANY_TYPE = np.dtype(np.float32)
 
 
@@ -82,10 +82,10 @@ class StreamClassifier:
         centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
         self._centres = centres
         self._correction, self._probabilities = correction or Correction(), probabilities
-        self._counter_bytes, self._counters = counter_bytes, CounterWatch(256**counter_bytes)
+        self._counter_bytes, self._counters = counter_bytes, LineCounter(256**counter_bytes)
         self._backend: Backend | None = None
         self._core: Core | None = None
-        self._parts: deque[Iterator[PendingRows]] = deque()
+        self._pending: deque[Iterator[PendingRows]] = deque()
         self._rows_due = self._rows_returned = 0
         self._clocks: tuple[float, float | None] = (time.monotonic(), None)
         self._seconds = 0.0
@@ -115,7 +115,7 @@ class StreamClassifier:
     @property
     def waiting_rows(self) -> int:
         held = self._core.rows.held if self._core else 0
-        return self._rows_due - self._rows_returned - held if self._parts else 0
+        return self._rows_due - self._rows_returned - held if self._pending else 0
 
     def push(
         self, lines: np.ndarray, *, counter: int | None = None, timestamp: float | None = None
@@ -142,12 +142,12 @@ class StreamClassifier:
             counter = int(counter)
             missing = self._counters.skipped(counter, len(lines), self._seconds)
             if missing is not None:
-                self._parts.append(core.step(Gap(missing, Flag.MISSING, when)))
+                self._pending.append(core.step(Gap(missing, Flag.MISSING, when)))
                 self._rows_due += missing
         for start in range(0, len(lines), core.backend.batch):
             raw = lines[start:][: core.backend.batch]
             first = None if counter is None else counter + start
-            self._parts.append(core.step(core.prepare(raw, np.full(len(raw), when), first)))
+            self._pending.append(core.step(core.prepare(raw, np.full(len(raw), when), first)))
         self._rows_due += len(lines)
         return self._take(core, len(lines) + max(1, _CATCH_UP_PIXELS // core.backend.samples))
 
@@ -159,14 +159,14 @@ class StreamClassifier:
 
     def _take(self, core: Core, most: float) -> Classified:
         made, end = list[Classified](), self._rows_returned + most
-        while self._parts and self._rows_returned < end:
-            if part := next(self._parts[0], None):
+        while self._pending and self._rows_returned < end:
+            if part := next(self._pending[0], None):
                 made.append(part())
                 self._rows_returned += len(made[-1])
             else:
-                self._parts.popleft()
+                self._pending.popleft()
         rows = joined(made) if made else core.rows.nothing()
-        self._watch.add(rows, self._seconds)
+        self._alarms.add(rows, self._seconds)
         return rows
 
     def _ready_for(self, lines: np.ndarray) -> Core:
@@ -190,7 +190,7 @@ class StreamClassifier:
                 self._bundle, layout.samples, self._choice, self._probabilities
             )
             self._core = Core(self._corrector, self._backend, self._refusal, self._counter_bytes)
-            self._watch = GroundWatch(self._corrector)
+            self._alarms = BlankMapAlarms(self._corrector)
         return self._core
 
     def flush(self) -> Classified:
@@ -201,7 +201,7 @@ class StreamClassifier:
             no_rows = np.zeros((0, samples), np.uint8), np.zeros((0, samples)), np.zeros((0, 0, 0))
             none = np.zeros(0)
             return Classified(0, *no_rows, none, none, none, none, no_rows[1])
-        self._parts.append(iter([self._core.finish()]))
+        self._pending.append(iter([self._core.finish()]))
         return self._take(self._core, math.inf)
 
     def close(self) -> None:

@@ -1,29 +1,57 @@
-"""The running totals of a flight, for the status line, the telemetry and the summary."""
+"""The running totals of a flight, and the thread that makes its status from them."""
 
 import copy
 import dataclasses
-import logging
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.runtime.classifier.alarms import GroundWatch
+from edgehsi.runtime.classifier.alarms import BlankMapAlarms
 from edgehsi.runtime.classifier.rows import LOST, Classified
 from edgehsi.runtime.flight.pipeline import Pipeline
+from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent
 from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.status import Status
 
+_EVERY_SECONDS = 0.5  # as often as a person can read a status
+_BEHIND_SECONDS = 3.0  # an SD card's ordinary pauses are shorter
+_FEW_MINUTES = 5  # time enough to finish a leg and land
+
+
+@dataclass(frozen=True)
+class Cover:
+    """How much of a map one class takes."""
+
+    id: int
+    name: str
+    pixels: int
+    share: float
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A whole flight's counts. `seconds` run from the first line's arrival to the last row."""
+
+    lines_in: int
+    lines_classified: int
+    lines_dropped: int
+    lines_per_second: float
+    seconds: float
+    worst_latency_ms: float
+    bad_pixels: int
+    unknown_pixels: int
+    cover: list[Cover]
+
 
 @dataclass
 class _Counts:
-    """`pixels` is by class id, with the rows of lost lines as unclassified."""
+    """The lines and pixels so far. `pixels` is by class id, and lost lines are unclassified."""
 
     pixels: np.ndarray
     lines: int = 0
@@ -33,7 +61,7 @@ class _Counts:
 
 
 class Tally:
-    """Counts what passes, in constant memory. One thread may add while another asks."""
+    """Counts a flight's lines and pixels. One thread may add while another asks."""
 
     def __init__(self, classes: Sequence[ClassInfo], samples: int) -> None:
         self._classes, self._samples, self._lock = classes, samples, threading.Lock()
@@ -77,49 +105,39 @@ class Tally:
             unknown_share=(now.unknown - then.unknown) / pixels,
         )
 
-    def summary(self) -> dict[str, Any]:
-        """The totals. The rate runs from the first line's arrival to the last row's writing."""
+    def totals(self) -> Totals:
         counts, seconds = self._now, self._last_written - self._first_arrival
         shares = counts.pixels / max(1, counts.pixels.sum())
         names = [(0, "Unclassified"), *((c.id, c.name) for c in self._classes)]
-        return {
-            "lines_in": counts.lines,
-            "lines_classified": counts.classified,
-            "lines_dropped": counts.lines - counts.classified,
-            "lines_per_second": counts.classified / seconds if seconds else 0.0,
-            "seconds": seconds,
-            "worst_latency_ms": 1000 * self._worst_latency,
-            "bad_pixels": counts.bad,
-            "unknown_pixels": counts.unknown,
-            "cover": [
-                {"id": i, "name": name, "pixels": int(counts.pixels[i]), "share": float(shares[i])}
-                for i, name in names
-            ],
-        }
-
-
-log = logging.getLogger(__name__)
-
-_EVERY_SECONDS = 0.5
-_BEHIND_SECONDS = 3.0
-_FEW_MINUTES = 5
+        return Totals(
+            lines_in=counts.lines,
+            lines_classified=counts.classified,
+            lines_dropped=counts.lines - counts.classified,
+            lines_per_second=counts.classified / seconds if seconds else 0.0,
+            seconds=seconds,
+            worst_latency_ms=1000 * self._worst_latency,
+            bad_pixels=counts.bad,
+            unknown_pixels=counts.unknown,
+            cover=[Cover(i, name, int(counts.pixels[i]), float(shares[i])) for i, name in names],
+        )
 
 
 @dataclass
 class Monitor:
-    """Calls `report` twice a second, inside its `with` block."""
+    """Reports a flight's status twice a second, on its own thread, so that a stuck writer shows."""
 
     source: Source
     pipeline: Pipeline
-    recorder: MapWriter
+    writer: MapWriter
+    disk: DiskUse
     tally: Tally
-    ground: GroundWatch
+    alarms: BlankMapAlarms
     lookahead: int
     report: Callable[[Status], None]
 
     def __enter__(self) -> None:
         self._over, self._unsafe = threading.Event(), deque[tuple[int, float]]()
-        self._warned: set[str] = set()
+        self._warned: set[OutputEvent] = set()
         self._thread = threading.Thread(target=self._watch, name="status", daemon=True)
         self._thread.start()
 
@@ -132,27 +150,30 @@ class Monitor:
             try:
                 self.report(self._status())
             except Exception as error:  # the map comes first
-                self._warn("status", True, "the status cannot be shown (%s).", error)
+                long = f"the status cannot be shown ({error})."
+                self._warn_once(OutputEvent.DISPLAY_FAILED, long, what="status")
 
     def _status(self) -> Status:
         status, now = self.tally.status(), time.monotonic()
-        ready, safe = self.pipeline.lines_stepped - self.lookahead, self.recorder.safe_lines
+        ready, safe = self.pipeline.lines_stepped - self.lookahead, self.writer.safe_lines
         if not self._unsafe or ready > self._unsafe[-1][0]:
             self._unsafe.append((ready, now))
         while self._unsafe and self._unsafe[0][0] <= safe:
             self._unsafe.popleft()
         behind = now - self._unsafe[0][1] if self._unsafe else 0
-        minutes = self.recorder.minutes_left(status.lines_per_second)
-        short = (
-            minutes is not None and minutes < _FEW_MINUTES and self.source.lines_expected is None
-        )
-        self._warn(
-            "behind",
-            behind > _BEHIND_SECONDS,
-            "the disk is %.0f s behind, and a power cut would lose that. Use a faster one.",
-            behind,
-        )
-        self._warn("full", short, "the disk will be full in %.0f minutes.", minutes)
+        rate = status.lines_per_second
+        minutes = self.disk.minutes_left(rate) if rate else None
+        live = self.source.lines_expected is None
+        short = live and minutes is not None and minutes < _FEW_MINUTES
+        if behind > _BEHIND_SECONDS:
+            long = f"the disk is {behind:.0f} s behind, and a power cut would lose that."
+            self._warn_once(OutputEvent.DISK_BEHIND, f"{long} Use a faster one.", seconds=behind)
+        if short:
+            long = f"the disk will be full in {minutes:.0f} minutes."
+            self._warn_once(OutputEvent.DISK_NEARLY_FULL, long, minutes=minutes)
+        if status.lines_dropped:
+            long = f"{status.lines_dropped:,} lines were dropped or missing. Lower the rate."
+            self._warn_once(OutputEvent.LINES_DROPPED, long)
         return dataclasses.replace(
             status,
             lines_expected=self.source.lines_expected,
@@ -160,10 +181,10 @@ class Monitor:
             + max(0, self.pipeline.lines_taken - self.lookahead - status.lines_in),
             unsaved_lines=max(0, ready - safe),
             disk_minutes=minutes,
-            alarmed=self.ground.alarmed or behind > _BEHIND_SECONDS or short,
+            alarmed=self.alarms.alarmed or behind > _BEHIND_SECONDS or short,
         )
 
-    def _warn(self, kind: str, happening: bool, *message: object) -> None:
-        if happening and kind not in self._warned:
+    def _warn_once(self, kind: OutputEvent, long: str, **values: object) -> None:
+        if kind not in self._warned:
             self._warned.add(kind)
-            log.warning(*message)
+            kind.report(long, **values)

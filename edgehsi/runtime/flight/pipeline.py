@@ -7,20 +7,22 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
-from edgehsi.runtime.classifier.core import Core, PendingRows, Prepared
+from edgehsi.runtime.classifier.core import Core, PendingRows, PreparedLines
 from edgehsi.runtime.classifier.rows import Classified, Gap, joined
 from edgehsi.runtime.sources.base import Source
 
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
-_PARTS_AT_ONCE = 16
-# The writer rests, so as not to wake for each part: longer when they come faster than any camera's.
-_REST_SECONDS, _LONG_REST_SECONDS, _MANY_PIXELS = 0.01, 0.02, 2**14
+_PARTS_AT_ONCE = 16  # steps' rows are joined for one write, up to this many
+_REST_SECONDS = 0.01  # the writer rests, so as not to wake for each step
+_LONG_REST_SECONDS = 0.02  # and for longer, when it has had `_MANY_PIXELS`
+_MANY_PIXELS = 2**14  # more than any camera gives in one rest
 
 
 class Pipeline:
-    """One flight. Inference stays on the calling thread, which is the one that owns the GPU.
+    """Runs a flight's reading, inference and writing at once, each on a thread.
 
+    Inference stays on the calling thread, which is the one that owns the GPU.
     Whatever stage fails, the others finish the lines that they hold, and then the error is raised.
 
     Attributes:
@@ -36,7 +38,7 @@ class Pipeline:
         stop: threading.Event,
     ) -> None:
         self._source, self._core, self._writers, self._stop = source, core, writers, stop
-        self._prepared: queue.Queue[Prepared | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
+        self._prepared: queue.Queue[PreparedLines | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
         self._stepped: queue.SimpleQueue[tuple[PendingRows, int] | None] = queue.SimpleQueue()
         self._room = max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
         self._room_made, self._ending = threading.Condition(), threading.Event()
@@ -66,7 +68,7 @@ class Pipeline:
         finally:
             self._prepared.put(None)
 
-    def _pass_on(self, item: Prepared | Gap, lines: int) -> None:
+    def _pass_on(self, item: PreparedLines | Gap, lines: int) -> None:
         self._source.confirm()
         self._prepared.put(item)
         self.lines_taken += lines

@@ -1,12 +1,12 @@
 """`reference`: a dark or a white, as the mean of some lines from a flight's source."""
 
 import logging
+import math
 import tempfile
 import threading
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +21,23 @@ from edgehsi.runtime.sources.kinds import open_source
 
 log = logging.getLogger(__name__)
 
-_PATIENCE_SECONDS = 10.0
+_PATIENCE_SECONDS = 10.0  # a profile may wait for ever for its camera; a person with a panel cannot
+
+
+@dataclass(frozen=True)
+class ReferenceSummary:
+    """A reference that was written, and what is wrong with it. `level` is its brightest cells'."""
+
+    reference: Path
+    kind: Kind
+    lines: int
+    level: float
+    saturation: float | None
+    ok: bool
+    saturated: bool
+    too_dim: bool
+    too_bright: bool
+    uneven: bool
 
 
 @dataclass
@@ -35,7 +51,7 @@ class _Sums:
 
 def take_reference(
     profile: FlightProfile, out: Path, kind: str | None, lines: int, force: bool
-) -> dict[str, Any]:
+) -> ReferenceSummary:
     """Write the mean line, and say what is wrong with it. A poor one is written all the same."""
     if not profile.source:
         raise InputError("give SOURCE, or 'source' in --config.")
@@ -62,18 +78,14 @@ def take_reference(
 
     bad = [*source.metadata.bad_bands, *profile.correction.bad_bands]
     used = ~np.isin(np.arange(len(mean)), bad)
-    top = source.saturation(profile.correction)
-    findings = judge(which, mean[used], sums.highest.T[used], np.array(sums.levels), top)
-    for problem in findings.problems.values():
+    level = source.saturation.level(source.layout.dtype)
+    top = level if math.isfinite(level) else None
+    quality = judge(which, mean[used], sums.highest.T[used], np.array(sums.levels), top)
+    for problem in quality.problems.values():
         log.warning("%s: %s", out, problem)
-    return {
-        "reference": str(out),
-        "kind": which,
-        "lines": len(sums.levels),
-        "level": findings.level,
-        "saturation": top,
-        "ok": not findings.problems,
-    } | {key: key in findings.problems for key in ("saturated", "too_dim", "too_bright", "uneven")}
+    faults = (key in quality.problems for key in ("saturated", "too_dim", "too_bright", "uneven"))
+    good = not quality.problems
+    return ReferenceSummary(out, which, len(sums.levels), quality.level, top, good, *faults)
 
 
 def _kind(given: str | None, out: Path, profile: FlightProfile) -> Kind:

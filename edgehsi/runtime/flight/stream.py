@@ -1,27 +1,28 @@
 """`stream`: one flight, from a profile to a written map."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.cubes.geotiff import convert_map
 from edgehsi.formats.cubes.opening import open_cube
-from edgehsi.runtime.classifier.alarms import GroundWatch
+from edgehsi.results import MERGED, OMITTED_IF_NONE
+from edgehsi.runtime.classifier.alarms import BlankMapAlarms
 from edgehsi.runtime.classifier.core import Core, start_backend
-from edgehsi.runtime.flight.monitor import Monitor, Tally
+from edgehsi.runtime.flight.monitor import Monitor, Tally, Totals
 from edgehsi.runtime.flight.pipeline import Pipeline
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.map_writer import MapWriter, line_bytes
+from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent, map_line_bytes
+from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.paths import MapPaths, claiming, map_paths
-from edgehsi.runtime.sinks.raw_recorder import RawRecorder, room_for_the_map
+from edgehsi.runtime.sinks.raw_recorder import RawRecorder, RecordingSummary
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.sources.kinds import open_source
 from edgehsi.runtime.status import Status
@@ -30,7 +31,24 @@ from edgehsi.runtime.telemetry.link import Telemetry
 if TYPE_CHECKING:
     from edgehsi.runtime.view.live import LiveView
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class FlightSummary:
+    """What a flight came to. It has an `error` if the flight ran and yet made no map."""
+
+    map: Path | None
+    quicklook: Path | None
+    recorded: RecordingSummary | None = field(metadata=MERGED)
+    backend: str
+    precision: str
+    block: int
+    filled_bands: list[int]
+    partial: bool
+    lines_expected: int | None
+    torn_bytes: int
+    unread_bytes: int
+    error: str | None = field(metadata=OMITTED_IF_NONE)
+    totals: Totals = field(metadata=MERGED)
 
 
 def fly(
@@ -39,33 +57,28 @@ def fly(
     force: bool = False,
     stop: threading.Event | None = None,
     on_status: Callable[[Status], None] = lambda _: None,
-) -> dict[str, Any]:
-    """Classify a source until it ends or `stop` is set, and give the summary.
-
-    The summary has an "error" if the flight ran and yet made no map.
-    """
+) -> FlightSummary:
+    """Classify a source until it ends or `stop` is set."""
     bundle_path, source_name, out = required(profile)
     bundle = open_bundle(bundle_path)
     bundle.verify()
     manifest, source = bundle.manifest, open_source(source_name, profile)
     corrector = source.corrector(profile.correction, manifest.input)
-    samples, ground = source.layout.samples, GroundWatch(corrector)
+    samples, alarms = source.layout.samples, BlankMapAlarms(corrector)
     wanted = outputs(out, source, profile)
     view = _open_view(profile, source, manifest)
-
     with claiming(wanted, profile.numbered, force, inputs(source, profile)) as paths:
         with ExitStack() as stack:
             if telemetry := open_telemetry(profile):
                 stack.enter_context(telemetry)
             backend = stack.enter_context(start_backend(bundle, samples, profile.choice()))
-            if raw := _open_recording(paths, source, manifest, force):
+            disk = DiskUse(paths.base.parent, map_line_bytes(manifest, samples))
+            if raw := _open_recording(paths, source, disk, force):
                 stack.enter_context(closing(raw))  # after the map, which must not wait for it
-            recorder = MapWriter(
-                paths, source, manifest, telemetry.poses if telemetry else None, force
-            )
-            stack.enter_context(closing(recorder))
+            poses = telemetry.poses if telemetry else None
+            writer = stack.enter_context(closing(MapWriter(paths, source, manifest, poses, force)))
             tally = Tally(manifest.classes, samples)
-            writers = [recorder.write, tally.add, lambda rows: ground.add(rows, time.monotonic())]
+            writers = [writer.write, tally.add, lambda rows: alarms.add(rows, time.monotonic())]
             if view:
                 stack.enter_context(view)
                 writers.append(view.waterfall.write)
@@ -82,21 +95,35 @@ def fly(
             core = Core(corrector, backend, profile.refusal(), profile.counter_bytes or 8)
             pipeline = Pipeline(source, core, writers, stop or threading.Event())
             with Monitor(
-                source, pipeline, recorder, tally, ground, manifest.lookahead_lines, report
+                source, pipeline, writer, disk, tally, alarms, manifest.lookahead_lines, report
             ):
                 pipeline.run()
-            totals = tally.summary()
-            pixels = totals["lines_classified"] * samples
-            ground.conclude(pixels, totals["bad_pixels"], totals["unknown_pixels"])
-
-        written = paths.header if totals["lines_in"] else None
+            totals = tally.totals()
+            alarms.conclude(
+                totals.lines_classified * samples, totals.bad_pixels, totals.unknown_pixels
+            )
+        written = paths.header if totals.lines_in else None
         if written and paths.tiff:
             convert_map(written, written := paths.named(paths.tiff), source.metadata.georeference)
-    files = {"map": written and str(written), "quicklook": written and str(paths.quicklook)}
-    setup = {"backend": backend.name, "precision": backend.precision, "block": backend.block}
-    filled = {"filled_bands": sorted(corrector.faulty.named)}
-    recorded = raw.summary() if raw else {}
-    return files | recorded | setup | filled | _outcome(source, totals, pixels) | totals
+    partial = totals.lines_in < (source.lines_expected or 0)
+    if not (error := _why_no_map(source, totals)) and partial:
+        lines = f"{totals.lines_in} of {source.lines_expected} lines"
+        OutputEvent.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
+    return FlightSummary(
+        map=written,
+        quicklook=written and paths.quicklook,
+        recorded=raw.summary() if raw else None,
+        backend=backend.name,
+        precision=backend.precision,
+        block=backend.block,
+        filled_bands=sorted(corrector.faulty_bands.named),
+        partial=partial,
+        lines_expected=source.lines_expected,
+        torn_bytes=source.torn_bytes,
+        unread_bytes=source.unread_bytes,
+        error=error and f"{source.name}: {error}",
+        totals=totals,
+    )
 
 
 def required(profile: FlightProfile) -> tuple[Path, str, Path]:
@@ -119,19 +146,18 @@ def _open_view(profile: FlightProfile, source: Source, manifest: Manifest) -> "L
         return None
     from edgehsi.runtime.view.live import LiveView
 
-    view = LiveView(profile.view, source, manifest.classes, profile.correction)
+    view = LiveView(profile.view, source, manifest.classes)
     source.listeners.append(view.waterfall.see)
     return view
 
 
 def _open_recording(
-    paths: MapPaths, source: Source, manifest: Manifest, force: bool
+    paths: MapPaths, source: Source, map_disk: DiskUse, force: bool
 ) -> RawRecorder | None:
     if not paths.raw:
         return None
-    map_line = line_bytes(manifest, source.layout.samples)
-    reserve = room_for_the_map(paths.raw.parent, paths.base.parent, map_line)
-    raw = RawRecorder(paths.raw, source, reserve, force)
+    disk = map_disk.recording_beside(paths.raw.parent, source.layout.line_bytes)
+    raw = RawRecorder(paths.raw, source, disk, force)
     source.listeners.append(raw.put)
     return raw
 
@@ -151,29 +177,13 @@ def inputs(source: Source, profile: FlightProfile) -> list[Path]:
     return [*source.files, *(file for files in references for file in files)]
 
 
-def _outcome(source: Source, totals: dict[str, Any], pixels: int) -> dict[str, Any]:
-    lines, expected = totals["lines_in"], source.lines_expected
-    outcome: dict[str, Any] = {
-        "partial": expected is not None and lines < expected,
-        "lines_expected": expected,
-        "torn_bytes": source.torn_bytes,
-        "unread_bytes": source.unread_bytes,
-    }
-    if not lines:
-        outcome["error"] = (
-            f"{source.name}: gave no whole line, so no map was written. Check the camera, and the "
-            "header's layout."
+def _why_no_map(source: Source, totals: Totals) -> str | None:
+    if not totals.lines_in:
+        return (
+            "gave no whole line, so no map was written. Check the camera, and the header's layout."
         )
-    elif not pixels:
-        outcome["error"] = (
-            f"{source.name}: every line was lost, so the map is blank. Check the cable and the "
-            "packet size."
-        )
-    elif totals["bad_pixels"] == pixels:
-        outcome["error"] = (
-            f"{source.name}: every pixel was bad, so the map is blank. Check the exposure, "
-            "'saturation' and 'no_data'."
-        )
-    elif outcome["partial"]:
-        log.warning("the map is partial: it was stopped after %d of %d lines.", lines, expected)
-    return outcome
+    if not totals.lines_classified:
+        return "every line was lost, so the map is blank. Check the cable and the packet size."
+    if totals.bad_pixels == totals.lines_classified * source.layout.samples:
+        return "every pixel was bad. Check the exposure, 'saturation' and 'no_data'."
+    return None

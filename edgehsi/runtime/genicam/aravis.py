@@ -16,6 +16,8 @@ _SILENCES = (2, 4, 5, 6)
 
 
 class _GError(ctypes.Structure):
+    """An error, as GLib and Aravis report one."""
+
     _fields_ = (("domain", c_uint), ("code", c_int), ("message", c_char_p))
 
 
@@ -120,7 +122,7 @@ _FIXED = 0
 
 
 def enlarge_buffer(stream: int) -> None:
-    """Aravis would do it only once a frame is arriving, which is too late for that frame.
+    """Enlarge a GigE stream's socket buffer now. Aravis would wait until a frame is arriving.
 
     It does not give its socket out, so that is found among this process's own, by its port.
     """

@@ -2,7 +2,6 @@
 
 import ctypes
 import ipaddress
-import logging
 import re
 import socket
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import EventKind, Severity
 from edgehsi.files.records import from_plain
 from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.genicam.aravis import (
@@ -22,14 +22,18 @@ from edgehsi.runtime.genicam.aravis import (
 )
 from edgehsi.runtime.genicam.settings import FORMATS, CameraSettings, PixelFormat
 
-log = logging.getLogger(__name__)
-
 SCHEME = "genicam://"
 
-_CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00
-_CONTINUOUS, _CHECK_RANGES, _NO_PACKET_SOCKET = 0, 1, 1
-# About a second of a fast camera, for when the machine stalls.
-_BUFFER_BYTES, _FEWEST_BUFFERS, _MOST_BUFFERS = 2**27, 16, 1024
+_CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00  # fixed by GigE Vision
+_CONTINUOUS, _CHECK_RANGES, _NO_PACKET_SOCKET = 0, 1, 1  # values of Aravis's enums
+_BUFFER_BYTES = 2**27  # about a second of a fast camera, for when the machine stalls
+_BUFFER_COUNTS = (16, 1024)  # the limits of their number, for very large and very small frames
+
+
+class CameraEvent(EventKind):
+    """What can be wrong with a camera's settings."""
+
+    WRONG_RATE = Severity.WARNING, "Camera at {rate:.0f} lines/s. Shorten exposure"
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def parse_address(name: str) -> Address:
 
 @dataclass(frozen=True)
 class Frame:
-    """`line` is (1, samples, bands), or None if it is damaged. `stamp` is the camera's seconds."""
+    """One frame, with its stamp in seconds. `line` is (1, samples, bands), or None if lost."""
 
     id: int
     stamp: float
@@ -64,7 +68,7 @@ class Frame:
 
 
 class Device:
-    """Call `start`, then `frame` again and again, and `close` whatever happens.
+    """One connection to a camera. Call `start`, then `frame` repeatedly, and always `close`.
 
     Attributes:
         rate: Frames a second, as the camera states it.
@@ -147,7 +151,8 @@ class Device:
         with suppress(CameraRefusalError):
             self.rate = call("arv_camera_get_frame_rate", camera) or None
         if rate and self.rate and abs(self.rate / rate - 1) > 0.02:
-            log.warning("%s: runs at %.1f lines/s, and not %g.", self._name, self.rate, rate)
+            long = f"{self._name}: runs at {self.rate:.1f} lines/s, and not {rate:g}."
+            CameraEvent.WRONG_RATE.report(long, rate=self.rate)
 
     def _write(self, name: str, value: str | None) -> None:
         if not (node := call("arv_device_get_feature", self._device, name)):
@@ -199,7 +204,7 @@ class Device:
         self._stream = call("arv_camera_create_stream", camera, None, None)
         if self._address.on_network:
             enlarge_buffer(self._stream)
-        for _ in range(min(max(_BUFFER_BYTES // payload, _FEWEST_BUFFERS), _MOST_BUFFERS)):
+        for _ in range(np.clip(_BUFFER_BYTES // payload, *_BUFFER_COUNTS)):
             memory = np.ones(payload, np.uint8)  # zeros would get their pages only as frames come
             buffer = call("arv_buffer_new", payload, memory.ctypes.data)
             self._buffers[buffer] = memory[:used]

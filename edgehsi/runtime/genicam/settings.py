@@ -1,4 +1,4 @@
-"""A camera's pixel formats."""
+"""The `camera` section of a flight profile, and the pixel formats that it can name."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ def _in_pairs(
 
 @dataclass(frozen=True)
 class PixelFormat:
-    """`code` is GenICam's number for it. `unpack` gives a new array of the counts in some bytes."""
+    """A pixel format, with GenICam's `code` for it, and how to `unpack` bytes into new counts."""
 
     name: str
     code: int
@@ -57,7 +57,7 @@ FORMATS = {
 
 @dataclass(frozen=True)
 class CameraSettings:
-    """What is None stays as the camera has it. They are set in this order, at each connection.
+    """How to set a camera up, at each connection. What is None stays as the camera has it.
 
     Attributes:
         binning: Across the frame's width, and down its height.

@@ -1,42 +1,50 @@
-"""Gathering findings from the errors and warnings of the code that flies."""
+"""`doctor`'s findings, gathered from the errors and the events of the code that flies."""
 
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Literal
 
 from edgehsi.errors import EdgeHSIError
+from edgehsi.events import Event, Severity, listening
 from edgehsi.extras import explaining_missing_extras
-from edgehsi.runtime.preflight.machine import Check
 
 
-class Checks(logging.Handler):
-    """The findings so far. Inside `of`, an error fails that check and a warning marks it."""
+@dataclass(frozen=True)
+class Check:
+    """One finding of `doctor`. All but "ok" carry a remedy in `detail`."""
+
+    name: str
+    status: Literal["ok", "warning", "failed"]
+    detail: str
+
+
+class Checks:
+    """Collects findings. Inside `of`, an error fails that check, and an event marks it."""
 
     def __init__(self, found: list[Check]) -> None:
-        super().__init__(logging.WARNING)
-        self.found, self._warnings = found, list[str]()
+        self.found = found
+        self._warnings: list[str] = []
 
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.name != "edgehsi.runtime.telemetry.link":
-            self._warnings.append(record.getMessage())
+    def _hear(self, event: Event) -> None:
+        if event.severity > Severity.NOTICE:
+            self.warn(event.long)
 
     @contextmanager
     def of(self, name: str) -> Iterator[list[str]]:
-        """Gives a list, for what there is to say if all is well."""
-        details, logger = list[str](), logging.getLogger("edgehsi")
+        """Run one check. Gives a list, for what there is to say if all is well."""
+        details: list[str] = []
         self._warnings.clear()
-        logger.addHandler(self)
         try:
-            with explaining_missing_extras():
+            with listening(self._hear), explaining_missing_extras():
                 yield details
-        except (EdgeHSIError, OSError) as error:
-            remedy = ". Check the path and the disk." * isinstance(error, OSError)
-            self.found.append(Check(name, "failed", f"{error}{remedy}"))
+        except EdgeHSIError as error:
+            self.found.append(Check(name, "failed", str(error)))
+        except OSError as error:
+            self.found.append(Check(name, "failed", f"{error}. Check the path and the disk."))
         else:
             detail = " ".join([*details, *self._warnings])
             self.found.append(Check(name, "warning" if self._warnings else "ok", detail))
-        finally:
-            logger.removeHandler(self)
 
     def warn(self, message: str) -> None:
         self._warnings.append(message)

@@ -1,12 +1,10 @@
-"""The order of the checks, each of which runs if those that it needs have passed."""
+"""`doctor --config`: the checks of one flight. Each runs if those that it needs have passed."""
 
 import os
-import shutil
 import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.artefacts.bundle import open_bundle
@@ -15,7 +13,7 @@ from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.flight.stream import inputs, open_telemetry, outputs, required
-from edgehsi.runtime.preflight.checks import Checks
+from edgehsi.runtime.preflight.checks import Check, Checks
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
     check_lines,
@@ -23,16 +21,18 @@ from edgehsi.runtime.preflight.inputs import (
     check_references,
     check_socket_buffer,
 )
-from edgehsi.runtime.preflight.machine import Check, examine, nearest_existing
+from edgehsi.runtime.preflight.machine import examine
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.map_writer import line_bytes
+from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, map_line_bytes, nearest_existing
 from edgehsi.runtime.sinks.paths import check_free, map_paths
-from edgehsi.runtime.sinks.raw_recorder import room_for_the_map
-from edgehsi.runtime.sources.genicam import GenICam
+from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.kinds import open_source
 from edgehsi.runtime.view.server import Server, parse_view
 
-_USUAL_RATE = 350
+_TRIAL_BYTES = 2**22  # a couple of seconds of map
+_RECORDING_TRIAL_BYTES = 2**25  # enough to get past a card's fast cache
+_SLOW_SYNC_SECONDS = 0.5  # the time between two syncs in flight
+_FLIGHT_MINUTES = 20  # one battery
 
 
 def examine_flight(profile: FlightProfile) -> list[Check]:
@@ -52,30 +52,32 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
         if source:
             with checks.of("references") as details:
                 corrector = source.corrector(profile.correction, spec)
-                details.append(check_references(checks, profile, corrector, source))
+                details.append(check_references(checks, profile, corrector))
             with checks.of("back end") as details:
                 backend, why = open_backend(bundle, layout.samples, profile.choice())
                 stack.enter_context(backend)
                 details.append(f"{backend.name} in {backend.precision}: {why}.")
                 core = corrector and Core(corrector, backend, profile.refusal())
-        if isinstance(source, GenICam) and source.address.on_network and SOCKET_LIMIT.exists():
+        if isinstance(source, CameraSource) and source.address.on_network and SOCKET_LIMIT.exists():
             with checks.of("socket buffer") as details:
                 details.append(check_socket_buffer(checks))
         if source and core:
             rate = check_lines(checks, source, core, profile) or rate
-    map_line, paths = line_bytes(bundle.manifest, layout.samples) if source else 0, None
+    map_line = map_line_bytes(bundle.manifest, layout.samples) if source else 0
+    map_disk, paths = DiskUse(out.parent, map_line), None
     with checks.of("output") as details:
         paths = outputs(out, source, profile) if source else map_paths(out, profile.record)
         if not profile.numbered:
             check_free(paths, inputs(source, profile) if corrector and source else [])
-        needed = map_line * (rate or _USUAL_RATE)
-        details.append(disk_speed(checks, paths.base.parent, needed, "The map"))
+        details.append(_disk_speed(checks, map_disk, rate, "The map", _TRIAL_BYTES))
     if source and paths and paths.raw:
         with checks.of("recording") as details:
-            needed = layout.line_bytes * (rate or _USUAL_RATE)
-            details += check_recording(
-                checks, paths.raw.parent, paths.base.parent, needed, map_line
-            )
+            disk = map_disk.recording_beside(paths.raw.parent, layout.line_bytes)
+            details.append(_disk_speed(checks, disk, rate, "The recording", _RECORDING_TRIAL_BYTES))
+            minutes = disk.minutes_left(rate or USUAL_RATE)
+            details.append(f"It has room for {minutes:,.0f} minutes.")
+            if minutes < _FLIGHT_MINUTES:
+                checks.warn("That is less than a flight: free some space.")
     if profile.view:
         with checks.of("view") as details:
             details.append(check_view(profile.view))
@@ -84,22 +86,6 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             if telemetry := open_telemetry(profile):
                 details.append(check_pose(checks, telemetry))
     return checks.found
-
-
-_TRIAL_BYTES, _RECORDING_TRIAL_BYTES = 2**22, 2**25
-_SLOW_SYNC_SECONDS, _FLIGHT_MINUTES = 0.5, 20
-
-
-def check_recording(
-    checks: Checks, folder: Path, map_folder: Path, needed: float, map_line: int
-) -> list[str]:
-    folder = nearest_existing(folder)
-    reserve = room_for_the_map(folder, nearest_existing(map_folder), map_line)
-    minutes = (shutil.disk_usage(folder).free - reserve) / (60 * needed)
-    if minutes < _FLIGHT_MINUTES:
-        checks.warn("That is less than a flight: free some space.")
-    speed = disk_speed(checks, folder, needed, "The recording", _RECORDING_TRIAL_BYTES)
-    return [speed, f"It has room for {minutes:,.0f} minutes."]
 
 
 def check_view(where: str) -> str:
@@ -113,10 +99,8 @@ def check_view(where: str) -> str:
     return f"It will be at http://{host}:{port}/"
 
 
-def disk_speed(
-    checks: Checks, folder: Path, needed: float, what: str, trial: int = _TRIAL_BYTES
-) -> str:
-    folder = nearest_existing(folder)
+def _disk_speed(checks: Checks, disk: DiskUse, rate: float | None, what: str, trial: int) -> str:
+    folder, needed = nearest_existing(disk.folder), disk.line_bytes * (rate or USUAL_RATE)
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         seconds = []
         for size in (1, trial):

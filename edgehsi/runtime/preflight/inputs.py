@@ -17,19 +17,21 @@ from edgehsi.runtime.genicam.aravis import SOCKET_BYTES
 from edgehsi.runtime.preflight.checks import Checks
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import Source
-from edgehsi.runtime.sources.genicam import GenICam
-from edgehsi.runtime.sources.pipe import Pipe
+from edgehsi.runtime.sources.genicam import CameraSource
+from edgehsi.runtime.sources.pipe import PipeSource
 from edgehsi.runtime.telemetry.link import Telemetry
 
-LISTEN_SECONDS = 3.0
+LISTEN_SECONDS = 3.0  # long enough to measure a rate
 SOCKET_LIMIT = Path("/proc/sys/net/core/rmem_max")
 
-_MOST_PIXELS, _LEAST_SOCKET_BYTES = 2**21, 2**22
-_DIM_SHARE, _FEW_POSES = 0.05, 9
+_MOST_PIXELS = 2**21  # a recording comes faster than a camera, and its rows are all kept
+_LEAST_SOCKET_BYTES = 2**22  # with less, the simulated camera's frames came damaged
+_DIM_SHARE = 0.05  # of saturation; below it there is little but noise
+_FEW_POSES = 9  # a second; fewer do not follow a multirotor's rocking
 
 
 @dataclass
-class _Sample:
+class _TrialLines:
     """A few seconds of real lines. `peak` is the 99th percentile of a pixel's brightest band."""
 
     rows: list[Classified] = field(default_factory=list)
@@ -44,18 +46,10 @@ class _Sample:
         return float((len(self.arrivals) + self.missing) / seconds) if seconds > 1 else None
 
 
-def check_references(
-    checks: Checks, profile: FlightProfile, corrector: Corrector, source: Source
-) -> str:
-    correction, spec = profile.correction, corrector.spec
-    reflectance = bool(correction.white or source.metadata.reflectance_scale)
-    if spec.values == "reflectance" and not reflectance:
-        checks.warn("The model takes reflectance: for raw counts, set 'dark' and 'white'.")
-    elif spec.values == "stored" and correction.white:
-        checks.warn("The model was trained with no white reference: give both the same.")
-    elif spec.dark_subtracted and not correction.dark:
-        checks.warn("The model was trained with a dark reference: set 'dark'.")
-    names = [path.name for path in correction.references()]
+def check_references(checks: Checks, profile: FlightProfile, corrector: Corrector) -> str:
+    if mismatch := corrector.diagnosis.mismatch:
+        checks.warn(f"But {mismatch.long}")
+    names = [path.name for path in profile.correction.references()]
     return f"{', '.join(names)} fit the lines." if names else "None is given."
 
 
@@ -70,14 +64,14 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
     """Check real lines, and give the rate at which a live camera sent them."""
     sample = None
     with checks.of("lines") as details:
-        if isinstance(source, Pipe):
+        if isinstance(source, PipeSource):
             checks.warn(
                 "Not tried: lines taken from a pipe would be lost to the flight. To check them, "
                 "record a few seconds and give that file as the source."
             )
             return None
         if not (taken := _take(source, core)).arrivals:
-            cause = f" ({source.fault})" if isinstance(source, GenICam) else ""
+            cause = f" ({source.fault})" if isinstance(source, CameraSource) else ""
             raise EdgeHSIError(
                 f"{source.name}: no line came in {LISTEN_SECONDS:.0f} s{cause}. Start the camera, "
                 "and check the address and the header."
@@ -90,15 +84,16 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
         return None
     rows, corrector = joined(sample.rows), core.corrector
     pixels, bad = len(sample.arrivals) * core.backend.samples, int(rows.bad_pixels.sum())
+    why_bad = corrector.bad_pixels.commonest_cause().long
     with checks.of("exposure") as details:
         if bad > BAD_SHARE * pixels:
-            raise EdgeHSIError(f"{bad / pixels:.0%} of the pixels are bad: {corrector.why_bad()}")
+            raise EdgeHSIError(f"{bad / pixels:.0%} of the pixels are bad: {why_bad}")
         details.append(
             f"{bad / pixels:.1%} of the pixels are bad; the brightest read {sample.peak:g}."
         )
         if bad > pixels / 100:
-            checks.warn(f"Most of those, {corrector.why_bad()}")
-        top = profile.correction.saturation or source.metadata.ceiling
+            checks.warn(f"Most of those, {why_bad}")
+        top = source.saturation.stated(sample.peak)
         if top and sample.peak < _DIM_SHARE * top:
             checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
     if core.backend.manifest.novelty and bad < pixels:
@@ -106,7 +101,8 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
             share = np.count_nonzero(rows.novelty > min(profile.max_novelty, 1)) / (pixels - bad)
             details.append(f"{share:.0%} of the pixels are unknown.")
             if share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
-                checks.warn(f"Over the crop that would be a fault: {corrector.watch.why_unknown()}")
+                cause = corrector.diagnosis.why_unknown().long
+                checks.warn(f"Over the crop that would be a fault: {cause}")
     rate = profile.rate or (sample.rate if source.lines_expected is None else None)
     with checks.of("speed") as details:
         capacity = len(sample.arrivals) / sample.busy_seconds
@@ -118,8 +114,8 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
     return rate
 
 
-def _take(source: Source, core: Core) -> _Sample:
-    sample, stop = _Sample(), threading.Event()
+def _take(source: Source, core: Core) -> _TrialLines:
+    sample, stop = _TrialLines(), threading.Event()
     timer = threading.Timer(LISTEN_SECONDS, stop.set)
     timer.start()
     try:
@@ -156,4 +152,4 @@ def check_pose(checks: Checks, telemetry: Telemetry) -> str:
         return f"{rate:.0f} positions and attitudes come in a second."
     if telemetry.fault:
         raise EdgeHSIError(f"MAVLink is down ({telemetry.fault}). Check the address and the cable.")
-    raise EdgeHSIError(f"None came in {LISTEN_SECONDS:.0f} s: {telemetry.poses.why_none()}")
+    raise EdgeHSIError(f"None came in {LISTEN_SECONDS:.0f} s: {telemetry.poses.why_none().long}")

@@ -1,12 +1,9 @@
 """`doctor`: checking a machine and a bundle."""
 
-import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.artefacts import engines
@@ -20,19 +17,12 @@ from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import known_fault
 from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.preflight.checks import Check
+from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, free_bytes, nearest_existing
 
-# The map, its confidence and its novelty take 9 bytes a pixel: an hour of 200,000 pixels a second.
-_HOUR_BYTES = 9 * 200_000 * 3600
-_MINUTE_BYTES = _HOUR_BYTES // 60
-
-
-@dataclass(frozen=True)
-class Check:
-    """One finding. All but "ok" carry a remedy in `detail`."""
-
-    name: str
-    status: Literal["ok", "warning", "failed"]
-    detail: str
+_USUAL_MAP_LINE_BYTES = 9 * 640  # the map, its confidence and its novelty, at a usual width
+_AMPLE_MINUTES = 60  # a day's flights
+_FEWEST_MINUTES = 5  # less than any flight
 
 
 def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
@@ -88,20 +78,15 @@ def _power(mode: str) -> Check:
     return Check("power mode", "warning", f"{mode}, which limits the clocks. {remedy}")
 
 
-def nearest_existing(path: Path) -> Path:
-    return next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
-
-
 def _disk(path: Path) -> Check:
-    existing = nearest_existing(path)
-    free = shutil.disk_usage(existing).free
-    detail = (
-        f"{free / 1e9:.1f} GB free at {existing}, about {free // _MINUTE_BYTES} minutes of maps"
-    )
-    if free >= _HOUR_BYTES:
+    minutes = DiskUse(path, _USUAL_MAP_LINE_BYTES).minutes_left(USUAL_RATE)
+    free = f"{free_bytes(path) / 1e9:.1f} GB free at {nearest_existing(path)}"
+    detail = f"{free}, about {minutes:.0f} minutes of maps"
+    if minutes >= _AMPLE_MINUTES:
         return Check("disk", "ok", detail)
-    status: Literal["warning", "failed"] = "warning" if free > 5 * _MINUTE_BYTES else "failed"
-    return Check("disk", status, f"{detail}. Free some space.")
+    return Check(
+        "disk", "warning" if minutes > _FEWEST_MINUTES else "failed", f"{detail}. Free some space."
+    )
 
 
 def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:

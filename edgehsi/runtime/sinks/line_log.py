@@ -12,11 +12,12 @@ from edgehsi.runtime.classifier.rows import LOST, Classified, Flag
 from edgehsi.runtime.telemetry.poses import PoseHistory
 
 _FLAG_NAMES = {0: "", **{int(flag): str(flag.name).lower() for flag in Flag}}
-_LAST_POSE_SECONDS, _POLL_SECONDS = 1.2, 0.01
+_LAST_POSE_SECONDS = 1.2  # the last rows wait this long, which is enough for poses at 1 Hz
+_POLL_SECONDS = 0.01
 
 
 class LineLog:
-    """A row for every line, lost ones too.
+    """Writes the CSV that has a row for every line, lost ones too.
 
     With `poses`, a row waits here for the message that follows its line, so the map need not.
     """

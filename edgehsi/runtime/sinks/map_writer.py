@@ -1,7 +1,5 @@
-"""What every sink does."""
+"""The files of a map. A new one is a `Sink`, and a line in `MapWriter._open`."""
 
-import errno
-import shutil
 import threading
 import time
 from collections.abc import Iterator
@@ -17,15 +15,18 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.classes import class_ids
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, score_fields
 from edgehsi.runtime.classifier.rows import Classified
+from edgehsi.runtime.sinks.disk import SYNC_SECONDS, is_disk_full
 from edgehsi.runtime.sinks.line_log import LineLog
 from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.quicklook import Quicklook
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.telemetry.poses import PoseHistory
 
+_MOST_SINKS = 16  # threads, which are started only as sinks open
+
 
 class Sink(Protocol):
-    """Takes the rows of a map in order.
+    """One output file, which takes the rows of a map in order.
 
     Their timestamps are arrivals on the monotonic clock, or NaN where that is not known.
     """
@@ -57,18 +58,8 @@ class RasterSink:
         self.raster.close()
 
 
-_SYNC_SECONDS = 0.5
-_LOG_BYTES = 130
-_MOST_SINKS = 16
-
-
-def line_bytes(manifest: Manifest, samples: int) -> int:
-    """About how much a line takes on disk."""
-    return samples * (class_ids(manifest.classes).itemsize + 4 + 4 * manifest.novelty) + _LOG_BYTES
-
-
 class MapWriter:
-    """The sinks of one map. They open with the first row, so no rows leave no files.
+    """Writes a map and the files beside it. They open with the first row, so no rows leave none.
 
     Each is synced and closed by a thread of its own. So a slow card never holds up the writing, and
     no file waits for another's turn.
@@ -86,7 +77,7 @@ class MapWriter:
         self._poses, self._replace = poses, replace
         self._sinks: list[Sink] = []
         self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
-        self._keepers: list[Future[None]] = []
+        self._syncers: list[Future[None]] = []
         self._failure: BaseException | None = None
 
     def _open(self) -> Iterator[Sink]:
@@ -97,7 +88,7 @@ class MapWriter:
         yield RasterSink(
             "labels", paths.header, samples, class_ids(classes).dtype, class_fields(classes, place)
         )
-        for name in ("confidence", "novelty")[: 1 + self._manifest.novelty]:
+        for name in ("confidence", "novelty") if self._manifest.novelty else ("confidence",):
             yield RasterSink(
                 name, paths.score(name), samples, np.dtype("f4"), score_fields(name, place)
             )
@@ -114,14 +105,14 @@ class MapWriter:
                 for sink in self._sinks:
                     sink.write(rows)
             finally:
-                for sink in self._sinks[len(self._keepers) :]:
-                    self._keepers.append(self._threads.submit(self._keep, sink))
+                for sink in self._sinks[len(self._syncers) :]:
+                    self._syncers.append(self._threads.submit(self._sync_until_closed, sink))
 
-    def _keep(self, sink: Sink) -> None:
+    def _sync_until_closed(self, sink: Sink) -> None:
         try:
             due = time.monotonic()
             while not self._closing.wait(due - time.monotonic()):
-                due = time.monotonic() + _SYNC_SECONDS
+                due = time.monotonic() + SYNC_SECONDS
                 sink.sync()
         except BaseException as error:
             self._failure = error
@@ -135,27 +126,20 @@ class MapWriter:
         """How many lines of the map a power cut would leave."""
         return min((s.raster.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
 
-    def minutes_left(self, lines_per_second: float) -> float | None:
-        """Until the disk is full, at that rate."""
-        if not lines_per_second:
-            return None
-        a_minute = 60 * lines_per_second * line_bytes(self._manifest, self._source.layout.samples)
-        return shutil.disk_usage(self._paths.base.parent).free / a_minute
-
     def close(self) -> None:
         """Close every sink, whichever of them fail."""
         self._closing.set()
         self._threads.shutdown()
         with self._explained():
-            for keeper in self._keepers:
-                keeper.result()
+            for syncer in self._syncers:
+                syncer.result()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            full = is_disk_full(error)
             cause = f"the disk is full ({error.strerror})" if full else error.strerror
             raise EdgeHSIError(
                 f"{self._paths.header}: cannot be written further: {cause}. The lines written so "

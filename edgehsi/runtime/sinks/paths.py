@@ -18,7 +18,7 @@ _SCORES = ("confidence", "novelty")
 
 @dataclass(frozen=True)
 class MapPaths:
-    """Where a flight writes.
+    """The names of the files that one flight writes.
 
     Attributes:
         base: The map's path without an extension.

@@ -1,6 +1,5 @@
 """A PNG of the map so far, with its legend, in bounded memory."""
 
-import logging
 import math
 import threading
 import time
@@ -12,15 +11,15 @@ import numpy as np
 from edgehsi.formats.classes import ClassInfo, class_ids
 from edgehsi.formats.outputs.map_picture import write_map_picture
 from edgehsi.runtime.classifier.rows import Classified
+from edgehsi.runtime.sinks.disk import OutputEvent
 
-log = logging.getLogger(__name__)
-
-_MOST_ROWS, _MOST_COLUMNS = 2048, 1024
-_EVERY_SECONDS = 5
+_MOST_ROWS = 2048  # with the columns, a picture that any viewer opens at once
+_MOST_COLUMNS = 1024
+_EVERY_SECONDS = 5  # encoding it takes some tens of milliseconds
 
 
 class Quicklook:
-    """Whenever the picture fills, every other row is let go: it always spans the whole flight."""
+    """A PNG of the whole map so far. Whenever it fills, every other row is let go."""
 
     def __init__(self, path: Path, samples: int, classes: Sequence[ClassInfo]) -> None:
         self._path, self._classes, self._lock = path, classes, threading.Lock()
@@ -56,6 +55,7 @@ class Quicklook:
                 write_map_picture(self._path, labels, self._classes)
         except OSError as error:  # the map comes first
             if not self._failed:
-                log.warning("%s: cannot be written (%s).", self._path, error.strerror)
+                long = f"{self._path}: cannot be written ({error.strerror})."
+                OutputEvent.DISPLAY_FAILED.report(long, what="quicklook")
             self._failed = True
         self._saved_at = time.monotonic()

@@ -1,43 +1,40 @@
 """`--record`: the raw lines as an ENVI cube, row for row with the map."""
 
-import errno
-import logging
 import queue
-import shutil
 import threading
 import time
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from edgehsi.formats.outputs.growing_raster import RawRecording
 from edgehsi.runtime.classifier.rows import Gap
+from edgehsi.runtime.sinks.disk import SYNC_SECONDS, DiskUse, OutputEvent, is_disk_full
 from edgehsi.runtime.sources.base import Lines, Source
 
-log = logging.getLogger(__name__)
-
-# Half an hour of a fast camera's map.
-MAP_LINES_RESERVED = 600_000
-
-_WAITING_BYTES = 2**28
-_SYNC_SECONDS, _BEHIND_SECONDS, _CLOSING_SECONDS = 0.5, 8.0, 12.0
+_WAITING_BYTES = 2**28  # a few seconds of a fast camera, which a small board can spare
+_BEHIND_SECONDS = 8.0  # a sync that takes longer is a failing disk, not a busy one
+_CLOSING_SECONDS = 12.0  # time for one such sync, and for what waits behind it
 _TOO_SLOW = "the disk is too slow"
 
 
-def room_for_the_map(folder: Path, map_folder: Path, map_line_bytes: int) -> int:
-    """The bytes that a recording in `folder` must leave free."""
-    if folder.stat().st_dev != map_folder.stat().st_dev:
-        return 0
-    return min(MAP_LINES_RESERVED * map_line_bytes, shutil.disk_usage(folder).free // 2)
+@dataclass(frozen=True)
+class RecordingSummary:
+    """What was recorded, and the reason if the recording stopped early."""
+
+    recording: Path | None
+    lines_recorded: int
+    recording_stopped: str | None
 
 
 class RawRecorder:
-    """One thread writes and another syncs. `put` never waits, and no failure leaves this class.
+    """Records a live source's raw lines. `put` never waits, and no failure leaves this class.
 
+    One thread writes and another syncs.
     Once it has stopped it stays stopped, so what it holds is the start of the flight, whole.
     """
 
-    def __init__(self, header: Path, source: Source, reserve: int, replace: bool) -> None:
-        self._header, self._source, self._reserve, self._replace = header, source, reserve, replace
+    def __init__(self, header: Path, source: Source, disk: DiskUse, replace: bool) -> None:
+        self._header, self._source, self._disk, self._replace = header, source, disk, replace
         self._items: queue.SimpleQueue[Lines | Gap | None] = queue.SimpleQueue()
         self._recording: RawRecording | None = None
         self._bytes_in = self._bytes_out = 0
@@ -59,15 +56,19 @@ class RawRecorder:
 
     def _stop(self, cause: str | OSError) -> None:
         if isinstance(cause, OSError):
-            full = cause.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            full = is_disk_full(cause)
             cause = "the disk is full" if full else f"it cannot be written ({cause.strerror})"
         if not self.stopped:
             self.stopped = cause
             self._items.put(None)
-            log.warning("%s: the recording has stopped: %s. The map goes on.", self._header, cause)
+            OutputEvent.RECORDING_STOPPED.report(
+                f"{self._header}: the recording has stopped: {cause}. The map goes on."
+            )
 
     def _record(self) -> None:
-        syncer = threading.Thread(target=self._keep, name="recording's sync", daemon=True)
+        syncer = threading.Thread(
+            target=self._sync_until_written, name="recording's sync", daemon=True
+        )
         syncer.start()
         try:
             try:
@@ -83,17 +84,18 @@ class RawRecorder:
             self._items.get()
 
     def _write(self) -> None:
-        folder, layout, reserve = self._header.parent, self._source.layout, self._reserve
+        layout, reserve = self._source.layout, self._disk.reserve
         for item in iter(self._items.get, None):
             lines = item.lines if isinstance(item, Gap) else len(item.raw)
-            if shutil.disk_usage(folder).free - lines * layout.line_bytes < reserve:
+            if self._disk.lines_left() < lines:
                 self._stop(
                     "the rest of the disk is kept for the map" if reserve else "the disk is full"
                 )
                 return
             if not self._recording:
-                for old in (self._header, self._header.with_suffix(".img")) * self._replace:
-                    old.unlink(missing_ok=True)
+                if self._replace:
+                    self._header.unlink(missing_ok=True)
+                    self._header.with_suffix(".img").unlink(missing_ok=True)
                 self._recording = RawRecording(self._header, layout, self._source.metadata)
             if isinstance(item, Gap):
                 self._recording.skip(lines)
@@ -101,10 +103,10 @@ class RawRecorder:
                 self._recording.append(item.raw.transpose(0, 2, 1))
                 self._bytes_out += item.raw.nbytes
 
-    def _keep(self) -> None:
+    def _sync_until_written(self) -> None:
         due = time.monotonic()
         while not self._written.wait(due - time.monotonic()):
-            due = (now := time.monotonic()) + _SYNC_SECONDS
+            due = (now := time.monotonic()) + SYNC_SECONDS
             try:
                 self._syncing_since = now
                 if self._recording:
@@ -121,10 +123,6 @@ class RawRecorder:
         if self._thread.is_alive():
             self._stop(_TOO_SLOW)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> RecordingSummary:
         lines = self._recording.claimed if self._recording else 0
-        return {
-            "recording": str(self._header) if lines else None,
-            "lines_recorded": lines,
-            "recording_stopped": self.stopped,
-        }
+        return RecordingSummary(self._header if lines else None, lines, self.stopped)

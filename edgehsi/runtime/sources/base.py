@@ -1,6 +1,5 @@
 """What every source gives, and what those of raw lines share."""
 
-import logging
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -11,28 +10,42 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import EventKind, FileEvent, Severity
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.radiometry.bad_pixels import Saturation
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.profile import FlightProfile
 
-log = logging.getLogger(__name__)
-
-POLL_SECONDS = 0.1
+POLL_SECONDS = 0.1  # how soon a waiting thread notices a stop
 # Waking every thread for each single line would cost several times more than classifying it.
 GATHER_SECONDS = 0.02
+LAST_CALL_SECONDS = 0.5  # after a stop, the lines that have come already are still taken
+_STALL_SECONDS = 2.0  # no camera is this slow, and no recorder buffers for this long
+_QUEUE_BYTES = 64 * 2**20  # about half a second of a fast camera
+_LONGEST_QUEUE = 1024  # lines; a longer queue would only add latency
 
-_STALL_SECONDS = 2.0
-_QUEUE_BYTES, _LONGEST_QUEUE = 64 * 2**20, 1024
+
+class SourceEvent(EventKind):
+    """What can go wrong with the source of the lines."""
+
+    STALLED = Severity.CRITICAL, "No data from the camera. Check it"
+    DISCONNECTED = Severity.CRITICAL, "Camera lost, reconnecting. Check cable"
+    GAVE_UP = Severity.CRITICAL, "Camera did not return. Land and restart"
+    RESUMED = Severity.NOTICE, "Camera data is back"
+    LINES_ESTIMATED = Severity.WARNING, "About {lines} lines missed. Refly there"
+    FRAMES_DAMAGED = Severity.CRITICAL, "Frames are damaged. Check the cable"
+    LINES_LEFT_OUT = Severity.WARNING, "Last lines left out. Read the log"
+    LINES_UNTIMED = Severity.WARNING, "Early lines have no time. Start us first"
 
 
 @dataclass(frozen=True)
 class Lines:
-    """Consecutive lines.
+    """Consecutive raw lines, as a source gives them.
 
     Attributes:
         raw: (lines, samples, bands) stored values, good until the source is next asked.
@@ -53,7 +66,7 @@ def just_arrived(raw: np.ndarray) -> Lines:
 
 
 class Source(ABC):
-    """Somewhere that lines come from.
+    """Where scan lines come from: a file, a pipe, a server or a camera.
 
     Attributes:
         files: What it reads, so that no output can be written over them.
@@ -68,6 +81,7 @@ class Source(ABC):
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
     ) -> None:
         self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
+        self.saturation = Saturation(ceiling=metadata.ceiling)
         self.lines_expected: int | None = None
         self.waiting = self.torn_bytes = self.unread_bytes = 0
         self.listeners: list[Callable[[Lines | Gap], None]] = []
@@ -90,13 +104,7 @@ class Source(ABC):
 
     def corrector(self, correction: Correction, model: InputSpec) -> Corrector:
         """The correction of these lines for a model."""
-        return Corrector(self.name, self.layout, self.metadata, correction, model)
-
-    def saturation(self, correction: Correction) -> float | None:
-        """The count at which the detector is full, if that is known."""
-        dtype = self.layout.dtype
-        top = float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
-        return correction.saturation or self.metadata.ceiling or top
+        return Corrector(self.name, self.layout, self.metadata, correction, model, self.saturation)
 
     def queue_limit(self, profile: FlightProfile) -> int:
         default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)
@@ -124,12 +132,14 @@ class RawSource(Source):
         self.profile = profile
         self.offset = header.integer("header offset", 0)
         if envi.ground_lines(header) and profile.header:  # it may be another, shorter recording's
-            log.warning("%s: ignoring 'autodarkstartline': every line is ground.", header_path)
+            FileEvent.ODD_FILE.report(
+                f"{header_path}: ignoring 'autodarkstartline': every line is ground."
+            )
         self._last_heard, self._stalled = time.monotonic(), False
 
     def heard(self) -> None:
         if self._stalled:
-            log.warning("%s: data again after %.0f s.", self.name, self.silence())
+            SourceEvent.RESUMED.report(f"{self.name}: data again after {self.silence():.0f} s.")
         self._last_heard, self._stalled = time.monotonic(), False
 
     def silence(self) -> float:
@@ -137,10 +147,9 @@ class RawSource(Source):
         seconds = time.monotonic() - self._last_heard
         if seconds > _STALL_SECONDS and not self._stalled:
             self._stalled = True
-            log.warning(
-                "%s: stalled, no data for %.0f s. Waiting; the map is safe. Check the camera.",
-                self.name,
-                seconds,
+            SourceEvent.STALLED.report(
+                f"{self.name}: stalled, no data for {seconds:.0f} s. Waiting; the map is safe. "
+                "Check the camera."
             )
         return seconds
 
@@ -151,10 +160,8 @@ class RawSource(Source):
     def report_torn(self, size: int) -> None:
         self.torn_bytes = size
         if size:
-            log.warning(
-                "%s: the last line is torn (%d of %d bytes) and is left out; every whole line is "
-                "kept. If the camera stopped cleanly, check the header's layout.",
-                self.name,
-                size,
-                self.layout.line_bytes,
+            SourceEvent.LINES_LEFT_OUT.report(
+                f"{self.name}: the last line is torn ({size} of {self.layout.line_bytes} bytes) "
+                "and is left out; every whole line is kept. If the camera stopped cleanly, check "
+                "the header's layout."
             )

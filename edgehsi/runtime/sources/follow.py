@@ -14,21 +14,24 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.cubes import envi
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
+from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, SourceEvent
 
 log = logging.getLogger(__name__)
 
-_LOOK_SECONDS = 0.005
-_GLANCE_BYTES = 8
-# Now and then it looks this far past a line of zeros, in case that is what the camera gave.
-_SEARCH_SECONDS, _SEARCH_LINES, _SEARCH_BYTES = 0.5, 1024, 4096
+_LOOK_SECONDS = 0.005  # about a line of a fast camera
+_END_BYTES = 8  # a line whose last few values are all zero is not finished
+# A line of zeros may be what the camera gave, so now and then it searches past one.
+_SEARCH_SECONDS = 0.5
+_SEARCH_LINES = 1024  # a few seconds of lines
+_SEARCH_BYTES = 4096  # one page of each
 # Lines that turn up together are spread over the time since the last ones, up to this.
 _LONGEST_BURST_SECONDS = 2.0
 
 
-class Follow(RawSource):
-    """Counts lines from the file's size, since recorders write the header's count last.
+class FollowedFileSource(RawSource):
+    """The source that reads a file while a recorder is still writing it.
 
+    It counts lines from the file's size, since recorders write the header's count last.
     Some set the size first, and fill the file in. So a line counts once its end, or anything after
     it, is not zero.
     """
@@ -62,11 +65,9 @@ class Follow(RawSource):
         taken, written = 0, self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
         arrivals, grew_at, over = deque([math.nan] * written), time.monotonic(), False
         if written:
-            log.warning(
-                "%s: has %d lines already. When they were taken is not known, so the log gives "
-                "them no time and no pose.",
-                self.name,
-                written,
+            SourceEvent.LINES_UNTIMED.report(
+                f"{self.name}: has {written} lines already. When they were taken is not known, so "
+                "the log gives them no time and no pose."
             )
         while not stop.is_set():
             before, now = written, time.monotonic()
@@ -98,7 +99,8 @@ class Follow(RawSource):
             else:
                 stop.wait(_LOOK_SECONDS)
         if left := self._written(descriptor, written, 1) - taken:
-            log.warning("%s: stopped with %d of its lines not yet in the map.", self.name, left)
+            long = f"{self.name}: stopped with {left} of its lines not yet in the map."
+            SourceEvent.LINES_LEFT_OUT.report(long)
             self.lines_expected = taken + left
 
     def _bytes(self, descriptor: int, line: int, start: int, size: int) -> np.ndarray:
@@ -112,10 +114,10 @@ class Follow(RawSource):
     def _written(self, descriptor: int, known: int, ahead: int) -> int:
         """How many lines are written, given that `known` are. It looks `ahead` past zeros."""
         whole, size = self._whole_lines(descriptor), self.layout.line_bytes
-        glance, middle = min(_GLANCE_BYTES, size), max(0, size - _SEARCH_BYTES) // 2
+        end, middle = min(_END_BYTES, size), max(0, size - _SEARCH_BYTES) // 2
 
         def is_ended(line: int) -> bool:
-            return bool(self._bytes(descriptor, line, size - glance, glance).any())
+            return bool(self._bytes(descriptor, line, size - end, end).any())
 
         if known < whole and is_ended(whole - 1):
             return whole
@@ -147,9 +149,8 @@ class Follow(RawSource):
         if written == self._ground_lines:
             return
         if blank := self._whole_lines(descriptor) - written:
-            log.warning(
-                "%s: its last %d lines were never written, or only in part.", self.name, blank
-            )
+            long = f"{self.name}: its last {blank} lines were never written, or only in part."
+            SourceEvent.LINES_LEFT_OUT.report(long)
         tail = self._bytes(descriptor, written, 0, self.layout.line_bytes)
         self.report_torn(self._used(descriptor, written) if blank else len(tail))
 

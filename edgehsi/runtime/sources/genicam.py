@@ -1,6 +1,5 @@
 """Lines from a GenICam camera, which is set up again whenever it comes back."""
 
-import logging
 import math
 import threading
 import time
@@ -10,10 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.formats.artefacts.manifest import InputSpec
-from edgehsi.radiometry.correction import Correction
-from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.classifier.counters import CounterWatch
+from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.clocks import Clock
 from edgehsi.runtime.genicam import aravis
@@ -21,25 +17,25 @@ from edgehsi.runtime.genicam.aravis import CameraSilentError
 from edgehsi.runtime.genicam.device import Device, Frame, parse_address
 from edgehsi.runtime.genicam.settings import FORMATS, PixelFormat
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
+from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, SourceEvent
 from edgehsi.runtime.sources.receiver import Receiver
 
-log = logging.getLogger(__name__)
+_ASK_SECONDS = 0.5  # a camera that is silent for this long is asked whether it is there
+_PATIENCE_SECONDS = 10.0  # one that answers, and still sends nothing, is set up again
+_RETRY_SECONDS = 0.5  # between attempts to connect
+_LAST_ID = 65_535  # GigE Vision's ids go from this to 1. Longer ids, modulo it, show the same gaps
+_DAMAGED_AHEAD = 1000  # a damaged frame's id that is further ahead is not believed
+_LATEST_SECONDS = 2.0  # a stamp that seems older than this means that the camera's clock was reset
 
-# A silent camera is asked if it is there after the first, and set up again after the second.
-_ASK_SECONDS, _PATIENCE_SECONDS = 0.5, 10.0
-_RETRY_SECONDS, _LAST_CALL_SECONDS = 0.5, 0.5
 
-
-class GenICam(Receiver):
-    """`fault` is why it last failed to give lines."""
+class CameraSource(Receiver):
+    """The source for a GigE Vision or USB3 Vision camera. `fault` is why it last gave no lines."""
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self.address = parse_address(name)
         super().__init__(name, profile)
         counts = self.layout.dtype if self.layout.dtype.kind in "iu" else np.dtype(np.uint16)
         self.layout = replace(self.layout, dtype=counts.newbyteorder("="), interleave="bil")
-        self._corrector: Corrector | None = None
         if pixel_format := profile.camera.pixel_format:
             self._saturate_with(FORMATS[pixel_format])
         aravis.functions()
@@ -47,16 +43,11 @@ class GenICam(Receiver):
         self._last_at: float | None = None
         self._heard_at, self._period, self._damaged = 0.0, 0.0, False
 
-    def corrector(self, correction: Correction, model: InputSpec) -> Corrector:
-        self._corrector = super().corrector(correction, model)
-        return self._corrector
-
     def _saturate_with(self, pixel_format: PixelFormat) -> None:
         """Unless the profile names the format, this is known only once the camera answers."""
         ceiling = min(pixel_format.ceiling, self.metadata.ceiling or math.inf)
         self.metadata = replace(self.metadata, ceiling=ceiling)
-        if self._corrector:
-            self._corrector.ceiling = ceiling
+        self.saturation.ceiling = ceiling
 
     def _receive(self, stop: threading.Event) -> None:
         self._heard_at = time.monotonic()
@@ -69,7 +60,8 @@ class GenICam(Receiver):
                 if isinstance(error, InputError) and self._last_at is None:
                     raise
                 if self.fault != str(error) and self._last_at is not None:
-                    log.warning("%s: cannot be set up again yet (%s).", self.name, error)
+                    long = f"{self.name}: cannot be set up again yet ({error})."
+                    SourceEvent.DISCONNECTED.report(long)
                 self.fault = str(error)
             finally:
                 if answering:
@@ -82,7 +74,9 @@ class GenICam(Receiver):
                         f"{self.name}: no lines came ({self.fault}). Check the camera's power, its "
                         "cable and its address."
                     )
-                log.warning("%s: did not come back, so the flight is over.", self.name)
+                SourceEvent.GAVE_UP.report(
+                    f"{self.name}: did not come back, so the flight is over."
+                )
                 return
             self.silence()
             stop.wait(_RETRY_SECONDS)
@@ -90,12 +84,12 @@ class GenICam(Receiver):
     def _capture(self, device: Device, stop: threading.Event) -> bool:
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
         self._saturate_with(device.format)
-        numbering, resumed = Numbering(device.rate), self._last_at is not None
+        numbering, resumed = FrameNumbering(device.rate), self._last_at is not None
         began = asked_at = time.monotonic()
         self._period, last_call = self._period or 1 / (device.rate or 1), None
         while not (last_call and time.monotonic() > last_call):
             if stop.is_set():
-                last_call = last_call or time.monotonic() + _LAST_CALL_SECONDS
+                last_call = last_call or time.monotonic() + LAST_CALL_SECONDS
             frame, now = device.frame(0 if last_call else POLL_SECONDS), time.monotonic()
             quiet = now - max(began, self._heard_at)  # the time to set it up does not count
             if frame:
@@ -110,7 +104,7 @@ class GenICam(Receiver):
                 break
             elif self.silence() and now - max(asked_at, self._heard_at) > _ASK_SECONDS:
                 if not device.is_ours():
-                    log.warning("%s: the camera has gone. Reconnecting.", self.name)
+                    SourceEvent.DISCONNECTED.report(f"{self.name}: has gone. Reconnecting.")
                     return False
                 asked_at = now
         return True
@@ -121,12 +115,9 @@ class GenICam(Receiver):
             seconds = when - self._last_at
             if after_outage:
                 missing = max(1, round(seconds / self._period) - 1)
-                log.warning(
-                    "%s: is back after %.1f s. The %d lines marked missing are what it would have "
-                    "sent in that time.",
-                    self.name,
-                    seconds,
-                    missing,
+                long = f"The {missing} lines marked missing are what it would have sent meanwhile."
+                SourceEvent.LINES_ESTIMATED.report(
+                    f"{self.name}: is back after {seconds:.1f} s. {long}", lines=missing
                 )
                 self.deliver(Gap(missing, Flag.MISSING, when))
             elif isinstance(item, Lines) and 0 < seconds < _ASK_SECONDS:
@@ -136,25 +127,19 @@ class GenICam(Receiver):
 
     def _warn_of_damage(self) -> None:
         self._damaged = True
-        remedy = "raise net.core.rmem_max, and match 'camera.packet_size' to the link's MTU"
-        log.warning(
-            "%s: frames are arriving damaged, and are marked missing. Check the cable%s.",
-            self.name,
-            f", {remedy}" * self.address.on_network,
+        remedy = "Check the cable"
+        if self.address.on_network:
+            remedy += ", raise net.core.rmem_max, and match 'camera.packet_size' to the link's MTU"
+        SourceEvent.FRAMES_DAMAGED.report(
+            f"{self.name}: frames are arriving damaged, and are marked missing. {remedy}."
         )
 
 
-# GigE Vision's ids go from this to 1. Longer ids, taken modulo this, show the same gaps.
-_LAST_ID = 65_535
-_DAMAGED_AHEAD = 1000
-_LATEST_SECONDS = 2.0
-
-
-class Numbering:
-    """For one connection, since a camera may count and time anew after each."""
+class FrameNumbering:
+    """Turns one connection's frames, by their ids and stamps, into timed lines and gaps."""
 
     def __init__(self, rate: float | None) -> None:
-        self._watch, self._clock = CounterWatch(_LAST_ID, rate), Clock()
+        self._watch, self._clock = LineCounter(_LAST_ID, rate), Clock()
         self._last: int | None = None
 
     def take(self, frame: Frame, arrived: float) -> Iterator[Lines | Gap]:

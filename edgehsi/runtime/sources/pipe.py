@@ -1,7 +1,6 @@
 """Raw lines on standard input or a FIFO."""
 
 import contextlib
-import logging
 import os
 import select
 import stat
@@ -13,17 +12,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from edgehsi.runtime.profile import STANDARD_INPUT, FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, just_arrived
+from edgehsi.runtime.sources.base import (
+    POLL_SECONDS,
+    Arrivals,
+    Lines,
+    RawSource,
+    SourceEvent,
+    just_arrived,
+)
 
-log = logging.getLogger(__name__)
-
-_PIPE_BYTES = 2**20
-# How long a stop waits for the pipe to be empty, and then for the end of a line.
-_LULL_SECONDS, _LINE_SECONDS = 0.5, 2.0
+_PIPE_BYTES = 2**20  # the most that Linux gives without privilege
+_LULL_SECONDS = 0.5  # how long a stop waits for the pipe to be empty
+_LINE_SECONDS = 2.0  # and then for the end of a line
 
 
-class Pipe(RawSource):
-    """It reads only as fast as lines are classified, so the writer waits and nothing is lost."""
+class PipeSource(RawSource):
+    """The source for standard input or a FIFO. Its writer waits for us, so nothing is lost."""
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._fifo = None if name == STANDARD_INPUT else name
@@ -75,35 +79,31 @@ class Pipe(RawSource):
     def _report_stop(self, torn: int, unread: int) -> None:
         self.torn_bytes, self.unread_bytes = torn, unread
         if torn:
-            log.warning(
-                "%s: stopped %d bytes into a line whose end never came. Restart the writer too, "
-                "or the next flight will begin in the middle of that line.",
-                self.name,
-                torn,
+            SourceEvent.LINES_LEFT_OUT.report(
+                f"{self.name}: stopped {torn} bytes into a line whose end never came. Restart the "
+                "writer too, or the next flight will begin in the middle of that line."
             )
         elif unread:
-            log.warning(
-                "%s: stopped while its writer went on. %.1f lines (%d bytes) that came since are "
-                "left in the pipe, and are not in the map.",
-                self.name,
-                unread / self.layout.line_bytes,
-                unread,
+            SourceEvent.LINES_LEFT_OUT.report(
+                f"{self.name}: stopped while its writer went on. "
+                f"{unread / self.layout.line_bytes:.1f} lines ({unread} bytes) that came since are "
+                "left in the pipe, and are not in the map."
             )
 
 
 class _Drain:
-    """After a stop: take all that the pipe had accepted, and then wait for a clean place to end."""
+    """Decides when a stopped pipe is done: all that it had accepted is read, to a line's end."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._owed = descriptor, _unread(descriptor)
-        self._paid_at = time.monotonic()
+        self._descriptor, self._bytes_left = descriptor, _unread(descriptor)
+        self._emptied_at = time.monotonic()
 
     def took(self, size: int) -> None:
-        if self._owed > 0:
-            self._owed, self._paid_at = self._owed - size, time.monotonic()
+        if self._bytes_left > 0:
+            self._bytes_left, self._emptied_at = self._bytes_left - size, time.monotonic()
 
     def is_over(self, between_lines: bool) -> bool:
-        waited = 0 if self._owed > 0 else time.monotonic() - self._paid_at
+        waited = 0 if self._bytes_left > 0 else time.monotonic() - self._emptied_at
         if between_lines:
             return not _unread(self._descriptor) or waited > _LULL_SECONDS
         return waited > _LULL_SECONDS + _LINE_SECONDS

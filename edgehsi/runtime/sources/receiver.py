@@ -1,4 +1,4 @@
-"""A source that cannot be made to wait."""
+"""What sources that cannot be made to wait share: a receiving thread, and a bounded queue."""
 
 import dataclasses
 import math
@@ -21,11 +21,11 @@ from edgehsi.runtime.sources.base import (
     worth_a_step,
 )
 
-_DRAIN_SECONDS = 2.0
+_DRAIN_SECONDS = 2.0  # after a stop, lines that still wait by then are dropped
 
 
 class Receiver(RawSource):
-    """A thread of its own always takes what is sent, so the camera is never held up."""
+    """A live source whose own thread always takes what is sent, so the camera is never held up."""
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         super().__init__(name, profile.header, profile)
@@ -61,7 +61,7 @@ class Receiver(RawSource):
 
 
 class Backlog:
-    """When it is full, all the lines that wait are dropped together.
+    """The queue of lines that wait to be classified. When it is full, all of them are dropped.
 
     One long gap costs far less than many short ones: each gap empties the look-ahead and takes
     the context from the lines on both sides of it.

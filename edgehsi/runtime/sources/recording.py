@@ -2,7 +2,6 @@
 
 import ctypes
 import itertools
-import logging
 import mmap
 import threading
 import time
@@ -14,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import Cube, Extent, Reading
 from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
@@ -31,8 +31,6 @@ from edgehsi.runtime.sources.base import (
     worth_a_step,
 )
 
-log = logging.getLogger(__name__)
-
 
 def _open(path: Path, profile: FlightProfile) -> Cube:
     """A file with a header of its own is read by it. `--header` describes one without."""
@@ -43,20 +41,20 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
     if path.is_file() and not is_described(path):
         cube = open_envi(path, Reading(whole_lines=True), profile.header)
         if cube.dark_lines:
-            log.warning(
-                "%s: its 'autodarkstartline' leaves out the last %d lines.",
-                profile.header,
-                cube.dark_lines.lines,
+            FileEvent.ODD_FILE.report(
+                f"{profile.header}: its 'autodarkstartline' leaves out the last "
+                f"{cube.dark_lines.lines} lines."
             )
         return cube
     cube = open_raster(path, profile.reading)
     if read_layout(read_header(profile.header)) != cube.layout:
-        log.warning("%s: says itself how it is laid out, so %s is not used.", path, profile.header)
+        long = f"{path}: says itself how it is laid out, so {profile.header} is not used."
+        FileEvent.ODD_FILE.report(long)
     return cube
 
 
-class Recording(Source):
-    """Unpaced, it loses nothing. Paced, it behaves as a camera would, and does not wait."""
+class RecordingSource(Source):
+    """The source for a finished cube. With a rate it is replayed as a camera, and does not wait."""
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self._cube = cube = _open(Path(name), profile)
@@ -123,7 +121,10 @@ _GUARD_IN_USE = threading.Lock()  # a process has one
 
 
 class MappedReader:
-    """Inside its `with` block it maps what it safely can. Anything else it copies."""
+    """Reads a cube's lines where they lie in the system's cache, or copies them if it cannot.
+
+    Copying takes a third as long as classifying. It maps only inside its `with` block.
+    """
 
     def __init__(self, cube: Cube) -> None:
         self._cube, self._stack = cube, ExitStack()

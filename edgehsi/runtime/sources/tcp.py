@@ -1,6 +1,5 @@
 """Raw lines from a TCP server, with reconnection."""
 
-import logging
 import select
 import socket
 import threading
@@ -11,23 +10,22 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.runtime.classifier.counters import CounterWatch
+from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
+from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, SourceEvent
 from edgehsi.runtime.sources.receiver import Receiver
 
-log = logging.getLogger(__name__)
-
-_CONNECT_SECONDS = 1.0
-_LAST_CALL_SECONDS = 0.5
+_CONNECT_SECONDS = 1.0  # a server on the aircraft answers at once, or not at all
 # A server that says nothing for half the time that it is given, within these, is dialled again.
 _REDIAL_SECONDS = (1.0, 5.0)
 # A pulled cable sends no goodbye. These probes notice it within five seconds.
 _KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 
 
-class Tcp(Receiver):
+class TcpSource(Receiver):
+    """The source that takes raw lines from a TCP server, and reconnects when it goes away."""
+
     def __init__(self, name: str, profile: FlightProfile) -> None:
         try:
             address = urlsplit(name)
@@ -38,7 +36,7 @@ class Tcp(Receiver):
             raise InputError(f"{name}: not a server's address. Write it as tcp://HOST:PORT.")
         super().__init__(name, profile)
         self._address = (host, port)
-        self._watch = CounterWatch(256**profile.counter_bytes, profile.rate)
+        self._watch = LineCounter(256**profile.counter_bytes, profile.rate)
         self._last_line_at: float | None = None
         self._patience = float(np.clip((profile.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
         self._fell_silent, self._last_call = False, np.inf
@@ -54,7 +52,8 @@ class Tcp(Receiver):
                 if self._last_line_at != before and not stop.is_set():
                     heard_at = self._last_line_at or heard_at
                     what = "went silent" if self._fell_silent else "closed"
-                    log.warning("%s: the connection %s. Reconnecting.", self.name, what)
+                    long = f"{self.name}: the connection {what}. Reconnecting."
+                    SourceEvent.DISCONNECTED.report(long)
             except OSError as error:
                 cause = error.strerror or str(error)
             if self.given_up(time.monotonic() - heard_at):
@@ -62,7 +61,9 @@ class Tcp(Receiver):
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({cause}). Check the camera's server."
                     )
-                log.warning("%s: did not come back, so the flight is over.", self.name)
+                SourceEvent.GAVE_UP.report(
+                    f"{self.name}: did not come back, so the flight is over."
+                )
                 self.report_torn(torn)
                 return
             if self._last_line_at is None:
@@ -109,11 +110,10 @@ class Tcp(Receiver):
 
     def _estimate_outage(self, seconds: float, torn: int) -> None:
         missing = max(round(seconds * (self.profile.rate or 0)) - 1, min(torn, 1))
-        log.warning(
-            "%s: reconnected. With no line counter, the %d lines marked missing are an estimate; "
-            "set 'counter_bytes' to make it exact.",
-            self.name,
-            missing,
+        SourceEvent.LINES_ESTIMATED.report(
+            f"{self.name}: reconnected. With no line counter, the {missing} lines marked missing "
+            "are an estimate; set 'counter_bytes' to make it exact.",
+            lines=missing,
         )
         self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 
@@ -125,7 +125,7 @@ class Tcp(Receiver):
         view, filled, heard_at = buffer.data, 0, time.monotonic()
         while filled < buffer.size:
             if stop.is_set():
-                self._last_call = min(self._last_call, time.monotonic() + _LAST_CALL_SECONDS)
+                self._last_call = min(self._last_call, time.monotonic() + LAST_CALL_SECONDS)
                 if not filled and (time.monotonic() > self._last_call or not _readable(connection)):
                     break
             try:

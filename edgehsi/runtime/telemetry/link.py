@@ -1,19 +1,18 @@
 """The MAVLink connection. It may ask for the pose, and never commands the aircraft."""
 
-import logging
 import math
 import re
 import threading
 import time
 from collections import deque
+from contextlib import ExitStack
 from typing import Any
 
 from edgehsi.errors import InputError
+from edgehsi.events import SHORT_LENGTH, Event, listening
 from edgehsi.extras import require
 from edgehsi.runtime.status import Status
-from edgehsi.runtime.telemetry.poses import AUTOPILOT, PoseHistory
-
-log = logging.getLogger(__name__)
+from edgehsi.runtime.telemetry.poses import AUTOPILOT, PoseHistory, TelemetryEvent
 
 # pymavlink would also take a file's name, and replay it or even run it.
 _NETWORK = re.compile(r"(udpin|udpout|tcp):[\w.-]+:\d{1,5}")
@@ -21,13 +20,16 @@ _SERIAL = re.compile(r"(/dev/[\w./:@+-]+)(?:,(\d+))?")
 _USUAL_BAUD = 115_200
 # With a heartbeat and three health values, four classes stay under 2 kbit/s.
 _CLASSES_REPORTED = 4
-_LISTEN_SECONDS = 0.01
-_RETRY_SECONDS = 2.0
-_ASK_EVERY_SECONDS, _ENOUGH_OF_THE_RATE = 2.0, 0.7
+_LISTEN_SECONDS = 0.01  # half the interval of poses at 50 Hz
+_RETRY_SECONDS = 2.0  # between attempts to connect
+_ASK_EVERY_SECONDS = 2.0  # time for a new rate to show
+_ENOUGH_OF_THE_RATE = 0.7  # autopilots round a rate down to what their loop can give
+_TEXT_EVERY_SECONDS = 3.0  # time for a ground station to speak one
+_MOST_WAITING = 6  # texts; an older one would be stale by its turn
 
 
 class Telemetry:
-    """Runs on a thread of its own inside a `with` block, so a dead link cannot slow the stream."""
+    """The MAVLink link, served by its own thread inside a `with` block, so it cannot slow a map."""
 
     def __init__(self, address: str, system: int, pose_rate: float | None = None) -> None:
         if not (_NETWORK.fullmatch(address) or _SERIAL.fullmatch(address)):
@@ -38,21 +40,22 @@ class Telemetry:
         self._mavutil = require("pymavlink.mavutil")
         self._dialect = require("pymavlink.dialects.v20.common")
         self._address, self._system, self._pose_rate = address, system, pose_rate
-        self.status, self.poses, self._notices = Status(), PoseHistory(system), Notices()
+        self.status, self.poses, self._messages = Status(), PoseHistory(system), PilotMessages()
         self.fault: str | None = None
         self._began, self._dropped, self._asked_at = time.monotonic(), 0, -math.inf
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="mavlink", daemon=True)
 
     def __enter__(self) -> "Telemetry":
-        logging.getLogger("edgehsi").addHandler(self._notices)
+        self._listening = ExitStack()
+        self._listening.enter_context(listening(self._messages.hear))
         self._thread.start()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        logging.getLogger("edgehsi").removeHandler(self._notices)
+        self._listening.close()
         if error:
-            self._notices.last_word(f"STOPPED: {str(error).split(': ', 1)[-1]}")
+            self._messages.last_word(f"STOPPED: {str(error).split(': ', 1)[-1]}")
         self._stop.set()
         self._thread.join(20 * _LISTEN_SECONDS)
 
@@ -71,7 +74,8 @@ class Telemetry:
                     link.close()
             except Exception as error:  # whatever the link does, the flight goes on
                 if not self.fault:
-                    log.warning("%s: MAVLink is down (%s). Retrying.", self._address, error)
+                    long = f"{self._address}: MAVLink is down ({error}). Retrying."
+                    TelemetryEvent.LINK_DOWN.report(long)
                 self.fault = str(error) or type(error).__name__
             self.poses.check()
             self._stop.wait(_RETRY_SECONDS)
@@ -90,7 +94,7 @@ class Telemetry:
                 if not (data := link.recv(4096)):
                     break
                 if self.fault:
-                    log.warning("%s: MAVLink is back.", self._address)
+                    TelemetryEvent.LINK_BACK.report(f"{self._address}: MAVLink is back.")
                     self.fault = None
                 arrived = time.monotonic()
                 for message in mav.parse_buffer(data) or ():
@@ -119,7 +123,7 @@ class Telemetry:
                 )
 
     def _tell(self, mav: Any) -> bool:
-        if text := self._notices.due():
+        if text := self._messages.due():
             mav.statustext_send(self._dialect.MAV_SEVERITY_WARNING, text)
         return bool(text)
 
@@ -144,25 +148,16 @@ class Telemetry:
             mav.named_value_float_send(uptime_ms, name.encode(), value)
 
 
-_LONGEST = 50
-_EVERY_SECONDS = 3.0
-_MOST_WAITING = 6
-
-
-class Notices(logging.Handler):
-    """Collects what is logged as a warning. When too many wait, the oldest go."""
+class PilotMessages:
+    """The queue of short texts for the pilot's screen. When too many wait, the oldest go."""
 
     def __init__(self) -> None:
-        super().__init__(logging.WARNING)
         self._waiting: deque[str] = deque(maxlen=_MOST_WAITING)
         self._sent_at = -math.inf
 
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage()
-        if str(record.msg).startswith("%s: ") and isinstance(record.args, tuple):
-            text = text.removeprefix(f"{record.args[0]}: ")  # a path would fill the message
-        if text not in self._waiting:
-            self._waiting.append(text)
+    def hear(self, event: Event) -> None:
+        if event.short not in self._waiting:
+            self._waiting.append(event.short)
 
     def last_word(self, text: str) -> None:
         """Put one before all the others, to be sent at once."""
@@ -171,7 +166,7 @@ class Notices(logging.Handler):
 
     def due(self) -> bytes | None:
         """The text of the next STATUSTEXT, if it is time for one."""
-        if not self._waiting or time.monotonic() - self._sent_at < _EVERY_SECONDS:
+        if not self._waiting or time.monotonic() - self._sent_at < _TEXT_EVERY_SECONDS:
             return None
         self._sent_at = time.monotonic()
-        return f"HSI: {self._waiting.popleft()}".encode("ascii", "replace")[:_LONGEST]
+        return f"HSI: {self._waiting.popleft()[:SHORT_LENGTH]}".encode("ascii", "replace")

@@ -2,23 +2,32 @@
 
 import bisect
 import itertools
-import logging
 import math
 import statistics
 import threading
 import time
 from typing import Any
 
+from edgehsi.events import Cause, EventKind, Severity
 from edgehsi.formats.outputs.line_log import GAP_INTERVALS, GAP_SECONDS
 from edgehsi.runtime.clocks import Clock
 
-log = logging.getLogger(__name__)
+AUTOPILOT = 1  # its MAVLink component
+_POSES_KEPT = 4096  # over a minute at 50 Hz, for lines that wait behind a slow disk
+_INTERVALS_JUDGED = 16  # their median is the rate, and is not moved by a lost message
+_SILENT_SECONDS = 5.0  # an autopilot answers a request for poses well within it
+_LONGEST_GAP_SECONDS = 2.5  # at 1 Hz, one message may be lost
+_LATEST_SECONDS = 0.5  # a message that is later than this is given up
+_REBOOT_SECONDS = 2.0  # a stamp that goes back further is no late message
 
-AUTOPILOT = 1
 
-_POSES_KEPT, _INTERVALS_JUDGED = 4096, 16
-_SILENT_SECONDS = 5.0
-_LONGEST_GAP_SECONDS, _LATEST_SECONDS, _REBOOT_SECONDS = 2.5, 0.5, 2.0
+class TelemetryEvent(EventKind):
+    """What can go wrong with the autopilot's link and its poses."""
+
+    LINK_DOWN = Severity.WARNING, "MAVLink was down. Check the cable"
+    LINK_BACK = Severity.NOTICE, "MAVLink is back"
+    NO_POSE = Severity.CRITICAL, "No pose: {cause}"
+    POSE_BACK = Severity.NOTICE, "The pose is back"
 
 
 class _History:
@@ -76,7 +85,7 @@ class _History:
 
 
 class PoseHistory:
-    """What one aircraft's autopilot has said. One thread may hear while others ask."""
+    """The aircraft's recent positions and attitudes. One thread may hear while others ask."""
 
     def __init__(self, system: int) -> None:
         self._system, self._systems_heard = system, set[int]()
@@ -140,27 +149,28 @@ class PoseHistory:
         """The last time by which both a position and an attitude had come."""
         return min(self._position.heard_at, self._attitude.heard_at)
 
-    def why_none(self) -> str:
-        """The cause of there being no pose, and its remedy."""
+    def why_none(self) -> Cause:
+        """The reason for there being no pose."""
         others = ", ".join(map(str, sorted(self._systems_heard)))
         if self._no_fix:
-            return f"system {self._system} has no GPS fix. Wait for one."
+            return Cause("no GPS fix. Wait", f"system {self._system} has no GPS fix. Wait for one.")
         if not self._systems_heard:
-            return "no system was heard. Check the address, the cable and the baud rate."
+            long = "no system was heard. Check the address, the cable and the baud rate."
+            return Cause("check the cable and baud rate", long)
         if self._system not in self._systems_heard:
-            return f"heard system {others}, and not {self._system}. Set 'mavlink_system'."
-        return (
-            f"heard system {others}. Set 'mavlink_pose_rate', or have it send GLOBAL_POSITION_INT "
-            "and ATTITUDE on this port."
-        )
+            long = f"heard system {others}, and not {self._system}. Set 'mavlink_system'."
+            return Cause("set mavlink_system", long)
+        long = "Set 'mavlink_pose_rate', or have it send GLOBAL_POSITION_INT and ATTITUDE here."
+        return Cause("set mavlink_pose_rate", f"heard system {others}. {long}")
 
     def check(self) -> None:
         """Warn when the pose has been missing for some seconds, and say when it is back."""
         silence = time.monotonic() - max(self.heard_at, self._began)
         if silence > _SILENT_SECONDS and not self.lost:
-            log.warning("no pose for %.0f s: %s", silence, self.why_none())
+            short, long = self.why_none()
+            TelemetryEvent.NO_POSE.report(f"no pose for {silence:.0f} s: {long}", cause=short)
         elif silence <= _SILENT_SECONDS and self.lost:
-            log.warning("the pose is back.")
+            TelemetryEvent.POSE_BACK.report("the pose is back.")
         self.lost = silence > _SILENT_SECONDS
         if time.monotonic() - self.heard_at < 1:  # a later warning names only what is heard then
             self._systems_heard.clear()

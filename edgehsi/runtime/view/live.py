@@ -8,67 +8,67 @@ import threading
 import time
 from collections import deque
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import cv2
 import numpy as np
 
+from edgehsi.events import Event, listening
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
-from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.classifier.rows import Classified, Gap
-from edgehsi.runtime.sources.base import Lines, Source
+from edgehsi.runtime.sinks.disk import OutputEvent
+from edgehsi.runtime.sources.base import POLL_SECONDS, Lines, Source
 from edgehsi.runtime.status import Status
 from edgehsi.runtime.view.server import Server, parse_view
 
 log = logging.getLogger(__name__)
 
-_FRESH_SECONDS, _POLL_SECONDS = 0.25, 0.1
-_WARNINGS_SHOWN = 5
+_FRESH_SECONDS = 0.25  # a drawing is shared by all who ask within this time
+_WARNINGS_SHOWN = 5  # as many as fit a phone's screen
+_COLUMNS = 320  # with the rows, about half a phone's width
+_ROWS = 400
+_RING_ROWS = 1024  # room for the lines that have arrived and are not yet classified
+_FALSE_COLOUR_NM = (550, 650, 850)  # shown as blue, green and red, so that plants are red
+_STRETCH = (2, 98)  # percentiles, so that glints and shadows do not set the contrast
 
 
-class LiveView(logging.Handler):
-    """Serves inside its `with` block. It draws only when a viewer asks, and once for all."""
+class LiveView:
+    """Serves the live page inside its `with` block. It draws only when a viewer asks."""
 
-    def __init__(
-        self, where: str, source: Source, classes: Sequence[ClassInfo], correction: Correction
-    ) -> None:
-        super().__init__(logging.WARNING)
-        self._address, self._classes, self._correction = parse_view(where), classes, correction
-        self._source = source
+    def __init__(self, where: str, source: Source, classes: Sequence[ClassInfo]) -> None:
+        self._address, self._source, self._classes = parse_view(where), source, classes
         self.waterfall, self.status = Waterfall(source, classes), Status()
         self._warnings: deque[tuple[float, str]] = deque(maxlen=_WARNINGS_SHOWN)
         self._drawing, self._drawn_at, self._drawn = threading.Lock(), -math.inf, b""
-        self._server: Server | None = None
+        self._stack = ExitStack()
 
     def __enter__(self) -> "LiveView":
+        host, port = self._address
         try:
-            self._server = Server(self._address, self._state)
+            server = self._stack.enter_context(Server(self._address, self._state))
         except OSError as error:  # the map comes first
-            log.warning(
-                "there is no live view: %s:%d cannot be listened on (%s). Choose another.",
-                *self._address,
-                error.strerror,
-            )
+            cause = f"{host}:{port} cannot be listened on ({error.strerror}). Choose another."
+            OutputEvent.DISPLAY_FAILED.report(f"there is no live view: {cause}", what="live view")
             return self
-        logging.getLogger("edgehsi").addHandler(self)
-        serve = self._server.serve_forever
-        threading.Thread(target=serve, args=(_POLL_SECONDS,), name="view", daemon=True).start()
-        log.info("The live view is at http://%s:%d/", *self._address)
+        self._stack.enter_context(listening(self._hear))
+        serve = server.serve_forever
+        threading.Thread(target=serve, args=(POLL_SECONDS,), name="view", daemon=True).start()
+        self._stack.callback(server.shutdown)
+        log.info("The live view is at http://%s:%d/", host, port)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._server:
-            logging.getLogger("edgehsi").removeHandler(self)
-            self._server.shutdown()
-            self._server.server_close()
+        self._stack.close()
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self._warnings.appendleft((time.monotonic(), record.getMessage()))
+    def _hear(self, event: Event) -> None:
+        self._warnings.appendleft((time.monotonic(), event.long))
 
     def _state(self) -> bytes:
         with self._drawing:
             if (now := time.monotonic()) - self._drawn_at > _FRESH_SECONDS:
                 status, cover = self.status, dict(self.status.cover)
+                level = self._source.saturation.level(self._source.layout.dtype)
                 state = {
                     **vars(status),
                     **self.waterfall.pictures(),
@@ -77,22 +77,17 @@ class LiveView(logging.Handler):
                         for c in self._classes
                     ],
                     "spectrum": self.waterfall.spectrum(),
-                    "saturation": self._source.saturation(self._correction),
+                    "saturation": level if math.isfinite(level) else None,
                     "warnings": [(now - when, text) for when, text in self._warnings.copy()],
                 }
                 self._drawn, self._drawn_at = json.dumps(state).encode(), now
             return self._drawn
 
 
-_COLUMNS, _ROWS, _RING = 320, 400, 1024
-# Blue, green and red show green, red and near infrared, so that plants are red.
-_FALSE_COLOUR_NM = (550, 650, 850)
-_STRETCH = (2, 98)
-
-
 class Waterfall:
-    """Two threads of the flight fill it, at the cost of a small copy, and the server's draw it.
+    """The last few hundred lines, as pictures in false colour and in classes.
 
+    Two threads of the flight fill it, at the cost of a small copy, and the server's draw it.
     Nothing is locked: the worst that a race can do is to spoil one row of one picture.
     """
 
@@ -100,7 +95,7 @@ class Waterfall:
         layout, self._wavelengths = source.layout, source.metadata.wavelengths_nm
         self._step, self._palette = math.ceil(layout.samples / _COLUMNS), palette(classes)[:, ::-1]
         self._bands = _shown_bands(self._wavelengths, layout.bands)
-        shape = (_RING, math.ceil(layout.samples / self._step))
+        shape = (_RING_ROWS, math.ceil(layout.samples / self._step))
         self._counts = np.full((*shape, 3), np.nan, np.float32)
         self._labels = np.zeros(shape, class_ids(classes).dtype)
         self._arrived = self._classified = 0
@@ -108,10 +103,10 @@ class Waterfall:
 
     def _kept(self, first: int, lines: int) -> tuple[slice, np.ndarray]:
         """Which of some consecutive lines are shown, and their places in the rings."""
-        start = max(0, lines - _RING * self._step)
+        start = max(0, lines - _RING_ROWS * self._step)
         start += -(first + start) % self._step
         places = np.arange(first + start, first + lines, self._step) // self._step
-        return slice(start, None, self._step), places % _RING
+        return slice(start, None, self._step), places % _RING_ROWS
 
     def see(self, item: Lines | Gap) -> None:
         lines = item.lines if isinstance(item, Gap) else len(item.raw)
@@ -131,8 +126,8 @@ class Waterfall:
     def pictures(self) -> dict[str, str]:
         """As data URLs, row for row, with the newest line at the top."""
         rows = math.ceil(self._classified / self._step) - 1 - np.arange(_ROWS)
-        counts, labels = self._counts[rows % _RING], self._labels[rows % _RING]
-        counts[(rows < 0) | (rows < self._arrived // self._step - _RING)] = np.nan
+        counts, labels = self._counts[rows % _RING_ROWS], self._labels[rows % _RING_ROWS]
+        counts[(rows < 0) | (rows < self._arrived // self._step - _RING_ROWS)] = np.nan
         some = counts[::4, ::4].reshape(-1, 3)
         some = some[np.isfinite(some).all(axis=1)]
         low, high = np.percentile(some, _STRETCH, axis=0).astype("f4") if len(some) else (0, 1)

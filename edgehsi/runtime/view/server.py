@@ -15,12 +15,13 @@ from typing import Any
 
 from edgehsi.errors import InputError
 
-MOST_VIEWERS = 8
+MOST_VIEWERS = 8  # each takes a thread from the flight
 
 _LOOPBACK = "127.0.0.1"
-_PATIENCE_SECONDS = 3
+_PATIENCE_SECONDS = 3  # for a request to arrive, over poor Wi-Fi
 # Each answer waits this long in its place, which bounds the work that viewers can ask for.
-_REST_SECONDS, _REFUSAL_REST_SECONDS = 0.05, 0.01
+_REST_SECONDS = 0.05
+_REFUSAL_REST_SECONDS = 0.01  # the same for those who are turned away
 _POLICY = (
     "default-src 'none'; img-src data:; connect-src 'self'; style-src 'unsafe-inline'; "
     "script-src 'unsafe-inline'; frame-ancestors 'none'"
@@ -41,7 +42,7 @@ def parse_view(text: str) -> tuple[str, int]:
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """`state` gives JSON."""
+    """The HTTP server of the live page. `state` gives the JSON that the page asks for."""
 
     allow_reuse_address = daemon_threads = True
     block_on_close = False
@@ -54,7 +55,7 @@ class Server(socketserver.ThreadingTCPServer):
         }
         self.private = ipaddress.IPv4Address(address[0]).is_loopback
         self._places = threading.Semaphore(MOST_VIEWERS)
-        super().__init__(address, _Handler)
+        super().__init__(address, _PageRequest)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         if self._places.acquire(blocking=False):
@@ -75,7 +76,9 @@ class Server(socketserver.ThreadingTCPServer):
         """A viewer that goes away is no news."""
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _PageRequest(BaseHTTPRequestHandler):
+    """Answers one viewer's request."""
+
     server: Server
     timeout = _PATIENCE_SECONDS
 

@@ -2,12 +2,12 @@
 
 import pytest
 
-from edgehsi.runtime.classifier.counters import CounterWatch
+from edgehsi.runtime.classifier.counters import LineCounter
 
 
 def flown(counter_bytes, first, lines=600):
     """A watch that has seen lines at 300 a second, the last of them at 2 s."""
-    watch = CounterWatch(256**counter_bytes)
+    watch = LineCounter(256**counter_bytes)
     for n in range(lines):
         assert watch.skipped(first + n, 1, (n + 1) / 300) is None
     return watch
@@ -43,6 +43,6 @@ def test_one_wild_counter_breaks_the_map_once():
 
 
 def test_a_constant_counter_warns_once_and_breaks_nothing(caplog):
-    watch = CounterWatch(2**16)
+    watch = LineCounter(2**16)
     assert {watch.skipped(7, 1, n) for n in range(100)} == {None}
     assert len(caplog.records) == 1 and "stays at 7" in caplog.text

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi import Correction
 from edgehsi.formats.artefacts.manifest import InputSpec
-from edgehsi.radiometry.diagnosis import SpectrumWatch
+from edgehsi.formats.cubes.cube import Metadata
+from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
 from edgehsi.training.run import open_run
 from tests.conftest import MODELS
 from tests.support.programs import read_log
@@ -94,6 +96,6 @@ def test_a_lasting_spell_is_warned_of_once_and_a_short_one_never(bundle, scene, 
 def test_a_flat_spectrum_and_a_missing_dark_are_named():
     spec = InputSpec(24, level_range=(400, 900), dark_subtracted=True, typical=tuple(LAKE))
     for spectrum, cause in ((LAKE * 0 + 600, "flat"), (LAKE + 500, "Add --dark")):
-        watch = SpectrumWatch("camera", spec, dark_subtracted=False)
-        watch.look(np.tile(spectrum[:, None], 9), np.ones(9))
-        assert cause in watch.why_unknown()
+        watch = SpectrumDiagnosis("camera", spec, Correction(), Metadata())
+        watch.examine(np.tile(spectrum[:, None], 9), np.ones(9))
+        assert cause in watch.why_unknown().long

@@ -7,6 +7,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from edgehsi.results import as_json
 from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.receiver import Backlog
@@ -63,7 +64,7 @@ def test_every_line_is_accounted_for(
     with monkeypatch.context() as patch, server(*connections, patience=1.5) as address:
         patch.setattr(Backlog, "put", counting)
         options = {"header": scene.cube, "counter_bytes": size, "queue_lines": queue}
-        result = fly(FlightProfile(bundle, address, out, **options), force=True, stop=stop)
+        result = as_json(fly(FlightProfile(bundle, address, out, **options), force=True, stop=stop))
     labels, log = read_map(out), read_log(out)
     assert len(labels) == len(log) == result["lines_in"] == sum(received)
     assert min(stop_at or len(rows), len(rows)) <= len(labels) <= len(rows)

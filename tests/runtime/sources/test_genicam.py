@@ -12,7 +12,7 @@ from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.genicam.device import Frame
 from edgehsi.runtime.genicam.settings import FORMATS
 from edgehsi.runtime.preflight.inputs import SOCKET_LIMIT
-from edgehsi.runtime.sources.genicam import Numbering
+from edgehsi.runtime.sources.genicam import FrameNumbering
 from tests.support.fake_camera import CODES, FIRST_ID
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_gdal, read_map, write_envi
@@ -218,7 +218,7 @@ def test_the_two_packings_differ_in_their_first_pixel():
 def test_every_id_between_the_first_and_the_last_gets_one_row(seed):
     rng, line = np.random.default_rng(seed), np.zeros((1, 1, 1))
     first, wraps = (65_500, True) if seed % 2 else (2**32 - 40, False)
-    numbering, rows, ids = Numbering(300), [], []
+    numbering, rows, ids = FrameNumbering(300), [], []
     for n in range(80):
         ids.append((first + n - 1) % 65_535 + 1 if wraps else first + n)
         fate = rng.choice(4, p=(0.6, 0.15, 0.15, 0.1)) if 0 < n < 79 else 0

@@ -1,4 +1,3 @@
-import logging
 import os
 import pty
 import socket
@@ -10,9 +9,11 @@ import numpy as np
 import pytest
 from pymavlink import mavutil
 
+from edgehsi.events import Event, Severity
+from edgehsi.runtime.sources.base import SourceEvent
 from edgehsi.runtime.telemetry import link as telemetry
 from edgehsi.runtime.telemetry import poses
-from edgehsi.runtime.telemetry.link import Notices
+from edgehsi.runtime.telemetry.link import PilotMessages
 from tests.support.programs import read_log, wait_until
 from tests.support.scenes import write_envi
 
@@ -123,7 +124,9 @@ def test_no_pose_is_blank_and_explained(
     assert cause in cli.err
     assert {row["latitude_deg"] for row in read_log(out)} == {""}
     (told,) = (message.text for message in heard if message.get_type() == "STATUSTEXT")
-    assert told.startswith("HSI: no pose for")
+    assert (
+        told == {1: "HSI: No pose: no GPS fix. Wait", 7: "HSI: No pose: set mavlink_system"}[system]
+    )
 
 
 def test_a_blank_map_is_no_healthy_heartbeat(autopilot, bundle, scene, tmp_path, cli, monkeypatch):
@@ -134,16 +137,15 @@ def test_a_blank_map_is_no_healthy_heartbeat(autopilot, bundle, scene, tmp_path,
     cli("stream", bundle, *flight, "--mavlink", address)
     last = {message.get_type(): message for message in heard}
     assert last["HEARTBEAT"].system_status == mavutil.mavlink.MAV_STATE_CRITICAL
-    assert last["STATUSTEXT"].text.startswith("HSI: 75% of the pixels are bad: they are saturated")
+    assert last["STATUSTEXT"].text == "HSI: 75% bad: saturated. Shorten exposure"
 
 
-def test_warnings_are_spaced_short_and_without_their_paths():
-    notices, logger = Notices(), logging.Logger("flight")
-    logger.addHandler(notices)
+def test_warnings_are_spaced_and_fit_a_status_text():
+    messages = PilotMessages()
     for n in range(100):
-        logger.warning("%s: stalled %s", "/a/long/path", "é" * n)
-    assert notices.due() == b"HSI: stalled ".ljust(50, b"?")
-    assert notices.due() is None
+        messages.hear(Event(SourceEvent.STALLED, Severity.CRITICAL, f"stalled {'é' * n}", ""))
+    assert messages.due() == b"HSI: stalled ".ljust(50, b"?")
+    assert messages.due() is None
 
 
 def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplog):

@@ -7,23 +7,26 @@ import numpy as np
 
 from edgehsi.formats.artefacts.kernel_weights import FEATURES, LineNetWeights
 from edgehsi.formats.artefacts.manifest import Manifest
-from edgehsi.radiometry.corrector import Corrector, LineStatistics
+from edgehsi.radiometry.bad_pixels import LineStatistics
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.references import References
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
 from edgehsi.runtime.backends.native.library import BackStruct, Buffer, Caller, FrontStruct, span
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
-_STRIP_STEP, _NARROWEST_STRIP = 16, 64
-# A wider strip's rings would not fit a core's cache, and fewer lines would not repay fetching them.
-_WIDEST_STRIP, _FEWEST_LINES = 800, 8
+_STRIP_STEP = 16  # samples in the widest vector
+_NARROWEST_STRIP = 64  # in a narrower one, the overlap would be most of the work
+_WIDEST_STRIP = 800  # samples; a wider strip's state would not fit a core's cache
+_FEWEST_LINES = 8  # fewer would not repay fetching that state
 
 
 class LineNetBackend(Backend):
-    """`prepare` and `from_counts` run the kernel's front, and `step` its back.
+    """The back end that runs linenet in C. The kernel's front projects, and its back classifies.
 
-    A flight has a thread for each half. The back takes the swath in strips, which overlap by the
-    look-ahead. With more `threads`, it shares those out, and the front shares out the lines.
+    `prepare` and `from_counts` run the front, and `step` the back. A flight has a thread for each.
+    The back takes the swath in strips, which overlap by the look-ahead. With more `threads`, it
+    shares those out, and the front shares out the lines.
     """
 
     name = "native"
@@ -81,22 +84,22 @@ class LineNetBackend(Backend):
         return back
 
     def _project(self, front: FrontStruct, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The features and then each pixel's highest and lowest value; and each line's glance."""
+        """Each pixel's features, highest and lowest value; and each line's statistics."""
         if lines.shape[1:] != (front.bands, front.samples):
             library.fitted(library.MISFIT)
         out = np.empty((len(lines), FEATURES + 2, self.samples), np.float32)
-        glances, kind = (
+        statistics, kind = (
             np.empty((len(lines), len(LineStatistics._fields)), np.float32),
             _TYPES[lines.dtype],
         )
 
         def work(rows: slice) -> int:
-            spans = *span(lines[rows]), *span(out[rows]), *span(glances[rows])
+            spans = *span(lines[rows]), *span(out[rows]), *span(statistics[rows])
             return self._library.project(front, len(lines[rows]), kind, *spans)
 
         share = max(1, -(-len(lines) // self._caller.threads))
         self._caller.each(work, [slice(n, n + share) for n in range(0, len(lines), share)])
-        return out, glances
+        return out, statistics
 
     def from_counts(
         self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
@@ -106,13 +109,14 @@ class LineNetBackend(Backend):
         if not self._referenced or self._referenced[0] is not corrector:
             self._referenced = corrector, self._front(corrector.references)
         lines = np.ascontiguousarray(raw.transpose(0, 2, 1))
-        out, glances = self._project(self._referenced[1], lines)
-        for n in corrector.judge(
-            lines, map(LineStatistics._make, glances.tolist()), out[:, -2:], valid
+        out, statistics = self._project(self._referenced[1], lines)
+        for n in corrector.mask(
+            lines, map(LineStatistics._make, statistics.tolist()), out[:, -2:], valid
         ):
             values = np.empty(lines[n : n + 1].shape, np.float32)
             corrector.apply(raw[n : n + 1], values, valid[n : n + 1])
             out[n] = self.prepare(values)
+        corrector.examine(lines, valid)
         return out
 
     def room(self, lines: int) -> None:

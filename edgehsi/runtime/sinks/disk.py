@@ -1,0 +1,65 @@
+"""How long a flight's disks will last. The status, the recorder and `doctor` all ask this."""
+
+import errno
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from edgehsi.events import EventKind, Severity
+from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.classes import class_ids
+
+USUAL_RATE = 350  # lines a second, for a camera that has not said
+SYNC_SECONDS = 0.5  # about what a power cut loses
+MAP_LINES_RESERVED = 600_000  # half an hour of a fast camera
+_LOG_ROW_BYTES = 130  # with a pose
+
+
+class OutputEvent(EventKind):
+    """What can go wrong with what a flight writes or shows."""
+
+    LINES_DROPPED = Severity.CRITICAL, "Lines are being lost. Lower the rate"
+    DISK_BEHIND = Severity.WARNING, "Disk is {seconds:.0f} s behind. Use a faster one"
+    DISK_NEARLY_FULL = Severity.CRITICAL, "Disk full in {minutes:.0f} min. Land soon"
+    RECORDING_STOPPED = Severity.CRITICAL, "Recording stopped. Land, check the disk"
+    MAP_PARTIAL = Severity.WARNING, "Map is partial. Stream it again"
+    DISPLAY_FAILED = Severity.WARNING, "No {what}. The map goes on"
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def nearest_existing(path: Path) -> Path:
+    return next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
+
+
+def free_bytes(folder: Path) -> int:
+    return shutil.disk_usage(nearest_existing(folder)).free
+
+
+def map_line_bytes(manifest: Manifest, samples: int) -> int:
+    """About what a line takes in the map, its confidence, its novelty and its log."""
+    scores = 2 if manifest.novelty else 1
+    return samples * (class_ids(manifest.classes).itemsize + 4 * scores) + _LOG_ROW_BYTES
+
+
+@dataclass(frozen=True)
+class DiskUse:
+    """One output's demand on its disk: so many bytes a line, leaving `reserve` bytes free."""
+
+    folder: Path
+    line_bytes: int
+    reserve: int = 0
+
+    def lines_left(self) -> float:
+        return (free_bytes(self.folder) - self.reserve) / self.line_bytes
+
+    def minutes_left(self, lines_per_second: float) -> float:
+        return max(0, self.lines_left()) / (60 * lines_per_second)
+
+    def recording_beside(self, folder: Path, line_bytes: int) -> "DiskUse":
+        """The demand of a raw recording. On this map's own disk, it leaves room for the map."""
+        ours, theirs = (nearest_existing(each).stat().st_dev for each in (self.folder, folder))
+        reserve = min(MAP_LINES_RESERVED * self.line_bytes, free_bytes(folder) // 2)
+        return DiskUse(folder, line_bytes, reserve if ours == theirs else 0)
