@@ -24,7 +24,7 @@ from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
 from edgehsi.models.dessa import Dessa
 from edgehsi.models.ssfan import Ssfan
-from edgehsi.runtime.backends.base import usual_block
+from edgehsi.runtime.backends.base import default_block
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
@@ -75,7 +75,7 @@ def _bare(flight: Path, block: int, step: Callable[[np.ndarray, np.ndarray], obj
 
 def bare_graph(bundle: Path, flight: Path) -> float:
     """The whole step graph alone, on one core, on float32 lines in memory."""
-    opened, block = open_bundle(bundle), usual_block(SAMPLES)
+    opened, block = open_bundle(bundle), default_block(SAMPLES)
     graph = opened.read(opened.manifest.graphs[0].file)
     with OnnxRuntimeBackend(opened.manifest, graph, SAMPLES, block) as backend:
         return _bare(flight, block, backend.step)
@@ -87,7 +87,7 @@ def openvino_graph(bundle: Path, flight: Path) -> float:
 
     opened, core, rates = open_bundle(bundle), openvino.Core(), []
     specs = opened.manifest.states
-    for block in (4, usual_block(SAMPLES)):
+    for block in (4, default_block(SAMPLES)):
         model = core.read_model(bundle / opened.manifest.graphs[0].file.name)
         shapes = {"lines": [block, BANDS, SAMPLES], "valid": [block, SAMPLES]}
         model.reshape(shapes | {spec.name: list(spec.shape(SAMPLES)) for spec in specs})

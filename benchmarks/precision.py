@@ -12,7 +12,7 @@ from study import Study, print_table
 
 import edgehsi
 from edgehsi.bench.survey import survey
-from edgehsi.evaluation.scoring import EvaluationData, score_bundle
+from edgehsi.evaluation.scoring import EvaluationData, evaluate_bundle
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.runtime.profile import FlightProfile
 
@@ -33,7 +33,9 @@ def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
             continue
         graph = bundle.graph(result.precision, "onnxruntime")
         profile = FlightProfile(precision=graph.precision)
-        oa = score_bundle(path, EvaluationData(study.cube, scratch / "test.npy", profile))["oa"]
+        oa = evaluate_bundle(
+            path, EvaluationData(study.cube, scratch / "test.npy", profile)
+        ).scores.oa
         layers = ""
         if graph.gate and graph.precision == "int8":
             reduced = len(graph.gate.reduced_layers)

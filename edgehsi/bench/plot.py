@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from edgehsi.bench.survey import BenchReport
-from edgehsi.files.safe_writing import write_whole
+from edgehsi.files.safe_writing import write_atomically
 
 _WIDTH, _HEIGHT = 960, 600  # of the picture, in pixels
 _LEFT, _RIGHT, _TOP, _BOTTOM = 70, 730, 60, 540  # of the axes, with the legend to their right
@@ -95,4 +95,4 @@ def write_plot(report: BenchReport, path: Path) -> None:
         cv2.circle(picture, (_RIGHT + 30, _TOP + 24 * row + 10), 4, colour, -1, cv2.LINE_AA)
         write(name, _RIGHT + 42, _TOP + 24 * row + 15)
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, cv2.imencode(".png", picture)[1].tobytes())
+    write_atomically(path, cv2.imencode(".png", picture)[1].tobytes())

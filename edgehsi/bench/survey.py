@@ -201,7 +201,7 @@ def measure(
         tally, core = Tally(manifest.classes, backend.samples), Core(corrector, backend, Refusal())
         with map_writer("pipeline") as sink, power.sampling() as readings:
             Pipeline(camera, core, (sink.write, tally.add), threading.Event()).run()
-    rate, drawn = tally.summary()["lines_per_second"], power.summarise(readings)
+    rate, drawn = tally.totals().lines_per_second, power.summarise(readings)
     compute = np.percentile(stages[:, :2].sum(axis=1), [50, 95, 99, 100])
     line_ms = 1000 / (camera_rate or rate)
     lookahead, block_delay = manifest.lookahead_lines * line_ms, (backend.block - 1) * line_ms

@@ -8,7 +8,7 @@ from typing import Any
 
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.files.safe_writing import checksum, write_whole
+from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Manifest
@@ -110,7 +110,7 @@ def compile_engine(
             f"{bundle.path}: TensorRT could not build the {key.precision} engine; its reasons are "
             "above. Raise 'workspace_mib', lower 'block', or exclude the INT8 layer that it names."
         )
-    write_whole(timings, bytes(config.get_timing_cache().serialize()))
+    write_atomically(timings, bytes(config.get_timing_cache().serialize()))
     return bytes(plan)
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from edgehsi.errors import require_that
 from edgehsi.formats.artefacts.manifest import Precision
-from edgehsi.formats.cubes.cube import MAX_SAMPLES, Reading
+from edgehsi.formats.cubes.cube import MAX_SAMPLES, ReadOptions
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import MAX_BLOCK
 
@@ -35,7 +35,7 @@ class TargetProfile:
     samples: int = 640
     block: int = 16
     workspace_mib: int = 1024
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     correction: Correction = field(default_factory=Correction)
 
     def __post_init__(self) -> None:

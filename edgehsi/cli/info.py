@@ -25,10 +25,10 @@ def command(
     Example:
       edgehsi info flight.hdr --pixel 120,45
     """
-    from edgehsi.formats.cubes.cube import Reading
+    from edgehsi.formats.cubes.cube import ReadOptions
     from edgehsi.formats.describe import describe, description_as_json
 
-    found = description_as_json(describe(path, Reading(**cube_flags.given()), pixel))
+    found = description_as_json(describe(path, ReadOptions(**cube_flags.given()), pixel))
     shown = {key: value for key, value in found.items() if value or value == 0}
     return Report(
         found, [f"{key.replace('_', ' '):20}{_brief(key, value)}" for key, value in shown.items()]

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -54,10 +53,6 @@ class Evaluation:
     held_out_oa: float | None = field(default=None, metadata=OMITTED_IF_NONE)
     protocol: str = "all the labels given"
     robustness: dict[str, dict[str, float]] | None = field(default=None, metadata=OMITTED_IF_NONE)
-
-
-def score_bundle(path: Path, data: EvaluationData) -> Any:
-    return as_json(evaluate_bundle(path, data))
 
 
 def evaluate_bundle(path: Path, data: EvaluationData) -> Evaluation:

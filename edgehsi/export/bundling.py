@@ -17,7 +17,7 @@ from edgehsi.export.kernel import store_kernel
 from edgehsi.export.real_parser import tensorrt_problems
 from edgehsi.export.step import FEATURES, Step, step_graph
 from edgehsi.files.safe_writing import staged_folder
-from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, StoredLines, store
+from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
 from edgehsi.models.model import Model
 from edgehsi.results import as_json
@@ -128,18 +128,20 @@ def write_bundle(run: Path | str, out: Path | str, model: str | None, force: boo
     )
 
 
-def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> StoredLines:
+def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> SelfTestLines:
     """As much of a sample as is quick to run, with one pixel marked bad, and torch's answer."""
     side = max(_CHECK_SMALLEST_SIDE, int((_CHECK_MACS / macs) ** 0.5))
     values, valid = values[:side, :, :side].copy(), valid[:side, :side].copy()
     valid[len(valid) // 2, valid.shape[1] // 2] = False
     logits, novelty = model.infer(torch.from_numpy(values), torch.from_numpy(valid))
-    return StoredLines(
+    return SelfTestLines(
         values, valid, logits.softmax(1).numpy(), novelty.numpy() if model.has_novelty else None
     )
 
 
-def parity_error(model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: StoredLines) -> float:
+def parity_error(
+    model: Model, graph: onnx.ModelProto, bundle: Bundle, lines: SelfTestLines
+) -> float:
     """The largest difference in any class's probability at any pixel.
 
     Both the whole graph and what the CPU back end will run, which may be its parts, are streamed.

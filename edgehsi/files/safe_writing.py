@@ -11,7 +11,7 @@ from pathlib import Path
 from edgehsi.errors import InputError
 
 
-def spare_inputs(path: Path, inputs: Iterable[Path]) -> None:
+def protect_inputs(path: Path, inputs: Iterable[Path]) -> None:
     """Refuse to write a file that is being read, whatever the user said."""
     for source in inputs:
         there = path.exists() and source.exists()  # a followed file may be yet to appear
@@ -71,7 +71,7 @@ def staged_file(path: Path) -> Iterator[Path]:
         stage.unlink(missing_ok=True)
 
 
-def write_whole(path: Path, data: bytes) -> None:
+def write_atomically(path: Path, data: bytes) -> None:
     """Write a file so that a power cut leaves the old content or the new."""
     with staged_file(path) as stage:
         stage.write_bytes(data)

@@ -10,7 +10,7 @@ from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.bundle import MANIFEST, open_bundle
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.artefacts.run_record import RECORD, RunRecord, read_run_record
-from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.cube import Cube, ReadOptions
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.results import OMITTED_IF_NONE, as_json
 
@@ -43,7 +43,7 @@ class CubeDescription:
 Description = CubeDescription | Manifest | RunRecord
 
 
-def describe(path: Path, reading: Reading, pixel: str | None) -> Description:
+def describe(path: Path, reading: ReadOptions, pixel: str | None) -> Description:
     """Describe a cube, or verify a bundle, or read a run. `pixel` is "LINE,SAMPLE"."""
     if not any((path / name).is_file() for name in (MANIFEST, RECORD)):
         return _describe_cube(open_raster(path, reading), pixel)

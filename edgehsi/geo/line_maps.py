@@ -8,7 +8,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
-from edgehsi.formats.cubes.cube import Cube, Reading
+from edgehsi.formats.cubes.cube import Cube, ReadOptions
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.geo.navigation.pose_table import PoseTable
 
@@ -25,7 +25,7 @@ class LineMap:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._labels = path, open_raster(path, Reading())
+        self.path, self._labels = path, open_raster(path, ReadOptions())
         self.lines, self.samples, bands = self._labels.shape
         if bands != 1:
             raise InputError(
@@ -43,7 +43,7 @@ class LineMap:
     def _score(self, name: str) -> Cube | None:
         if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():
             return None
-        score = open_raster(header, Reading())
+        score = open_raster(header, ReadOptions())
         if score.shape[1:] != (self.samples, 1):
             raise InputError(f"{header}: is not the size of {self.path.name}. Move it away.")
         return score

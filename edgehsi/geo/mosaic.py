@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyogrio.errors
@@ -14,7 +13,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.files.safe_writing import refuse_overwrite, spare_inputs, staged_file
+from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_file
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
@@ -29,7 +28,6 @@ from edgehsi.geo.outputs.rasters import CogWriter, MosaicPreview
 from edgehsi.geo.settings import GeorefSettings
 from edgehsi.geo.swath import REASONS, Swath
 from edgehsi.progress import tracked
-from edgehsi.results import as_json
 
 log = logging.getLogger(__name__)
 
@@ -99,13 +97,8 @@ class _Outputs:
         for path in filter(None, (self.mosaic, self.confidence, self.picture, self.vectors)):
             if path.is_dir():
                 raise InputError(f"{path}: is a folder. Choose another name.")
-            spare_inputs(path, read)
+            protect_inputs(path, read)
             refuse_overwrite(path, force)
-
-
-def georef(*arguments: Any, **options: Any) -> Any:
-    """`make_mosaic`, with its summary as JSON data."""
-    return as_json(make_mosaic(*arguments, **options))
 
 
 def make_mosaic(

@@ -29,7 +29,7 @@ class CustomOptions:
         check_patch(self.patch, 1)
 
 
-class Custom(Network):
+class CustomNetwork(Network):
     """Adapts a user's own torch patch classifier to the `Network` interface.
 
     It is built as `Class(features, classes)`, with `patch` too if it takes one, and maps

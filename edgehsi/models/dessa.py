@@ -14,8 +14,8 @@ from torch.nn.utils import fuse_conv_bn_eval
 
 from edgehsi.errors import require_that
 from edgehsi.models.network import Defaults, Network, Stage, check_patch
-from edgehsi.models.patch_layers import SceneNorm, SpectralConv, banded, conv2d_with
-from edgehsi.models.pixel_layers import Tent, channel_sum
+from edgehsi.models.patch_layers import MaskedBatchNorm, SpectralConv, banded, conv2d_with
+from edgehsi.models.pixel_layers import TriangularFilter, channel_sum
 
 _DEPTHS = (9, 7, 5, 3)  # in bands, of the four 3-D convolutions
 _CHANNELS_3D = (8, 8, 16, 16)  # not in the paper; its residuals need them equal in pairs
@@ -89,7 +89,7 @@ class Conv3dBlock(Stage):
     def __init__(self, bands: int, inputs: int, outputs: int, depth: int) -> None:
         super().__init__()
         self.conv: nn.Conv3d | nn.Conv2d = nn.Conv3d(inputs, outputs, (depth, 3, 3))
-        self.norm: nn.Module = SceneNorm(outputs, bands - depth + 1)
+        self.norm: nn.Module = MaskedBatchNorm(outputs, bands - depth + 1)
         self.bands, self.trim = bands, depth // 2 * inputs if inputs == outputs else 0
 
     def forward(self, x: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Conv2dBlock(Stage):
     def __init__(self, inputs: int, outputs: int, cropped: bool) -> None:
         super().__init__()
         self.conv = nn.Conv2d(inputs, outputs, 3)
-        self.norm = nn.BatchNorm2d(outputs) if cropped else SceneNorm(outputs)
+        self.norm = nn.BatchNorm2d(outputs) if cropped else MaskedBatchNorm(outputs)
         self.residual, self.norm_first = inputs == outputs, cropped
 
     def forward(self, x: Tensor) -> Tensor:
@@ -207,7 +207,7 @@ class Dessa(Network):
         trunk = _convolutions(features, options, cropped=False)
         trunk += [
             DualAttention(options.rsa, options.dsa),
-            Tent(options.patch // 2, 2 * _CHANNELS_2D),
+            TriangularFilter(options.patch // 2, 2 * _CHANNELS_2D),
         ]
         super().__init__([*trunk, DenseClassifier(classes)], window=1)
         self.continuous = not options.entropy

@@ -14,7 +14,7 @@ from edgehsi.errors import require_that
 from edgehsi.files.records import override
 from edgehsi.models.network import Defaults, Network, Stage
 from edgehsi.models.novelty import DILATIONS, Novelty
-from edgehsi.models.pixel_layers import Diffusion, Perceptron, Tent, channel_sum
+from edgehsi.models.pixel_layers import Diffusion, Perceptron, TriangularFilter, channel_sum
 
 VOTE_SCALE = 8.0  # about the logit of a unanimous vote: bounded, so that it is never certainty
 
@@ -26,7 +26,7 @@ _EPSILON = 1e-4  # keeps logarithms and divisions finite, in half precision too
 
 
 @dataclass(frozen=True)
-class Design:
+class LineNetDesign:
     """The hyperparameters of one linenet, all decided. `LineNetOptions` explains each."""
 
     dilations: tuple[int, ...] = DILATIONS
@@ -58,7 +58,7 @@ class LineNetOptions:
     """
 
     dilations: tuple[int, ...] | None = None
-    edge: float = Design.edge
+    edge: float = LineNetDesign.edge
     vote_radius: int | None = None
     hidden: tuple[int, ...] | None = None
     shrinkage: float | None = None
@@ -82,9 +82,9 @@ class LineNetOptions:
             "'shrinkage' and 'noise_weight' cannot be negative.",
         )
 
-    def design(self, chosen: Design | None = None) -> Design:
+    def design(self, chosen: LineNetDesign | None = None) -> LineNetDesign:
         """These options, with each None filled from `chosen`, or from the default design."""
-        return override(chosen or Design(), **vars(self))
+        return override(chosen or LineNetDesign(), **vars(self))
 
 
 class PixelClassifier(Stage):
@@ -96,10 +96,10 @@ class PixelClassifier(Stage):
 
     def forward(self, x: Tensor) -> Tensor:
         weight, (novelty, excess) = vote_weight(x), self.novelty(x)
-        return ballots(self.classifier(x, weight, _PENALTY_LOGITS * excess), novelty, weight)
+        return vote_inputs(self.classifier(x, weight, _PENALTY_LOGITS * excess), novelty, weight)
 
 
-def ballots(votes: Tensor, novelty: Tensor, weight: Tensor) -> Tensor:
+def vote_inputs(votes: Tensor, novelty: Tensor, weight: Tensor) -> Tensor:
     """The input of `Vote`: weighted probabilities, weighted log novelty, and novelty."""
     return torch.cat([votes, (novelty + _EPSILON).log() * weight, novelty], 1)
 
@@ -115,7 +115,7 @@ class _GeometricMean(nn.Module):
 
     def __init__(self, radius: int) -> None:
         super().__init__()
-        self.tent = Tent(radius, 1)
+        self.tent = TriangularFilter(radius, 1)
 
     def forward(self, weighted_logarithms: Tensor, total_weight: Tensor) -> Tensor:
         return (self.tent(weighted_logarithms) / (total_weight + _EPSILON)).exp()
@@ -132,7 +132,7 @@ class Vote(Stage):
     def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
         self.radius, self.classes = radius, classes
-        self.tent, self.novelty = Tent(radius, classes), _GeometricMean(radius)
+        self.tent, self.novelty = TriangularFilter(radius, classes), _GeometricMean(radius)
 
     def forward(self, x: Tensor) -> Tensor:
         centre, classes = self.centre(x), self.classes
@@ -194,7 +194,7 @@ class LineNetFormat1(Network):
         design = options.design()
         trunk: list[Stage] = [*map(Diffusion, design.dilations), Perceptron(design.hidden, classes)]
         if design.vote_radius:
-            trunk.append(Tent(design.vote_radius, classes))
+            trunk.append(TriangularFilter(design.vote_radius, classes))
         super().__init__(trunk, window=1)
 
     def head(self, windows: Tensor) -> Tensor:

@@ -43,7 +43,7 @@ def banded(conv: nn.Conv3d, bands: int) -> tuple[Tensor, Tensor]:
     return torch.cat(rows).flatten(1, 2), conv.bias.repeat(spare + 1)
 
 
-class SceneNorm(nn.BatchNorm2d):
+class MaskedBatchNorm(nn.BatchNorm2d):
     """Batch norm over training pixels only, so that held-out ground stays out of its statistics.
 
     The input is (tiles, bands * channels, lines, samples), and statistics are per channel.

@@ -85,7 +85,7 @@ class Diffusion(Stage):
         return functional.conv2d(x, kernel, dilation=self.radius, groups=FEATURES)
 
 
-class Tent(Stage):
+class TriangularFilter(Stage):
     """A smoothing filter: the mean of the neighbours, with triangular weights along each axis."""
 
     tent: Tensor

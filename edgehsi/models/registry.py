@@ -4,7 +4,7 @@ from typing import Any
 
 from edgehsi.errors import InputError, suggest
 from edgehsi.models.acas2f2n import Acas2f2n
-from edgehsi.models.custom import Custom
+from edgehsi.models.custom import CustomNetwork
 from edgehsi.models.dessa import Dessa, DessaCropped
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
@@ -30,7 +30,7 @@ def is_custom(name: str) -> bool:
 def network_class(name: str) -> type[Network]:
     """The class behind a name. It imports none of the user's code."""
     if is_custom(name):
-        return Custom
+        return CustomNetwork
     if name not in NETWORKS:
         raise InputError(
             f"there is no model '{name}'. {suggest(name, NETWORKS)} "

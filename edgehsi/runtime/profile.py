@@ -7,7 +7,7 @@ from pathlib import Path
 from edgehsi.errors import require_that
 from edgehsi.files.records import Unbounded, read_settings
 from edgehsi.formats.artefacts.manifest import Precision
-from edgehsi.formats.cubes.cube import Reading
+from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
 from edgehsi.runtime.classifier.counters import check_counter_bytes
@@ -63,7 +63,7 @@ class FlightProfile:
     mavlink_system: int = 1
     mavlink_pose_rate: float | None = None
     continued_in: tuple[Path, ...] = ()
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     correction: Correction = field(default_factory=Correction)
     record: Path | None = None
     view: str | None = None

@@ -13,7 +13,7 @@ from torch.optim.swa_utils import update_bn
 
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import staged_file
-from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.formats.cubes.cube import reporting_damage
 from edgehsi.models.network import Defaults
 from edgehsi.progress import tracked
 from edgehsi.training import losses
@@ -41,7 +41,7 @@ class Checkpoint:
     def load(self) -> dict[str, Any] | None:
         if not self.path.exists():
             return None
-        with damage_reported(self.path):
+        with reporting_damage(self.path):
             state = torch.load(self.path, map_location="cpu", weights_only=True)
         if state.get("identity") != self.identity:
             raise InputError(

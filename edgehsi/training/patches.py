@@ -12,7 +12,7 @@ from torch.nn import functional
 from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
-from edgehsi.models.patch_layers import SceneNorm
+from edgehsi.models.patch_layers import MaskedBatchNorm
 from edgehsi.radiometry.light import Light, log_brightness
 from edgehsi.training import loop, losses, preprocessing
 from edgehsi.training.flights import SplitFlight
@@ -121,7 +121,7 @@ class TiledNetwork(nn.Module):
             return self.network(x)
         reach = self.network.reach
         where = x[:, -1, reach:-reach, reach:-reach] > 0
-        norms = [module for module in self.network.modules() if isinstance(module, SceneNorm)]
+        norms = [module for module in self.network.modules() if isinstance(module, MaskedBatchNorm)]
         for norm in norms:
             norm.where = where
         shared = self.network.trunk(x[:, :-1].contiguous(memory_format=torch.channels_last))

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from edgehsi.errors import require_that
 from edgehsi.files.records import from_plain, override, to_plain
-from edgehsi.formats.cubes.cube import Reading
+from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.models.network import Defaults, Loss, Schedule
 from edgehsi.models.registry import is_custom, network_class
 from edgehsi.radiometry.correction import Correction
@@ -72,7 +72,7 @@ class Recipe:
     seed: int = 0
     device: Literal["auto", "cpu", "cuda"] = "auto"
     class_names: dict[int, str] = field(default_factory=dict)
-    reading: Reading = field(default_factory=Reading)
+    reading: ReadOptions = field(default_factory=ReadOptions)
     correction: Correction = field(default_factory=Correction)
     flights: tuple[FlightFiles, ...] = ()
 

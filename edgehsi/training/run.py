@@ -21,7 +21,7 @@ from edgehsi.formats.artefacts.run_record import (
     read_run_record,
 )
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.formats.cubes.cube import reporting_damage
 from edgehsi.models.linenet import LineNetFormat1
 from edgehsi.models.model import Model
 from edgehsi.models.network import Projection
@@ -73,7 +73,7 @@ class Run:
         if record.format_version > 1 and not model.has_novelty:
             model.lookout = NoveltyModel(bands, classes, model.network.reach, not recipe.relight)
         weights = self._arrays("weights.npz")
-        with damage_reported(self.path / "weights.npz"):
+        with reporting_damage(self.path / "weights.npz"):
             model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
         return model.eval()
 
@@ -94,7 +94,7 @@ class Run:
         return arrays[f"train_{n}"] + arrays[f"validation_{n}"], arrays[f"test_{n}"]
 
     def _arrays(self, name: str) -> dict[str, np.ndarray]:
-        with damage_reported(self.path / name), np.load(self.path / name) as arrays:
+        with reporting_damage(self.path / name), np.load(self.path / name) as arrays:
             return dict(arrays)
 
 

@@ -21,7 +21,7 @@ from edgehsi.files.records import override, read_settings, to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, checksum, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.models.custom import Custom
+from edgehsi.models.custom import CustomNetwork
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.registry import build_model
 from edgehsi.radiometry.correction import Correction
@@ -119,7 +119,9 @@ def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> Traini
     features = min(settings.components or spec.bands, spec.bands)
     torch.manual_seed(recipe.seed)
     model = build_model(recipe.model, recipe.options(), spec.bands, features, len(classes))
-    if isinstance(model.network, Custom) and (problem := model.network.export_problem(features)):
+    if isinstance(model.network, CustomNetwork) and (
+        problem := model.network.export_problem(features)
+    ):
         log.warning("%s will not export, and can only be a teacher. In %s", recipe.model, problem)
     reach = model.network.reach
     flights = divide(labelled, recipe, reach)

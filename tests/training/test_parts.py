@@ -3,7 +3,7 @@ import pytest
 import torch
 from sklearn.decomposition import PCA
 
-from edgehsi.models.patch_layers import SceneNorm
+from edgehsi.models.patch_layers import MaskedBatchNorm
 from edgehsi.training import losses, patches
 from edgehsi.training.losses import fit_temperature
 from edgehsi.training.run import open_run
@@ -60,7 +60,7 @@ def test_tiles_hold_each_labelled_pixel_once_with_its_patch(monkeypatch, area):
 
 
 def test_batch_norm_on_tiles_sees_only_the_marked_pixels():
-    norm, plain, x = SceneNorm(3, bands=2), torch.nn.BatchNorm1d(3), torch.randn(2, 6, 9, 9)
+    norm, plain, x = MaskedBatchNorm(3, bands=2), torch.nn.BatchNorm1d(3), torch.randn(2, 6, 9, 9)
     norm.where = torch.rand(2, 5, 5) < 0.5
     marked = x[..., 2:-2, 2:-2].permute(0, 2, 3, 1)[norm.where]
     found = norm(x)[..., 2:-2, 2:-2].permute(0, 2, 3, 1)[norm.where]

@@ -8,16 +8,16 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.files.records import read_versioned, to_json
-from edgehsi.files.safe_writing import checksum, write_whole
+from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, StoredFile
-from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.formats.cubes.cube import reporting_damage
 
 MANIFEST = "manifest.json"
 REMEDY = "Copy the bundle again, or export it again."
 
 
 @dataclass(frozen=True)
-class StoredLines:
+class SelfTestLines:
     """A bundle's self-test data: a few real lines, and torch's output for them.
 
     Attributes:
@@ -78,15 +78,18 @@ class Bundle:
         ):
             self.read(file)
 
-    def stored_lines(self) -> StoredLines:
+    def stored_lines(self) -> SelfTestLines:
         file = self.manifest.stored_lines
-        with damage_reported(self.path / file.name), np.load(io.BytesIO(self.read(file))) as arrays:
-            return StoredLines(**arrays)
+        with (
+            reporting_damage(self.path / file.name),
+            np.load(io.BytesIO(self.read(file))) as arrays,
+        ):
+            return SelfTestLines(**arrays)
 
     def save_manifest(self) -> None:
         """Write it in the present format, since it has the present keys."""
         manifest = replace(self.manifest, format_version=FORMAT_VERSION)
-        write_whole(self.path / MANIFEST, to_json(manifest).encode())
+        write_atomically(self.path / MANIFEST, to_json(manifest).encode())
 
 
 def open_bundle(path: Path | str) -> Bundle:
@@ -100,5 +103,5 @@ def open_bundle(path: Path | str) -> Bundle:
 
 def store(folder: Path, name: str, data: bytes) -> StoredFile:
     """Write a file into a bundle's folder, and give its entry for the manifest."""
-    write_whole(folder / name, data)
+    write_atomically(folder / name, data)
     return StoredFile(name, checksum(data))

@@ -7,7 +7,7 @@ from pathlib import Path
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
 from edgehsi.files.records import read_versioned, to_json
-from edgehsi.files.safe_writing import checksum, write_whole
+from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Precision
 
@@ -58,8 +58,8 @@ def save_engine(
 ) -> EngineRecord:
     """Store an engine. Its record comes last, so a half-written engine is never found."""
     record = EngineRecord(FORMAT_VERSION, key, checksum(plan), self_test_error)
-    write_whole(key.path(bundle), plan)
-    write_whole(key.path(bundle).with_suffix(".json"), to_json(record).encode())
+    write_atomically(key.path(bundle), plan)
+    write_atomically(key.path(bundle).with_suffix(".json"), to_json(record).encode())
     return record
 
 

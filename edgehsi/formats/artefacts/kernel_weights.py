@@ -10,7 +10,7 @@ import numpy as np
 
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Manifest
-from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.formats.cubes.cube import reporting_damage
 
 # The sizes that the native kernels are built for.
 DIRECTIONS = 15  # spectral directions that the classifier sees
@@ -109,7 +109,10 @@ W = TypeVar("W", LineNetWeights, ScanWeights)
 def _read(bundle: Bundle, build: Callable[[Mapping[str, np.ndarray]], W]) -> W:
     file = bundle.manifest.kernel
     assert file
-    with damage_reported(bundle.path / file.name), np.load(io.BytesIO(bundle.read(file))) as stored:
+    with (
+        reporting_damage(bundle.path / file.name),
+        np.load(io.BytesIO(bundle.read(file))) as stored,
+    ):
         weights = build({name: stored[name].astype(np.float32) for name in stored})
         if not weights.fits(bundle.manifest):
             raise ValueError("the manifest does not describe it")

@@ -18,7 +18,7 @@ from edgehsi.formats.cubes.cube import (
     Layout,
     Metadata,
     RawCube,
-    Reading,
+    ReadOptions,
     SlicedCube,
     check_expansion,
 )
@@ -57,7 +57,7 @@ class Variable:
     attributes: dict[str, list[float]] = field(default_factory=dict)
 
 
-def open_npy(path: Path, reading: Reading) -> Cube:
+def open_npy(path: Path, reading: ReadOptions) -> Cube:
     """Open a .npy file, lazily."""
     with path.open("rb") as file:
         shape, fortran, dtype = _npy_header(file)
@@ -117,7 +117,7 @@ def mat_variables(path: Path) -> dict[str, Variable]:
 
 
 def open_variable(
-    path: Path, variables: dict[str, Variable], name: str | None, reading: Reading, labels: bool
+    path: Path, variables: dict[str, Variable], name: str | None, reading: ReadOptions, labels: bool
 ) -> Cube:
     """Open the named variable, or else the only one that fits a cube or a label map."""
     if name is None:
@@ -159,7 +159,7 @@ def open_variable(
     return _sliced(path, variable, order, metadata.with_gains(gains, offsets, bands, path))
 
 
-def _axis_order(variable: Variable, reading: Reading, band_counts: set[int]) -> list[int]:
+def _axis_order(variable: Variable, reading: ReadOptions, band_counts: set[int]) -> list[int]:
     """Which axes are the lines, the samples and the bands. Only names and wavelengths can tell."""
     axes, names = list(range(len(variable.shape))), [name.lower() for name in variable.dimensions]
     if len(axes) == 3:
@@ -177,7 +177,7 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return np.lib.format.read_array_header_2_0(file)
 
 
-def _as_cube(path: Path, shape: tuple[int, ...], reading: Reading) -> tuple[int, ...]:
+def _as_cube(path: Path, shape: tuple[int, ...], reading: ReadOptions) -> tuple[int, ...]:
     if len(shape) == 2:
         return (*shape, 1)
     if len(shape) != 3:
@@ -186,7 +186,7 @@ def _as_cube(path: Path, shape: tuple[int, ...], reading: Reading) -> tuple[int,
 
 
 def _sliced(path: Path, variable: Variable, order: list[int], metadata: Metadata) -> Cube:
-    shape = _as_cube(path, tuple(variable.shape[axis] for axis in order), Reading())
+    shape = _as_cube(path, tuple(variable.shape[axis] for axis in order), ReadOptions())
     Layout(shape[1], shape[2], np.dtype("u1")).check(path)
     array = variable.load()
 
@@ -250,7 +250,7 @@ def _known_attributes(attributes: Any) -> dict[str, list[float]]:
     return {name: values.tolist() for name, values in found.items() if values.dtype.kind in "iuf"}
 
 
-def open_picture(path: Path, reading: Reading) -> Cube:
+def open_picture(path: Path, reading: ReadOptions) -> Cube:
     """Open a picture as one band of grey or palette indices, or three of colour, then any alpha."""
     with require("PIL.Image").open(path) as image:
         palette = image.getpalette() if image.mode == "P" else []

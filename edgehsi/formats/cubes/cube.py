@@ -24,7 +24,7 @@ Colour = tuple[int, int, int]
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """Options for reading a cube or label file whose contents are ambiguous.
 
     Attributes:
@@ -136,7 +136,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Extent:
+class ByteRange:
     """The byte range of a file that holds some whole lines."""
 
     path: Path
@@ -185,7 +185,7 @@ class Cube(ABC):
         for start in range(0, self.lines, step):
             yield start, min(start + step, self.lines)
 
-    def extent(self, start: int, stop: int) -> Extent | None:
+    def extent(self, start: int, stop: int) -> ByteRange | None:
         """Where those lines lie, if they are stored in one piece and as `read` gives them."""
         return None
 
@@ -211,12 +211,12 @@ class RawCube(Cube):
         self._row_bytes = layout.samples * layout.dtype.itemsize
         self._band_bytes = band_bytes or lines * self._row_bytes
 
-    def extent(self, start: int, stop: int) -> Extent | None:
+    def extent(self, start: int, stop: int) -> ByteRange | None:
         layout, size = self.layout, self.layout.line_bytes
         aligned = self._offset % self.dtype.itemsize == 0
         if layout.interleave == "bsq" or layout.dtype != self.dtype or not aligned:
             return None
-        return Extent(self.path, self._offset + start * size, (stop - start) * size, layout)
+        return ByteRange(self.path, self._offset + start * size, (stop - start) * size, layout)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
         data = np.empty((stop - start) * self.layout.line_bytes, np.uint8)
@@ -247,7 +247,7 @@ class SlicedCube(Cube):
         self._fetch = fetch
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        with damage_reported(self.path):
+        with reporting_damage(self.path):
             return self._fetch(start, stop)
 
 
@@ -261,7 +261,7 @@ def check_expansion(path: Path, size: int) -> None:
 
 
 @contextmanager
-def damage_reported(path: Path) -> Iterator[None]:
+def reporting_damage(path: Path) -> Iterator[None]:
     """Name the file when a library trips on it. They raise almost anything on damaged data."""
     try:
         yield

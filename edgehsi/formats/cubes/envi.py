@@ -21,9 +21,9 @@ from edgehsi.formats.cubes.cube import (
     Layout,
     Metadata,
     RawCube,
-    Reading,
+    ReadOptions,
     check_expansion,
-    damage_reported,
+    reporting_damage,
 )
 from edgehsi.formats.cubes.envi_header import Header, read_header
 from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
@@ -40,7 +40,7 @@ _SIDECARS |= {".gps", ".lcf", ".times", ".geojson", ".gpkg", ".shp", ".shx", ".d
 _GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo points")
 
 
-def open_envi(path: Path, reading: Reading, header_path: Path | None = None) -> Cube:
+def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None) -> Cube:
     """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
     header = read_header(header_path or find_header(path))
     layout, data = read_layout(header), find_data(path)
@@ -258,7 +258,7 @@ class GzipCube(Cube):
                 "Unpack it with gunzip, and remove 'file compression' from its header."
             )
         with (
-            damage_reported(self.path),
+            reporting_damage(self.path),
             gzip.open(self.path) as packed,
             (folder / "cube").open("wb") as out,
         ):

@@ -15,9 +15,16 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
 from edgehsi.extras import require
-from edgehsi.files.safe_writing import staged_file, write_whole
+from edgehsi.files.safe_writing import staged_file, write_atomically
 from edgehsi.files.text import one_line, read_xml
-from edgehsi.formats.cubes.cube import MAX_BANDS, Cube, Georeference, Metadata, Reading, SlicedCube
+from edgehsi.formats.cubes.cube import (
+    MAX_BANDS,
+    Cube,
+    Georeference,
+    Metadata,
+    ReadOptions,
+    SlicedCube,
+)
 from edgehsi.formats.cubes.envi import (
     MAP_FORMAT_VERSION,
     headers_of,
@@ -45,7 +52,7 @@ def _open(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
             yield dataset
 
 
-def open_geotiff(path: Path, reading: Reading) -> Cube:
+def open_geotiff(path: Path, reading: ReadOptions) -> Cube:
     """Open a TIFF of any number of bands, or of one page for each, lazily."""
     with _open(path, driver="GTiff") as dataset:
         pages = _pages(path, dataset)
@@ -153,7 +160,7 @@ def _georeference(dataset: Any) -> Georeference:
 
 def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
     """Copy a finished ENVI class map to a GeoTIFF, with its colours, names and georeferencing."""
-    source = open_envi(header.with_suffix(".img"), Reading(), header)
+    source = open_envi(header.with_suffix(".img"), ReadOptions(), header)
     with _open(source.path) as envi:
         transform, crs = envi.transform, envi.crs
     if georeference.transform:
@@ -191,7 +198,7 @@ def write_sidecar(path: Path, names: dict[int, str]) -> None:
     categories = ElementTree.SubElement(band, "CategoryNames")
     for class_id in range(max(names) + 1):
         ElementTree.SubElement(categories, "Category").text = one_line(names.get(class_id, ""))
-    write_whole(path, ElementTree.tostring(root, "unicode").encode())
+    write_atomically(path, ElementTree.tostring(root, "unicode").encode())
 
 
 def _from_sidecar(path: Path) -> dict[int, str]:

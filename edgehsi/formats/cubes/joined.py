@@ -12,7 +12,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
-from edgehsi.formats.cubes.cube import Cube, Extent
+from edgehsi.formats.cubes.cube import ByteRange, Cube
 from edgehsi.formats.cubes.envi_header import read_header
 
 log = logging.getLogger(__name__)
@@ -66,7 +66,7 @@ class JoinedCube(Cube):
         log.info("%s: %d files, %s, make one flight.", path, len(parts), names)
         _check_numbers(path, parts)
 
-    def extent(self, start: int, stop: int) -> Extent | None:
+    def extent(self, start: int, stop: int) -> ByteRange | None:
         n = bisect.bisect(self._starts, start) - 1
         first, end = self._starts[n : n + 2]
         return self._parts[n].extent(start - first, stop - first) if stop <= end else None

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.formats.cubes import arrays, geotiff
-from edgehsi.formats.cubes.cube import Cube, Reading, damage_reported
+from edgehsi.formats.cubes.cube import Cube, ReadOptions, reporting_damage
 from edgehsi.formats.cubes.envi import headers_of, open_envi
 from edgehsi.formats.cubes.joined import JoinedCube, in_order, parts_in
 
-_READERS: dict[str, Callable[[Path, Reading], Cube]] = {
+_READERS: dict[str, Callable[[Path, ReadOptions], Cube]] = {
     ".npy": arrays.open_npy,
     **dict.fromkeys(arrays.PICTURE_SUFFIXES, arrays.open_picture),
     **dict.fromkeys(geotiff.SUFFIXES, geotiff.open_geotiff),
@@ -70,7 +70,7 @@ def open_cube(path: Path | str, *, bands_first: bool = False, whole_lines: bool 
         A cube with `lines`, `samples`, `bands`, `shape`, `dtype`, `wavelengths_nm`, and
         `read(start, stop)`, which gives stored values as (lines, samples, bands).
     """
-    return open_raster(path, Reading(bands_first, whole_lines))
+    return open_raster(path, ReadOptions(bands_first, whole_lines))
 
 
 def is_described(path: Path) -> bool:
@@ -78,13 +78,13 @@ def is_described(path: Path) -> bool:
     return path.suffix.lower() in {".hdr", *_READERS, *_CONTAINERS} or bool(headers_of(path))
 
 
-def open_parts(name: Path, paths: Sequence[Path], reading: Reading) -> Cube:
+def open_parts(name: Path, paths: Sequence[Path], reading: ReadOptions) -> Cube:
     """Several files as one flight, in the order of their numbers."""
     parts = {(cube := open_raster(path, reading)).path: cube for path in in_order(paths)}
     return JoinedCube(name, list(parts.values())) if len(parts) > 1 else cube
 
 
-def open_raster(path: Path | str, reading: Reading, labels: bool = False) -> Cube:
+def open_raster(path: Path | str, reading: ReadOptions, labels: bool = False) -> Cube:
     """Open a cube, or with `labels` the raster that holds a label map."""
     path, name = Path(path), None
     stem, colon, variable = str(path).rpartition(":")
@@ -101,7 +101,7 @@ def open_raster(path: Path | str, reading: Reading, labels: bool = False) -> Cub
     if suffix not in _READERS and suffix not in _CONTAINERS:
         refuse_foreign(path, is_described(path))
         return open_envi(path, reading)
-    with damage_reported(path):
+    with reporting_damage(path):
         if suffix in _CONTAINERS:
             return arrays.open_variable(path, _CONTAINERS[suffix](path), name, reading, labels)
         return _READERS[suffix](path, reading)

@@ -13,7 +13,7 @@ from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.files.tables import read_table
 from edgehsi.files.text import one_line, read_text, read_xml
-from edgehsi.formats.cubes.cube import Colour, Cube, Reading
+from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
 from edgehsi.formats.labels.shapes import (
     MAX_JSON_BYTES,
     LabelledShapes,
@@ -27,7 +27,7 @@ _LINE_COLUMNS = ("line", "lines", "row", "y")
 _SAMPLE_COLUMNS = ("sample", "samples", "column", "col", "x")
 
 
-def read_json(path: Path, cube: Cube, reading: Reading, layer: str | None) -> LabelledShapes:
+def read_json(path: Path, cube: Cube, reading: ReadOptions, layer: str | None) -> LabelledShapes:
     data = json.loads(read_text(path, MAX_JSON_BYTES))
     if isinstance(data, dict) and data.get("type") in ("FeatureCollection", "Feature"):
         return read_vectors(path, cube, reading, layer)
@@ -68,7 +68,7 @@ def _labelme_shape(path: Path, drawn: dict[str, Any]) -> Any:
     )
 
 
-def read_roi(path: Path, cube: Cube, reading: Reading, layer: str | None) -> LabelledShapes:
+def read_roi(path: Path, cube: Cube, reading: ReadOptions, layer: str | None) -> LabelledShapes:
     """ENVI's regions of interest: in map coordinates if they name a system, else in pixels."""
     if (root := read_xml(path)).tag != "RegionsOfInterest":
         raise InputError(
@@ -114,7 +114,7 @@ def _points(element: Element) -> np.ndarray:
     return np.array(text.replace(",", " ").split(), float).reshape(-1, 2)
 
 
-def read_points(path: Path, cube: Cube, reading: Reading, layer: str | None) -> LabelledShapes:
+def read_points(path: Path, cube: Cube, reading: ReadOptions, layer: str | None) -> LabelledShapes:
     """A table of labelled pixels: line, sample and class, counted from 0."""
     table = read_table(path, ("line", "sample", "class"))
     check_shape_count(path, len(table))

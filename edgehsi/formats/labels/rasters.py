@@ -13,7 +13,7 @@ from edgehsi.extras import require
 from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.arrays import PICTURE_SUFFIXES
-from edgehsi.formats.cubes.cube import Colour, Cube, Reading
+from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.naming import FileLabels, check_count, free_id
 
@@ -29,8 +29,10 @@ _NOT_A_CLASS = re.compile(
 )
 
 
-def read_raster(path: Path, cube: Cube, reading: Reading, known: Sequence[ClassInfo]) -> FileLabels:
-    raster = open_raster(path, Reading(), labels=True)
+def read_raster(
+    path: Path, cube: Cube, reading: ReadOptions, known: Sequence[ClassInfo]
+) -> FileLabels:
+    raster = open_raster(path, ReadOptions(), labels=True)
     if raster.bands != 1 and (raster.bands > 4 or raster.dtype != np.uint8):
         raise InputError(
             f"{raster.path}: has {raster.bands} bands, so it is not a label map. "
@@ -101,7 +103,7 @@ def _check_shape(labels: Cube, cube: Cube) -> None:
         )
 
 
-def _read_values(raster: Cube, reading: Reading, known: Sequence[ClassInfo]) -> FileLabels:
+def _read_values(raster: Cube, reading: ReadOptions, known: Sequence[ClassInfo]) -> FileLabels:
     values, about = raster.read(), raster.metadata
     alpha = values[..., -1:] if raster.bands in (2, 4) else np.uint8(255)
     clear = np.broadcast_to(np.equal(alpha, 0), (*values.shape[:2], 1))[..., 0]
@@ -152,7 +154,7 @@ def _from_numbers(
     blank: np.ndarray,
     none: set[float],
     has_clear: bool,
-    reading: Reading,
+    reading: ReadOptions,
 ) -> FileLabels:
     about, path = raster.metadata, raster.path
     names, colours = dict(about.class_names), dict(about.class_colours)

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.formats.classes import ClassInfo
-from edgehsi.formats.cubes.cube import Cube, Reading, damage_reported
+from edgehsi.formats.cubes.cube import Cube, ReadOptions, reporting_damage
 from edgehsi.formats.labels.annotations import read_json, read_points, read_roi
 from edgehsi.formats.labels.naming import LabelMap, match_classes
 from edgehsi.formats.labels.rasters import read_raster
 from edgehsi.formats.labels.shapes import LabelledShapes, rasterise_shapes, read_vectors
 
 # Each takes the file, the cube, the reading, and the layer named after a colon, if any.
-_SHAPES: dict[str, Callable[[Path, Cube, Reading, str | None], LabelledShapes]] = {
+_SHAPES: dict[str, Callable[[Path, Cube, ReadOptions, str | None], LabelledShapes]] = {
     **dict.fromkeys((".geojson", ".gpkg", ".shp"), read_vectors),
     **dict.fromkeys((".csv", ".tsv", ".txt"), read_points),
     ".json": read_json,
@@ -21,7 +21,7 @@ _SHAPES: dict[str, Callable[[Path, Cube, Reading, str | None], LabelledShapes]] 
 
 
 def read_labels(
-    path: Path | str, cube: Cube, reading: Reading, known: Sequence[ClassInfo] = ()
+    path: Path | str, cube: Cube, reading: ReadOptions, known: Sequence[ClassInfo] = ()
 ) -> LabelMap:
     """Read the labels of a cube. A class with the name or colour of a `known` one takes its id."""
     path, layer = Path(path), None
@@ -32,7 +32,7 @@ def read_labels(
         return match_classes(path, read_raster(path, cube, reading, known), known)
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
-    with damage_reported(path):
+    with reporting_damage(path):
         return match_classes(
             path, rasterise_shapes(path, reader(path, cube, reading, layer), cube, reading), known
         )

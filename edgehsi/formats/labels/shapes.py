@@ -14,7 +14,7 @@ from edgehsi.errors import InputError, suggest
 from edgehsi.extras import require
 from edgehsi.files.text import one_line, read_text
 from edgehsi.formats.classes import MAX_CLASS_ID
-from edgehsi.formats.cubes.cube import Colour, Cube, Reading
+from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
 from edgehsi.formats.cubes.geotiff import place_of
 from edgehsi.formats.labels.naming import FileLabels, check_count, free_id, name_key
 
@@ -71,7 +71,7 @@ def onto_pixels(path: Path, shapes: Any, crs: Any, cube: Cube) -> Any:
 
 
 def rasterise_shapes(
-    path: Path, labelled: LabelledShapes, cube: Cube, reading: Reading
+    path: Path, labelled: LabelledShapes, cube: Cube, reading: ReadOptions
 ) -> FileLabels:
     """A polygon takes the pixels whose centres it holds. Where classes overlap, none does."""
     shapely, rasterize = require("shapely"), require("rasterio.features").rasterize
@@ -111,7 +111,7 @@ def rasterise_shapes(
     return FileLabels(ids * ~contested, names, colours)
 
 
-def _class_key(value: object, reading: Reading) -> int | str | None:
+def _class_key(value: object, reading: ReadOptions) -> int | str | None:
     text = "" if value is None else one_line(str(value))
     try:
         number = float(text)
@@ -139,7 +139,7 @@ def _numbered(path: Path, keys: list[int | str]) -> tuple[dict[object, int], dic
     return numbers, names
 
 
-def read_vectors(path: Path, cube: Cube, reading: Reading, layer: str | None) -> LabelledShapes:
+def read_vectors(path: Path, cube: Cube, reading: ReadOptions, layer: str | None) -> LabelledShapes:
     """GeoJSON, a GeoPackage or a Shapefile, through pyogrio."""
     source = _source(path)
     with warnings.catch_warnings():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.files.safe_writing import write_whole
+from edgehsi.files.safe_writing import write_atomically
 from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.cubes.cube import Georeference, Layout, Metadata
 from edgehsi.formats.cubes.envi import (
@@ -106,7 +106,7 @@ class GrowingRaster:
                 os.fsync(file.fileno())
         else:
             rest = "".join(f"\n{key} = {value}" for key, value in self._fields.items())
-            write_whole(self._header, _LINES_PREFIX + count + f"{rest}\n".encode())
+            write_atomically(self._header, _LINES_PREFIX + count + f"{rest}\n".encode())
         self.claimed = lines
 
     def close(self) -> None:

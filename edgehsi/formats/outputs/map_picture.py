@@ -8,7 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from edgehsi.files.safe_writing import write_whole
+from edgehsi.files.safe_writing import write_atomically
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import ClassInfo, palette
 
@@ -56,7 +56,7 @@ def draw_text(picture: np.ndarray, text: str, left: int, baseline: int) -> None:
 
 
 def save_png(path: Path, picture: np.ndarray) -> None:
-    write_whole(path, cv2.imencode(".png", picture)[1].tobytes())
+    write_atomically(path, cv2.imencode(".png", picture)[1].tobytes())
 
 
 def _ascii(name: str, longest: int | None = _LONGEST_NAME) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 import rasterio
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cubes.cube import damage_reported
+from edgehsi.formats.cubes.cube import reporting_damage
 from edgehsi.geo.geometry.camera import Rays
 from edgehsi.geo.geometry.projection import MapProjection
 
@@ -64,7 +64,7 @@ class Dem:
         self.path = path
         if not path.is_file():
             raise InputError(f"{path}: there is no such file. Check the path.")
-        with damage_reported(path), warnings.catch_warnings():
+        with reporting_damage(path), warnings.catch_warnings():
             warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
             self._raster = rasterio.io.DatasetReader(path.absolute(), driver=_DRIVERS)
         crs = self._raster.crs
@@ -126,7 +126,7 @@ class Dem:
         first = (known.min(axis=0) - 2).clip(0, self._size - 1).astype(int)
         size = (known.max(axis=0) + 3).clip(first + 1, self._size).astype(int) - first
         shape = np.minimum(size, _MAX_CELLS_A_SIDE)
-        with damage_reported(self.path):
+        with reporting_damage(self.path):
             window = rasterio.windows.Window(*first, *size)
             stored = self._raster.read(1, window=window, out_shape=tuple(shape[::-1]), masked=True)
         scale, offset = self._raster.scales[0], self._raster.offsets[0]

@@ -20,7 +20,7 @@ B = TypeVar("B", bound="Backend")
 TensorSpecs = dict[str, tuple[tuple[int, ...], type]]  # a shape and a type, by name
 
 
-def usual_block(samples: int) -> int:
+def default_block(samples: int) -> int:
     return min(64, max(4, STEP_PIXELS // samples))
 
 
@@ -47,7 +47,7 @@ class Backend(ABC):
     Attributes:
         block: The most lines in a step.
         batch: The most lines to correct at a time.
-        lines_a_call: The most lines that `step` takes. Only the native kernel exceeds `block`.
+        lines_per_call: The most lines that `step` takes. Only the native kernel exceeds `block`.
     """
 
     name: str
@@ -58,10 +58,10 @@ class Backend(ABC):
         self.manifest = manifest
         self.precision = precision
         self.samples = samples
-        self.block = self.lines_a_call = min(block, manifest.block_limit(samples))
+        self.block = self.lines_per_call = min(block, manifest.block_limit(samples))
         self.wants_probabilities = probabilities
         # Waiting lines are corrected together, even if the model then takes them one at a time.
-        self.batch = min(max(self.block, usual_block(samples)), manifest.block_limit(samples))
+        self.batch = min(max(self.block, default_block(samples)), manifest.block_limit(samples))
 
     def tensors(self, lines: int) -> TensorSpecs:
         """The shape and type of each input and output but the states, for so many lines."""
@@ -87,7 +87,7 @@ class Backend(ABC):
         """`corrector.apply` and `prepare` in one pass, or None if this back end cannot."""
         return None
 
-    def room(self, lines: int) -> np.ndarray | None:
+    def correction_buffer(self, lines: int) -> np.ndarray | None:
         """A buffer in which to correct up to `batch` lines, so that `step` takes them with no copy.
 
         It stays the caller's for the next `BATCHES_IN_FLIGHT` - 1 calls. None means that lines go

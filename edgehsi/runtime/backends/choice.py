@@ -11,7 +11,7 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights, read_scan_weights
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.runtime import machine
-from edgehsi.runtime.backends.base import Backend, usual_block
+from edgehsi.runtime.backends.base import Backend, default_block
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
@@ -101,7 +101,7 @@ def _open_onnxruntime(
         bundle.manifest,
         rest,
         samples,
-        choice.block or usual_block(samples),
+        choice.block or default_block(samples),
         front=front[0] if front else None,
         lead_in=bundle.read(graph.lead_in) if graph.lead_in else None,
         precision=graph.precision,
@@ -168,11 +168,11 @@ def open_kernel(
     loaded = library.load(build or library.fastest())
     if manifest.model == "ssfan":
         scan, graphs = read_scan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
-        caller = library.Caller(loaded, threads or cores)
+        caller = library.KernelCaller(loaded, threads or cores)
         block = block or STEP_PIXELS
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
-    weights, block = read_linenet_weights(bundle), block or usual_block(samples)
-    caller = library.Caller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
+    weights, block = read_linenet_weights(bundle), block or default_block(samples)
+    caller = library.KernelCaller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
     return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
 
 

@@ -21,7 +21,7 @@ def default_threads(manifest: Manifest) -> int:
     return machine.cores() if manifest.macs_per_pixel > LIGHT_MACS else 1
 
 
-def known_fault() -> str | None:
+def import_abort_reason() -> str | None:
     """Why importing ONNX Runtime would abort this process, if it is known that it would."""
     if "onnxruntime" in sys.modules or not (offline := machine.offline_arm_cores()):
         return None
@@ -38,7 +38,7 @@ def known_fault() -> str | None:
 
 def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = None) -> Any:
     """An ONNX Runtime session on the CPU. Fixing the free `sizes` lets it fuse and plan more."""
-    if fault := known_fault():
+    if fault := import_abort_reason():
         raise EdgeHSIError(fault)
     import onnxruntime as ort  # here, so that a flight on the GPU never loads it
 
@@ -131,8 +131,8 @@ class OnnxRuntimeBackend(Backend):
             binding.bind_output(state.output, *_address(new))
         return binding, self.step_output(self._outputs, lines)
 
-    def room(self, lines: int) -> np.ndarray | None:
-        return None if self._front else super().room(lines)
+    def correction_buffer(self, lines: int) -> np.ndarray | None:
+        return None if self._front else super().correction_buffer(lines)
 
     def prepare(self, values: np.ndarray) -> np.ndarray:
         return self._front.run(None, {LINES: values})[0] if self._front else values

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edgehsi.formats.artefacts.bundle import StoredLines
+from edgehsi.formats.artefacts.bundle import SelfTestLines
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.stepper import scene_output
 
 _ROUNDING = 1e-3  # how far a confidence may be from the highest probability
 
 
-def stored_lines_error(backend: Backend, stored: StoredLines) -> tuple[float, str]:
+def stored_lines_error(backend: Backend, stored: SelfTestLines) -> tuple[float, str]:
     """The worst error of any output, anywhere across the line, and the name of that output.
 
     The back end gives probabilities, and is at least as wide as the stored lines. Copies of them
@@ -42,7 +42,7 @@ def _layouts(samples: int, width: int, gap: int) -> list[list[int]]:
     return passes
 
 
-def _errors(found: StepOutput, stored: StoredLines) -> Iterator[tuple[str, float]]:
+def _errors(found: StepOutput, stored: SelfTestLines) -> Iterator[tuple[str, float]]:
     """Means over pixels, as reduced precision moves a few of them far.
 
     Labels and confidence are held to the back end's own probabilities instead, at every pixel.

@@ -21,7 +21,7 @@ class Stepper:
 
     def feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
         """Take lines as the back end's `step` does, but any number; give what is ready."""
-        outputs, most = [], self.backend.lines_a_call
+        outputs, most = [], self.backend.lines_per_call
         for start in range(0, len(values), most):
             rows = slice(start, start + most)
             self._started = True
@@ -38,7 +38,7 @@ class Stepper:
         """Give the lines still held, and forget them: the next line starts a new scene."""
         if not self._started:
             return []
-        block, outputs = self.backend.lines_a_call, []
+        block, outputs = self.backend.lines_per_call, []
         values, valid = self.backend.input_buffers(min(block, self._lookahead))
         values = self.backend.prepare(values) if len(values) else values
         for left in range(self._lookahead, 0, -block):

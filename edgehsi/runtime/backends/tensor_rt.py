@@ -89,7 +89,7 @@ class TensorRtBackend(Backend):
             self.step(*self.input_buffers(lines))
         self.reset()
 
-    def room(self, lines: int) -> np.ndarray:
+    def correction_buffer(self, lines: int) -> np.ndarray:
         self._slot = (self._slot + 1) % len(self._ring)
         return self._ring[self._slot][:lines]
 

@@ -69,7 +69,7 @@ class Core:
         valid = np.empty(raw.shape[:2], np.float32)
         if (fused := self.backend.from_counts(self.corrector, raw, valid)) is not None:
             return PreparedLines(fused, valid, timestamps, counter)
-        room, parts = self.backend.room(len(raw)), []
+        room, parts = self.backend.correction_buffer(len(raw)), []
         for start in range(0, len(raw), len(self._piece)):
             rows = slice(start, start + len(self._piece))
             values = self._piece[: len(raw) - start] if room is None else room[rows]

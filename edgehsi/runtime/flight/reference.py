@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError, require_that
-from edgehsi.files.safe_writing import refuse_overwrite, spare_inputs, staged_file
+from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_file
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, cube_fields
 from edgehsi.radiometry.reference_quality import Kind, judge
 from edgehsi.runtime.profile import FlightProfile
@@ -61,7 +61,7 @@ def take_reference(
     patience = profile.give_up_seconds or _PATIENCE_SECONDS
     source = open_source(profile.source, replace(profile, give_up_seconds=patience))
     for path in files:
-        spare_inputs(path, source.files)
+        protect_inputs(path, source.files)
         refuse_overwrite(path, force)
     out.parent.mkdir(parents=True, exist_ok=True)
     sums = _gather(source, lines)

@@ -14,7 +14,7 @@ from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption, open_backend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.nvidia import Gpu
-from edgehsi.runtime.backends.onnx_runtime import known_fault
+from edgehsi.runtime.backends.onnx_runtime import import_abort_reason
 from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.preflight.checks import Check
@@ -57,7 +57,7 @@ def _native() -> Check:
 
 def _onnx_runtime(gpu: Gpu | None) -> Check:
     """It is tried in a process of its own, since a bad one can abort."""
-    if not (fault := known_fault()) and sys.modules.get("onnxruntime") is None:
+    if not (fault := import_abort_reason()) and sys.modules.get("onnxruntime") is None:
         done = subprocess.run(
             [sys.executable, "-c", "import onnxruntime"], capture_output=True, text=True
         )

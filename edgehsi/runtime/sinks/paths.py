@@ -10,7 +10,7 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.files.safe_writing import locked, spare_inputs
+from edgehsi.files.safe_writing import locked, protect_inputs
 from edgehsi.formats.cubes import geotiff
 
 _SCORES = ("confidence", "novelty")
@@ -140,7 +140,7 @@ def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
 def _refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:
     read = list(inputs)
     for path in paths.every():
-        spare_inputs(path, read)
+        protect_inputs(path, read)
         if path.exists() and not force:
             raise InputError(
                 f"{path}: already exists. Choose another name, add --numbered for the next free "

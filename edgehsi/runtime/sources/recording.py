@@ -14,7 +14,7 @@ import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.events import FileEvent
-from edgehsi.formats.cubes.cube import Cube, Extent, Reading
+from edgehsi.formats.cubes.cube import ByteRange, Cube, ReadOptions
 from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
@@ -39,7 +39,7 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
     if profile.header is None:
         return open_raster(path, profile.reading)
     if path.is_file() and not is_described(path):
-        cube = open_envi(path, Reading(whole_lines=True), profile.header)
+        cube = open_envi(path, ReadOptions(whole_lines=True), profile.header)
         if cube.dark_lines:
             FileEvent.ODD_FILE.report(
                 f"{profile.header}: its 'autodarkstartline' leaves out the last "
@@ -130,7 +130,7 @@ class MappedReader:
         self._cube, self._stack = cube, ExitStack()
         self._guard: ctypes.CDLL | None = None
         self._file: FileIO | None = None
-        self._window: tuple[mmap.mmap, Extent] | None = None
+        self._window: tuple[mmap.mmap, ByteRange] | None = None
 
     def __enter__(self) -> None:
         with suppress(EdgeHSIError):
@@ -152,7 +152,7 @@ class MappedReader:
                 return self._map(extent, self._guard)
         return self._cube.read(start, stop)
 
-    def _map(self, extent: Extent, guard: ctypes.CDLL) -> np.ndarray:
+    def _map(self, extent: ByteRange, guard: ctypes.CDLL) -> np.ndarray:
         lead = extent.offset % mmap.ALLOCATIONGRANULARITY
         size, start = lead + extent.size, extent.offset - lead
         mapping = mmap.mmap(self._opened(extent.path), size, access=mmap.ACCESS_READ, offset=start)

@@ -10,7 +10,7 @@ from scipy import linalg
 from torch import Tensor, nn
 from torch.nn import functional
 
-from edgehsi.models.linenet import Design
+from edgehsi.models.linenet import LineNetDesign
 from edgehsi.models.novelty import Novelty
 from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
 from edgehsi.radiometry.light import BAND_GAIN, Light, log_brightness
@@ -190,7 +190,7 @@ class FeatureExtractor:
         self,
         projection: ShapeProjection,
         scatter: ScatterMatrices,
-        design: Design,
+        design: LineNetDesign,
         by_level: BrightnessOnlyClasses,
         components: int,
     ) -> None:

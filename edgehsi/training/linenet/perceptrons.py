@@ -8,7 +8,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from edgehsi.models.linenet import Design
+from edgehsi.models.linenet import LineNetDesign
 from edgehsi.models.pixel_layers import DIRECTIONS, Perceptron
 from edgehsi.training import loop
 
@@ -80,7 +80,10 @@ class _PixelDataset:
 
 
 def train_classifiers(
-    datasets: Sequence[ClassifierData], design: Design, context: loop.TrainingContext, epoch: int
+    datasets: Sequence[ClassifierData],
+    design: LineNetDesign,
+    context: loop.TrainingContext,
+    epoch: int,
 ) -> list[Perceptron]:
     """Train a classifier of that design on each dataset, with `epoch` pixels in an epoch."""
     torch.manual_seed(context.seed)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edgehsi.models import linenet
-from edgehsi.models.linenet import Design, LineNet, LineNetOptions, vote_weight
+from edgehsi.models.linenet import LineNet, LineNetDesign, LineNetOptions, vote_weight
 from edgehsi.models.model import Model
 from edgehsi.models.novelty import Novelty, NoveltyModel
 from edgehsi.models.pixel_layers import FEATURES, Perceptron, ShapeProjection
@@ -54,7 +54,7 @@ class DesignTrial:
         parts: (pixels, 3) of novelty, as `thresholds` takes them.
     """
 
-    design: Design
+    design: LineNetDesign
     shares: Tensor
     truth: Tensor
     parts: Tensor
@@ -118,14 +118,14 @@ class CrossValidation:
                 return other, by_level
         return best, BrightnessOnlyClasses()
 
-    def novelty_thresholds(self, design: Design) -> Tensor:
+    def novelty_thresholds(self, design: LineNetDesign) -> Tensor:
         folds = self._folds(design, BrightnessOnlyClasses())
         return features.thresholds(torch.cat([fold.parts for fold in folds]))
 
     def trials(
-        self, designs: Sequence[Design], by_level: BrightnessOnlyClasses
+        self, designs: Sequence[LineNetDesign], by_level: BrightnessOnlyClasses
     ) -> list[DesignTrial]:
-        def layers_of(design: Design) -> Design:
+        def layers_of(design: LineNetDesign) -> LineNetDesign:
             return dataclasses.replace(design, hidden=(), shrinkage=0)
 
         fitted = {d: self._folds(d, by_level) for d in dict.fromkeys(map(layers_of, designs))}
@@ -143,7 +143,7 @@ class CrossValidation:
                 found[design] = DesignTrial(design, shares, self._truth, parts)
         return [found[design] for design in designs]
 
-    def _folds(self, design: Design, by_level: BrightnessOnlyClasses) -> list[_Fold]:
+    def _folds(self, design: LineNetDesign, by_level: BrightnessOnlyClasses) -> list[_Fold]:
         pixels, settings, folds = self._pixels, self._context.settings, []
         for held, train, scatter in self._splits:
             projection = ShapeProjection(len(pixels.varying), design.brightness)
@@ -165,7 +165,7 @@ class CrossValidation:
         pairs = zip(self._tiles, maps, strict=True)
         return torch.cat([x[0, :, tile.at[0], tile.at[1]].T for tile, x in pairs])
 
-    def _shares(self, classifier: Perceptron, design: Design, fold: _Fold) -> Tensor:
+    def _shares(self, classifier: Perceptron, design: LineNetDesign, fold: _Fold) -> Tensor:
         maps = [_voted(classifier(x, vote_weight(x)), x[:, -1:], x, design) for x in fold.smoothed]
         return self._at_labels(maps)[fold.held, :-1]
 
@@ -185,21 +185,23 @@ class CrossValidation:
         return BrightnessOnlyClasses(tuple(sorted(classes)), min(gaps, default=np.inf))
 
 
-def _voted(votes: Tensor, novelty: Tensor, x: Tensor, design: Design) -> Tensor:
-    cast = functional.pad(linenet.ballots(votes, novelty, vote_weight(x)), [design.vote_radius] * 4)
+def _voted(votes: Tensor, novelty: Tensor, x: Tensor, design: LineNetDesign) -> Tensor:
+    cast = functional.pad(
+        linenet.vote_inputs(votes, novelty, vote_weight(x)), [design.vote_radius] * 4
+    )
     return linenet.Vote(design.vote_radius, votes.shape[1])(cast)
 
 
-def _pooled(parts: Tensor, x: Tensor, design: Design) -> Tensor:
+def _pooled(parts: Tensor, x: Tensor, design: LineNetDesign) -> Tensor:
     """The parts of novelty, with the distance as the vote would leave it."""
     distance = _voted(vote_weight(x), parts[:, :1], x, design)[:, -1:]
     return torch.cat([distance, parts[:, 1:]], 1)
 
 
-def _candidates(options: LineNetOptions) -> list[Design]:
+def _candidates(options: LineNetOptions) -> list[LineNetDesign]:
     every = product(_SMOOTHINGS, _CLASSIFIERS, _NOISE_WEIGHTS)
     designs = (
-        Design(dilations, options.edge, radius, hidden, shrinkage, noise_weight)
+        LineNetDesign(dilations, options.edge, radius, hidden, shrinkage, noise_weight)
         for (dilations, radius), (hidden, shrinkage), noise_weight in every
     )
     return list(dict.fromkeys(map(options.design, designs)))
@@ -220,7 +222,7 @@ def _best(trials: Sequence[DesignTrial], options: LineNetOptions) -> DesignTrial
 class DesignChoice:
     """The design that cross-validation chose, and its accuracy on the pixels held out."""
 
-    chosen: Design
+    chosen: LineNetDesign
     cross_validation_oa: float
 
     def __str__(self) -> str:
@@ -264,7 +266,7 @@ class _FeatureFitter:
         self,
         projection: ShapeProjection,
         trunk: nn.Sequential,
-        design: Design,
+        design: LineNetDesign,
         by_level: BrightnessOnlyClasses,
     ) -> ClassifierData:
         """Fit a model's projection, smoothing and Gaussians, on every pixel."""
@@ -315,7 +317,7 @@ def train_novelty_model(
     """Fit a novelty model. Without `relight`, it counts another light as unknown ground."""
     settings = dataclasses.replace(context.settings, components=0)
     model = NoveltyModel(len(varying), sources[0].targets.shape[1], reach, not settings.relight)
-    design = Design(model.dilations, vote_radius=0, brightness=not settings.relight)
+    design = LineNetDesign(model.dilations, vote_radius=0, brightness=not settings.relight)
     context = dataclasses.replace(context, settings=settings)
     fitter = _FeatureFitter(sources, design.reach, varying, context)
     fitter.fit(model.projection, model.trunk, design, BrightnessOnlyClasses())

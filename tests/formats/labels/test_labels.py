@@ -4,7 +4,7 @@ import scipy.io
 from PIL import Image
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cubes.cube import Reading
+from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.reading import read_labels
 from tests.support.scenes import write_envi
 
@@ -21,7 +21,7 @@ def read(tmp_path):
         elif isinstance(labels, np.ndarray):
             np.save(tmp_path / "labels.npy", labels)
             labels = tmp_path / "labels.npy"
-        return read_labels(labels, cube, Reading(**reading), known)
+        return read_labels(labels, cube, ReadOptions(**reading), known)
 
     return read
 

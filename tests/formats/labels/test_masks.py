@@ -5,7 +5,7 @@ import pytest
 from PIL import Image, ImageDraw
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cubes.cube import Reading
+from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.reading import read_labels
 from tests.support.scenes import MAP_INFO, NAMES, write_envi, write_tiff
 
@@ -21,7 +21,7 @@ def read(tmp_path):
     def read(labels, known=(), suffix=".png", **reading):
         if isinstance(labels, Image.Image):
             labels.save(labels := tmp_path / f"labels{suffix}")
-        return read_labels(labels, open_cube(cube), Reading(**reading), known)
+        return read_labels(labels, open_cube(cube), ReadOptions(**reading), known)
 
     return read
 

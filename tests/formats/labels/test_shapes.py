@@ -10,7 +10,7 @@ from PIL import Image
 from rasterio.warp import transform_geom
 
 from edgehsi import InputError, open_cube
-from edgehsi.formats.cubes.cube import Reading
+from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.reading import read_labels
 from tests.conftest import QUICK
 from tests.support.scenes import MAP_INFO, NAMES, on_the_map, write_envi
@@ -26,7 +26,7 @@ def read(tmp_path):
     def read(path, placed=True, **reading):
         blank = np.zeros((24, 20, 3), np.uint8)
         cube = write_envi(tmp_path / "field.hdr", blank, extra=MAP_INFO * placed)
-        return read_labels(path, open_cube(cube), Reading(**reading))
+        return read_labels(path, open_cube(cube), ReadOptions(**reading))
 
     return read
 

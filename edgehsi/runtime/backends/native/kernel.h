@@ -13,7 +13,7 @@ INLINE int within(int64_t x, int64_t low, int64_t high) { return low <= x && x <
 INLINE int64_t rounded_up(int64_t x, int64_t step) { return (x + step - 1) / step * step; }
 
 /* An entry point returns this, and does nothing, if the sizes that it is given do not fit. */
-enum { MISFIT = -1 };
+enum { SIZE_MISMATCH = -1 };
 enum { MOST_SAMPLES = 65536, MOST_BANDS = 8192, MOST_LINES = 1 << 20 };
 
 enum { GROUP = 16, OUTPUTS_AT_ONCE = REGISTERS == 32 ? GROUP : GROUP / 2 };

@@ -18,7 +18,7 @@ from edgehsi.formats.artefacts.kernel_weights import MOST_STAGES
 T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
-MISFIT = -1  # what a C function returns if the sizes that it is given do not fit
+SIZE_MISMATCH = -1  # what a C function returns if the sizes that it is given do not fit
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
 # Floats in a vector, for each build that setup.py makes. The baseline is SSE2 or NEON.
@@ -62,7 +62,7 @@ class ScanStruct(ctypes.Structure):
     )
 
 
-class Caller:
+class KernelCaller:
     """Calls a native kernel on a pool of threads, and keeps alive the arrays that it points to."""
 
     def __init__(self, library: ctypes.CDLL, threads: int) -> None:
@@ -89,7 +89,7 @@ class Caller:
 
 
 def fitted(result: int) -> int:
-    if result == MISFIT:
+    if result == SIZE_MISMATCH:
         raise EdgeHSIError("the native kernel was given sizes that do not fit. Use onnxruntime.")
     return result
 

@@ -12,7 +12,13 @@ from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.references import References
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
-from edgehsi.runtime.backends.native.library import BackStruct, Buffer, Caller, FrontStruct, span
+from edgehsi.runtime.backends.native.library import (
+    BackStruct,
+    Buffer,
+    FrontStruct,
+    KernelCaller,
+    span,
+)
 
 _TYPES = {np.dtype(name): code for code, name in enumerate(("f4", "u2", "i2", "u1"))}
 _STRIP_STEP = 16  # samples in the widest vector
@@ -38,11 +44,11 @@ class LineNetBackend(Backend):
         samples: int,
         block: int,
         probabilities: bool,
-        caller: Caller,
+        caller: KernelCaller,
     ) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
         self.batch = max(self.batch, min(_FEWEST_LINES, manifest.block_limit(samples)))
-        self.lines_a_call = self.batch
+        self.lines_per_call = self.batch
         self._caller, self._library = caller, caller.library
         spec = manifest.input
         self._used = np.delete(np.arange(spec.bands, dtype=np.int32), list(spec.ignored_bands))
@@ -86,7 +92,7 @@ class LineNetBackend(Backend):
     def _project(self, front: FrontStruct, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's features, highest and lowest value; and each line's statistics."""
         if lines.shape[1:] != (front.bands, front.samples):
-            library.fitted(library.MISFIT)
+            library.fitted(library.SIZE_MISMATCH)
         out = np.empty((len(lines), FEATURES + 2, self.samples), np.float32)
         statistics, kind = (
             np.empty((len(lines), len(LineStatistics._fields)), np.float32),
@@ -119,7 +125,7 @@ class LineNetBackend(Backend):
         corrector.examine(lines, valid)
         return out
 
-    def room(self, lines: int) -> None:
+    def correction_buffer(self, lines: int) -> None:
         return None
 
     def prepare(self, values: np.ndarray) -> np.ndarray:

@@ -44,27 +44,27 @@ INLINE float *row(Ring ring, int64_t line) {
     return ring.start + (line + 2 * ring.radius + 1) % (2 * ring.radius + 1) * ring.floats;
 }
 
-/* Place the rings in the state buffer. Returns how many floats they take, or MISFIT. */
+/* Place the rings in the state buffer. Returns how many floats they take, or SIZE_MISMATCH. */
 static int64_t arrange(const Back *back, Plan *plan) {
     if (!within(back->samples, 1, MOST_SAMPLES) || !within(back->right, 1, back->samples) ||
         !within(back->last, 1, back->right) || !within(back->first, 0, back->last - 1) ||
         !within(back->left, 0, back->first) || (back->first - back->left) % LANES ||
         !within(back->smoothings, 0, MOST_STAGES) || !within(back->layers, 1, MOST_STAGES) ||
         !within(back->vote_radius, 0, MOST_REACH) || back->line < 0)
-        return MISFIT;
+        return SIZE_MISMATCH;
     int64_t guard = back->vote_radius, widest = 0, weights = 0, inputs = DIRECTIONS, used = 0;
     for (int n = 0; n < back->smoothings; n++) {
-        if (!within(back->dilations[n], 1, MOST_REACH)) return MISFIT;
+        if (!within(back->dilations[n], 1, MOST_REACH)) return SIZE_MISMATCH;
         if (back->dilations[n] > guard) guard = back->dilations[n];
     }
     for (int n = 0; n < back->layers; inputs = back->widths[n++]) {
-        if (!within(back->widths[n], 1, MOST_WIDTH)) return MISFIT;
+        if (!within(back->widths[n], 1, MOST_WIDTH)) return SIZE_MISMATCH;
         if (back->widths[n] > widest) widest = back->widths[n];
         weights += (1 + inputs) * rounded_up(back->widths[n], GROUP);
     }
     if (!holds(back->contrasts, back->smoothings * FEATURES) || !holds(back->perceptron, weights) ||
         !holds(back->gaussians, inputs * GAUSSIAN))
-        return MISFIT;
+        return SIZE_MISMATCH;
 
     uintptr_t base = (uintptr_t)back->state.data;
     plan->classes = inputs, plan->width = rounded_up(back->right - back->left, LANES);
@@ -230,13 +230,13 @@ int64_t state_floats(const Back *back) {
 int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes,
          const float *valid, int64_t valid_bytes) {
     Plan plan;
-    if (!within(lines, 0, MOST_LINES) || !holds(back->state, arrange(back, &plan))) return MISFIT;
+    if (!within(lines, 0, MOST_LINES) || !holds(back->state, arrange(back, &plan))) return SIZE_MISMATCH;
     const int64_t pixels = lines * back->samples, stages = back->smoothings;
     if (feature_bytes < 4 * pixels * (FEATURES + 2) || valid_bytes < 4 * pixels ||
         !holds(back->labels, pixels) || !holds(back->confidence, pixels) ||
         !holds(back->novelty, pixels) ||
         (back->probabilities.bytes && !holds(back->probabilities, pixels * plan.classes)))
-        return MISFIT;
+        return SIZE_MISMATCH;
 
     const Ring *rings = plan.rings, votes = rings[stages + 1];
     for (int64_t out = 0; out < lines; out++, back->line++) {

@@ -127,7 +127,7 @@ int project(const Front *front, int64_t lines, int64_t type, const char *raw, in
     if (!within(samples, 1, MOST_SAMPLES) || !within(front->bands, 1, MOST_BANDS) ||
         !within(used, 1, front->bands) || !within(lines, 0, MOST_LINES) ||
         !within(type, FLOAT32, UINT8))
-        return MISFIT;
+        return SIZE_MISMATCH;
     const int64_t line_bytes = front->bands * samples * size;
     const vec *gains = front->gains.bytes ? front->gains.data : NULL;
     if (!holds(front->band_numbers, used) || !holds(front->weights, used * ROWS) ||
@@ -135,9 +135,9 @@ int project(const Front *front, int64_t lines, int64_t type, const char *raw, in
         (gains && !holds(front->gains, used * rounded_up(samples, LANES))) ||
         raw_bytes < lines * line_bytes || out_bytes < 4 * lines * (FEATURES + 2) * samples ||
         summary_bytes < lines * (int64_t)sizeof(Summary))
-        return MISFIT;
+        return SIZE_MISMATCH;
     for (int64_t n = 0; n < used; n++)
-        if (!within(((int32_t *)front->band_numbers.data)[n], 0, front->bands - 1)) return MISFIT;
+        if (!within(((int32_t *)front->band_numbers.data)[n], 0, front->bands - 1)) return SIZE_MISMATCH;
 
     for (; lines--; raw += line_bytes, out += (FEATURES + 2) * samples) {
         for (int64_t x = 0; x < samples; x += LANES) {

@@ -9,7 +9,7 @@ from edgehsi.formats.artefacts.kernel_weights import ScanWeights
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID, Backend, StepOutput
 from edgehsi.runtime.backends.native import packing
-from edgehsi.runtime.backends.native.library import Caller, ScanStruct, span
+from edgehsi.runtime.backends.native.library import KernelCaller, ScanStruct, span
 from edgehsi.runtime.backends.onnx_runtime import open_session
 
 # The C keeps no large tensors for the head, so a step can be longer than in ONNX Runtime.
@@ -29,7 +29,7 @@ class SsfanBackend(Backend):
         samples: int,
         block: int,
         probabilities: bool,
-        caller: Caller,
+        caller: KernelCaller,
     ) -> None:
         manifest = dataclasses.replace(manifest, max_step_pixels=STEP_PIXELS)
         super().__init__(manifest, "fp32", samples, block, probabilities)

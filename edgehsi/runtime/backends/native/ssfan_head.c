@@ -52,15 +52,15 @@ int scan_tokens(const Scan *scan, int64_t lines, int64_t part, int64_t parts, co
     if (!within(width, 1, MOST_WIDTH) || !within(side, 1, MOST_SIDE) ||
         !within(samples, 1, MOST_SAMPLES) || !within(lines, 0, MOST_LINES) ||
         !within(parts, 1, MOST_LINES) || !within(part, 0, parts - 1))
-        return MISFIT;
+        return SIZE_MISMATCH;
     const int64_t pitch = samples + side - 1, plane = (lines + side - 1) * pitch;
     if (!holds(scan->order, side * side) || !holds(scan->tokens, side * side * 3 * width) ||
         !holds(scan->vectors, 3 * width) ||
         !holds(scan->mixing, (1 + width) * rounded_up(3 * width, GROUP)) ||
         shared_bytes < 4 * width * plane || out_bytes < 4 * 2 * width * lines * samples)
-        return MISFIT;
+        return SIZE_MISMATCH;
     for (int t = 0; t < side * side; t++)
-        if (!within(((int32_t *)scan->order.data)[t], 0, side * side - 1)) return MISFIT;
+        if (!within(((int32_t *)scan->order.data)[t], 0, side * side - 1)) return SIZE_MISMATCH;
 
     const int64_t across = rounded_up(samples, LANES) / LANES, vectors = lines * across;
     for (int64_t n = vectors * part / parts; n < vectors * (part + 1) / parts; n++) {
