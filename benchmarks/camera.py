@@ -11,7 +11,7 @@ import numpy as np
 from study import RECIPES, Study
 
 import edgehsi
-from edgehsi.bench.memory import resident_mb
+from edgehsi.bench.resources import resident_mb
 from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.training import splits
 

@@ -16,7 +16,7 @@ from camera import SAMPLES, Camera, repeated, start
 from study import print_table
 
 from edgehsi import open_cube
-from edgehsi.bench.memory import resident_mb
+from edgehsi.bench.resources import resident_mb
 
 _SOAK_RATE = 350
 _SLOW_DISK = """

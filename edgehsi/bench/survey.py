@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.bench import memory, power
+from edgehsi.bench import resources
 from edgehsi.errors import EdgeHSIError, require_that
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
@@ -190,7 +190,7 @@ def measure(
     manifest = bundle.manifest
     camera = StandInCamera(bundle, backend.samples, seconds)
     corrector = camera.corrector(Correction(), manifest.input)
-    memory.reset_peak()
+    resources.reset_peak()
     with tempfile.TemporaryDirectory() as folder:
 
         def map_writer(name: str) -> closing[MapWriter]:
@@ -199,9 +199,9 @@ def measure(
         with map_writer("stages") as sink:
             stages = _time_stages(camera, Core(corrector, backend, Refusal()), sink, seconds)
         tally, core = Tally(manifest.classes, backend.samples), Core(corrector, backend, Refusal())
-        with map_writer("pipeline") as sink, power.sampling() as readings:
+        with map_writer("pipeline") as sink, resources.sampling() as readings:
             Pipeline(camera, core, (sink.write, tally.add), threading.Event()).run()
-    rate, drawn = tally.totals().lines_per_second, power.summarise(readings)
+    rate, drawn = tally.totals().lines_per_second, resources.summarise(readings)
     compute = np.percentile(stages[:, :2].sum(axis=1), [50, 95, 99, 100])
     line_ms = 1000 / (camera_rate or rate)
     lookahead, block_delay = manifest.lookahead_lines * line_ms, (backend.block - 1) * line_ms
@@ -217,7 +217,7 @@ def measure(
         block_delay,
         Percentiles(*(compute + lookahead + block_delay).tolist()),
         dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
-        memory.resident_mb(),
+        resources.resident_mb(),
         drawn.watts,
         drawn.watts and drawn.watts / rate,
         drawn.hottest_c,

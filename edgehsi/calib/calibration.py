@@ -17,8 +17,8 @@ from edgehsi.calib.gate import AccuracyGate, Rewrite
 from edgehsi.calib.profile import Method, TargetProfile
 from edgehsi.calib.tiles import choose_tiles, measure_ranges, read_tile
 from edgehsi.errors import EdgeHSIError, InputError, require_that
-from edgehsi.export.halves import store_halves, store_lead_in
-from edgehsi.export.real_parser import tensorrt_problems
+from edgehsi.export.cpu_files import store_halves, store_lead_in
+from edgehsi.export.rules import tensorrt_problems
 from edgehsi.files.records import override, read_settings
 from edgehsi.files.safe_writing import checksum
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle, store

@@ -27,7 +27,7 @@ from edgehsi.cli import (
     train,
 )
 from edgehsi.cli.flag_groups import GroupedHelp, expanded_parameters, grouped_arguments
-from edgehsi.cli.unblocking import reopen_closed_streams, unblocking_stderr
+from edgehsi.cli.flight_console import reopen_closed_streams, unblocking_stderr
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
 

@@ -23,7 +23,7 @@ def command(
       edgehsi doctor bundle
       edgehsi doctor --config flight.yaml
     """
-    from edgehsi.runtime.preflight.machine import examine
+    from edgehsi.runtime.preflight.checks import examine
 
     if config:
         from edgehsi.runtime.preflight.flight import examine_flight

@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument
 
 from edgehsi.cli import options
+from edgehsi.cli.flight_console import showing_status, stopping_on_signals
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, failure, percent, table
 from edgehsi.errors import EdgeHSIError
@@ -103,7 +104,6 @@ def command(
       edgehsi stream bundle flight.hdr --dark dark.hdr --out map.hdr
       edgehsi stream --config flight.yaml --view 8000
     """
-    from edgehsi.cli.flight_status import showing_status, stopping_on_signals
     from edgehsi.runtime.flight.stream import fly
     from edgehsi.runtime.profile import read_profile
 

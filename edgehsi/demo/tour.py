@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.calib.calibration import calibrate
-from edgehsi.demo.indian_pines import CREDIT, write_indian_pines
-from edgehsi.demo.survey import fly_over
+from edgehsi.demo.indian_pines import CREDIT, fly_over, write_indian_pines
 from edgehsi.export.bundling import export
 from edgehsi.files.records import to_json
 from edgehsi.files.safe_writing import staged_folder

@@ -12,9 +12,8 @@ import torch
 
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
-from edgehsi.export.halves import store_halves, store_lead_in
-from edgehsi.export.kernel import store_kernel
-from edgehsi.export.real_parser import tensorrt_problems
+from edgehsi.export.cpu_files import store_halves, store_kernel, store_lead_in
+from edgehsi.export.rules import tensorrt_problems
 from edgehsi.export.step import FEATURES, Step, step_graph
 from edgehsi.files.safe_writing import staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store

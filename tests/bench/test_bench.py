@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from edgehsi.bench.plot import free_place
-from edgehsi.bench.power import PowerReading, parse_line
+from edgehsi.bench.resources import PowerReading, parse_line
 from edgehsi.runtime.backends.native import library
 
 START = "RAM 2100/7620MB (lfb 9x4MB) SWAP 0/3810MB (cached 0MB) CPU [9%@1510,4%@729,off]"

@@ -10,7 +10,7 @@ import termios
 import numpy as np
 import pytest
 
-from edgehsi.cli.flight_status import _line
+from edgehsi.cli.flight_console import _line
 from edgehsi.runtime.status import Status
 from tests.support.programs import wait_until
 from tests.support.scenes import read_map

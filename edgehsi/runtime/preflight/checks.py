@@ -1,13 +1,28 @@
-"""`doctor`'s findings, gathered from the errors and the events of the code that flies."""
+"""`doctor`'s findings, and its checks of a machine and of a bundle."""
 
+import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
 
 from edgehsi.errors import EdgeHSIError
 from edgehsi.events import Event, Severity, listening
 from edgehsi.extras import explaining_missing_extras
+from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts.bundle import REMEDY, Bundle, open_bundle
+from edgehsi.formats.artefacts.manifest import GraphEntry
+from edgehsi.runtime import machine
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.choice import BackendChoice, BackendOption, open_backend
+from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.backends.nvidia import Gpu
+from edgehsi.runtime.backends.onnx_runtime import import_abort_reason
+from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, free_bytes, nearest_existing
 
 
 @dataclass(frozen=True)
@@ -48,3 +63,128 @@ class Checks:
 
     def warn(self, message: str) -> None:
         self._warnings.append(message)
+
+
+_USUAL_MAP_LINE_BYTES = 9 * 640  # the map, its confidence and its novelty, at a usual width
+_AMPLE_MINUTES = 60  # a day's flights
+_FEWEST_MINUTES = 5  # less than any flight
+
+
+def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
+    """Check this machine, the disk that maps will go to, and a bundle if one is given."""
+    hardware = machine.hardware()
+    jetson = hardware["jetpack"] is not None
+    versions = ", ".join(f"{name} {version}" for name, version in machine.versions().items())
+    checks = [
+        Check("versions", "ok", versions),
+        Check("machine", "ok", f"{hardware['processor']}, {hardware['jetpack'] or 'not a Jetson'}"),
+    ]
+    if jetson:
+        checks.append(_power(str(hardware["power_mode"] or "unknown")))
+    gpu = None
+    try:
+        gpu = Gpu()
+        checks.append(Check("gpu", "ok", f"{gpu.identity}; TensorRT {gpu.version}"))
+    except EdgeHSIError as error:
+        checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
+    checks += [_native(), cpu := _onnx_runtime(gpu), _disk(disk)]
+    if bundle_path:
+        checks += _bundle(open_bundle(bundle_path), gpu, cpu.status == "ok")
+    return checks
+
+
+def _native() -> Check:
+    try:
+        return Check("native kernel", "ok", f"its {library.fastest()} build")
+    except EdgeHSIError as error:
+        return Check("native kernel", "warning", f"ONNX Runtime runs in its place, since {error}")
+
+
+def _onnx_runtime(gpu: Gpu | None) -> Check:
+    """It is tried in a process of its own, since a bad one can abort."""
+    if not (fault := import_abort_reason()) and sys.modules.get("onnxruntime") is None:
+        done = subprocess.run(
+            [sys.executable, "-c", "import onnxruntime"], capture_output=True, text=True
+        )
+        if done.returncode:
+            cause = done.stderr.strip().rpartition("\n")[2] or f"status {done.returncode}"
+            fault = (
+                f"it does not load ({cause}). Run pip install . again, which chooses one that does."
+            )
+    if fault:
+        return Check("onnxruntime", "warning" if gpu else "failed", f"{fault}")
+    return Check("onnxruntime", "ok", "it loads")
+
+
+def _power(mode: str) -> Check:
+    if mode.startswith("MAXN"):
+        return Check("power mode", "ok", mode)
+    remedy = "If edgehsi bench --rate shows too little headroom, raise it with sudo nvpmodel -m."
+    return Check("power mode", "warning", f"{mode}, which limits the clocks. {remedy}")
+
+
+def _disk(path: Path) -> Check:
+    minutes = DiskUse(path, _USUAL_MAP_LINE_BYTES).minutes_left(USUAL_RATE)
+    free = f"{free_bytes(path) / 1e9:.1f} GB free at {nearest_existing(path)}"
+    detail = f"{free}, about {minutes:.0f} minutes of maps"
+    if minutes >= _AMPLE_MINUTES:
+        return Check("disk", "ok", detail)
+    return Check(
+        "disk", "warning" if minutes > _FEWEST_MINUTES else "failed", f"{detail}. Free some space."
+    )
+
+
+def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
+    try:
+        bundle.verify()
+    except EdgeHSIError as error:
+        yield Check("checksums", "failed", str(error))
+        return
+    yield Check("checksums", "ok", "every file matches the manifest")
+    if bundle.manifest.kernel and _native().status == "ok":
+        yield _self_test(bundle, "native", bundle.graph("fp32", "onnxruntime"))
+    for graph in bundle.manifest.graphs:
+        if cpu and "onnxruntime" in graph.backends:
+            yield _self_test(bundle, "onnxruntime", graph)
+    if gpu is None:
+        return
+    records = engines.fresh_engines(bundle, gpu.identity, gpu.version)
+    for record in records:
+        graph = bundle.graph(record.key.precision, "tensorrt")
+        yield _self_test(bundle, "tensorrt", graph, gpu, record)
+    if not records:
+        remedy = f"Run: edgehsi build {bundle.path} --samples N"
+        keys = (record.key for record in engines.stored_engines(bundle))
+        stale = [engines.staleness(bundle, key, gpu.identity, gpu.version) for key in keys]
+        cause = f"the nearest was built {engines.fewest(stale)}" if stale else "none is built"
+        yield Check("engines", "failed" if stale else "warning", f"{cause}. {remedy}")
+
+
+def _self_test(
+    bundle: Bundle,
+    kind: BackendOption,
+    graph: GraphEntry,
+    gpu: Gpu | None = None,
+    record: engines.EngineRecord | None = None,
+) -> Check:
+    name = f"self-test, {kind} {graph.precision}"
+    try:
+        stored = bundle.stored_lines()
+        width, backend = stored.valid.shape[1], None
+        if gpu and record:
+            name += f", {record.key.samples} samples"
+            width, plan = max(width, record.key.samples), record.read(bundle)
+            backend = TensorRtBackend(
+                bundle.manifest, plan, gpu, width, record.key.block, precision=graph.precision
+            )
+        choice = BackendChoice(kind, graph.precision)
+        opened: Backend = backend or open_backend(bundle, width, choice, probabilities=True)[0]
+        with opened:
+            error, output = stored_lines_error(opened, stored)
+    except EdgeHSIError as failure:
+        return Check(name, "failed", str(failure))
+    detail = f"error {error:.1e} in its {output}, allowed {graph.self_test_tolerance:.1e}"
+    if error <= graph.self_test_tolerance:
+        return Check(name, "ok", detail)
+    remedy = "Build it again with edgehsi build --force." if record else REMEDY
+    return Check(name, "failed", f"{detail}. Do not fly this precision. {remedy}")

@@ -13,7 +13,7 @@ from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.flight.stream import inputs, open_telemetry, outputs, required
-from edgehsi.runtime.preflight.checks import Check, Checks
+from edgehsi.runtime.preflight.checks import Check, Checks, examine
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
     check_lines,
@@ -21,7 +21,6 @@ from edgehsi.runtime.preflight.inputs import (
     check_references,
     check_socket_buffer,
 )
-from edgehsi.runtime.preflight.machine import examine
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, map_line_bytes, nearest_existing
 from edgehsi.runtime.sinks.paths import check_free, map_paths

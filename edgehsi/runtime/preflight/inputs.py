@@ -50,7 +50,7 @@ def check_references(checks: Checks, profile: FlightProfile, corrector: Correcto
     if mismatch := corrector.diagnosis.mismatch:
         checks.warn(f"But {mismatch.long}")
     names = [path.name for path in profile.correction.references()]
-    return f"{', '.join(names)} fit the lines." if names else "None is given."
+    return f"{', '.join(names)} fit the lines." if names else "There are none."
 
 
 def check_socket_buffer(checks: Checks) -> str:
@@ -92,7 +92,7 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
             f"{bad / pixels:.1%} of the pixels are bad; the brightest read {sample.peak:g}."
         )
         if bad > pixels / 100:
-            checks.warn(f"Most of those, {why_bad}")
+            checks.warn(f"That is many: {why_bad}")
         top = source.saturation.stated(sample.peak)
         if top and sample.peak < _DIM_SHARE * top:
             checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
