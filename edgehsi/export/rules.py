@@ -1,4 +1,4 @@
-"""Whether TensorRT will take a graph: by its documented limits, and by NVIDIA's own parser."""
+"""Whether TensorRT will take a graph: by its documented limits, and by NVIDIA's own parser.
 
 The operator table is the part of the ONNX parser's support matrix that classifiers use.
 """
