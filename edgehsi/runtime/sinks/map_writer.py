@@ -39,23 +39,17 @@ class Sink(Protocol):
     def close(self) -> None: ...
 
 
-class RasterSink:
+class RasterSink(GrowingRaster):
     """Writes one array of the rows, such as `labels`, as a growing ENVI raster."""
 
     def __init__(
         self, array: str, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str]
     ) -> None:
+        super().__init__(header, samples, dtype, fields)
         self._array = array
-        self.raster = GrowingRaster(header, samples, dtype, fields)
 
     def write(self, rows: Classified) -> None:
-        self.raster.append(getattr(rows, self._array))
-
-    def sync(self) -> None:
-        self.raster.sync()
-
-    def close(self) -> None:
-        self.raster.close()
+        self.append(getattr(rows, self._array))
 
 
 class MapWriter:
@@ -124,7 +118,7 @@ class MapWriter:
     @property
     def safe_lines(self) -> int:
         """How many lines of the map a power cut would leave."""
-        return min((s.raster.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
+        return min((s.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
 
     def close(self) -> None:
         """Close every sink, whichever of them fail."""
