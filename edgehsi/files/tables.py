@@ -35,15 +35,14 @@ class Table:
             values = np.array([float(cell or "nan") for cell in self.columns[name]])
             if not np.isinf(values).any():
                 return values
-        values = np.empty(len(self))
-        for row, cell in enumerate(self.columns[name]):
-            if (value := _number(cell)) is None:
-                raise InputError(
-                    f"{self.path}, line {self.lines[row]}: its {name} is '{cell[:40]}', which is "
-                    "not a number. Correct it."
-                )
-            values[row] = value
-        return values
+        found = [_number(cell) for cell in self.columns[name]]
+        if None in found:
+            row = found.index(None)
+            raise InputError(
+                f"{self.path}, line {self.lines[row]}: its {name} is "
+                f"'{self.columns[name][row][:40]}', which is not a number. Correct it."
+            )
+        return np.array(found)
 
 
 def read_table(path: Path, unnamed: Sequence[str] = ()) -> Table:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from rasterio import Affine
+from rasterio.windows import Window
 
 from edgehsi.errors import InputError
 from edgehsi.geo.geometry.projection import MapProjection, metres_between, utm_zone
@@ -30,16 +31,6 @@ _NEARNESS_SHIFT = 17
 _NEARNESS_STEPS = 30  # fits the next 5 bits
 _CONFIDENCE_SHIFT = 22
 _CONFIDENCE_STEPS = 1000  # fits the top 10 bits
-
-
-@dataclass(frozen=True)
-class GridTile:
-    """A rectangle of the mosaic's grid, in cells."""
-
-    left: int
-    top: int
-    width: int
-    height: int
 
 
 class Grid:
@@ -106,7 +97,7 @@ class Grid:
         """(..., 2) x and y as columns and rows from the grid's corner."""
         return (points - self._corner) / self._cell
 
-    def tiles(self) -> list[tuple[GridTile, list[SwathSegment]]]:
+    def tiles(self) -> list[tuple[Window, list[SwathSegment]]]:
         """The tiles that hold any ground, each with the segments that may touch it, as flown."""
         touching = defaultdict(list)
         last = math.ceil(self.width / TILE) - 1, math.ceil(self.height / TILE) - 1
@@ -116,11 +107,8 @@ class Grid:
                 for column in range(low[0], high[0] + 1):
                     touching[row * TILE, column * TILE].append(segment)
         return [
-            (
-                GridTile(left, top, min(TILE, self.width - left), min(TILE, self.height - top)),
-                segments,
-            )
-            for (top, left), segments in sorted(touching.items())
+            (Window(left, top, min(TILE, self.width - left), min(TILE, self.height - top)), parts)
+            for (top, left), parts in sorted(touching.items())
         ]
 
 
@@ -134,14 +122,14 @@ class MosaicTile:
         compared, agreed: How many cells another leg had classified already, and how many alike.
     """
 
-    tile: GridTile
+    tile: Window
     ids: np.ndarray
     confidence: np.ndarray
     compared: int
     agreed: int
 
 
-def resample_tile(grid: Grid, tile: GridTile, segments: Sequence[SwathSegment]) -> MosaicTile:
+def resample_tile(grid: Grid, tile: Window, segments: Sequence[SwathSegment]) -> MosaicTile:
     """Fill one tile. A cell seen again after half a swath's width of flight counts as overlap."""
     ranks = np.zeros(tile.height * tile.width, np.uint32)
     seen_at, compared, agreed = np.zeros(len(ranks), np.float32), 0, 0
@@ -149,7 +137,7 @@ def resample_tile(grid: Grid, tile: GridTile, segments: Sequence[SwathSegment]) 
     for segment in segments:
         if segment.swath is not swath:
             swath, seen_at[:] = segment.swath, -np.inf
-        edges = grid.cells(segment.edges(grid.projection)) - (tile.left, tile.top)
+        edges = grid.cells(segment.edges(grid.projection)) - (tile.col_off, tile.row_off)
         cells, lines, samples = _scan(edges, swath.knots, tile)
         if not len(cells):
             continue
@@ -176,7 +164,7 @@ def _ranks(ids: np.ndarray, confidence: np.ndarray, across: np.ndarray) -> np.nd
 
 
 def _scan(
-    edges: np.ndarray, knots: np.ndarray, tile: GridTile
+    edges: np.ndarray, knots: np.ndarray, tile: Window
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The index of each cell whose centre lies between two edges, with its line and its sample.
 

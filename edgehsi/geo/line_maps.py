@@ -84,8 +84,9 @@ class LineMap:
         names, colours = self._labels.metadata.class_names, self._labels.metadata.class_colours
         named = {i for i, name in names.items() if 0 < i < UNKNOWN and name not in ("", "(unused)")}
         called = {i: one_line(names[i]) if i in named else f"Class {i}" for i in named | self.ids}
-        ids = sorted(called)
-        return [ClassInfo(i, called[i], colours.get(i) or default_colour(i)) for i in ids]
+        return [
+            ClassInfo(i, called[i], colours.get(i) or default_colour(i)) for i in sorted(called)
+        ]
 
 
 def open_maps(paths: Sequence[Path]) -> list[LineMap]:

@@ -2,14 +2,14 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import pyogrio.errors
 import rasterio
+from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio._err import CPLE_BaseError
 
 from edgehsi.errors import EdgeHSIError, InputError
@@ -17,7 +17,6 @@ from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
-from edgehsi.formats.cubes.geotiff import write_sidecar
 from edgehsi.geo.geometry.terrain import Dem, FlatGround
 from edgehsi.geo.grid import Grid, resample_tile
 from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
@@ -34,6 +33,7 @@ log = logging.getLogger(__name__)
 _CACHE_MB = 64  # GDAL's default cache would grow with the machine's memory
 _POOR_AGREEMENT = 0.7  # below this share of the overlap, suspect the mount or the clock
 _MIN_OVERLAP_CELLS = 1000  # a smaller overlap is too little to judge by
+_WRITE_ERRORS = (CPLE_BaseError, rasterio.errors.RasterioError, DataSourceError, DataLayerError)
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,6 @@ class _Outputs:
 
     mosaic: Path
     vectors: Path | None
-
-    @property
-    def names(self) -> Path:
-        return self.mosaic.with_name(f"{self.mosaic.name}.aux.xml")
 
     @property
     def confidence(self) -> Path:
@@ -133,8 +129,12 @@ def make_mosaic(
         finally:
             for swath in swaths:
                 swath.filter.report()
-        with _write_errors_explained(out):
+        try:
             return _write_files(grid, swaths, classes, outputs, settings.min_area, note)
+        except _WRITE_ERRORS as error:
+            raise EdgeHSIError(
+                f"{out}: cannot be written ({error}). Check the folder, and the space on its disk."
+            ) from None
 
 
 def _flat(line_map: LineMap, poses: LinePoses, settings: GeorefSettings) -> FlatGround:
@@ -207,7 +207,7 @@ def _write_files(
             patch_count = patches.write(staged(outputs.vectors), classes)
         present = [c for c in classes if counts[c.id]]
         picture.write(staged(outputs.picture), present or classes, note)
-        write_sidecar(staged(outputs.names), names)
+        geotiff.write_sidecar(staged(geotiff.sidecar_of(outputs.mosaic)), names)
     if not scores:
         outputs.confidence.unlink(missing_ok=True)  # that of the mosaic which this one replaces
     if compared >= _MIN_OVERLAP_CELLS and agreed < _POOR_AGREEMENT * compared:
@@ -239,18 +239,3 @@ def _write_files(
             why: sum(len(s.filter.left_out.get(why, ())) for s in swaths) for why in REASONS
         },
     )
-
-
-@contextmanager
-def _write_errors_explained(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except (
-        CPLE_BaseError,
-        rasterio.errors.RasterioError,
-        pyogrio.errors.DataSourceError,
-        pyogrio.errors.DataLayerError,
-    ) as error:
-        raise EdgeHSIError(
-            f"{out}: cannot be written ({error}). Check the folder, and the space on its disk."
-        ) from None

@@ -158,6 +158,7 @@ class Swath:
         knots: The places across the line at which rays are traced.
         flown: (lines,) metres that the aircraft has travelled.
         pixel, step: A pixel's usual width, and the usual advance in a line, in metres.
+        width: The strip's usual width, in metres.
     """
 
     def __init__(
@@ -180,11 +181,7 @@ class Swath:
             apart = np.clip(ground.detail(position[:1]) / self.pixel / 2, 1, _KNOT_SAMPLES)
         count = max(math.ceil(camera.samples / apart), min(_MIN_KNOTS, camera.samples))
         self.knots = np.linspace(0, camera.samples, count + 1)
-
-    @property
-    def width(self) -> float:
-        """In metres."""
-        return self.pixel * self.camera.samples
+        self.width = self.pixel * camera.samples
 
     def points(self, lines: slice, projection: MapProjection) -> np.ndarray:
         """(lines, knots, 2): where the rays of those lines meet the ground."""

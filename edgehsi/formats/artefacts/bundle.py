@@ -70,12 +70,9 @@ class Bundle:
 
     def verify(self) -> None:
         """Check every file that the manifest lists."""
-        for file in (
-            self.manifest.stored_lines,
-            *filter(None, [self.manifest.kernel]),
-            *self.manifest.kernel_graphs,
-            *(f for g in self.manifest.graphs for f in g.files),
-        ):
+        files = [self.manifest.stored_lines, self.manifest.kernel, *self.manifest.kernel_graphs]
+        files += [file for graph in self.manifest.graphs for file in graph.files]
+        for file in filter(None, files):
             self.read(file)
 
     def stored_lines(self) -> SelfTestLines:

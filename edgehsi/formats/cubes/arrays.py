@@ -52,9 +52,9 @@ class Variable:
 
     shape: tuple[int, ...]
     load: Callable[[], Any]
-    reversed_axes: bool = False
     dimensions: tuple[str, ...] = ()
     attributes: dict[str, list[float]] = field(default_factory=dict)
+    reversed_axes: bool = False
 
 
 def open_npy(path: Path, reading: ReadOptions) -> Cube:
@@ -212,11 +212,7 @@ def _netcdf3_variables(path: Path) -> dict[str, Variable]:
         with require("scipy.io").netcdf_file(path, mmap=True) as file:
             return {
                 name: Variable(
-                    v.shape,
-                    partial(np.asarray, v.data),
-                    False,
-                    v.dimensions,
-                    _known_attributes(vars(v)),
+                    v.shape, partial(np.asarray, v.data), v.dimensions, _known_attributes(vars(v))
                 )
                 for name, v in file.variables.items()
                 if v.data.dtype.kind in "iuf"
@@ -234,7 +230,7 @@ def _hdf5_variables(path: Path) -> dict[str, Variable]:
                 d.label or (d[0].name.rpartition("/")[2] if len(d) else "") for d in item.dims
             )
             attributes = _known_attributes(file.attrs) | _known_attributes(item.attrs)
-            variables[name] = Variable(item.shape, partial(file.get, name), False, axes, attributes)
+            variables[name] = Variable(item.shape, partial(file.get, name), axes, attributes)
 
     file.visititems(visit)
     return variables

@@ -50,6 +50,11 @@ class Georeference:
     transform: tuple[float, ...] | None = None
     crs: str | None = None
 
+    def header_fields(self) -> dict[str, str]:
+        """The ENVI fields as they are written: in braces, which no value can break out of."""
+        harmless = str.maketrans("{}", "()")
+        return {key: f"{{{value.translate(harmless)}}}" for key, value in self.envi_fields}
+
 
 @dataclass(frozen=True)
 class Metadata:

@@ -7,6 +7,7 @@ import shutil
 import tempfile
 import weakref
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import cast
 
@@ -46,10 +47,7 @@ def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None)
     layout, data = read_layout(header), find_data(path)
     metadata = replace(read_metadata(header), references=references_beside(data))
     if is_compressed(header) or data.suffix.lower() == ".gz":
-        offset, lines = header.integer("header offset", 0), header.integer("lines")
-        packed = GzipCube(data, lines, layout, metadata, offset, ground_lines(header))
-        packed.files = (data, header.path)
-        return packed
+        return GzipCube(data, header, layout, metadata)
     by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
     offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
@@ -229,27 +227,19 @@ def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size
 class GzipCube(Cube):
     """A gzipped ENVI cube, which is unpacked to a temporary file at the first read."""
 
-    def __init__(
-        self,
-        path: Path,
-        lines: int,
-        layout: Layout,
-        metadata: Metadata,
-        offset: int,
-        ground: int | None,
-    ) -> None:
-        """`ground` is how many of the lines come before the dark ones, if there are any."""
-        super().__init__(path, min(lines, ground or lines), layout, metadata)
+    def __init__(self, path: Path, header: Header, layout: Layout, metadata: Metadata) -> None:
+        offset, lines = header.integer("header offset", 0), header.integer("lines")
+        super().__init__(path, min(lines, ground_lines(header) or lines), layout, metadata)
+        self.files = (path, header.path)
         self._offset, self._stored_lines = offset, lines
         self._size = offset + lines * layout.line_bytes
-        self._unpacked: Cube | None = None
         check_expansion(path, self._size)
 
     def _read(self, start: int, stop: int) -> np.ndarray:
-        self._unpacked = self._unpacked or self._unpack()
         return self._unpacked.read(start, stop)
 
-    def _unpack(self) -> Cube:
+    @cached_property
+    def _unpacked(self) -> Cube:
         folder, left = Path(tempfile.mkdtemp(prefix="edgehsi-")), self._size
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         if shutil.disk_usage(folder).free < 2 * left:

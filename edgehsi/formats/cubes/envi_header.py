@@ -1,6 +1,7 @@
 """The text of an ENVI header: parsing it as cameras write it, and writing it safely."""
 
 import re
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,8 +69,7 @@ class Header:
 
     def optional(self, key: str) -> float | None:
         """One number, or None if it is absent or wrong."""
-        if self.word(key) in ("", "none") or not (found := self.numbers(key, 1)):
-            return None
+        found = [] if self.word(key) in ("", "none") else self.numbers(key, 1)
         if len(found) > 1:
             self.ignore(key, "is not one number")
         return found[0] if len(found) == 1 else None
@@ -99,47 +99,36 @@ def read_header(path: Path) -> Header:
 
 
 def _entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
-    lines = [line for line in text.split("\n") if line.strip() and not _COMMENT.match(line)]
-    at = 0
-    while at < len(lines):
-        name, equals, value = lines[at].partition("=")
-        key, parts = " ".join(name.replace("_", " ").lower().split()), [value.strip()]
-        at += 1
+    lines = deque(line for line in text.split("\n") if line.strip() and not _COMMENT.match(line))
+    while lines:
+        name, equals, value = lines.popleft().partition("=")
         if not equals:
             continue
-        if not parts[0] and at < len(lines) and lines[at].lstrip().startswith("{"):
-            parts, at = [lines[at].strip()], at + 1
+        key, parts = " ".join(name.replace("_", " ").lower().split()), [value.strip()]
+        if not parts[0] and lines and lines[0].lstrip().startswith("{"):
+            parts = [lines.popleft().strip()]
         if parts[0].startswith("{"):
             depth = parts[0].count("{") - parts[0].count("}")
             while depth > 0:
-                if at == len(lines):
+                if not lines:
                     raise InputError(f"{path}: the '{{' of '{key}' is never closed. Add its '}}'.")
-                depth += lines[at].count("{") - lines[at].count("}")
-                parts.append(lines[at])
-                at += 1
-            value = "\n".join(parts)
-            value = value[1 : value.rindex("}")]
+                parts.append(lines.popleft())
+                depth += parts[-1].count("{") - parts[-1].count("}")
+            value = "\n".join(parts)[1:].rpartition("}")[0]
         else:
-            while (
-                at < len(lines)
-                and "=" not in lines[at]
-                and _continues(parts[-1], lines[at], parts[0].startswith("["))
-            ):
-                parts.append(lines[at])
-                at += 1
+            while lines and "=" not in lines[0] and _continues(parts, lines[0]):
+                parts.append(lines.popleft())
             value = "\n".join(parts)
         if value.strip():
             yield key, value.strip()
 
 
-def _continues(line: str, following: str, in_brackets: bool) -> bool:
-    """Whether a list without braces goes on in the following line."""
-    numbers = line.rstrip()[-1:] != "]" and re.fullmatch(r"[-+\d\s.,eE]+\]?\s*", following)
-    return (
-        bool(in_brackets and numbers)
-        or line.rstrip().endswith(",")
-        or following.lstrip().startswith(",")
-    )
+def _continues(parts: list[str], following: str) -> bool:
+    """Whether a list without braces, whose lines so far are `parts`, goes on in the following."""
+    last = parts[-1].rstrip()
+    in_brackets = parts[0].startswith("[") and not last.endswith("]")
+    numbers = in_brackets and re.fullmatch(r"[-+\d\s.,eE]+\]?\s*", following)
+    return bool(numbers) or last.endswith(",") or following.lstrip().startswith(",")
 
 
 def format_list(items: Iterable[str]) -> str:

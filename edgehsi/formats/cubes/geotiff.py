@@ -34,11 +34,11 @@ from edgehsi.formats.cubes.envi import (
 )
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
-from edgehsi.formats.outputs.growing_raster import GrowingRaster, score_fields
 
 SUFFIXES = (".tif", ".tiff")
 _CACHE_MB = 32  # GDAL's default cache would grow with the machine's memory
 _TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
+_ONE_PIXEL_HEADER = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 12\ninterleave = bil\n"
 _NAME_USAGE = "2"  # GDAL's code for an attribute table's column of class names
 _VALUE_USAGE = "5"  # and for its column of pixel values
 
@@ -135,11 +135,9 @@ def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
     if "map info" not in dict(georeference.envi_fields):
         return None
     with tempfile.TemporaryDirectory() as folder:  # have GDAL read it from a raster of one pixel
-        probe = GrowingRaster(
-            Path(folder, "x.hdr"), 1, np.dtype("u2"), score_fields("x", georeference)
-        )
-        probe.append(np.zeros((1, 1)))
-        probe.close()
+        place = "".join(f"{key} = {value}\n" for key, value in georeference.header_fields().items())
+        Path(folder, "x.hdr").write_bytes((_ONE_PIXEL_HEADER + place).encode())
+        Path(folder, "x.img").write_bytes(bytes(2))
         with _open(Path(folder, "x.img")) as dataset:
             known = dataset.crs and (dataset.crs.is_geographic or dataset.crs.is_projected)
             return dataset.transform, dataset.crs if known else None
@@ -183,12 +181,16 @@ def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
     listed = {key.lower(): text for key, text in tags.items()}.get("class_names", "")
     names = dict(enumerate(listed.strip("{}[] ").split(","))) if listed else {}
     names |= {int(match[1]): name for key, name in tags.items() if (match := _TAG.fullmatch(key))}
-    if (sidecar := path.with_name(f"{path.name}.aux.xml")).is_file():
+    if (sidecar := sidecar_of(path)).is_file():
         try:
             names |= _from_sidecar(sidecar)
         except (InputError, ValueError, IndexError) as error:
             FileEvent.ODD_FILE.report(f"ignoring the class names in {sidecar} ({error}).")
     return {number: one_line(name).strip("\"'") for number, name in names.items()}
+
+
+def sidecar_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.aux.xml")
 
 
 def write_sidecar(path: Path, names: dict[int, str]) -> None:

@@ -33,6 +33,5 @@ def read_labels(
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
     with reporting_damage(path):
-        return match_classes(
-            path, rasterise_shapes(path, reader(path, cube, reading, layer), cube, reading), known
-        )
+        shapes = reader(path, cube, reading, layer)
+        return match_classes(path, rasterise_shapes(path, shapes, cube, reading), known)

@@ -127,9 +127,8 @@ def _numbered(path: Path, keys: list[int | str]) -> tuple[dict[object, int], dic
     check_count(path, len(set(keys)))
     numbers: dict[object, int] = {key: key for key in set(keys) if isinstance(key, int) and key}
     names: dict[int, str] = {}
-    for key in sorted(
-        (key for key in dict.fromkeys(keys) if key not in numbers), key=lambda k: name_key(str(k))
-    ):
+    unnumbered = [key for key in dict.fromkeys(keys) if key not in numbers]
+    for key in sorted(unnumbered, key=lambda each: name_key(str(each))):
         name = key if isinstance(key, str) else "Class 0"
         same = (n for n, other in names.items() if name_key(other) == name_key(name))
         numbers[key] = next(same, 0) or free_id(set(numbers.values()))

@@ -149,7 +149,7 @@ def cube_fields(metadata: Metadata, bands: int) -> dict[str, str]:
     }
     fields = {key: str(value) for key, value in values.items() if value is not None}
     fields |= {key: format_list(map(str, each)) for key, each in lists.items() if each}
-    return fields | _placed(metadata.georeference)
+    return fields | metadata.georeference.header_fields()
 
 
 def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> dict[str, str]:
@@ -162,17 +162,15 @@ def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> di
         "classes": str(len(colours)),
         "class names": format_list(names.get(i, "(unused)") for i in range(len(colours))),
         "class lookup": "{\n " + ",\n ".join(f"{r}, {g}, {b}" for r, g, b in colours) + "}",
-    } | _placed(georeference)
+    } | georeference.header_fields()
 
 
 def score_fields(name: str, georeference: Georeference) -> dict[str, str]:
     """The header fields of a raster of one number for each pixel."""
-    return {"file type": "ENVI Standard", "band names": f"{{{name}}}"} | _placed(georeference)
-
-
-def _placed(georeference: Georeference) -> dict[str, str]:
-    harmless = str.maketrans("{}", "()")
-    return {key: f"{{{value.translate(harmless)}}}" for key, value in georeference.envi_fields}
+    return {
+        "file type": "ENVI Standard",
+        "band names": f"{{{name}}}",
+    } | georeference.header_fields()
 
 
 class RawRecording(GrowingRaster):

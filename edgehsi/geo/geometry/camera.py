@@ -52,10 +52,7 @@ class CameraModel:
             raise InputError("give --fov, the camera's field of view in degrees, or --view-angles.")
         self.samples, self._tangents = samples, tangents[::-1] if settings.flip else tangents
         self._mount, self._lever_arm = rotations(np.array(settings.boresight)), settings.lever_arm
-
-    @property
-    def pixel_radians(self) -> float:
-        return float(np.median(abs(np.diff(self._tangents[:, 1]))))
+        self.pixel_radians = float(np.median(abs(np.diff(self._tangents[:, 1]))))
 
     def rays(self, poses: LinePoses, places: np.ndarray) -> Rays:
         """Rays at `places` across the line, in samples from its edge: sample 0 spans 0 to 1."""

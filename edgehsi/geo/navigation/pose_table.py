@@ -57,14 +57,10 @@ class PoseTable:
                 "and longitude are not swapped."
             )
 
-    @property
-    def lines(self) -> int:
-        """How many it describes, by its last line's number."""
-        return int(np.nanmax(self._columns["line"])) + 1
-
-    @property
-    def first_line(self) -> int:
-        return int(np.nanmin(self._columns["line"]))
+    def line_range(self) -> range:
+        """From its first line's number to its last."""
+        line = self._columns["line"]
+        return range(int(np.nanmin(line)), int(np.nanmax(line)) + 1)
 
     def line_times(self, lines: int) -> np.ndarray:
         """(lines,) with NaN for a line that it does not time."""

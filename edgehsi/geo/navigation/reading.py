@@ -116,11 +116,11 @@ def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None
 
 
 def _numbered(table: PoseTable, maps: Sequence[LineMap], offset: float) -> list[LinePoses]:
-    lines = sum(each.lines for each in maps)
-    if (table.first_line, table.lines) == (1, lines + 1):
+    lines, described = sum(each.lines for each in maps), table.line_range()
+    if described == range(1, lines + 1):
         raise InputError(f"{table.path}: its lines run from 1 to {lines:,}. Count them from 0.")
-    if not _MIN_SHARE_COVERED * lines <= table.lines <= lines + 1:
-        raise _length_error(table.path, table.lines, maps)
+    if not _MIN_SHARE_COVERED * lines <= described.stop <= lines + 1:
+        raise _length_error(table.path, described.stop, maps)
     period = maps[0].log.period() if maps[0].log else None
     return _split_by_map(table.path, table.poses(lines, offset, period), maps)
 

@@ -47,7 +47,7 @@ class PolygonWriter:
             raise InputError(
                 f"{self._path}: would hold over {_MAX_PATCHES:,} patches. Raise --min-area."
             )
-        place = Affine.translation(filled.tile.left, filled.tile.top)
+        place = Affine.translation(filled.tile.col_off, filled.tile.row_off)
         corners, rings, outlines, owners = array("d"), [0], [0], []
         for outline, number in features.shapes(numbers, wanted[numbers], transform=place):
             for ring in outline["coordinates"]:  # as flat arrays, which shapely takes all at once

@@ -12,7 +12,7 @@ from rasterio.windows import Window
 
 from edgehsi.formats.classes import ClassInfo, class_ids
 from edgehsi.formats.outputs.map_picture import draw_text, legend_canvas, save_png
-from edgehsi.geo.grid import Grid, GridTile, MosaicTile
+from edgehsi.geo.grid import Grid, MosaicTile
 from edgehsi.geo.line_maps import UNKNOWN
 
 _BLOCK = 512  # cells on a side of a TIFF block: GDAL's default for this format
@@ -52,7 +52,7 @@ class CogWriter:
         if colours is not None:
             raster.write_colormap(1, dict(enumerate(map(tuple, colours.tolist()))))
 
-    def add(self, tile: GridTile, values: np.ndarray) -> None:
+    def add(self, tile: Window, values: np.ndarray) -> None:
         for level, raster in enumerate(self._levels):
             left, top, part = thinned(tile, values, 2**level)
             if part.size:
@@ -79,10 +79,10 @@ class CogWriter:
         )
 
 
-def thinned(tile: GridTile, values: np.ndarray, step: int) -> tuple[int, int, np.ndarray]:
+def thinned(tile: Window, values: np.ndarray, step: int) -> tuple[int, int, np.ndarray]:
     """A tile's share of every `step`th cell of the grid, with its left and top among those."""
-    part = values[-tile.top % step :: step, -tile.left % step :: step]
-    return -(-tile.left // step), -(-tile.top // step), part
+    part = values[-tile.row_off % step :: step, -tile.col_off % step :: step]
+    return -(-tile.col_off // step), -(-tile.row_off // step), part
 
 
 _MAX_SIDE_PIXELS = 1600  # a larger mosaic is thinned, to fit a screen
