@@ -1,20 +1,19 @@
 """What a benchmark uses of the machine: peak memory, and a Jetson's power and temperature."""
 
-import contextlib
 import re
 import shutil
 import statistics
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 
 def reset_peak() -> None:
     """Start the peak again from the present use, where the system allows it."""
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
 
 

@@ -48,12 +48,9 @@ def replace_nodes(
 ) -> ModelProto:
     """A copy of the model with other nodes, and only the constants that they use."""
     used = {name for node in nodes for name in node.input}
-    graph, result = model.graph, ModelProto()
-    constants = [tensor for tensor in (*graph.initializer, *added) if tensor.name in used]
-    result.CopyFrom(model)
-    result.graph.CopyFrom(
-        helper.make_graph(nodes, graph.name, graph.input, graph.output, constants)
-    )
+    old, result = model.graph, deepcopy(model)
+    constants = [tensor for tensor in (*old.initializer, *added) if tensor.name in used]
+    result.graph.CopyFrom(helper.make_graph(nodes, old.name, old.input, old.output, constants))
     return result
 
 
@@ -198,19 +195,9 @@ class _QdqBuilder:
     """Builds ONNX quantise and dequantise (Q/DQ) nodes, and collects their constants."""
 
     def __init__(self, model: ModelProto) -> None:
-        self._stored = {tensor.name: tensor for tensor in model.graph.initializer}
+        self.arrays = {t.name: numpy_helper.to_array(t) for t in model.graph.initializer}
         self._names: dict[object, str] = {}
         self.added: list[TensorProto] = []
-
-    def array(self, name: str) -> np.ndarray:
-        return numpy_helper.to_array(self._stored[name])
-
-    def copy(self, name: str, new_name: str) -> str:
-        self.added.append(numpy_helper.from_array(self.array(name), new_name))
-        return new_name
-
-    def is_vector(self, name: str, length: int) -> bool:
-        return name in self._stored and list(self._stored[name].dims) == [length]
 
     def constant(self, value: np.ndarray) -> str:
         key = (value.dtype, value.shape, value.tobytes())
@@ -243,12 +230,14 @@ def _weight_scales(weights: np.ndarray, axis: int) -> np.ndarray:
 def _for_tensorrt(
     builder: _QdqBuilder, node: NodeProto, layer: QuantisableLayer, inputs: Range, _: Range
 ) -> list[NodeProto]:
+    weights = builder.arrays[node.input[layer.weight]]
     scales = {
         1 - layer.weight: np.array(max(-inputs[0], inputs[1], _SMALLEST_SCALE) / 127),
-        layer.weight: _weight_scales(builder.array(node.input[layer.weight]), layer.axis),
+        layer.weight: _weight_scales(weights, layer.axis),
     }
     # Chunks of a head share weights, but each Q/DQ pair needs its own, as in NVIDIA's quantiser.
-    node.input[layer.weight] = builder.copy(node.input[layer.weight], f"{node.output[0]}/weight")
+    node.input[layer.weight] = f"{node.output[0]}/weight"
+    builder.added.append(numpy_helper.from_array(weights, node.input[layer.weight]))
     nodes = []
     for position, scale in scales.items():
         target = f"{node.output[0]}/in{position}"
@@ -271,13 +260,14 @@ def _for_cpu(
     nodes = builder.pair(node.input[data], f"{output}/in{data}", scale, zero)
     node.input[data] = f"{output}/in{data}"
 
-    weights = builder.array(node.input[layer.weight])
+    weights = builder.arrays[node.input[layer.weight]]
     weight_scales = _weight_scales(weights, layer.axis)
     shape = [-1 if axis == layer.axis else 1 for axis in range(weights.ndim)]
     integers = np.rint(weights / weight_scales.reshape(shape)).astype(np.int8)
     stored = {layer.weight: (integers, weight_scales, layer.axis)}
-    if len(node.input) > 2 and builder.is_vector(node.input[2], len(weight_scales)):
-        bias = np.rint(builder.array(node.input[2]) / (scale * weight_scales).astype(float))
+    bias = builder.arrays.get(node.input[2]) if len(node.input) > 2 else None
+    if bias is not None and bias.shape == weight_scales.shape:
+        bias = np.rint(bias / (scale * weight_scales).astype(float))
         stored[2] = (bias.clip(-(2**30), 2**30).astype(np.int32), scale * weight_scales, 0)
     for position, (integers, step, axis) in stored.items():
         node.input[position] = target = f"{output}/in{position}"

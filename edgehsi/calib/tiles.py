@@ -4,6 +4,7 @@ The lines before each tile are run first, so that the graph's state is that of a
 """
 
 import contextlib
+import copy
 import io
 import math
 from collections import defaultdict
@@ -117,8 +118,7 @@ class TileRunner:
         if self._next:
             trunk = onnx.utils.Extractor(graph).extract_model(self._inputs, self._next)
             self._trunk = open_session(trunk.SerializeToString(), threads)
-        tapped = onnx.ModelProto()
-        tapped.CopyFrom(graph)
+        tapped = copy.deepcopy(graph)
         tapped.graph.output.extend(onnx.ValueInfoProto(name=name) for name in taps)
         self._whole = open_session(tapped.SerializeToString(), threads)
 

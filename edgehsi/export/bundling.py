@@ -1,6 +1,5 @@
 """`export`: from a run to a bundle, whose streamed output is checked against torch's."""
 
-import copy
 import dataclasses
 import logging
 from pathlib import Path
@@ -12,7 +11,7 @@ import torch
 
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
-from edgehsi.export.cpu_files import store_halves, store_kernel, store_lead_in
+from edgehsi.export.cpu_files import extractor_at, store_halves, store_kernel, store_lead_in
 from edgehsi.export.rules import tensorrt_problems
 from edgehsi.export.step import FEATURES, Step, step_graph
 from edgehsi.files.safe_writing import staged_folder
@@ -169,10 +168,6 @@ def parity_error(
 
 def graph_features(graph: onnx.ModelProto, values: np.ndarray, valid: np.ndarray) -> torch.Tensor:
     """The graph's own projection of a scene: (1, features, lines, samples)."""
-    annotated = copy.deepcopy(graph)
-    annotated.graph.value_info.append(
-        onnx.helper.make_tensor_value_info(FEATURES, onnx.TensorProto.FLOAT, [None] * 4)
-    )
-    front = onnx.utils.Extractor(annotated).extract_model([LINES, VALID], [FEATURES])
+    front = extractor_at(graph, {FEATURES: [None] * 4}).extract_model([LINES, VALID], [FEATURES])
     feeds = {LINES: values, VALID: valid.astype(np.float32)}
     return torch.from_numpy(open_session(front.SerializeToString(), 1).run(None, feeds)[0])

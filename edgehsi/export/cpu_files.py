@@ -51,21 +51,24 @@ def store_lead_in(folder: Path, stem: str, model: onnx.ModelProto) -> StoredFile
     return store(folder, f"{stem}-lead-in.onnx", trunk.SerializeToString())
 
 
+def extractor_at(model: onnx.ModelProto, inner: dict[str, list]) -> onnx.utils.Extractor:
+    """An extractor that can also cut the graph at these inner tensors, given with their shapes."""
+    annotated = copy.deepcopy(model)
+    values = (helper.make_tensor_value_info(n, onnx.TensorProto.FLOAT, s) for n, s in inner.items())
+    annotated.graph.value_info.extend(values)
+    return onnx.utils.Extractor(annotated)
+
+
 def _halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
     """The step graph, cut after the projection's product: the part that needs no state."""
-    graph, parts = model.graph, onnx.ModelProto()
-    parts.CopyFrom(model)
+    graph, parts = model.graph, copy.deepcopy(model)
     product, kernel = next((n.output[0], n.input[1]) for n in graph.node if n.op_type == "Conv")
     features = next(tensor.dims[0] for tensor in graph.initializer if tensor.name == kernel)
     for node in parts.graph.node:
         for names in (node.input, node.output):
             names[:] = [PROJECTED if name == product else name for name in names]
-    shape = ["block", features, 1, "samples"]
-    parts.graph.value_info.append(
-        helper.make_tensor_value_info(PROJECTED, onnx.TensorProto.FLOAT, shape)
-    )
     others = [value.name for value in graph.input if value.name != LINES]
-    extractor = onnx.utils.Extractor(parts)
+    extractor = extractor_at(parts, {PROJECTED: ["block", features, 1, "samples"]})
     back = extractor.extract_model([PROJECTED, *others], [value.name for value in graph.output])
     back.metadata_props.extend(model.metadata_props)
     return extractor.extract_model([LINES], [PROJECTED]), back
@@ -89,11 +92,8 @@ def store_kernel(
 
 
 def _around_the_scan(graph: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
-    annotated, results = copy.deepcopy(graph), list(StepOutput._fields[:3])
-    for name, rank in ((SHARED, 3), (SUMS, 4)):
-        value = onnx.helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, [None] * rank)
-        annotated.graph.value_info.append(value)
-    cut = onnx.utils.Extractor(annotated).extract_model
+    cut = extractor_at(graph, {SHARED: [None] * 3, SUMS: [None] * 4}).extract_model
+    results = list(StepOutput._fields[:3])
     others = [value.name for value in graph.graph.output if value.name not in results]
     return cut([v.name for v in graph.graph.input], [SHARED, *others]), cut([SHARED, SUMS], results)
 

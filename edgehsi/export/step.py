@@ -191,10 +191,8 @@ def trace(
     names = {"input_names": list(inputs), "output_names": list(outputs)}
     model = onnx.load_from_string(onnx_bytes(module, example, dynamic_axes=free, **names))
     for value in model.graph.output:  # the tracer forgets the sizes that it could not prove
-        stated = helper.make_tensor_value_info(
-            value.name, value.type.tensor_type.elem_type, shapes[value.name]
-        )
-        value.CopyFrom(stated)
+        kind = value.type.tensor_type.elem_type
+        value.CopyFrom(helper.make_tensor_value_info(value.name, kind, shapes[value.name]))
     _fold_constants(model)
     return model
 
@@ -217,14 +215,10 @@ def _fold_constants(model: onnx.ModelProto) -> None:
             nodes.append(node)
     first: dict[object, str] = {}
     names = {}
+    for name in dict.fromkeys(name for node in nodes for name in node.input if name in constants):
+        value = constants[name]
+        names[name] = first.setdefault((value.dtype, value.shape, value.tobytes()), name)
     for node in nodes:
-        for position, name in enumerate(node.input):
-            if name in constants:
-                if name not in names:
-                    value = constants[name]
-                    names[name] = first.setdefault(
-                        (value.dtype, value.shape, value.tobytes()), name
-                    )
-                node.input[position] = names[name]
+        node.input[:] = [names.get(name, name) for name in node.input]
     tensors = [numpy_helper.from_array(constants[name], name) for name in first.values()]
     model.graph.CopyFrom(helper.make_graph(nodes, "step", graph.input, graph.output, tensors))

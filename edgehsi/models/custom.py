@@ -67,16 +67,10 @@ class CustomNetwork(Network):
         patches = torch.zeros(2, features, self.window, self.window)
         if not _onnx_problem(module, (patches,)):
             return None
-        hooks = [
-            layer.register_forward_hook(
-                lambda m, inputs, _, name=name: calls.append((name, m, inputs))
-            )
-            for name, layer in module.named_modules()
-        ]
+        for name, layer in module.named_modules():
+            layer.register_forward_hook(lambda m, x, _, name=name: calls.append((name, m, x)))
         module(patches)
-        for hook in hooks:
-            hook.remove()
-        for name, layer, inputs in calls:  # a layer finishes before whatever holds it
+        for name, layer, inputs in calls.copy():  # a layer finishes before whatever holds it
             if problem := _onnx_problem(layer, inputs):
                 where = f"its layer {name}" if name else "the forward"
                 return f"{where} ({type(layer).__name__}): {problem}"

@@ -205,11 +205,9 @@ class Dessa(Network):
 
     def __init__(self, features: int, classes: int, options: DessaOptions) -> None:
         trunk = _convolutions(features, options, cropped=False)
-        trunk += [
-            DualAttention(options.rsa, options.dsa),
-            TriangularFilter(options.patch // 2, 2 * _CHANNELS_2D),
-        ]
-        super().__init__([*trunk, DenseClassifier(classes)], window=1)
+        attention = DualAttention(options.rsa, options.dsa)
+        pool = TriangularFilter(options.patch // 2, 2 * _CHANNELS_2D)
+        super().__init__([*trunk, attention, pool, DenseClassifier(classes)], window=1)
         self.continuous = not options.entropy
         for layer in self.modules():  # as Keras does
             if isinstance(layer, nn.Conv2d | nn.Conv3d) and layer.bias is not None:

@@ -21,12 +21,10 @@ class Model(nn.Module):
 
     temperature: Tensor
 
-    def __init__(
-        self, projection: Projection, network: Network, novelty_model: NoveltyModel | None = None
-    ) -> None:
+    def __init__(self, projection: Projection, network: Network) -> None:
         super().__init__()
-        self.projection = projection
-        self.network, self.lookout = network, novelty_model
+        self.projection, self.network = projection, network
+        self.lookout: NoveltyModel | None = None
         self.register_buffer("temperature", torch.ones(()))
 
     @property
@@ -59,10 +57,10 @@ class Model(nn.Module):
         return self._heads(shared, where), novelty
 
     @torch.no_grad()
-    def from_features(self, features: Tensor, where: Tensor | None = None) -> Tensor:
+    def from_features(self, features: Tensor) -> Tensor:
         """Like `logits`, but from already projected (1, features, lines, samples)."""
         padded = functional.pad(features, [self.network.reach] * 4)
-        return self._heads(self.network.trunk(padded)[0], where)
+        return self._heads(self.network.trunk(padded)[0], None)
 
     def _heads(self, shared: Tensor, where: Tensor | None) -> Tensor:
         network = self.network

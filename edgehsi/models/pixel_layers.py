@@ -74,9 +74,8 @@ class Diffusion(Stage):
             ([[0, 0], [-1, 1], [0, 0]], [[-_DIFFUSION_RATE, _DIFFUSION_RATE]]),
         ):
             difference = self._filter(x, gradient)
-            conductance = functional.hardsigmoid(
-                functional.conv2d(difference * difference, gate, bias)
-            )
+            likeness = functional.conv2d(difference * difference, gate, bias)
+            conductance = functional.hardsigmoid(likeness)
             result = self._filter(difference * conductance, divergence) + result
         return result
 
@@ -94,9 +93,8 @@ class TriangularFilter(Stage):
         super().__init__()
         self.radius, self.channels = radius, channels
         tent = radius + 1.0 - torch.arange(-radius, radius + 1).abs()
-        self.register_buffer(
-            "tent", (tent / tent.sum()).repeat(channels, 1, 1, 1), persistent=False
-        )
+        kernel = (tent / tent.sum()).repeat(channels, 1, 1, 1)
+        self.register_buffer("tent", kernel, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
         along = functional.conv2d(x, self.tent.transpose(2, 3), groups=self.channels)

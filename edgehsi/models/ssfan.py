@@ -5,7 +5,6 @@ block (SSRB) and the MLP are the head. `StreamedHead`, at the end, is that head 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -124,7 +123,7 @@ class Ssrb(nn.Module):
     length L: D is too short to be a fast innermost axis.
     """
 
-    frozen_transfer: Tensor | None
+    frozen_transfer: Tensor | None  # to trace the plain head: ONNX has no running product
 
     def __init__(self, width: int, length: int, gate_every_token: bool = False) -> None:
         super().__init__()
@@ -152,10 +151,8 @@ class Ssrb(nn.Module):
         width = int(tokens.shape[0])
         mean = tokens.new_full((1, width), 1 / width)
         centred = tokens - _linear(mean, tokens)
-        x = (
-            centred / (_linear(mean, centred * centred) + _NORM_EPSILON).sqrt() * self.norm_scale
-            + self.norm_shift
-        )
+        normal = centred / (_linear(mean, centred * centred) + _NORM_EPSILON).sqrt()
+        x = normal * self.norm_scale + self.norm_shift
         b = _linear(self.to_b.weight, x, self.to_b.bias)  # equation 6
         c = _linear(self.to_c.weight, x, self.to_c.bias)  # equation 7
         shift = self.to_delta.bias[:, None, None] + self.delta0
@@ -225,16 +222,8 @@ class Ssfan(Network):
         """The MLP block, from (pixels, D) to logits."""
         return self.classifier(pooled + self.mlp(pooled) if self.mlp else pooled)
 
-    @torch.no_grad()
-    def freeze(self) -> None:
-        super().freeze()
-        if self.ssrb:
-            self.ssrb.frozen_transfer = self.ssrb.transfer()
-
     def row_head(self) -> nn.Module | None:
-        if not self.ssrb:
-            return None
-        return StreamedHead(self.ssrb, self.class_token, self.position, self.order, self.finish)
+        return StreamedHead(self, self.ssrb) if self.ssrb else None
 
 
 class StreamedHead(nn.Module):
@@ -246,18 +235,11 @@ class StreamedHead(nn.Module):
     """
 
     @torch.no_grad()
-    def __init__(
-        self,
-        ssrb: Ssrb,
-        class_token: Tensor,
-        position: Tensor,
-        order: Tensor,
-        finish: Callable[[Tensor], Tensor],
-    ) -> None:
+    def __init__(self, network: Ssfan, ssrb: Ssrb) -> None:
         super().__init__()
-        self.finish, self.side = finish, math.isqrt(len(order))
-        self.down, self.across = order // self.side, order % self.side
-        position, class_token = position[:, 0], class_token.flatten()
+        self.finish, self.side = network.finish, network.window
+        self.down, self.across = network.order // self.side, network.order % self.side
+        position, class_token = network.position[:, 0], network.class_token.flatten()
         self.constant = class_token + position.sum(1)
         x, first = ssrb.of_class_token(class_token + position[:, 0])
         self.first_x, self.first_gated = x, x * x.sigmoid()

@@ -1,7 +1,7 @@
 """`distill`: training a linenet (the student) to reproduce a slower model's map."""
 
 import logging
-import time
+import timeit
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.evaluation.metrics import NoScores, Scores
+from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
 from edgehsi.evaluation.predict import Predictor, classify, softmax, strip_outputs
 from edgehsi.files.records import to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, staged_folder
@@ -94,10 +94,7 @@ def distill(
     student = as_predictor(trained, spec, classes, device)
     split = report_split(flights, recipe, classes, student.reach)
     tested = [flight for flight in flights if flight.test.any()]
-    right = [
-        (classify(teacher, f.scene, f.test > 0, whole=False).ids == f.test)[f.test > 0]
-        for f in tested
-    ]
+    maps = [classify(teacher, f.scene, f.test > 0, whole=False) for f in tested]
     with staged_folder(out, RECORD, force) as folder:
         save_run(folder, trained, recipe, spec, classes, flights, split)
         scores = score_and_draw(folder, student, flights, classes, split.title)
@@ -105,7 +102,7 @@ def distill(
         result = DistillationResult(
             teacher=teacher_run.record.model,
             agreement=choice.cross_validation_oa,
-            teacher_oa=float(np.concatenate(right).mean()) if tested else None,
+            teacher_oa=score_maps([f.test for f in tested], maps, classes).oa if tested else None,
             student_oa=scores.oa,
             student_saw_test_spectra=bool(tested) and not hide_test,
             speed_ratio=seconds[0] / seconds[1],
@@ -177,9 +174,6 @@ def _seconds_a_pixel(predictor: Predictor, scene: Scene) -> float:
     affordable = _TIMED_MACS / predictor.macs_per_pixel / scene.cube.samples
     lines = int(np.clip(affordable, 1, _TIMED_LINES))
     values, valid = scene.read(0, lines)
-    times = []
-    for _ in range(2):
-        started = time.perf_counter()
-        predictor.infer(values, valid, np.ones_like(valid))
-        times.append(time.perf_counter() - started)
+    wanted = np.ones_like(valid)
+    times = timeit.repeat(lambda: predictor.infer(values, valid, wanted), repeat=2, number=1)
     return min(times) / valid.size

@@ -43,10 +43,8 @@ class BandStatistics:
         )
 
     def load_into(self, projection: Projection, directions: np.ndarray) -> None:
-        """Make `projection` centre a spectrum and take it along (bands, k) directions."""
+        """Make a new `projection` centre a spectrum and take it along (bands, k) directions."""
         count = directions.shape[1]
-        projection.weight.zero_()
-        projection.bias.zero_()
         rows = torch.tensor(directions.T).float()
         projection.weight[:count, torch.from_numpy(self.varying)] = rows
         stored = projection.weight[:count].double().numpy()[:, self.varying]

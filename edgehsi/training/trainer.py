@@ -1,13 +1,12 @@
 """`train`: from labelled flights to a run."""
 
 import logging
-import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -192,9 +191,7 @@ def _workspace(
         checkpoint.path.unlink()
     out.parent.mkdir(parents=True, exist_ok=True)
     # Beside the run, not in /tmp, which is often memory: the cache can be gigabytes.
-    scratch = Path(tempfile.mkdtemp(prefix=f".{out.name}.", dir=out.parent))
-    try:
-        yield checkpoint, scratch
-        checkpoint.path.unlink(missing_ok=True)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    prefix = f".{out.name}."
+    with TemporaryDirectory(prefix=prefix, dir=out.parent, ignore_cleanup_errors=True) as scratch:
+        yield checkpoint, Path(scratch)
+    checkpoint.path.unlink(missing_ok=True)

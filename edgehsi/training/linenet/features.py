@@ -97,7 +97,7 @@ class ScatterMatrices:
     """The (bands, bands) scatter matrices from which Fisher's discriminant is fitted."""
 
     def __init__(self, pixels: NormalisedSpectra, chosen: Tensor) -> None:
-        self._pixels, self._chosen = pixels, chosen
+        self.pixels, self._chosen = pixels, chosen
         shapes, targets = pixels.shapes[chosen], pixels.targets[chosen]
         targets = targets[:, targets.sum(0) > 0]
         centres = targets.T @ shapes / targets.sum(0)[:, None]
@@ -105,11 +105,10 @@ class ScatterMatrices:
         self.residuals = shapes - targets @ centres
         self.within, self.total = _moment(self.residuals), _moment(shapes - self.mean)
         self.between = np.cov(centres.numpy().T, bias=True).reshape(self.total.shape)
-        self.noise = _moment(pixels.steps[chosen[pixels.owners]], shapes.shape[1]) / 2
+        self.noise = _moment(pixels.steps[chosen[pixels.owners]]) / 2
         changes = pixels.changes[chosen].flatten(0, 1)
         self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
-        light = _moment(changes[:: 1 + len(changes) // 8192])
-        self.flights = _LIGHT_WEIGHT * light
+        self.flights = _LIGHT_WEIGHT * _moment(changes[:: 1 + len(changes) // 8192])
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -128,19 +127,19 @@ class ScatterMatrices:
         unwanted = self.within + noise_weight * self.noise + self.flights
         unwanted += _GAIN_WEIGHT * self.gains
         axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
-        centred = self._pixels.shapes[self._chosen] - self.mean
+        centred = self.pixels.shapes[self._chosen] - self.mean
         axes /= _variances(centred, axes) ** 0.125
         axes /= np.sqrt(_variances(centred, axes).mean())
 
         probes = self._probes(axes)
-        seen = (centred + self._pixels.changes[self._chosen, 0]).numpy() @ probes
+        seen = (centred + self.pixels.changes[self._chosen, 0]).numpy() @ probes
         probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
         rows = np.zeros((len(projection.weight), len(self.mean)))
         rows[: axes.shape[1]], rows[DIRECTIONS:][: probes.shape[1]] = axes.T, probes.T
         rows -= (rows @ self.mean.double().numpy())[:, None] / len(self.mean)  # centres them
         rows[-1] = 1 / len(self.mean)
-        level = self._pixels.levels[self._chosen].median()
-        projection.weight[:, self._pixels.varying] = torch.from_numpy(rows).float() / level
+        level = self.pixels.levels[self._chosen].median()
+        projection.weight[:, self.pixels.varying] = torch.from_numpy(rows).float() / level
         variance = _variances(self.residuals, axes).mean()
         if not self.within.any():  # one pixel a class shows no spread, but its neighbours do
             variance += np.diag(axes.T @ self.noise @ axes).mean()
@@ -166,10 +165,10 @@ def _variances(centred: Tensor, axes: np.ndarray) -> np.ndarray:
     return (centred @ torch.from_numpy(axes).float()).square().mean(0).double().numpy() + 1e-12
 
 
-def _moment(rows: Tensor, width: int = 0) -> np.ndarray:
+def _moment(rows: Tensor) -> np.ndarray:
     """The mean outer product, with outliers drawn in: shadows and water have very noisy shapes."""
     if not len(rows):
-        return np.zeros((width, width))
+        return np.zeros((rows.shape[1], rows.shape[1]))
     squares = rows.square().sum(1, keepdim=True) + 1e-30
     rows = (rows * (_OUTLIER * squares.median() / squares).clamp(max=1).sqrt()).double()
     return (rows.T @ rows / len(rows)).numpy()
@@ -194,12 +193,12 @@ class FeatureExtractor:
         by_level: BrightnessOnlyClasses,
         components: int,
     ) -> None:
-        self.projection = projection
-        self.variance = variance = scatter.fit(projection, design.noise_weight, components)
+        self.projection, self.pixels = projection, scatter.pixels
+        self.variance = scatter.fit(projection, design.noise_weight, components)
         self.design = design
         self._by_level = by_level
         self.smoothing = nn.Sequential(*map(Diffusion, design.dilations))
-        contrast = torch.full((DIRECTIONS + 1,), 1 / (DIRECTIONS * design.edge * variance))
+        contrast = torch.full((DIRECTIONS + 1,), 1 / (DIRECTIONS * design.edge * self.variance))
         contrast[-1] = 1  # which a bad pixel always reaches
         if design.brightness:
             contrast[-2] = 2 / by_level.gap**2
@@ -213,18 +212,14 @@ class FeatureExtractor:
         return raw, self.smoothing(functional.pad(raw, [sum(self.design.dilations)] * 4))
 
     def views(
-        self,
-        seen: Iterable[tuple[TrainingTile, Tensor, Tensor]],
-        pixels: NormalisedSpectra,
-        relit: bool,
-        seed: int,
+        self, seen: Iterable[tuple[TrainingTile, Tensor, Tensor]], relit: bool, seed: int
     ) -> Tensor:
         """(pixels, views, FEATURES): each labelled pixel as other flights might see it.
 
         `seen` is each tile with its features. Similar unlabelled neighbours sometimes stand in
         for a pixel, since their votes decide its class. That helps scattered labels most.
         """
-        rng, count = np.random.default_rng(seed), pixels.changes.shape[1]
+        rng, count = np.random.default_rng(seed), self.pixels.changes.shape[1]
         furthest, parts = int(np.clip(self.design.vote_radius - 1, 0, _NEIGHBOUR_PIXELS)), []
         for tile, raw, smooth in seen:
             raw, smooth = raw[0].permute(1, 2, 0), smooth[0].permute(1, 2, 0)
@@ -236,19 +231,17 @@ class FeatureExtractor:
             x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
             alone = torch.from_numpy(rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)
             parts.append(torch.where(alone, raw[here], x))
-        views, weight = torch.cat(parts), self.projection.weight[:, pixels.varying]
+        views, weight = torch.cat(parts), self.projection.weight[:, self.pixels.varying]
         shaped = DIRECTIONS - self.design.brightness
-        views[..., :shaped] += pixels.changes @ weight[:shaped].T / weight[-1].sum()
+        views[..., :shaped] += self.pixels.changes @ weight[:shaped].T / weight[-1].sum()
         if self.design.brightness and relit:
-            views[..., shaped] += self._brightness(pixels, views.shape[:2], rng)
+            views[..., shaped] += self._brightness(views.shape[:2], rng)
         return views
 
-    def _brightness(
-        self, pixels: NormalisedSpectra, shape: Sequence[int], rng: np.random.Generator
-    ) -> Tensor:
+    def _brightness(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
         """Random changes of log brightness; mostly too small to swap brightness-only classes."""
         wide = log_brightness(shape[0] * shape[1], rng).reshape(shape)
-        listed = np.isin(pixels.targets.argmax(1), self._by_level.classes)[:, None]
+        listed = np.isin(self.pixels.targets.argmax(1), self._by_level.classes)[:, None]
         slight = rng.normal(0, min(self._by_level.gap / 4, 0.15), shape)
         return torch.from_numpy(np.where(listed & (rng.random(shape) < 0.8), slight, wide)).float()
 

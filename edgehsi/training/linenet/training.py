@@ -149,7 +149,7 @@ class CrossValidation:
             projection = ShapeProjection(len(pixels.varying), design.brightness)
             extractor = FeatureExtractor(projection, scatter, design, by_level, settings.components)
             seen = [(tile, *extractor.features(tile)) for tile in self._tiles]
-            views = extractor.views(seen, pixels, settings.relight, self._context.seed)
+            views = extractor.views(seen, settings.relight, self._context.seed)
             data = ClassifierData(views[train], pixels.targets[train], extractor.variance)
             novelty = features.fit_novelty(data.views, data.targets)
             smoothed = [x for *_, x in seen]
@@ -186,10 +186,9 @@ class CrossValidation:
 
 
 def _voted(votes: Tensor, novelty: Tensor, x: Tensor, design: LineNetDesign) -> Tensor:
-    cast = functional.pad(
-        linenet.vote_inputs(votes, novelty, vote_weight(x)), [design.vote_radius] * 4
-    )
-    return linenet.Vote(design.vote_radius, votes.shape[1])(cast)
+    inputs = linenet.vote_inputs(votes, novelty, vote_weight(x))
+    padded = functional.pad(inputs, [design.vote_radius] * 4)
+    return linenet.Vote(design.vote_radius, votes.shape[1])(padded)
 
 
 def _pooled(parts: Tensor, x: Tensor, design: LineNetDesign) -> Tensor:
@@ -275,7 +274,7 @@ class _FeatureFitter:
         extractor = FeatureExtractor(projection, scatter, design, by_level, settings.components)
         tiles = training_pixels.tiles(self._groups, self._reach)
         seen = ((tile, *extractor.features(tile)) for tile in tiles)
-        views = extractor.views(seen, pixels, settings.relight, self._context.seed)
+        views = extractor.views(seen, settings.relight, self._context.seed)
         trunk[: len(extractor.smoothing)].load_state_dict(extractor.smoothing.state_dict())
         _novelty(trunk).load_state_dict(features.fit_novelty(views, pixels.targets).state_dict())
         return ClassifierData(views, pixels.targets, extractor.variance)

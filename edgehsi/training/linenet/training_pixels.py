@@ -67,7 +67,7 @@ class PixelGroup:
     """The positions of some training pixels that lie close enough to be read as one tile."""
 
     source: TrainingPixels
-    strip: tuple[int, int]
+    strip: int  # which strip of the source's lines holds them
     lines: np.ndarray
     samples: np.ndarray
     numbers: np.ndarray  # (pixels,) rows of the source's `targets` and `folds`
@@ -110,8 +110,7 @@ def groups(sources: Sequence[TrainingPixels], reach: int) -> list[PixelGroup]:
         order = np.argsort(cells, kind="stable")
         for numbers in np.split(order, np.flatnonzero(np.diff(cells[order])) + 1):
             if len(numbers):
-                top = lines[numbers[0]] // height * height
-                strip = (int(top), int(top + height))
+                strip = int(lines[numbers[0]] // height)
                 found.append(PixelGroup(source, strip, lines[numbers], samples[numbers], numbers))
     return found
 
