@@ -1,10 +1,22 @@
 """What the writer and the readers of a map's line log agree on."""
 
+from typing import Literal
+
 POSITION = ("latitude_deg", "longitude_deg", "altitude_m")
 ATTITUDE = ("roll_deg", "pitch_deg", "yaw_deg")
 POSE_COLUMNS = (*POSITION, "height_m", "position_age_ms", *ATTITUDE, "attitude_age_ms")
 # Only a log whose poses are interpolated has this column.
 SPAN = "pose_span_ms"
+# Older logs lack these. The times are the autopilot's, and the gimbal's angles are the camera's.
+BOOT_TIME = "boot_time_s"
+UTC_TIME = "utc_time"
+ARMED = "armed"
+MOUNT = "mount"
+GIMBAL = ("gimbal_roll_deg", "gimbal_pitch_deg", "gimbal_yaw_deg")
+AUTOPILOT_COLUMNS = (BOOT_TIME, UTC_TIME, ARMED, MOUNT, *GIMBAL)
+
+# How the camera is held: by the airframe, straight down, or as its gimbal's messages say.
+Mount = Literal["fixed", "nadir", "gimbal"]
 
 GAP_INTERVALS = 3.5  # poses are interpolated across this many usual intervals: two lost messages
 GAP_SECONDS = 0.25  # or across this long, if that is more

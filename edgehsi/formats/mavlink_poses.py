@@ -1,0 +1,140 @@
+"""What an autopilot's messages say of a pose. A flight and the readers of logs share these rules.
+
+A message is pymavlink's, which is not imported here.
+"""
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+AUTOPILOT = 1  # its MAVLink component
+FIX_3D = 3  # the least `fix_type` that gives a place and a height
+REBOOT_SECONDS = 2.0  # a stamp that goes back further is no late message
+FEW_POSES_PER_SECOND = 9  # fewer do not follow a multirotor's rocking
+
+_ARMED = 128  # in HEARTBEAT.base_mode
+_ABSOLUTE_POSITION = 16  # in an estimator's flags
+_CONSTANT_POSITION = 128
+_YAW_LOCK = 16  # in a gimbal's flags
+_YAW_FROM_HEADING = 32
+_YAW_FROM_NORTH = 64
+_NEAR_ZERO_DEGREES = 0.01  # about a kilometre; before a fix, Plane is some tens of metres from 0, 0
+_FROZEN_MS = 1000  # longer than any receiver takes between fixes
+_MOVING_CM_PER_SECOND = 100  # more than a parked aircraft's estimate wanders
+_ROCKING_DEGREES = 2.0  # rms; a gimbal's own errors are well below it
+_STOWED_DEGREES = 45  # a camera that is further from straight down is not surveying
+
+
+class Doubt(enum.Enum):
+    """Why a position is not to be trusted."""
+
+    NO_FIX = enum.auto()
+    NO_ESTIMATE = enum.auto()
+
+
+def is_armed(heartbeat: Any) -> bool:
+    return bool(heartbeat.base_mode & _ARMED)
+
+
+def is_place(latitude_deg: float, longitude_deg: float, altitude_m: float) -> bool:
+    """False for what is sent before a fix: a place near 0, 0, or an altitude of exactly 0."""
+    return altitude_m != 0 and max(abs(latitude_deg), abs(longitude_deg)) > _NEAR_ZERO_DEGREES
+
+
+def too_sparse(poses_per_second: float) -> bool:
+    return poses_per_second < FEW_POSES_PER_SECOND
+
+
+class PositionTrust:
+    """Judges an autopilot's positions, by what it last said of its GPS and its estimator.
+
+    Without GPS, ArduPilot goes on sending positions with fresh stamps. Give `hear` each of the
+    autopilot's messages in order, and start a new one after a reboot. What was never said counts
+    as good.
+    """
+
+    def __init__(self) -> None:
+        self._fixes: dict[str, int] = {}
+        self._estimated = True
+        self._place: tuple[int, int, int] | None = None
+        self._moved_at_ms = 0
+
+    def hear(self, message: Any) -> None:
+        kind = message.get_type()
+        if kind in ("GPS_RAW_INT", "GPS2_RAW"):
+            self._fixes[kind] = message.fix_type
+        elif kind == "EKF_STATUS_REPORT":
+            flags = message.flags & (_ABSOLUTE_POSITION | _CONSTANT_POSITION)
+            self._estimated = flags == _ABSOLUTE_POSITION
+        elif kind == "ESTIMATOR_STATUS":  # PX4 may call the position constant when it is at rest
+            self._estimated = bool(message.flags & _ABSOLUTE_POSITION)
+        elif kind == "GLOBAL_POSITION_INT":
+            place = message.lat, message.lon, message.alt
+            if place != self._place:
+                self._place, self._moved_at_ms = place, message.time_boot_ms
+
+    @property
+    def doubt(self) -> Doubt | None:
+        """What is wrong with any position now. One receiver of two is enough."""
+        if "GPS_RAW_INT" in self._fixes and max(self._fixes.values()) < FIX_3D:
+            return Doubt.NO_FIX
+        return None if self._estimated else Doubt.NO_ESTIMATE
+
+    def doubt_of(self, position: Any) -> Doubt | None:
+        """What is wrong with the GLOBAL_POSITION_INT that was just heard, if anything is."""
+        if not is_place(position.lat / 1e7, position.lon / 1e7, position.alt / 1e3):
+            return Doubt.NO_FIX
+        moving = math.hypot(position.vx, position.vy) > _MOVING_CM_PER_SECOND
+        frozen = moving and position.time_boot_ms - self._moved_at_ms > _FROZEN_MS
+        return self.doubt or (Doubt.NO_ESTIMATE if frozen else None)
+
+
+class CameraAttitude(NamedTuple):
+    """A gimbal's camera, in degrees, turned by yaw, pitch, then roll. 0, 0 looks straight down.
+
+    Unlike the gimbal's own angles, these can be interpolated when it looks down. Unless
+    `from_north`, add the aircraft's yaw to `yaw`.
+    """
+
+    roll: float
+    pitch: float
+    yaw: float
+    from_north: bool
+
+
+def camera_attitude(status: Any) -> CameraAttitude | None:
+    """The camera's attitude in a GIMBAL_DEVICE_ATTITUDE_STATUS, or None if it holds none."""
+    w, x, y, z = status.q
+    # A gimbal looks along its x axis and our camera along z: a quarter turn about y.
+    w, x, y, z = w - y, x - z, y + w, z + x
+    norm = w * w + x * x + y * y + z * z
+    if not 0 < norm < math.inf:
+        return None
+    roll = math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
+    pitch = math.asin(max(-1, min(1, 2 * (w * y - x * z) / norm)))
+    yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
+    if status.flags & _YAW_FROM_HEADING:
+        # A sender that lacks the field is read as 0, so 0 is as unknown as NaN.
+        delta_yaw = getattr(status, "delta_yaw", 0.0)
+        from_north = math.isfinite(delta_yaw) and delta_yaw != 0
+        yaw = math.remainder(yaw + delta_yaw, math.tau) if from_north else yaw
+    else:
+        from_north = bool(status.flags & (_YAW_FROM_NORTH | _YAW_LOCK))
+    return CameraAttitude(math.degrees(roll), math.degrees(pitch), math.degrees(yaw), from_north)
+
+
+def is_servo_demand(airframe: np.ndarray, camera: np.ndarray) -> bool:
+    """Whether a gimbal's angles mirror the airframe's, each (readings, 2) of roll and pitch.
+
+    ArduPilot's servo mount reports its turn from the airframe, whatever its flags say. Taken for
+    the camera's attitude, that tilts a level camera.
+    """
+    known = (np.isfinite(airframe) & (abs(camera) < _STOWED_DEGREES)).all(axis=1)
+    if not known.any():
+        return False
+    rocking, left = (
+        math.sqrt(angles[known].var(axis=0).sum()) for angles in (airframe, airframe + camera)
+    )
+    return rocking > _ROCKING_DEGREES and left < rocking / 2
