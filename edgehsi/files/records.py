@@ -14,12 +14,14 @@ from typing import Annotated, Any, Literal, TypeVar
 import yaml
 
 from edgehsi.errors import InputError, suggest
+from edgehsi.files.safe_writing import checksum
 from edgehsi.files.text import read_text
 
 T = TypeVar("T")
 
 Unbounded = Annotated[float, "may be inf"]
 
+_CHECKSUM_KEY = "checksum"
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _MAX_YAML_BYTES = 2**17  # the parser takes about a second for this
 _MAX_YAML_VALUES = 200_000  # and for this many values, with aliases written out
@@ -57,6 +59,17 @@ def to_json(value: object) -> str:
     return json.dumps(to_plain(value), indent=2, allow_nan=False) + "\n"
 
 
+def to_checked_json(value: object) -> str:
+    """Like `to_json`, with a checksum of the record's values, which `read_versioned` verifies."""
+    data = to_plain(value)
+    return to_json({_CHECKSUM_KEY: _checksum_of(data)} | data)
+
+
+def _checksum_of(data: object) -> str:
+    """Of the values, so that an editor's or git's line endings change nothing."""
+    return checksum(json.dumps(json.loads(json.dumps(data)), sort_keys=True).encode())
+
+
 def read_versioned(kind: type[T], path: Path, version: int, remedy: str) -> T:
     """Read a stored JSON record, refusing a `format_version` newer than `version`."""
     try:
@@ -70,6 +83,11 @@ def read_versioned(kind: type[T], path: Path, version: int, remedy: str) -> T:
         raise InputError(
             f"{path}: format version {found} is newer than this edgehsi reads (up to {version}). "
             "Upgrade edgehsi."
+        )
+    if _CHECKSUM_KEY in data and data.pop(_CHECKSUM_KEY) != _checksum_of(data):
+        raise InputError(
+            f"{path}: damaged, its values do not match its checksum. {remedy} If you edited it on "
+            f"purpose, delete its '{_CHECKSUM_KEY}' line."
         )
     try:
         return from_plain(kind, data, path)

@@ -11,7 +11,7 @@ from edgehsi import __version__
 from edgehsi.errors import InputError
 from edgehsi.evaluation.predict import Predictor
 from edgehsi.evaluation.scoring import Evaluation, EvaluationData, evaluate
-from edgehsi.files.records import read_settings, to_json, to_plain
+from edgehsi.files.records import read_settings, to_checked_json, to_plain
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.artefacts.run_record import (
     FORMAT_VERSION,
@@ -117,7 +117,7 @@ def save_run(
     features = model.projection.features
     writer = f"edgehsi {__version__}"
     record = RunRecord(FORMAT_VERSION, writer, recipe.model, features, spec, classes, split, cubes)
-    (folder / RECORD).write_text(to_json(record))
+    (folder / RECORD).write_text(to_checked_json(record))
     settings = to_plain(recipe.resolved(), folder)
     (folder / "recipe.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
     weights = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}

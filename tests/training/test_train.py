@@ -198,7 +198,7 @@ def test_a_newer_or_damaged_run(trained, tmp_path, cli):
     run = shutil.copytree(trained("linenet").run, tmp_path / "run")
     (run / "weights.npz").write_bytes(b"junk")
     assert "weights.npz: damaged" in cli.refuses("export", run, "--out", tmp_path / "b")
-    (run / "run.json").write_text(json.dumps({"format_version": 3}))
+    (run / "run.json").write_text(json.dumps({"format_version": 99}))
     assert "newer" in cli.refuses("export", run, "--out", tmp_path / "b")
 
 

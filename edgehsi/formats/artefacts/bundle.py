@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.files.records import read_versioned, to_json
+from edgehsi.files.records import read_versioned, to_checked_json
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, StoredFile
 from edgehsi.formats.cubes.cube import reporting_damage
@@ -86,7 +86,7 @@ class Bundle:
     def save_manifest(self) -> None:
         """Write it in the present format, since it has the present keys."""
         manifest = replace(self.manifest, format_version=FORMAT_VERSION)
-        write_atomically(self.path / MANIFEST, to_json(manifest).encode())
+        write_atomically(self.path / MANIFEST, to_checked_json(manifest).encode())
 
 
 def open_bundle(path: Path | str) -> Bundle:

@@ -10,7 +10,7 @@ from edgehsi.errors import require_that
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cubes.cube import MAX_BANDS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_LOOKAHEAD = 256
 
 Precision = Literal["fp32", "fp16", "int8"]

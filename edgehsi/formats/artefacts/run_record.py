@@ -8,7 +8,7 @@ from edgehsi.files.records import read_versioned
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD = "run.json"
 
 

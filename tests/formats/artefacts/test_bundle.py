@@ -3,6 +3,10 @@ import random
 
 import pytest
 
+from edgehsi import InputError
+from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.artefacts.run_record import read_run_record
+
 
 @pytest.fixture
 def stream(own_bundle, scene, tmp_path):
@@ -11,6 +15,7 @@ def stream(own_bundle, scene, tmp_path):
 
 def edit(bundle, change):
     manifest = json.loads((bundle / "manifest.json").read_text())
+    del manifest["checksum"]
     change(manifest)
     (bundle / "manifest.json").write_text(json.dumps(manifest))
 
@@ -18,7 +23,7 @@ def edit(bundle, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=3, later=1), "version 3 is newer"),
+        (lambda m: m.update(format_version=99, later=1), "version 99 is newer"),
         (lambda m: m.pop("classes"), "'classes' is missing"),
         (lambda m: m.update(lookahead_lines=3), "disagrees"),
         (lambda m: m["classes"].pop(), "does not describe"),
@@ -68,3 +73,28 @@ def test_mutated_manifests_give_a_map_or_a_clear_error(cli, stream, own_bundle):
         assert "error" in found or found["lines_classified"] == 48
         statuses.add(cli.status)
     assert statuses == {0, 2}
+
+
+def test_no_flipped_bit_in_a_manifest_or_a_run_s_record_goes_unnoticed(trained, tmp_path):
+    rng = random.Random(0)
+    for folder, name, read in (
+        (trained("linenet").bundle, "manifest.json", lambda: open_bundle(tmp_path).manifest),
+        (trained("linenet").run, "run.json", lambda: read_run_record(tmp_path)),
+    ):
+        (tmp_path / name).write_bytes(sound := (folder / name).read_bytes().replace(b"\n", b"\r\n"))
+        right, refusals = read(), 0
+        for _ in range(300):
+            damaged = bytearray(sound)
+            damaged[rng.randrange(len(sound))] ^= 1 << rng.randrange(8)
+            (tmp_path / name).write_bytes(damaged)
+            try:
+                assert read() == right  # as with a float's seventeenth digit
+            except InputError:
+                refusals += 1
+        assert refusals > 280
+
+
+def test_doctor_fails_a_bundle_with_a_changed_wavelength(cli, own_bundle):
+    path = own_bundle / "manifest.json"
+    path.write_text(path.read_text().replace("440.0", "441.0"))
+    assert "do not match its checksum" in cli.refuses("doctor", own_bundle)
