@@ -121,7 +121,7 @@ def _map_figure(
         title: colours[truth[::step, ::step]],
         "Classified": colours[found[::step, ::step]],
     }
-    named = [*_legend_entries(classes), ("No label, or not classified", (0, 0, 0))]
+    named = [*_legend_entries(classes), ("Unlabelled, unclassified or unknown", (0, 0, 0))]
     lines, samples = truth.shape
     height = np.clip(3.7 * lines / samples, 1.5, 9) + 0.9 + 0.23 * math.ceil(len(named) / 4)
     figure = Figure(figsize=(12, height), layout="constrained")

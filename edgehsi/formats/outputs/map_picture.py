@@ -12,6 +12,12 @@ from edgehsi.files.safe_writing import write_atomically
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import ClassInfo, palette
 
+BLACK_MEANS = "Unclassified or unknown"
+_ZOOM_TO_PIXELS = (
+    800  # a smaller map is enlarged towards this, so that its legend does not dwarf it
+)
+_NARROWEST_PIXELS = 300  # likewise for a long and narrow one
+_TALLEST_PIXELS = 2048  # but not beyond this
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _FONT_SCALE = 0.45  # letters about as high as a swatch
 _SWATCH = 14  # pixels on a side of a legend's colour square
@@ -23,8 +29,14 @@ _LONGEST_NAME = 32  # characters, so that one name cannot widen every column
 
 
 def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInfo]) -> None:
-    """The (lines, samples) ids fill the top left corner, a pixel each."""
-    picture = legend_canvas(len(labels), labels.shape[1], classes, "Unclassified")
+    """The (lines, samples) ids fill the top left corner. A small map is enlarged."""
+    zoom = max(
+        1, _ZOOM_TO_PIXELS // max(labels.shape), math.ceil(_NARROWEST_PIXELS / labels.shape[1])
+    )
+    zoom = min(zoom, max(1, _TALLEST_PIXELS // len(labels)))
+    if zoom > 1:
+        labels = labels.repeat(zoom, axis=0).repeat(zoom, axis=1)
+    picture = legend_canvas(len(labels), labels.shape[1], classes)
     colours = palette(classes)[:, ::-1]
     for start in range(0, len(labels), 64):  # `take` makes a copy eight times the size
         rows = slice(start, min(start + 64, len(labels)))
@@ -32,10 +44,10 @@ def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInf
     save_png(path, picture)
 
 
-def legend_canvas(lines: int, samples: int, classes: Sequence[ClassInfo], black: str) -> np.ndarray:
-    """A white BGR picture with room for a map, and then the legend. `black` is its last entry."""
+def legend_canvas(lines: int, samples: int, classes: Sequence[ClassInfo]) -> np.ndarray:
+    """A white BGR picture with room for a map, and then the legend."""
     entries = [(f"{c.id} {_ascii(c.name)}", c.colour) for c in classes[:_MAX_ENTRIES]]
-    entries.append((black, (0, 0, 0)))
+    entries.append((BLACK_MEANS, (0, 0, 0)))
     pitch = max(cv2.getTextSize(t, _FONT, _FONT_SCALE, 1)[0][0] for t, _ in entries)
     pitch += _SWATCH + 2 * _MARGIN
     height = max(lines, _ROW * min(len(entries), _ENTRIES_A_COLUMN) + _MARGIN)

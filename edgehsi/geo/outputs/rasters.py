@@ -112,7 +112,7 @@ class MosaicPreview:
         ground = colours[self._ids].repeat(self._zoom, 0).repeat(self._zoom, 1)
         height, width = ground.shape[:2]
         room = max(width, _MIN_WIDTH_PIXELS)
-        picture = legend_canvas(height + _MARGIN + _FOOT, room + _MARGIN, classes, "Unknown")
+        picture = legend_canvas(height + _MARGIN + _FOOT, room + _MARGIN, classes)
         picture[_MARGIN : _MARGIN + height, _MARGIN : _MARGIN + width] = ground
         a_pixel = math.sqrt(self._grid.cell_area) * self._step / self._zoom
         foot = height + 2 * _MARGIN

@@ -56,7 +56,7 @@ class TcpSource(Receiver):
                     SourceEvent.DISCONNECTED.report(long)
             except OSError as error:
                 cause = error.strerror or str(error)
-            if self.given_up(time.monotonic() - heard_at):
+            if not stop.is_set() and self.given_up(time.monotonic() - heard_at):
                 if self._last_line_at is None:
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({cause}). Check the camera's server."

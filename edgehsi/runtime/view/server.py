@@ -4,7 +4,6 @@ import ipaddress
 import re
 import socket
 import socketserver
-import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +17,8 @@ from edgehsi.errors import InputError
 MOST_VIEWERS = 8  # each takes a thread from the flight
 
 _LOOPBACK = "127.0.0.1"
-_PATIENCE_SECONDS = 3  # for a request to arrive, over poor Wi-Fi
+_PATIENCE_SECONDS = 3  # for a whole request and its answer, over poor Wi-Fi
+_CROWDED_PATIENCE_SECONDS = 0.5  # the same, when another viewer is waiting
 # Each answer waits this long in its place, which bounds the work that viewers can ask for.
 _REST_SECONDS = 0.05
 _REFUSAL_REST_SECONDS = 0.01  # the same for those who are turned away
@@ -54,23 +54,38 @@ class Server(socketserver.ThreadingTCPServer):
             "/state": ("application/json", state),
         }
         self.private = ipaddress.IPv4Address(address[0]).is_loopback
-        self._places = threading.Semaphore(MOST_VIEWERS)
+        self._viewers: dict[socket.socket, float] = {}  # since when, the oldest first
         super().__init__(address, _PageRequest)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        if self._places.acquire(blocking=False):
+        """When every place is taken, the slowest viewer gives way, or else this one is refused."""
+        if len(self._viewers) >= MOST_VIEWERS:
+            self._hang_up(_CROWDED_PATIENCE_SECONDS, most=1)
+        if len(self._viewers) < MOST_VIEWERS:
+            self._viewers[request] = time.monotonic()
             return True
         with suppress(OSError):
             request.send(b"HTTP/1.0 503 Too many viewers\r\n\r\n", socket.MSG_DONTWAIT)
         time.sleep(_REFUSAL_REST_SECONDS)
         return False
 
+    def service_actions(self) -> None:
+        """A socket's own timeout starts again with each byte, so it bounds nothing."""
+        self._hang_up(_PATIENCE_SECONDS, most=MOST_VIEWERS)
+
+    def _hang_up(self, after_seconds: float, most: int) -> None:
+        for request, since in list(self._viewers.copy().items())[:most]:
+            if time.monotonic() - since > after_seconds:
+                self._viewers.pop(request, None)
+                with suppress(OSError):
+                    request.shutdown(socket.SHUT_RDWR)
+
     def process_request_thread(self, request: Any, client_address: Any) -> None:
         try:
             time.sleep(_REST_SECONDS)
             super().process_request_thread(request, client_address)
         finally:
-            self._places.release()
+            self._viewers.pop(request, None)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         """A viewer that goes away is no news."""

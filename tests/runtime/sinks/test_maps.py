@@ -42,7 +42,7 @@ def test_gdal_and_spectral_python_see_names_and_colours(bundle, scene, classify,
         assert "Water" in dataset.tags(ns="ENVI")["class_names"]
     confidence = read_map(header.with_name("map.v2_confidence.hdr"))
     assert 0.25 <= confidence.min() < confidence.max() <= 1
-    picture = np.array(Image.open(result["quicklook"]))
+    picture = np.array(Image.open(result["quicklook"]))[::16, ::16]
     np.testing.assert_array_equal(picture[:48, :40], palette(classes)[expected])
     legend = [(picture[:, 40:] == c.colour).all(axis=2).sum() for c in classes]
     assert legend == [14 * 14] * 4
@@ -101,6 +101,14 @@ def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
     np.testing.assert_array_equal(
         np.array(Image.open(tmp_path / "map.png"))[:, :40], colours[expected[::8]]
     )
+
+
+def test_a_small_map_is_enlarged_beyond_its_legend(bundle, scene, classify, tmp_path, cli):
+    cli("stream", bundle, scene.cube, "--out", tmp_path / "map.hdr")
+    picture, zoom = np.array(Image.open(tmp_path / "map.png")), 16
+    colours = palette(open_bundle(bundle).manifest.classes)[classify(scene.array)]
+    np.testing.assert_array_equal(picture[::zoom, : 40 * zoom : zoom], colours)
+    assert 40 * zoom > picture.shape[1] / 2
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -6,13 +6,16 @@ import os
 import signal
 import socket
 import subprocess
+import threading
 import time
 
 import numpy as np
 import pytest
 
 from edgehsi.runtime.backends.stepper import Stepper
+from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources import base
+from edgehsi.runtime.sources.kinds import open_source
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, stored, write_envi
 from tests.support.servers import beside, framed, server
@@ -308,3 +311,12 @@ def test_a_flight_of_no_lines_is_a_failure(bundle, scene, tmp_path, cli):
     result = cli.json("stream", bundle, tmp_path / "live.raw", *flags, status=1)
     assert (result["lines_in"], result["map"]) == (0, None)
     assert "no whole line" in result["error"]
+
+
+def test_stopping_a_long_flight_does_not_blame_the_camera(scene, events):
+    stop = threading.Event()
+    with server(stored(scene.array), hold=0.8) as address:
+        source = open_source(address, FlightProfile(header=scene.cube, give_up_seconds=0.2))
+        threading.Timer(0.5, stop.set).start()
+        assert sum(len(lines.raw) for lines in source.read(16, stop)) == 48
+    assert not events

@@ -6,6 +6,8 @@ import json
 import shutil
 import socket
 import subprocess
+import threading
+import time
 from contextlib import ExitStack, closing, suppress
 
 import cv2
@@ -14,7 +16,7 @@ import pytest
 
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.classes import palette
-from edgehsi.runtime.view.server import MOST_VIEWERS, parse_view
+from edgehsi.runtime.view.server import MOST_VIEWERS, Server, parse_view
 from tests.runtime.conftest import lacking
 from tests.support.programs import running, wait_until
 from tests.support.scenes import read_map, stored
@@ -66,19 +68,40 @@ def test_it_shows_the_map_and_the_spectrum_and_serves_nothing_else(flight, bundl
     assert get(port, "/state", Host="elsewhere.invalid")[0] == 403
 
 
-def test_stuck_viewers_are_limited_and_hold_nothing_up(flight, scene, classify, tmp_path):
+def test_stuck_viewers_hold_nothing_up(flight, scene, classify, tmp_path):
     process, port = flight
     with ExitStack() as stack:
         for _ in range(2 * MOST_VIEWERS):
             stuck = stack.enter_context(socket.create_connection(("127.0.0.1", port)))
             with suppress(OSError):
                 stuck.send(b"GET /sta")
-        assert get(port, "/")[0] in (503, None)
         wait_until(lambda: state(port))  # they lose their places
         stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         process.communicate(stored(scene.array), 30)
     assert process.returncode == 0
     assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
+
+
+@pytest.mark.parametrize("patience", ["_PATIENCE_SECONDS", "_CROWDED_PATIENCE_SECONDS"])
+def test_viewers_that_trickle_bytes_lose_their_places(patience, monkeypatch):
+    for name in ("_PATIENCE_SECONDS", "_CROWDED_PATIENCE_SECONDS"):
+        monkeypatch.setattr(f"edgehsi.runtime.view.server.{name}", 0.3 if name == patience else 99)
+    with Server(("127.0.0.1", 0), lambda: b"[1]") as server, ExitStack() as stack:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        stack.callback(server.shutdown)
+        address, began = server.server_address, time.monotonic()
+        slow = [stack.enter_context(socket.create_connection(address)) for _ in range(MOST_VIEWERS)]
+
+        assert get(address[1], "/")[0] in (503, None) or time.monotonic() - began > 0.3
+
+        def trickle_and_ask():
+            for viewer in slow:
+                with suppress(OSError):
+                    viewer.send(b"G")
+            time.sleep(0.05)
+            return state(address[1])
+
+        wait_until(trickle_and_ask, 10)
 
 
 def test_a_port_in_use_costs_only_the_page(cli, bundle, scene, tmp_path):
@@ -101,6 +124,7 @@ def test_the_page_works_in_chromium(inside, camera, pines, tmp_path):
     bundle = shutil.copytree(pines.bundle, tmp_path / "bundle")
     manifest = json.loads((bundle / "manifest.json").read_text())
     manifest["classes"][0]["name"] = MARKUP
+    del manifest["checksum"]
     (bundle / "manifest.json").write_text(json.dumps(manifest))
     flags = ("--header", pines.header, "--out", tmp_path / "map.hdr", "--rate", 200, "--view", 8000)
     with (
