@@ -58,7 +58,7 @@ class EventKind(enum.Enum):
 
 
 class FileEvent(EventKind):
-    """A fault in an input file that does not stop it from being read."""
+    """The kinds of warning about an input file that is odd, but can still be read."""
 
     ODD_FILE = Severity.WARNING, "An input file is odd. Read the log"
 

@@ -134,7 +134,7 @@ def _line(status: Status) -> str:
     lines, minutes = f"{status.lines_in:,} lines", status.disk_minutes
     if total := status.lines_expected:
         lines = f"{status.lines_in:,} of {total:,} lines ({status.lines_in / total:.0%})"
-    disk = "" if minutes is None else f" | disk {minutes:,.0f} min"
+    disk = "" if minutes is None else f" | disk {minutes:,.{int(minutes < 10)}f} min"
     return (
         f"{lines} | {status.lines_per_second:,.0f} lines/s | queue {status.queue:,} | "
         f"unsaved {status.unsaved_lines:,} | dropped {status.lines_dropped:,} | "

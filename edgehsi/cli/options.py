@@ -69,6 +69,8 @@ class FlagGroup:
 
 @dataclass(frozen=True)
 class CorrectionFlags(FlagGroup):
+    """The flags that turn raw counts into what a model takes."""
+
     heading, section = "Correction of raw counts", "correction"
 
     dark: Annotated[
@@ -96,6 +98,8 @@ class CorrectionFlags(FlagGroup):
 
 @dataclass(frozen=True)
 class CubeFlags(FlagGroup):
+    """The flags that settle how a cube is read."""
+
     heading, section = "Reading the cube", "reading"
 
     bands_first: Annotated[
@@ -108,6 +112,8 @@ class CubeFlags(FlagGroup):
 
 @dataclass(frozen=True)
 class LabelFlags(FlagGroup):
+    """The flags that settle how a file of labels is read."""
+
     heading, section = "Reading the labels", "reading"
 
     unlabelled: Annotated[int | None, flag("ID", "The id that means no label, besides 0.")] = None

@@ -1,6 +1,7 @@
 """`edgehsi reference`."""
 
 import dataclasses
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,8 @@ from typer import Argument, Option
 
 from edgehsi.cli import options
 from edgehsi.cli.output import Report
+
+log = logging.getLogger(__name__)
 
 
 def command(
@@ -34,17 +37,24 @@ def command(
       edgehsi reference --config flight.yaml --out dark.hdr
     """
     from edgehsi.files.records import override
-    from edgehsi.runtime.flight.reference import take_reference
+    from edgehsi.runtime.flight.reference import take_reference, warn_if_unused
+    from edgehsi.runtime.genicam.device import SCHEME
     from edgehsi.runtime.profile import read_profile
 
     correction = options.CorrectionFlags(saturation=saturation)
     profile = options.with_flags(read_profile(config), correction, source=source, header=header)
     profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
     result = take_reference(profile, out, kind, lines, force)
+    if exposure_ms and not (profile.source or "").lower().startswith(SCHEME):
+        log.warning("--exposure-ms was ignored: only a genicam:// camera can be set from here.")
+    if config:
+        warn_if_unused(result, profile.correction, config)
     level, top = result.level, result.saturation
     verdict = "It is good." if result.ok else "Take it again, with --force."
     if result.ok and not top:
         verdict = "Set 'saturation' to have its level judged."
+    elif result.ok and result.saturation_assumed:
+        verdict = "It is good, if the camera is full at that count. If not, set 'saturation'."
     return Report(
         result,
         [

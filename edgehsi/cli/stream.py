@@ -15,6 +15,8 @@ from edgehsi.errors import EdgeHSIError
 
 @dataclasses.dataclass(frozen=True)
 class SourceFlags(options.FlagGroup):
+    """The flags for where the lines come from."""
+
     heading = "Source"
 
     header: options.Header = None
@@ -35,6 +37,8 @@ class SourceFlags(options.FlagGroup):
 
 @dataclasses.dataclass(frozen=True)
 class OutputFlags(options.FlagGroup):
+    """The flags for what is written and shown."""
+
     heading = "Outputs"
 
     out: Annotated[Path | None, flag("MAP.hdr", "The map. MAP.tif also writes a GeoTIFF.")] = None
@@ -49,6 +53,8 @@ class OutputFlags(options.FlagGroup):
 
 @dataclasses.dataclass(frozen=True)
 class ClassifierFlags(options.FlagGroup):
+    """The flags for how the model is run."""
+
     heading = "Classifier"
 
     backend: options.Backend = None
@@ -64,6 +70,8 @@ class ClassifierFlags(options.FlagGroup):
 
 @dataclasses.dataclass(frozen=True)
 class AutopilotFlags(options.FlagGroup):
+    """The flags for the MAVLink link."""
+
     heading = "Autopilot"
 
     mavlink: Annotated[

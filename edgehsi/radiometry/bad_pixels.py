@@ -1,9 +1,7 @@
 """Finding the pixels that cannot be classified: saturated, no-data, not finite, or fill."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,33 +27,6 @@ _CAUSES = {
         "their white is no brighter than their dark. Record the references again.",
     ),
 }
-
-
-@dataclass
-class Saturation:
-    """The count at which a detector is full. Every command and every check asks this class.
-
-    Attributes:
-        given: The correction's `saturation`, which is taken as it is.
-        ceiling: What a header states, or the top of a camera's pixel format.
-    """
-
-    given: float | None = None
-    ceiling: float | None = None
-
-    def stated(self, highest: float = 0) -> float | None:
-        """The level, if a user, a header or a camera states it, for data with that highest value.
-
-        A header's ceiling is often left over from the raw counts, so a value above it disproves it.
-        """
-        if self.given is not None:
-            return self.given
-        return self.ceiling if self.ceiling and highest <= self.ceiling else None
-
-    def level(self, dtype: np.dtype, highest: float = 0) -> float:
-        """The stated level, or else the top of an integer type, or else infinity."""
-        top = float(np.iinfo(dtype).max) if dtype.kind in "iu" else math.inf
-        return min(self.stated(highest) or top, top) if self.given is None else self.given
 
 
 class LineStatistics(NamedTuple):

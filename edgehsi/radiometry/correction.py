@@ -24,7 +24,8 @@ class Correction:
         white: A recording of the reference panel.
         white_dark: A dark recording at the panel's exposure, if that differs. Default: `dark`.
         panel_reflectance: The panel's reflectance, from 0 to 1.
-        exposure_ratio: The flight's exposure time over the panel's.
+        exposure_ratio: The flight's exposure time over the panel's. Left at 1, it is worked out
+            if both record theirs.
         bad_bands: Camera bands to leave out, from 0, besides those of the header's `bbl`.
         saturation: The count at which the detector is full. Default: the header's `ceiling`, or
             the top of an integer type.
@@ -65,6 +66,13 @@ class CorrectionEvent(EventKind):
     """What can be wrong with a flight's references, or with its spectra once they are corrected."""
 
     REFERENCES_UNUSED = Severity.WARNING, "References unused. Set dark and white"
+    REFERENCES_UNLIKE_TRAINING = Severity.CRITICAL, "References: {cause}"
+    REFERENCE_STALE = Severity.WARNING, "{what} reference is old. Retake it"
+    REFERENCE_OTHER_CAMERA = Severity.WARNING, "{what} is of another camera. Retake it"
+    REFERENCE_OTHER_GAIN = Severity.WARNING, "{what} is at another gain. Retake it"
+    REFERENCE_OTHER_EXPOSURE = Severity.WARNING, "{what} is at another exposure. Retake it"
+    WRONG_EXPOSURE_RATIO = Severity.WARNING, "exposure_ratio is wrong. Leave it out"
+    DARK_HAS_LIGHT = Severity.CRITICAL, "Dark has light in it. Retake it covered"
     NO_WAVELENGTHS = Severity.WARNING, "No wavelengths. Add them to the header"
     WHITE_CROPPED = Severity.WARNING, "White is cropped. Vignetting stays in"
     WHITE_SATURATED = Severity.WARNING, "White is saturated. Retake it shorter"

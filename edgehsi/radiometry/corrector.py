@@ -9,12 +9,13 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Layout, Metadata
-from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics, Saturation
+from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
 from edgehsi.radiometry.faulty_bands import FaultyBands
 from edgehsi.radiometry.references import References
 from edgehsi.radiometry.resampling import Resampler, band_matrix
+from edgehsi.radiometry.saturation import Saturation
 
 log = logging.getLogger(__name__)
 
@@ -90,7 +91,7 @@ class Corrector:
             extremes = finder.extremes(lines)
             statistics = finder.statistics(extremes, self.faulty_bands.may_be_stuck(lines))
             for n in self.mask(lines, statistics, extremes, valid):
-                level = self.saturation.level(lines.dtype, extremes[n, 0].max())
+                level = self.saturation.level(lines.dtype, extremes[n, 0].max(), extremes[n, 0])
                 line = self.faulty_bands.fill(lines[n], work[n], level)
                 finder.mark(line, finder.extremes(line[None])[0], level, valid[n])
         if not valid.all():
@@ -129,7 +130,7 @@ class Corrector:
         valid[:] = True
         doubtful = []
         for n, line in enumerate(statistics):
-            level = self.saturation.level(lines.dtype, line.highest)
+            level = self.saturation.level(lines.dtype, line.highest, extremes[n, 0])
             if line.has_flat_band or (
                 line.highest >= level and self.faulty_bands.may_be_saturated(extremes[n, 0], level)
             ):

@@ -11,37 +11,44 @@ _LEVEL_FACTOR = 3  # cloud and exposure stay within this of training; wrong unit
 _EVERY_LINES = 128  # a few times a second, which costs next to nothing
 _ODD_BAND = 0.5  # a band this far from its neighbours, as a share of the level, does not fit
 _CORRELATED = 0.9  # two spectra that correlate so well have the same shape
+_REFLECTANCE_LEVEL = 2  # training values that stay under it were reflectance, declared or not
+
+_NO_WHITE = Cause(
+    "no white. Set dark and white",
+    "the model takes reflectance: for raw counts, add --dark and --white.",
+)
 
 
-def reference_mismatch(spec: InputSpec, correction: Correction, metadata: Metadata) -> Cause | None:
+def reference_mismatch(
+    spec: InputSpec, correction: Correction, metadata: Metadata, dtype: np.dtype
+) -> Cause | None:
     """How a flight's references differ from those that its model was trained with, if they do."""
-    if spec.values == "reflectance" and not (correction.white or metadata.reflectance_scale):
-        long = "the model takes reflectance: for raw counts, add --dark and --white."
-        return Cause("no white. Set white", long)
-    if spec.values == "stored" and correction.white:
-        long = "this flight has a white reference, and training had none. Give both the same."
-        return Cause("untrained white. Drop it", long)
-    if spec.dark_subtracted and not correction.dark:
-        long = "the model was trained with a dark reference, and this flight has none. Add --dark."
-        return Cause("no dark. Set dark", long)
-    if correction.dark and not spec.dark_subtracted and spec.gains_applied:
-        long = "this flight has a dark reference, and training had none. Give both the same."
-        return Cause("untrained dark. Drop it", long)
+    if spec.values == "reflectance" and not correction.white:
+        may_be_reflectance = dtype.kind == "f" and not correction.dark
+        return None if metadata.reflectance_scale or may_be_reflectance else _NO_WHITE
+    if spec.dark_subtracted and correction.dark is None:
+        long = "the model was trained with a dark, and these lines have none. Add --dark, or"
+        return Cause("no dark. Set dark", f"{long} --dark 0 if it has been taken off already.")
+    takes_reflectance = spec.level_range and spec.level_range[1] < _REFLECTANCE_LEVEL
+    if spec.values == "reflectance" or (correction.white and takes_reflectance):
+        return None
+    extra = "these lines have a {0}, and training had none. Leave out --{0}, or train with it."
+    if correction.white:
+        return Cause("untrained white. Drop it", extra.format("white"))
+    if correction.dark and not spec.dark_subtracted and spec.gains_applied:  # format 1 did not say
+        return Cause("untrained dark. Drop it", extra.format("dark"))
     return None
 
 
 class SpectrumDiagnosis:
-    """Compares a few corrected pixels with training now and then, and says what is wrong with them.
-
-    Attributes:
-        mismatch: How the references differ from training's, if they do.
-    """
+    """Compares a few corrected pixels with training now and then, and says what is wrong with them."""
 
     def __init__(
         self, source: object, spec: InputSpec, correction: Correction, metadata: Metadata
     ) -> None:
         self._source, self._spec = source, spec
-        self.mismatch = reference_mismatch(spec, correction, metadata)
+        self._correction, self._metadata = correction, metadata
+        self._mismatch: Cause | None = None
         self._lines_unchecked = _EVERY_LINES
         self._spectrum: np.ndarray | None = None
         self._level_fault: Cause | None = None
@@ -55,6 +62,14 @@ class SpectrumDiagnosis:
                 f"{source}: has no wavelengths, so its bands are taken to be the model's, "
                 f"{min(spec.wavelengths_nm):g} to {max(spec.wavelengths_nm):g} nm."
             )
+
+    def check_references(self, dtype: np.dtype) -> None:
+        """Before the first line, which is of that type: warn of references unlike training's."""
+        mismatch = reference_mismatch(self._spec, self._correction, self._metadata, dtype)
+        if mismatch and mismatch != self._mismatch:
+            long = f"{self._source}: expect wrong classes, since {mismatch.long}"
+            CorrectionEvent.REFERENCES_UNLIKE_TRAINING.report(long, cause=mismatch.short)
+        self._mismatch = mismatch
 
     def is_due(self, lines: int) -> bool:
         """Count so many more lines, and say whether it is time to examine one."""
@@ -70,15 +85,24 @@ class SpectrumDiagnosis:
         level, (low, high) = np.median(np.abs(some).mean(axis=0)), self._spec.level_range
         fault = None
         if not low / _LEVEL_FACTOR <= level <= high * _LEVEL_FACTOR:
-            remedy = self.mismatch or Cause(
-                "check lens cap, exposure", "check the lens cap, the exposure and the units."
-            )
+            remedy = self._why_this_level(too_high=level > high)
             found = f"values near {level:.3g} are far outside those of training"
             fault = Cause(remedy.short, f"{found} ({low:.3g} to {high:.3g}): {remedy.long}")
             if not self._level_fault:
                 long = f"{self._source}: {fault.long}"
                 CorrectionEvent.LEVEL_UNLIKE_TRAINING.report(long, cause=fault.short)
         self._level_fault = fault
+
+    def _why_this_level(self, too_high: bool) -> Cause:
+        if self._mismatch:
+            return self._mismatch
+        if self._correction.white:
+            long = "the white is of other light or another exposure. Take it again, or give"
+            cap = "" if too_high else " Check the lens cap too."
+            return Cause("retake the white", f"{long} --exposure-ratio.{cap}")
+        if too_high and self._spec.values == "reflectance" and not self._metadata.reflectance_scale:
+            return _NO_WHITE
+        return Cause("check lens cap, exposure", "check the lens cap, the exposure and the units.")
 
     def why_unknown(self) -> Cause:
         """The likeliest reason for most of the ground being unknown."""
@@ -87,11 +111,11 @@ class SpectrumDiagnosis:
             "this ground or its light is unlike any in training. If it should be known, check the "
             "lens and the references; otherwise label some of it and train again.",
         )
-        return self._level_fault or self._shape_fault() or self.mismatch or new_ground
+        return self._level_fault or self._shape_fault() or new_ground
 
     def _shape_fault(self) -> Cause | None:
         if self._spec.typical is None or self._spectrum is None:
-            return None
+            return self._mismatch
         typical, seen = np.array(self._spec.typical), self._spectrum.astype(float)
         a, b = (x - x.mean() for x in (typical, seen))
         if np.linalg.norm(b) < 0.05 * abs(seen.mean()) < np.linalg.norm(a) / 10:
@@ -101,14 +125,24 @@ class SpectrumDiagnosis:
         if fits[0] < _CORRELATED < fits.max():
             long = "the lines are being read out of step. Restart the source, and check its header."
             return Cause("out of step. Restart camera", long)
-        if (bands := np.flatnonzero(typical > 0.05 * typical.mean())).size > 4:
-            ratio = seen[bands] / typical[bands]
-            windows = np.lib.stride_tricks.sliding_window_view(np.pad(ratio, 2, "reflect"), 5)
-            odd = bands[abs(ratio - np.median(windows, axis=1)) > _ODD_BAND * abs(np.median(ratio))]
-            if len(odd) > len(bands) / 4:
-                long = "the spectra are jagged. Check the header's size, type and interleave."
-                return Cause("jagged. Check the header", long)
-            if len(odd):
-                long = f"bands {odd[:8].tolist()} do not fit the others. List them in 'bad_bands'."
-                return Cause("odd bands. Set bad_bands", long)
-        return None
+        if self._mismatch or not len(odd := _odd_bands(seen, typical)):
+            return self._mismatch
+        # A wrong dark adds the same to every band, which shows most where the air absorbs.
+        offset = np.linalg.lstsq(np.c_[typical, np.ones(len(a))], seen, rcond=None)[0][1]
+        if not len(_odd_bands(seen - offset, typical)):
+            long = f"every band is off by about {offset:.2g}, so the dark is missing or wrong."
+            return Cause("wrong dark. Retake it", f"{long} Take one at this exposure, as --dark.")
+        if len(odd) > len(typical) / 4:
+            long = "the spectra are jagged. Check the header's size, type and interleave."
+            return Cause("jagged. Check the header", long)
+        long = f"bands {odd[:8].tolist()} do not fit the others. List them in 'bad_bands'."
+        return Cause("odd bands. Set bad_bands", long)
+
+
+def _odd_bands(seen: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Those in which one spectrum's ratio to the other is far from that in the bands beside."""
+    if (bands := np.flatnonzero(typical > 0.05 * typical.mean())).size <= 4:
+        return bands[:0]
+    ratio = seen[bands] / typical[bands]
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(ratio, 2, "reflect"), 5)
+    return bands[abs(ratio - np.median(windows, axis=1)) > _ODD_BAND * abs(np.median(ratio))]

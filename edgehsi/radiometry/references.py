@@ -1,5 +1,6 @@
 """Dark and white references, as an offset and a gain for each band and sample."""
 
+import copy
 from collections.abc import Container
 from os import PathLike
 from pathlib import Path
@@ -7,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.cubes.cube import Cube, Layout, Metadata
+from edgehsi.formats.cubes.cube import CaptureSettings, Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
-from edgehsi.radiometry.bad_pixels import Saturation
 from edgehsi.radiometry.correction import Correction, CorrectionEvent
-
-_PANEL_EDGE_STEP = 0.3  # a step across the swath, as a logarithm, that vignetting cannot make
-_STEP_OVER_USUAL = 3  # and it must stand out so far from the other steps, which noise makes
+from edgehsi.radiometry.mean_line import MeanLine
+from edgehsi.radiometry.reference_quality import has_a_spectrum, panel_edge
+from edgehsi.radiometry.reference_settings import ReferenceSettings, TakenReference
+from edgehsi.radiometry.saturation import Saturation
 
 
 class References:
@@ -37,14 +38,20 @@ class References:
         self.dark: np.ndarray | None = None
         self.gain: np.ndarray | None = None
         self.dead: DeadCells | None = None
-        reader = _ReferenceReader(layout, metadata, gains)
-        dark = reader.dark(correction.dark) if correction.dark else reader.zero
+        reader = _ReferenceReader(layout, metadata, correction, used, gains)
+        dark = reader.dark("dark", correction.dark) if correction.dark else reader.zero
         dead = ~np.isfinite(dark)
         if correction.white:
-            floor = dark if correction.white_dark is None else reader.dark(correction.white_dark)
-            span = reader.span(correction.white, floor, used, correction.saturation)
+            floor = dark
+            if correction.white_dark is not None:
+                floor = reader.dark("white_dark", correction.white_dark)
+            span = reader.span(correction.white, floor)
             dead |= ~(np.isfinite(span) & (span > 0))
-            factor = correction.panel_reflectance / correction.exposure_ratio
+        self._settings = reader.settings
+        self._exposure_ratio = self._settings.exposure_ratio(metadata.capture)
+        self._settings.check(metadata.capture)
+        if correction.white:
+            factor = correction.panel_reflectance / self._exposure_ratio
             self.gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
         elif metadata.gains or metadata.reflectance_scale not in (None, 1):
             self.gain = (reader.gain / (metadata.reflectance_scale or 1)).astype(np.float32)
@@ -53,6 +60,17 @@ class References:
         if dead.any():
             self.dead = DeadCells(dead, used, correction.white or correction.dark)
         self.blind_samples = self.dead.blind_samples if self.dead else np.zeros(0, int)
+
+    def for_capture(self, flight: CaptureSettings) -> "References":
+        """These references for a camera that has now said how it is set, with any warnings."""
+        self._settings.check(flight)
+        ratio = self._settings.exposure_ratio(flight)
+        if self.gain is None or ratio == self._exposure_ratio:
+            return self
+        changed = copy.copy(self)
+        changed.gain = self.gain * np.float32(self._exposure_ratio / ratio)
+        changed._exposure_ratio = ratio
+        return changed
 
     def apply(self, values: np.ndarray) -> None:
         """Correct contiguous (lines, bands, samples) counts in place."""
@@ -81,7 +99,16 @@ class _ReferenceReader:
         zero: What the flight stores for a value of 0.
     """
 
-    def __init__(self, layout: Layout, metadata: Metadata, gains: bool) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        metadata: Metadata,
+        correction: Correction,
+        used: np.ndarray,
+        gains: bool,
+    ) -> None:
+        self.settings = ReferenceSettings(correction.exposure_ratio)
+        self._correction, self._used = correction, used
         self._layout, self._metadata, self._gains = layout, metadata, gains
         self._shape = (layout.bands, layout.samples)
         self.gain = np.array(metadata.gains or [1.0] * layout.bands)[:, None]
@@ -89,21 +116,25 @@ class _ReferenceReader:
             -np.array(metadata.offsets or [0.0])[:, None] / self.gain, self._shape
         )
 
-    def dark(self, dark: Path | float) -> np.ndarray:
+    def dark(self, key: str, dark: Path | float) -> np.ndarray:
         """From one level, or a recording. One that ends in dark lines stands for those lines."""
         if not isinstance(dark, str | PathLike):
             return np.full(self._shape, float(dark))
         cube = open_cube(dark)
-        return np.broadcast_to(
-            self._mean(cube.dark_lines or cube, (1, self._shape[1])), self._shape
-        )
+        self.settings.taken[key] = TakenReference(Path(dark), cube.metadata.capture)
+        mean = self._mean(cube.dark_lines or cube, (1, self._shape[1]))[0]
+        if has_a_spectrum(mean[self._used]):
+            CorrectionEvent.DARK_HAS_LIGHT.report(
+                f"{dark}: has a spectrum, as if light reached it, so it is no dark. Check that it "
+                "is the right file, or take it again with the lens covered."
+            )
+        return np.broadcast_to(mean, self._shape)
 
-    def span(
-        self, path: Path, floor: np.ndarray, used: np.ndarray, saturation: float | None
-    ) -> np.ndarray:
+    def span(self, path: Path, floor: np.ndarray) -> np.ndarray:
         """A white reference, less its dark."""
-        cube, samples = open_cube(path), self._shape[1]
-        white = self._mean(cube, range(1, samples + 1))
+        cube, samples, used = open_cube(path), self._shape[1], self._used
+        self.settings.taken["white"] = TakenReference(Path(path), cube.metadata.capture)
+        white, highest = self._mean(cube, range(1, samples + 1))
         if cropped := 1 < cube.samples < samples:
             CorrectionEvent.WHITE_CROPPED.report(
                 f"{path}: has {cube.samples} of the {samples} samples, so it is taken as one "
@@ -112,11 +143,13 @@ class _ReferenceReader:
             white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
         span = np.broadcast_to(white - floor, self._shape)
         ceiling = cube.metadata.ceiling or self._metadata.ceiling
-        level = Saturation(saturation, ceiling).level(cube.dtype, np.nanmax(white))
-        if clipped := np.count_nonzero(((white >= level) & (span > 0))[used]):
+        saturation = Saturation(self._correction.saturation, ceiling)
+        level, guessed = saturation.of_reference(cube.dtype, highest[used])
+        full = (highest >= (level if level and not guessed else np.inf)) & (white > floor)
+        if clipped := np.count_nonzero(full[used]):
             CorrectionEvent.WHITE_SATURATED.report(
                 f"{path}: {clipped} of its cells are saturated, so reflectance is too high there. "
-                "Record the panel at a shorter exposure, and give --exposure-ratio."
+                "Record the panel at a shorter exposure."
             )
         if not cropped and (edge := panel_edge(span[used])) is not None:
             CorrectionEvent.WHITE_PARTIAL.report(
@@ -125,7 +158,8 @@ class _ReferenceReader:
             )
         return span
 
-    def _mean(self, cube: Cube, widths: Container[int]) -> np.ndarray:
+    def _mean(self, cube: Cube, widths: Container[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Its mean line, and each cell's highest stored value."""
         layout, ours, theirs = self._layout, self._metadata.wavelengths_nm, cube.wavelengths_nm
         if cube.bands != layout.bands or cube.samples not in widths:
             raise InputError(
@@ -140,30 +174,16 @@ class _ReferenceReader:
                 f"lines' are {ours[0]:g} to {ours[-1]:g}. Record the reference with the flight's "
                 "settings."
             )
-        with np.errstate(invalid="ignore"):
-            total = sum(
-                cube.read(*strip).sum(axis=0, dtype=np.float64) for strip in cube.strips(2**21)
-            )
-        mean = np.asarray(total) / cube.lines
-        if self._gains and (about := cube.metadata).gains:
-            return (mean * about.gains + about.offsets).T / self.gain + self.zero[:, :1]
-        return mean.T
-
-
-def panel_edge(span: np.ndarray) -> int | None:
-    """Where a (bands, samples) white steps in level or colour. Vignetting is smooth."""
-    side = max(3, span.shape[1] // 128)
-    if span.shape[1] < 4 * side or not (span > 0).any():
-        return None
-    groups = np.array_split(np.nan_to_num(span, posinf=0, neginf=0), min(4, len(span)))
-    levels = np.array([group.mean(axis=0) for group in groups])
-    levels = np.log(np.maximum(levels, max(levels.max(), 1e-30) / 100))
-    local = np.median(np.lib.stride_tricks.sliding_window_view(levels, side, axis=1), axis=2)
-    steps = np.abs(local[:, side:] - local[:, :-side]).max(axis=0)
-    if steps.max() < max(_PANEL_EDGE_STEP, _STEP_OVER_USUAL * np.median(steps)):
-        return None
-    steepest = np.flatnonzero(steps > 0.9 * steps.max())
-    return int(steepest[steepest < steepest[0] + side].mean().round()) + side
+        about, given = cube.metadata, self._correction.no_data
+        lines = MeanLine(cube.bands, cube.samples, about.no_data if given is None else given)
+        for strip in cube.strips(2**21):
+            lines.add(cube.read(*strip))
+        if lines.is_empty:
+            raise InputError(f"{cube.path}: every line of it is lost or no-data. Record it again.")
+        mean = lines.mean()
+        if self._gains and about.gains:
+            mean = (mean.T * about.gains + about.offsets).T / self.gain + self.zero[:, :1]
+        return mean, lines.highest
 
 
 class DeadCells:

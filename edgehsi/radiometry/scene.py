@@ -22,6 +22,8 @@ class Scene:
         self.cube = cube
         self._corrector = Corrector(cube.path, cube.layout, cube.metadata, correction, model)
         self.spec = self._corrector.spec
+        if model:
+            self._corrector.diagnosis.check_references(cube.dtype)
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Values as (lines, bands, samples) float32, and (lines, samples) bool for good pixels."""

@@ -57,6 +57,22 @@ class Georeference:
 
 
 @dataclass(frozen=True)
+class CaptureSettings:
+    """When and how some lines were taken. What is not known is None.
+
+    Attributes:
+        time: When the first was, in Unix seconds.
+        gain: In the camera's own unit.
+        camera: Its maker, model and serial number, or as much as is known.
+    """
+
+    time: float | None = None
+    exposure_ms: float | None = None
+    gain: float | None = None
+    camera: str | None = None
+
+
+@dataclass(frozen=True)
 class Metadata:
     """A cube's wavelengths, scaling, no-data value and classes. Bands count from 0.
 
@@ -82,6 +98,7 @@ class Metadata:
     references: dict[str, Path] = field(default_factory=dict)
     transparent: tuple[int, ...] = ()
     breaks: frozenset[int] | None = None
+    capture: CaptureSettings = CaptureSettings()
 
     def with_gains(
         self, gains: Sequence[float], offsets: Sequence[float], bands: int, source: object

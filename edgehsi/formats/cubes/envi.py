@@ -6,7 +6,9 @@ import re
 import shutil
 import tempfile
 import weakref
+from contextlib import suppress
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import cast
@@ -15,7 +17,9 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
+from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import (
+    CaptureSettings,
     Cube,
     Georeference,
     Interleave,
@@ -165,6 +169,7 @@ def read_metadata(header: Header) -> Metadata:
         class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
         ceiling=_ceiling(header),
         breaks=_breaks(header),
+        capture=_capture_settings(header),
     )
     gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
     return metadata.with_gains(gains, offsets, bands, header.path)
@@ -188,6 +193,34 @@ def _ceiling(header: Header) -> float | None:
         return ceiling
     depth = header.optional("bit depth")
     return 2**depth - 1 if depth and 1 < depth <= 32 else None
+
+
+def _capture_settings(header: Header) -> CaptureSettings:
+    """From our own keys, Specim's and Resonon's. Any that makes no sense is simply not known."""
+
+    def number(*keys: str) -> float | None:
+        words = (header.word(key) for key in keys)
+        return next((float(w) for w in words if re.fullmatch(r"-?\d{1,9}(\.\d*)?", w)), None)
+
+    exposure = number("exposure ms", "tint", "shutter") or 0
+    camera = one_line(header.fields.get("camera", ""))[:100] or None
+    return CaptureSettings(
+        _start_time(header), exposure if exposure > 0 else None, number("gain"), camera
+    )
+
+
+def _start_time(header: Header) -> float | None:
+    """ENVI's `acquisition time`, or Specim's date and start time. Both are in UTC."""
+    text = " ".join(header.word(k) for k in ("acquisition time", "acquisition date", "start time"))
+    if found := re.search(r"(\d{4})-(\d\d)-(\d\d)\D+(\d\d):(\d\d):(\d\d)(\S*)", text):
+        *parts, rest = found.groups()
+        zone = re.search(r"[-+]\d\d:\d\d$", rest)
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(
+                "{}-{}-{}T{}:{}:{}".format(*parts) + (zone[0] if zone else "+00:00")
+            )
+            return moment.timestamp()
+    return None
 
 
 def _breaks(header: Header) -> frozenset[int] | None:

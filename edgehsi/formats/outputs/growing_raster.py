@@ -1,6 +1,7 @@
 """ENVI rasters that grow a line at a time, and open as they are after a power cut."""
 
 import os
+import time
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,6 +21,7 @@ from edgehsi.formats.cubes.envi import (
 )
 from edgehsi.formats.cubes.envi_header import format_list
 
+_ISO_8601 = "%Y-%m-%dT%H:%M:%SZ"
 _LINES_PREFIX = b"ENVI\nlines = "
 
 
@@ -140,12 +142,17 @@ def cube_fields(metadata: Metadata, bands: int) -> dict[str, str]:
         "data gain values": metadata.gains,
         "data offset values": metadata.offsets,
     }
+    taken = metadata.capture
     values = {
         "file type": "ENVI Standard",
         "wavelength units": "Nanometers" if metadata.wavelengths_nm else None,
         "data ignore value": metadata.no_data,
         "reflectance scale factor": metadata.reflectance_scale,
         "ceiling": metadata.ceiling,
+        "acquisition time": taken.time and time.strftime(_ISO_8601, time.gmtime(taken.time)),
+        "exposure ms": taken.exposure_ms and f"{taken.exposure_ms:f}",
+        "gain": None if taken.gain is None else f"{taken.gain:f}",
+        "camera": taken.camera and format_list([taken.camera]),
     }
     fields = {key: str(value) for key, value in values.items() if value is not None}
     fields |= {key: format_list(map(str, each)) for key, each in lists.items() if each}

@@ -110,7 +110,9 @@ class StreamClassifier:
                 "given. Push (lines, samples, bands)."
             )
         same = spec.wavelengths_nm if layout.bands == spec.bands else None
-        return Corrector(_SOURCE, layout, Metadata(centres or same), self._correction, spec)
+        corrector = Corrector(_SOURCE, layout, Metadata(centres or same), self._correction, spec)
+        corrector.diagnosis.check_references(layout.dtype)
+        return corrector
 
     @property
     def waiting_rows(self) -> int:
@@ -186,6 +188,7 @@ class StreamClassifier:
                 )
             self._corrector = self._make_corrector(layout)
         if self._core is None:
+            self._corrector.diagnosis.check_references(lines.dtype)
             self._backend = self._backend or start_backend(
                 self._bundle, layout.samples, self._choice, self._probabilities
             )

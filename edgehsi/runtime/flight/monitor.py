@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 import threading
 import time
 from collections import deque
@@ -16,6 +17,7 @@ from edgehsi.runtime.classifier.rows import LOST, Classified
 from edgehsi.runtime.flight.pipeline import Pipeline
 from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent
 from edgehsi.runtime.sinks.map_writer import MapWriter
+from edgehsi.runtime.sinks.raw_recorder import RawRecorder
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.status import Status
 
@@ -130,6 +132,7 @@ class Monitor:
     pipeline: Pipeline
     writer: MapWriter
     disk: DiskUse
+    recorder: RawRecorder | None
     tally: Tally
     alarms: BlankMapAlarms
     lookahead: int
@@ -137,6 +140,7 @@ class Monitor:
 
     def __enter__(self) -> None:
         self._over, self._unsafe = threading.Event(), deque[tuple[int, float]]()
+        self._counted = 0, time.monotonic()
         self._warned: set[OutputEvent] = set()
         self._thread = threading.Thread(target=self._watch, name="status", daemon=True)
         self._thread.start()
@@ -161,19 +165,16 @@ class Monitor:
         while self._unsafe and self._unsafe[0][0] <= safe:
             self._unsafe.popleft()
         behind = now - self._unsafe[0][1] if self._unsafe else 0
-        rate = status.lines_per_second
-        minutes = self.disk.minutes_left(rate) if rate else None
-        live = self.source.lines_expected is None
-        short = live and minutes is not None and minutes < _FEW_MINUTES
+        minutes, short = self._disk_minutes(now)
+        if self.pipeline.failure:
+            behind = 0
         if behind > _BEHIND_SECONDS:
             long = f"the disk is {behind:.0f} s behind, and a power cut would lose that."
             self._warn_once(OutputEvent.DISK_BEHIND, f"{long} Use a faster one.", seconds=behind)
-        if short:
-            long = f"the disk will be full in {minutes:.0f} minutes."
-            self._warn_once(OutputEvent.DISK_NEARLY_FULL, long, minutes=minutes)
         if status.lines_dropped:
-            long = f"{status.lines_dropped:,} lines were dropped or missing. Lower the rate."
+            long = f"{status.lines_dropped:,} lines were lost. Check the link, or lower the rate."
             self._warn_once(OutputEvent.LINES_DROPPED, long)
+        output_stopped = bool(self.pipeline.failure or (self.recorder and self.recorder.stopped))
         return dataclasses.replace(
             status,
             lines_expected=self.source.lines_expected,
@@ -181,8 +182,28 @@ class Monitor:
             + max(0, self.pipeline.lines_taken - self.lookahead - status.lines_in),
             unsaved_lines=max(0, ready - safe),
             disk_minutes=minutes,
-            alarmed=self.alarms.alarmed or behind > _BEHIND_SECONDS or short,
+            alarmed=self.alarms.alarmed or behind > _BEHIND_SECONDS or short or output_stopped,
         )
+
+    def _disk_minutes(self, now: float) -> tuple[float | None, bool]:
+        """The minutes until the map or the recording runs out of disk, and whether that is soon."""
+        (lines_then, then), lines = self._counted, self.pipeline.lines_taken
+        self._counted = lines, now
+        if not (rate := (lines - lines_then) / (now - then)):  # dropped lines take room too
+            return None, False
+        kind, what, disk = OutputEvent.DISK_NEARLY_FULL, "map", self.disk
+        recorder = self.recorder
+        if recorder and not recorder.stopped:
+            sooner = recorder.disk.lines_left() < disk.lines_left()
+            if sooner or self.pipeline.failure:
+                kind, what, disk = OutputEvent.RECORDING_NEARLY_FULL, "recording", recorder.disk
+        minutes = disk.minutes_left(rate)
+        lines_to_come = (self.source.lines_expected or math.inf) - lines
+        if soon := minutes < _FEW_MINUTES and disk.lines_left() < lines_to_come:
+            left = f"{minutes:.0f} min" if minutes > 1.5 else f"{60 * minutes:.0f} s"
+            long = f"the {what}'s disk will be full in {left}. Land, and free some space."
+            self._warn_once(kind, long, time=left)
+        return minutes, soon
 
     def _warn_once(self, kind: OutputEvent, long: str, **values: object) -> None:
         if kind not in self._warned:

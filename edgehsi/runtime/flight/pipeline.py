@@ -2,14 +2,17 @@
 
 import queue
 import threading
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from edgehsi.errors import EdgeHSIError
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
 from edgehsi.runtime.classifier.core import Core, PendingRows, PreparedLines
-from edgehsi.runtime.classifier.rows import Classified, Gap, joined
-from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, joined
+from edgehsi.runtime.sinks.disk import OutputEvent
+from edgehsi.runtime.sources.base import Lines, Source
 
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
@@ -24,8 +27,10 @@ class Pipeline:
 
     Inference stays on the calling thread, which is the one that owns the GPU.
     Whatever stage fails, the others finish the lines that they hold, and then the error is raised.
+    But lines cannot be had again, and a map can: while `is_recording`, the source is read on.
 
     Attributes:
+        failure: What stopped the map, if the recording outlived it. It is not raised.
         lines_taken: How many lines, lost ones too, have come from the source so far.
         lines_stepped: How many of those have been through the graph.
     """
@@ -36,7 +41,10 @@ class Pipeline:
         core: Core,
         writers: Sequence[Callable[[Classified], None]],
         stop: threading.Event,
+        is_recording: Callable[[], bool] = lambda: False,
     ) -> None:
+        self._is_recording = is_recording
+        self.failure: Exception | None = None
         self._source, self._core, self._writers, self._stop = source, core, writers, stop
         self._prepared: queue.Queue[PreparedLines | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
         self._stepped: queue.SimpleQueue[tuple[PendingRows, int] | None] = queue.SimpleQueue()
@@ -55,18 +63,37 @@ class Pipeline:
         writing.result()
         reading.result()
 
+    def _outlive(self, error: Exception) -> None:
+        """Raise a stage's error, unless there is a recording to go on for."""
+        if not self.failure and not self._is_recording():
+            raise error
+        if not self.failure:
+            self.failure = error
+            cause = str(error) if isinstance(error, EdgeHSIError) else repr(error)
+            OutputEvent.MAP_FAILED.report(
+                f"the map has stopped, and the recording goes on. {cause}"
+            )
+
     def _read(self) -> None:
         try:
             with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
                 for item in items:
+                    if self.failure and not self._is_recording():
+                        self._stop.set()
                     if isinstance(item, Gap):
                         self._pass_on(item, item.lines)
-                    elif lines := len(item.raw):
-                        self._pass_on(
-                            self._core.prepare(item.raw, item.arrived, item.counter), lines
-                        )
+                    elif len(item.raw):
+                        self._pass_on(self._prepare(item), len(item.raw))
         finally:
             self._prepared.put(None)
+
+    def _prepare(self, lines: Lines) -> PreparedLines | Gap:
+        if not self.failure:
+            try:
+                return self._core.prepare(lines.raw, lines.arrived, lines.counter)
+            except Exception as error:
+                self._outlive(error)
+        return Gap(len(lines.raw), Flag.DROPPED, time.monotonic())
 
     def _pass_on(self, item: PreparedLines | Gap, lines: int) -> None:
         self._source.confirm()
@@ -78,7 +105,11 @@ class Pipeline:
         try:
             for item in items:
                 lines = 1 if isinstance(item, Gap) else len(item.valid)
-                parts = self._core.step(item)
+                try:
+                    parts = () if self.failure else self._core.step(item)
+                except Exception as error:
+                    self._outlive(error)
+                    continue
                 self.lines_stepped += item.lines if isinstance(item, Gap) else lines
                 for part in parts:
                     self._hand_on(part, lines)
@@ -87,7 +118,8 @@ class Pipeline:
             for _ in items:  # or the reader would wait for ever
                 pass
             raise
-        self._stepped.put((self._core.finish(), 1))
+        if not self.failure:
+            self._stepped.put((self._core.finish(), 1))
 
     def _hand_on(self, part: PendingRows, lines: int) -> None:
         with self._room_made:
@@ -96,15 +128,20 @@ class Pipeline:
         self._stepped.put((part, lines))
 
     def _write(self) -> None:
-        ended = False
+        ended = writing_failed = False
         try:
             while not ended:
                 parts, ended = self._collect()
-                if not parts:
+                if not parts or writing_failed:
                     continue
-                if len(rows := joined([make() for make in parts])):
-                    for write in self._writers:
-                        write(rows)
+                try:
+                    if len(rows := joined([make() for make in parts])):
+                        for write in self._writers:
+                            write(rows)
+                except Exception as error:
+                    self._outlive(error)
+                    writing_failed = True
+                    continue
                 if len(parts) < _PARTS_AT_ONCE:
                     many = rows.labels.size > _MANY_PIXELS
                     self._ending.wait(_LONG_REST_SECONDS if many else _REST_SECONDS)

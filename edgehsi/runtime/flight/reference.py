@@ -1,7 +1,6 @@
 """`reference`: a dark or a white, as the mean of some lines from a flight's source."""
 
 import logging
-import math
 import tempfile
 import threading
 from contextlib import closing
@@ -13,6 +12,8 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_file
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, cube_fields
+from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.mean_line import MeanLine
 from edgehsi.radiometry.reference_quality import Kind, judge
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.paths import envi_header
@@ -22,6 +23,7 @@ from edgehsi.runtime.sources.kinds import open_source
 log = logging.getLogger(__name__)
 
 _PATIENCE_SECONDS = 10.0  # a profile may wait for ever for its camera; a person with a panel cannot
+_MOST_LOST = 20  # lines for each one wanted, before it gives up on a source that loses nearly all
 
 
 @dataclass(frozen=True)
@@ -33,20 +35,12 @@ class ReferenceSummary:
     lines: int
     level: float
     saturation: float | None
+    saturation_assumed: bool
     ok: bool
     saturated: bool
     too_dim: bool
     too_bright: bool
     uneven: bool
-
-
-@dataclass
-class _Sums:
-    """Over the lines so far: each cell's total and its highest, and each line's level."""
-
-    total: np.ndarray
-    highest: np.ndarray
-    levels: list[float]
 
 
 def take_reference(
@@ -64,11 +58,11 @@ def take_reference(
         protect_inputs(path, source.files)
         refuse_overwrite(path, force)
     out.parent.mkdir(parents=True, exist_ok=True)
-    sums = _gather(source, lines)
-    mean = (sums.total / len(sums.levels)).T.astype(np.float32)
+    taken = _gather(source, lines, profile.correction.no_data)
+    mean, count = taken.mean().astype(np.float32), max(1, len(taken.levels))
     with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
         fields = cube_fields(replace(source.metadata, no_data=None), source.layout.bands)
-        fields["description"] = f"{{A {which} reference: the mean of {len(sums.levels)} lines}}"
+        fields["description"] = f"{{A {which} reference: the mean of {count} lines}}"
         header = Path(scratch, "new.hdr")
         with closing(GrowingRaster(header, mean.shape[1], mean.dtype, fields, len(mean))) as raster:
             raster.append(mean[None])
@@ -78,23 +72,38 @@ def take_reference(
 
     bad = [*source.metadata.bad_bands, *profile.correction.bad_bands]
     used = ~np.isin(np.arange(len(mean)), bad)
-    level = source.saturation.level(source.layout.dtype)
-    top = level if math.isfinite(level) else None
-    quality = judge(which, mean[used], sums.highest.T[used], np.array(sums.levels), top)
+    highest = taken.highest[used]
+    top, guessed = source.saturation.of_reference(source.layout.dtype, highest)
+    quality = judge(which, mean[used], highest, np.array(taken.levels or [0]), top, guessed)
     for problem in quality.problems.values():
         log.warning("%s: %s", out, problem)
     faults = (key in quality.problems for key in ("saturated", "too_dim", "too_bright", "uneven"))
     good = not quality.problems
-    return ReferenceSummary(out, which, len(sums.levels), quality.level, top, good, *faults)
+    return ReferenceSummary(out, which, count, quality.level, top, guessed, good, *faults)
+
+
+def warn_if_unused(written: ReferenceSummary, correction: Correction, config: Path) -> None:
+    """`--out` is relative to the working folder, and a profile's paths to the profile's own."""
+    if _key_of(written.reference, correction):
+        return
+    remedy = f"Add '{written.kind}: {written.reference.absolute()}' to its 'correction'."
+    if isinstance(wanted := getattr(correction, written.kind), Path):
+        remedy = f"It reads {wanted}: take it again with --out {wanted}"
+    log.warning("%s: a flight with %s will not use it. %s", written.reference, config, remedy)
+
+
+def _key_of(header: Path, correction: Correction) -> str | None:
+    """The key under which a correction names that file, by its header or by its data."""
+    for key in ("dark", "white_dark", "white"):
+        path = getattr(correction, key)
+        if isinstance(path, Path) and path.with_suffix(".hdr").resolve() == header.resolve():
+            return key
+    return None
 
 
 def _kind(given: str | None, out: Path, profile: FlightProfile) -> Kind:
     """As it is given, or as the profile uses that file, or as the file is named."""
-    correction, word = profile.correction, (given or "").lower()
-    for key in ("dark", "white_dark", "white"):
-        if isinstance(path := getattr(correction, key), Path) and path.resolve() == out.resolve():
-            word = word or key
-    word = word or out.stem.lower()
+    word = (given or _key_of(out, profile.correction) or out.stem).lower()
     if "dark" in word:
         return "dark"
     if "white" in word:
@@ -102,23 +111,21 @@ def _kind(given: str | None, out: Path, profile: FlightProfile) -> Kind:
     raise InputError(f"{out}: is it a dark or a white? Add --kind dark or --kind white.")
 
 
-def _gather(source: Source, wanted: int) -> _Sums:
-    shape = source.layout.samples, source.layout.bands
-    sums = _Sums(np.zeros(shape[::-1]).T, np.full(shape[::-1], -np.inf).T, [])
-    lost = 0
+def _gather(source: Source, wanted: int, no_data: float | None) -> MeanLine:
+    layout, no_data = source.layout, source.metadata.no_data if no_data is None else no_data
+    taken, seen = MeanLine(layout.bands, layout.samples, no_data), 0
     with closing(source.read(1, threading.Event())) as items:
         for item in items:
-            if not isinstance(item, Lines):
-                lost += item.lines
-            else:
-                sums.total += item.raw[0]
-                np.maximum(sums.highest, item.raw[0], out=sums.highest)
-                sums.levels.append(float(np.nanmean(item.raw[0])))
+            if isinstance(item, Lines):
+                taken.add(item.raw)
+            seen += len(item.raw) if isinstance(item, Lines) else item.lines
             source.confirm()
-            if len(sums.levels) == wanted or lost > 100 * wanted:
+            if len(taken.levels) == wanted or seen > _MOST_LOST * wanted:
                 break
-    if not sums.levels:
+    if taken.is_empty:
         raise EdgeHSIError(f"{source.name}: gave no whole line. Check the camera and the header.")
-    if len(sums.levels) < wanted:
-        log.warning("%s: gave only %d of %d lines.", source.name, len(sums.levels), wanted)
-    return sums
+    if not taken.levels:
+        log.warning("%s: gave nothing but zeros. Check that the camera is running.", source.name)
+    elif len(taken.levels) < wanted:
+        log.warning("%s: gave only %d of %d lines.", source.name, len(taken.levels), wanted)
+    return taken

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,6 +64,7 @@ def fly(
     bundle.verify()
     manifest, source = bundle.manifest, open_source(source_name, profile)
     corrector = source.corrector(profile.correction, manifest.input)
+    corrector.diagnosis.check_references(source.layout.dtype)
     samples, alarms = source.layout.samples, BlankMapAlarms(corrector)
     wanted = outputs(out, source, profile)
     view = _open_view(profile, source, manifest)
@@ -84,8 +85,6 @@ def fly(
                 writers.append(view.waterfall.write)
 
             def report(status: Status) -> None:
-                if raw and raw.stopped:
-                    status = replace(status, alarmed=True)
                 if telemetry:
                     telemetry.status = status
                 if view:
@@ -93,20 +92,30 @@ def fly(
                 on_status(status)
 
             core = Core(corrector, backend, profile.refusal(), profile.counter_bytes or 8)
-            pipeline = Pipeline(source, core, writers, stop or threading.Event())
+            pipeline = Pipeline(
+                source,
+                core,
+                writers,
+                stop or threading.Event(),
+                lambda: bool(raw and not raw.stopped),
+            )
             with Monitor(
-                source, pipeline, writer, disk, tally, alarms, manifest.lookahead_lines, report
+                source, pipeline, writer, disk, raw, tally, alarms, manifest.lookahead_lines, report
             ):
                 pipeline.run()
             totals = tally.totals()
             alarms.conclude(
                 totals.lines_classified * samples, totals.bad_pixels, totals.unknown_pixels
             )
-        written = paths.header if totals.lines_in else None
-        if written and paths.tiff:
+        written = paths.header if totals.lines_in and paths.header.exists() else None
+        if written and paths.tiff and not pipeline.failure:
             convert_map(written, written := paths.named(paths.tiff), source.metadata.georeference)
     partial = totals.lines_in < (source.lines_expected or 0)
-    if not (error := _why_no_map(source, totals)) and partial:
+    error = _why_no_map(source, totals)
+    error = error and f"{source.name}: {error}"
+    if pipeline.failure:
+        partial, error = True, f"{pipeline.failure} To have the whole map, stream {paths.raw}"
+    if partial and not error:
         lines = f"{totals.lines_in} of {source.lines_expected} lines"
         OutputEvent.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
     return FlightSummary(
@@ -121,7 +130,7 @@ def fly(
         lines_expected=source.lines_expected,
         torn_bytes=source.torn_bytes,
         unread_bytes=source.unread_bytes,
-        error=error and f"{source.name}: {error}",
+        error=error,
         totals=totals,
     )
 

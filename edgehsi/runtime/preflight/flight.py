@@ -51,7 +51,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
         if source:
             with checks.of("references") as details:
                 corrector = source.corrector(profile.correction, spec)
-                details.append(check_references(checks, profile, corrector))
+                details.append(check_references(profile, corrector))
             with checks.of("back end") as details:
                 backend, why = open_backend(bundle, layout.samples, profile.choice())
                 stack.enter_context(backend)

@@ -46,11 +46,10 @@ class _TrialLines:
         return float((len(self.arrivals) + self.missing) / seconds) if seconds > 1 else None
 
 
-def check_references(checks: Checks, profile: FlightProfile, corrector: Corrector) -> str:
-    if mismatch := corrector.diagnosis.mismatch:
-        checks.warn(f"But {mismatch.long}")
+def check_references(profile: FlightProfile, corrector: Corrector) -> str:
+    corrector.diagnosis.check_references(corrector.layout.dtype)
     names = [path.name for path in profile.correction.references()]
-    return f"{', '.join(names)} fit the lines." if names else "There are none."
+    return f"{', '.join(names)} are of the lines' size." if names else "There are none."
 
 
 def check_socket_buffer(checks: Checks) -> str:

@@ -20,7 +20,9 @@ class OutputEvent(EventKind):
 
     LINES_DROPPED = Severity.CRITICAL, "Lines are being lost. Lower the rate"
     DISK_BEHIND = Severity.WARNING, "Disk is {seconds:.0f} s behind. Use a faster one"
-    DISK_NEARLY_FULL = Severity.CRITICAL, "Disk full in {minutes:.0f} min. Land soon"
+    DISK_NEARLY_FULL = Severity.CRITICAL, "Map disk full in {time}. Land soon"
+    RECORDING_NEARLY_FULL = Severity.CRITICAL, "Recording ends in {time}. Land soon"
+    MAP_FAILED = Severity.CRITICAL, "Map stopped. Still recording: fly on"
     RECORDING_STOPPED = Severity.CRITICAL, "Recording stopped. Land, check the disk"
     MAP_PARTIAL = Severity.WARNING, "Map is partial. Stream it again"
     DISPLAY_FAILED = Severity.WARNING, "No {what}. The map goes on"
@@ -46,14 +48,18 @@ def map_line_bytes(manifest: Manifest, samples: int) -> int:
 
 @dataclass(frozen=True)
 class DiskUse:
-    """One output's demand on its disk: so many bytes a line, leaving `reserve` bytes free."""
+    """One output's demand on its disk: so many bytes a line, leaving `reserve` bytes free.
+
+    `shared_line_bytes` is what another output writes to the same disk for each line.
+    """
 
     folder: Path
     line_bytes: int
     reserve: int = 0
+    shared_line_bytes: int = 0
 
     def lines_left(self) -> float:
-        return (free_bytes(self.folder) - self.reserve) / self.line_bytes
+        return (free_bytes(self.folder) - self.reserve) / (self.line_bytes + self.shared_line_bytes)
 
     def minutes_left(self, lines_per_second: float) -> float:
         return max(0, self.lines_left()) / (60 * lines_per_second)
@@ -62,4 +68,6 @@ class DiskUse:
         """The demand of a raw recording. On this map's own disk, it leaves room for the map."""
         ours, theirs = (nearest_existing(each).stat().st_dev for each in (self.folder, folder))
         reserve = min(MAP_LINES_RESERVED * self.line_bytes, free_bytes(folder) // 2)
-        return DiskUse(folder, line_bytes, reserve if ours == theirs else 0)
+        if ours != theirs:
+            return DiskUse(folder, line_bytes)
+        return DiskUse(folder, line_bytes, reserve, self.line_bytes)

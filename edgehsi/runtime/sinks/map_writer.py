@@ -72,6 +72,7 @@ class MapWriter:
         self._sinks: list[Sink] = []
         self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
         self._syncers: list[Future[None]] = []
+        self._has_raised = False
         self._failure: BaseException | None = None
 
     def _open(self) -> Iterator[Sink]:
@@ -121,11 +122,11 @@ class MapWriter:
         return min((s.claimed for s in self._sinks if isinstance(s, RasterSink)), default=0)
 
     def close(self) -> None:
-        """Close every sink, whichever of them fail."""
+        """Close every sink, whichever of them fail. A failure is raised only once."""
         self._closing.set()
         self._threads.shutdown()
         with self._explained():
-            for syncer in self._syncers:
+            for syncer in () if self._has_raised else self._syncers:
                 syncer.result()
 
     @contextmanager
@@ -133,6 +134,7 @@ class MapWriter:
         try:
             yield
         except OSError as error:
+            self._has_raised = True
             full = is_disk_full(error)
             cause = f"the disk is full ({error.strerror})" if full else error.strerror
             raise EdgeHSIError(

@@ -34,7 +34,7 @@ class RawRecorder:
     """
 
     def __init__(self, header: Path, source: Source, disk: DiskUse, replace: bool) -> None:
-        self._header, self._source, self._disk, self._replace = header, source, disk, replace
+        self._header, self._source, self.disk, self._replace = header, source, disk, replace
         self._items: queue.SimpleQueue[Lines | Gap | None] = queue.SimpleQueue()
         self._recording: RawRecording | None = None
         self._bytes_in = self._bytes_out = 0
@@ -54,10 +54,12 @@ class RawRecorder:
             self._bytes_in += item.raw.nbytes if isinstance(item, Lines) else 0
             self._items.put(item)
 
-    def _stop(self, cause: str | OSError) -> None:
+    def _stop(self, cause: str | Exception) -> None:
         if isinstance(cause, OSError):
             full = is_disk_full(cause)
             cause = "the disk is full" if full else f"it cannot be written ({cause.strerror})"
+        elif isinstance(cause, Exception):
+            cause = f"it failed ({type(cause).__name__}: {cause})"
         if not self.stopped:
             self.stopped = cause
             self._items.put(None)
@@ -78,16 +80,16 @@ class RawRecorder:
                 syncer.join()
                 if self._recording:
                     self._recording.close()
-        except OSError as error:
+        except Exception as error:
             self._stop(error)
         while not self._items.empty():  # let go of their memory
             self._items.get()
 
     def _write(self) -> None:
-        layout, reserve = self._source.layout, self._disk.reserve
+        layout, reserve = self._source.layout, self.disk.reserve
         for item in iter(self._items.get, None):
             lines = item.lines if isinstance(item, Gap) else len(item.raw)
-            if self._disk.lines_left() < lines:
+            if self.disk.lines_left() < lines:
                 self._stop(
                     "the rest of the disk is kept for the map" if reserve else "the disk is full"
                 )
@@ -111,7 +113,7 @@ class RawRecorder:
                 self._syncing_since = now
                 if self._recording:
                     self._recording.sync()
-            except OSError as error:
+            except Exception as error:
                 self._stop(error)
                 return
             finally:

@@ -13,11 +13,11 @@ from edgehsi.errors import InputError
 from edgehsi.events import EventKind, FileEvent, Severity
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
-from edgehsi.formats.cubes.cube import Layout, Metadata
+from edgehsi.formats.cubes.cube import CaptureSettings, Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
-from edgehsi.radiometry.bad_pixels import Saturation
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
+from edgehsi.radiometry.saturation import Saturation
 from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.profile import FlightProfile
 
@@ -40,6 +40,7 @@ class SourceEvent(EventKind):
     LINES_ESTIMATED = Severity.WARNING, "About {lines} lines missed. Refly there"
     FRAMES_DAMAGED = Severity.CRITICAL, "Frames are damaged. Check the cable"
     LINES_LEFT_OUT = Severity.WARNING, "Last lines left out. Read the log"
+    SETTINGS_IGNORED = Severity.WARNING, "Camera settings unused. Set them there"
     LINES_UNTIMED = Severity.WARNING, "Early lines have no time. Start us first"
 
 
@@ -82,6 +83,7 @@ class Source(ABC):
     ) -> None:
         self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
         self.saturation = Saturation(ceiling=metadata.ceiling)
+        self._corrector: Corrector | None = None
         self.lines_expected: int | None = None
         self.waiting = self.torn_bytes = self.unread_bytes = 0
         self.listeners: list[Callable[[Lines | Gap], None]] = []
@@ -104,7 +106,17 @@ class Source(ABC):
 
     def corrector(self, correction: Correction, model: InputSpec) -> Corrector:
         """The correction of these lines for a model."""
-        return Corrector(self.name, self.layout, self.metadata, correction, model, self.saturation)
+        self._corrector = Corrector(
+            self.name, self.layout, self.metadata, correction, model, self.saturation
+        )
+        return self._corrector
+
+    def learn_settings(self, capture: CaptureSettings) -> None:
+        """Take what a camera says of itself once it is set up, before it delivers a line."""
+        capture = replace(capture, time=self.metadata.capture.time)
+        self.metadata = replace(self.metadata, capture=capture)
+        if self._corrector:
+            self._corrector.references = self._corrector.references.for_capture(capture)
 
     def queue_limit(self, profile: FlightProfile) -> int:
         default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)
@@ -128,7 +140,12 @@ class RawSource(Source):
             raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
         if envi.is_compressed(header):
             raise InputError(f"{header_path}: compressed lines cannot be read live. Send them raw.")
-        super().__init__(name, layout, envi.read_metadata(header), (header_path,))
+        metadata = envi.read_metadata(header)
+        if (
+            profile.header
+        ):  # it may be another flight's, so it says nothing of these lines' settings
+            metadata = replace(metadata, capture=CaptureSettings(time.time()))
+        super().__init__(name, layout, metadata, (header_path,))
         self.profile = profile
         self.offset = header.integer("header offset", 0)
         if envi.ground_lines(header) and profile.header:  # it may be another, shorter recording's

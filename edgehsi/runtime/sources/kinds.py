@@ -5,8 +5,9 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.runtime.genicam.device import SCHEME
+from edgehsi.runtime.genicam.settings import CameraSettings
 from edgehsi.runtime.profile import STANDARD_INPUT, FlightProfile
-from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.sources.base import Source, SourceEvent
 from edgehsi.runtime.sources.follow import FollowedFileSource
 from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.pipe import PipeSource
@@ -30,6 +31,11 @@ def open_source(name: str, profile: FlightProfile) -> Source:
             if profile.continued_in and kind is not RecordingSource:
                 raise InputError(
                     f"{name}: is live, and only a recording can be several files. Give one."
+                )
+            if profile.camera != CameraSettings() and kind not in (CameraSource, RecordingSource):
+                SourceEvent.SETTINGS_IGNORED.report(
+                    f"{name}: only a {SCHEME} camera can be set up from here, so the 'camera' "
+                    "settings are ignored. Set them in the program that sends the lines."
                 )
             source = kind(name, profile)
             source.saturation.given = profile.correction.saturation

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from io import FileIO
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.events import FileEvent
-from edgehsi.formats.cubes.cube import ByteRange, Cube, ReadOptions
+from edgehsi.formats.cubes.cube import ByteRange, CaptureSettings, Cube, ReadOptions
 from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
@@ -45,6 +46,7 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
                 f"{profile.header}: its 'autodarkstartline' leaves out the last "
                 f"{cube.dark_lines.lines} lines."
             )
+        cube.metadata = replace(cube.metadata, capture=CaptureSettings())  # the header is borrowed
         return cube
     cube = open_raster(path, profile.reading)
     if read_layout(read_header(profile.header)) != cube.layout:

@@ -97,5 +97,6 @@ def test_a_flat_spectrum_and_a_missing_dark_are_named():
     spec = InputSpec(24, level_range=(400, 900), dark_subtracted=True, typical=tuple(LAKE))
     for spectrum, cause in ((LAKE * 0 + 600, "flat"), (LAKE + 500, "Add --dark")):
         watch = SpectrumDiagnosis("camera", spec, Correction(), Metadata())
+        watch.check_references(np.dtype("u2"))
         watch.examine(np.tile(spectrum[:, None], 9), np.ones(9))
         assert cause in watch.why_unknown().long

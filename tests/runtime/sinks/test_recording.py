@@ -1,6 +1,7 @@
 """`--record`."""
 
 import errno
+import itertools
 import os
 import shutil
 import threading
@@ -11,8 +12,13 @@ import numpy as np
 import pytest
 import spectral
 
-from edgehsi.formats.outputs.growing_raster import AppendOnlyFile
+from edgehsi import EdgeHSIError
+from edgehsi.formats.outputs.growing_raster import AppendOnlyFile, RawRecording
 from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.flight import stream
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent
+from edgehsi.runtime.sinks.map_writer import RasterSink
 from tests.support.scenes import WAVELENGTHS, read_gdal, read_map, stored, write_envi
 from tests.support.servers import beside, framed, server
 
@@ -112,6 +118,75 @@ def test_a_bad_disk_stops_the_recording_and_not_the_map(
     kept = read_gdal(tmp_path / "raw.hdr")
     assert 10 <= len(kept) == result["lines_recorded"] == raw.stat().st_size / line < 48
     assert np.array_equal(kept, scene.array[: len(kept)])
+
+
+@pytest.mark.parametrize("method", ["append", "sync", "close"])
+def test_any_error_of_the_recording_is_told(
+    method, fly, cli, scene, classify, tmp_path, monkeypatch
+):
+    def broken(*_):
+        raise ValueError("a fault of our own")
+
+    monkeypatch.setattr(RawRecording, method, broken)
+    monkeypatch.setattr("edgehsi.runtime.sinks.raw_recorder.SYNC_SECONDS", 0.01)
+    assert "a fault of our own" in fly(stored(scene.array))["recording_stopped"]
+    assert "the recording has stopped" in cli.err
+    assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "error"),
+    [
+        (RasterSink, "write", OSError(errno.ENOSPC, "No space left on device")),
+        (RasterSink, "sync", OSError(errno.EIO, "Input/output error")),
+        (Core, "step", EdgeHSIError("CUDA failed")),
+        (Core, "prepare", MemoryError("no memory")),
+    ],
+)
+def test_the_recording_outlives_the_map(
+    owner, method, error, cli, bundle, scene, tmp_path, monkeypatch
+):
+    sound, calls = getattr(owner, method), itertools.count()
+
+    def failing(*arguments):
+        if next(calls) >= 2:
+            raise error
+        return sound(*arguments)
+
+    monkeypatch.setattr(owner, method, failing)
+    monkeypatch.setattr("edgehsi.runtime.sinks.map_writer.SYNC_SECONDS", 0.01)
+    files = ("--out", tmp_path / "map.hdr", "--record", tmp_path / "raw.hdr")
+    result = cli.json("stream", bundle, scene.cube, *files, "--rate", 80, status=1)
+    assert np.array_equal(read_gdal(tmp_path / "raw.hdr"), scene.array)
+    assert (
+        result["lines_recorded"] == 48 and result["partial"] and error.args[-1] in result["error"]
+    )
+    assert "the recording goes on" in cli.err
+
+
+@pytest.mark.parametrize("one_disk", [True, False])
+def test_the_minutes_of_disk_count_the_recording(
+    one_disk, bundle, scene, tmp_path, monkeypatch, events
+):
+    raw_line, map_line, free = scene.array[0].nbytes, 40 * 9 + 130, 2_000_000
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
+    if not one_disk:
+        monkeypatch.setattr(DiskUse, "recording_beside", lambda _, *use: DiskUse(*use))
+    flight = write_envi(tmp_path / "long.hdr", np.tile(scene.array, (50, 1, 1)))
+    profile = FlightProfile(
+        bundle, str(flight), tmp_path / "m.hdr", rate=200, record=tmp_path / "r.hdr"
+    )
+    stop, minutes = threading.Event(), []
+
+    def note(status):
+        minutes.append(status.disk_minutes)
+        if len(minutes) == 2:
+            stop.set()
+
+    stream.fly(profile, stop=stop, on_status=note)
+    lines = free / 2 / (raw_line + map_line) if one_disk else free / raw_line
+    assert minutes[1] == pytest.approx(lines / 200 / 60, rel=0.45)
+    assert OutputEvent.RECORDING_NEARLY_FULL in [event.kind for event in events]
 
 
 def test_no_recording_is_replaced_unasked(cli, bundle, scene, tmp_path):

@@ -1,0 +1,90 @@
+"""Comparing when and how a flight's references were taken with the flight itself."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from edgehsi.formats.cubes.cube import CaptureSettings
+from edgehsi.radiometry.correction import CorrectionEvent
+
+# The sun moves 15 degrees in an hour. A dark follows the camera's temperature, which is slower.
+_FRESH_HOURS = {"white": 1.0, "dark": 4.0}
+_SAME_EXPOSURE = 0.02  # cameras round an exposure to their own steps
+_SAME_GAIN = 0.05  # in decibels or as a factor, a smaller change is rounding
+
+
+class TakenReference(NamedTuple):
+    """A reference's file, and the settings that it records."""
+
+    path: Path
+    capture: CaptureSettings
+
+
+class ReferenceSettings:
+    """Warns of references that do not suit a flight, and works out the ratio of their exposures.
+
+    It can compare only what both sides record. Each fault is reported once.
+    """
+
+    def __init__(self, given_ratio: float) -> None:
+        self.taken: dict[str, TakenReference] = {}  # by the correction's key
+        self._given_ratio = given_ratio
+        self._reported: set[str] = set()
+
+    def exposure_ratio(self, flight: CaptureSettings) -> float:
+        """The flight's exposure over the white's: as given, or else as both record it."""
+        recorded = self._recorded_ratio(flight)
+        return recorded if recorded and self._given_ratio == 1 else self._given_ratio
+
+    def _recorded_ratio(self, flight: CaptureSettings) -> float | None:
+        white_ms = self.taken["white"].capture.exposure_ms if "white" in self.taken else None
+        return flight.exposure_ms / white_ms if flight.exposure_ms and white_ms else None
+
+    def check(self, flight: CaptureSettings) -> None:
+        for key, (path, _) in self.taken.items():
+            for kind, fault in self._faults(key, flight):
+                if (mark := f"{key} {kind}") not in self._reported:
+                    self._reported.add(mark)
+                    kind.report(f"{path}: {fault}", what=key.rpartition("_")[2].capitalize())
+
+    def _faults(self, key: str, flight: CaptureSettings) -> Iterator[tuple[CorrectionEvent, str]]:
+        own, again = self.taken[key].capture, "Take it again with edgehsi reference."
+        if own.time and flight.time:
+            hours = (flight.time - own.time) / 3600
+            if abs(hours) > _FRESH_HOURS[key.rpartition("_")[2]]:
+                when = f"{abs(hours):,.1f} hours {'before' if hours > 0 else 'after'} these lines"
+                clock = "If that is not so, a clock was wrong."
+                yield CorrectionEvent.REFERENCE_STALE, f"was taken {when}. {again} {clock}"
+        if own.camera and flight.camera and own.camera != flight.camera:
+            fault = f"is from the camera '{own.camera}', and these lines are from '{flight.camera}'"
+            yield CorrectionEvent.REFERENCE_OTHER_CAMERA, f"{fault}. {again}"
+        if (
+            own.gain is not None
+            and flight.gain is not None
+            and abs(own.gain - flight.gain) > _SAME_GAIN
+        ):
+            fault = f"was taken at a gain of {own.gain:g}, and these lines at {flight.gain:g}"
+            yield CorrectionEvent.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
+        if key == "white":
+            recorded, given = self._recorded_ratio(flight), self._given_ratio
+            if given != 1 and _differ(recorded, given):
+                yield (
+                    CorrectionEvent.WRONG_EXPOSURE_RATIO,
+                    (
+                        f"the lines' exposure is {recorded:.3g} times its, but 'exposure_ratio' is "
+                        f"{given:g}, which is used. Leave that out, and it is worked out."
+                    ),
+                )
+            return
+        white = self.taken.get("white")
+        whose, wanted = "these lines", flight.exposure_ms
+        if key == "white_dark":
+            whose, wanted = "the white", white.capture.exposure_ms if white else None
+        if _differ(own.exposure_ms, wanted):
+            fault = f"was exposed for {own.exposure_ms:g} ms, and {whose} for {wanted:g} ms"
+            yield CorrectionEvent.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"
+
+
+def _differ(one: float | None, other: float | None) -> bool:
+    return bool(one and other and not math.isclose(one, other, rel_tol=_SAME_EXPOSURE))
