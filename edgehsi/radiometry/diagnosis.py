@@ -41,7 +41,7 @@ def reference_mismatch(
 
 
 class SpectrumDiagnosis:
-    """Compares a few corrected pixels with training now and then, and says what is wrong with them."""
+    """Compares a few corrected pixels with training now and then, and says what is wrong."""
 
     def __init__(
         self, source: object, spec: InputSpec, correction: Correction, metadata: Metadata

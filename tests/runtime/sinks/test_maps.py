@@ -42,9 +42,9 @@ def test_gdal_and_spectral_python_see_names_and_colours(bundle, scene, classify,
         assert "Water" in dataset.tags(ns="ENVI")["class_names"]
     confidence = read_map(header.with_name("map.v2_confidence.hdr"))
     assert 0.25 <= confidence.min() < confidence.max() <= 1
-    picture = np.array(Image.open(result["quicklook"]))[::16, ::16]
-    np.testing.assert_array_equal(picture[:48, :40], palette(classes)[expected])
-    legend = [(picture[:, 40:] == c.colour).all(axis=2).sum() for c in classes]
+    picture = np.array(Image.open(result["quicklook"]))
+    np.testing.assert_array_equal(picture[::16, :640:16], palette(classes)[expected])
+    legend = [(picture[:, 640:] == c.colour).all(axis=2).sum() for c in classes]
     assert legend == [14 * 14] * 4
     assert [c["pixels"] for c in result["cover"][1:]] == [(expected == c.id).sum() for c in classes]
     last = read_log(header)[-1]
