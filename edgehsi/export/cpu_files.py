@@ -9,21 +9,27 @@ import torch
 from onnx import helper
 from torch import nn
 
+from edgehsi.export import step
 from edgehsi.formats.artefacts.bundle import store
 from edgehsi.formats.artefacts.kernel_weights import (
     DIRECTIONS,
     FEATURES,
     MOST_STAGES,
-    WIDEST_SCAN,
     LineNetWeights,
-    ScanWeights,
 )
 from edgehsi.formats.artefacts.manifest import StoredFile
+from edgehsi.formats.artefacts.ssfan_weights import (
+    KERNELS,
+    STREAMS,
+    WIDEST_SCAN,
+    SsfanWeights,
+    StreamWeights,
+)
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.pixel_layers import Diffusion
-from edgehsi.models.ssfan import Ssfan, Ssrb
-from edgehsi.runtime.backends.base import LINES, PROJECTED, SHARED, SUMS, StepOutput
+from edgehsi.models.ssfan import SpatialStreams, SpectralStreams, Ssfan, Ssrb
+from edgehsi.runtime.backends.base import LINES, PROJECTED, SHARED, SUMS, VALID, StepOutput
 from edgehsi.runtime.backends.onnx_runtime import LIGHT_MACS
 
 
@@ -86,30 +92,57 @@ def store_kernel(
     if not ssrb or ssrb.gate_every_token or len(ssrb.stoken_bias) > WIDEST_SCAN:
         return None, ()
     assert isinstance(network, Ssfan)
-    parts = zip(("step-trunk.onnx", "step-finish.onnx"), _around_the_scan(graph), strict=True)
+    weights = _ssfan_weights(network, ssrb)
+    parts = zip(("step-trunk.onnx", "step-finish.onnx"), _around_ssfan(graph, weights), strict=True)
     files = tuple(store(folder, name, part.SerializeToString()) for name, part in parts)
-    return store(folder, "kernel.npz", _scan_weights(network, ssrb).to_bytes()), files
+    return store(folder, "kernel.npz", weights.to_bytes()), files
 
 
-def _around_the_scan(graph: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
-    cut = extractor_at(graph, {SHARED: [None] * 3, SUMS: [None] * 4}).extract_model
-    results = list(StepOutput._fields[:3])
-    others = [value.name for value in graph.graph.output if value.name not in results]
-    return cut([v.name for v in graph.graph.input], [SHARED, *others]), cut([SHARED, SUMS], results)
+def _around_ssfan(
+    model: onnx.ModelProto, weights: SsfanWeights
+) -> tuple[onnx.ModelProto, onnx.ModelProto]:
+    """The graph before SSFAN's kernel, whose first output the kernel takes, and the graph after."""
+    shapes: dict[str, list] = {step.FEATURES: [None] * 4, SHARED: [None] * 3, SUMS: [None] * 4}
+    cut = extractor_at(model, shapes).extract_model
+    states = [value.name for value in model.graph.input if value.name not in (LINES, VALID)]
+    updated = [value.name for value in model.graph.output if value.name not in StepOutput._fields]
+    first, in_kernel = SHARED, 0
+    if weights.streams:  # the kernel keeps the states of both convolutions, and of any window
+        first, in_kernel = step.FEATURES, 3 if weights.side > 1 else 2
+    before = cut([LINES, VALID, *states[in_kernel:]], [first, "novelty", *updated[in_kernel:]])
+    return before, cut([SHARED, SUMS], list(StepOutput._fields[:3]))
 
 
 def _affine(layer: nn.Linear) -> np.ndarray:
     return torch.cat([layer.bias[None], layer.weight.T]).cpu().numpy()
 
 
-def _scan_weights(network: Ssfan, ssrb: Ssrb) -> ScanWeights:
+def _stream_weights(network: Ssfan) -> StreamWeights | None:
+    first, second = network.stages[0], network.stages[-1]
+    if not (isinstance(first, SpectralStreams) and isinstance(second, SpatialStreams)):
+        return None
+    spectral, spectral_bias, spatial, spatial_bias = (
+        tensor.cpu().numpy()
+        for conv in (first.fused(), second.fused())
+        for tensor in conv.parameters()
+    )
+    return StreamWeights(
+        spectral.reshape(STREAMS, KERNELS, 3, 3, 3),
+        spectral_bias.reshape(STREAMS, KERNELS),
+        spatial.reshape(STREAMS, second.width, second.bands, KERNELS, 3, 3),
+        spatial_bias.reshape(STREAMS, second.width),
+    )
+
+
+def _ssfan_weights(network: Ssfan, ssrb: Ssrb) -> SsfanWeights:
     tokens = torch.cat([network.position, ssrb.delta0, ssrb.delta0 * ssrb.a0], 1)[..., 1:]
     first = ssrb.of_class_token(network.class_token.flatten() + network.position[:, 0, 0])[1]
-    return ScanWeights(
+    return SsfanWeights(
         network.order.cpu().numpy(),
         tokens.permute(2, 1, 0).cpu().numpy(),
         torch.stack([ssrb.norm_scale.flatten(), ssrb.norm_shift.flatten(), first]).cpu().numpy(),
         np.hstack([_affine(layer) for layer in (ssrb.to_b, ssrb.to_c, ssrb.to_delta)]),
+        _stream_weights(network),
     )
 
 

@@ -14,11 +14,10 @@ from torch.nn import functional
 from torch.nn.utils import fuse_conv_bn_eval
 
 from edgehsi.errors import require_that
+from edgehsi.formats.artefacts.ssfan_weights import KERNELS, STREAMS
 from edgehsi.models.network import Defaults, Network, Stage, check_patch
 from edgehsi.models.patch_layers import SpectralConv, conv2d_with, outward_scan
 
-_STREAMS = 2  # the PSSB's parallel streams
-_KERNELS = 8  # 3-D kernels in each stream
 _MLP_WIDTH = 8  # of the MLP block's hidden layer
 _DROPOUT = 0.1  # after each layer of that block
 _FEWEST_CLASSES_AS_WIDTH = 9  # a token has a channel for each class; fewer would be too narrow
@@ -58,7 +57,7 @@ class SpectralStreams(Stage):
     def __init__(self, bands: int) -> None:
         super().__init__()
         require_that(bands >= 3, "ssfan needs at least 3 components.")
-        self.conv: nn.Module = SpectralConv(bands, 1, _STREAMS * _KERNELS, 3)
+        self.conv: nn.Module = SpectralConv(bands, 1, STREAMS * KERNELS, 3)
 
     def forward(self, x: Tensor) -> Tensor:
         if isinstance(self.conv, SpectralConv):
@@ -66,12 +65,16 @@ class SpectralStreams(Stage):
         # Each band and its neighbours are one image of a batch, so nothing is multiplied by zero.
         triples = torch.stack([x[:, :-2], x[:, 1:-1], x[:, 2:]], 2).flatten(0, 1)
         y = self.conv(triples).relu()
-        return y.reshape(-1, (int(x.shape[1]) - 2) * _STREAMS * _KERNELS, y.shape[2], y.shape[3])
+        return y.reshape(-1, (int(x.shape[1]) - 2) * STREAMS * KERNELS, y.shape[2], y.shape[3])
 
-    def freeze(self) -> None:
+    def fused(self) -> nn.Module:
+        """The convolution and its batch norm, as one 2-D convolution of three bands."""
         assert isinstance(self.conv, SpectralConv)
         fused = fuse_conv_bn_eval(self.conv.conv, self.conv.norm)
-        self.conv = conv2d_with(fused.weight[:, 0], fused.bias)
+        return conv2d_with(fused.weight[:, 0], fused.bias)
+
+    def freeze(self) -> None:
+        self.conv = self.fused()
 
 
 class SpatialStreams(Stage):
@@ -81,15 +84,19 @@ class SpatialStreams(Stage):
 
     def __init__(self, bands: int, width: int) -> None:
         super().__init__()
-        self.conv = nn.Conv2d(_STREAMS * _KERNELS * bands, _STREAMS * width, 3, groups=_STREAMS)
-        self.norm = nn.BatchNorm2d(_STREAMS * width)
+        self.conv = nn.Conv2d(STREAMS * KERNELS * bands, STREAMS * width, 3, groups=STREAMS)
+        self.norm = nn.BatchNorm2d(STREAMS * width)
         self.bands, self.width = bands, width
 
     def forward(self, x: Tensor) -> Tensor:
-        by_band = x.reshape(-1, self.bands, _STREAMS, _KERNELS * x.shape[2] * x.shape[3])
+        by_band = x.reshape(-1, self.bands, STREAMS, KERNELS * x.shape[2] * x.shape[3])
         x = by_band.transpose(1, 2).reshape(-1, self.conv.in_channels, x.shape[2], x.shape[3])
         both = self.norm(self.conv(x)).relu()
         return both[:, : self.width] + both[:, self.width :]
+
+    def fused(self) -> nn.Module:
+        """The convolution and its batch norm, as one convolution."""
+        return fuse_conv_bn_eval(self.conv, self.norm)
 
 
 class PointwiseEmbedding(Stage):

@@ -1,10 +1,9 @@
 """`kernel.npz`: a model's weights, for its native kernel. The step graph has the same ones."""
 
 import io
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -17,7 +16,6 @@ DIRECTIONS = 15  # spectral directions that the classifier sees
 FEATURES = 16  # values for each pixel that are smoothed
 ROWS = 24  # outputs of the projection
 MOST_STAGES = 64  # smoothing stages, or perceptron layers
-WIDEST_SCAN = 128  # channels of SSFAN's recurrent block
 
 
 @dataclass(frozen=True)
@@ -69,44 +67,14 @@ class LineNetWeights:
         )
 
 
-@dataclass(frozen=True)
-class ScanWeights:
-    """The weights of SSFAN's recurrent block, for its native kernel.
-
-    Attributes:
-        order: (side²,) the window's cells, as they are scanned.
-        tokens: (side², 3, width): each one's position, shift of delta, and decay.
-        vectors: (3, width): the norm's scale and shift, and the state after the class token.
-        mixing: (1 + width, 3 width): to b, c and delta, with the bias first.
-    """
-
-    order: np.ndarray
-    tokens: np.ndarray
-    vectors: np.ndarray
-    mixing: np.ndarray
-
-    @property
-    def width(self) -> int:
-        return self.vectors.shape[1]
-
-    @property
-    def side(self) -> int:
-        return math.isqrt(len(self.order))
-
-    def to_bytes(self) -> bytes:
-        np.savez(buffer := io.BytesIO(), **vars(self))
-        return buffer.getvalue()
-
-    def fits(self, manifest: Manifest) -> bool:
-        cells, width = self.side**2, self.width
-        shapes = [(cells,), (cells, 3, width), (3, width), (1 + width, 3 * width)]
-        return [a.shape for a in vars(self).values()] == shapes and len(manifest.kernel_graphs) == 2
+class _Weights(Protocol):
+    def fits(self, manifest: Manifest) -> bool: ...
 
 
-W = TypeVar("W", LineNetWeights, ScanWeights)
+W = TypeVar("W", bound=_Weights)
 
 
-def _read(bundle: Bundle, build: Callable[[Mapping[str, np.ndarray]], W]) -> W:
+def read_weights(bundle: Bundle, build: Callable[[Mapping[str, np.ndarray]], W]) -> W:
     file = bundle.manifest.kernel
     assert file
     with (
@@ -133,8 +101,4 @@ def read_linenet_weights(bundle: Bundle) -> LineNetWeights:
             float(stored["temperature"]),
         )
 
-    return _read(bundle, build)
-
-
-def read_scan_weights(bundle: Bundle) -> ScanWeights:
-    return _read(bundle, lambda s: ScanWeights(**{**s, "order": s["order"].astype(np.int32)}))
+    return read_weights(bundle, build)

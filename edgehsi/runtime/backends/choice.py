@@ -8,8 +8,9 @@ from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.events import EventKind, Severity
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
-from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights, read_scan_weights
+from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
 from edgehsi.formats.artefacts.manifest import Precision
+from edgehsi.formats.artefacts.ssfan_weights import read_ssfan_weights
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, default_block
 from edgehsi.runtime.backends.native import library
@@ -167,7 +168,7 @@ def open_kernel(
         )
     loaded = library.load(build or library.fastest())
     if manifest.model == "ssfan":
-        scan, graphs = read_scan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
+        scan, graphs = read_ssfan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
         caller = library.KernelCaller(loaded, threads or cores)
         block = block or STEP_PIXELS
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)

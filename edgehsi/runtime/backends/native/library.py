@@ -53,15 +53,6 @@ class BackStruct(ctypes.Structure):
     )
 
 
-class ScanStruct(ctypes.Structure):
-    """The C arguments of SSFAN's recurrent block: `Scan` in ssfan_head.c."""
-
-    _fields_ = (
-        *((name, c_int64) for name in ("width", "side", "samples")),
-        *((name, Buffer) for name in ("order", "tokens", "vectors", "mixing")),
-    )
-
-
 class KernelCaller:
     """Calls a native kernel on a pool of threads, and keeps alive the arrays that it points to."""
 
@@ -122,7 +113,6 @@ def load(build: str) -> ctypes.CDLL:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
         library.project.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 3)
         library.step.argtypes = (ctypes.POINTER(BackStruct), c_int64, *array * 2)
-        library.scan_tokens.argtypes = (ctypes.POINTER(ScanStruct), *[c_int64] * 3, *array * 2)
         library.state_floats.argtypes = (ctypes.POINTER(BackStruct),)
         library.state_floats.restype = c_int64
         library.guard.argtypes = array
