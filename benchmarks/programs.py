@@ -41,9 +41,9 @@ class Program:
         while not (self.camera.scratch / "apart.hdr").exists() and process.poll() is None:
             time.sleep(0.05)
         time.sleep(1)
-        before = _cpu_seconds(process.pid)
+        before = cpu_seconds(process.pid)
         time.sleep(_WATCHED_SECONDS)
-        used = _cpu_seconds(process.pid) - before
+        used = cpu_seconds(process.pid) - before
         assert not _answer(process)["lines_dropped"]
         return used / _WATCHED_SECONDS
 
@@ -71,6 +71,6 @@ def _answer(process: "subprocess.Popen[bytes]") -> dict[str, Any]:
     return answer
 
 
-def _cpu_seconds(pid: int) -> float:
+def cpu_seconds(pid: int) -> float:
     user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")

@@ -30,6 +30,10 @@ class SourceFlags(options.FlagGroup):
     queue_lines: Annotated[
         int | None, flag("N", "Drop the waiting lines when this many wait. Default: 64 MiB.")
     ] = None
+    gather_ms: Annotated[
+        float | None,
+        flag("MS", "How long lines may wait to share a step, saving CPU. Default: 20."),
+    ] = None
     give_up_seconds: Annotated[
         float | None, flag("SECONDS", "How long to wait for a source that is lost. Default: 10.")
     ] = None

@@ -31,6 +31,8 @@ class FlightProfile:
         counter_bytes: Over TCP, each line is preceded by a little-endian counter this long.
         queue_lines: How many lines of a paced or network source may wait before they are dropped.
             Default: 64 MiB of them, at most 1,024, and for a paced source at most a second.
+        gather_ms: How long a live line may wait for others to share its step. Waking every thread
+            for each single line would cost several times more than classifying it.
         give_up_seconds: How long to wait for a camera or a server to return, or a followed file to
             grow, before ending the flight. None waits for ever.
         numbered: Write the first of MAP_001, MAP_002, ... that is free, in place of MAP.
@@ -68,11 +70,13 @@ class FlightProfile:
     record: Path | None = None
     view: str | None = None
     camera: CameraSettings = field(default_factory=CameraSettings)
+    gather_ms: float = 20.0
 
     def __post_init__(self) -> None:
         for name in ("rate", "queue_lines", "give_up_seconds", "mavlink_pose_rate"):
             value = getattr(self, name)
             require_that(value is None or 0 < value < 1e9, f"'{name}' must be above 0.")
+        require_that(0 <= self.gather_ms <= 1000, "'gather_ms' must be from 0 to 1000.")
         check_counter_bytes(self.counter_bytes, (0, 2, 4, 8))
         self.refusal()
         require_that(0 < self.mavlink_system < 256, "'mavlink_system' must be from 1 to 255.")

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.formats.classes import ClassInfo, class_ids
-from edgehsi.formats.outputs.map_picture import write_map_picture
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.sinks.disk import OutputEvent
 
@@ -48,6 +47,8 @@ class Quicklook:
         self._save()
 
     def _save(self) -> None:
+        from edgehsi.formats.outputs.map_picture import write_map_picture  # OpenCV takes 16 MB
+
         with self._lock:
             labels = self._rows[: self._kept].copy()
         try:

@@ -22,8 +22,6 @@ from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.profile import FlightProfile
 
 POLL_SECONDS = 0.1  # how soon a waiting thread notices a stop
-# Waking every thread for each single line would cost several times more than classifying it.
-GATHER_SECONDS = 0.02
 LAST_CALL_SECONDS = 0.5  # after a stop, the lines that have come already are still taken
 _STALL_SECONDS = 2.0  # no camera is this slow, and no recorder buffers for this long
 _QUEUE_BYTES = 64 * 2**20  # about half a second of a fast camera
@@ -52,11 +50,14 @@ class Lines:
         raw: (lines, samples, bands) stored values, good until the source is next asked.
         arrived: (lines,) seconds on the monotonic clock, or NaN where that is not known.
         counter: The camera's number for the first, if it gave one.
+        slab: The larger array of which `raw` is the row `slab_row`, if a receiver says so.
     """
 
     raw: np.ndarray
     arrived: np.ndarray
     counter: int | None = None
+    slab: np.ndarray | None = None
+    slab_row: int = 0
 
 
 Arrivals = Generator[Lines | Gap, None, None]

@@ -4,16 +4,17 @@ import dataclasses
 import math
 import threading
 import time
+import weakref
 from abc import abstractmethod
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import (
-    GATHER_SECONDS,
     POLL_SECONDS,
     Arrivals,
     Lines,
@@ -21,6 +22,8 @@ from edgehsi.runtime.sources.base import (
     worth_a_step,
 )
 
+_SPARE_SLABS = 2  # more are in use only after a stall, and are then given back to the system
+_NO_TIME = np.full(1, np.nan)
 _DRAIN_SECONDS = 2.0  # after a stop, lines that still wait by then are dropped
 
 
@@ -29,7 +32,7 @@ class Receiver(RawSource):
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         super().__init__(name, profile.header, profile)
-        self._backlog = Backlog(self.queue_limit(profile))
+        self._backlog = Backlog(self.queue_limit(profile), profile.gather_ms / 1000)
 
     @abstractmethod
     def _receive(self, stop: threading.Event) -> None:
@@ -41,6 +44,7 @@ class Receiver(RawSource):
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         enough = worth_a_step(most, self._backlog.limit, self.profile)
+        self.buffers = LineBuffers(self.layout, enough)
         with ThreadPoolExecutor(1) as thread:
             receiving, deadline = thread.submit(self._receive, stop), math.inf
             try:
@@ -60,6 +64,30 @@ class Receiver(RawSource):
                 stop.set()
 
 
+class LineBuffers:
+    """Memory to receive lines into, side by side in slabs, so that a step takes them with no copy.
+
+    A slab is used again once nothing refers to any of its lines: new memory costs page faults.
+    """
+
+    def __init__(self, layout: Layout, lines: int) -> None:
+        self._layout, self._lines = layout, lines
+        self._free: deque[np.ndarray] = deque(maxlen=_SPARE_SLABS)
+        self._row = lines
+
+    def next(self) -> tuple[np.ndarray, Lines]:
+        """The bytes of one line, to fill; and that line, as yet with no time."""
+        if self._row == self._lines:
+            size = self._lines * self._layout.line_bytes
+            memory = self._free.pop() if self._free else np.empty(size, np.uint8)
+            self._bytes = np.frombuffer(memory.data, np.uint8)  # which every view of it keeps alive
+            weakref.finalize(self._bytes, self._free.append, memory)
+            self._slab, self._row = self._layout.view(self._bytes), 0
+        row, self._row = self._row, self._row + 1
+        line = Lines(self._slab[row : row + 1], _NO_TIME, None, self._slab, row)
+        return self._bytes.reshape(self._lines, -1)[row], line
+
+
 class Backlog:
     """The queue of lines that wait to be classified. When it is full, all of them are dropped.
 
@@ -67,7 +95,8 @@ class Backlog:
     the context from the lines on both sides of it.
     """
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, gather_seconds: float) -> None:
+        self._gather_seconds = gather_seconds
         self.waiting = 0
         self.limit, self._enough = limit, 1
         self._items: deque[Lines | Gap] = deque()
@@ -109,18 +138,27 @@ class Backlog:
             if not self._changed.wait_for(lambda: self._items, timeout_seconds):
                 return None
             if isinstance(first := self._items[0], Lines):
-                rest = first.arrived[0] + GATHER_SECONDS - time.monotonic()
-                self._changed.wait_for(lambda: self.waiting >= enough, min(rest, GATHER_SECONDS))
+                longest = self._gather_seconds
+                rest = first.arrived[0] + longest - time.monotonic()
+                self._enough = (
+                    min(enough, len(first.slab) - first.slab_row)
+                    if first.slab is not None
+                    else enough
+                )
+                self._changed.wait_for(lambda: self.waiting >= self._enough, min(rest, longest))
             run: list[Lines] = []
             while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
-                if run and _wraps(run[-1], item):
+                if run and (_wraps(run[-1], item) or item.slab is not run[0].slab):
                     break
                 run.append(item)
                 self._items.popleft()
             self.waiting -= len(run)
             if len(run) <= 1:
                 return run[0] if run else self._items.popleft()
-        raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
+        if (slab := run[0].slab) is not None and run[-1].slab_row - run[0].slab_row == len(run) - 1:
+            raw = slab[run[0].slab_row : run[-1].slab_row + 1]
+        else:
+            raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
         return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)
 
 

@@ -24,7 +24,6 @@ from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import (
-    GATHER_SECONDS,
     Arrivals,
     Lines,
     Source,
@@ -85,7 +84,8 @@ class RecordingSource(Source):
 
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
-        more = min(worth_a_step(most, limit, self._profile) - 1, int(GATHER_SECONDS * rate))
+        gathered = int(self._profile.gather_ms / 1000 * rate)
+        more = min(worth_a_step(most, limit, self._profile) - 1, gathered)
         began, taken, total = time.monotonic(), 0, self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:

@@ -4,6 +4,7 @@ import select
 import socket
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from urllib.parse import urlsplit
 
@@ -79,17 +80,18 @@ class TcpSource(Receiver):
             if hasattr(socket, option):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         prefix, first = self.profile.counter_bytes, True
-        self._fill(connection, np.empty(self.offset, np.uint8), stop)
+        counter_bytes, self._low_water = np.empty(prefix, np.uint8), 1
+        self._fill(connection, [np.empty(self.offset, np.uint8)], stop)
         doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
         while True:
-            frame = np.empty(prefix + self.layout.line_bytes, np.uint8)
-            if (filled := self._fill(connection, frame, stop)) < frame.size:
+            data, line = self.buffers.next()
+            if (filled := self._fill(connection, [counter_bytes, data], stop)) < prefix + data.size:
                 if doubted:
                     self._queue(doubted)
                 return filled or (torn if first else 0)
-            now, counter = time.monotonic(), int.from_bytes(frame[:prefix].tobytes(), "little")
+            now, counter = time.monotonic(), int.from_bytes(counter_bytes.data, "little")
             line = Lines(
-                self.layout.view(frame[prefix:]), np.array([now]), counter if prefix else None
+                line.raw, np.array([now]), counter if prefix else None, line.slab, line.slab_row
             )
             if doubted and doubted.counter is not None:
                 self._queue(replace(doubted, counter=self._watch.mended(doubted.counter, counter)))
@@ -117,30 +119,42 @@ class TcpSource(Receiver):
         )
         self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 
-    def _fill(self, connection: socket.socket, buffer: np.ndarray, stop: threading.Event) -> int:
-        """Receive until the buffer is full, or the connection ends or falls silent.
+    def _fill(
+        self, connection: socket.socket, buffers: list[np.ndarray], stop: threading.Event
+    ) -> int:
+        """Receive until the buffers are full, or the connection ends or falls silent.
 
         After a stop, it still takes what has come already, for a moment.
         """
-        view, filled, heard_at = buffer.data, 0, time.monotonic()
-        while filled < buffer.size:
+        views, size = [buffer.data for buffer in buffers], sum(map(len, buffers))
+        filled, heard_at, flowing = 0, time.monotonic(), True
+        while filled < size:
+            # To be woken once for a line, and not for each of its packets.
+            wanted = size - filled if flowing and not stop.is_set() else 1
+            if wanted != self._low_water:
+                with suppress(OSError):
+                    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wanted)
+                self._low_water = wanted
             if stop.is_set():
                 self._last_call = min(self._last_call, time.monotonic() + LAST_CALL_SECONDS)
                 if not filled and (time.monotonic() > self._last_call or not _readable(connection)):
                     break
             try:
-                received = connection.recv_into(view[filled:])
+                received = connection.recvmsg_into(views)[0]
             except OSError as error:
                 our_poll = isinstance(error, TimeoutError) and error.errno is None
                 self._fell_silent = our_poll and time.monotonic() - heard_at > self._patience
-                if not our_poll or self._fell_silent or stop.is_set():
+                if not our_poll or self._fell_silent or (stop.is_set() and wanted == 1):
                     break
+                flowing = False
                 self.silence()
                 continue
             if not received:
                 self._fell_silent = False
                 break
             filled, heard_at = filled + received, time.monotonic()
+            for n, view in enumerate(views):
+                views[n], received = view[received:], max(0, received - len(view))
             self.heard()
         return filled
 

@@ -209,7 +209,7 @@ def test_a_failed_sync_ends_the_flight_and_a_failed_picture_does_not(
     def fail(*_):
         raise OSError(5, "Input/output error")
 
-    monkeypatch.setattr("edgehsi.runtime.sinks.quicklook.write_map_picture", fail)
+    monkeypatch.setattr("edgehsi.formats.outputs.map_picture.write_map_picture", fail)
     assert (
         cli.json("stream", bundle, long_flight[0], "--out", tmp_path / "a.hdr")["lines_in"] == 9600
     )

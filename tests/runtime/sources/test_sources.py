@@ -12,10 +12,12 @@ import time
 import numpy as np
 import pytest
 
+from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.backends.stepper import Stepper
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources import base
 from edgehsi.runtime.sources.kinds import open_source
+from edgehsi.runtime.sources.receiver import LineBuffers
 from tests.support.programs import read_log, running, wait_until
 from tests.support.scenes import read_map, stored, write_envi
 from tests.support.servers import beside, framed, server
@@ -320,3 +322,19 @@ def test_stopping_a_long_flight_does_not_blame_the_camera(scene, events):
         threading.Timer(0.5, stop.set).start()
         assert sum(len(lines.raw) for lines in source.read(16, stop)) == 48
     assert not events
+
+
+def test_a_server_s_lines_reach_the_step_where_they_were_received(scene):
+    profile = FlightProfile(header=scene.cube, give_up_seconds=0.1, gather_ms=500, counter_bytes=2)
+    with server(framed(scene.array, range(48))) as address:
+        kept = list(open_source(address, profile).read(16, threading.Event()))
+    assert all(isinstance(lines.raw.base.base, memoryview) for lines in kept)  # no copy has that
+    assert [(len(lines.raw), lines.counter) for lines in kept] == [(16, 0), (16, 16), (16, 32)]
+    assert np.array_equal(np.concatenate([lines.raw for lines in kept]), scene.array)
+
+
+def test_a_slab_is_used_again_only_when_none_of_its_lines_is_kept():
+    buffers = LineBuffers(Layout(4, 3, np.dtype("u2")), 2)
+    kept = buffers.next()[1].raw.T[0]
+    addresses = [buffers.next()[0].ctypes.data for _ in range(9)]
+    assert kept.ctypes.data not in addresses and len(set(addresses)) == 5

@@ -1,0 +1,73 @@
+"""The live path's table in docs/performance.md: CPU at a camera's rate over TCP, and memory."""
+
+import argparse
+import socket
+import statistics
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+from camera import Camera, peak_megabytes, start
+from programs import Program, cpu_seconds, released
+from study import print_table
+
+from edgehsi import open_cube
+
+RELEASE, RATE, GATHER_MS = "cdb2e9b", 350, (20, 50, 100)
+_SETTLING_SECONDS, _WATCHED_SECONDS = 3, 5
+
+
+def load(program: Program, *flags: object) -> float:
+    """The share of one core that a flight takes, with dark and white."""
+    camera = program.camera
+    flight, given = camera.flight(len(camera.scene)), camera.references()
+    lines = open_cube(flight).read().transpose(0, 2, 1)
+    listener, connected = socket.create_server(("127.0.0.1", 0)), threading.Event()
+
+    def serve() -> None:
+        with listener, listener.accept()[0] as connection:
+            began = time.monotonic()
+            connected.set()
+            for n in range(int((_SETTLING_SECONDS + _WATCHED_SECONDS + 0.2) * RATE)):
+                time.sleep(max(0, began + n / RATE - time.monotonic()))
+                connection.sendall(lines[n % len(lines)].data)
+
+    threading.Thread(target=serve, daemon=True).start()
+    source = f"tcp://127.0.0.1:{listener.getsockname()[1]}", "--header", flight
+    flags += ("--dark", given.dark, "--white", given.white, "--give-up-seconds", 0.3)
+    out = ("--out", camera.scratch / "live.hdr", "--force")
+    with start("stream", program.bundle, *source, *out, *flags, first=program.first) as process:
+        assert connected.wait(60)
+        time.sleep(_SETTLING_SECONDS)
+        before = cpu_seconds(process.pid)
+        time.sleep(_WATCHED_SECONDS)
+        used = cpu_seconds(process.pid) - before
+        assert b'"lines_dropped": 0,' in process.communicate()[0]
+    return used / _WATCHED_SECONDS
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results"), help="models here are reused")
+    parser.add_argument("--rounds", type=int, default=3)
+    given = parser.parse_args()
+    given.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=given.out) as scratch:
+        camera = Camera(given.out, Path(scratch))
+        now, then = Program(camera, camera.bundle("linenet")), released(camera, RELEASE, "linenet")
+        rounds = [
+            [load(then), *(load(now, "--gather-ms", ms) for ms in GATHER_MS)]
+            for _ in range(given.rounds)
+        ]
+        shares = [statistics.median(column) for column in zip(*rounds, strict=True)]
+        names = [f"`{RELEASE}`", *(f"`gather_ms: {ms}`" for ms in GATHER_MS)]
+        rows = ((n, f"{s:.3f}", f"{s / shares[0]:.2f}") for n, s in zip(names, shares, strict=True))
+        print_table(("Flight", "Share of one core", f"Over `{RELEASE}`"), rows)
+        for copies in (1, 10):
+            megabytes = peak_megabytes(camera, camera.flight(4000), copies)
+            print(f"Peak memory from a file of {4000 * copies:,} lines: {megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()
