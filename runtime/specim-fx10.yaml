@@ -1,11 +1,11 @@
 # A Specim FX10e on GigE: 1024 samples by 224 bands. Only a simulated camera has been tried.
 # Paths are relative to this file.
-#   edgehsi reference --config specim-fx10.yaml --out dark.hdr
+#   edgehsi reference --config specim-fx10.yaml --out dark.hdr    (it closes the shutter)
 #   edgehsi reference --config specim-fx10.yaml --out white.hdr
 #   edgehsi doctor --config specim-fx10.yaml
 #   edgehsi stream --config specim-fx10.yaml
 bundle: bundle
-source: genicam://192.0.2.10  # your camera's address
+source: genicam://192.0.2.10  # your camera's address. docs/cameras.md gives the port one
 header: camera.hdr            # the frame's size, and the wavelengths from the camera's calibration
 rate: 150                     # lines a second
 give_up_seconds: null         # wait for the camera for ever
@@ -14,8 +14,14 @@ camera:
   pixel_format: Mono12
   exposure_ms: 5
   packet_size: 1500           # more only if the link's MTU allows it
-  features:                   # any other, by its GenICam name
-    MotorShutter_PulseRev: 200  # opens the shutter
+  open_shutter:               # before every capture but a dark's, and after that
+    - MotorShutter_PulseRev: 190  # a pulse's length. Twice, so that the value changes
+    - MotorShutter_PulseRev: 200
+    - wait_ms: 500
+  close_shutter:              # before a dark
+    - MotorShutter_PulseFwd: 190
+    - MotorShutter_PulseFwd: 200
+    - wait_ms: 500
 
 correction:
   dark: dark.hdr

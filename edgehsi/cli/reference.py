@@ -8,6 +8,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from edgehsi.cli import options
+from edgehsi.cli.flight_console import stopping_on_signals
 from edgehsi.cli.output import Report
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,8 @@ def command(
     correction = options.CorrectionFlags(saturation=saturation)
     profile = options.with_flags(read_profile(config), correction, source=source, header=header)
     profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
-    result = take_reference(profile, out, kind, lines, force)
+    with stopping_on_signals() as stop:  # so that a shutter is always opened again
+        result = take_reference(profile, out, kind, lines, force, stop)
     if exposure_ms and not (profile.source or "").lower().startswith(SCHEME):
         log.warning("--exposure-ms was ignored: only a genicam:// camera can be set from here.")
     if config:

@@ -112,9 +112,12 @@ def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
     if kind == Unbounded:
         infinite = isinstance(value, str | float) and str(value).lower().strip("+.") == "inf"
         return math.inf if infinite else _scalar(float, value, key)
-    if origin in (types.UnionType, typing.Union):  # `X | None`, or `Path | float | None`
+    if origin in (types.UnionType, typing.Union):  # such as `X | None`, or `Path | float | None`
         if value is None:
             return None
+        lists = [each for each in arguments if typing.get_origin(each) is tuple]
+        if lists and isinstance(value, list):
+            return _convert(lists[0], value, key, folder)
         number = float in arguments and _is_number(value, folder)
         return _convert(float if number else arguments[0], value, key, folder)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):

@@ -26,8 +26,9 @@ class FlightProfile:
         continued_in: The other files of a recording that was saved as several.
         header: An ENVI header that gives the layout of raw lines.
         follow: The source is a file that a recorder is still writing.
-        rate: Lines a second. A camera is set to it, and a recording is replayed at it. Over TCP
-            without a counter, it gives the number of lines lost while disconnected.
+        rate: Lines a second. A camera is set to it, a recording is replayed at it, and any live
+            source is checked against it. Over TCP without a counter, it gives the number of lines
+            lost while disconnected.
         counter_bytes: Over TCP, each line is preceded by a little-endian counter this long.
         queue_lines: How many lines of a paced or network source may wait before they are dropped.
             Default: 64 MiB of them, at most 1,024, and for a paced source at most a second.

@@ -16,6 +16,9 @@ import numpy as np
 FIRST_ID = 65_401
 CODES = {
     "Mono8": 0x01080001,
+    "Mono10": 0x01100003,
+    "Mono10p": 0x010A0046,
+    "Mono10Packed": 0x010C0004,
     "Mono12": 0x01100005,
     "Mono16": 0x01100007,
     "Mono12p": 0x010C0047,
@@ -27,11 +30,15 @@ _FILL = ctypes.CFUNCTYPE(None, c_void_p, c_void_p, c_uint, c_uint, c_uint)
 
 def packed(frame, name):
     """A frame's bytes, bit by bit as the standards draw them."""
-    if name in ("Mono8", "Mono12", "Mono16"):
+    if name in ("Mono8", "Mono10", "Mono12", "Mono16"):
         return frame.astype("u1" if name == "Mono8" else "<u2").tobytes()
-    bits = (frame.reshape(-1, 1) >> np.arange(12) & 1).astype(np.uint8).reshape(-1, 24)
-    if name == "Mono12Packed":
-        bits = bits[:, np.r_[4:12, 0:4, 12:24]]
+    pixels, depth = frame.reshape(-1, 1), int(name[4:6])
+    if not name.endswith("Packed"):
+        return np.packbits(pixels >> np.arange(depth) & 1, bitorder="little").tobytes()
+    high, low = np.r_[depth - 8 : depth], np.r_[: depth - 8, [15] * (12 - depth)].astype(int)
+    bits = np.zeros((len(pixels), 12), np.uint8)
+    bits[0::2] = pixels[0::2] >> np.r_[high, low] & 1
+    bits[1::2] = pixels[1::2] >> np.r_[low, high] & 1
     return np.packbits(bits, bitorder="little").tobytes()
 
 
@@ -42,13 +49,13 @@ def call(name, result, *arguments):
 
 
 def description():
-    """The simulator's own, with the 12-bit formats added to its list."""
+    """The simulator's own, with the 10-bit and 12-bit formats added to its list."""
     camera, size = c_void_p(call("arv_fake_camera_new", c_void_p, b"x")), c_size_t()
     text = call("arv_fake_camera_get_genicam_xml", c_void_p, camera, ctypes.byref(size))
     entries = "".join(
         f'<EnumEntry Name="{name}"><Value>{code}</Value></EnumEntry>'
         for name, code in CODES.items()
-        if "12" in name
+        if name not in ("Mono8", "Mono16")
     )
     mark = '<EnumEntry Name="Mono16"'
     return ctypes.string_at(text, size.value).decode().replace(mark, entries + mark, 1)

@@ -18,6 +18,7 @@ from edgehsi.radiometry.reference_quality import Kind, judge
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.paths import envi_header
 from edgehsi.runtime.sources.base import Lines, Source
+from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.kinds import open_source
 
 log = logging.getLogger(__name__)
@@ -44,7 +45,12 @@ class ReferenceSummary:
 
 
 def take_reference(
-    profile: FlightProfile, out: Path, kind: str | None, lines: int, force: bool
+    profile: FlightProfile,
+    out: Path,
+    kind: str | None,
+    lines: int,
+    force: bool,
+    stop: threading.Event | None = None,
 ) -> ReferenceSummary:
     """Write the mean line, and say what is wrong with it. A poor one is written all the same."""
     if not profile.source:
@@ -58,7 +64,9 @@ def take_reference(
         protect_inputs(path, source.files)
         refuse_overwrite(path, force)
     out.parent.mkdir(parents=True, exist_ok=True)
-    taken = _gather(source, lines, profile.correction.no_data)
+    if isinstance(source, CameraSource):
+        source.dark = which == "dark"
+    taken = _gather(source, lines, profile.correction.no_data, stop or threading.Event())
     mean, count = taken.mean().astype(np.float32), max(1, len(taken.levels))
     with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
         fields = cube_fields(replace(source.metadata, no_data=None), source.layout.bands)
@@ -111,10 +119,10 @@ def _kind(given: str | None, out: Path, profile: FlightProfile) -> Kind:
     raise InputError(f"{out}: is it a dark or a white? Add --kind dark or --kind white.")
 
 
-def _gather(source: Source, wanted: int, no_data: float | None) -> MeanLine:
+def _gather(source: Source, wanted: int, no_data: float | None, stop: threading.Event) -> MeanLine:
     layout, no_data = source.layout, source.metadata.no_data if no_data is None else no_data
     taken, seen = MeanLine(layout.bands, layout.samples, no_data), 0
-    with closing(source.read(1, threading.Event())) as items:
+    with closing(source.read(1, stop)) as items:
         for item in items:
             if isinstance(item, Lines):
                 taken.add(item.raw)
@@ -122,6 +130,8 @@ def _gather(source: Source, wanted: int, no_data: float | None) -> MeanLine:
             source.confirm()
             if len(taken.levels) == wanted or seen > _MOST_LOST * wanted:
                 break
+        if stop.is_set():
+            raise EdgeHSIError(f"{source.name}: was stopped, so no reference was written.")
     if taken.is_empty:
         raise EdgeHSIError(f"{source.name}: gave no whole line. Check the camera and the header.")
     if not taken.levels:

@@ -4,7 +4,19 @@ import ctypes
 import functools
 import socket
 from contextlib import suppress
-from ctypes import POINTER, c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint64, c_void_p
+from ctypes import (
+    CDLL,
+    POINTER,
+    PyDLL,
+    c_char_p,
+    c_double,
+    c_int,
+    c_int64,
+    c_size_t,
+    c_uint,
+    c_uint64,
+    c_void_p,
+)
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +45,9 @@ _WAITING: dict[str, tuple[Any, ...]] = {
         f"arv_gc_{kind}_get_type": (c_size_t,)
         for kind in ("command", "enumeration", "boolean", "integer", "float")
     },
+    "arv_gc_feature_node_is_implemented": (c_int, _OBJECT, _ERROR),
+    "arv_gc_feature_node_is_available": (c_int, _OBJECT, _ERROR),
+    "arv_get_micro_version": (c_uint,),
     "arv_device_error_quark": (c_uint,),
     "arv_gv_device_new": (_OBJECT, _OBJECT, _OBJECT, _ERROR),
     "arv_gv_device_is_controller": (c_int, _OBJECT),
@@ -47,8 +62,7 @@ _WAITING: dict[str, tuple[Any, ...]] = {
     "arv_camera_set_pixel_format": (None, _OBJECT, c_uint, _ERROR),
     "arv_camera_get_pixel_format": (c_uint, _OBJECT, _ERROR),
     "arv_camera_set_exposure_time": (None, _OBJECT, c_double, _ERROR),
-    "arv_camera_set_frame_rate": (None, _OBJECT, c_double, _ERROR),
-    "arv_camera_get_frame_rate": (c_double, _OBJECT, _ERROR),
+    "arv_camera_get_exposure_time": (c_double, _OBJECT, _ERROR),
     "arv_camera_set_acquisition_mode": (None, _OBJECT, c_int, _ERROR),
     "arv_camera_execute_command": (None, _OBJECT, c_char_p, _ERROR),
     "arv_camera_set_string": (None, _OBJECT, c_char_p, c_char_p, _ERROR),
@@ -56,6 +70,11 @@ _WAITING: dict[str, tuple[Any, ...]] = {
     "arv_camera_set_integer": (None, _OBJECT, c_char_p, c_int64, _ERROR),
     "arv_camera_get_integer": (c_int64, _OBJECT, c_char_p, _ERROR),
     "arv_camera_set_float": (None, _OBJECT, c_char_p, c_double, _ERROR),
+    "arv_camera_get_string": (c_char_p, _OBJECT, c_char_p, _ERROR),
+    "arv_camera_get_boolean": (c_int, _OBJECT, c_char_p, _ERROR),
+    "arv_camera_get_float": (c_double, _OBJECT, c_char_p, _ERROR),
+    "arv_camera_get_float_bounds": (None, _OBJECT, c_char_p, *[POINTER(c_double)] * 2, _ERROR),
+    "arv_camera_uv_set_usb_mode": (None, _OBJECT, c_int),
     "arv_camera_get_payload": (c_uint, _OBJECT, _ERROR),
     "arv_camera_gv_set_packet_size": (None, _OBJECT, c_int, _ERROR),
     "arv_camera_gv_set_stream_options": (None, _OBJECT, c_int),
@@ -73,7 +92,13 @@ _INSTANT: dict[str, tuple[Any, ...]] = {
     "arv_buffer_get_status": (c_int, _OBJECT),
     "arv_buffer_get_frame_id": (c_uint64, _OBJECT),
     "arv_buffer_get_timestamp": (c_uint64, _OBJECT),
+    "arv_buffer_get_image_width": (c_int, _OBJECT),
+    "arv_buffer_get_image_height": (c_int, _OBJECT),
+    "arv_buffer_get_image_pixel_format": (c_uint, _OBJECT),
+    "arv_buffer_get_image_padding": (None, _OBJECT, *[POINTER(c_int)] * 2),
 }
+# Older releases lack these, and do without.
+_OPTIONAL = ("arv_buffer_get_image_padding", "arv_get_micro_version", "arv_camera_uv_set_usb_mode")
 
 
 class CameraSilentError(Exception):
@@ -88,9 +113,11 @@ class CameraRefusalError(Exception):
 def functions() -> dict[str, Any]:
     found = {}
     try:
-        for loader, signatures in ((ctypes.CDLL, _WAITING), (ctypes.PyDLL, _INSTANT)):
+        for loader, signatures in ((CDLL, _WAITING), (PyDLL, _INSTANT)):
             library = loader(_LIBRARY)
             for name, (result, *arguments) in signatures.items():
+                if name in _OPTIONAL and not hasattr(library, name):
+                    continue
                 found[name] = function = getattr(library, name)
                 function.restype, function.argtypes = result, arguments
     except (OSError, AttributeError) as error:
@@ -114,6 +141,20 @@ def call(name: str, *arguments: object) -> Any:
     silent = error[0].domain == call("arv_device_error_quark") and error[0].code in _SILENCES
     call("g_error_free", error)
     raise (CameraSilentError if silent else CameraRefusalError)(message)
+
+
+def is_at_least(release: int) -> bool:
+    """Whether this Aravis is 0.8.`release` or newer. Only 0.8.20 and newer say which they are."""
+    return "arv_get_micro_version" in functions() and call("arv_get_micro_version") >= release
+
+
+def row_padding(buffer: int) -> int | None:
+    """The bytes after each row, as the frame declares them. None if this Aravis cannot tell."""
+    if "arv_buffer_get_image_padding" not in functions():
+        return None
+    after_row, after_frame = c_int(), c_int()
+    call("arv_buffer_get_image_padding", buffer, *map(ctypes.byref, (after_row, after_frame)))
+    return after_row.value
 
 
 SOCKET_BYTES = 2**25

@@ -4,36 +4,35 @@ import ctypes
 import ipaddress
 import re
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.events import EventKind, Severity
-from edgehsi.files.records import from_plain
 from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.genicam.aravis import (
     CameraRefusalError,
     CameraSilentError,
     call,
     enlarge_buffer,
+    is_at_least,
+    row_padding,
 )
-from edgehsi.runtime.genicam.settings import FORMATS, CameraSettings, PixelFormat
+from edgehsi.runtime.genicam.features import Features
+from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat, unpack
+from edgehsi.runtime.genicam.set_up import CameraEvent, SetUp
+from edgehsi.runtime.genicam.settings import CameraSettings
 
 SCHEME = "genicam://"
 
 _CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00  # fixed by GigE Vision
-_CONTINUOUS, _CHECK_RANGES, _NO_PACKET_SOCKET = 0, 1, 1  # values of Aravis's enums
+_NO_PACKET_SOCKET = 1  # values of Aravis's enums
+_ASYNCHRONOUS = 1
+# Asynchronous USB is faster, but before this release of 0.8 it hangs when the cable is pulled.
+_SAFE_ASYNCHRONOUS_RELEASE = 22
 _BUFFER_BYTES = 2**27  # about a second of a fast camera, for when the machine stalls
 _BUFFER_COUNTS = (16, 1024)  # the limits of their number, for very large and very small frames
-
-
-class CameraEvent(EventKind):
-    """What can be wrong with a camera's settings."""
-
-    WRONG_RATE = Severity.WARNING, "Camera at {rate:.0f} lines/s. Shorten exposure"
 
 
 @dataclass(frozen=True)
@@ -68,12 +67,14 @@ class Frame:
 
 
 class Device:
-    """One connection to a camera. Call `start`, then `frame` repeatedly, and always `close`.
+    """One connection to a camera. Call `open`, `prepare`, `acquire`, `frame`, and always `close`.
 
     Attributes:
-        rate: Frames a second, as the camera states it.
+        set_up: Writes and reads its settings, once it is open.
+        format: What it sends, once it is prepared.
     """
 
+    set_up: SetUp
     format: PixelFormat
 
     def __init__(self, address: Address, layout: Layout, settings: CameraSettings) -> None:
@@ -81,19 +82,17 @@ class Device:
         self._name = SCHEME + address.text
         self._device = self._camera = self._stream = 0  # pointers to Aravis's objects
         self._buffers: dict[int, np.ndarray] = {}
-        self.rate: float | None = None
+        size = layout.samples, layout.bands
+        self._width, self._height = size[::-1] if settings.transposed else size
+        self._padding: int | None = None
 
-    def start(self, rate: float | None) -> None:
-        try:
-            self._device = self._over_the_network() if self._address.on_network else self._on_usb()
-            if self._address.on_network and not call("arv_gv_device_is_controller", self._device):
-                raise CameraSilentError("another program has control of it")
-            self._camera = call("arv_camera_new_with_device", self._device)
-            self._set_up(rate)
-            self._check()
-            self._acquire()
-        except CameraRefusalError as error:
-            raise CameraSilentError(str(error)) from None
+    def open(self) -> None:
+        self._device = self._over_the_network() if self._address.on_network else self._on_usb()
+        if self._address.on_network and not call("arv_gv_device_is_controller", self._device):
+            raise CameraSilentError("another program has control of it")
+        self._camera = call("arv_camera_new_with_device", self._device)
+        self._features = Features(self._device, self._camera)
+        self.set_up = SetUp(self._name, self._features, self._settings)
 
     def _over_the_network(self) -> int:
         """Straight to its address: opening by name would broadcast a search."""
@@ -116,65 +115,12 @@ class Device:
             raise CameraSilentError("no USB camera has that id")
         return device
 
-    @contextmanager
-    def _setting(self, key: str) -> Iterator[None]:
-        try:
-            yield
-        except CameraRefusalError as error:
-            raise InputError(
-                f"{self._name}: refuses '{key}' ({error}). Look up what it takes in its manual."
-            ) from None
-
-    def _set_up(self, rate: float | None) -> None:
-        camera, settings = self._camera, self._settings
-        call("arv_camera_set_range_check_policy", camera, _CHECK_RANGES)
-        with suppress(CameraRefusalError):  # some have no other mode, and no such feature
-            call("arv_camera_set_acquisition_mode", camera, _CONTINUOUS)
-        code = FORMATS[settings.pixel_format].code if settings.pixel_format else None
-        if code == call("arv_camera_get_pixel_format", camera):
-            code = None
-        exposure, packet = settings.exposure_ms, self._address.on_network and settings.packet_size
-        for key, function, values in (
-            ("camera.binning", "set_binning", settings.binning),
-            ("camera.region", "set_region", settings.region),
-            ("camera.pixel_format", "set_pixel_format", code and [code]),
-            ("camera.exposure_ms", "set_exposure_time", exposure and [1000 * exposure]),
-            ("rate", "set_frame_rate", rate and [rate]),
-            ("camera.packet_size", "gv_set_packet_size", packet and [packet]),
-        ):
-            if values:
-                with self._setting(key):
-                    call(f"arv_camera_{function}", camera, *values)
-        for name, value in settings.features.items():
-            with self._setting(f"camera.features.{name}"):
-                self._write(name, value)
-        with suppress(CameraRefusalError):
-            self.rate = call("arv_camera_get_frame_rate", camera) or None
-        if rate and self.rate and abs(self.rate / rate - 1) > 0.02:
-            long = f"{self._name}: runs at {self.rate:.1f} lines/s, and not {rate:g}."
-            CameraEvent.WRONG_RATE.report(long, rate=self.rate)
-
-    def _write(self, name: str, value: str | None) -> None:
-        if not (node := call("arv_device_get_feature", self._device, name)):
-            raise CameraRefusalError("it has no feature of that name")
-
-        def is_a(kind: str) -> bool:
-            return call("g_type_check_instance_is_a", node, call(f"arv_gc_{kind}_get_type"))
-
-        if is_a("command"):
-            return call("arv_camera_execute_command", self._camera, name)
-        kinds: dict[str, type] = {"boolean": bool, "integer": int, "float": float}
-        kind = "string" if is_a("enumeration") else next(filter(is_a, kinds), "string")
-        typed: object = from_plain(
-            kinds.get(kind, str), value, self._name, f"camera.features.{name}"
-        )
-        call(f"arv_camera_set_{kind}", self._camera, name, typed)
-
-    def _check(self) -> None:
-        """That its frames are the header's lines."""
+    def prepare(self, rate: float | None) -> None:
+        """Set it up, and check that its frames are the header's lines."""
+        self.set_up.apply(rate, self._address.on_network)
         layout, code = self._layout, call("arv_camera_get_pixel_format", self._camera)
         size = [call("arv_camera_get_integer", self._camera, side) for side in ("Width", "Height")]
-        wanted = [layout.samples, layout.bands][:: -1 if self._settings.transposed else 1]
+        wanted = [self._width, self._height]
         if size != wanted:
             remedy = "Set 'camera.region' and 'camera.binning', or correct the header."
             raise InputError(
@@ -194,20 +140,22 @@ class Device:
                 "hold. Set its 'data type' to 12."
             )
 
-    def _acquire(self) -> None:
+    def acquire(self) -> None:
         camera, used = self._camera, self.format.size(self._layout.samples * self._layout.bands)
         payload = call("arv_camera_get_payload", camera)
         if not used <= payload <= 2 * used + 2**16:
             raise CameraRefusalError(f"it sends {payload} bytes for a frame of {used}")
         if self._address.on_network:
             call("arv_camera_gv_set_stream_options", camera, _NO_PACKET_SOCKET)
+        elif is_at_least(_SAFE_ASYNCHRONOUS_RELEASE):
+            call("arv_camera_uv_set_usb_mode", camera, _ASYNCHRONOUS)
         self._stream = call("arv_camera_create_stream", camera, None, None)
         if self._address.on_network:
             enlarge_buffer(self._stream)
         for _ in range(np.clip(_BUFFER_BYTES // payload, *_BUFFER_COUNTS)):
             memory = np.ones(payload, np.uint8)  # zeros would get their pages only as frames come
             buffer = call("arv_buffer_new", payload, memory.ctypes.data)
-            self._buffers[buffer] = memory[:used]
+            self._buffers[buffer] = memory
             call("arv_stream_push_buffer", self._stream, buffer)
         call("arv_camera_start_acquisition", camera)
 
@@ -223,19 +171,59 @@ class Device:
             return Frame(
                 call("arv_buffer_get_frame_id", buffer),
                 call("arv_buffer_get_timestamp", buffer) / 1e9,
-                None if damaged else self._line(self._buffers[buffer]),
+                None if damaged else self._line(buffer),
             )
         finally:
             call("arv_stream_push_buffer", self._stream, buffer)
 
-    def _line(self, data: np.ndarray) -> np.ndarray:
-        samples, bands, settings = self._layout.samples, self._layout.bands, self._settings
-        counts = self.format.unpack(data)[: samples * bands]
-        rows = (
-            counts.reshape(samples, bands).T if settings.transposed else counts.reshape(bands, -1)
+    def _line(self, buffer: int) -> np.ndarray:
+        if self._padding is None:
+            self._padding = self._examine_first(buffer)
+        counts = unpack(
+            self._buffers[buffer], self.format, self._width, self._height, self._padding
         )
-        rows = rows[::-1] if settings.reverse_bands else rows
+        rows = counts.T if self._settings.transposed else counts
+        rows = rows[::-1] if self._settings.reverse_bands else rows
         return np.ascontiguousarray(rows, self._layout.dtype).T[None]
+
+    def _examine_first(self, buffer: int) -> int:
+        """Check that the first frame is what the camera promised, and give its rows' padding."""
+        width, height, payload = self._width, self._height, len(self._buffers[buffer])
+        sent = [
+            call(f"arv_buffer_get_image_{n}", buffer) for n in ("width", "height", "pixel_format")
+        ]
+        described = any(sent)  # a frame of chunks does not describe itself
+        if described and sent != [width, height, self.format.code]:
+            raise InputError(
+                f"{self._name}: is set to {width} by {height} of {self.format.name}, and sends "
+                f"{sent[0]} by {sent[1]} of format {sent[2]:#010x}. Turn it off and on again."
+            )
+        padding = self._settings.row_padding
+        if padding is None and described:
+            padding = row_padding(buffer)
+        if padding is None:
+            padding = self._infer_padding(payload)
+        if self.format.frame_size(width, height, padding) > payload:
+            raise InputError(
+                f"{self._name}: its frames of {payload} bytes have no room for {padding} after "
+                "each row. Correct 'camera.row_padding'."
+            )
+        return padding
+
+    def _infer_padding(self, payload: int) -> int:
+        """From the camera's features, for an Aravis that does not pass on what a frame declares."""
+        row_bytes = self.format.size(self._width)
+        if (spare := payload - self._height * row_bytes) < self._height:
+            return 0
+        if (pitch := self._features.read("LinePitch") or 0) >= row_bytes:
+            return pitch - row_bytes
+        after_rows = spare % self._height == 0 and not self._features.is_on("ChunkModeActive")
+        padding = spare // self._height if after_rows else 0
+        CameraEvent.PADDING_GUESSED.report(
+            f"{self._name}: its frames have {spare} bytes to spare, of which {padding} are taken "
+            "to follow each row. If the spectra look right, set 'camera.row_padding' to that."
+        )
+        return padding
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not been restarted since it was set up."""

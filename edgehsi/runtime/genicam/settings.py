@@ -1,58 +1,17 @@
-"""The `camera` section of a flight profile, and the pixel formats that it can name."""
+"""The `camera` section of a flight profile."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Literal
-
-import numpy as np
+from dataclasses import dataclass
 
 from edgehsi.errors import require_that
+from edgehsi.files.records import from_plain
+from edgehsi.runtime.genicam.pixels import FormatName
 
-FormatName = Literal["mono8", "mono12", "mono16", "mono12p", "mono12packed"]
+WAIT = "wait_ms"  # a step that is no feature
+_LONGEST_WAIT_MS = 5000  # a flight that is stopped must sit each wait out
 
-
-def _in_pairs(
-    data: np.ndarray, first: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Two pixels from each three bytes. The packings differ only in the `first` of the two."""
-    if odd := -len(data) % 3:
-        data = np.pad(data, (0, odd))
-    low, middle, high = (data[n::3].astype(np.uint16) for n in range(3))
-    pairs = np.empty((len(low), 2), np.uint16)
-    pairs[:, 0], pairs[:, 1] = first(low, middle & 15), high << 4 | middle >> 4
-    return pairs.ravel()
-
-
-@dataclass(frozen=True)
-class PixelFormat:
-    """A pixel format, with GenICam's `code` for it, and how to `unpack` bytes into new counts."""
-
-    name: str
-    code: int
-    bits: int
-    unpack: Callable[[np.ndarray], np.ndarray]
-
-    @property
-    def ceiling(self) -> int:
-        return 2**self.bits - 1
-
-    def size(self, pixels: int) -> int:
-        """In bytes. The code's third byte is the bits that a pixel takes up."""
-        return -(-pixels * (self.code >> 16 & 0xFF) // 8)
-
-
-FORMATS = {
-    each.name.lower(): each
-    for each in (
-        PixelFormat("Mono8", 0x01080001, 8, np.copy),
-        PixelFormat("Mono12", 0x01100005, 12, lambda data: data.view("<u2") & 0xFFF),
-        PixelFormat("Mono16", 0x01100007, 16, lambda data: data.view("<u2").copy()),
-        PixelFormat("Mono12p", 0x010C0047, 12, lambda d: _in_pairs(d, lambda a, b: b << 8 | a)),
-        PixelFormat(
-            "Mono12Packed", 0x010C0006, 12, lambda d: _in_pairs(d, lambda a, b: a << 4 | b)
-        ),
-    )
-}
+# Values by their features' GenICam names. In a list of these, a name may come again.
+Writes = dict[str, str | None]
+Steps = Writes | tuple[Writes, ...] | None
 
 
 @dataclass(frozen=True)
@@ -63,7 +22,10 @@ class CameraSettings:
         binning: Across the frame's width, and down its height.
         region: Left, top, width and height, in binned pixels.
         packet_size: In bytes, for a network camera.
-        features: Any others by their GenICam names. A command takes no value.
+        features: Any others, in order. A command takes no value, and `wait_ms` waits.
+        open_shutter: Steps like those of `features`, taken before any capture but a dark's.
+        close_shutter: The steps before a dark's.
+        row_padding: The bytes after each row. Default: what the camera says.
         transposed: The frame's rows are samples, and not bands.
         reverse_bands: The frame's bands run the other way from the header's.
     """
@@ -73,7 +35,10 @@ class CameraSettings:
     pixel_format: FormatName | None = None
     exposure_ms: float | None = None
     packet_size: int | None = None
-    features: dict[str, str | None] = field(default_factory=dict)
+    features: Steps = None
+    open_shutter: Steps = None
+    close_shutter: Steps = None
+    row_padding: int | None = None
     transposed: bool = False
     reverse_bands: bool = False
 
@@ -91,3 +56,34 @@ class CameraSettings:
         require_that(
             packet is None or 576 <= packet <= 16_384, "'camera.packet_size' must be 576 to 16384."
         )
+        require_that((self.row_padding or 0) >= 0, "'camera.row_padding' must be 0 or more.")
+        require_that(
+            bool(self.steps("open_shutter")) or not self.steps("close_shutter"),
+            "'camera.close_shutter' would leave the shutter closed. Add 'camera.open_shutter'.",
+        )
+        self.waiting_seconds()
+
+    def steps(self, key: str) -> list[tuple[str, str | None]]:
+        """The names and values of `features`, `open_shutter` or `close_shutter`, in order."""
+        given: Steps = getattr(self, key)
+        groups = [given] if isinstance(given, dict) else given or ()
+        return [step for group in groups for step in group.items()]
+
+    def waiting_seconds(self) -> float:
+        """The sum of every wait."""
+        return sum(
+            wait_seconds(value, key)
+            for key in ("features", "open_shutter", "close_shutter")
+            for name, value in self.steps(key)
+            if name == WAIT
+        )
+
+
+def wait_seconds(value: str | None, key: str) -> float:
+    """The length of a `wait_ms` step among those of `key`."""
+    milliseconds = from_plain(float, value, f"camera.{key}", WAIT)
+    require_that(
+        0 <= milliseconds <= _LONGEST_WAIT_MS,
+        f"'camera.{key}.{WAIT}' must be 0 to {_LONGEST_WAIT_MS}.",
+    )
+    return milliseconds / 1000

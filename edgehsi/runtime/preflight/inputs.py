@@ -16,7 +16,7 @@ from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, joined
 from edgehsi.runtime.genicam.aravis import SOCKET_BYTES
 from edgehsi.runtime.preflight.checks import Checks
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.sources.base import RawSource, Source
 from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.pipe import PipeSource
 from edgehsi.runtime.telemetry.link import Telemetry
@@ -39,11 +39,6 @@ class _TrialLines:
     missing: int = 0
     peak: float = 0.0
     busy_seconds: float = 0.0
-
-    @property
-    def rate(self) -> float | None:
-        seconds = np.ptp([t for t in self.arrivals if not np.isnan(t)] or [0])
-        return float((len(self.arrivals) + self.missing) / seconds) if seconds > 1 else None
 
 
 def check_references(profile: FlightProfile, corrector: Corrector) -> str:
@@ -69,13 +64,15 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
                 "record a few seconds and give that file as the source."
             )
             return None
-        if not (taken := _take(source, core)).arrivals:
+        if not (taken := _take(source, core, profile)).arrivals:
             cause = f" ({source.fault})" if isinstance(source, CameraSource) else ""
             raise EdgeHSIError(
                 f"{source.name}: no line came in {LISTEN_SECONDS:.0f} s{cause}. Start the camera, "
                 "and check the address and the header."
             )
-        details.append(f"{len(taken.arrivals):,} came.")
+        measured = source.line_rate.measured if isinstance(source, RawSource) else None
+        pace = f", at {measured:,.1f} a second" if measured else ""
+        details.append(f"{len(taken.arrivals):,} came{pace}.")
         if taken.missing:
             checks.warn(f"{taken.missing:,} more were lost. Check the cable and the link.")
         sample = taken
@@ -102,7 +99,7 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
             if share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
                 cause = corrector.diagnosis.why_unknown().long
                 checks.warn(f"Over the crop that would be a fault: {cause}")
-    rate = profile.rate or (sample.rate if source.lines_expected is None else None)
+    rate = max(profile.rate or 0, measured or 0) or None
     with checks.of("speed") as details:
         capacity = len(sample.arrivals) / sample.busy_seconds
         details.append(f"One core classifies {capacity:,.0f} lines/s.")
@@ -113,9 +110,9 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
     return rate
 
 
-def _take(source: Source, core: Core) -> _TrialLines:
+def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
     sample, stop = _TrialLines(), threading.Event()
-    timer = threading.Timer(LISTEN_SECONDS, stop.set)
+    timer = threading.Timer(LISTEN_SECONDS + profile.camera.waiting_seconds(), stop.set)
     timer.start()
     try:
         with closing(source.read(core.backend.batch, stop)) as items:
@@ -123,6 +120,9 @@ def _take(source: Source, core: Core) -> _TrialLines:
                 if isinstance(item, Gap):
                     sample.missing += item.lines * (item.flag == Flag.MISSING)
                     continue
+                if not sample.arrivals:  # the time that a camera took to start does not count
+                    timer.cancel()
+                    (timer := threading.Timer(LISTEN_SECONDS, stop.set)).start()
                 began = time.perf_counter()
                 sample.rows += [
                     part() for part in core.step(core.prepare(item.raw, item.arrived, None))

@@ -18,8 +18,9 @@ from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.saturation import Saturation
-from edgehsi.runtime.classifier.rows import Gap
+from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sources.line_rate import LineRate
 
 POLL_SECONDS = 0.1  # how soon a waiting thread notices a stop
 LAST_CALL_SECONDS = 0.5  # after a stop, the lines that have come already are still taken
@@ -154,6 +155,14 @@ class RawSource(Source):
                 f"{header_path}: ignoring 'autodarkstartline': every line is ground."
             )
         self._last_heard, self._stalled = time.monotonic(), False
+        self.line_rate = LineRate(name, profile.rate, _STALL_SECONDS)
+
+    def announce(self, item: Lines | Gap, borrowed: bool = False) -> None:
+        if isinstance(item, Lines):
+            self.line_rate.count(len(item.raw), float(item.arrived[-1]))
+        elif item.flag == Flag.MISSING:
+            self.line_rate.count_lost(item.lines)
+        super().announce(item, borrowed)
 
     def heard(self) -> None:
         if self._stalled:

@@ -4,18 +4,22 @@ import math
 import threading
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.files.records import override
+from edgehsi.formats.cubes.cube import CaptureSettings
 from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.clocks import Clock
 from edgehsi.runtime.genicam import aravis
-from edgehsi.runtime.genicam.aravis import CameraSilentError
+from edgehsi.runtime.genicam.aravis import CameraRefusalError, CameraSilentError
 from edgehsi.runtime.genicam.device import Device, Frame, parse_address
-from edgehsi.runtime.genicam.settings import FORMATS, PixelFormat
+from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
+from edgehsi.runtime.genicam.set_up import CameraEvent
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, SourceEvent
 from edgehsi.runtime.sources.receiver import Receiver
@@ -23,13 +27,19 @@ from edgehsi.runtime.sources.receiver import Receiver
 _ASK_SECONDS = 0.5  # a camera that is silent for this long is asked whether it is there
 _PATIENCE_SECONDS = 10.0  # one that answers, and still sends nothing, is set up again
 _RETRY_SECONDS = 0.5  # between attempts to connect
+_REOPEN_SECONDS = 5.0  # a GigE camera obeys only a lost connection for 3 s more
 _LAST_ID = 65_535  # GigE Vision's ids go from this to 1. Longer ids, modulo it, show the same gaps
 _DAMAGED_AHEAD = 1000  # a damaged frame's id that is further ahead is not believed
 _LATEST_SECONDS = 2.0  # a stamp that seems older than this means that the camera's clock was reset
 
 
 class CameraSource(Receiver):
-    """The source for a GigE Vision or USB3 Vision camera. `fault` is why it last gave no lines."""
+    """The source for a GigE Vision or USB3 Vision camera.
+
+    Attributes:
+        fault: Why it last gave no lines.
+        dark: Set it before `read`, to have the shutter closed meanwhile if the profile says how.
+    """
 
     def __init__(self, name: str, profile: FlightProfile) -> None:
         self.address = parse_address(name)
@@ -42,6 +52,13 @@ class CameraSource(Receiver):
         self.fault = "it sent no whole frame"
         self._last_at: float | None = None
         self._heard_at, self._period, self._damaged = 0.0, 0.0, False
+        self.dark = self._shutter_closed = False
+        self._wanted = profile.camera
+        self._found: CaptureSettings | None = None
+        self.line_rate.remedy = (
+            "Shorten 'camera.exposure_ms', or if the link is the limit, choose a packed "
+            "'camera.pixel_format'. Otherwise lower 'rate', and fly slower."
+        )
 
     def _saturate_with(self, pixel_format: PixelFormat) -> None:
         """Unless the profile names the format, this is known only once the camera answers."""
@@ -50,13 +67,19 @@ class CameraSource(Receiver):
         self.saturation.ceiling = ceiling
 
     def _receive(self, stop: threading.Event) -> None:
+        try:
+            self._keep_connected(stop)
+        finally:
+            if self._shutter_closed:
+                self._reopen_shutter()
+
+    def _keep_connected(self, stop: threading.Event) -> None:
         self._heard_at = time.monotonic()
         while not stop.is_set():
-            device, answering = Device(self.address, self.layout, self.profile.camera), True
+            device, answering = Device(self.address, self.layout, self._wanted), True
             try:
-                device.start(self.profile.rate)
-                answering = self._capture(device, stop)
-            except (CameraSilentError, InputError) as error:
+                answering = self._capture(device, self._start(device), stop)
+            except (CameraSilentError, CameraRefusalError, InputError) as error:
                 if isinstance(error, InputError) and self._last_at is None:
                     raise
                 if self.fault != str(error) and self._last_at is not None:
@@ -81,12 +104,62 @@ class CameraSource(Receiver):
             self.silence()
             stop.wait(_RETRY_SECONDS)
 
-    def _capture(self, device: Device, stop: threading.Event) -> bool:
-        """Take frames until a stop or a long silence. Says whether the camera still answers."""
+    def _start(self, device: Device) -> "FrameNumbering":
+        """Set the camera up, learn what it made of that, and have it begin to send."""
+        device.open()
+        device.prepare(self.profile.rate)
+        set_up = device.set_up
+        if self.dark and self._wanted.steps("close_shutter"):
+            self._shutter_closed = True  # first, since its steps may fail half-way
+            set_up.take_steps("close_shutter")
+        else:
+            set_up.take_steps("open_shutter")
+        # A power cut may reset the format, and counts of another depth would suit nothing.
+        self._wanted = override(self._wanted, pixel_format=device.format.name)
         self._saturate_with(device.format)
-        numbering, resumed = FrameNumbering(device.rate), self._last_at is not None
+        self._learn(set_up.capture_settings())
+        self.line_rate.compare(rate := set_up.stated_rate())
+        self._period = self._period or 1 / (rate or self.profile.rate or 1)
+        numbering = FrameNumbering(rate, (set_up.exposure_ms() or 0) / 1000)
+        device.acquire()
+        return numbering
+
+    def _learn(self, found: CaptureSettings) -> None:
+        before, self._found = self._found or found, found
+        changes = [
+            f"{key} {getattr(found, key)}, not {getattr(before, key)}"
+            for key in ("exposure_ms", "gain", "camera")
+            if getattr(found, key) != getattr(before, key)
+        ]
+        if changes:
+            CameraEvent.CHANGED.report(
+                f"{self.name}: came back with {'; '.join(changes)}. Put its exposure and gain in "
+                "the profile, so that they are set each time."
+            )
+        self.learn_settings(found)
+
+    def _reopen_shutter(self) -> None:
+        """On a connection of its own, since the one that closed the shutter may have been lost."""
+        deadline = time.monotonic() + _REOPEN_SECONDS
+        while self._shutter_closed:
+            try:
+                with closing(Device(self.address, self.layout, self._wanted)) as device:
+                    device.open()
+                    device.set_up.take_steps("open_shutter")
+                self._shutter_closed = False
+            except (CameraSilentError, CameraRefusalError, InputError) as error:
+                if isinstance(error, InputError) or time.monotonic() > deadline:
+                    CameraEvent.SHUTTER_CLOSED.report(
+                        f"{self.name}: its shutter could not be opened again ({error}). Check the "
+                        "camera and 'camera.open_shutter', and then run edgehsi doctor --config."
+                    )
+                    return
+                time.sleep(_RETRY_SECONDS)
+
+    def _capture(self, device: Device, numbering: "FrameNumbering", stop: threading.Event) -> bool:
+        """Take frames until a stop or a long silence. Says whether the camera still answers."""
+        resumed, last_call = self._last_at is not None, None
         began = asked_at = time.monotonic()
-        self._period, last_call = self._period or 1 / (device.rate or 1), None
         while not (last_call and time.monotonic() > last_call):
             if stop.is_set():
                 last_call = last_call or time.monotonic() + LAST_CALL_SECONDS
@@ -136,9 +209,14 @@ class CameraSource(Receiver):
 
 
 class FrameNumbering:
-    """Turns one connection's frames, by their ids and stamps, into timed lines and gaps."""
+    """Turns one connection's frames, by their ids and stamps, into timed lines and gaps.
 
-    def __init__(self, rate: float | None) -> None:
+    A frame leaves the camera when its exposure ends, so half the exposure is taken off its time.
+    What is left, the readout and the transfer, does not change with the exposure.
+    """
+
+    def __init__(self, rate: float | None, exposure_seconds: float = 0.0) -> None:
+        self._half_exposure = exposure_seconds / 2
         self._watch, self._clock = LineCounter(_LAST_ID, rate), Clock()
         self._last: int | None = None
 
@@ -147,6 +225,7 @@ class FrameNumbering:
         if frame.line is None and not self._is_believable(frame.id):
             return  # the next frame's id will show that it is missing
         when = arrived if frame.line is None else self._time(frame.stamp, arrived)
+        when -= self._half_exposure
         missing = self._watch.skipped(frame.id - 1, 1, when)
         if missing is not None and self._last is not None:
             before_wrap = min(missing, _LAST_ID - self._last) if frame.id < self._last else missing

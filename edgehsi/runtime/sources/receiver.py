@@ -61,7 +61,8 @@ class Receiver(RawSource):
                     elif ended:
                         return receiving.result()
             finally:
-                stop.set()
+                if not receiving.done():
+                    stop.set()
 
 
 class LineBuffers:

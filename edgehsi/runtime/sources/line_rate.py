@@ -1,0 +1,87 @@
+"""Measuring the rate at which a live source's lines come, and comparing it with the profile's."""
+
+import math
+
+from edgehsi.events import EventKind, Severity
+
+_TOLERANCE = 0.05  # a camera rounds its rate by much less; a wrong setting is off by more
+_SETTLE_SECONDS = 0.25  # the first lines may have waited in a buffer, and so come too fast
+_SHORTEST_SECONDS = 1.0  # of a measurement; two of these fit in the time that doctor listens
+_LONGEST_SECONDS = 10.0  # then it begins again, so that a long flight cannot hide a change
+
+
+class RateEvent(EventKind):
+    """What can be wrong with the line rate."""
+
+    WRONG = Severity.WARNING, "Camera at {found:.0f} lines/s, not {rate:.0f}"
+    RIGHT_AGAIN = Severity.NOTICE, "Camera is back at {rate:.0f} lines/s"
+
+
+class LineRate:
+    """Warns once when lines come at another rate than was asked for, and again when that ends.
+
+    Lines that are known to be lost count as sent. Lines may come in bursts, so a measurement is
+    taken to be unsure by its longest pause. A pause of over `stall_seconds` is an outage, which the
+    source reports, and not a low rate.
+
+    Attributes:
+        measured: Lines a second, lately, or None if too few have come.
+        remedy: What to do about a rate that is too low.
+    """
+
+    def __init__(self, name: str, rate: float | None, stall_seconds: float) -> None:
+        self._name, self._rate, self._stall_seconds = name, rate, stall_seconds
+        self.measured: float | None = None
+        self.remedy = "Check the camera's rate and exposure, and whatever passes its lines on."
+        self._last = self._settled_at = self._began = -math.inf
+        self._lines, self._pause = 0, 0.0
+        self._warned = self._was_right = False
+
+    def count_lost(self, lines: int) -> None:
+        self._lines += lines
+
+    def count(self, lines: int, when: float) -> None:
+        """Count lines, of which the last came at `when`, or at NaN if that is not known."""
+        if math.isnan(when):
+            return
+        pause, self._last = when - self._last, when
+        if pause > self._stall_seconds:
+            self._settled_at = when + _SETTLE_SECONDS
+        if self._began < self._settled_at:
+            self._begin(when, pause if pause <= self._stall_seconds else 0)
+            return
+        self._lines += lines
+        self._pause = max(self._pause, pause)
+        if (seconds := when - self._began) < _SHORTEST_SECONDS:
+            return
+        self.measured = found = self._lines / seconds
+        rate = self._rate or found
+        error, unsure = abs(found - rate), max(rate, found) * self._pause / seconds
+        if error > _TOLERANCE * rate + unsure:
+            if not self._was_right:  # or this one has lines from before the change: measure again
+                self._warn(found, rate, f"lines come at {found:,.1f} a second")
+            self._was_right = False
+            self._begin(when, pause)
+            return
+        self._was_right |= max(error, unsure) < _TOLERANCE * rate
+        if seconds > _LONGEST_SECONDS:
+            if self._warned and error < _TOLERANCE * rate / 2:
+                self._warned = False
+                long = f"{self._name}: lines come at {found:,.1f} a second again."
+                RateEvent.RIGHT_AGAIN.report(long, rate=rate)
+            self._begin(when, pause)
+
+    def compare(self, stated: float | None) -> None:
+        """Take a camera's own word for its rate, which is known before any line is."""
+        if stated and self._rate and abs(stated / self._rate - 1) > _TOLERANCE / 2:
+            self._warn(stated, self._rate, f"says that it runs at {stated:,.1f} lines/s")
+
+    def _begin(self, when: float, pause: float) -> None:
+        self._began, self._lines, self._pause = when, 0, pause
+
+    def _warn(self, found: float, rate: float, finding: str) -> None:
+        if not self._warned:
+            self._warned = True
+            remedy = self.remedy if found < rate else "Check the camera's rate, or correct 'rate'."
+            long = f"{self._name}: {finding}, and 'rate' is {rate:g}. {remedy}"
+            RateEvent.WRONG.report(long, found=found, rate=rate)
