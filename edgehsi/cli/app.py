@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import io
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated, Any
@@ -125,6 +126,9 @@ for _name, _command in COMMANDS.items():
 
 def main() -> None:
     reopen_closed_streams()
+    # torch's threads otherwise spin while they wait for each other, which on a busy machine wastes
+    # most of the time. It reads this once, when it is imported.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a class name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="replace")
     app(prog_name="edgehsi")

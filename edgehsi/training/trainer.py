@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -32,6 +32,7 @@ from edgehsi.training.linenet.training import DesignChoice, train_linenet, train
 from edgehsi.training.patches import train_on_patches
 from edgehsi.training.recipe import FlightFiles, Recipe, Split
 from edgehsi.training.run import as_predictor, save_run
+from edgehsi.training.threads import one_thread
 
 log = logging.getLogger(__name__)
 
@@ -104,6 +105,11 @@ def with_flight(
 
 def train_recipe(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResult:
     """Train as a complete recipe says."""
+    with one_thread() if recipe.model == "linenet" else nullcontext():
+        return _train(recipe, out, resume, force)
+
+
+def _train(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResult:
     started = time.monotonic()
     check_folder(out, RECORD, force)
     labelled, every_class = open_flights(recipe)

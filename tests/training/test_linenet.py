@@ -98,6 +98,7 @@ def test_one_pixel_a_class_does_not_depend_on_rounding(learn, scene):
 def test_trials_on_some_tiles_of_a_large_flight(learn, monkeypatch):
     monkeypatch.setattr("edgehsi.training.linenet.training_pixels._TILE_SIDE", 24)
     monkeypatch.setattr(training, "_TRIAL_AREA", 5000)
+    monkeypatch.setattr(training, "_TRIAL_PIXELS", 500)
     cube, truth = fields(96, 100)
     assert (learn(cube, truth, f"epochs: 5\n{USUAL_DESIGN}")[1](cube, 1) == truth).mean() > 0.95
 

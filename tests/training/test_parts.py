@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import torch
 from sklearn.decomposition import PCA
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from edgehsi.models.patch_layers import MaskedBatchNorm
 from edgehsi.training import losses, patches
 from edgehsi.training.losses import fit_temperature
 from edgehsi.training.run import open_run
+from edgehsi.training.threads import one_thread
 
 
 def test_pca_equals_scikit_learn(trained, scene):
@@ -66,3 +68,17 @@ def test_batch_norm_on_tiles_sees_only_the_marked_pixels():
     found = norm(x)[..., 2:-2, 2:-2].permute(0, 2, 3, 1)[norm.where]
     torch.testing.assert_close(found.reshape(-1, 3), plain(marked.reshape(-1, 3)))
     torch.testing.assert_close(norm.running_var, plain.running_var)
+
+
+def test_one_thread_holds_for_every_library_and_is_undone():
+    def threads():
+        pools = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return {torch.get_num_threads(), *pools}
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    with threadpool_limits(2, user_api="blas"):
+        with one_thread():
+            assert threads() == {1}
+        assert threads() == {2}
+    torch.set_num_threads(before)

@@ -15,10 +15,13 @@ from edgehsi.models.novelty import Novelty
 from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
 from edgehsi.radiometry.light import BAND_GAIN, Light, log_brightness
 from edgehsi.training.linenet.training_pixels import TrainingTile
+from edgehsi.training.loop import TrainingContext
 from edgehsi.training.preprocessing import leading
 
 _FEWEST_VIEWS = 16_000  # augmented copies of all the pixels, so that few labels see many lights
 _MOST_STEPS = 20_000  # pairs of neighbours from which noise is estimated; bounds memory
+_MOST_CHANGES = 8192  # simulated changes of light whose scatter is measured; bounds time
+_CHUNK_PIXELS = 4096  # worked on at once, where a copy of every spectrum would cost much memory
 _NEIGHBOURS = torch.tensor([[0, 0, 1, -1], [1, -1, 0, 0]])
 _STRONGEST = 1.3  # times a simulated change of light, to cover a little more than is expected
 _DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
@@ -75,20 +78,24 @@ def gather(
         parts.append((own, tile.targets, tile.folds, others, owners))
         count += len(tile.targets)
     spectra, targets, folds, others, owners = map(torch.cat, zip(*parts, strict=True))
+    parts.clear()
     floor = _DARKEST * spectra[:, bands].abs().mean(1).median() + 1e-30
 
     def shape(x: Tensor) -> Tensor:
-        return x[..., bands] / x[..., bands].mean(-1, keepdim=True).clamp(min=floor)
+        used = x[..., bands]
+        return used.div_(used.mean(-1, keepdim=True).clamp(min=floor))
 
+    levels = spectra[:, bands].mean(1).clamp(min=floor)
     shapes, lit = shape(spectra), others[:, bands].mean(1) > floor
     changes = torch.zeros(count, math.ceil(_FEWEST_VIEWS / count), shapes.shape[1])
     if light:
         rows = torch.arange(count).repeat_interleave(changes.shape[1])
-        for some, out in zip(rows.split(4096), changes.flatten(0, 1).split(4096), strict=True):
+        chunks = rows.split(_CHUNK_PIXELS), changes.flatten(0, 1).split(_CHUNK_PIXELS)
+        for some, out in zip(*chunks, strict=True):
             relit = torch.from_numpy(light.another(spectra[some, None].numpy(), rng))[:, 0]
             sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1)))
             out[:] = (shape(relit) - shapes[some]) * sizes
-    levels, steps = spectra[:, bands].mean(1).clamp(min=floor), shape(others) - shapes[owners]
+    steps = shape(others) - shapes[owners]
     steps, owners = steps[lit], owners[lit]
     return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, steps, owners)
 
@@ -102,13 +109,15 @@ class ScatterMatrices:
         targets = targets[:, targets.sum(0) > 0]
         centres = targets.T @ shapes / targets.sum(0)[:, None]
         self.mean = shapes.mean(0)
-        self.residuals = shapes - targets @ centres
-        self.within, self.total = _moment(self.residuals), _moment(shapes - self.mean)
-        self.between = np.cov(centres.numpy().T, bias=True).reshape(self.total.shape)
+        self._targets, self._centres = targets, centres
+        self.within = _moment(torch.addmm(shapes, targets, centres, alpha=-1))
+        self.between = np.cov(centres.numpy().T, bias=True).reshape(self.within.shape)
         self.noise = _moment(pixels.steps[chosen[pixels.owners]]) / 2
-        changes = pixels.changes[chosen].flatten(0, 1)
         self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
-        self.flights = _LIGHT_WEIGHT * _moment(changes[:: 1 + len(changes) // 8192])
+        self.total = _moment(shapes.sub_(self.mean))  # in place: the last use of this copy
+        rows = chosen.repeat_interleave(pixels.changes.shape[1]).nonzero()[:, 0]
+        changes = pixels.changes.flatten(0, 1)[rows[:: 1 + len(rows) // _MOST_CHANGES]]
+        self.flights = _LIGHT_WEIGHT * _moment(changes)
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -120,19 +129,19 @@ class ScatterMatrices:
             The features' mean variance within a class. Their mean variance overall is 1.
         """
         # So many pixels span one direction fewer. Any further axis would be set by rounding alone.
-        count = min(DIRECTIONS - projection.brightness, max(1, len(self.residuals) - 1))
+        count = min(DIRECTIONS - projection.brightness, max(1, len(self._targets) - 1))
         basis = leading(self.total, None, components)[1] if components else np.eye(len(self.mean))
         # The scatter of all the pixels fills the directions that a few classes leave over.
         wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
         unwanted = self.within + noise_weight * self.noise + self.flights
         unwanted += _GAIN_WEIGHT * self.gains
         axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
-        centred = self.pixels.shapes[self._chosen] - self.mean
-        axes /= _variances(centred, axes) ** 0.125
-        axes /= np.sqrt(_variances(centred, axes).mean())
+        axes /= _variances(self._along(axes)) ** 0.125
+        axes /= np.sqrt(_variances(self._along(axes)).mean())
 
         probes = self._probes(axes)
-        seen = (centred + self.pixels.changes[self._chosen, 0]).numpy() @ probes
+        changes = self.pixels.changes[:, 0] @ torch.from_numpy(probes).float()
+        seen = (self._along(probes) + changes[self._chosen]).numpy()
         probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
         rows = np.zeros((len(projection.weight), len(self.mean)))
         rows[: axes.shape[1]], rows[DIRECTIONS:][: probes.shape[1]] = axes.T, probes.T
@@ -140,10 +149,16 @@ class ScatterMatrices:
         rows[-1] = 1 / len(self.mean)
         level = self.pixels.levels[self._chosen].median()
         projection.weight[:, self.pixels.varying] = torch.from_numpy(rows).float() / level
-        variance = _variances(self.residuals, axes).mean()
+        centres = (self._centres - self.mean) @ torch.from_numpy(axes).float()
+        variance = _variances(self._along(axes) - self._targets @ centres).mean()
         if not self.within.any():  # one pixel a class shows no spread, but its neighbours do
             variance += np.diag(axes.T @ self.noise @ axes).mean()
         return float(variance)
+
+    def _along(self, axes: np.ndarray) -> Tensor:
+        """(pixels, k): the chosen shapes, centred, along (bands, k) axes."""
+        directions, chunks = torch.from_numpy(axes).float(), self.pixels.shapes.split(_CHUNK_PIXELS)
+        return torch.cat([(chunk - self.mean) @ directions for chunk in chunks])[self._chosen]
 
     def _probes(self, axes: np.ndarray) -> np.ndarray:
         """A count sketch of what `axes` say nothing about.
@@ -161,17 +176,21 @@ class ScatterMatrices:
         return whitening @ (sketch - known @ (known.T @ sketch))
 
 
-def _variances(centred: Tensor, axes: np.ndarray) -> np.ndarray:
-    return (centred @ torch.from_numpy(axes).float()).square().mean(0).double().numpy() + 1e-12
+def _variances(centred: Tensor) -> np.ndarray:
+    return centred.square().mean(0).double().numpy() + 1e-12
 
 
 def _moment(rows: Tensor) -> np.ndarray:
     """The mean outer product, with outliers drawn in: shadows and water have very noisy shapes."""
     if not len(rows):
         return np.zeros((rows.shape[1], rows.shape[1]))
-    squares = rows.square().sum(1, keepdim=True) + 1e-30
-    rows = (rows * (_OUTLIER * squares.median() / squares).clamp(max=1).sqrt()).double()
-    return (rows.T @ rows / len(rows)).numpy()
+    squares = torch.linalg.vector_norm(rows, dim=1, keepdim=True).square() + 1e-30
+    scales = (_OUTLIER * squares.median() / squares).clamp(max=1).sqrt()
+    total = torch.zeros(rows.shape[1], rows.shape[1], dtype=torch.float64)
+    for chunk, scale in zip(rows.split(_CHUNK_PIXELS), scales.split(_CHUNK_PIXELS), strict=True):
+        scaled = (chunk * scale).double()
+        total += scaled.T @ scaled
+    return (total / len(rows)).numpy()
 
 
 @dataclass(frozen=True)
@@ -191,10 +210,11 @@ class FeatureExtractor:
         scatter: ScatterMatrices,
         design: LineNetDesign,
         by_level: BrightnessOnlyClasses,
-        components: int,
+        context: TrainingContext,
     ) -> None:
         self.projection, self.pixels = projection, scatter.pixels
-        self.variance = scatter.fit(projection, design.noise_weight, components)
+        self.variance = scatter.fit(projection, design.noise_weight, context.settings.components)
+        self._relit, self._rng = context.settings.relight, np.random.default_rng(context.seed)
         self.design = design
         self._by_level = by_level
         self.smoothing = nn.Sequential(*map(Diffusion, design.dilations))
@@ -211,31 +231,31 @@ class FeatureExtractor:
         raw = self.projection(tile.values, tile.valid)
         return raw, self.smoothing(functional.pad(raw, [sum(self.design.dilations)] * 4))
 
-    def views(
-        self, seen: Iterable[tuple[TrainingTile, Tensor, Tensor]], relit: bool, seed: int
-    ) -> Tensor:
-        """(pixels, views, FEATURES): each labelled pixel as other flights might see it.
+    def tile_views(self, tile: TrainingTile) -> Tensor:
+        """(pixels, views, FEATURES): a tile's labelled pixels, in the light that they were in.
 
-        `seen` is each tile with its features. Similar unlabelled neighbours sometimes stand in
-        for a pixel, since their votes decide its class. That helps scattered labels most.
+        Similar unlabelled neighbours sometimes stand in for a pixel, since their votes decide its
+        class. That helps scattered labels most.
         """
-        rng, count = np.random.default_rng(seed), self.pixels.changes.shape[1]
-        furthest, parts = int(np.clip(self.design.vote_radius - 1, 0, _NEIGHBOUR_PIXELS)), []
-        for tile, raw, smooth in seen:
-            raw, smooth = raw[0].permute(1, 2, 0), smooth[0].permute(1, 2, 0)
-            steps = rng.integers(-furthest, furthest + 1, (*tile.at.shape, count))
-            here = tile.inside(tile.at[..., None])
-            near = tile.inside(tile.at[..., None] + torch.from_numpy(steps))
-            difference = (smooth[near] - smooth[here]).square().mean(2)
-            alike = difference < _SIMILAR_VARIANCES * self.variance
-            x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
-            alone = torch.from_numpy(rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)
-            parts.append(torch.where(alone, raw[here], x))
-        views, weight = torch.cat(parts), self.projection.weight[:, self.pixels.varying]
+        raw, smooth = (x[0].permute(1, 2, 0) for x in self.features(tile))
+        furthest = int(np.clip(self.design.vote_radius - 1, 0, _NEIGHBOUR_PIXELS))
+        count = self.pixels.changes.shape[1]
+        steps = self._rng.integers(-furthest, furthest + 1, (*tile.at.shape, count))
+        here = tile.inside(tile.at[..., None])
+        near = tile.inside(tile.at[..., None] + torch.from_numpy(steps))
+        difference = (smooth[near] - smooth[here]).square().mean(2)
+        alike = difference < _SIMILAR_VARIANCES * self.variance
+        x = torch.where((alike & tile.free[near])[..., None], smooth[near], smooth[here])
+        alone = torch.from_numpy(self._rng.random((*x.shape[:2], 1)) < _UNSMOOTHED_SHARE)
+        return torch.where(alone, raw[here], x)
+
+    def views(self, of_tiles: Sequence[Tensor]) -> Tensor:
+        """(pixels, views, FEATURES): all the `tile_views`, as other flights might see them."""
+        views, weight = torch.cat(list(of_tiles)), self.projection.weight[:, self.pixels.varying]
         shaped = DIRECTIONS - self.design.brightness
         views[..., :shaped] += self.pixels.changes @ weight[:shaped].T / weight[-1].sum()
-        if self.design.brightness and relit:
-            views[..., shaped] += self._brightness(views.shape[:2], rng)
+        if self.design.brightness and self._relit:
+            views[..., shaped] += self._brightness(views.shape[:2], self._rng)
         return views
 
     def _brightness(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:

@@ -137,6 +137,21 @@ def affordable(
     return [every[n] for n in sorted(taken)]
 
 
+def at_most(some: Sequence[PixelGroup], most: int, seed: int) -> list[PixelGroup]:
+    """The groups; if they hold over `most` pixels, with the commoner classes thinned at random."""
+    classes = [group.source.targets[group.numbers].argmax(1) for group in some]
+    counts = np.bincount(np.concatenate(classes))
+    if counts.sum() <= most:
+        return list(some)
+    shares = most / np.count_nonzero(counts) / counts.clip(1)
+    rng, fewer = np.random.default_rng(seed), []
+    for group, own in zip(some, classes, strict=True):
+        if (kept := rng.random(len(own)) < shares[own]).any():
+            places = group.lines[kept], group.samples[kept], group.numbers[kept]
+            fewer.append(PixelGroup(group.source, group.strip, *places))
+    return fewer
+
+
 def tiles(some: Sequence[PixelGroup], reach: int) -> Iterator[TrainingTile]:
     """Read a tile for each group, one strip of lines at a time."""
     for _, members in groupby(some, lambda group: (id(group.source), group.strip)):

@@ -1,0 +1,78 @@
+"""Which of linenet's designs to try, and how one is chosen from their trials."""
+
+import dataclasses
+from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from edgehsi.models.linenet import LineNetDesign, LineNetOptions
+from edgehsi.training.linenet.cross_validation import CrossValidation, DesignTrial
+from edgehsi.training.linenet.features import BrightnessOnlyClasses
+
+# The designs to try are every combination of these three.
+_SMOOTHINGS = (((1, 2, 4), 3), ((1,), 2), ((), 0))  # dilations and vote radius: wide to none
+_CLASSIFIERS = (((), 200), ((), 20), ((64, 32), 30), ((64, 32), 1))  # hidden widths, shrinkage
+_NOISE_WEIGHTS = (3, 0.3)  # the lower one lets texture count as signal
+
+_DEFAULT_MARGIN = 0.08  # share of errors to remove to beat the default design, as folds are noisy
+_PERCEPTRON_PENALTY = 0.003  # accuracy that hidden layers must gain, as they may overfit a flight
+_TEXTURE_PENALTY = 0.02  # the same for a low noise weight, as texture differs between flights
+_BRIGHTNESS_TOLERANCE = 0.02  # overall accuracy that may go to separate brightness-only classes
+_CONFUSED = 0.4  # two classes' summed rates of confusion above which shape does not separate them
+_BRIGHTNESS_DEVIATIONS = 3  # between their log brightnesses, so that they hardly overlap
+_LEAST_DEVIATION = 0.02  # of log brightness, since a few pixels understate the spread
+
+
+def choose(
+    validation: CrossValidation, options: LineNetOptions
+) -> tuple[DesignTrial, BrightnessOnlyClasses]:
+    """The best of the designs that the options allow."""
+    trials = validation.trials(_candidates(options), BrightnessOnlyClasses())
+    best = _best(trials, options)
+    # A perceptron can tell dim from bright by the noise in a shape, which no other flight has.
+    plain = _best([trial for trial in trials if not trial.design.hidden] or trials, options)
+    if options.brightness is not False and (by_level := _brightness_only(plain)).classes:
+        bright = dataclasses.replace(options, brightness=True)
+        other = _best(validation.trials(_candidates(bright), by_level), bright)
+        helps = 2 * other.errors(by_level.classes) < plain.errors(by_level.classes)
+        no_worse = other.accuracy > best.accuracy - _BRIGHTNESS_TOLERANCE
+        if options.brightness or (helps and no_worse):
+            return other, by_level
+    return best, BrightnessOnlyClasses()
+
+
+def _candidates(options: LineNetOptions) -> list[LineNetDesign]:
+    every = product(_SMOOTHINGS, _CLASSIFIERS, _NOISE_WEIGHTS)
+    designs = (
+        LineNetDesign(dilations, options.edge, radius, hidden, shrinkage, noise_weight)
+        for (dilations, radius), (hidden, shrinkage), noise_weight in every
+    )
+    return list(dict.fromkeys(map(options.design, designs)))
+
+
+def _best(trials: Sequence[DesignTrial], options: LineNetOptions) -> DesignTrial:
+    def merit(trial: DesignTrial) -> float:
+        design = trial.design
+        textured = design.noise_weight < max(_NOISE_WEIGHTS)
+        penalty = _PERCEPTRON_PENALTY * bool(design.hidden) + _TEXTURE_PENALTY * textured
+        default = design == options.design()
+        return trial.accuracy - penalty + default * _DEFAULT_MARGIN * (1 - trial.accuracy)
+
+    return max(trials, key=merit)
+
+
+def _brightness_only(trial: DesignTrial) -> BrightnessOnlyClasses:
+    """The classes that the trial confuses, and that brightness would tell apart."""
+    levels, found = trial.held.levels.log(), trial.shares.argmax(1)
+    classes, gaps = set[int](), []
+    for a, b in combinations(trial.held.truth.unique().tolist(), 2):
+        in_a, in_b = trial.held.truth == a, trial.held.truth == b
+        confused = (found[in_a] == b).float().mean() + (found[in_b] == a).float().mean()
+        gap = abs(levels[in_a].mean() - levels[in_b].mean()).item()
+        variance = (levels[in_a].var(correction=0) + levels[in_b].var(correction=0)).item() / 2
+        deviation = max(variance**0.5, _LEAST_DEVIATION)
+        if confused > _CONFUSED and gap > _BRIGHTNESS_DEVIATIONS * deviation:
+            classes |= {a, b}
+            gaps.append(gap)
+    return BrightnessOnlyClasses(tuple(sorted(classes)), min(gaps, default=np.inf))
