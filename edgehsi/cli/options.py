@@ -45,6 +45,9 @@ Precision = Annotated[
 ]
 Header = Annotated[Path | None, flag("HDR", "An ENVI header that gives the layout of raw lines.")]
 Saturation = Annotated[float | None, flag("COUNTS", "The count at which the detector is full.")]
+Wavelengths = Annotated[
+    Path | None, flag("FILE", "Band centres, if it has none: a list, a CSV or an ENVI header.")
+]
 Target = Annotated[Path | None, config("A target profile, as in calib/.")]
 Flight = Annotated[Path | None, config("A flight profile, as in runtime/.")]
 Recipe = Annotated[Path | None, config("A training recipe, as in export/.")]
@@ -108,6 +111,7 @@ class CubeFlags(FlagGroup):
     whole_lines: Annotated[
         bool, switch("--whole-lines", "Count lines from the file's size, not from its header.")
     ] = False
+    wavelengths: Wavelengths = None
 
 
 @dataclass(frozen=True)

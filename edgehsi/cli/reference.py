@@ -29,6 +29,7 @@ def command(
         float | None, options.flag("MS", "Set the camera to this exposure.")
     ] = None,
     saturation: options.Saturation = None,
+    wavelengths: options.Wavelengths = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
@@ -42,8 +43,11 @@ def command(
     from edgehsi.runtime.genicam.device import SCHEME
     from edgehsi.runtime.profile import read_profile
 
-    correction = options.CorrectionFlags(saturation=saturation)
-    profile = options.with_flags(read_profile(config), correction, source=source, header=header)
+    groups = (
+        options.CorrectionFlags(saturation=saturation),
+        options.CubeFlags(wavelengths=wavelengths),
+    )
+    profile = options.with_flags(read_profile(config), *groups, source=source, header=header)
     profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
     with stopping_on_signals() as stop:  # so that a shutter is always opened again
         result = take_reference(profile, out, kind, lines, force, stop)

@@ -33,6 +33,7 @@ class ReadOptions:
         unlabelled: The label that means "no label", besides 0 and negative numbers.
         label_field: The attribute that holds a shape's class.
         background: The colour that means "no label" in a mask, as #RRGGBB or R,G,B.
+        wavelengths: A list, table or ENVI header with the band centres of a cube that has none.
     """
 
     bands_first: bool = False
@@ -40,6 +41,7 @@ class ReadOptions:
     unlabelled: int | None = None
     label_field: str | None = None
     background: str | None = None
+    wavelengths: Path | None = None
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def read_header(path: Path) -> Header:
             "Convert the file with: gdal_translate -of ENVI IN OUT"
         )
     fields: dict[str, str] = {}
-    for key, value in _entries(path, text):
+    for key, value in header_entries(path, text):
         if key in _DECISIVE and fields.get(key, value).lower() != value.lower():
             raise InputError(
                 f"{path}: '{key}' is given twice, as {fields[key]} and {value}. Keep the right one."
@@ -98,7 +98,8 @@ def read_header(path: Path) -> Header:
     return Header(path, fields)
 
 
-def _entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
+def header_entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
+    """Each key in a header's text, in lower case, with its value."""
     lines = deque(line for line in text.split("\n") if line.strip() and not _COMMENT.match(line))
     while lines:
         name, equals, value = lines.popleft().partition("=")

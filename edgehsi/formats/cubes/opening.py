@@ -8,6 +8,7 @@ from edgehsi.formats.cubes import arrays, geotiff
 from edgehsi.formats.cubes.cube import Cube, ReadOptions, reporting_damage
 from edgehsi.formats.cubes.envi import headers_of, open_envi
 from edgehsi.formats.cubes.joined import JoinedCube, in_order, parts_in
+from edgehsi.formats.cubes.wavelength_file import give_wavelengths
 
 _READERS: dict[str, Callable[[Path, ReadOptions], Cube]] = {
     ".npy": arrays.open_npy,
@@ -97,6 +98,10 @@ def open_raster(path: Path | str, reading: ReadOptions, labels: bool = False) ->
     if not path.is_file():
         cause = "is not a file" if path.exists() else "no such file"
         raise InputError(f"{path}: {cause}. Check the path.")
+    return give_wavelengths(_open_file(path, name, reading, labels), reading.wavelengths)
+
+
+def _open_file(path: Path, name: str | None, reading: ReadOptions, labels: bool) -> Cube:
     suffix = path.suffix.lower()
     if suffix not in _READERS and suffix not in _CONTAINERS:
         refuse_foreign(path, is_described(path))

@@ -31,7 +31,8 @@ def to_nanometres(
     numbered = np.array_equal(centres, np.arange(1, bands + 1))
     if units in _NOT_LENGTHS or numbered or not ((centres > 0) & (centres < 1e6)).all():
         return None
-    scale = 1000 if np.median(centres) < 100 else 1
+    middle = np.median(centres)
+    scale = 1e9 if middle < 1e-4 else 1000 if middle < 100 else 1  # from metres, or micrometres
     return tuple(round(float(centre) * scale, 6) for centre in centres)
 
 

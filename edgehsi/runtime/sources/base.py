@@ -15,6 +15,7 @@ from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import CaptureSettings, Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.cubes.wavelength_file import with_wavelengths
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.saturation import Saturation
@@ -142,12 +143,13 @@ class RawSource(Source):
             raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
         if envi.is_compressed(header):
             raise InputError(f"{header_path}: compressed lines cannot be read live. Send them raw.")
-        metadata = envi.read_metadata(header)
+        centres = profile.reading.wavelengths
+        metadata = with_wavelengths(envi.read_metadata(header), layout.bands, header_path, centres)
         if (
             profile.header
         ):  # it may be another flight's, so it says nothing of these lines' settings
             metadata = replace(metadata, capture=CaptureSettings(time.time()))
-        super().__init__(name, layout, metadata, (header_path,))
+        super().__init__(name, layout, metadata, tuple(filter(None, (header_path, centres))))
         self.profile = profile
         self.offset = header.integer("header offset", 0)
         if envi.ground_lines(header) and profile.header:  # it may be another, shorter recording's

@@ -19,6 +19,7 @@ from edgehsi.formats.cubes.cube import ByteRange, CaptureSettings, Cube, ReadOpt
 from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
+from edgehsi.formats.cubes.wavelength_file import give_wavelengths
 from edgehsi.formats.outputs.growing_raster import is_blank
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.rows import Flag, Gap
@@ -46,7 +47,7 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
                 f"{cube.dark_lines.lines} lines."
             )
         cube.metadata = replace(cube.metadata, capture=CaptureSettings())  # the header is borrowed
-        return cube
+        return give_wavelengths(cube, profile.reading.wavelengths)
     cube = open_raster(path, profile.reading)
     if read_layout(read_header(profile.header)) != cube.layout:
         long = f"{path}: says itself how it is laid out, so {profile.header} is not used."

@@ -1,0 +1,123 @@
+"""Band centres from a file of their own, for a cube or a live source that has none."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
+from edgehsi.files.tables import read_table
+from edgehsi.files.text import read_text
+from edgehsi.formats.cubes.cube import Cube, Metadata
+from edgehsi.formats.cubes.envi import read_wavelengths
+from edgehsi.formats.cubes.envi_header import Header, header_entries
+from edgehsi.formats.cubes.wavelengths import to_nanometres
+
+_MAX_BYTES = 2**21  # ample for the most bands, with other columns or keys beside them
+_STEADY_SHARE = 0.75  # of the steps go one way: centres turn back only where detectors overlap
+_SAME_NM = 0.5  # centres this near differ only by rounding
+_HEADER_KEY = re.compile(r"^\s*(ENVI\s*$|wavelengths?\s*=\s*\{)", re.IGNORECASE | re.MULTILINE)
+_UNIT = re.compile(r"(?<=\d) ?(nm|[uµμ]m)\b", re.IGNORECASE)
+_CENTRE_COLUMN = re.compile(r"wave|cent(re|er)|lambda|λ|^(c?wl|wvl|nm|[uµμ]m)(\b|_)")
+_OTHER_COLUMN = re.compile(r"fwhm|width|number|good|min|max")
+
+
+def give_wavelengths(cube: Cube, path: Path | None) -> Cube:
+    """The cube, with the band centres in `path` unless it has its own."""
+    if path:
+        cube.metadata = with_wavelengths(cube.metadata, cube.bands, cube.path, path)
+        cube.wavelengths_nm = cube.metadata.wavelengths_nm
+        cube.files += (path,)
+    return cube
+
+
+def with_wavelengths(metadata: Metadata, bands: int, source: object, path: Path | None) -> Metadata:
+    """The metadata of `source`, with the band centres in `path` unless it has its own."""
+    if path is None:
+        return metadata
+    given = read_wavelength_file(path, bands)
+    if own := metadata.wavelengths_nm:
+        if len(given) != bands or not np.allclose(own, given, rtol=0, atol=_SAME_NM):
+            FileEvent.ODD_FILE.report(
+                f"{source}: has wavelengths of its own, {own[0]:g} to {own[-1]:g} nm, so those in "
+                f"{path} are not used. If its own are wrong, correct them there."
+            )
+        return metadata
+    if len(given) != bands:
+        raise InputError(
+            f"{path}: has {len(given)} wavelengths, but {source} has {bands} bands. Give one for "
+            "each band, or add --bands-first if the array is (bands, lines, samples)."
+        )
+    return replace(metadata, wavelengths_nm=given)
+
+
+def read_wavelength_file(path: Path, bands: int) -> tuple[float, ...]:
+    """Nanometres from a list, a table or an ENVI header. `bands` tells decimal commas apart."""
+    text = read_text(path, _MAX_BYTES)
+    if _HEADER_KEY.search(text):
+        header = Header(path, dict(header_entries(path, text)))
+        listed = len(header.words("wavelength"))
+        centres = read_wavelengths(header, header.integer("bands", listed or bands))
+    elif "\x00" in text:
+        centres = None
+    else:
+        values = _unnamed_numbers(path, text) or _named_column(path)
+        centres = to_nanometres(values, len(values), path)
+    if centres is None:
+        raise InputError(
+            f"{path}: holds no wavelengths. Give a text file with each band's centre on a line, in "
+            "nm or micrometres, or an ENVI header that lists them."
+        )
+    return centres
+
+
+def _unnamed_numbers(path: Path, text: str) -> list[float]:
+    """A list, however it is wrapped, or the centres in a table with no header. Else empty."""
+    bare = re.sub(r"^\s*(#|sep=).*|[\[\](){}\"']", "", _UNIT.sub("", text), flags=re.MULTILINE)
+    lines = [line for each in bare.split("\n") if (line := each.strip(" \t,;"))]
+    cells = [re.split(r",?[\s;]+", line) for line in lines]
+    firsts = [row[0].partition(",")[0] for row in cells]
+    numbered = len(lines) > 1 and all(map(str.isdecimal, firsts)) and _counts(np.array(firsts, int))
+    numbered = numbered and all("," in row[0] for row in cells)  # as in 1,400 and 2,410
+    if "." in bare or numbered or any(cell.count(",") > 1 for row in cells for cell in row):
+        cells = [re.split(r"[,;\s]+", line) for line in lines]
+    try:
+        rows = [[float(cell.replace(",", ".")) for cell in row] for row in cells]
+    except ValueError:
+        return []
+    values = [value for row in rows for value in row]
+    if len(rows) in (0, 1, len(values)) or len(set(map(len, rows))) > 1 or _is_steady(values):
+        return values
+    return _only_centres(path, list(np.transpose(rows)))
+
+
+def _named_column(path: Path) -> list[float]:
+    table = read_table(path)
+    names = [name for name in table.columns if not _OTHER_COLUMN.search(name)]
+    named = [name for name in names if _CENTRE_COLUMN.search(name)]
+    if len(named) == 1 or len(table.columns) == 1:
+        return table.numbers((named or list(table.columns))[0]).tolist()
+    numeric = [name for name in named or names if re.match(r"\d", table.columns[name][0])]
+    return _only_centres(path, [table.numbers(name) for name in numeric])
+
+
+def _only_centres(path: Path, columns: list[np.ndarray]) -> list[float]:
+    fitting = [each for each in columns if _is_steady(each.tolist()) and not _counts(each)]
+    if len(fitting) != 1:
+        raise InputError(
+            f"{path}: cannot tell which column holds the band centres. Add a first row that names "
+            "the columns, with that one called wavelength."
+        )
+    return fitting[0].tolist()
+
+
+def _is_steady(values: list[float]) -> bool:
+    steps = np.diff(values)
+    return bool(max(np.sum(steps > 0), np.sum(steps < 0)) >= _STEADY_SHARE * len(steps))
+
+
+def _counts(values: np.ndarray) -> bool:
+    """Whether these are band numbers, which may skip the bands that were removed."""
+    return bool(len(values) > 1 and values[0] < 100 and np.median(np.diff(values)) == 1)
