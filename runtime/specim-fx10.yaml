@@ -27,7 +27,7 @@ correction:
   dark: dark.hdr
   white: white.hdr
   panel_reflectance: 1.0      # your panel's, if training was given its own panel's too
-  exposure_ratio: 1.0         # the flight's exposure over the panel's
+  # exposure_ratio: 2.0       # the flight's exposure over the panel's, if the white does not record its own
   bad_bands: [0, 1, 222, 223] # counted from 0
 
 out: maps/flight.hdr

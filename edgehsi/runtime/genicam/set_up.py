@@ -42,12 +42,13 @@ _ALTERING_COUNTS = (
 
 
 class CameraEvent(EventKind):
-    """What can be wrong with a camera's settings."""
+    """What can be wrong with a camera's settings or its state."""
 
     NOT_LINEAR = Severity.WARNING, "Camera alters its counts. Read the log"
     WRONG_EXPOSURE = Severity.WARNING, "Exposure is {ms:.1f} ms, not as asked"
     CHANGED = Severity.WARNING, "Camera came back changed. Read the log"
     PADDING_GUESSED = Severity.WARNING, "Row padding is a guess. Read the log"
+    CLOCK_BEHIND = Severity.WARNING, "Camera clock jumped. Line times may be off"
     SHUTTER_CLOSED = Severity.CRITICAL, "Shutter may be closed. Check the camera"
 
 
@@ -61,6 +62,7 @@ class SetUp:
     def __init__(self, name: str, features: Features, settings: CameraSettings) -> None:
         self._name, self._features, self._settings = name, features, settings
         self._camera = features.camera
+        self._asked = {name for name, _ in settings.steps("features")}
 
     def apply(self, rate: float | None, on_network: bool) -> None:
         """Each step may limit those after it, so their order matters."""
@@ -83,6 +85,10 @@ class SetUp:
         if rate and limited:  # one of those features may have lifted the limit
             with suppress(CameraRefusalError):
                 self._write_rate(rate)
+        if self._features.is_on("TriggerMode"):  # a rate of its own would make it miss triggers
+            for name in set(_RATE_SWITCHES) - self._asked:
+                with suppress(CameraRefusalError):
+                    self._features.switch(name, False)
         self._check_exposure()
 
     def take_steps(self, key: str) -> None:
@@ -118,14 +124,13 @@ class SetUp:
     def _make_linear(self) -> None:
         """The profile's `features` come later, and may turn any of these on again."""
         features = self._features
-        asked = {name for name, _ in self._settings.steps("features")}
         for name in _ALTERING_COUNTS:
             with self._turning_off(name):
                 features.switch(name, False)
         with self._turning_off("Gamma"):
             switches = list(filter(features.has, _GAMMA_SWITCHES))
             for name in switches:
-                features.switch(name, "Gamma" in asked)
+                features.switch(name, "Gamma" in self._asked)
             if not switches and features.read("Gamma") not in (None, 1):
                 features.write("Gamma", 1)
 

@@ -219,6 +219,7 @@ class FrameNumbering:
         self._half_exposure = exposure_seconds / 2
         self._watch, self._clock = LineCounter(_LAST_ID, rate), Clock()
         self._last: int | None = None
+        self._clock_doubted = False
 
     def take(self, frame: Frame, arrived: float) -> Iterator[Lines | Gap]:
         """A damaged frame is a missing line."""
@@ -247,5 +248,11 @@ class FrameNumbering:
     def _time(self, stamp: float, arrived: float) -> float:
         if stamp and arrived - (when := self._clock.hear(stamp, arrived)) < _LATEST_SECONDS:
             return when
+        if stamp and not self._clock_doubted:
+            self._clock_doubted = True
+            CameraEvent.CLOCK_BEHIND.report(
+                f"the camera's time stamps fell {arrived - when:,.1f} s behind: its clock was "
+                "reset or is slow, or this machine stalled. Lines near here may be placed wrongly."
+            )
         self._clock = Clock()  # the camera has no clock, or has set it back
         return arrived

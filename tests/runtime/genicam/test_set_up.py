@@ -58,6 +58,16 @@ def test_with_no_rate_a_long_exposure_is_still_set_and_a_trigger_is_left(capture
     assert not [name for name, _ in camera.writes if "Trigger" in name]
 
 
+def test_a_profiles_own_trigger_is_not_limited_by_the_rate(capture, frames, events):
+    class Pulsed(Fx10):
+        def start(self):
+            self.was_triggered, self.triggered = self.triggered, set()
+            super().start()
+
+    capture(camera := Pulsed(frames), rate=100, features={"TriggerMode": "On"})
+    assert camera.was_triggered == {"FrameStart"} and not camera.values[Fx10.SWITCH] and not events
+
+
 def test_whatever_alters_the_counts_is_turned_off(capture, frames):
     capture(flir := Flir(frames), rate=None)
     names = "ExposureAuto", "GainAuto", "GammaEnabled"

@@ -11,6 +11,7 @@ from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.genicam.device import Frame
 from edgehsi.runtime.genicam.pixels import FORMATS
+from edgehsi.runtime.genicam.set_up import CameraEvent
 from edgehsi.runtime.preflight.inputs import SOCKET_LIMIT
 from edgehsi.runtime.sources.genicam import FrameNumbering
 from tests.support.fake_camera import CODES, FIRST_ID
@@ -189,7 +190,8 @@ def test_no_camera_is_a_clear_failure(camera, edgehsi):
 def test_doctor_and_reference_take_lines_from_it(camera, edgehsi, pines, tmp_path):
     settings = {"pixel_format": "Mono12"}
     with camera(pines.array):
-        with edgehsi("doctor", camera=settings, view=8000) as doctor:
+        # With a rate, a busy machine's simulator would be rightly warned of as too slow.
+        with edgehsi("doctor", camera=settings, view=8000, rate=None) as doctor:
             checks = {check["name"]: check["status"] for check in ending(doctor)[0]["checks"]}
         assert {checks[name] for name in ("lines", "exposure", "recording", "view")} == {"ok"}
         assert "socket buffer" in checks and not list(tmp_path.glob("*.img"))
@@ -205,6 +207,14 @@ def test_what_is_not_one_cameras_address_is_refused(address, inside, pines, tmp_
     flags = ("--header", pines.header, "--out", tmp_path / "map.hdr", "--json")
     with running("stream", pines.bundle, f"genicam://{address}", *flags, inside=inside) as flight:
         assert "not one camera's address" in ending(flight, 2)[1]
+
+
+def test_a_clock_that_goes_back_gives_way_to_arrival_times_and_is_warned_of_once(events):
+    numbering, line = FrameNumbering(1), np.zeros((1, 1, 1))
+    frames = [Frame(n + 1, stamp, line) for n, stamp in enumerate([50, 51, 9, 10, 1, 2])]
+    times = [next(numbering.take(frame, 100 + frame.id)).arrived[0] for frame in frames]
+    assert times == [101, 102, 103, 104, 105, 106]
+    assert [event.kind for event in events] == [CameraEvent.CLOCK_BEHIND]
 
 
 @pytest.mark.parametrize("seed", range(20))
