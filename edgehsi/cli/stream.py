@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument
 
@@ -11,6 +11,10 @@ from edgehsi.cli.flight_console import showing_status, stopping_on_signals
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, failure, percent, table
 from edgehsi.errors import EdgeHSIError
+
+if TYPE_CHECKING:
+    from edgehsi.runtime.flight.legs import LegSummary
+    from edgehsi.runtime.sinks.raw_recorder import RecordingSummary
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +90,17 @@ class AutopilotFlags(options.FlagGroup):
         None
     )
     mavlink_pose_rate: Annotated[float | None, flag("HZ", "Ask for poses at this rate.")] = None
+    mount: Annotated[
+        str | None,
+        flag("fixed|nadir|gimbal", "How the camera is held: nadir is stabilised to look down."),
+    ] = None
+    capture: Annotated[
+        str | None,
+        flag("always|armed|command", "When to keep lines. With the last two, each leg is a map."),
+    ] = None
+    mavlink_camera: Annotated[
+        int | None, flag("ID", "Our component as a MAVLink camera. Default: 100.")
+    ] = None
 
 
 def command(
@@ -136,11 +151,27 @@ def command(
         f"\n{totals.lines_in:,} lines in: {totals.lines_classified:,} classified, "
         f"{totals.lines_dropped:,} dropped, at {totals.lines_per_second:,.1f} lines/s. "
         f"{totals.bad_pixels:,} bad pixels, {totals.unknown_pixels:,} unknown.",
-        f"Wrote {what}. See {result.quicklook}",
     ]
-    if raw := result.recorded:
-        kept = f"{raw.lines_recorded:,} lines in {raw.recording}" if raw.recording else "nothing"
-        stop_cause = raw.recording_stopped
-        ending = f". The recording STOPPED early: {stop_cause}." if stop_cause else ""
-        text.append(f"Recorded {kept}{ending}")
+    if result.legs:
+        return Report(result, [*_legs_text(result.legs), *text])
+    text.append(f"Wrote {what}. See {result.quicklook}")
+    if result.recorded:
+        text.append(_recording_text(result.recorded))
     return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), *text])
+
+
+def _legs_text(legs: "list[LegSummary]") -> list[str]:
+    text = []
+    for leg in legs:
+        lines, dropped = leg.totals.lines_in, leg.totals.lines_dropped
+        text.append(f"Wrote {leg.written.map}: {lines:,} lines, {dropped:,} dropped.")
+        if leg.written.recorded:
+            text.append(f"  {_recording_text(leg.written.recorded)}")
+    return text
+
+
+def _recording_text(raw: "RecordingSummary") -> str:
+    kept = f"{raw.lines_recorded:,} lines in {raw.recording}" if raw.recording else "nothing"
+    stop_cause = raw.recording_stopped
+    ending = f". The recording STOPPED early: {stop_cause}." if stop_cause else ""
+    return f"Recorded {kept}{ending}"

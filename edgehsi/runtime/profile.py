@@ -3,11 +3,13 @@
 import dataclasses
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from edgehsi.errors import require_that
 from edgehsi.files.records import Unbounded, read_settings
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.cubes.cube import ReadOptions
+from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
 from edgehsi.runtime.classifier.counters import check_counter_bytes
@@ -15,6 +17,8 @@ from edgehsi.runtime.classifier.rows import Refusal
 from edgehsi.runtime.genicam.settings import CameraSettings
 
 STANDARD_INPUT = "-"
+
+Capture = Literal["always", "armed", "command"]
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,11 @@ class FlightProfile:
         mavlink: Where to report: udpout:HOST:PORT, udpin:HOST:PORT, tcp:HOST:PORT or DEVICE,BAUD.
         mavlink_system: The aircraft's MAVLink system id.
         mavlink_pose_rate: Ask the autopilot for its position and attitude so many times a second.
+        mavlink_camera: Our component id as a MAVLink camera: 100 for the first, up to 105.
+        mount: How the camera is held: fixed, nadir (stabilised to look down), or by a gimbal that
+            gives its angles.
+        capture: When to keep lines: always, while armed, or on command. With the last two, each
+            leg is a numbered map and recording.
         record: The header of an ENVI cube in which to keep a live source's raw lines.
         view: PORT or ADDRESS:PORT, where to serve the live page.
         camera: How to set a GenICam camera up.
@@ -72,6 +81,9 @@ class FlightProfile:
     view: str | None = None
     camera: CameraSettings = field(default_factory=CameraSettings)
     gather_ms: float = 20.0
+    mavlink_camera: int = 100
+    mount: Mount | None = None
+    capture: Capture = "always"
 
     def __post_init__(self) -> None:
         for name in ("rate", "queue_lines", "give_up_seconds", "mavlink_pose_rate"):
@@ -81,6 +93,7 @@ class FlightProfile:
         check_counter_bytes(self.counter_bytes, (0, 2, 4, 8))
         self.refusal()
         require_that(0 < self.mavlink_system < 256, "'mavlink_system' must be from 1 to 255.")
+        require_that(100 <= self.mavlink_camera <= 105, "'mavlink_camera' must be from 100 to 105.")
         self.choice()
 
     def refusal(self) -> Refusal:

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from edgehsi.runtime.classifier.alarms import BlankMapAlarms
 from edgehsi.runtime.classifier.rows import LOST, Classified
 from edgehsi.runtime.flight.pipeline import Pipeline
 from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent
-from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.raw_recorder import RawRecorder
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.status import Status
@@ -124,15 +124,24 @@ class Tally:
         )
 
 
+class Files(Protocol):
+    """What is watched of a flight's map and recording, or of its legs'."""
+
+    @property
+    def safe_lines(self) -> int: ...
+
+    @property
+    def recorder(self) -> RawRecorder | None: ...
+
+
 @dataclass
 class Monitor:
     """Reports a flight's status twice a second, on its own thread, so that a stuck writer shows."""
 
     source: Source
     pipeline: Pipeline
-    writer: MapWriter
+    files: Files
     disk: DiskUse
-    recorder: RawRecorder | None
     tally: Tally
     alarms: BlankMapAlarms
     lookahead: int
@@ -159,7 +168,7 @@ class Monitor:
 
     def _status(self) -> Status:
         status, now = self.tally.status(), time.monotonic()
-        ready, safe = self.pipeline.lines_stepped - self.lookahead, self.writer.safe_lines
+        ready, safe = self.pipeline.lines_stepped - self.lookahead, self.files.safe_lines
         if not self._unsafe or ready > self._unsafe[-1][0]:
             self._unsafe.append((ready, now))
         while self._unsafe and self._unsafe[0][0] <= safe:
@@ -174,7 +183,8 @@ class Monitor:
         if status.lines_dropped:
             long = f"{status.lines_dropped:,} lines were lost. Check the link, or lower the rate."
             self._warn_once(OutputEvent.LINES_DROPPED, long)
-        output_stopped = bool(self.pipeline.failure or (self.recorder and self.recorder.stopped))
+        recorder = self.files.recorder
+        output_stopped = bool(self.pipeline.failure or (recorder and recorder.stopped))
         return dataclasses.replace(
             status,
             lines_expected=self.source.lines_expected,
@@ -192,7 +202,7 @@ class Monitor:
         if not (rate := (lines - lines_then) / (now - then)):  # dropped lines take room too
             return None, False
         kind, what, disk = OutputEvent.DISK_NEARLY_FULL, "map", self.disk
-        recorder = self.recorder
+        recorder = self.files.recorder
         if recorder and not recorder.stopped:
             sooner = recorder.disk.lines_left() < disk.lines_left()
             if sooner or self.pipeline.failure:

@@ -12,7 +12,7 @@ from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core
-from edgehsi.runtime.flight.stream import inputs, open_telemetry, outputs, required
+from edgehsi.runtime.flight.stream import inputs, outputs, required
 from edgehsi.runtime.preflight.checks import Check, Checks, examine
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
@@ -26,6 +26,7 @@ from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, map_line_bytes, near
 from edgehsi.runtime.sinks.paths import check_free, map_paths
 from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.kinds import open_source
+from edgehsi.runtime.telemetry.link import open_telemetry
 from edgehsi.runtime.view.server import Server, parse_view
 
 _TRIAL_BYTES = 2**22  # a couple of seconds of map
@@ -66,7 +67,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
     map_disk, paths = DiskUse(out.parent, map_line), None
     with checks.of("output") as details:
         paths = outputs(out, source, profile) if source else map_paths(out, profile.record)
-        if not profile.numbered:
+        if not profile.numbered and profile.capture == "always":
             check_free(paths, inputs(source, profile) if corrector and source else [])
         details.append(_disk_speed(checks, map_disk, rate, "The map", _TRIAL_BYTES))
     if source and paths and paths.raw:
@@ -80,7 +81,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
     if profile.view:
         with checks.of("view") as details:
             details.append(check_view(profile.view))
-    if profile.mavlink:
+    if profile.mavlink or profile.capture != "always":
         with checks.of("pose") as details:
             if telemetry := open_telemetry(profile):
                 details.append(check_pose(checks, telemetry))

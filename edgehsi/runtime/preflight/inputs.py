@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import EdgeHSIError
+from edgehsi.events import Severity
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.classifier.alarms import BAD_SHARE, UNKNOWN_SHARE
 from edgehsi.runtime.classifier.core import Core
@@ -27,7 +28,6 @@ SOCKET_LIMIT = Path("/proc/sys/net/core/rmem_max")
 _MOST_PIXELS = 2**21  # a recording comes faster than a camera, and its rows are all kept
 _LEAST_SOCKET_BYTES = 2**22  # with less, the simulated camera's frames came damaged
 _DIM_SHARE = 0.05  # of saturation; below it there is little but noise
-_FEW_POSES = 9  # a second; fewer do not follow a multirotor's rocking
 
 
 @dataclass
@@ -142,13 +142,13 @@ def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
 
 def check_pose(checks: Checks, telemetry: Telemetry) -> str:
     with telemetry:
-        deadline = time.monotonic() + LISTEN_SECONDS
-        while telemetry.poses.rate < _FEW_POSES and time.monotonic() < deadline:
-            time.sleep(0.02)
-    if telemetry.poses.heard_at > 0:
-        if (rate := telemetry.poses.rate) < _FEW_POSES:
-            checks.warn("That is too few to place the map well: set 'mavlink_pose_rate' to 50.")
-        return f"{rate:.0f} positions and attitudes come in a second."
+        time.sleep(LISTEN_SECONDS)
+    now = time.monotonic()
     if telemetry.fault:
         raise EdgeHSIError(f"MAVLink is down ({telemetry.fault}). Check the address and the cable.")
-    raise EdgeHSIError(f"None came in {LISTEN_SECONDS:.0f} s: {telemetry.poses.why_none().long}")
+    for kind, cause in telemetry.alarms.faults(now).items():
+        sentence = cause.long[0].upper() + cause.long[1:]
+        if kind.value[0] == Severity.CRITICAL:
+            raise EdgeHSIError(sentence)
+        checks.warn(sentence)
+    return f"{telemetry.poses.rate(now):.0f} positions and attitudes come in a second."

@@ -7,13 +7,17 @@ from collections import deque
 from pathlib import Path
 
 from edgehsi.formats.outputs.growing_raster import AppendOnlyFile
-from edgehsi.formats.outputs.line_log import POSE_COLUMNS, SPAN
+from edgehsi.formats.outputs.line_log import AUTOPILOT_COLUMNS, POSE_COLUMNS, SPAN
 from edgehsi.runtime.classifier.rows import LOST, Classified, Flag
-from edgehsi.runtime.telemetry.poses import PoseHistory
+from edgehsi.runtime.clocks import WallClock
+from edgehsi.runtime.telemetry.history import Interpolated
+from edgehsi.runtime.telemetry.poses import Pose, PoseHistory
 
 _FLAG_NAMES = {0: "", **{int(flag): str(flag.name).lower() for flag in Flag}}
 _LAST_POSE_SECONDS = 1.2  # the last rows wait this long, which is enough for poses at 1 Hz
 _POLL_SECONDS = 0.01
+_POSITION_CELLS = "{:.8f},{:.8f},{:.3f},{:.3f}"
+_ANGLE_CELLS = "{:.3f},{:.3f},{:.3f}"
 
 
 class LineLog:
@@ -26,14 +30,17 @@ class LineLog:
         self._poses, self._lock = poses, threading.Lock()
         self._file, self._size = AppendOnlyFile(path), 0
         columns = ["line", "counter", "time", "flags", "latency_ms", "bad_pixels"]
-        columns += [*POSE_COLUMNS, "unknown_pixels", SPAN] if poses else ["unknown_pixels"]
+        if poses:
+            columns += [*POSE_COLUMNS, "unknown_pixels", SPAN, *AUTOPILOT_COLUMNS]
+        else:
+            columns += ["unknown_pixels"]
+        self._wall = WallClock()
         self._heading = ",".join(columns) + "\n"
         # Each row's arrival, the cells before its pose, and its unknown pixels.
         self._waiting: deque[tuple[float, str, int]] = deque()
 
     def write(self, rows: Classified) -> None:
-        # The wall clock is read afresh, since a GPS fix can step it in mid-flight.
-        now, wall, lost = time.monotonic(), time.time(), int(LOST)
+        now, lost = time.monotonic(), int(LOST)
         columns = (rows.counters, rows.timestamps, rows.flags, rows.bad_pixels, rows.unknown_pixels)
         entries = zip(*(column.tolist() for column in columns), strict=True)
         for line, (counter, arrived, flags, bad, unknown) in enumerate(entries, rows.first_line):
@@ -41,7 +48,8 @@ class LineLog:
             if math.isnan(age):
                 flag = flag or "backlog"
             else:
-                when, latency = f"{wall - age:.4f}", "" if flags & lost else f"{1000 * age:.2f}"
+                when = f"{arrived + self._wall.offset:.4f}"
+                latency = "" if flags & lost else f"{1000 * age:.2f}"
             cells = f"{line},{counter},{when},{flag},{latency},{bad}"
             self._waiting.append((arrived, cells, unknown))
         self._append(now)
@@ -53,8 +61,7 @@ class LineLog:
             while waiting and not (poses and poses.awaited(waiting[0][0], now)):
                 arrived, cells, unknown = waiting.popleft()
                 if poses:
-                    pose, span = poses.at(arrived)
-                    text.append(f"{cells},{pose},{unknown},{span}\n")
+                    text.append(f"{cells},{_pose_cells(poses.at(arrived), unknown, poses.mount)}\n")
                 else:
                     text.append(f"{cells},{unknown}\n")
             data = "".join(text).encode()
@@ -62,11 +69,13 @@ class LineLog:
             self._heading, self._size = "", self._size + len(data)
 
     def sync(self) -> None:
+        self._wall.check()
         self._append(time.monotonic())
         self._file.sync()
 
     def close(self) -> None:
         try:
+            self._wall.check()
             deadline = time.monotonic() + _LAST_POSE_SECONDS
             while self._waiting and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
@@ -75,3 +84,26 @@ class LineLog:
             self._file.sync()
         finally:
             self._file.close(self._size)
+
+
+def _pose_cells(pose: Pose, unknown_pixels: int, mount: str | None) -> str:
+    """A row from its first pose column to its end."""
+    position, attitude = pose.position, pose.attitude
+    cells = (
+        _with_age(_POSITION_CELLS, position),
+        _with_age(_ANGLE_CELLS, attitude),
+        str(unknown_pixels),
+        f"{1000 * max(position.span, attitude.span):.0f}" if position and attitude else "",
+        "" if pose.boot_time is None else f"{pose.boot_time:.4f}",
+        "" if pose.utc_time is None else f"{pose.utc_time:.4f}",
+        "" if pose.armed is None else str(int(pose.armed)),
+        mount or "",
+        _ANGLE_CELLS.format(*pose.gimbal) if pose.gimbal else ",,",
+    )
+    return ",".join(cells)
+
+
+def _with_age(cells: str, found: Interpolated | None) -> str:
+    if not found:
+        return "," * cells.count("{")
+    return f"{cells.format(*found.values)},{1000 * found.age:.0f}"

@@ -95,7 +95,7 @@ def claiming(
     _make_folder(paths.base.parent, "--out")
     if paths.raw:
         _make_folder(paths.raw.parent, "--record")
-    for candidate in _numbered(paths) if numbered else [paths]:
+    for candidate in free_numbers(paths) if numbered else [paths]:
         with ExitStack() as stack:
             taken = [stem for stem in candidate.stems() if not stack.enter_context(locked(stem))]
             if not taken and not (numbered and any(map(Path.exists, candidate.every()))):
@@ -127,7 +127,8 @@ def _make_folder(folder: Path, flag: str) -> None:
         raise InputError(f"{folder}: cannot be written to. Choose another {flag}.")
 
 
-def _numbered(paths: MapPaths) -> Iterator[MapPaths]:
+def free_numbers(paths: MapPaths) -> Iterator[MapPaths]:
+    """The numbered names after the highest that is there now."""
     taken = [
         int(match[1])
         for stem in paths.stems()

@@ -1,1 +1,1 @@
-"""MAVLink: health, warnings and class cover out, and the aircraft's pose in."""
+"""MAVLink: the aircraft's pose and the mission's commands in, and the pilot's messages out."""

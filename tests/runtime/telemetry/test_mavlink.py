@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import socket
 import threading
 import time
@@ -9,11 +10,15 @@ import numpy as np
 import pytest
 from pymavlink import mavutil
 
-from edgehsi.events import Event, Severity
+from edgehsi.events import Event, Severity, listening
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sinks.disk import OutputEvent
 from edgehsi.runtime.sources.base import SourceEvent
 from edgehsi.runtime.telemetry import link as telemetry
-from edgehsi.runtime.telemetry import poses
-from edgehsi.runtime.telemetry.link import PilotMessages
+from edgehsi.runtime.telemetry import pose_alarms
+from edgehsi.runtime.telemetry.pilot import PilotMessages
+from edgehsi.runtime.telemetry.pose_alarms import PoseEvent
+from tests.support.autopilot import POSES, Autopilot, Bench, on_loopback
 from tests.support.programs import read_log, wait_until
 from tests.support.scenes import write_envi
 
@@ -95,7 +100,7 @@ def test_a_dead_link_costs_no_lines(bundle, scene, tmp_path, cli):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(poses, "_SILENT_SECONDS", 0.5)
+    monkeypatch.setattr(pose_alarms, "_LASTING_SECONDS", 0.5)
     monkeypatch.setattr(telemetry, "_RETRY_SECONDS", 0.05)
 
 
@@ -144,8 +149,8 @@ def test_warnings_are_spaced_and_fit_a_status_text():
     messages = PilotMessages()
     for n in range(100):
         messages.hear(Event(SourceEvent.STALLED, Severity.CRITICAL, f"stalled {'é' * n}", ""))
-    assert messages.due() == b"HSI: stalled ".ljust(50, b"?")
-    assert messages.due() is None
+    assert messages.due(0) == b"HSI: stalled ".ljust(50, b"?")
+    assert messages.due(2.9) is None
 
 
 def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplog):
@@ -164,11 +169,12 @@ def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplo
 
     monkeypatch.setattr(serial, "Serial", plugged_in_late)
     mav = mavutil.mavlink.MAVLink(None, 1, 1)
-    with telemetry.Telemetry(f"{device},57600", 1) as link:
+    with telemetry.Telemetry(f"{device},57600", FlightProfile()) as link:
 
         def send():
             os.write(ours, mav.attitude_encode(0, 0, 0, np.pi / 2, 0, 0, 0).pack(mav))
-            return ",90.000," in link.poses.at(time.monotonic() - 0.05)[0]
+            attitude = link.poses.at(time.monotonic() - 0.05).attitude
+            return attitude and attitude.values[2] == pytest.approx(90)
 
         wait_until(send)
     os.close(ours), os.close(theirs)
@@ -176,26 +182,54 @@ def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplo
     assert caplog.text.count("MAVLink is down") == caplog.text.count("MAVLink is back") == 1
 
 
-@pytest.mark.parametrize(("system", "status"), [(1, "ok"), (2, "failed")])
-def test_doctor_listens_for_the_pose(autopilot, bundle, scene, tmp_path, cli, system, status):
-    profile = {"bundle": bundle, "source": scene.cube, "out": "m.hdr", "mavlink": autopilot[0]}
-    text = "".join(f"{key}: {value}\n" for key, value in profile.items())
-    (tmp_path / "flight.yaml").write_text(f"{text}mavlink_system: {system}")
-    checks = cli.json("doctor", "--config", tmp_path / "flight.yaml", status=None)["checks"]
+@pytest.mark.parametrize(
+    ("aircraft", "keys", "status", "said"),
+    [
+        ({"kind": "plane"}, "mavlink_pose_rate: 50", "ok", "positions and attitudes come"),
+        ({"kind": "px4"}, "mavlink_system: 2", "failed", "heard system 1, and not 2"),
+        ({"kind": "px4", "fix_after": 999}, "", "failed", "has no GPS fix"),
+        ({"gimbal": "level"}, "mavlink_pose_rate: 5", "warning", "too few.*Set 'mount'"),
+    ],
+)
+def test_doctor_listens_for_the_pose(
+    bundle, scene, tmp_path, cli, monkeypatch, aircraft, keys, status, said
+):
+    monkeypatch.setattr("edgehsi.runtime.preflight.inputs.LISTEN_SECONDS", 1.3)
+    with on_loopback(Autopilot(**aircraft)) as address:
+        profile = {"bundle": bundle, "source": scene.cube, "out": "m.hdr", "mavlink": address}
+        text = "".join(f"{key}: {value}\n" for key, value in profile.items())
+        (tmp_path / "flight.yaml").write_text(text + keys)
+        checks = cli.json("doctor", "--config", tmp_path / "flight.yaml", status=None)["checks"]
     assert (checks[-1]["name"], checks[-1]["status"]) == ("pose", status)
+    assert re.search(said, checks[-1]["detail"])
 
 
-def test_it_asks_for_the_two_streams_only_while_they_are_too_slow(autopilot, monkeypatch):
-    monkeypatch.setattr(telemetry, "_ASK_EVERY_SECONDS", 0.5)
-    address, heard = autopilot
-
+def test_it_asks_for_the_two_streams_only_while_they_are_too_slow():
     def requests(rate):
-        heard.clear()
-        with telemetry.Telemetry(address, 1, rate):
-            wait_until(lambda: sum(m.get_type() == "HEARTBEAT" for m in heard) == 2)
-            time.sleep(0.1)
-        commands = (m for m in heard if m.get_type() not in ("HEARTBEAT", "NAMED_VALUE_FLOAT"))
+        bench = Bench(autopilot := Autopilot(), mavlink_pose_rate=rate)
+        autopilot.intervals = dict.fromkeys(POSES, 0.02)
+        autopilot.mav.command_ack_send = lambda *_: None
+        bench.run_until(3)
+        commands = (m for m in autopilot.heard if m.get_type() == "COMMAND_LONG")
         return [(m.target_system, m.command, m.param1, m.param2) for m in commands]
 
     assert requests(10) == [(1, 511, 30, 100_000), (1, 511, 33, 100_000)]
     assert requests(200) == [(1, 511, 30, 5_000), (1, 511, 33, 5_000)] * 2
+
+
+def test_the_gravest_warning_is_first_and_old_good_news_is_never_last():
+    messages = PilotMessages()
+    with listening(messages.hear):
+        for seconds in range(9):
+            OutputEvent.DISK_BEHIND.report("", seconds=seconds)
+        PoseEvent.NO_POSE.report("", cause="why")
+        PoseEvent.POSE_BACK.report("")
+        PoseEvent.NO_POSE.report("", cause="why")
+        for seconds in range(9, 20):
+            OutputEvent.DISK_BEHIND.report("", seconds=seconds)
+    texts = [messages.due(3 * n) for n in range(7)]
+    assert texts[0] == b"HSI: No pose: why" and b"15 s" in texts[1] and texts[-1] is None
+    with listening(messages.hear):
+        PoseEvent.POSE_BACK.report("")
+        PoseEvent.NO_POSE.report("", cause="why")
+    assert [messages.due(30), messages.due(33)] == [b"HSI: No pose: why", None]

@@ -1,0 +1,103 @@
+"""What a flight came to."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.results import MERGED, OMITTED_IF_NONE
+from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.flight.leg import Leg, Written
+from edgehsi.runtime.flight.legs import Legs, LegSummary
+from edgehsi.runtime.flight.monitor import Totals
+from edgehsi.runtime.sinks.disk import OutputEvent
+from edgehsi.runtime.sinks.raw_recorder import RecordingSummary
+from edgehsi.runtime.sources.base import Source
+
+
+@dataclass(frozen=True)
+class FlightSummary:
+    """What a flight came to. It has an `error` if the flight ran and yet made no map.
+
+    With `legs`, the map and the recording are the last leg's. The totals are still of every line
+    that came, captured or not.
+    """
+
+    map: Path | None
+    quicklook: Path | None
+    recorded: RecordingSummary | None = field(metadata=MERGED)
+    backend: str
+    precision: str
+    block: int
+    filled_bands: list[int]
+    partial: bool
+    lines_expected: int | None
+    torn_bytes: int
+    unread_bytes: int
+    error: str | None = field(metadata=OMITTED_IF_NONE)
+    totals: Totals = field(metadata=MERGED)
+    legs: list[LegSummary] | None = field(default=None, metadata=OMITTED_IF_NONE)
+
+
+def summarise(
+    files: Leg | Legs,
+    source: Source,
+    corrector: Corrector,
+    backend: Backend,
+    totals: Totals,
+    failure: Exception | None,
+) -> FlightSummary:
+    """Finish a flight whose files are closed. `failure` is what stopped its map, if anything."""
+    legs = files.summaries(whole=not failure) if isinstance(files, Legs) else None
+    written = files.written(whole=not failure) if isinstance(files, Leg) else _last(legs or [])
+    partial = totals.lines_in < (source.lines_expected or 0)
+    error = _why_no_map(source, totals, legs)
+    error = error and f"{source.name}: {error}"
+    if failure:
+        recording = files.paths.raw if isinstance(files, Leg) else "each leg's recording."
+        partial, error = True, f"{failure} To have the whole map, stream {recording}"
+    if partial and not error:
+        lines = f"{totals.lines_in} of {source.lines_expected} lines"
+        OutputEvent.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
+    return FlightSummary(
+        map=written.map,
+        quicklook=written.quicklook,
+        recorded=written.recorded,
+        backend=backend.name,
+        precision=backend.precision,
+        block=backend.block,
+        filled_bands=sorted(corrector.faulty_bands.named),
+        partial=partial,
+        lines_expected=source.lines_expected,
+        torn_bytes=source.torn_bytes,
+        unread_bytes=source.unread_bytes,
+        error=error,
+        totals=totals,
+        legs=legs,
+    )
+
+
+def _last(legs: list[LegSummary]) -> Written:
+    """The last leg's files, with the first reason for which any leg's recording stopped."""
+    if not legs:
+        return Written(None, None, None)
+    last, recordings = legs[-1].written, (leg.written.recorded for leg in legs)
+    stopped = next((r.recording_stopped for r in recordings if r and r.recording_stopped), None)
+    recorded = last.recorded and replace(last.recorded, recording_stopped=stopped)
+    return replace(last, recorded=recorded)
+
+
+def _why_no_map(source: Source, totals: Totals, legs: list[LegSummary] | None) -> str | None:
+    if not totals.lines_in:
+        return (
+            "gave no whole line, so no map was written. Check the camera, and the header's layout."
+        )
+    if legs == []:
+        return (
+            "no capture was started, so no map was written. Check 'capture', the mission, and "
+            "the autopilot's camera type."
+        )
+    if not totals.lines_classified:
+        return "every line was lost, so the map is blank. Check the cable and the packet size."
+    if totals.bad_pixels == totals.lines_classified * source.layout.samples:
+        return "every pixel was bad. Check the exposure, 'saturation' and 'no_data'."
+    return None

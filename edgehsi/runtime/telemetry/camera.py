@@ -1,0 +1,125 @@
+"""The payload as a MAVLink camera, which a mission, a switch or a ground station starts."""
+
+import math
+import shutil
+from pathlib import Path
+from typing import Any
+
+from edgehsi.formats.mavlink_poses import AUTOPILOT
+from edgehsi.runtime.telemetry.capture import CaptureSchedule
+from edgehsi.runtime.telemetry.pilot import uptime_ms
+
+_NAME_BYTES = 32
+_MIB = 2**20
+
+
+class MavlinkCamera:
+    """Answers the camera protocol, and passes its starts, stops and triggers to the schedule.
+
+    `mav` sends as the camera's component. `folder` is on the disk whose room is reported.
+    """
+
+    def __init__(self, dialect: Any, mav: Any, schedule: CaptureSchedule, folder: Path) -> None:
+        self._dialect, self._mav, self._system = dialect, mav, mav.srcSystem
+        self._schedule, self._folder = schedule, folder
+        self._mode = dialect.CAMERA_MODE_VIDEO
+        self._answers = {
+            dialect.MAVLINK_MSG_ID_CAMERA_INFORMATION: self._send_information,
+            dialect.MAVLINK_MSG_ID_CAMERA_SETTINGS: self._send_settings,
+            dialect.MAVLINK_MSG_ID_STORAGE_INFORMATION: self._send_storage,
+            dialect.MAVLINK_MSG_ID_CAMERA_CAPTURE_STATUS: self._send_capture_status,
+        }
+        self._older_requests = {
+            dialect.MAV_CMD_REQUEST_CAMERA_INFORMATION: self._send_information,
+            dialect.MAV_CMD_REQUEST_CAMERA_SETTINGS: self._send_settings,
+            dialect.MAV_CMD_REQUEST_STORAGE_INFORMATION: self._send_storage,
+            dialect.MAV_CMD_REQUEST_CAMERA_CAPTURE_STATUS: self._send_capture_status,
+        }
+
+    def beat(self) -> None:
+        dialect = self._dialect
+        self._mav.heartbeat_send(
+            dialect.MAV_TYPE_CAMERA, dialect.MAV_AUTOPILOT_INVALID, 0, 0, dialect.MAV_STATE_ACTIVE
+        )
+
+    def hear(self, message: Any, now: float) -> None:
+        kind, sender = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
+        if kind in ("CAMERA_FEEDBACK", "CAMERA_TRIGGER") and sender == (self._system, AUTOPILOT):
+            self._schedule.trigger(now)  # these come even if the autopilot has not found us
+        if kind not in ("COMMAND_LONG", "COMMAND_INT"):
+            return
+        # Another aircraft on the same network broadcasts for its own camera.
+        system = message.target_system or message.get_srcSystem()
+        if system != self._system or message.target_component not in (0, self._mav.srcComponent):
+            return
+        dialect, answer = self._dialect, self._older_requests.get(message.command)
+        if message.command == dialect.MAV_CMD_REQUEST_MESSAGE:
+            answer = self._answers.get(message.param1)
+        if answer or self._obey(message, now):
+            self._mav.command_ack_send(message.command, dialect.MAV_RESULT_ACCEPTED, 0, 0, *sender)
+        elif message.target_component:  # what is sent to all may be for another component
+            self._mav.command_ack_send(
+                message.command, dialect.MAV_RESULT_UNSUPPORTED, 0, 0, *sender
+            )
+        if answer:
+            answer(now)
+
+    def _obey(self, message: Any, now: float) -> bool:
+        """Carry out a command, if it is one that this camera knows."""
+        dialect, schedule = self._dialect, self._schedule
+        match message.command:
+            case dialect.MAV_CMD_VIDEO_START_CAPTURE:
+                schedule.start("video", now)
+            case dialect.MAV_CMD_VIDEO_STOP_CAPTURE:
+                schedule.stop("video", now)
+            case dialect.MAV_CMD_IMAGE_START_CAPTURE if message.param3 == 1:
+                schedule.trigger(now)
+            case dialect.MAV_CMD_IMAGE_START_CAPTURE:
+                seconds = message.param2 * message.param3  # an interval, and a count or 0
+                schedule.start("pictures", now, seconds if seconds > 0 else math.inf)
+            case dialect.MAV_CMD_IMAGE_STOP_CAPTURE:
+                schedule.stop("pictures", now)
+            case dialect.MAV_CMD_DO_SET_CAM_TRIGG_DIST if message.param1 > 0:
+                schedule.start("distance", now)
+            case dialect.MAV_CMD_DO_SET_CAM_TRIGG_DIST:
+                if message.param1 == 0:  # -1 leaves it as it is
+                    schedule.stop("distance", now)
+            case dialect.MAV_CMD_DO_DIGICAM_CONTROL:
+                if (message.x if message.get_type() == "COMMAND_INT" else message.param5) == 1:
+                    schedule.trigger(now)
+            case dialect.MAV_CMD_SET_CAMERA_MODE if message.param2 in (0, 1, 2):
+                self._mode = int(message.param2)
+            case _:
+                return False
+        return True
+
+    def _send_information(self, now: float) -> None:
+        dialect = self._dialect
+        flags = (
+            dialect.CAMERA_CAP_FLAGS_CAPTURE_VIDEO
+            | dialect.CAMERA_CAP_FLAGS_CAPTURE_IMAGE
+            | dialect.CAMERA_CAP_FLAGS_HAS_MODES
+        )
+        names = (name.ljust(_NAME_BYTES, b"\0") for name in (b"edgehsi", b"HSI"))
+        optics = math.nan, math.nan, math.nan, 0, 0, 0  # none is known
+        self._mav.camera_information_send(uptime_ms(now), *names, 0, *optics, flags, 0, b"")
+
+    def _send_settings(self, now: float) -> None:
+        self._mav.camera_settings_send(uptime_ms(now), self._mode, math.nan, math.nan)
+
+    def _send_storage(self, now: float) -> None:
+        room, dialect = self._room_mib(), self._dialect
+        state = dialect.STORAGE_STATUS_READY if room[0] else dialect.STORAGE_STATUS_EMPTY
+        self._mav.storage_information_send(uptime_ms(now), 1, 1, state, *room, 0, 0)
+
+    def _send_capture_status(self, now: float) -> None:
+        seconds = self._schedule.seconds_captured(now)
+        video = int(seconds is not None), 0, uptime_ms(seconds or 0)
+        self._mav.camera_capture_status_send(uptime_ms(now), 0, *video, self._room_mib()[2])
+
+    def _room_mib(self) -> list[float]:
+        """The disk's total, used and free space."""
+        try:
+            return [size / _MIB for size in shutil.disk_usage(self._folder)]
+        except OSError:
+            return [0, 0, 0]
