@@ -24,7 +24,8 @@ _FEWEST_CLASSES_AS_WIDTH = 9  # a token has a channel for each class; fewer woul
 _FALLBACK_WIDTH = 16  # the token width with fewer classes than that
 _NORM_EPSILON = 1e-5  # the default of torch's LayerNorm
 _RUN = 16  # pixels that the streamed head copies together: one 512-bit vector
-_STREAMED_CHUNKS = 40  # parts of a step, so that each fits a core's cache
+_CHUNK_VALUES = 500_000  # in the tokens of one chunk of a step: fewer cost layers, and more, memory
+_MOST_CHUNKS = 40  # bounds the size of the graph for a large patch
 
 
 @dataclass(frozen=True)
@@ -252,6 +253,8 @@ class StreamedHead(nn.Module):
         self.first_x, self.first_gated = x, x * x.sigmoid()
         self.first_output = ssrb.to_c(x) * first * x.sigmoid()
         self.chunk = _ScanChunk(ssrb, first[:, None], position[:, 1:])
+        values = network.step_pixels * position[:, 1:].numel()
+        self.chunks = min(_divide_up(values, _CHUNK_VALUES), _MOST_CHUNKS)
 
     def forward(self, shared: Tensor) -> tuple[Tensor, Tensor]:
         side, ssrb, width = self.side, self.chunk.ssrb, int(shared.shape[0])
@@ -262,13 +265,11 @@ class StreamedHead(nn.Module):
         shifted = [centred[:, :, across : across + runs * _RUN] for across in range(side)]
         table = torch.cat(shifted, 1).reshape(width, -1, _RUN)
         # The last run is repeated, to fill the chunks evenly.
-        starts = _padded_range(
-            lines * runs, _divide_up(lines * runs, _STREAMED_CHUNKS) * _STREAMED_CHUNKS
-        )
+        starts = _padded_range(lines * runs, _divide_up(lines * runs, self.chunks) * self.chunks)
         offsets = ((self.across * rows + self.down) * runs)[:, None]
-        cells = offsets + starts.reshape(_STREAMED_CHUNKS, 1, -1)
+        cells = offsets + starts.reshape(self.chunks, 1, -1)
         shape = (width, side * side, -1)
-        parts = [self.chunk(table[:, cells[n]].reshape(shape)) for n in range(_STREAMED_CHUNKS)]
+        parts = [self.chunk(table[:, cells[n]].reshape(shape)) for n in range(self.chunks)]
         sums = torch.cat(parts, 2)
         terms = 3 if ssrb.gate_every_token else 2
         sums = sums[:, :, : lines * runs * _RUN].reshape(terms, width, lines, -1)[..., :samples]
@@ -285,40 +286,43 @@ class StreamedHead(nn.Module):
 
 
 class _ScanChunk(nn.Module):
-    """Runs SSFAN's recurrence on one chunk of pixels, in blocks, at a tenth of the cost."""
+    """Runs SSFAN's recurrence on one chunk of pixels, in blocks, at a fraction of the cost.
+
+    TensorRT fuses all that lies between two matrix products into one layer. So sums, means and
+    biases are not written as products here.
+    """
 
     def __init__(self, ssrb: Ssrb, first: Tensor, position: Tensor) -> None:
         """`first` is the class token's (D, 1) input to the recurrence; `position` is (D, L)."""
         super().__init__()
         self.ssrb, (self.width, length) = ssrb, position.shape
         self.side = side = math.isqrt(length)
-        self.scale = ssrb.norm_scale.flatten().diag()
         self.position = (position - position.mean(0)).unsqueeze(2)
         self.shift = (ssrb.to_delta.bias[:, None] + ssrb.delta0[:, 0, 1:]).unsqueeze(2)
         transfer = ssrb.transfer().transpose(1, 2)  # (D, state, input), with the class token at 0
         starts = torch.arange(side) * side  # the state before each block, and its inputs after it
         spans = [slice(start, start + side + 1) for start in starts.tolist()]
-        self.within = torch.stack([transfer[:, span, span][:, 1:] for span in spans], 1)
-        self.to_end = self.within[:, :, -1:, 1:].contiguous()
-        self.between = transfer[:, starts][:, :, starts + side]
+        blocks = torch.stack([transfer[:, span, span][:, 1:] for span in spans], 1)
+        self.carried, self.within = blocks[..., :1].contiguous(), blocks[..., 1:].contiguous()
+        self.to_starts = transfer[:, starts, 1:]
         self.from_first = (transfer[:, starts, 0] * first).unsqueeze(2)
 
     def forward(self, cells: Tensor) -> Tensor:
         """From centred (D, L, pixels), sums over L: normalised tokens, outputs, any gated part."""
         ssrb, width, side = self.ssrb, self.width, self.side
-        shape, ones = (width, side * side, -1), cells.new_ones(1, side * side)
+        tokens = (width, side * side, -1)
         centred = (cells + self.position).reshape(width, -1)
-        variance = cells.new_full((1, width), 1 / width) @ (centred * centred)
+        variance = (centred * centred).mean(0, keepdim=True)
         normal = centred * torch.div(cells.new_ones(()), (variance + _NORM_EPSILON).sqrt())
-        x = torch.addmm(ssrb.norm_shift[:, 0], self.scale, normal)
-        b, c = (torch.addmm(to.bias[:, None], to.weight, x) for to in (ssrb.to_b, ssrb.to_c))
-        delta = ((ssrb.to_delta.weight @ x).reshape(shape) + self.shift).sigmoid()
-        inputs = (delta.reshape(width, -1) * b * x).reshape(width, side, side, -1)
-        before = self.between @ (self.to_end @ inputs).squeeze(2) + self.from_first
-        state = (self.within @ torch.cat([before.unsqueeze(2), inputs], 2)).reshape(width, -1)
-        z = x.sigmoid()
+        x = normal * ssrb.norm_scale[:, 0] + ssrb.norm_shift[:, 0]
+        b, c = (to.weight @ x + to.bias[:, None] for to in (ssrb.to_b, ssrb.to_c))
+        delta = ((ssrb.to_delta.weight @ x).reshape(tokens) + self.shift).sigmoid()
+        inputs = delta.reshape(width, -1) * b * x
+        before = (self.to_starts @ inputs.reshape(tokens) + self.from_first).unsqueeze(2)
+        state = self.within @ inputs.reshape(width, side, side, -1) + self.carried * before
+        state, z = state.reshape(width, -1), x.sigmoid()
         terms = [x, c * state * z, x * z] if ssrb.gate_every_token else [x, (c * state + x * x) * z]
-        return torch.stack([(ones @ term.reshape(shape)).squeeze(1) for term in terms])
+        return torch.stack([term.reshape(tokens).sum(1) for term in terms])
 
 
 # While it is traced, a size is a tensor. These two keep it one, so the graph takes any size.
