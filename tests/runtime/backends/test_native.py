@@ -20,6 +20,7 @@ from edgehsi.runtime.backends.stepper import scene_output
 from tests.conftest import ROOT, folder_named_by
 from tests.support import kernel_replay
 from tests.support.scenes import read_map, write_envi
+from tests.support.shaken_weights import shake
 
 # Bands, classes, and the network's options.
 DESIGNS = [
@@ -28,6 +29,8 @@ DESIGNS = [
     (61, 19, "dilations: [1], vote_radius: 2, hidden: [5], brightness: true"),
     (33, 3, "dilations: [17, 2], vote_radius: 5, hidden: [17, 40, 9]"),
     (12, 9, "patch: 7"),
+    (9, 3, "patch: 5, width: 2"),
+    (8, 4, "patch: 15, width: 21"),
 ]
 TYPES = ("u2", "i2", "u1", "f4", ">u2", "f8")
 WIDTHS = (1, 3, 15, 16, 17, 40, 131, 200)
@@ -92,6 +95,8 @@ def cases(tmp_path_factory):
         )
         run, bundle = folder / "run", folder / "bundle"
         edgehsi.train(folder / "cube.npy", folder / "ids.npy", out=run, config=folder / "r.yaml")
+        if ssfan:
+            shake(run, rng)
         edgehsi.export(run, bundle)
         made += [
             made_case(rng, folder, bundle, spectra, len(made) + n)
