@@ -67,7 +67,9 @@ def test_convolutions_of_the_wrong_size_are_refused(trained, tmp_path, name):
     bundle = open_bundle(shutil.copytree(trained("ssfan").bundle, tmp_path / "bundle"))
     weights = read_ssfan_weights(bundle)
     streams = dataclasses.replace(weights.streams, **{name: getattr(weights.streams, name)[:, 1:]})
-    file = store(bundle.path, "kernel.npz", dataclasses.replace(weights, streams=streams).to_bytes())
+    file = store(
+        bundle.path, "kernel.npz", dataclasses.replace(weights, streams=streams).to_bytes()
+    )
     Bundle(bundle.path, dataclasses.replace(bundle.manifest, kernel=file)).save_manifest()
     with pytest.raises(edgehsi.InputError, match=r"kernel\.npz: damaged"):
         edgehsi.StreamClassifier(bundle.path, samples=40)
