@@ -1,4 +1,4 @@
-"""SSFAN's kernel, held closely to the step graph. test_native.py has its sanitiser and NEON runs."""
+"""SSFAN's kernel, held closely to the graph. test_native.py has its sanitiser and NEON runs."""
 
 import dataclasses
 import shutil
