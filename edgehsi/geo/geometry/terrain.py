@@ -1,28 +1,20 @@
 """The ground that rays meet: flat, or a DEM. Heights are in the datum of the altitude."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
-import rasterio
 
-from edgehsi.errors import InputError
-from edgehsi.formats.cubes.cube import reporting_damage
 from edgehsi.geo.geometry.camera import Rays
+from edgehsi.geo.geometry.dem_heights import DemHeights
 from edgehsi.geo.geometry.projection import MapProjection
 
-# Not VRT or the like, which could point GDAL to other files or to a server.
-_DRIVERS = ["GTiff", "ENVI", "EHdr", "HFA", "AAIGrid", "SRTMHGT", "DTED"]
-_MAX_CELLS_A_SIDE = 2048  # a larger window of the DEM is read coarser, to bound memory
 _MAX_STRIDES = 64  # steps down a ray in search of the ground, to bound time
 _REFINEMENTS = 3  # secant steps after that, over ground that is nearly linear
 _WIDENINGS = 4  # times that the window may grow, as the rays reach lower ground
-_LOWEST_LAND = -500  # metres: below the Dead Sea's shore
-_HIGHEST_LAND = 9000  # metres: above Everest
 
 
 class Ground(Protocol):
@@ -61,31 +53,22 @@ class Dem:
     """Ground from a digital elevation model. Only the part under the current lines is read."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        if not path.is_file():
-            raise InputError(f"{path}: there is no such file. Check the path.")
-        with reporting_damage(path), warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            self._raster = rasterio.io.DatasetReader(path.absolute(), driver=_DRIVERS)
-        crs = self._raster.crs
-        if not (crs and (crs.is_projected or crs.is_geographic)):
-            self.close()
-            raise InputError(f"{path}: does not say where it lies. Give it a coordinate system.")
-        self._projection = MapProjection(crs.to_wkt())
-        self._to_cells = np.reshape(~self._raster.transform, (3, 3))[:2].T
-        self._size = np.array(self._raster.shape[::-1])
+        self.path, self._heights = path, DemHeights(path)
+        self._projection = MapProjection(self._heights.crs)
+        self._to_cells = np.reshape(~self._heights.transform, (3, 3))[:2].T
+        self._size = self._heights.size
 
     def __str__(self) -> str:
         return f"the ground of {self.path}"
 
     def close(self) -> None:
-        self._raster.close()
+        self._heights.close()
 
     def under(self, position: np.ndarray) -> np.ndarray:
-        parts = np.array_split(self._frames(position)[0], math.ceil(len(position) / 1024))
-        return np.concatenate(
-            [np.where(self._inside(at), self._part(at)[0](at), np.nan) for at in parts]
-        )
+        cells = self._frames(position)[0]
+        self._heights.look_for_fill(cells)
+        parts = np.array_split(cells, math.ceil(len(position) / 1024))
+        return self._where_covered(np.concatenate([self._part(at)[0](at) for at in parts]), cells)
 
     def detail(self, position: np.ndarray) -> float:
         return 1 / float(np.nanmax(abs(self._frames(position)[1]), initial=1e-9))
@@ -94,6 +77,7 @@ class Dem:
         frames, every = self._frames(rays.position), np.ones(rays.slopes.shape[:2])
         lens = rays.points(0 * every, frames)
         a_metre, seen, lowest = rays.points(every, frames) - lens, lens[:, :1], math.inf
+        self._heights.look_for_fill(seen)
         for _ in range(_WIDENINGS):  # lower ground lets the rays reach further, to lower ground yet
             heights, low, high = self._part(seen)
             if not low < lowest:
@@ -109,32 +93,31 @@ class Dem:
         bottom = (rays.altitude - low + 0.01) * every
         cells = np.nanmax(abs(a_metre), initial=0) * np.nan_to_num(high - low)
         depths = _first_crossing(above, top, bottom, min(math.ceil(cells) + 1, _MAX_STRIDES))
-        return np.where(self._inside(lens + a_metre * depths[..., None]), depths, np.nan)
+        ends = lens + a_metre * np.where(np.isnan(depths), bottom, depths)[..., None]
+        return self._where_covered(depths, ends)
 
     def _frames(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a projection's, in columns and rows."""
         origin, axes = self._projection.frames(position)
+        if (crs := self._heights.crs).is_geographic:  # it may run from 0 to 360, or across 180
+            turn = math.tau / crs.axis_info[0].unit_conversion_factor
+            middle, _ = self._heights.transform * tuple(self._size / 2)
+            origin[:, 0] -= turn * np.round((origin[:, 0] - middle) / turn)
         return origin @ self._to_cells[:2] + self._to_cells[2], axes @ self._to_cells[:2]
 
-    def _inside(self, cells: np.ndarray) -> np.ndarray:
-        return np.asarray(((cells >= 0) & (cells <= self._size)).all(axis=-1))
+    def _where_covered(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The values found at those places, with NaN for each that lies off the DEM."""
+        inside = ((cells >= 0) & (cells <= self._size)).all(axis=-1)
+        if np.isnan(values[inside]).any():
+            self._heights.warn_of_large_void()
+        return np.where(inside, values, np.nan)
 
     def _part(self, cells: np.ndarray) -> tuple[Callable[[np.ndarray], np.ndarray], float, float]:
         """The heights around some places as a function, with the lowest and the highest of them."""
-        known = cells[np.isfinite(cells).all(axis=-1)]
-        known = known if len(known) else np.zeros((1, 2))
-        first = (known.min(axis=0) - 2).clip(0, self._size - 1).astype(int)
-        size = (known.max(axis=0) + 3).clip(first + 1, self._size).astype(int) - first
-        shape = np.minimum(size, _MAX_CELLS_A_SIDE)
-        with reporting_damage(self.path):
-            window = rasterio.windows.Window(*first, *size)
-            stored = self._raster.read(1, window=window, out_shape=tuple(shape[::-1]), masked=True)
-        scale, offset = self._raster.scales[0], self._raster.offsets[0]
-        grid = stored.astype(float).filled(np.nan) * scale + offset
-        grid[(grid < _LOWEST_LAND) | (grid > _HIGHEST_LAND)] = np.nan  # undeclared no-data
+        grid, corner, step = self._heights.around(cells)
         low, high = (float(bound.reduce(grid, axis=None)) for bound in (np.fmin, np.fmax))
         padded = np.pad(grid, 1, "edge")
-        return lambda at: _bilinear(padded, (at - first) * (shape / size) + 0.5), low, high
+        return lambda at: _bilinear(padded, (at - corner) / step + 0.5), low, high
 
 
 def _bilinear(grid: np.ndarray, at: np.ndarray) -> np.ndarray:
