@@ -16,12 +16,16 @@ from rich.console import Console
 from rich.table import Table
 
 from edgehsi import results
-from edgehsi.errors import EdgeHSIError
+from edgehsi.errors import EdgeHSIError, InputError, shortened
 from edgehsi.files.text import one_line
 from edgehsi.progress import console
 
 if TYPE_CHECKING:
     from edgehsi.evaluation.metrics import NoScores, Scores
+
+# A message that is longer than these has quoted too much of some file.
+_MESSAGE_CHARACTERS = 640
+_MESSAGE_LINES = 8
 
 
 @dataclass(frozen=True)
@@ -63,8 +67,14 @@ def _laid_out(report: Report) -> str:
 
 
 def failure(error: EdgeHSIError) -> Report:
-    console.print(f"error: {error}", style="red")
-    return Report({"error": str(error)}, [], error.exit_status)
+    message = _few_lines(str(error)) if isinstance(error, InputError) else str(error)
+    console.print(f"error: {message}", style="red")
+    return Report({"error": message}, [], error.exit_status)
+
+
+def _few_lines(message: str) -> str:
+    flat = one_line(message) if message.count("\n") >= _MESSAGE_LINES else message
+    return shortened(flat, _MESSAGE_CHARACTERS)
 
 
 def table(columns: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> Table:
@@ -102,7 +112,7 @@ class _ConsoleLogHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
-            console.print(f"warning: {record.getMessage()}", style="yellow")
+            console.print(f"warning: {_few_lines(record.getMessage())}", style="yellow")
         else:
             console.print(record.getMessage())
 

@@ -23,24 +23,40 @@ _LATIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in r
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """Decode a header, recipe or manifest, with every kind of line end as a newline."""
     try:
-        with path.open("rb") as file:
+        check_size(path, path.stat().st_size, limit)
+        with path.open("rb") as file:  # a pipe has no size, so the limit holds here too
             data = file.read(2**16)
             while len(data) <= limit and (more := file.read(len(data))):
                 data += more
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(data) > limit:
+    check_size(path, len(data), limit)
+    return decoded(data, path)
+
+
+def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
+    """Refuse a file of so many bytes, if that is over the limit for its kind."""
+    if size > limit:
         raise InputError(
             f"{path}: larger than {limit / 2**20:g} MiB, the limit for such a file. "
-            "Check that this is the right file."
+            + (remedy or "Check that this is the right file.")
         )
+
+
+def decoded(data: bytes, path: Path) -> str:
+    """The text in a file's bytes, with every kind of line end as a newline."""
     text = _decode(data, path).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_xml(path: Path) -> ElementTree.Element:
-    """Parse a small XML file. One that declares entities could expand without end."""
-    if "<!ENTITY" in (text := read_text(path)):
+    """Parse a small XML file."""
+    return parse_xml(read_text(path), path)
+
+
+def parse_xml(text: str, path: Path) -> ElementTree.Element:
+    """Parse a file's text. One that declares entities could expand without end."""
+    if "<!ENTITY" in text:
         raise InputError(f"{path}: declares XML entities, which are not read. Remove them.")
     try:
         return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))

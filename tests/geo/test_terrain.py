@@ -31,7 +31,7 @@ def write(path, values, crs="EPSG:32633", place=UTM, **properties):
 
 def above(columns, rows, crs="EPSG:32633", place=UTM):
     """Positions at 200 m over those cells' centres."""
-    x, y = place * (np.ravel(columns) + 0.5, np.ravel(rows) + 0.5)
+    x, y = np.array(rasterio.transform.xy(place, np.ravel(rows), np.ravel(columns)))
     east, north = pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(x, y)
     return np.column_stack([north, (east + 180) % 360 - 180, np.full(len(x), 200)])
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from edgehsi.errors import InputError, suggest
+from edgehsi.errors import InputError, listing, suggest
 from edgehsi.extras import require
 from edgehsi.formats.cubes.cube import (
     Cube,
@@ -128,10 +128,10 @@ def open_variable(
         if len(variables) == 1:
             fitting = list(variables)
         if len(fitting) != 1:
-            listing = ", ".join(f"{n} {v.shape}" for n, v in variables.items()) or "no arrays"
+            held = listing(f"{n} {v.shape}" for n, v in variables.items()) or "no arrays"
             raise InputError(
                 f"{path}: cannot tell which variable is the {'label map' if labels else 'cube'}. "
-                f"It holds {listing}. Name one, as in {path.name}:{next(iter(fitting), 'NAME')}"
+                f"It holds {held}. Name one, as in {path.name}:{next(iter(fitting), 'NAME')}"
             )
         name = fitting[0]
     if name not in variables:

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.errors import EdgeHSIError, InputError, shortened
 from edgehsi.events import FileEvent
 
 MAX_SAMPLES = 65_536
@@ -289,10 +289,10 @@ def reporting_damage(path: Path) -> Iterator[None]:
     """Name the file when a library trips on it. They raise almost anything on damaged data."""
     try:
         yield
-    except EdgeHSIError:
+    except (EdgeHSIError, MemoryError):
         raise
     except Exception as error:
-        cause = str(error).partition("\n")[0] or type(error).__name__
+        cause = shortened(str(error).partition("\n")[0]) or type(error).__name__
         raise InputError(
             f"{path}: damaged, or not what its name says ({cause}). Copy or save it again."
         ) from None

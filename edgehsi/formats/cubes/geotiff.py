@@ -33,6 +33,7 @@ from edgehsi.formats.cubes.envi import (
     read_wavelengths,
 )
 from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.cubes.gdal_files import open_self_contained
 from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 
 SUFFIXES = (".tif", ".tiff")
@@ -54,6 +55,7 @@ def _open(path: Path | str, mode: str = "r", **profile: Any) -> Iterator[Any]:
 
 def open_geotiff(path: Path, reading: ReadOptions) -> Cube:
     """Open a TIFF of any number of bands, or of one page for each, lazily."""
+    open_self_contained(path, ["GTiff"]).close()
     with _open(path, driver="GTiff") as dataset:
         pages = _pages(path, dataset)
         shape = (dataset.height, dataset.width, len(pages) or dataset.count)

@@ -8,7 +8,7 @@ from typing import Any
 import pyproj
 import rasterio
 
-from edgehsi.errors import InputError, shortened
+from edgehsi.errors import InputError, listing, shortened
 from edgehsi.files.text import read_text
 from edgehsi.formats.cubes.envi import find_data
 from edgehsi.formats.cubes.gdal_files import open_self_contained, refuse_hdf5_links
@@ -106,7 +106,7 @@ def _check_bands(path: Path, raster: Any) -> None:
     if not raster.count:
         names = [name.rpartition(":")[2] for name in raster.subdatasets]
         raise InputError(
-            f"{path}: holds {len(names)} rasters ({shortened(', '.join(names))}). Take out the "
+            f"{path}: holds {len(names)} rasters ({listing(names)}). Take out the "
             "heights with: gdal_translate -sds IN OUT.tif"
         )
     kinds = [kind.name for kind in raster.colorinterp if kind.name != "alpha"]

@@ -98,10 +98,11 @@ class DemHeights:
                 self._warn_of_fill(value)
 
     def warn_of_large_void(self) -> None:
+        widest = self._void_cells * self._cell_metres
         self._warn(
             "large",
-            f"has voids under the flight that are over {self._void_cells * self._cell_metres:.0f} m "
-            "wide, or at its edge, and are not filled. Fill them with gdal_fillnodata.",
+            f"has voids under the flight that are over {widest:.0f} m wide, or at its edge, and "
+            "are not filled. Fill them with gdal_fillnodata.",
         )
 
     def _box(self, cells: np.ndarray, margin: int) -> np.ndarray:

@@ -39,7 +39,10 @@ class MapProjection:
         around = _ELLIPSOID.fwd(longitude, latitude, bearings, metres)[:2]
         points = np.stack(self._from_degrees.transform(*around), -1).reshape(3, -1, 2)
         points[~np.isfinite(points)] = np.nan
-        return points[0], (points[1:] - points[0]).transpose(1, 0, 2) / _STEP_METRES
+        steps = points[1:] - points[0]
+        if self.crs.is_geographic:  # a step may cross the antimeridian
+            steps[..., 0] = wrapped(steps[..., 0])
+        return points[0], steps.transpose(1, 0, 2) / _STEP_METRES
 
 
 def utm_zone(latitude: float, longitude: float) -> str:

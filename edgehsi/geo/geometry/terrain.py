@@ -101,7 +101,7 @@ class Dem:
         origin, axes = self._projection.frames(position)
         if (crs := self._heights.crs).is_geographic:  # it may run from 0 to 360, or across 180
             turn = math.tau / crs.axis_info[0].unit_conversion_factor
-            middle, _ = self._heights.transform * tuple(self._size / 2)
+            middle = np.dot(self._heights.transform[:3], [*self._size / 2, 1])
             origin[:, 0] -= turn * np.round((origin[:, 0] - middle) / turn)
         return origin @ self._to_cells[:2] + self._to_cells[2], axes @ self._to_cells[:2]
 
