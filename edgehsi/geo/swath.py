@@ -138,7 +138,7 @@ class LineFilter:
             raise InputError(
                 f"{self._path}: {ground} does not cover {off.sum():,} of its lines, the first "
                 f"being line {off.argmax()}, at {latitude:.5f}, {longitude:.5f}. Give a DEM that "
-                "covers the whole swath, or --ground."
+                "covers the whole swath with no large voids, or --ground."
             )
         self.leave_out("no_ground", off)
 
