@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from edgehsi import open_cube
+from edgehsi.runtime.backends.native import library
 from tests.conftest import MODELS, QUICK, ROOT
 from tests.releases import flight, record
 from tests.support import scenes
@@ -74,6 +75,14 @@ def test_what_a_release_stored_gives_the_same_map(released, model, stored, tmp_p
     scores = cli.json("eval", old / stored, released / "cube.hdr", released / "labels.hdr")
     right = (scenes.read_map(old / "map.hdr") == scenes.read_map(released / "labels.hdr")).mean()
     assert right - 1e-3 <= scores["oa"] <= right + scores["unknown_share"] + 1e-3
+
+
+@pytest.mark.skipif(not library.builds(), reason="there was no compiler")
+def test_a_released_ssfan_still_flies_on_the_native_kernel(made_by, tmp_path, cli):
+    folder = made_by("format 2")
+    flight = ("stream", folder / "ssfan" / "bundle", folder / "cube.hdr")
+    cli(*flight, "--out", tmp_path / "map.hdr", "--backend", "native")
+    assert (tmp_path / "map.img").read_bytes() == (folder / "ssfan" / "map.img").read_bytes()
 
 
 def test_every_other_command_takes_what_a_release_stored(released, tmp_path, cli):
