@@ -109,16 +109,19 @@ class Legs:
         if self._open_cut and self._open_cut.number != number:
             self._end(self._open_cut)
         if number != NO_LEG:
-            cut = self._open_cut or self._begin(number)
+            cut = self._open_cut or self._begin(number, item)
             if cut.leg.recorder:
                 cut.leg.recorder.put(item)
             cut.end += lines
         self._lines_settled += lines
 
-    def _begin(self, number: int) -> _Cut:
+    def _begin(self, number: int, first: Lines | Gap) -> _Cut:
         paths, self._next_paths = self._next_paths, next(self._paths)
-        start = self._lines_settled
-        self._cuts.append(_Cut(self._open_leg(paths), self._new_tally(), number, start, start))
+        leg, start = self._open_leg(paths), self._lines_settled
+        if leg.recorder:  # the lines that have waited come at once, which is no sign of a slow disk
+            waited = (first, *(item for item, _ in self._lines))
+            leg.recorder.spare_bytes = sum(i.raw.nbytes for i in waited if isinstance(i, Lines))
+        self._cuts.append(_Cut(leg, self._new_tally(), number, start, start))
         CaptureEvent.LEG_STARTED.report(f"{paths.header}: a leg has started.", leg=len(self._cuts))
         return self._cuts[-1]
 

@@ -38,6 +38,7 @@ class RawRecorder:
         self._items: queue.SimpleQueue[Lines | Gap | None] = queue.SimpleQueue()
         self._recording: RawRecording | None = None
         self._bytes_in = self._bytes_out = 0
+        self.spare_bytes = 0  # how many more than usual may wait
         self._syncing_since: float | None = None
         self.stopped: str | None = None
         self._written = threading.Event()
@@ -46,7 +47,7 @@ class RawRecorder:
 
     def put(self, item: Lines | Gap) -> None:
         since = self._syncing_since
-        if self._bytes_in - self._bytes_out > _WAITING_BYTES or (
+        if self._bytes_in - self._bytes_out > _WAITING_BYTES + self.spare_bytes or (
             since and time.monotonic() - since > _BEHIND_SECONDS
         ):
             self._stop(_TOO_SLOW)

@@ -15,9 +15,9 @@ NO_LEG = 0
 
 _MARGIN_SECONDS = 0.5  # kept before a start and after a stop, for a command or a line in transit
 _HEARTBEAT_SECONDS = 1.0  # arming may be this much older than the heartbeat that tells of it
-# Longer than between two heartbeats. Raw lines wait in memory meanwhile, and with the margin they
-# must fit the recorder's queue at a gigabit a second.
-_SILENT_SECONDS = 1.5
+_BURST_SECONDS = 0.25  # what a stalled link has held back comes within this much of the margin
+_SILENT_SECONDS = 1.5  # longer than between heartbeats; raw lines wait in memory meanwhile
+_FIRST_HEARTBEAT_SECONDS = 3.0  # time to connect as well
 _TRIGGERS_JUDGED = 12  # a few pictures' worth, since one may be told in three messages
 _ONE_PICTURE_SECONDS = 0.5  # those messages all come within it
 _FIRST_TRIGGER_SECONDS = 30.0  # the wait for a second trigger: 150 m at 5 m/s
@@ -58,7 +58,8 @@ class CaptureSchedule:
         self._reasons: dict[str, float] = {}  # each with the time at which it lapses
         self._triggers: deque[float] = deque(maxlen=_TRIGGERS_JUDGED)
         self._armed: bool | None = None
-        self._heard_at, self._silent = now, False
+        self._arrivals, self._silent = deque([now]), False  # from the last before any burst
+        self._uses_video = False
         self._stopped_at, self._idle_since = -math.inf, math.inf
 
     def hear(self, message: Any, arrived: float) -> None:
@@ -69,7 +70,20 @@ class CaptureSchedule:
             if message.get_type() == "HEARTBEAT":
                 self._heartbeat(is_armed(message), arrived)
             if self._armed is not None:
-                self._heard_at, self._silent = arrived, False
+                self._heard(arrived)
+
+    def _heard(self, now: float) -> None:
+        if self._silent and "triggers" in self._reasons:  # some may have been missed
+            self._reasons["triggers"] = now + self._wait_for_trigger()
+        self._silent = False
+        self._arrivals.append(now)
+        while self._arrivals[1] <= now - _BURST_SECONDS:
+            self._arrivals.popleft()
+
+    @property
+    def _horizon(self) -> float:
+        """The earliest moment that a start which is yet to be heard could have meant."""
+        return self._arrivals[0] + _BURST_SECONDS - self._lead
 
     def _heartbeat(self, armed: bool, now: float) -> None:
         if not armed:
@@ -79,9 +93,9 @@ class CaptureSchedule:
             if self._mode == "command" and not self._reasons:
                 long = "the aircraft is armed already, so a start may have been missed."
                 CaptureEvent.ALREADY_ARMED.report(f"{long} Capturing until a stop.")
-            self._begin("doubt", self._heard_at - self._lead)
+            self._begin("doubt")
         elif self._mode == "armed":
-            self._begin("armed", now - self._lead)
+            self._begin("armed")
         elif not (self._armed or self._reasons):
             self._idle_since = now
         self._armed = armed
@@ -90,7 +104,8 @@ class CaptureSchedule:
         """Capture until `stop` is given the same reason, or for so many seconds."""
         with self._lock:
             self._advance(now)
-            self._begin(reason, now - self._lead, now + seconds)
+            self._begin(reason, now + seconds)
+            self._uses_video |= reason == "video"
 
     def stop(self, reason: str, now: float) -> None:
         with self._lock:
@@ -107,7 +122,7 @@ class CaptureSchedule:
             if "triggers" not in self._reasons:
                 self._triggers.clear()
             self._triggers.append(now)
-            self._begin("triggers", now - self._lead, now + self._wait_for_trigger())
+            self._begin("triggers", now + self._wait_for_trigger())
 
     def _wait_for_trigger(self) -> float:
         times = self._triggers
@@ -116,9 +131,10 @@ class CaptureSchedule:
         longest = max(later - earlier for earlier, later in itertools.pairwise(times))
         return max(_TRIGGER_INTERVALS * longest, _LEAST_TRIGGER_SECONDS)
 
-    def _begin(self, reason: str, start: float, lapses: float = math.inf) -> None:
+    def _begin(self, reason: str, lapses: float = math.inf) -> None:
         if not self._reasons:
-            self._legs.append(_Span(max(start, self._legs[-1].stop) if self._legs else start))
+            last_stop = self._legs[-1].stop if self._legs else -math.inf
+            self._legs.append(_Span(max(self._horizon, last_stop)))
         self._reasons[reason], self._idle_since = lapses, math.inf
 
     def _end(self, reasons: list[str], moment: float) -> None:
@@ -129,16 +145,18 @@ class CaptureSchedule:
 
     def _advance(self, now: float) -> None:
         """Do what the passing of time calls for."""
-        if now - self._heard_at > _SILENT_SECONDS and not self._silent:
+        for reason, lapses in list(self._reasons.items()):
+            if lapses <= self._arrivals[0]:  # what a stalled link holds back may yet renew it
+                # Where video is used, the pictures may be another camera's.
+                self._end([reason] if self._uses_video else [reason, "doubt"], lapses)
+        patience = _FIRST_HEARTBEAT_SECONDS if self._armed is None else _SILENT_SECONDS
+        if now - self._arrivals[-1] > patience and not self._silent:
             self._silent = True
-            self._begin("doubt", self._heard_at - _MARGIN_SECONDS)
+            self._begin("doubt")
             CaptureEvent.NOT_HEARD.report(
                 "the autopilot is not heard, so every line is captured until it says to stop. "
                 "Check the link and 'mavlink_system'."
             )
-        for reason, lapses in list(self._reasons.items()):
-            if lapses <= self._heard_at:  # in a silence, the next trigger may have been missed
-                self._end([reason], lapses)
         if now - self._idle_since > _IDLE_SECONDS:
             self._idle_since = math.inf
             CaptureEvent.NOT_COMMANDED.report(
@@ -156,7 +174,7 @@ class CaptureSchedule:
             stop = self._legs[number - 1].stop if number else -math.inf
             if moment <= stop:
                 return number
-            if not self._reasons and moment > self._heard_at - self._lead:
+            if not self._reasons and moment > self._horizon:
                 return None
             return number if moment <= stop + _MARGIN_SECONDS else NO_LEG
 

@@ -16,6 +16,9 @@ from edgehsi.runtime.telemetry.pose_alarms import PoseAlarms
 from edgehsi.runtime.telemetry.poses import PoseHistory
 from edgehsi.runtime.telemetry.requests import MessageRequests
 
+# It has the common messages and ArduPilot's own, such as its estimator's status.
+DIALECT = "pymavlink.dialects.v20.ardupilotmega"
+
 _ONBOARD_COMPUTER = 191  # our MAVLink component
 _CHECK_SECONDS = 0.2  # less than the interval of the GPS's status
 _REPORT_SECONDS = 1.0  # MAVLink's usual heartbeat
@@ -30,8 +33,7 @@ class Conversation:
     """
 
     def __init__(self, profile: FlightProfile, send: Callable[[bytes], None], now: float) -> None:
-        # It has the common messages and ArduPilot's own, such as its estimator's status.
-        dialect = require("pymavlink.dialects.v20.ardupilotmega")
+        dialect = require(DIALECT)
         system, rate = profile.mavlink_system, profile.mavlink_pose_rate
         out = SimpleNamespace(write=send)
         self._mav = dialect.MAVLink(out, system, _ONBOARD_COMPUTER)

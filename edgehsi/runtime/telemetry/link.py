@@ -10,7 +10,7 @@ from edgehsi.errors import InputError
 from edgehsi.events import EventKind, Severity, listening
 from edgehsi.extras import require
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.telemetry.conversation import Conversation
+from edgehsi.runtime.telemetry.conversation import DIALECT, Conversation
 
 # pymavlink would also take a file's name, and replay it or even run it.
 _NETWORK = re.compile(r"(udpin|udpout|tcp):[\w.-]+:\d{1,5}")
@@ -41,6 +41,7 @@ class Telemetry(Conversation):
                 "tcp:HOST:PORT or /dev/DEVICE,BAUD."
             )
         self._address, self._mavutil = address, require("pymavlink.mavutil")
+        require(DIALECT)  # it loads slowly, and that time is not the autopilot's silence
         self._link: Any = None
         super().__init__(profile, lambda data: self._link.write(data), time.monotonic())
         self.fault: str | None = None

@@ -103,13 +103,17 @@ def test_later_legs_are_recorded_after_the_map_has_failed(mission, tmp_path, mon
     assert first < 170 and np.array_equal(read_gdal(tmp_path / "raw_002.hdr"), cube[first:])
 
 
-def test_a_dead_link_keeps_every_line(bundle, scene, classify, cli, tmp_path):
+def test_a_dead_link_keeps_every_line(bundle, scene, classify, cli, tmp_path, monkeypatch):
+    # Its lines wait for the link, and then reach the recorder all at once.
+    monkeypatch.setattr("edgehsi.runtime.sinks.raw_recorder._WAITING_BYTES", 1)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         flags = ("--mavlink", f"tcp:127.0.0.1:{deaf.getsockname()[1]}", "--capture", "armed")
+        flags += ("--record", tmp_path / "raw.hdr")
         said = cli("stream", bundle, scene.cube, "--rate", 200, "--out", tmp_path / "m.tif", *flags)
     assert "every line is captured" in cli.err and "m_001.tif: 48 lines" in said
     assert np.array_equal(read_map(tmp_path / "m_001.hdr"), classify(scene.array))
+    assert np.array_equal(read_gdal(tmp_path / "raw_001.hdr"), scene.array)
 
 
 def test_a_flight_with_no_leg_says_why(bundle, scene, cli, tmp_path):

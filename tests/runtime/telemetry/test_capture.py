@@ -14,7 +14,7 @@ LEGS = ((6, 12), (20, 26), (34, 40))
 
 def legs_of(autopilot, script, seconds, capture="command"):
     """Each leg's first and last moment, settled as a flight does. `script` is (time, action)."""
-    bench = Bench(autopilot, capture=capture)
+    bench = Bench(autopilot, capture=capture, mavlink_pose_rate=50)
     script, waiting, legs = sorted(script, key=lambda step: step[0]), [], {}
 
     def each_step(now):
@@ -23,7 +23,7 @@ def legs_of(autopilot, script, seconds, capture="command"):
         waiting.append(now)
         while waiting and (leg := bench.payload.schedule.leg_at(waiting[0], now)) is not None:
             legs.setdefault(leg, []).append(waiting.pop(0))
-        assert len(waiting) * 0.02 < (2.1 if capture == "command" else 3.1)
+        assert len(waiting) * 0.02 < 3.1
 
     bench.run_until(seconds, each_step)
     return np.array([(times[0], times[-1]) for leg, times in legs.items() if leg])
@@ -98,6 +98,27 @@ def test_a_start_that_was_lost_with_the_link_is_captured_until_its_stop(events):
     script = [(4, sets(autopilot, armed=True)), *outage, *video(autopilot, *LEGS[:2])]
     assert covers(legs_of(autopilot, script, 28), LEGS[:2], before=1.2)
     assert CaptureEvent.NOT_HEARD in {event.kind for event in events}
+
+
+def test_a_start_that_a_stalled_link_holds_back_loses_nothing():
+    autopilot = Autopilot()
+    step, held = autopilot.step, []
+
+    def stalling(now):
+        held.extend(step(now))
+        return [] if 5.9 < now < 7.3 else [held.pop(0) for _ in held[:]]
+
+    autopilot.step = stalling
+    assert covers(legs_of(autopilot, video(autopilot, LEGS[0]), 14), LEGS[:1])
+
+
+def test_a_survey_goes_on_in_legs_after_an_outage():
+    autopilot = Autopilot()
+    script = [(t, autopilot.picture) for span in LEGS for t in np.linspace(*span, 9)]
+    script += [(4, sets(autopilot, armed=True)), (7, sets(autopilot, connected=False))]
+    script.append((11.5, sets(autopilot, connected=True)))
+    found = legs_of(autopilot, [*script, (12.5, autopilot.picture)], 46)
+    assert covers(found[-1:], LEGS[-1:], after=2.6) and found[0, 0] < 6 < 12.5 < found[0, 1]
 
 
 def test_a_payload_that_starts_in_flight_captures_until_a_stop(events):
