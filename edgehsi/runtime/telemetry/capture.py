@@ -32,6 +32,7 @@ class CaptureEvent(EventKind):
     LEG_STARTED = Severity.NOTICE, "Leg {leg} started"
     LEG_ENDED = Severity.NOTICE, "Leg {leg} ended, {lines} lines"
     NOT_HEARD = Severity.WARNING, "No autopilot heard, so capturing all"
+    HEARD_AGAIN = Severity.WARNING, "Link was lost, so capturing until a stop"
     ALREADY_ARMED = Severity.WARNING, "Armed before we started, so capturing"
     NOT_COMMANDED = Severity.WARNING, "Not capturing. Start video to begin"
 
@@ -75,6 +76,9 @@ class CaptureSchedule:
     def _heard(self, now: float) -> None:
         if self._silent and "triggers" in self._reasons:  # some may have been missed
             self._reasons["triggers"] = now + self._wait_for_trigger()
+        if self._silent and self._armed and self._mode == "command":  # the pilot could not be told
+            long = "the autopilot is heard now. A start may have been missed, so capture goes on."
+            CaptureEvent.HEARD_AGAIN.report(long)
         self._silent = False
         self._arrivals.append(now)
         while self._arrivals[1] <= now - _BURST_SECONDS:

@@ -52,8 +52,8 @@ class PilotMessages:
 
 
 def _outdates(new: Event, old: Event) -> bool:
-    """Good news must not be heard after a later warning about the same part."""
-    return old.severity == Severity.NOTICE < new.severity and type(old.kind) is type(new.kind)
+    """A notice that still waits would mislead, once there is later news of the same part."""
+    return old.severity == Severity.NOTICE and type(old.kind) is type(new.kind)
 
 
 class PilotReport:

@@ -92,12 +92,12 @@ def test_an_autopilot_that_is_never_heard_costs_nothing(capture, events):
     assert events[0].kind == CaptureEvent.NOT_HEARD
 
 
-def test_a_start_that_was_lost_with_the_link_is_captured_until_its_stop(events):
+def test_a_start_that_was_lost_with_the_link_is_captured_until_its_stop():
     autopilot = Autopilot()
     outage = [(5.9, sets(autopilot, connected=False)), (9, sets(autopilot, connected=True))]
     script = [(4, sets(autopilot, armed=True)), *outage, *video(autopilot, *LEGS[:2])]
     assert covers(legs_of(autopilot, script, 28), LEGS[:2], before=1.2)
-    assert CaptureEvent.NOT_HEARD in {event.kind for event in events}
+    assert "HSI: Link was lost, so capturing until a stop" in autopilot.texts()
 
 
 def test_a_start_that_a_stalled_link_holds_back_loses_nothing():
