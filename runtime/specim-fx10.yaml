@@ -41,3 +41,5 @@ min_confidence: 0.0           # choose it from edgehsi eval's coverage table
 
 # mavlink: /dev/ttyTHS1,921600
 mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position and attitude
+# mount: fixed                # or nadir, or gimbal: see docs/autopilot.md
+# capture: command            # or armed: a map for each leg, and none on the ground
