@@ -5,8 +5,10 @@ BINDINGS := .venv/tensorrt-bindings
 
 RTX := .venv/tensorrt-rtx
 BOARD := .venv/aarch64
+PYCUDA := .venv/pycuda
+WALKTHROUGH := .venv/walkthrough
 
-.PHONY: demo test lint bindings rtx engines aarch64
+.PHONY: demo test lint bindings rtx engines aarch64 pycuda gpu walkthrough
 
 demo: $(INSTALLED)
 	$(BIN)/edgehsi demo --force
@@ -47,6 +49,21 @@ aarch64: $(BOARD)/ready
 
 $(BOARD)/ready: .ci/aarch64 pyproject.toml | $(INSTALLED)
 	.ci/aarch64 $(BOARD)
+
+# Real pycuda, over a stand-in for CUDA's driver. `make gpu` runs the GPU's tests on it.
+pycuda: $(PYCUDA)/ready
+
+$(PYCUDA)/ready: .ci/pycuda tests/support/stand_ins/driver.c | $(INSTALLED)
+	.ci/pycuda $(PYCUDA) $(BIN)/python
+
+gpu: $(PYCUDA)/ready
+	OMP_NUM_THREADS=1 LD_LIBRARY_PATH=$(abspath $(PYCUDA))/cuda/lib64 \
+		PYTHONPATH=$(abspath $(PYCUDA))/packages:$(CURDIR)/tests/support/stand_ins:$(CURDIR) \
+		$(BIN)/pytest -q -m gpu --numprocesses 2
+
+# The commands of docs/jetson.md, as written, in a throwaway root. It needs root, and Debian.
+walkthrough: $(PYCUDA)/ready
+	.ci/walkthrough/run $(WALKTHROUGH) $(PYCUDA) $(BIN)/python
 
 $(INSTALLED): pyproject.toml constraints.txt setup.py $(wildcard edgehsi/runtime/backends/native/*.[ch])
 	$(PYTHON) -m venv .venv

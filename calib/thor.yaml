@@ -1,5 +1,5 @@
 # Jetson Thor, on JetPack 7.
-# A starting point, not a measured optimum: build both precisions, and let edgehsi bench decide.
+# A starting point, not a measured optimum: build --precision all --report measures the board.
 #   edgehsi calibrate BUNDLE CUBE --config calib/thor.yaml     (on the workstation)
 #   edgehsi build BUNDLE --config calib/thor.yaml              (on the board)
 precision: fp16
@@ -8,6 +8,6 @@ max_oa_loss: 0.5              # with labels: points of overall accuracy that may
 min_agreement: 0.99           # without labels: the fraction of pixels that must match FP32
 exclude: []                   # layers to leave in FP32, as in ["trunk.0/*"]
 
-samples: 640                  # your camera's line width
+samples: 640                  # your camera's line width, unless build is given --flight
 block: 32
 workspace_mib: 8192

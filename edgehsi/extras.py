@@ -31,7 +31,7 @@ def explaining_missing_extras() -> Iterator[None]:
             raise
         remedy = f"run pip install '.[{_EXTRA_OF[package]}]' in the edgehsi checkout"
         if package == "tensorrt":
-            remedy = f"on a Jetson, make the venv with --system-site-packages; elsewhere, {remedy}"
+            remedy = f"on a Jetson, install with runtime/setup-jetson.sh; elsewhere, {remedy}"
         raise EdgeHSIError(f"{package} is not installed: {remedy}.") from None
 
 

@@ -9,9 +9,10 @@ from typing import Any
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import checksum, write_atomically
-from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts import engines, speeds
 from edgehsi.formats.artefacts.bundle import Bundle
-from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.artefacts.manifest import Manifest, Precision
+from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
 from edgehsi.runtime.backends.nvidia import Gpu, TensorRtLibrary
 from edgehsi.runtime.backends.self_test import stored_lines_error
@@ -34,6 +35,14 @@ class BuildResult:
     self_test_error: float
 
 
+def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> list[Precision]:
+    """All that the bundle has for TensorRT; or the profile's one, which by default is FP16."""
+    held = [graph.precision for graph in bundle.manifest.graphs if "tensorrt" in graph.backends]
+    if every and held:
+        return held
+    return [profile.precision or ("fp16" if "fp16" in held else "fp32")]
+
+
 def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
     """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
@@ -41,10 +50,9 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildR
         raise InputError(
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )
-    has_fp16 = any(graph.precision == "fp16" for graph in manifest.graphs)
-    graph = bundle.graph(profile.precision or ("fp16" if has_fp16 else "fp32"), "tensorrt")
+    graph = bundle.graph(precisions_to_build(bundle, profile, every=False)[0], "tensorrt")
     model, stored, gpu = bundle.read(graph.file), bundle.stored_lines(), Gpu()
-    block = min(profile.block, manifest.block_limit(profile.samples))
+    block = min(profile.block, TensorRtBackend.block_limit(manifest, profile.samples))
     sizes = profile.samples, block, profile.workspace_mib
     key = engines.EngineKey(gpu.identity, gpu.version, graph.file.sha256, graph.precision, *sizes)
     record = None if force else _cached(bundle, key)
@@ -65,13 +73,14 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildR
                 "Build another precision, or calibrate again with the suspect layers in 'exclude'."
             )
         record = engines.save_engine(bundle, key, plan, error)
+        speeds.forget_speeds(bundle, machine.board(), key.samples)  # they leave this engine out
     built_for = key.device, key.tensorrt, key.precision, key.samples, key.block
     return BuildResult(key.path(bundle), cached, *built_for, record.self_test_error)
 
 
 def _cached(bundle: Bundle, key: engines.EngineKey) -> engines.EngineRecord | None:
     for record in engines.fresh_engines(bundle, key.device, key.tensorrt):
-        if record.key == key:
+        if record.key == key and record.format_version == engines.FORMAT_VERSION:
             with suppress(InputError):  # a damaged engine is built again
                 record.read(bundle)
                 return record
@@ -92,6 +101,7 @@ def compile_engine(
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
+    config.max_aux_streams = 0  # they add hundreds of signals and waits to a step of small layers
     if toolkit.major < 10:
         _set_precision(trt, network, config, key.precision)
     config.add_optimization_profile(_optimisation_profile(builder, bundle.manifest, key, widest))

@@ -1,13 +1,21 @@
 """The target profile: how to calibrate a bundle, and how to build its engine."""
 
-from dataclasses import dataclass, field
+import logging
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Literal
 
-from edgehsi.errors import require_that
+from edgehsi.errors import InputError, require_that
+from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.cubes.cube import MAX_SAMPLES, ReadOptions
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import MAX_BLOCK
+from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.sources.base import Source
+from edgehsi.runtime.sources.kinds import open_source
+
+log = logging.getLogger(__name__)
 
 Method = Literal["minmax", "percentile", "entropy"]
 
@@ -45,3 +53,16 @@ class TargetProfile:
         require_that(0 < self.samples <= MAX_SAMPLES, f"'samples' must be 1 to {MAX_SAMPLES}.")
         require_that(0 < self.block <= MAX_BLOCK, f"'block' must be 1 to {MAX_BLOCK}.")
         require_that(self.workspace_mib > 0, "'workspace_mib' must be above 0.")
+
+
+def fitted_to_flight(
+    target: TargetProfile, flight: FlightProfile, path: Path, bundle: Bundle
+) -> tuple[TargetProfile, Source]:
+    """A target with the line width of the flight at `path`, and that flight's unread source."""
+    if not flight.source:
+        raise InputError(f"{path}: has no 'source', so the line's width is not known. Add one.")
+    if flight.bundle and flight.bundle.resolve() != bundle.path.resolve():
+        log.warning("%s: flies %s, so it will not use what is built here.", path, flight.bundle)
+    source = open_source(flight.source, flight)
+    precision = target.precision or flight.precision
+    return replace(target, samples=source.layout.samples, precision=precision), source

@@ -26,6 +26,15 @@ _LATENCY = {name: f"{{compute_ms.{name}:.2f}}" for name in ("p50", "p95", "p99",
     "Upper\nbound": "{latency_ms.p99:.1f}",
 }
 
+_LIVE = {
+    "Lines/s": "{live.rate:g}",
+    "Dropped": "{live.lines_dropped}",
+    "p50": "{live.latency_ms.p50:.1f}",
+    "p99": "{live.latency_ms.p99:.1f}",
+    "CPU\ncores": "{live.cpu_share:.2f}",
+    "Shape\nchanges": "{live.shape_change_share:.0%}",
+}
+
 
 @dataclass(frozen=True)
 class MeasurementFlags(options.FlagGroup):
@@ -75,6 +84,8 @@ def command(
         _table(report.results, _THROUGHPUT | power),
         f"\nLatency in ms: compute, and the longest waits at {pace}. The bound adds p99.\n",
         _table(report.results, _LATENCY),
+        "\nA live stream, where it can keep up: the ms from a line's arrival to its row.\n",
+        _table(report.results, _LIVE),
     ]
     if verdict:
         text.append(
@@ -89,7 +100,7 @@ def _table(measurements: Sequence[object], columns: dict[str, str]) -> Table:
     def cell(template: str, measurement: object) -> str:
         try:
             return template.format(**vars(measurement))
-        except TypeError:  # this machine does not give that figure
+        except (TypeError, AttributeError):  # this machine does not give that figure
             return "-"
 
     columns = {"Back end": "{backend} {precision}", "Block": "{block}"} | columns

@@ -43,6 +43,22 @@ def hardware(root: Path = Path("/")) -> dict[str, str | int | None]:
     }
 
 
+def board() -> str:
+    """What a measured speed depends on: the hardware, its power mode, and edgehsi's version."""
+    return ", ".join(str(part) for part in (*hardware().values(), __version__) if part)
+
+
+def device_groups() -> dict[str, bool]:
+    """Whether this process is in each group that opens the GPU, a camera or a serial port."""
+    try:
+        import grp
+    except ImportError:  # Windows has none
+        return {}
+    own = {os.getegid(), *os.getgroups()}
+    names = {group.gr_name for group in grp.getgrall() if group.gr_gid in own}
+    return {name: name in names for name in ("video", "render", "dialout")}
+
+
 def offline_arm_cores() -> str:
     """The cores that a Jetson's power mode has turned off, as in "8-11". Empty elsewhere."""
     if platform.machine() != "aarch64":

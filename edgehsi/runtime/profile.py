@@ -100,7 +100,7 @@ class FlightProfile:
         return Refusal(self.min_confidence, self.max_novelty)
 
     def choice(self) -> BackendChoice:
-        return BackendChoice(self.backend, self.precision, self.block, self.threads)
+        return BackendChoice(self.backend, self.precision, self.block, self.threads, self.rate)
 
 
 def read_profile(path: Path | None) -> FlightProfile:

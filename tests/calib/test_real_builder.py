@@ -13,6 +13,7 @@ from edgehsi.export import bundling
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.engines import EngineKey
 from edgehsi.runtime.backends.nvidia import load_rtx
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from tests.conftest import MODELS, folder_named_by
 
 PRECISIONS = ("fp32", "fp16", "int8")
@@ -34,9 +35,8 @@ def graph_of(bundle, precision):
 
 def build(rtx, path, precision, tmp_path):
     bundle = open_bundle(shutil.copytree(path, tmp_path / "bundle"))
-    key = EngineKey(
-        "none", rtx.version, "", precision, 640, min(16, bundle.manifest.block_limit(640)), 1024
-    )
+    block = min(16, TensorRtBackend.block_limit(bundle.manifest, 640))
+    key = EngineKey("none", rtx.version, "", precision, 640, block, 1024)
     return bundle, lambda bundle=bundle: engine.compile_engine(
         rtx, bundle, graph_of(bundle, precision), key, 640
     )

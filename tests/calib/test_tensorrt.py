@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,21 +10,8 @@ import pytest
 import edgehsi
 from edgehsi.radiometry.corrector import Corrector
 from tests.conftest import MODELS
-from tests.support.fake_cuda import Cuda
-from tests.support.fake_tensorrt import VERSIONS, make_tensorrt
+from tests.support.fake_tensorrt import VERSIONS
 from tests.support.scenes import read_map, write_envi
-
-
-@pytest.fixture
-def gpu(request, monkeypatch):
-    cuda = Cuda()
-    trt = make_tensorrt(getattr(request, "param", "10.3"), cuda)
-    monkeypatch.setitem(sys.modules, "tensorrt", trt)
-    monkeypatch.setitem(sys.modules, "pycuda.driver", cuda)
-    yield SimpleNamespace(cuda=cuda, trt=trt, world=trt._world)
-    assert not cuda.pushed, "a context was left pushed"
-    assert not cuda.memory, "device memory leaked"
-    assert not [event for event in cuda.events if "outside" in event]
 
 
 @pytest.fixture
@@ -61,7 +47,7 @@ def test_each_version_and_precision(
     (build,) = gpu.world.builds
     assert build._shapes["lines"] == ((1, 24, 40), (16, 24, 40), (16, 24, 40))
     assert build._workspace == 64 * 2**20
-    assert "TF32" not in build._flags
+    assert "TF32" not in build._flags and build._aux_streams == 0
     if "FP16" in build._flags:
         assert "/projection/Conv" in build.pinned
         assert not any(
@@ -98,6 +84,7 @@ def test_steps_allocate_nothing_and_leave_the_state_on_the_device(gpu, built, sc
         "engine",
         "runtime",
         "buffer",
+        "event",
         "stream",
     ]
     expected = np.concatenate([classify(scene.array[:23]), classify(scene.array[23:])])

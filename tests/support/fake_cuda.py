@@ -14,6 +14,7 @@ class Cuda:
         pass
 
     device_attribute = SimpleNamespace(MULTIPROCESSOR_COUNT=16)
+    event_flags = SimpleNamespace(BLOCKING_SYNC=1, DISABLE_TIMING=2)
 
     def __init__(self):
         self.device_name, self.multiprocessors = "Orin", 8
@@ -31,6 +32,12 @@ class Cuda:
 
     def init(self):
         self._initialised = True
+
+    def get_driver_version(self):
+        return 12060
+
+    def get_version(self):
+        return 12, 6, 0
 
     def Device(self, index):
         assert self._initialised and index == 0
@@ -53,6 +60,11 @@ class Cuda:
         stream = _Stream(self, 100 + len(self.events) + self.allocations)
         self.streams[stream.handle] = stream
         return stream
+
+    def Event(self, flags):
+        self.need_context()
+        assert flags & self.event_flags.BLOCKING_SYNC, "a wait on this event would spin"
+        return _Event(self)
 
     def mem_alloc(self, size):
         self.need_context()
@@ -87,23 +99,40 @@ class Cuda:
         self.bytes_copied += host.nbytes
         return self.at(int(device), host.nbytes), host.reshape(-1).view(np.uint8)
 
+    def launch(self, stream_handle, work):
+        self.streams[stream_handle].work.append(work)
+
     def at(self, address, size):
-        assert address in self.memory, "not an allocation"
-        assert size <= self.memory[address].size, "beyond the allocation"
-        return self.memory[address][:size]
+        offset = address % 2**32
+        assert address - offset in self.memory, "not an allocation"
+        assert offset + size <= self.memory[address - offset].size, "beyond the allocation"
+        return self.memory[address - offset][offset : offset + size]
 
 
 class _Stream:
     def __init__(self, cuda, handle):
         self._cuda, self.handle, self.work = cuda, handle, []
 
-    def synchronize(self):
-        self._cuda.need_context()
-        while self.work:
-            self.work.pop(0)()
-
     def __del__(self):
         self._cuda.destroyed("stream")
+
+
+class _Event:
+    def __init__(self, cuda):
+        self._cuda, self._work, self._count = cuda, [], 0
+
+    def record(self, stream):
+        self._cuda.need_context()
+        self._work, self._count = stream.work, len(stream.work)
+
+    def synchronize(self):
+        self._cuda.need_context()
+        while self._count:
+            self._count -= 1
+            self._work.pop(0)()
+
+    def __del__(self):
+        self._cuda.destroyed("event")
 
 
 class _Allocation:
@@ -113,7 +142,7 @@ class _Allocation:
     def __int__(self):
         return self._address
 
-    def free(self):
-        assert not any(stream.work for stream in self._cuda.streams.values()), "freed while in use"
-        del self._cuda.memory[self._address]
+    def __del__(self):
+        if not any(stream.work for stream in self._cuda.streams.values()):  # or else it leaks
+            del self._cuda.memory[self._address]
         self._cuda.destroyed("buffer")

@@ -115,6 +115,14 @@ def make_tensorrt(version, cuda):
             return memoryview(b"timings")
 
     class IBuilderConfig:
+        @property
+        def max_aux_streams(self):
+            return self._aux_streams
+
+        @max_aux_streams.setter
+        def max_aux_streams(self, count):
+            self._aux_streams = count
+
         def set_memory_pool_limit(self, pool, pool_size):
             assert pool is MemoryPoolType.WORKSPACE and type(pool_size) is int
             self._workspace = pool_size
@@ -152,7 +160,7 @@ def make_tensorrt(version, cuda):
 
         def create_builder_config(self):
             config = IBuilderConfig()
-            config._flags = {"TF32"}
+            config._flags, config._aux_streams = {"TF32"}, -1
             return config
 
         def create_optimization_profile(self):
@@ -182,7 +190,9 @@ def make_tensorrt(version, cuda):
             engine = ICudaEngine()
             *made_for, model, engine._ranges, engine._wrong = pickle.loads(serialized_engine)
             assert made_for == [version, cuda.device_name], "a stale engine was loaded"
-            engine._session = session = onnxruntime.InferenceSession(model)
+            options = onnxruntime.SessionOptions()
+            options.intra_op_num_threads = 1  # its other threads would spin
+            engine._session = session = onnxruntime.InferenceSession(model, options)
             engine._types = {
                 tensor.name: {"tensor(float)": np.float32, "tensor(int32)": np.int32}[tensor.type]
                 for tensor in session.get_inputs() + session.get_outputs()
@@ -241,7 +251,7 @@ def make_tensorrt(version, cuda):
                         value[..., wrong[1]] = 0
                     on_device(tensor.name, value.shape)[:] = value
 
-            cuda.streams[stream_handle].work.append(run)
+            cuda.launch(stream_handle, run)
             return not world.execute_fails
 
         def __del__(self):

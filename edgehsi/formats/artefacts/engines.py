@@ -11,7 +11,7 @@ from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Precision
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # an engine of format 1 runs, but may use auxiliary streams
 _REMEDY = "Build the engine again with edgehsi build --force."
 
 

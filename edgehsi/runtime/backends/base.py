@@ -48,9 +48,13 @@ class Backend(ABC):
         block: The most lines in a step.
         batch: The most lines to correct at a time.
         lines_per_call: The most lines that `step` takes. Only the native kernel exceeds `block`.
+        wants_steady_steps: A step of another length than the last is slow. Such a back end can
+            `hold` lines, and counts its `shape_changes`.
     """
 
     name: str
+    wants_steady_steps = False
+    shape_changes = 0
 
     def __init__(
         self, manifest: Manifest, precision: str, samples: int, block: int, probabilities: bool
@@ -58,10 +62,16 @@ class Backend(ABC):
         self.manifest = manifest
         self.precision = precision
         self.samples = samples
-        self.block = self.lines_per_call = min(block, manifest.block_limit(samples))
+        limit = self.block_limit(manifest, samples)
+        self.block = self.lines_per_call = min(block, limit)
         self.wants_probabilities = probabilities
         # Waiting lines are corrected together, even if the model then takes them one at a time.
-        self.batch = min(max(self.block, default_block(samples)), manifest.block_limit(samples))
+        self.batch = min(max(self.block, default_block(samples)), limit)
+
+    @staticmethod
+    def block_limit(manifest: Manifest, samples: int) -> int:
+        """The most lines of this width that this kind of back end takes in one step."""
+        return manifest.block_limit(samples)
 
     def tensors(self, lines: int) -> TensorSpecs:
         """The shape and type of each input and output but the states, for so many lines."""
@@ -114,6 +124,10 @@ class Backend(ABC):
             values: What `prepare` gave.
             valid: (lines, samples) contiguous float32: 1 inside the scene, 0 outside or if bad.
         """
+
+    def hold(self, values: np.ndarray, valid: np.ndarray) -> None:
+        """Keep lines for the next step, which runs them before its own and may have none."""
+        raise NotImplementedError
 
     def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
         """Advance the state over lines whose output is not needed."""

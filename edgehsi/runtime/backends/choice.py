@@ -1,12 +1,12 @@
 """Choosing and opening a back end. A new one is a file, and a line in `_OPENERS`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.events import EventKind, Severity
-from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts import engines, speeds
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
 from edgehsi.formats.artefacts.manifest import Precision
@@ -33,6 +33,7 @@ class BackendEvent(EventKind):
 
     ENGINE_UNUSABLE = Severity.WARNING, "On the CPU, not the GPU. Run edgehsi build"
     KERNEL_UNUSABLE = Severity.WARNING, "No native kernel, so slow. Reinstall edgehsi"
+    BEST_UNUSABLE = Severity.WARNING, "Best back end failed. Run edgehsi doctor"
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,14 @@ class BackendChoice:
         block: The most lines in a step. Default: what the engine was built for, or on the CPU
             10,000 to 20,000 pixels' worth. A heavy model or an engine can lower it.
         threads: For ONNX Runtime, or for each half of the native kernel.
+        rate: The camera's lines a second, which `auto` judges the measured speeds by.
     """
 
     backend: BackendOption = "auto"
     precision: Precision | None = None
     block: int | None = None
     threads: int | None = None
+    rate: float | None = None
 
     def __post_init__(self) -> None:
         block, threads = self.block, self.threads
@@ -64,15 +67,24 @@ def open_backend(
     if choice.backend != "auto":
         return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
     why = "no TensorRT engine has been built"
+    measured = _measured_choices(bundle, samples, choice)
+    for each, reason in measured:
+        try:
+            return _OPENERS[each.backend](bundle, samples, each, probabilities), reason
+        except EdgeHSIError as error:
+            BackendEvent.BEST_UNUSABLE.report(
+                f"not flying on {each.backend} in {each.precision}, which measured best. {error}"
+            )
     if any(engines.folder(bundle).glob("*.json")):
         try:
-            return _open_tensorrt(bundle, samples, choice, probabilities), "an engine matches"
+            backend = _open_tensorrt(bundle, samples, choice, probabilities)
+            return backend, "an engine matches, and build --report has not measured this set-up"
         except EdgeHSIError as error:
             BackendEvent.ENGINE_UNUSABLE.report(
                 f"flying on the CPU, though there are engines. {error}"
             )
             why = "no engine can be used"
-    if bundle.manifest.kernel and choice.precision in (None, "fp32"):
+    if (choice.precision or "fp32") in native_precisions(bundle):
         try:
             return _open_native(bundle, samples, choice, probabilities), why
         except InputError:
@@ -82,6 +94,51 @@ def open_backend(
                 f"flying on ONNX Runtime, which is several times slower: {error}"
             )
     return _open_onnxruntime(bundle, samples, choice, probabilities), why
+
+
+def _measured_choices(
+    bundle: Bundle, samples: int, choice: BackendChoice
+) -> list[tuple[BackendChoice, str]]:
+    """What `auto` may take of the settings measured on this board, best first, with the reasons."""
+    if not speeds.folder(bundle).is_dir():
+        return []
+    if not (record := speeds.stored_speeds(bundle, machine.board(), samples)):
+        return []
+    rate, found = choice.rate or record.rate, []
+    for speed in speeds.best_first(record.speeds, rate):
+        if choice.precision:
+            allowed = speed.precision == choice.precision
+        else:  # on the CPU, only the user may give up accuracy for speed
+            allowed = speed.backend == "tensorrt" or speed.precision == "fp32"
+        if allowed:
+            reason = (
+                f"the best for {rate:g} lines/s, as measured on this board, "
+                f"where it reached {speed.lines_per_second:,.0f}"
+            )
+            found.append(
+                (replace(choice, backend=speed.backend, precision=speed.precision), reason)
+            )
+    return found
+
+
+def native_precisions(bundle: Bundle) -> tuple[Precision, ...]:
+    """The precisions in which the native kernel can run a bundle on this processor."""
+    return ("fp32",) if bundle.manifest.kernel else ()
+
+
+def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[BackendChoice]:
+    """Every back end and precision that can run a bundle here, with the most lines in its step."""
+    manifest = bundle.manifest
+    limit = min(manifest.block_limit(samples), MAX_BLOCK)
+    native = native_precisions(bundle) if library.builds() else ()
+    choices = [BackendChoice("native", precision, limit) for precision in native]
+    for graph in manifest.graphs:
+        if "onnxruntime" in graph.backends:
+            choices.append(BackendChoice("onnxruntime", graph.precision, limit))
+    for record in engines.fresh_engines(bundle, gpu.identity, gpu.version) if gpu else ():
+        if record.key.samples == samples:
+            choices.append(BackendChoice("tensorrt", record.key.precision, record.key.block))
+    return choices
 
 
 def _open_native(
@@ -136,7 +193,9 @@ def _open_tensorrt(
         raise EdgeHSIError(
             f"{bundle.path}: {cause}. Build one with: edgehsi build {bundle.path} {flags}"
         )
-    record = min(matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block))
+    record = min(
+        matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block, -r.format_version)
+    )
     plan, precision = record.read(bundle), record.key.precision
     block = min(choice.block or MAX_BLOCK, record.key.block)
     return TensorRtBackend(

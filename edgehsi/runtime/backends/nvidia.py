@@ -1,7 +1,9 @@
 """NVIDIA's libraries: loading TensorRT, parsing a graph with it, and the GPU's CUDA context."""
 
+import ctypes
 import functools
 import logging
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,6 +14,9 @@ from edgehsi.extras import require
 log = logging.getLogger(__name__)
 
 _OLDEST_TENSORRT = (8, 6)  # that of JetPack 6.0
+_MESSAGES_KEPT = 200  # the builds of three precisions, and still short enough to paste
+
+recent_messages: deque[str] = deque(maxlen=_MESSAGES_KEPT)  # TensorRT's log, without the verbose
 
 
 class ParsedNetwork(NamedTuple):
@@ -79,10 +84,24 @@ def make_logger(trt: Any) -> Any:
             trt.ILogger.__init__(self)
 
         def log(self, severity: Any, message: str) -> None:
+            if int(severity) <= int(trt.ILogger.Severity.INFO):
+                recent_messages.append(f"[{severity.name}] {message}")
             serious = int(severity) <= int(trt.ILogger.Severity.WARNING)
             log.log(logging.WARNING if serious else logging.DEBUG, "TensorRT: %s", message)
 
     return LogForwarder()
+
+
+@functools.cache
+def _primary_context(cuda: Any) -> Any:
+    """The first device's primary context, which is kept until the process ends.
+
+    When pycuda's object is destroyed it calls `cuCtxDetach`, which CUDA does not allow on a primary
+    context. Python would destroy it at exit, so it gets a reference that is never given back.
+    """
+    context = cuda.Device(0).retain_primary_context()
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(context))
+    return context
 
 
 class Gpu:
@@ -102,7 +121,12 @@ class Gpu:
             units = device.get_attribute(self.cuda.device_attribute.MULTIPROCESSOR_COUNT)
             capability = ".".join(map(str, device.compute_capability()))
             self.identity = f"{device.name()}, compute {capability}, {units} multiprocessors"
-            self._context = device.retain_primary_context()
+            self._context = _primary_context(self.cuda)
+
+    def cuda_versions(self) -> str:
+        driver = self.cuda.get_driver_version()  # as 12060 for 12.6
+        compiled = ".".join(map(str, self.cuda.get_version()[:2]))
+        return f"CUDA driver {driver // 1000}.{driver % 1000 // 10}; pycuda built for {compiled}"
 
     @contextmanager
     def current(self) -> Iterator[None]:

@@ -6,36 +6,80 @@ import numpy as np
 
 from edgehsi.runtime.backends.base import Backend, StepOutput
 
+_MEAN_OVER_FEEDS = 10  # a fifth of a second of a live source, which evens out its jitter
+# A steady step keeps its length while the mean arrival stays between these multiples of it.
+_SHORTEN_BELOW = 0.6
+_LENGTHEN_ABOVE = 1.25
+
+
+class SteadyLength:
+    """Chooses a step's length near the number of lines that arrive together, and seldom changes."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._lines, self._mean = most, 0, 0.0
+
+    def after(self, arrived: int) -> int:
+        arrived = min(arrived, self._most)
+        self._mean += (arrived - self._mean) / _MEAN_OVER_FEEDS if self._lines else arrived
+        near = _SHORTEN_BELOW * self._lines <= self._mean <= _LENGTHEN_ABOVE * self._lines
+        if not near or round(self._mean) == self._most:
+            self._lines = round(self._mean)
+        return self._lines
+
 
 class Stepper:
     """Feeds lines to a back end and undoes its delay, giving each line's output once, in order.
 
     A step's output lags its input by the look-ahead. So the first rows after a reset lie before
     the scene and are discarded, and the last are flushed out by lines marked as outside it.
+
+    Attributes:
+        may_hold: Let a back end that wants steady steps keep the lines that do not fill one. They
+            wait for the next `feed`, and one with no lines runs them.
+        held: How many lines the back end is keeping for its next step.
+        steps: How many steps it has run.
     """
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
+        self.may_hold = False
+        self.held = self.steps = 0
         self._lookahead = self._to_skip = backend.manifest.lookahead_lines
+        self._steady = SteadyLength(backend.lines_per_call)
         self._started = False
 
     def feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
         """Take lines as the back end's `step` does, but any number; give what is ready."""
-        outputs, most = [], self.backend.lines_per_call
-        for start in range(0, len(values), most):
-            rows = slice(start, start + most)
-            self._started = True
-            if (lines := len(values[rows])) <= self._to_skip:
-                self._to_skip -= lines
-                self.backend.lead_in(values[rows], valid[rows])
-                continue
-            output = self.backend.step(values[rows], valid[rows])
-            outputs.append(StepOutput(*[part[self._to_skip :].copy() for part in output]))
-            self._to_skip = 0
+        if not len(values):
+            return self._step_held()
+        steady = self.may_hold and self.backend.wants_steady_steps
+        length = self._steady.after(len(values)) if steady else self.backend.lines_per_call
+        outputs = self._step_held() if self.held >= length else []
+        while len(values):
+            self._started, room = True, length - self.held
+            if steady and len(values) < room:
+                self.backend.hold(values, valid)
+                self.held += len(values)
+            else:
+                outputs += self._step(values[:room], valid[:room])
+            values, valid = values[room:], valid[room:]
         return outputs
 
+    def _step_held(self) -> list[StepOutput]:
+        return self._step(*self.backend.input_buffers(0)) if self.held else []
+
+    def _step(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
+        lines, self.held = self.held + len(values), 0
+        self.steps += 1
+        if lines <= self._to_skip:
+            self._to_skip -= lines
+            self.backend.lead_in(values, valid)
+            return []
+        skip, self._to_skip = self._to_skip, 0
+        return [StepOutput(*[part[skip:].copy() for part in self.backend.step(values, valid)])]
+
     def finish(self) -> list[StepOutput]:
-        """Give the lines still held, and forget them: the next line starts a new scene."""
+        """Give every row that is still due, and forget the past: the next line starts a scene."""
         if not self._started:
             return []
         block, outputs = self.backend.lines_per_call, []
@@ -43,6 +87,7 @@ class Stepper:
         values = self.backend.prepare(values) if len(values) else values
         for left in range(self._lookahead, 0, -block):
             outputs += self.feed(values[:left], valid[:left])
+        outputs += self._step_held()
         self.backend.reset()
         self._to_skip, self._started = self._lookahead, False
         return outputs

@@ -1,5 +1,6 @@
 """The GPU back end: a TensorRT engine, driven through pycuda."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,64 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT, LINES, VALID, Backend, StepOutput
 from edgehsi.runtime.backends.nvidia import Gpu
 
+# A step launches as many kernels for one line as for many, so a GPU wants long steps. One with
+# this many multiply-accumulates is bound by its arithmetic, and a longer one only takes memory.
+_ENOUGH_STEP_MACS = 2**35
+# A model's own limit keeps its head inside a CPU's cache. Going no further than this many times
+# that limit keeps a head with large tensors and little arithmetic inside the GPU's memory.
+_MOST_TIMES_CPU_STEP = 8
+
+
+class _Resources:
+    """Everything that a back end holds on the GPU, which must be released in one order."""
+
+    def __init__(self, gpu: Gpu) -> None:
+        self.gpu = gpu
+        self.stream: Any = None
+        self.finished: Any = None  # the event that marks the end of the stream's work
+        self.runtime: Any = None
+        self.engine: Any = None
+        self.context: Any = None
+        self.device: dict[str, Any] = {}
+        self.host: dict[str, np.ndarray] = {}
+        self.ring: list[np.ndarray] = []
+
+    def load(self, plan: bytes) -> None:
+        cuda, toolkit = self.gpu.cuda, self.gpu.toolkit
+        self.stream = cuda.Stream()
+        self.finished = cuda.Event(cuda.event_flags.BLOCKING_SYNC | cuda.event_flags.DISABLE_TIMING)
+        self.runtime = toolkit.trt.Runtime(toolkit.logger)
+        self.engine = self.runtime.deserialize_cuda_engine(plan)
+        _check(self.engine is not None, "load the engine")
+        self.context = self.engine.create_execution_context()
+        _check(self.context is not None, "make an execution context")
+
+    def bind(self, tensor: str, buffer: str) -> None:
+        _check(self.context.set_tensor_address(tensor, int(self.device[buffer])), f"bind {tensor}")
+
+    def set_shape(self, tensor: str, shape: tuple[int, ...]) -> None:
+        _check(self.context.set_input_shape(tensor, shape), f"give {tensor} the shape {shape}")
+
+    def wait(self) -> None:
+        """Sleep until the stream's work is done. A wait on the stream itself may spin a core."""
+        self.finished.record(self.stream)
+        self.finished.synchronize()
+
+    def release(self) -> None:
+        with self.gpu.current():
+            try:
+                if self.finished is not None:
+                    self.wait()
+            finally:  # each object is destroyed with its last reference, in this order
+                self.context = None
+                self.engine = None
+                self.runtime = None
+                self.device.clear()
+                self.host.clear()
+                self.ring.clear()
+                self.finished = None
+                self.stream = None
+
 
 class TensorRtBackend(Backend):
     """The back end that runs a TensorRT engine on the GPU, where the model's state stays.
@@ -17,6 +76,7 @@ class TensorRtBackend(Backend):
     """
 
     name = "tensorrt"
+    wants_steady_steps = True
 
     def __init__(
         self,
@@ -30,57 +90,50 @@ class TensorRtBackend(Backend):
         probabilities: bool = True,
     ) -> None:
         super().__init__(manifest, precision, samples, block, probabilities)
-        self._gpu = gpu
-        self._stream: Any = None
-        self._runtime: Any = None
-        self._engine: Any = None
-        self._context: Any = None
-        self._host: dict[str, np.ndarray] = {}
-        self._device: dict[str, Any] = {}
-        self._ring: list[np.ndarray] = []
-        self._lines = self._turn = self._slot = 0
+        self._gpu, self._resources = gpu, _Resources(gpu)
+        # It also runs if this back end is dropped unclosed, or is still open when Python exits.
+        self._release = weakref.finalize(self, self._resources.release)
+        self._shaped_for = self._held = self._turn = self._slot = 0
         try:
             with gpu.current():
-                self._load(plan)
+                self._resources.load(plan)
                 self._allocate()
             self._warm_up()
         except BaseException:
             self.close()
             raise
 
-    def _load(self, plan: bytes) -> None:
-        self._stream = self._gpu.cuda.Stream()
-        self._runtime = self._gpu.toolkit.trt.Runtime(self._gpu.toolkit.logger)
-        self._engine = self._runtime.deserialize_cuda_engine(plan)
-        _check(self._engine is not None, "load the engine")
-        self._context = self._engine.create_execution_context()
-        _check(self._context is not None, "make an execution context")
+    @staticmethod
+    def block_limit(manifest: Manifest, samples: int) -> int:
+        on_cpu = manifest.max_step_pixels
+        enough = _ENOUGH_STEP_MACS // max(1, manifest.macs_per_pixel)
+        pixels = max(on_cpu, min(enough, _MOST_TIMES_CPU_STEP * on_cpu))
+        return max(1, pixels // samples)
 
     def _allocate(self) -> None:
-        cuda, kinds = self._gpu.cuda, self._gpu.toolkit.trt.DataType
+        cuda, kinds, resources = self._gpu.cuda, self._gpu.toolkit.trt.DataType, self._resources
         numpy_types = {kinds.FLOAT: np.float32, kinds.INT32: np.int32}
         tensors = self.tensors(self.block)
         for state in self.manifest.states:
             tensors[state.name] = tensors[state.output] = (state.shape(self.samples), np.float32)
-        names = [self._engine.get_tensor_name(i) for i in range(self._engine.num_io_tensors)]
-        found = {name: numpy_types.get(self._engine.get_tensor_dtype(name)) for name in names}
+        count = resources.engine.num_io_tensors
+        names = [resources.engine.get_tensor_name(index) for index in range(count)]
+        found = {name: numpy_types.get(resources.engine.get_tensor_dtype(name)) for name in names}
         wanted = {name: dtype for name, (_, dtype) in tensors.items()}
         _check(found == wanted, "match the engine's tensors to the manifest")
 
         for name, (shape, dtype) in tensors.items():
-            self._device[name] = cuda.mem_alloc(int(np.prod(shape)) * np.dtype(dtype).itemsize)
-            _check(self._context.set_tensor_address(name, int(self._device[name])), f"bind {name}")
+            resources.device[name] = cuda.mem_alloc(int(np.prod(shape)) * np.dtype(dtype).itemsize)
+            resources.bind(name, name)
         for name, (shape, dtype) in self.tensors(self.block).items():
-            self._host[name] = cuda.pagelocked_empty(shape, dtype)
+            resources.host[name] = cuda.pagelocked_empty(shape, dtype)
         for _ in range(BATCHES_IN_FLIGHT):
-            self._ring.append(cuda.pagelocked_empty(*self.tensors(self.batch)[LINES]))
+            resources.ring.append(cuda.pagelocked_empty(*self.tensors(self.batch)[LINES]))
         for state in self.manifest.states:
-            self._host[state.name] = cuda.pagelocked_empty(state.shape(self.samples), np.float32)
-            self._host[state.name][:] = state.initial(self.samples)
-            self._set_shape(state.name, state.shape(self.samples))
-
-    def _set_shape(self, name: str, shape: tuple[int, ...]) -> None:
-        _check(self._context.set_input_shape(name, shape), f"give {name} the shape {shape}")
+            shape = state.shape(self.samples)
+            resources.host[state.name] = cuda.pagelocked_empty(shape, np.float32)
+            resources.host[state.name][:] = state.initial(self.samples)
+            resources.set_shape(state.name, shape)
 
     def _warm_up(self) -> None:
         """The first steps load kernels, which must not hold up the first lines."""
@@ -90,55 +143,62 @@ class TensorRtBackend(Backend):
         self.reset()
 
     def correction_buffer(self, lines: int) -> np.ndarray:
-        self._slot = (self._slot + 1) % len(self._ring)
-        return self._ring[self._slot][:lines]
+        self._slot = (self._slot + 1) % BATCHES_IN_FLIGHT
+        return self._resources.ring[self._slot][:lines]
+
+    def hold(self, values: np.ndarray, valid: np.ndarray) -> None:
+        with self._gpu.current():
+            self._upload(values, valid)
+            self._resources.wait()  # for the ring's buffer is about to be used again
+
+    def _upload(self, values: np.ndarray, valid: np.ndarray) -> None:
+        """Put lines into the engine's inputs, after those that are held there."""
+        resources, rows = self._resources, slice(self._held, self._held + len(values))
+        for name, array in ((LINES, values), (VALID, valid)):
+            pinned = array
+            if not any(np.may_share_memory(array, slot) for slot in resources.ring):
+                pinned = resources.host[name][rows]
+                np.copyto(pinned, array)
+            address = int(resources.device[name]) + rows.start * pinned[0].nbytes
+            self._gpu.cuda.memcpy_htod_async(address, pinned, resources.stream)
+        self._held = rows.stop
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        cuda, lines = self._gpu.cuda, len(values)
-        output = self.step_output(self._host, lines)
+        resources, lines = self._resources, self._held + len(values)
+        output = self.step_output(resources.host, lines)
         with self._gpu.current():
-            for name, array in ((LINES, values), (VALID, valid)):
-                if lines != self._lines:
-                    self._set_shape(name, array.shape)
-                pinned = array
-                if not any(np.may_share_memory(array, slot) for slot in self._ring):
-                    np.copyto(pinned := self._host[name][:lines], array)
-                cuda.memcpy_htod_async(self._device[name], pinned, self._stream)
+            if len(values):
+                self._upload(values, valid)
+            if lines != self._shaped_for:
+                for name in (LINES, VALID):
+                    resources.set_shape(name, self.tensors(lines)[name][0])
+                self._shaped_for = lines
+                self.shape_changes += 1
             for state in self.manifest.states:
                 names = (state.name, state.output)
                 for name, buffer in zip(names, names[::-1] if self._turn else names, strict=True):
-                    address = int(self._device[buffer])
-                    _check(self._context.set_tensor_address(name, address), f"bind {name}")
-            _check(self._context.execute_async_v3(self._stream.handle), "run the engine")
+                    resources.bind(name, buffer)
+            _check(resources.context.execute_async_v3(resources.stream.handle), "run the engine")
             for name, pinned in output._asdict().items():
                 if len(pinned):
-                    cuda.memcpy_dtoh_async(pinned, self._device[name], self._stream)
-            self._stream.synchronize()
-        self._lines, self._turn = lines, 1 - self._turn
+                    self._gpu.cuda.memcpy_dtoh_async(
+                        pinned, resources.device[name], resources.stream
+                    )
+            resources.wait()
+        self._held, self._turn = 0, 1 - self._turn
         return output
 
     def reset(self) -> None:
-        self._turn = 0
+        resources = self._resources
+        self._held = self._turn = 0
         with self._gpu.current():
-            for state in self.manifest.states:
-                initial = self._host[state.name]
-                self._gpu.cuda.memcpy_htod_async(self._device[state.name], initial, self._stream)
+            for name in (state.name for state in self.manifest.states):
+                self._gpu.cuda.memcpy_htod_async(
+                    resources.device[name], resources.host[name], resources.stream
+                )
 
     def close(self) -> None:
-        if self._stream is None:
-            return
-        with self._gpu.current():
-            try:
-                self._stream.synchronize()
-            finally:  # TensorRT's objects are destroyed with their last reference, in this order
-                self._context = None
-                self._engine = None
-                self._runtime = None
-                while self._device:
-                    self._device.popitem()[1].free()
-                self._host.clear()
-                self._ring.clear()
-                self._stream = None
+        self._release()
 
 
 def _check(succeeded: bool, action: str) -> None:

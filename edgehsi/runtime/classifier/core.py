@@ -58,7 +58,7 @@ class Core:
     ) -> None:
         self.corrector, self.backend = corrector, backend
         self.rows = RowMaker(backend, refusal, counter_bytes)
-        self._stepper = Stepper(backend)
+        self.stepper = Stepper(backend)
         line_values = backend.manifest.input.bands * backend.samples
         self._piece = backend.input_buffers(max(1, _PIECE_VALUES // line_values))[0]
 
@@ -80,16 +80,20 @@ class Core:
             room = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return PreparedLines(room, valid, timestamps, counter)
 
+    def no_lines(self) -> PreparedLines:
+        """What to step when no more lines come, so that any that the stepper holds are run."""
+        return PreparedLines(*self.backend.input_buffers(0), np.zeros(0), None)
+
     def step(self, item: PreparedLines | Gap) -> Iterator[PendingRows]:
         """Step the graph now, over lines or up to a gap. A gap's rows come a few at a time."""
         if isinstance(item, Gap):
             return self._lost(self.finish(), item)
-        outputs = self._stepper.feed(item.values, item.valid)
+        outputs = self.stepper.feed(item.values, item.valid)
         return iter([partial(self.rows.add, item.valid, item.counter, item.timestamps, outputs)])
 
     def finish(self) -> PendingRows:
         """The rows still inside the look-ahead. The next line starts a new scene."""
-        return partial(self.rows.flush, self._stepper.finish())
+        return partial(self.rows.flush, self.stepper.finish())
 
     def _lost(self, before: PendingRows, gap: Gap) -> Iterator[PendingRows]:
         yield before

@@ -19,6 +19,7 @@ _PIXELS_WAITING = 2**21
 _PARTS_AT_ONCE = 16  # steps' rows are joined for one write, up to this many
 _REST_SECONDS = 0.01  # the writer rests, so as not to wake for each step
 _LONG_REST_SECONDS = 0.02  # and for longer, when it has had `_MANY_PIXELS`
+_HOLD_SECONDS = 0.1  # a source that pauses for longer has stalled, so no step waits to fill
 _MANY_PIXELS = 2**14  # more than any camera gives in one rest
 
 
@@ -100,8 +101,15 @@ class Pipeline:
         self._prepared.put(item)
         self.lines_taken += lines
 
+    def _next_item(self) -> PreparedLines | Gap | None:
+        try:
+            return self._prepared.get(timeout=_HOLD_SECONDS if self._core.stepper.held else None)
+        except queue.Empty:
+            return self._core.no_lines()
+
     def _infer(self) -> None:
-        items = iter(self._prepared.get, None)
+        self._core.stepper.may_hold = True
+        items = iter(self._next_item, None)
         try:
             for item in items:
                 lines = 1 if isinstance(item, Gap) else len(item.valid)
