@@ -3,7 +3,7 @@
 import re
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -146,16 +146,22 @@ def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
 
 
 def _georeference(dataset: Any) -> Georeference:
-    """Have GDAL say it in ENVI's words, by writing a raster of one pixel."""
     if dataset.crs is None and dataset.transform.is_identity:
         return Georeference()
-    place = {"crs": dataset.crs, "transform": dataset.transform}
+    return georeference_of(dataset.transform[:6], dataset.crs)
+
+
+def georeference_of(transform: Sequence[float], crs: Any) -> Georeference:
+    """An affine transform and any CRS. GDAL says them in ENVI's words, in a tiny raster."""
+    rasterio = require("rasterio")
+    crs = rasterio.CRS.from_user_input(crs) if crs else None
+    place = {"crs": crs, "transform": rasterio.Affine(*transform)}
     with tempfile.TemporaryDirectory() as folder:
         probe = Path(folder, "probe.img")
         with _open(probe, "w", driver="ENVI", width=1, height=1, count=1, dtype="uint16", **place):
             pass
         fields = read_georeference(read_header(probe.with_suffix(".hdr"))).envi_fields
-    return Georeference(fields, tuple(dataset.transform)[:6], dataset.crs and dataset.crs.to_wkt())
+    return Georeference(fields, tuple(transform), crs and crs.to_wkt())
 
 
 def convert_map(header: Path, out: Path, georeference: Georeference) -> None:

@@ -7,7 +7,9 @@ from edgehsi.errors import InputError
 from edgehsi.formats.cubes import arrays, geotiff
 from edgehsi.formats.cubes.cube import Cube, ReadOptions, reporting_damage
 from edgehsi.formats.cubes.envi import headers_of, open_envi
+from edgehsi.formats.cubes.hierarchical import hierarchical_variables
 from edgehsi.formats.cubes.joined import JoinedCube, in_order, parts_in
+from edgehsi.formats.cubes.variable_cube import open_variable
 from edgehsi.formats.cubes.wavelength_file import give_wavelengths
 
 _READERS: dict[str, Callable[[Path, ReadOptions], Cube]] = {
@@ -18,7 +20,7 @@ _READERS: dict[str, Callable[[Path, ReadOptions], Cube]] = {
 _CONTAINERS = {
     ".mat": arrays.mat_variables,
     ".npz": arrays.npz_variables,
-    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5", ".he5"), arrays.hierarchical_variables),
+    **dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5", ".he5"), hierarchical_variables),
 }
 
 # Formats that are not read, each with what it is and how to convert it.
@@ -108,7 +110,7 @@ def _open_file(path: Path, name: str | None, reading: ReadOptions, labels: bool)
         return open_envi(path, reading)
     with reporting_damage(path):
         if suffix in _CONTAINERS:
-            return arrays.open_variable(path, _CONTAINERS[suffix](path), name, reading, labels)
+            return open_variable(path, _CONTAINERS[suffix](path), name, reading, labels)
         return _READERS[suffix](path, reading)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from edgehsi.events import FileEvent
 
-_NOT_LENGTHS = ("index", "wavenumber", "ghz", "mhz")
+_NOT_LENGTHS = ("index", "wavenumber", "ghz", "mhz", "cm-1", "cm^-1", "1/cm")
+_NANOMETRES_IN = {"angstrom": 0.1, "angstroms": 0.1, "å": 0.1, "mm": 1e6, "cm": 1e7}
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _WITH_UNIT = re.compile(rf"(?<![\d.]){_NUMBER} ?(?:nm|nanomet|[uµμ]m|micro)", re.IGNORECASE)
 _ALONE = re.compile(rf"(?:^|\(){_NUMBER}\)?$", re.IGNORECASE)
@@ -18,9 +19,10 @@ def to_nanometres(
 ) -> tuple[float, ...] | None:
     """The values as nanometres, or None where they are not wavelengths.
 
-    Size decides the unit, as no camera works below 100 nm or above 100 micrometres.
+    Size decides the unit, as no camera works below 100 nm or above 100 micrometres. Only
+    the rare units that size cannot tell are taken as stated.
     """
-    centres = np.asarray(values, float)
+    centres = np.asarray(values, float) * _NANOMETRES_IN.get(units, 1)
     if not centres.size:
         return None
     if centres.size != bands:

@@ -1,0 +1,72 @@
+"""Listing the variables of NetCDF and HDF5 files."""
+
+import warnings
+from collections import ChainMap
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from edgehsi.events import FileEvent
+from edgehsi.extras import require
+from edgehsi.formats.cubes.gdal_files import is_stored_elsewhere
+from edgehsi.formats.cubes.variables import Variable, as_text, own_name
+
+_ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
+
+def hierarchical_variables(path: Path) -> dict[str, Variable]:
+    """The variables of a NetCDF or HDF5 file, by their paths within it. None is loaded yet."""
+    with path.open("rb") as file:
+        classic = file.read(3) == b"CDF"
+    return _netcdf3_variables(path) if classic else hdf5_variables(path)
+
+
+def _netcdf3_variables(path: Path) -> dict[str, Variable]:
+    with warnings.catch_warnings():  # that the arrays outlive the file, which they may
+        warnings.simplefilter("ignore", RuntimeWarning)
+        with require("scipy.io").netcdf_file(path, mmap=True) as file:
+            return {
+                name: Variable(
+                    v.shape,
+                    partial(np.asarray, v.data),
+                    v.dimensions,
+                    v._attributes,
+                    file._attributes,
+                    numeric=v.data.dtype.kind in "iuf",
+                )
+                for name, v in file.variables.items()
+            }
+
+
+def hdf5_variables(path: Path) -> dict[str, Variable]:
+    """The datasets whose values are in the file itself. No link out of it is followed."""
+    h5py, variables = require("h5py"), {}
+    file = h5py.File(path, "r")
+
+    def visit(name: str, item: Any) -> None:
+        if not isinstance(item, h5py.Dataset):
+            return
+        if is_stored_elsewhere(item):
+            FileEvent.ODD_FILE.report(f"{path}: ignoring '{name}', which is kept in other files.")
+        elif not as_text(item.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
+            groups = (file[f"/{group}".rstrip(".")].attrs for group in PurePosixPath(name).parents)
+            variables[name] = Variable(
+                item.shape or (),
+                partial(file.get, name),
+                _dimensions(name, item) if item.shape else (),
+                item.attrs,
+                ChainMap(*groups),
+                numeric=item.dtype.kind in "buif",
+            )
+
+    file.visititems(visit)
+    return variables
+
+
+def _dimensions(name: str, item: Any) -> tuple[str, ...]:
+    if item.is_scale and item.ndim == 1:
+        return (own_name(name),)
+    names = (axis.label or (own_name(axis[0].name) if len(axis) else "") for axis in item.dims)
+    return tuple("" if each.startswith("phony_dim") else each for each in names)

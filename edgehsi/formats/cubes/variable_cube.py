@@ -1,0 +1,167 @@
+"""A cube from one variable of a file: which variable, which axis is which, what its values mean."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.errors import InputError, listing, suggest
+from edgehsi.events import FileEvent
+from edgehsi.formats.cubes.cube import Cube, Layout, Metadata, ReadOptions, SlicedCube
+from edgehsi.formats.cubes.variable_bands import (
+    BAND_AXIS,
+    BandCentres,
+    describe_bands,
+    possible_centres,
+)
+from edgehsi.formats.cubes.variable_place import Placement, direction_of, find_placement
+from edgehsi.formats.cubes.variables import Variable, nearest_first
+from edgehsi.formats.cubes.wavelength_file import read_wavelength_file
+
+_NO_DATA = ("_FillValue", "missing_value", "Data_Ignore_Value")
+_AXIS_WORDS = ("first", "second", "last")
+
+
+def open_variable(
+    path: Path, variables: dict[str, Variable], name: str | None, reading: ReadOptions, labels: bool
+) -> Cube:
+    """Open the named variable, or else the only one that fits a cube or a label map."""
+    arrays = {key: each for key, each in variables.items() if each.numeric and each.shape}
+    name = _only_fitting(path, arrays, labels) if name is None else name.lstrip("/")
+    if name not in arrays:
+        raise InputError(f"{path}: has no array called '{name}'. {suggest(name, arrays)}")
+    variable, others = arrays[name], nearest_first(name, variables)
+    lists = possible_centres(name, variable, others)
+    order = _axis_order(path, variable, others, lists, reading)
+    bands = _cube_shape(path, variable, order)[2]
+    centres = next((each for each in lists if len(each.values) == bands), None)
+    wavelengths, bad_bands = describe_bands(path, name, variable, others, centres, bands)
+    placement = find_placement(path, variable, others, order[:2])
+    scale = variable.numbers("Scale_Factor") or [100 if variable.units in ("%", "percent") else 0]
+    metadata = Metadata(
+        wavelengths,
+        bad_bands,
+        reflectance_scale=scale[0] if scale[0] > 0 else None,
+        georeference=placement.georeference,
+        class_names=_class_names(variable),
+    )
+    gains, offsets = variable.numbers("scale_factor"), variable.numbers("add_offset")
+    return sliced(
+        path, variable, order, metadata.with_gains(gains, offsets, bands, path), placement
+    )
+
+
+def _only_fitting(path: Path, arrays: dict[str, Variable], labels: bool) -> str:
+    shapes = {name: [v.shape[axis] for axis in _image_axes(v)] for name, v in arrays.items()}
+    images = {name: shape for name, shape in shapes.items() if sum(s > 1 for s in shape) > 1}
+    flat = [name for name, shape in images.items() if shape[2:] in ([], [1])]
+    deep = [name for name, shape in shapes.items() if len(shape) == 3 and name not in flat]
+    spectral = [name for name in deep if possible_centres(name, arrays[name], arrays)]
+    fitting = list(arrays) if len(arrays) == 1 else flat if labels else spectral or deep or flat
+    if len(fitting) != 1:
+        held = listing(f"{name} {arrays[name].shape}" for name in fitting or arrays) or "no arrays"
+        raise InputError(
+            f"{path}: cannot tell which variable is the {'label map' if labels else 'cube'}. "
+            f"It holds {held}. Name one, as in {path.name}:{next(iter(fitting), 'NAME')}"
+        )
+    return fitting[0]
+
+
+def _image_axes(variable: Variable) -> list[int]:
+    """Its axes, less any that only holds one time or one band."""
+    single = {
+        axis
+        for axis, name in enumerate(variable.dimensions)
+        if variable.shape[axis] == 1
+        and (name.lower() in ("time", "band") or len(variable.shape) > 3)
+    }
+    return [axis for axis in range(len(variable.shape)) if axis not in single]
+
+
+def _axis_order(
+    path: Path,
+    variable: Variable,
+    others: Mapping[str, Variable],
+    lists: list[BandCentres],
+    reading: ReadOptions,
+) -> list[int]:
+    """The axes of the lines, the samples and, unless it is flat, the bands."""
+    axes = _image_axes(variable)
+    names = [name.lower() for name in variable.dimensions] or [""] * len(variable.shape)
+    directions = [direction_of(name, others) for name in names]
+    if len(axes) == 3:
+        of_centres = {each.dimension for each in lists if each.dimension}
+        named = [a for a in axes if names[a] in of_centres]
+        named = named or [a for a in axes if BAND_AXIS.fullmatch(names[a])]
+        left = [a for a in axes if not directions[a]]
+        if reading.bands_first:
+            band = axes[0]
+        elif named or len(left) == 1:
+            band = (named or left)[-1]
+        else:
+            band = _band_axis_by_length(path, variable, axes, lists, reading)
+        axes = [*(axis for axis in axes if axis != band), band]
+    if len(axes) > 1 and directions[axes[0]] == "x":
+        axes[:2] = axes[1], axes[0]
+    return axes
+
+
+def _band_axis_by_length(
+    path: Path, variable: Variable, axes: list[int], lists: list[BandCentres], reading: ReadOptions
+) -> int:
+    counts = {len(each.values) for each in lists}
+    if reading.wavelengths and not counts:
+        counts = {len(read_wavelength_file(reading.wavelengths, variable.shape[-1]))}
+    fitting = [axis for axis in axes if variable.shape[axis] in counts]
+    band = (fitting or axes)[-1]
+    # MATLAB and NumPy arrays never name their axes, and have the bands last by custom.
+    if len(fitting) != 1 and (variable.dimensions or band != axes[-1]):
+        FileEvent.ODD_FILE.report(
+            f"{path}: nothing tells which axis of {variable.shape} is the bands, so the order is a "
+            f"guess: the {_AXIS_WORDS[axes.index(band)]} is taken. If that is wrong, add "
+            "--wavelengths or --bands-first."
+        )
+    return band
+
+
+def _class_names(variable: Variable) -> dict[int, str]:
+    values, names = variable.numbers("flag_values"), variable.text("flag_meanings").split()
+    pairs = zip(values, names, strict=True) if len(values) == len(names) else ()
+    return {int(n): name.replace("_", " ") for n, name in pairs if n >= 0}
+
+
+def _cube_shape(path: Path, variable: Variable, order: list[int]) -> tuple[int, ...]:
+    if len(order) not in (2, 3):
+        raise InputError(
+            f"{path}: its array is {variable.shape}. Save it as (lines, samples, bands)."
+        )
+    shape = (*(variable.shape[axis] for axis in order), 1)[:3]
+    Layout(shape[1], shape[2], np.dtype("u1")).check(path)
+    return shape
+
+
+def sliced(
+    path: Path, variable: Variable, order: list[int], metadata: Metadata, placement: Placement
+) -> Cube:
+    """A cube that slices the variable, whose axes in `order` are its lines, samples and bands."""
+    shape, array = _cube_shape(path, variable, order), variable.load()
+    dtype = variable.stored_type(array.dtype)
+    fills = list(dict.fromkeys(value for name in _NO_DATA for value in variable.numbers(name)))
+    if dtype != array.dtype:
+        fills = np.array(fills).astype(np.int64).astype(dtype).tolist()
+
+    def fetch(start: int, stop: int) -> np.ndarray:
+        index: list[int | slice] = [slice(None) if a in order else 0 for a in range(array.ndim)]
+        if placement.reverse_lines:
+            start, stop = shape[0] - stop, shape[0] - start
+        index[order[0]] = slice(start, stop)
+        part = array[tuple(index[::-1])].T if variable.reversed_axes else array[tuple(index)]
+        part = np.atleast_3d(part.transpose(np.argsort(np.argsort(order)))).view(dtype)
+        part = part[::-1] if placement.reverse_lines else part
+        part = np.array(part[:, ::-1] if placement.reverse_samples else part)
+        if fills[1:] and (other := np.isin(part, fills[1:])).any():
+            part[other] = fills[0]
+        return part
+
+    return SlicedCube(path, shape, dtype, replace(metadata, no_data=next(iter(fills), None)), fetch)
