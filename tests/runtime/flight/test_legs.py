@@ -27,10 +27,11 @@ def mission(bundle, cli, tmp_path):
         listener, camera, sent = socket.create_server(("127.0.0.1", 0)), None, 0
         listener.setblocking(False)
         autopilot, due = Autopilot(track=lambda _: poses[min(sent, lines - 1)]), 0
+        autopilot.camera_found = True  # the source would redial during a search for it
 
         def each_step(now):
             nonlocal camera, sent, due
-            if autopilot.camera_found and not camera:
+            if autopilot.now and not camera:  # it has been heard while disarmed
                 try:
                     camera, autopilot.armed = listener.accept()[0], True
                 except BlockingIOError:
@@ -54,7 +55,7 @@ def mission(bundle, cli, tmp_path):
                 *("--header", write_envi(tmp_path / "camera.hdr", cube[:1]), "--counter-bytes", 2),
                 *("--mavlink", address, "--mavlink-pose-rate", 50, "--capture", "command"),
                 *("--out", tmp_path / "map.hdr", "--record", tmp_path / "raw.hdr"),
-                *("--give-up-seconds", 2),
+                *("--give-up-seconds", 1),
                 status=status,
             )
         cube[list(lost)] = 0
