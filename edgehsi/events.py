@@ -52,7 +52,7 @@ class EventKind(enum.Enum):
         """Log the event, and tell the listeners. `values` fill the short form's template."""
         severity, template = self.value
         event = Event(self, severity, template.format(**values), long)
-        log.warning("%s", long)
+        log.log(logging.INFO if severity == Severity.NOTICE else logging.WARNING, "%s", long)
         for listener in _listeners.copy():
             listener(event)
 

@@ -34,9 +34,10 @@ QUICK = {
 
 
 @pytest.fixture(autouse=True)
-def events():
+def events(caplog):
     """The events of a test. The short form of every one must fit the pilot's screen."""
     heard = []
+    caplog.set_level("INFO", "edgehsi")
     with listening(heard.append):
         yield heard
     assert not [event.short for event in heard if len(event.short) > SHORT_LENGTH]
