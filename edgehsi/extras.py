@@ -17,6 +17,7 @@ _EXTRA_OF = {
     "tensorrt_rtx_bindings": "rtx",
     "pymavlink": "mavlink",
     "serial": "mavlink",
+    "pyulog": "mavlink",
 }
 
 

@@ -18,11 +18,11 @@ _ARMED = 128  # in HEARTBEAT.base_mode
 _ABSOLUTE_POSITION = 16  # in an estimator's flags
 _CONSTANT_POSITION = 128
 _YAW_LOCK = 16  # in a gimbal's flags
-_YAW_FROM_HEADING = 32
+YAW_FROM_HEADING = 32
 _YAW_FROM_NORTH = 64
 _NEAR_ZERO_DEGREES = 0.01  # about a kilometre; before a fix, Plane is some tens of metres from 0, 0
 _FROZEN_MS = 1000  # longer than any receiver takes between fixes
-_MOVING_CM_PER_SECOND = 100  # more than a parked aircraft's estimate wanders
+MOVING_METRES_PER_SECOND = 1.0  # more than a parked aircraft's estimate wanders
 _ROCKING_DEGREES = 2.0  # rms; a gimbal's own errors are well below it
 _STOWED_DEGREES = 45  # a camera that is further from straight down is not surveying
 
@@ -86,7 +86,7 @@ class PositionTrust:
         """What is wrong with the GLOBAL_POSITION_INT that was just heard, if anything is."""
         if not is_place(position.lat / 1e7, position.lon / 1e7, position.alt / 1e3):
             return Doubt.NO_FIX
-        moving = math.hypot(position.vx, position.vy) > _MOVING_CM_PER_SECOND
+        moving = math.hypot(position.vx, position.vy) / 100 > MOVING_METRES_PER_SECOND
         frozen = moving and position.time_boot_ms - self._moved_at_ms > _FROZEN_MS
         return self.doubt or (Doubt.NO_ESTIMATE if frozen else None)
 
@@ -115,7 +115,7 @@ def camera_attitude(status: Any) -> CameraAttitude | None:
     roll = math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
     pitch = math.asin(max(-1, min(1, 2 * (w * y - x * z) / norm)))
     yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-    if status.flags & _YAW_FROM_HEADING:
+    if status.flags & YAW_FROM_HEADING:
         # A sender that lacks the field is read as 0, so 0 is as unknown as NaN.
         delta_yaw = getattr(status, "delta_yaw", 0.0)
         from_north = math.isfinite(delta_yaw) and delta_yaw != 0
