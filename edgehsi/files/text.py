@@ -1,8 +1,11 @@
 """Small text files, in whatever encoding an editor or a camera saved them."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 from xml.etree import ElementTree
 
 from edgehsi.errors import InputError
@@ -10,6 +13,7 @@ from edgehsi.events import FileEvent
 
 MAX_TEXT_BYTES = 16 * 2**20  # a larger file is probably a cube, given by mistake
 
+_PIECE_BYTES = 2**20  # so much is decoded at once
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -22,16 +26,28 @@ _LATIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in r
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """Decode a header, recipe or manifest, with every kind of line end as a newline."""
+    return "".join(_pieces(path, limit))
+
+
+def read_lines(path: Path, limit: int) -> Iterator[str]:
+    """The lines of `read_text`, with little of the file in memory at once."""
+    rest = ""
+    for piece in _pieces(path, limit):
+        *lines, rest = (rest + piece).split("\n")
+        yield from (f"{line}\n" for line in lines)
+        if len(rest) > MAX_TEXT_BYTES:
+            raise InputError(f"{path}: is not lines of text. Check that this is the right file.")
+    if rest:
+        yield rest
+
+
+def _pieces(path: Path, limit: int) -> Iterator[str]:
     try:
         check_size(path, path.stat().st_size, limit)
-        with path.open("rb") as file:  # a pipe has no size, so the limit holds here too
-            data = file.read(2**16)
-            while len(data) <= limit and (more := file.read(len(data))):
-                data += more
+        with path.open("rb") as file:
+            yield from _decoded_pieces(file, path, limit)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    check_size(path, len(data), limit)
-    return decoded(data, path)
 
 
 def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
@@ -45,8 +61,26 @@ def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
 
 def decoded(data: bytes, path: Path) -> str:
     """The text in a file's bytes, with every kind of line end as a newline."""
-    text = _decode(data, path).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return "".join(_decoded_pieces(io.BytesIO(data), path, len(data)))
+
+
+def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
+    data, size, padding, warned = file.read(_PIECE_BYTES), 0, "", False
+    decoder = io.IncrementalNewlineDecoder(_decoder(data), translate=True)
+    while data:
+        check_size(path, size := size + len(data), limit)  # a pipe has no size to ask for
+        following = file.read(_PIECE_BYTES)
+        text = decoder.decode(data, final=not following)
+        if not text.isascii() and _UNDECODED.search(text):
+            if not warned and "\x00" not in text:
+                odd = f"{path}: is not UTF-8, so its accents are read as Latin-1."
+                FileEvent.ODD_FILE.report(odd)
+            text, warned = text.translate(_LATIN), True
+        text = text.replace("\ufeff", "").replace("\xa0", " ")
+        # Zeros at the very end are what a power cut leaves, so they wait for what follows.
+        if kept := text.rstrip("\x00\x1a"):
+            yield padding + kept
+        padding, data = text[len(kept) :], following
 
 
 def read_xml(path: Path) -> ElementTree.Element:
@@ -64,18 +98,16 @@ def parse_xml(text: str, path: Path) -> ElementTree.Element:
         raise InputError(f"{path}: damaged, not valid XML ({error}). Save it again.") from None
 
 
-def _decode(data: bytes, path: Path) -> str:
+def _decoder(start: bytes) -> codecs.IncrementalDecoder:
     for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
+        if start.startswith(mark):
+            return codecs.getincrementaldecoder(encoding)("replace")
     # These files begin in ASCII, so a zero in the first two bytes is unmarked UTF-16.
-    if 0 in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
+    if 0 in start[:2]:
+        encoding = "utf-16-be" if start[0] == 0 else "utf-16-le"
+        return codecs.getincrementaldecoder(encoding)("replace")
     # Byte by byte, since a camera's header can be UTF-8 with one Latin-1 "µ" in it.
-    text = data.decode("utf-8", errors="surrogateescape")
-    if _UNDECODED.search(text) and "\x00" not in text:
-        FileEvent.ODD_FILE.report(f"{path}: is not UTF-8, so its accents are read as Latin-1.")
-    return text.translate(_LATIN)
+    return codecs.getincrementaldecoder("utf-8")("surrogateescape")
 
 
 def one_line(text: str) -> str:
