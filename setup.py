@@ -1,4 +1,7 @@
-"""Builds the native kernel, once for each kind of vector. Without a compiler it is left out."""
+"""Builds the native kernel, once for each kind of vector and each number format.
+
+Without a compiler it is left out, and so is a build whose flags the compiler does not know.
+"""
 
 import platform
 from pathlib import Path
@@ -7,16 +10,33 @@ from setuptools import Extension, setup
 
 FOLDER = Path("edgehsi/runtime/backends/native")
 FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
+AVX2 = ["-mavx2", "-mfma"]
+AVX512 = [*AVX2, "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
+
+# library.py lists what each build needs of the processor.
 BUILDS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    BUILDS["avx2"] = ["-mavx2", "-mfma"]
-    BUILDS["avx512"] = [*BUILDS["avx2"], "-mavx512f", "-mavx512bw", "-mavx512dq", "-mavx512vl"]
+    BUILDS |= {
+        "avx2": AVX2,
+        "avx512": AVX512,
+        "int16_baseline": ["-DIN_INT16"],
+        "int16_avx2": ["-DIN_INT16", *AVX2],
+        "int16_avx2_vnni": ["-DIN_INT16", *AVX2, "-mavxvnni"],
+        "int16_avx512": ["-DIN_INT16", *AVX512],
+        "int16_avx512_vnni": ["-DIN_INT16", *AVX512, "-mavx512vnni"],
+        "fp16_simulated": ["-DIN_FP16", *AVX2, "-mf16c"],
+    }
+else:
+    BUILDS["fp16_neon"] = ["-DIN_FP16", "-march=armv8.2-a+fp16"]
+
+EVERY_SOURCE = sorted(FOLDER.glob("*.c"))
+LINENET_SOURCES = [*sorted(FOLDER.glob("linenet_*.c")), FOLDER / "reorder.c"]
 
 setup(
     ext_modules=[
         Extension(
             ".".join((*FOLDER.parts, f"_{name}")),
-            sorted(map(str, FOLDER.glob("*.c"))),
+            [*map(str, LINENET_SOURCES if name.startswith(("int16", "fp16")) else EVERY_SOURCE)],
             depends=sorted(map(str, FOLDER.glob("*.h"))),
             extra_compile_args=FLAGS + flags,
             optional=True,

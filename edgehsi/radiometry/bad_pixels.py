@@ -32,7 +32,7 @@ _CAUSES = {
 class LineStatistics(NamedTuple):
     """What says whether a line needs a closer look, over its used bands. A NaN counts as infinite.
 
-    A flat pixel has one value in every band, and a flat band has one value in every sample.
+    A flat pixel has one value in every band, and a flat band has one value in every live cell.
     """
 
     highest: float
@@ -65,6 +65,11 @@ class BadPixelFinder:
         highs, lows = extremes[:, 0], extremes[:, 1]
         has_flat_pixel = (highs == lows).any(axis=1)
         return map(LineStatistics, highs.max(1), lows.min(1), has_flat_pixel, has_flat_band)
+
+    @property
+    def reads_values(self) -> bool:
+        """Whether `mark` looks at the line itself, as well as at its extremes."""
+        return bool(self._no_data)
 
     def may_have_any(self, statistics: LineStatistics, level: float, dtype: np.dtype) -> bool:
         """Whether a line is worth searching. `level` is its saturation level."""

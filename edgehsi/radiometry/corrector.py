@@ -1,7 +1,7 @@
 """Stored values to the model's units. Training, scoring and flight all come through here."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
-from edgehsi.radiometry.faulty_bands import FaultyBands
+from edgehsi.radiometry.faulty_bands import FaultyBands, Fills
 from edgehsi.radiometry.references import References
 from edgehsi.radiometry.resampling import Resampler, band_matrix
 from edgehsi.radiometry.saturation import Saturation
@@ -24,6 +24,7 @@ class Corrector:
     """Turns one camera's lines into one model's input, by calling each step of the correction.
 
     The steps are the references, filling faulty bands, masking bad pixels, and resampling.
+    `apply` is their definition. The other methods serve a kernel that fuses them with its own work.
 
     Attributes:
         spec: The values that come out.
@@ -70,7 +71,10 @@ class Corrector:
             self.used = np.asarray(matrix.any(axis=0))
         self.references = References(correction, layout, self.used, metadata, spec.gains_applied)
         typical = spec.typical if layout.bands == spec.bands else None
-        self.faulty_bands = FaultyBands(source, self.used, typical)
+        live = np.ones((layout.bands, layout.samples), bool)
+        if dead := self.references.dead:
+            live[dead.mask] = live[:, dead.blind_samples] = False
+        self.faulty_bands = FaultyBands(source, self.used, live, typical)
         no_data = metadata.no_data if correction.no_data is None else correction.no_data
         self.bad_pixels = BadPixelFinder(self.used, no_data)
 
@@ -89,8 +93,10 @@ class Corrector:
             self._apply_references(lines, work)
             lines = self.references.without_dead_cells(lines)
             extremes = finder.extremes(lines)
-            statistics = finder.statistics(extremes, self.faulty_bands.may_be_stuck(lines))
-            for n in self.mask(lines, statistics, extremes, valid):
+            may_be_stuck = self.faulty_bands.may_be_stuck(lines)
+            statistics = finder.statistics(extremes, may_be_stuck)
+            fills: list[Fills | None] = [None if stuck else () for stuck in may_be_stuck]
+            for n in self.mask(lines, statistics, extremes, fills, valid):
                 level = self.saturation.level(lines.dtype, extremes[n, 0].max(), extremes[n, 0])
                 line = self.faulty_bands.fill(lines[n], work[n], level)
                 finder.mark(line, finder.extremes(line[None])[0], level, valid[n])
@@ -106,44 +112,111 @@ class Corrector:
         self.references.apply(values)
         values[:, ~self.used] = 0
 
-    @property
-    def is_simple(self) -> bool:
-        """Whether correcting a sound line is only taking off a dark and multiplying by a gain."""
-        return not (self._resampler or self.references.dead)
+    def fold(self, weights: np.ndarray, fills: Fills = ()) -> np.ndarray:
+        """Fold the resampling and the filling into (model bands, outputs) weights.
+
+        Returns:
+            The (camera bands, outputs) that give the same sums from what the references give.
+        """
+        folded = self._resampler.fold(weights) if self._resampler else weights.astype(float)
+        folded[~self.used] = 0
+        for fill in fills:
+            for band, share in zip(fill.beside, fill.weights, strict=True):
+                folded[band] += share * folded[fill.band]
+            folded[fill.band] = 0
+        return folded
+
+    def whole_band_fills(
+        self, statistics: Sequence[LineStatistics], band_extremes: np.ndarray, dtype: np.dtype
+    ) -> list[Fills | None]:
+        """For each line, the flat bands that `apply` would fill; None if only `apply` can tell.
+
+        Args:
+            band_extremes: (lines, 2, bands): the highest and lowest value in each band's watched
+                cells. It is read only where a line has a flat band, and a band is watched.
+        """
+        fills: list[Fills | None] = [None if line.has_flat_band else () for line in statistics]
+        rows = [
+            n for n, line in enumerate(statistics) if line.has_flat_band and line.highest < np.inf
+        ]
+        if not rows:
+            return fills
+        highs, lows = np.where(self.faulty_bands.bands, band_extremes[rows], np.nan).swapaxes(0, 1)
+        ranges, flat_highs = highs.astype(float) - lows, np.where(highs == lows, highs, -np.inf)
+        levels = [
+            self._level_if_all_reach(top, statistics[n].highest, dtype)
+            for n, top in zip(rows, flat_highs.max(axis=1).tolist(), strict=True)
+        ]
+        found = self.faulty_bands.find(ranges, flat_highs >= np.array(levels)[:, None])
+        for n, each in zip(rows, found, strict=True):
+            fills[n] = each
+        return fills
+
+    def _level_if_all_reach(self, value: float, highest: float, dtype: np.dtype) -> float:
+        """The saturation level of a line in which a flat band gives every pixel that value."""
+        return self.saturation.level(dtype, highest, np.full(self.layout.samples, value))
 
     def mask(
         self,
         lines: np.ndarray,
         statistics: Iterable[LineStatistics],
         extremes: np.ndarray,
+        fills: Sequence[Fills | None],
         valid: np.ndarray,
     ) -> list[int]:
-        """Fill `valid`, for `apply` or for a kernel that does a simple correction itself.
+        """Fill `valid`, for `apply` or for a kernel that corrects the values itself.
 
         Args:
             lines: (lines, bands, samples) stored values.
-            extremes: (lines, 2, samples): each pixel's highest and lowest value in the used bands.
+            extremes: (lines, 2, samples): each pixel's highest and lowest value in the used bands,
+                but for dead cells and `fills`.
+            fills: For each line, the bands that are wholly filled already; None if that is to do.
 
         Returns:
             The lines that may have a band to fill first. A kernel must hand those to `apply`.
         """
         valid[:] = True
-        doubtful = []
-        for n, line in enumerate(statistics):
-            level = self.saturation.level(lines.dtype, line.highest, extremes[n, 0])
-            if line.has_flat_band or (
-                line.highest >= level and self.faulty_bands.may_be_saturated(extremes[n, 0], level)
+        doubtful, finder = [], self.bad_pixels
+        for n, (line, filled) in enumerate(zip(statistics, fills, strict=True)):
+            highs = extremes[n, 0]
+            if filled and any(fill.saturated for fill in filled):
+                level = self._level_if_all_reach(line.highest, line.highest, lines.dtype)
+                line = line._replace(highest=np.nan_to_num(highs.max(), nan=np.inf))
+            else:
+                level = self.saturation.level(lines.dtype, line.highest, highs)
+            if filled is None or (
+                line.highest >= level and self.faulty_bands.may_be_saturated(highs, level)
             ):
                 doubtful.append(n)
-            elif self.bad_pixels.may_have_any(line, level, lines.dtype):
-                self.bad_pixels.mark(lines[n], extremes[n], level, valid[n])
-        self.bad_pixels.mark_blind(self.references.blind_samples, valid)
+                continue
+            self.faulty_bands.report(filled)
+            if finder.may_have_any(line, level, lines.dtype):
+                counts = self._without_faults(lines[n], filled) if finder.reads_values else lines[n]
+                finder.mark(counts, extremes[n], level, valid[n])
+        finder.mark_blind(self.references.blind_samples, valid)
         return doubtful
 
-    def examine(self, lines: np.ndarray, valid: np.ndarray) -> None:
-        """Give the diagnosis its occasional line, of those that a kernel has corrected itself."""
-        if self.diagnosis.is_due(len(lines)):
-            values = np.empty(lines[-1:].shape, np.float32)
-            with np.errstate(all="ignore"):
-                self._apply_references(lines[-1:], values)
-            self.diagnosis.examine(values[0], valid[-1])
+    def _without_faults(self, line: np.ndarray, fills: Fills) -> np.ndarray:
+        """A (bands, samples) line in which what is filled has a sound neighbour's value."""
+        line = self.references.without_dead_cells(line[None])[0]
+        line = line.copy() if fills else line
+        for fill in fills:
+            line[fill.band] = line[fill.beside[0]]
+        return line
+
+    def examine(self, lines: np.ndarray, fills: Fills, valid: np.ndarray) -> None:
+        """Give the diagnosis its occasional line, of those that a kernel has corrected itself.
+
+        `fills` are those of the last of the (lines, bands, samples).
+        """
+        if not self.diagnosis.is_due(len(lines)):
+            return
+        values = work = np.empty(lines[-1:].shape, np.float32)
+        with np.errstate(all="ignore"):
+            self._apply_references(lines[-1:], work)
+            for fill in fills:
+                work[0, fill.band] = np.array(fill.weights) @ work[0, list(fill.beside)]
+            if self._resampler:
+                values = np.empty((1, self.spec.bands, lines.shape[2]), np.float32)
+                self._resampler.apply(work, values)
+        self.diagnosis.examine(values[0], valid[-1])

@@ -1,6 +1,8 @@
 """A few saturated or stuck bands, which would otherwise cost every pixel of a flight."""
 
 from collections.abc import Sequence
+from itertools import compress, groupby
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,18 @@ _SATURATED_SHARE = 0.2  # of a line; fewer saturated pixels are bright objects, 
 _LIVELY = 0.1  # a band with this share of the median band's range has light in it
 
 
+class BandFill(NamedTuple):
+    """How a faulty band is filled: as a weighted sum of the two sound bands `beside` it."""
+
+    band: int
+    beside: tuple[int, ...]
+    weights: tuple[float, ...]
+    saturated: bool
+
+
+Fills = tuple[BandFill, ...]  # those of one line
+
+
 class FaultyBands:
     """Finds stuck and saturated bands, and fills them from their neighbours.
 
@@ -19,59 +33,85 @@ class FaultyBands:
 
     Attributes:
         named: Each band that has been filled so far, and "saturated" or "stuck".
+        bands: (bands,) bool: those that are judged, being used and having enough live cells.
+        watched: (bands, samples) bool: their live cells.
     """
 
-    def __init__(self, source: object, used: np.ndarray, typical: Sequence[float] | None) -> None:
-        """`used` is (bands,) bool, and `typical` a spectrum whose shape the filling keeps."""
+    def __init__(
+        self, source: object, used: np.ndarray, live: np.ndarray, typical: Sequence[float] | None
+    ) -> None:
+        """`used` is (bands,) bool and `live` (bands, samples). Filling keeps `typical`'s shape."""
         self.named: dict[int, str] = {}
-        self._source, self._used, self._typical = source, used, typical
+        self._source, self._typical = source, typical
+        self.bands = used & (live.sum(axis=1) >= _FEWEST_SAMPLES)
+        self.watched = live & self.bands[:, None]
         self._few = min(int(used.sum()) // 4, max(3, int(used.sum()) // 20))
 
     def may_be_stuck(self, lines: np.ndarray) -> np.ndarray:
         """(lines,) bool, from a few samples of (lines, bands, samples)."""
-        if lines.shape[2] < _FEWEST_SAMPLES:
-            return np.zeros(len(lines), bool)
-        some = lines[:, :, :: lines.shape[2] // 8]
-        return ((some == some[:, :, :1]).all(axis=2) & self._used).any(axis=1)
+        some = slice(None, None, max(1, lines.shape[2] // 8))
+        values, watched = lines[:, :, some], self.watched[:, some]
+        first = values[:, np.arange(len(watched)), watched.argmax(axis=1), None]
+        return (((values == first) | ~watched).all(axis=2) & self.bands).any(axis=1)
 
     def may_be_saturated(self, highs: np.ndarray, level: float) -> bool:
         """Whether a band may be, from the highest value of each pixel of a line."""
         return int(np.count_nonzero(~(highs < level))) >= _SATURATED_SHARE * len(highs)
+
+    def find(self, ranges: np.ndarray, saturated: np.ndarray) -> list[Fills]:
+        """What to fill in each line, from (lines, bands) ranges and flags of its watched cells."""
+        faulty, found = self.bands & (saturated | (ranges == 0)), []
+        kinds = np.hstack([faulty, faulty & saturated])
+        for _, alike in groupby(range(len(ranges)), lambda n: kinds[n].tobytes()):
+            rows = list(alike)
+            found += self._fills(faulty[rows[0]], saturated[rows[0]], ranges[rows])
+        return found
+
+    def _fills(self, faulty: np.ndarray, saturated: np.ndarray, ranges: np.ndarray) -> list[Fills]:
+        """The same, for lines that all have those (bands,) faults."""
+        bands, sound = np.flatnonzero(faulty), np.flatnonzero(self.bands & ~faulty)
+        if not (0 < len(bands) <= self._few and len(sound)):
+            return [()] * len(ranges)
+        beside = sound[(np.searchsorted(sound, bands)[:, None] - [1, 0]).clip(0, len(sound) - 1)]
+        fills = []
+        for band, pair in zip(bands.tolist(), beside, strict=True):
+            upper = np.interp(band, pair, [0, 1])
+            weights = following_shape(np.array([1 - upper, upper]), pair, band, self._typical)
+            fills.append(BandFill(band, tuple(pair), tuple(weights), bool(saturated[band])))
+        # Beside bands as quiet as itself, a still band is only one with no light in it.
+        usual = np.median(ranges[:, sound], axis=1, keepdims=True)
+        unlit = (ranges[:, beside].max(axis=2) < _LIVELY * usual) & ~saturated[bands]
+        return [tuple(compress(fills, line)) for line in (~unlit).tolist()]
 
     def fill(self, line: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
         """Fill a line's corrected `values` in place, and give the line without what was filled.
 
         Both are (bands, samples). A pixel is bad all the same if the bands beside are saturated.
         """
-        if line.shape[1] < _FEWEST_SAMPLES:
-            return line
-        full, ranges = line >= level, line.max(axis=1).astype(float) - line.min(axis=1)
-        saturated = self._used & (full.mean(axis=1) >= _SATURATED_SHARE)
-        still = self._used & (ranges == 0) & ~saturated
-        faulty = np.flatnonzero(saturated | still)
-        if not 0 < len(faulty) <= self._few:
-            return line
-        sound, line = np.flatnonzero(self._used & ~saturated & ~still), line.copy()
-        for band in faulty.tolist():
-            beside = sound[
-                np.clip(np.searchsorted(sound, band) - np.array([1, 0]), 0, len(sound) - 1)
-            ]
-            # Beside bands as quiet as itself, it is only a band with no light in it.
-            if still[band] and ranges[beside].max() < _LIVELY * np.median(ranges[sound]):
-                continue
-            upper = np.interp(band, beside, [0, 1])
-            weights = following_shape(np.array([1 - upper, upper]), beside, band, self._typical)
-            cells = full[band] | still[band]
-            values[band, cells] = weights @ values[beside][:, cells]
+        first = line[np.arange(len(line)), self.watched.argmax(axis=1), None]
+        watched = np.where(self.watched, line, first)
+        ranges = watched.max(axis=1).astype(float) - watched.min(axis=1)
+        full = line >= level
+        full[(ranges == 0) & (first[:, 0] >= level)] = True
+        saturated = full.mean(axis=1) >= _SATURATED_SHARE
+        if fills := self.find(ranges[None], saturated[None])[0]:
+            line = line.copy()
+        for band, beside, weights, is_saturated in fills:
+            cells = full[band] | (not is_saturated)
+            values[band, cells] = np.array(weights) @ values[list(beside)][:, cells]
             line[band, cells] = line[beside[0], cells]
-            self._name(band, "stuck" if still[band] else "saturated")
+        self.report(fills)
         return line
 
-    def _name(self, band: int, fault: str) -> None:
-        if band not in self.named:
+    def report(self, fills: Fills) -> None:
+        """Warn of each band the first time that it is filled."""
+        for fill in fills:
+            if (band := fill.band) in self.named:
+                continue
+            fault, kind, remedy = "stuck", CorrectionEvent.BAND_STUCK, "Check the camera"
+            if fill.saturated:
+                fault, kind = "saturated", CorrectionEvent.BAND_SATURATED
+                remedy = "Shorten the exposure"
             self.named[band] = fault
-            kind, remedy = CorrectionEvent.BAND_SATURATED, "Shorten the exposure"
-            if fault == "stuck":
-                kind, remedy = CorrectionEvent.BAND_STUCK, "Check the camera"
             found = f"{self._source}: band {band} is {fault}, and is filled from its neighbours."
             kind.report(f"{found} {remedy}, or train with it in 'bad_bands'.", band=band)

@@ -191,10 +191,14 @@ class DeadCells:
 
     Attributes:
         blind_samples: Samples that have lost most of their bands, and cannot be classified.
+        mask: (bands, samples) bool: every dead cell.
+        cells: Those that are filled, as places in a flattened line. Each is filled from the cells
+            `below` and `above` it, and takes that `share` of the one above.
     """
 
     def __init__(self, dead: np.ndarray, used_bands: np.ndarray, source: object) -> None:
         """`dead` is (bands, samples) bool; `used_bands` is (bands,) bool."""
+        self.mask = dead
         self.blind_samples = np.flatnonzero(dead[used_bands].mean(axis=0) > 0.5)
         if len(self.blind_samples) == dead.shape[1]:
             raise InputError(
@@ -209,8 +213,8 @@ class DeadCells:
         above = np.minimum.accumulate(np.where(live, index, bands)[::-1])[::-1][fill]
         below, above = np.where(below < 0, above, below), np.where(above == bands, below, above)
         band, sample = np.nonzero(fill)
-        self._cells, self._below, self._above = (b * samples + sample for b in (band, below, above))
-        self._share = ((band - below) / np.maximum(above - below, 1)).astype(np.float32)
+        self.cells, self.below, self.above = (b * samples + sample for b in (band, below, above))
+        self.share = ((band - below) / np.maximum(above - below, 1)).astype(np.float32)
         if fill.any() or self.blind_samples.size:
             CorrectionEvent.DEAD_CELLS.report(
                 f"{source}: white is not above dark in {fill.sum()} cells, which are filled from "
@@ -221,11 +225,11 @@ class DeadCells:
     def cover(self, lines: np.ndarray) -> None:
         """Overwrite the dead cells of contiguous (lines, bands, samples) with live neighbours."""
         flat = lines.reshape(len(lines), -1)
-        flat[:, self._cells] = flat[:, self._below]
+        flat[:, self.cells] = flat[:, self.below]
 
     def fill(self, values: np.ndarray) -> None:
         """Mend contiguous (lines, bands, samples) values in place."""
-        if self._cells.size:
+        if self.cells.size:
             flat = values.reshape(len(values), -1)
-            below = flat[:, self._below]
-            flat[:, self._cells] = below + self._share * (flat[:, self._above] - below)
+            below = flat[:, self.below]
+            flat[:, self.cells] = below + self.share * (flat[:, self.above] - below)

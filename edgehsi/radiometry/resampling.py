@@ -18,6 +18,7 @@ class Resampler:
     """Resamples lines to a model's bands, by a sparse (model bands, camera bands) matrix."""
 
     def __init__(self, matrix: np.ndarray) -> None:
+        self._camera_bands = matrix.shape[1]
         self._groups = []
         for first in range(0, len(matrix), _GROUP):
             rows = slice(first, first + _GROUP)
@@ -29,6 +30,13 @@ class Resampler:
         """(lines, camera bands, samples) into (lines, model bands, samples)."""
         for rows, columns, weights in self._groups:
             np.matmul(weights, values[:, columns], out=out[:, rows])
+
+    def fold(self, weights: np.ndarray) -> np.ndarray:
+        """Weights on the model's bands, as the (camera bands, outputs) that give the same sums."""
+        folded = np.zeros((self._camera_bands, weights.shape[1]))
+        for rows, columns, matrix in self._groups:
+            folded[columns] += matrix.T @ weights[rows].astype(float)
+        return folded
 
 
 def band_matrix(

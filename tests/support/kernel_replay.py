@@ -24,6 +24,7 @@ from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
 def rows_of(backend, case):
     """The case's lines, with a break after the first few."""
     raw = np.load(case["raw"]).transpose(0, 2, 1)
+    raw = np.ascontiguousarray(raw) if case["bip"] else raw
     layout, correction = Layout(*raw.shape[1:], raw.dtype), Correction(**case["correction"])
     corrector = Corrector("case", layout, Metadata(), correction, backend.manifest.input)
     core, parts = Core(corrector, backend, Refusal(max_novelty=np.inf)), []

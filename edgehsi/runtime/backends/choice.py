@@ -217,6 +217,7 @@ def open_kernel(
     probabilities: bool = True,
     threads: int | None = None,
     build: str | None = None,
+    precision: str = "fp32",
 ) -> Backend:
     """Open a bundle's native kernel, by default in the fastest build for this processor."""
     manifest, cores = bundle.manifest, machine.cores()
@@ -225,7 +226,7 @@ def open_kernel(
             f"{bundle.path}: has no native kernel, which only linenet and ssfan have had since "
             "format 2. Choose onnxruntime, or train or distil one."
         )
-    loaded = library.load(build or library.fastest())
+    loaded = library.load(build or library.fastest(precision))
     if manifest.model == "ssfan":
         scan, graphs = read_ssfan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
         caller = library.KernelCaller(loaded, threads or cores)
@@ -233,7 +234,7 @@ def open_kernel(
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
     weights, block = read_linenet_weights(bundle), block or default_block(samples)
     caller = library.KernelCaller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
-    return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
+    return LineNetBackend(manifest, weights, samples, block, probabilities, caller, precision)
 
 
 def prove(bundle: Bundle) -> None:

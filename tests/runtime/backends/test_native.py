@@ -65,14 +65,20 @@ def made_case(rng, folder, bundle, spectra, n):
         counts += 12
     if n % 3 == 2:
         white = 12 + rng.uniform(0.95, 1.05, (1, samples, spectra.shape[1])).astype("f4")
+        white[:, rng.random(white.shape[1:]) < 0.03 * (n % 2)] = 0  # dead cells
         correction["white"] = str(write_envi(folder / f"white{n}.hdr", white))
     if n % 5 == 0:
         correction["no_data"] = 77
+    if n % 7 == 3:
+        correction["bad_bands"] = [2]
+    if n % 4 == 1:
+        counts[5:, :, 4] = 120  # a stuck band
     raw = np.ascontiguousarray(counts.clip(1, 240).transpose(0, 2, 1), dtype)
     spoil(rng, raw)
     np.save(folder / f"raw{n}.npy", raw)
     case = {"bundle": str(bundle), "raw": str(folder / f"raw{n}.npy"), "correction": correction}
     case |= {"samples": samples, "block": int(rng.choice([1, 2, 7, 64])), "threads": 1 + n % 3}
+    case["bip"] = n % 5 < 2
     choice = BackendChoice("onnxruntime")
     with open_backend(open_bundle(bundle), samples, choice, probabilities=True)[0] as graph:
         np.savez(folder / f"expected{n}.npz", **vars(kernel_replay.rows_of(graph, case)))
@@ -175,7 +181,7 @@ def test_a_wide_swath_has_no_seams_between_its_strips(bundle, scene, samples, th
 
 
 def test_an_older_processor_is_given_only_what_it_can_run():
-    with mock.patch.object(library.load("baseline"), "supported_lanes", lambda: 4):
+    with mock.patch.object(library.load("baseline"), "processor_features", lambda: 0):
         assert library.builds() == ["baseline"]
 
 

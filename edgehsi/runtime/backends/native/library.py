@@ -1,6 +1,7 @@
 """Finding the build of the kernels that this processor can run, and declaring their C to Python."""
 
 import ctypes
+import enum
 import functools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -21,8 +22,33 @@ FOLDER = Path(__file__).parent
 SIZE_MISMATCH = -1  # what a C function returns if the sizes that it is given do not fit
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
-# Floats in a vector, for each build that setup.py makes. The baseline is SSE2 or NEON.
-_LANES = {"baseline": 4, "avx2": 8, "avx512": 16}
+
+class Feature(enum.IntFlag):
+    """What a build may need of the processor, as processor.c reports it."""
+
+    NONE = 0
+    AVX2 = 1
+    AVX512 = 2
+    AVX_VNNI = 4
+    AVX512_VNNI = 8
+    HALF_PRECISION = 16  # arithmetic on ARM; only conversions on x86
+
+
+# ARM's FP16, rounded step by step on x86. It is slow, and is only for the accuracy gate.
+SIMULATED_FP16 = "simulated fp16"
+# What setup.py may build, for each precision, the fastest last. A baseline is SSE2 or NEON.
+_BUILDS = {
+    "fp32": {"baseline": Feature.NONE, "avx2": Feature.AVX2, "avx512": Feature.AVX512},
+    "int16": {
+        "int16_baseline": Feature.NONE,
+        "int16_avx2": Feature.AVX2,
+        "int16_avx2_vnni": Feature.AVX2 | Feature.AVX_VNNI,
+        "int16_avx512": Feature.AVX512,
+        "int16_avx512_vnni": Feature.AVX512 | Feature.AVX512_VNNI,
+    },
+    "fp16": {"fp16_neon": Feature.HALF_PRECISION},
+    SIMULATED_FP16: {"fp16_simulated": Feature.AVX2 | Feature.HALF_PRECISION},
+}
 
 
 class Buffer(ctypes.Structure):
@@ -36,7 +62,9 @@ class FrontStruct(ctypes.Structure):
 
     _fields_ = (
         *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
-        *((name, Buffer) for name in ("band_numbers", "weights", "biases", "gains")),
+        *((name, c_double) for name in ("per_level", "pedestal")),
+        *((name, Buffer) for name in ("used_bands", "weights", "scales", "biases", "gains")),
+        *((name, Buffer) for name in ("dead_cells", "runs")),
     )
 
 
@@ -48,7 +76,7 @@ class BackStruct(ctypes.Structure):
         *((name, c_int64) for name in ("smoothings", "layers", "vote_radius", "line")),
         *((name, c_int64 * MOST_STAGES) for name in ("dilations", "widths")),
         ("inverse_temperature", c_double),
-        *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "state")),
+        *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "scales", "state")),
         *((name, Buffer) for name in ("labels", "confidence", "novelty", "probabilities")),
     )
 
@@ -92,16 +120,16 @@ def span(array: np.ndarray) -> tuple[int, int]:
     return array.ctypes.data, array.nbytes
 
 
-def builds() -> list[str]:
-    """The builds that are installed and that this processor can run, the fastest last."""
+def builds(precision: str = "fp32") -> list[str]:
+    """A precision's builds that are installed and that this processor can run, the fastest last."""
     if not _file("baseline"):
         return []
-    most = load("baseline").supported_lanes()
-    return [name for name, lanes in _LANES.items() if lanes <= most and _file(name)]
+    has, known = load("baseline").processor_features(), _BUILDS.get(precision, {})
+    return [name for name, needs in known.items() if has & needs == needs and _file(name)]
 
 
-def fastest() -> str:
-    if not (found := builds()):
+def fastest(precision: str = "fp32") -> str:
+    if not (found := builds(precision)):
         raise EdgeHSIError(f"the native kernel was not built with this installation. {REMEDY}")
     return found[-1]
 
@@ -111,12 +139,20 @@ def load(build: str) -> ctypes.CDLL:
     """Load a build, and declare its functions. Calls into it release the interpreter's lock."""
     try:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
-        library.project.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 3)
+        library.project_lines.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 4)
         library.step.argtypes = (ctypes.POINTER(BackStruct), c_int64, *array * 2)
         library.state_floats.argtypes = (ctypes.POINTER(BackStruct),)
         library.state_floats.restype = c_int64
-        library.guard.argtypes = array
-    except (OSError, AttributeError) as error:
+        library.transpose.argtypes = (*[c_int64] * 4, *array * 2)
+        library.swap_bytes.argtypes = library.unpack_12_bits.argtypes = (c_int64, *array * 2)
+        if build in _BUILDS["fp32"]:  # the others hold only linenet
+            library.guard.argtypes = array
+    except AttributeError as error:
+        raise EdgeHSIError(
+            f"the native kernel was built from other sources ({error}). Install edgehsi again, or "
+            "in a checkout run: python setup.py build_ext --inplace"
+        ) from None
+    except OSError as error:
         raise EdgeHSIError(f"the native kernel does not load ({error}). {REMEDY}") from None
     return library
 

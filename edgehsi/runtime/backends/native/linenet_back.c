@@ -6,13 +6,20 @@
 #include "linenet.h"
 
 enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096 };
-/* Floats in one class's Gaussian: each whitening row with its offset first, and then a scale. */
-enum { GAUSSIAN = DIRECTIONS * (DIRECTIONS + 3) / 2 + 1 };
+/* Weights in one class's Gaussian: each whitening row, with its offset first; then padding. */
+enum { GAUSSIAN = DEPTH == 1 ? 136 : 80, OPERANDS = (DIRECTIONS + DEPTH - 1) / DEPTH };
+/* Only a brightness can be larger than this, and such a pixel is far into the unknown. */
+static const float MOST_FEATURE = 31;
 static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
                    ALONE = 2, LEAST_SHARE = 0.002f, TINY = 1e-4f,
                    VOTE_SCALE = 8, LOGIT_BOUND = 80;
 /* Odds below this make no difference, and their products would be slow denormal numbers. */
 static const float LEAST_LOG_ODDS = -30;
+
+/* What one class's sums are multiplied by. */
+typedef struct {
+    float distance, unexplained, logit;
+} Scales;
 
 /* One strip of the swath. It reads samples [left, right), and writes samples [first, last). */
 typedef struct {
@@ -22,6 +29,7 @@ typedef struct {
     Buffer contrasts;  /* (smoothings, FEATURES) */
     Buffer gaussians;  /* (classes, GAUSSIAN), divided by their novelty thresholds */
     Buffer perceptron; /* each layer, as `dense` takes it */
+    Buffer scales;     /* (classes,) Scales */
     Buffer state;      /* zeros before the first line */
     Buffer labels, confidence, novelty; /* (lines, samples) */
     Buffer probabilities;               /* (lines, classes, samples); or empty */
@@ -37,7 +45,7 @@ typedef struct {
     int64_t width, pitch, classes;
     Ring rings[MOST_STAGES + 2]; /* before each smoothing, the classifier and the vote */
     float *column_sums;
-    vec *scratch[3];
+    vec *scratch[3 + WIDE];
 } Plan;
 
 INLINE float *row(Ring ring, int64_t line) {
@@ -60,14 +68,15 @@ static int64_t arrange(const Back *back, Plan *plan) {
     for (int n = 0; n < back->layers; inputs = back->widths[n++]) {
         if (!within(back->widths[n], 1, MOST_WIDTH)) return SIZE_MISMATCH;
         if (back->widths[n] > widest) widest = back->widths[n];
-        weights += (1 + inputs) * rounded_up(back->widths[n], GROUP);
+        weights += (1 + operands_for(inputs)) * rounded_up(back->widths[n], GROUP);
     }
-    if (!holds(back->contrasts, back->smoothings * FEATURES) || !holds(back->perceptron, weights) ||
-        !holds(back->gaussians, inputs * GAUSSIAN))
+    if (!holds(back->contrasts, back->smoothings * FEATURES) || !holds(back->scales, 3 * inputs) ||
+        !holds_weights(back->perceptron, weights) ||
+        !holds_weights(back->gaussians, inputs * GAUSSIAN))
         return SIZE_MISMATCH;
 
     uintptr_t base = (uintptr_t)back->state.data;
-    plan->classes = inputs, plan->width = rounded_up(back->right - back->left, LANES);
+    plan->classes = inputs, plan->width = rounded_up(back->right - back->left, PIXELS);
     used = guard = rounded_up(guard, LANES); /* one channel's right guard is the next one's left */
     plan->pitch = plan->width + guard;
     for (int n = 0; n < back->smoothings + 2; n++) {
@@ -78,7 +87,7 @@ static int64_t arrange(const Back *back, Plan *plan) {
         used += (2 * radius + 1) * floats;
     }
     plan->column_sums = (float *)(base + 4 * used), used += (plan->classes + 1) * plan->pitch;
-    for (int n = 0; n < 3; n++, used += rounded_up(widest + 1, GROUP) * LANES)
+    for (int n = 0; n < 3 + WIDE; n++, used += rounded_up(widest + 1, GROUP) * LANES)
         plan->scratch[n] = (vec *)(base + 4 * used);
     return used;
 }
@@ -117,61 +126,93 @@ static void diffuse(const Plan *plan, Ring ring, int64_t line, const float *cont
     }
 }
 
-/* Returns the novelty, and writes the distance to each class. */
-static vec measure(const float *gaussian, int64_t classes, const vec *features, vec *distances) {
-    vec novelty = all(__builtin_inff()), x[DIRECTIONS];
-    UNROLLED for (int c = 0; c < DIRECTIONS; c++) x[c] = features[c];
-    for (int64_t k = 0; k < classes; k++) {
-        vec squares = {0};
+/* Write the distance to each class, for each of WIDE vectors. */
+static void measure(const Back *back, int64_t classes, const Operand *features,
+                    vec *const *distances) {
+    const Weight *gaussian = back->gaussians.data;
+    const Scales *scales = back->scales.data;
+    Operand x[OPERANDS];
+    UNROLLED for (int c = 0; c < OPERANDS; c++) x[c] = features[c];
+    for (int64_t k = 0; k < classes; k++, gaussian += GAUSSIAN) {
+        Squares squares = {0};
+        int n = 0;
         UNROLLED for (int r = 0; r < DIRECTIONS; r++) {
-            vec white = all(*gaussian++);
-            UNROLLED for (int c = 0; c <= r; c++) white += *gaussian++ * x[c];
-            squares += white * white;
+            Sum white = from_bias(gaussian, n++);
+            UNROLLED for (int c = 0; c <= r / DEPTH; c++)
+                white = add_product(white, gaussian, n++, x[c]);
+            squares = add_square(squares, white);
         }
-        vec unexplained = (features[DIRECTIONS] - 1) * *gaussian++;
-        distances[k] = root(squares);
-        novelty = smaller(novelty, larger(distances[k], unexplained * unexplained));
+        EACH_PART distances[part][k] = quick_root(widen_squares(squares, part)) * scales[k].distance;
     }
-    return novelty;
 }
 
 /* In place, from logits to odds against the largest. Returns their sum. */
-INLINE vec to_odds(vec *logits, int64_t classes, vec largest, vec scale) {
+INLINE vec to_odds(vec *logits, int64_t classes, vec highest, vec scale) {
     vec total = {0};
     for (int64_t k = 0; k < classes; k++) {
-        logits[k] = exponential(larger((logits[k] - largest) * scale, all(LEAST_LOG_ODDS)));
+        logits[k] = quick_exponential(larger((logits[k] - highest) * scale, all(LEAST_LOG_ODDS)));
         total += logits[k];
     }
     return total;
 }
 
-/* Each pixel's weighted vote for each class, its weighted log novelty, and the weight. */
-static void cast_votes(const Back *back, const Plan *plan, const float *from, float *to) {
+/* Each pixel's weighted vote for each class, its weighted log novelty, and its novelty. */
+INLINE void cast_vote(const Back *back, const Plan *plan, const Sum *sums, int part, vec last,
+                      float *to) {
     const int64_t classes = plan->classes, pitch = plan->pitch;
-    for (int64_t x = 0; x < plan->width; x += LANES) {
-        vec features[FEATURES], *distances = plan->scratch[2], *values = features;
-        for (int c = 0; c < FEATURES; c++) features[c] = AT(from + c * pitch + x);
-        vec novelty = measure(back->gaussians.data, classes, features, distances);
-        const float *weights = back->perceptron.data;
+    const Scales *scales = back->scales.data;
+    const vec *distances = plan->scratch[3 + part];
+    vec novelty = all(__builtin_inff()), *logits = plan->scratch[2];
+    for (int64_t k = 0; k < classes; k++) {
+        vec unexplained = (last - 1) * scales[k].unexplained;
+        novelty = smaller(novelty, larger(distances[k], unexplained * unexplained));
+    }
+    vec allowed = larger(FAR_BETTER * novelty, all(RULED_OUT)), highest = all(-LOGIT_BOUND);
+    for (int64_t k = 0; k < classes; k++) {
+        vec logit = widen(sums[k], part) * scales[k].logit;
+        logit -= PENALTY * larger(distances[k] - allowed, all(0));
+        highest = larger(highest, logits[k] = clamp(logit, -LOGIT_BOUND, LOGIT_BOUND));
+    }
+    vec weight = smaller(last, all(1)) / larger(last - 1, all(1));
+    vec share = weight / to_odds(logits, classes, highest, all(1));
+    for (int64_t k = 0; k < classes; k++) {
+        AT(to + k * pitch) = logits[k] * share;
+        __builtin_prefetch(to + k * pitch + LANES, 1);
+    }
+    novelty = smaller(novelty, all(MOST_UNEXPLAINED));
+    AT(to + classes * pitch) = logarithm(novelty + TINY) * weight;
+    AT(to + (classes + 1) * pitch) = novelty;
+}
+
+static void cast_votes(const Back *back, const Plan *plan, const float *from, float *to,
+                       uintptr_t next_features) {
+    const int64_t pitch = plan->pitch;
+    for (int64_t x = 0; x < plan->width; x += PIXELS) {
+        /* This stage waits for no memory, so it has the time to fetch the next line. */
+        for (int64_t c = 0; c < FEATURES && x % 16 == 0; c++)
+            __builtin_prefetch((void *)(next_features + 4 * (c * back->samples + back->left + x)), 0, 2);
+        ALIGNED Operand features[OPERANDS];
+        const Operand *values = features;
+        for (int c = 0; c < OPERANDS; c++) {
+            vec wide[DEPTH * WIDE];
+            UNROLLED for (int n = 0; n < DEPTH * WIDE; n++) {
+                wide[n] = AT(from + (c * DEPTH + n / WIDE) * pitch + x + n % WIDE * LANES);
+                if (SIXTEEN_BITS) wide[n] = clamp(wide[n], -MOST_FEATURE, MOST_FEATURE) * FEATURE_SCALE;
+            }
+            features[c] = narrow(wide);
+        }
+        measure(back, plan->classes, features, plan->scratch + 3);
+        const Weight *weights = back->perceptron.data;
         for (int64_t n = 0, inputs = DIRECTIONS; n < back->layers; inputs = back->widths[n++]) {
-            float least = n + 1 < back->layers ? 0 : -__builtin_inff();
-            weights = dense(weights, values, inputs, plan->scratch[n % 2], back->widths[n], least);
-            values = plan->scratch[n % 2];
+            const float least = n + 1 < back->layers ? 0 : -__builtin_inff();
+            Sum *out = (Sum *)plan->scratch[n % 2];
+            weights = dense(weights, values, inputs, out, back->widths[n], least);
+            values = out;
         }
-        vec allowed = larger(FAR_BETTER * novelty, all(RULED_OUT)), largest = all(-LOGIT_BOUND);
-        for (int64_t k = 0; k < classes; k++) {
-            vec logit = values[k] - PENALTY * larger(distances[k] - allowed, all(0));
-            largest = larger(largest, values[k] = clamp(logit, -LOGIT_BOUND, LOGIT_BOUND));
+        EACH_PART {
+            const int64_t first = x + part * LANES;
+            cast_vote(back, plan, values, part, AT(from + DIRECTIONS * pitch + first), to + first);
         }
-        vec last = features[DIRECTIONS], weight = smaller(last, all(1)) / larger(last - 1, all(1));
-        vec share = weight / to_odds(values, classes, largest, all(1));
-        for (int64_t k = 0; k < classes; k++) {
-            AT(to + k * pitch + x) = values[k] * share;
-            __builtin_prefetch(to + k * pitch + x + LANES, 1);
-        }
-        novelty = smaller(novelty, all(MOST_UNEXPLAINED));
-        AT(to + classes * pitch + x) = logarithm(novelty + TINY) * weight;
-        AT(to + (classes + 1) * pitch + x) = novelty;
     }
 }
 
@@ -209,9 +250,9 @@ INLINE void count_votes(const Back *back, const Plan *plan, Ring ring, int64_t r
             novelty = larger(mean, novelty * (1 / ALONE));
         }
         vec a_vote = 1 / (total + TINY);
-        for (int64_t k = 0; k < classes; k++) votes[k] = root(votes[k] * a_vote + LEAST_SHARE);
+        for (int64_t k = 0; k < classes; k++) votes[k] = quick_root(votes[k] * a_vote + LEAST_SHARE);
         vec sharpness = VOTE_SCALE * (float)back->inverse_temperature / (novelty * novelty + 1);
-        vec confidence = 1 / to_odds(votes, classes, root(best * a_vote + LEAST_SHARE), sharpness);
+        vec confidence = 1 / to_odds(votes, classes, quick_root(best * a_vote + LEAST_SHARE), sharpness);
         store((int32_t *)back->labels.data + out * samples + sample, (vec)label, count);
         store((float *)back->confidence.data + out * samples + sample, confidence, count);
         store((float *)back->novelty.data + out * samples + sample, novelty, count);
@@ -226,7 +267,7 @@ int64_t state_floats(const Back *back) {
     return arrange(back, &plan);
 }
 
-/* Take what `project` gave, and (lines, samples) flags that are 0 at bad pixels. */
+/* Take what `project_lines` gave, and (lines, samples) flags that are 0 at bad pixels. */
 int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes,
          const float *valid, int64_t valid_bytes) {
     Plan plan;
@@ -245,7 +286,8 @@ int step(Back *back, int64_t lines, const float *features, int64_t feature_bytes
         for (int64_t n = 0; n < stages; n++)
             diffuse(&plan, rings[n], back->line, (float *)back->contrasts.data + n * FEATURES,
                     row(rings[n + 1], back->line));
-        cast_votes(back, &plan, row(rings[stages], back->line), row(votes, back->line));
+        cast_votes(back, &plan, row(rings[stages], back->line), row(votes, back->line),
+                   (uintptr_t)(features + (start + back->samples) * (FEATURES + 2)));
         if (votes.radius == 3) count_votes(back, &plan, votes, 3, out); /* unrolled default */
         else count_votes(back, &plan, votes, votes.radius, out);
     }

@@ -1,89 +1,236 @@
 /* linenet's stateless half: from a camera's counts to the shape of each spectrum.
  *
- * It is ShapeProjection in models/pixel_layers.py, fused with the cast and the white reference.
- * A vector holds neighbouring samples, so a BIL line is read where it lies.
+ * It is ShapeProjection in models/pixel_layers.py, fused with the whole radiometric correction,
+ * which front_packing.py folds into its tables. A vector holds neighbouring samples, so a BIL line
+ * is read where it lies.
+ *
+ * In 16 bits each spectrum is first divided by its own level, so that the precision is the same in
+ * any light. In FP16 it is also centred: the dark and a typical spectrum are taken off, since a
+ * float sum is only as fine as it is small.
  */
+#include "line_statistics.h"
 #include "linenet.h"
 
-enum { FLOAT32, UINT16, INT16, UINT8 };
-/* How many sums fit in the registers. */
-enum { AT_ONCE = REGISTERS == 32 ? ROWS : ROWS / 2 };
-static const float BOUND = 30, DARKEST = 1e-6f;
-
-typedef struct {
-    int64_t bands, used, samples, brightness;
-    Buffer band_numbers; /* (used,) int32 */
-    Buffer weights;      /* (used, ROWS) */
-    Buffer biases;       /* (vectors in a line, ROWS, LANES), less what the dark would add */
-    Buffer gains;        /* (vectors in a line, used, LANES); or empty */
-} Front;
-
-/* Statistics of a line's counts, from which Python decides whether any pixel might be bad. */
-typedef struct {
-    float highest, lowest, has_flat_pixel, has_flat_band;
-} Summary;
-
+/* A block of pixels is so many Operands across. Two share the load of each weight. */
+enum { ACROSS = INTEGERS && REGISTERS == 32 ? 2 : 1 };
+enum { VECTORS = ACROSS * WIDE, BLOCK = ACROSS * PIXELS };
+#define EACH_VECTOR UNROLLED for (int v = 0; v < VECTORS; v++)
+#define EACH_OPERAND UNROLLED for (int a = 0; a < ACROSS; a++)
+/* How many rows' sums fit in the registers, beside what it takes to make an operand. */
+enum { AT_ONCE = SIXTEEN_BITS ? ROWS / 3 : REGISTERS == 32 ? ROWS : ROWS / 2 };
+enum { CENTRED = SIXTEEN_BITS && !INTEGERS };
+/* After so many bands the sums are added to floats, which bounds their size and their rounding. */
+enum { BANDS_IN_A_SUM = SIXTEEN_BITS ? 144 : 512 };
+/* A pixel's level is judged from so many bands. A wrong one costs only precision, or time. */
+enum { LEVEL_BANDS = 8 };
 /* Prefetch distances: bytes along each band from memory, and bands ahead into the L1 cache.
  * Fetching past the end is harmless. */
 enum { AHEAD_BYTES = 128, AHEAD_BANDS = 8 };
+static const float BOUND = 30, DARKEST = 1e-6f, LEAST_LEVEL = 1e-9f;
 
-INLINE int size_of(int type) { return type == FLOAT32 ? 4 : type == UINT8 ? 1 : 2; }
+/* A band that is read. Only 16 bits use more than its number. */
+typedef struct {
+    int32_t number;
+    float dark, gain, typical;
+} Band;
 
-INLINE vec counts(const char *at, int type, int lanes) {
-    union {
-        float f32[LANES];
-        uint16_t u16[LANES];
-        int16_t i16[LANES];
-        uint8_t u8[LANES];
-    } raw = {0};
-    ints wide;
-    __builtin_memcpy(&raw, at, lanes * size_of(type));
-    if (type == FLOAT32) return AT(raw.f32);
-    for (int n = 0; n < LANES; n++)
-        wide[n] = type == UINT16 ? raw.u16[n] : type == INT16 ? raw.i16[n] : raw.u8[n];
-    return __builtin_convertvector(wide, vec);
+/* A dead cell, whose corrected value is a sum over the counts of two other bands. */
+typedef struct {
+    int32_t place; /* its block of BLOCK times the bands used, plus its band's position */
+    int32_t pixel, below, above;
+    float of_below, of_above, offset;
+} DeadCell;
+
+typedef struct {
+    int64_t bands, used, samples, brightness;
+    double per_level, pedestal; /* an operand's unit: so much for each level, and for the dark */
+    Buffer used_bands; /* (used,) Band */
+    Buffer weights;    /* (used / DEPTH, ROWS) Weight */
+    Buffer scales;     /* (2, ROWS): the unit of each row's weights, and what a level adds to it */
+    Buffer biases;     /* (blocks, VECTORS, ROWS, LANES), less what the dark would add */
+    Buffer gains;      /* (blocks, used, BLOCK); or empty, if no cell is dead */
+    Buffer dead_cells; /* in the order of their places, and then one with the place -1 */
+    Buffer runs;       /* the cells in which to look for a stuck band */
+} Front;
+
+/* Up to BLOCK neighbouring pixels, and what has been found of them. */
+typedef struct {
+    const char *pixels;
+    int64_t ahead, place;
+    const DeadCell *dead; /* the next one */
+    vec level[VECTORS], inverse_unit[VECTORS], peak[VECTORS];
+    vec high[VECTORS], low[VECTORS], not_finite[VECTORS];
+} Block;
+
+INLINE vec band_counts(const Front *front, const Block *block, int64_t band, int v, int type,
+                       int pixels) {
+    const char *at = block->pixels + (band * front->samples + v * LANES) * size_of(type);
+    return counts(at, type, pixels - v * LANES);
 }
 
-/* Add one vector of pixels' product to the ROWS. Then come their highest and lowest count. */
-INLINE void multiply(const Front *front, const char *pixels, int64_t ahead,
-                     const vec *gains, int type, int lanes, vec *rows) {
-    const int32_t *numbers = front->band_numbers.data;
-    const int64_t used = front->used, band_bytes = front->samples * size_of(type);
-    vec high = all(-__builtin_inff()), low = -high;
-    for (int first = 0; first < ROWS; first += AT_ONCE) {
-        const float *weights = (float *)front->weights.data + first;
-        vec sums[AT_ONCE];
-        UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] = rows[first + r];
-        for (int64_t n = 0; n < used; n++) {
-            const char *band = pixels + numbers[n] * band_bytes;
-            vec x = counts(band, type, lanes);
-            __builtin_prefetch((void *)((uintptr_t)band + ahead), 0, 2);
-            __builtin_prefetch((void *)((uintptr_t)band + AHEAD_BANDS * band_bytes));
-            high = larger(high, x), low = smaller(low, x);
-            if (gains) x *= gains[n];
-            UNROLLED for (int r = 0; r < AT_ONCE; r++) sums[r] += weights[n * ROWS + r] * x;
-        }
-        UNROLLED for (int r = 0; r < AT_ONCE; r++) rows[first + r] = sums[r];
+INLINE vec corrected(const Band *band, const vec *gain, vec x) {
+    if (CENTRED) x -= band->dark;
+    if (gain) x *= *gain;
+    else if (CENTRED) x *= band->gain;
+    return x;
+}
+
+/* Write VECTORS vectors of the nth used band, ready to be narrowed, and keep track of the extremes. */
+INLINE void read_band(const Front *front, Block *block, int64_t n, const vec *gains, int type,
+                      int pixels, vec *values) {
+    const Band *band = (Band *)front->used_bands.data + n;
+    const int64_t band_bytes = front->samples * size_of(type);
+    const uintptr_t at = (uintptr_t)block->pixels + band->number * band_bytes;
+    __builtin_prefetch((void *)(at + block->ahead), 0, 2);
+    __builtin_prefetch((void *)(at + AHEAD_BANDS * band_bytes));
+    vec x[VECTORS];
+    EACH_VECTOR {
+        x[v] = band_counts(front, block, band->number, v, type, pixels);
+        values[v] = corrected(band, gains ? gains + n * VECTORS + v : NULL, x[v]);
     }
-    rows[ROWS] = high + 0 * rows[0], rows[ROWS + 1] = low; /* so that a NaN shows */
+    for (; gains && __builtin_expect(block->dead->place == block->place + n, 0); block->dead++)
+        EACH_VECTOR {
+            const DeadCell *cell = block->dead;
+            vec below = band_counts(front, block, cell->below, v, type, pixels);
+            vec above = band_counts(front, block, cell->above, v, type, pixels);
+            vec filled = cell->of_below * below + cell->of_above * above + cell->offset;
+            ints here = lane_numbers() == cell->pixel - v * LANES;
+            x[v] = either(here, below, x[v]);
+            values[v] = either(here, filled, values[v]);
+        }
+    EACH_VECTOR {
+        block->high[v] = larger(block->high[v], x[v]);
+        block->low[v] = smaller(block->low[v], x[v]);
+        if (type == FLOAT32) block->not_finite[v] += 0 * x[v];
+        if (INTEGERS && gains) block->peak[v] = larger_magnitude(block->peak[v], values[v]);
+        if (SIXTEEN_BITS) values[v] *= block->inverse_unit[v];
+        if (CENTRED) values[v] -= band->typical;
+    }
 }
 
-/* Each call that is written out here becomes a loop of its own, with no branch in it. */
-static void multiply_any(const Front *front, const char *pixels, int64_t ahead,
-                         const vec *gains, int type, int lanes, vec *rows) {
-#define EITHER_WAY(type)                                                     \
-    case type:                                                               \
-        if (gains) multiply(front, pixels, ahead, gains, type, LANES, rows); \
-        else multiply(front, pixels, ahead, NULL, type, LANES, rows);        \
+/* Write ACROSS Operands, of DEPTH used bands from the nth on. */
+INLINE void read_operands(const Front *front, Block *block, int64_t n, const vec *gains, int type,
+                          int pixels, Operand *operands) {
+    vec values[VECTORS * DEPTH], band[VECTORS];
+    UNROLLED for (int d = 0; d < DEPTH; d++) {
+        read_band(front, block, n + d, gains, type, pixels, band);
+        EACH_VECTOR values[v * DEPTH + d] = band[v];
+    }
+    EACH_OPERAND operands[a] = narrow(values + a * WIDE * DEPTH);
+}
+
+/* Write a block's product to its (VECTORS, ROWS) rows. The first rows make the operands, so that the
+ * wait for memory is hidden behind their arithmetic. */
+INLINE void multiply(const Front *front, Block *result, const vec *gains, int type, int pixels,
+                     vec *rows) {
+    Block block = *result; /* a copy can live in registers */
+    int64_t start = 0;
+    do {
+        const int64_t left = front->used - start;
+        const int64_t steps = (left < BANDS_IN_A_SUM ? left : BANDS_IN_A_SUM) / DEPTH;
+        ALIGNED Operand kept[BANDS_IN_A_SUM / DEPTH][ACROSS];
+        UNROLLED for (int first = 0; first < ROWS; first += AT_ONCE) {
+            const Weight *weights = (Weight *)front->weights.data + start / DEPTH * ROWS + first;
+            Sum sums[AT_ONCE][ACROSS];
+            UNROLLED for (int r = 0; r < AT_ONCE; r++) EACH_OPERAND sums[r][a] = (Sum){0};
+            for (int64_t n = 0; n < steps; n++, weights += ROWS) {
+                Operand x[ACROSS];
+                if (!first) read_operands(front, &block, start + n * DEPTH, gains, type, pixels, x);
+                EACH_OPERAND {
+                    if (first) x[a] = kept[n][a];
+                    else if (AT_ONCE < (int)ROWS) kept[n][a] = x[a];
+                }
+                UNROLLED for (int r = 0; r < AT_ONCE; r++)
+                    EACH_OPERAND sums[r][a] = add_product(sums[r][a], weights, r, x[a]);
+            }
+            UNROLLED for (int r = 0; r < AT_ONCE; r++) EACH_VECTOR {
+                vec sum = widen(sums[r][v / WIDE], v % WIDE);
+                if (start) sum += rows[v * ROWS + first + r];
+                rows[v * ROWS + first + r] = sum;
+            }
+        }
+    } while ((start += BANDS_IN_A_SUM) < front->used);
+    *result = block;
+}
+
+/* Set each pixel's level: about 1 for a spectrum as bright as the typical one. */
+INLINE void judge_level(const Front *front, Block *block, const vec *gains, int type, int pixels) {
+    EACH_VECTOR {
+        vec total = all(LEAST_LEVEL);
+        float typical = LEAST_LEVEL;
+        for (int64_t k = 0; k < LEVEL_BANDS; k++) {
+            const int64_t n = (2 * k + 1) * front->used / (2 * LEVEL_BANDS);
+            const Band *band = (Band *)front->used_bands.data + n;
+            vec x = band_counts(front, block, band->number, v, type, pixels);
+            if (!CENTRED) x -= band->dark;
+            x = magnitude(corrected(band, gains ? gains + n * VECTORS + v : NULL, x));
+            total += only(x < __builtin_inff(), x), typical += band->typical;
+        }
+        block->level[v] = total / typical;
+        block->inverse_unit[v] = 1 / (block->level[v] * (float)front->per_level + (float)front->pedestal);
+    }
+}
+
+/* If a pixel did not fit in its integers, choose a unit in which it will, and say so. */
+INLINE int make_room(Block *block, const vec *gains) {
+    ints found = {0};
+    EACH_VECTOR {
+        const vec peak = gains ? block->peak[v] : larger(block->high[v], -block->low[v]);
+        const ints too_large = peak * block->inverse_unit[v] > MOST_OPERAND;
+        block->inverse_unit[v] = either(too_large, MOST_OPERAND / peak, block->inverse_unit[v]);
+        found |= too_large;
+    }
+    return any(found);
+}
+
+/* Find a block's (VECTORS, ROWS) rows, without their biases, and its extremes. */
+INLINE void project_block(const Front *front, Block *block, const vec *gains, int type, int pixels,
+                          vec *rows) {
+    const DeadCell *first_dead = block->dead;
+    int tries = 0;
+    if (SIXTEEN_BITS) judge_level(front, block, gains, type, pixels);
+    do {
+        block->dead = first_dead;
+        EACH_VECTOR {
+            block->peak[v] = block->not_finite[v] = all(0);
+            block->high[v] = all(-__builtin_inff()), block->low[v] = all(__builtin_inff());
+        }
+        multiply(front, block, gains, type, pixels, rows);
+    } while (INTEGERS && !tries++ && make_room(block, gains));
+}
+
+/* Each call that is written out here becomes a loop of its own, with no test of the type in it. */
+static void project_any(const Front *front, Block *block, const vec *gains, int type, int pixels,
+                        vec *rows) {
+#define EITHER_WAY(type)                                                   \
+    case type:                                                             \
+        if (gains) project_block(front, block, gains, type, BLOCK, rows); \
+        else project_block(front, block, NULL, type, BLOCK, rows);        \
         return;
-    switch (lanes == LANES ? type : -1) {
+    switch (pixels == BLOCK ? type : -1) {
         EITHER_WAY(FLOAT32) EITHER_WAY(UINT16) EITHER_WAY(INT16) EITHER_WAY(UINT8)
     default:
-        multiply(front, pixels, ahead, gains, type, lanes, rows);
+        project_block(front, block, gains, type, pixels, rows);
     }
 }
 
-/* In place: from the ROWS of the product to FEATURES. */
+/* In place: from the ROWS of a product to those of the projection. A pixel that overflowed is made
+ * black, which is wholly unexplained, and so unknown. */
+INLINE void finish_rows(const Front *front, const Block *block, int v, const vec *biases,
+                        vec *rows) {
+    const float *units = front->scales.data, *by_level = units + ROWS;
+    const vec unit = 1 / block->inverse_unit[v];
+    vec total = block->not_finite[v];
+    UNROLLED for (int r = 0; r < ROWS; r++) {
+        if (SIXTEEN_BITS) rows[r] = rows[r] * units[r] * unit + by_level[r] * block->level[v];
+        total += rows[r] += biases[r];
+    }
+    const ints overflowed = 0 * total != 0;
+    if (any(overflowed))
+        for (int r = 0; r < ROWS; r++) rows[r] = only(~overflowed, rows[r]);
+}
+
+/* In place: from the ROWS of the projection to FEATURES. */
 INLINE void shape(vec *rows, int brightness) {
     vec mean = larger(rows[ROWS - 1], all(DARKEST)), inverse = 1 / mean, unexplained = {0};
     for (int r = DIRECTIONS; r < DIRECTIONS + PROBES; r++)
@@ -94,83 +241,92 @@ INLINE void shape(vec *rows, int brightness) {
     rows[DIRECTIONS] = 1 + smaller(unexplained, all(MOST_UNEXPLAINED));
 }
 
-static Summary summarise(const Front *front, const char *line, int type, const float *highs) {
+static void project_line(const Front *front, const char *line, int type, float *out) {
     const int64_t samples = front->samples, size = size_of(type);
-    const float *lows = highs + samples;
-    vec high = all(highs[0]), low = all(lows[0]);
-    ints flat = {0}, odd = {0};
-    for (int64_t x = 0; x + LANES <= samples; x += LANES) {
-        high = larger(high, AT(highs + x)), low = smaller(low, AT(lows + x));
-        flat |= AT(highs + x) == AT(lows + x), odd |= AT(highs + x) != AT(highs + x);
+    Block block = {.dead = front->dead_cells.data};
+    for (int64_t x = 0; x < samples; x += BLOCK, block.place += front->used) {
+        const int pixels = samples - x < BLOCK ? samples - x : BLOCK;
+        const vec *gains = front->gains.bytes ? (vec *)front->gains.data + block.place * VECTORS : NULL;
+        block.pixels = line + x * size;
+        block.ahead = AHEAD_BYTES; /* which near the end of a band is in the next line */
+        if (x * size + AHEAD_BYTES >= samples * size) block.ahead += (front->bands - 1) * samples * size;
+        for (int r = 0; r < FEATURES + 2; r++) __builtin_prefetch(out + r * samples + x + BLOCK, 1, 2);
+        ALIGNED vec products[VECTORS * ROWS];
+        project_any(front, &block, gains, type, pixels, products);
+        for (int v = 0; v < VECTORS && v * LANES < pixels; v++) {
+            const int64_t first = x + v * LANES;
+            vec *rows = products + v * ROWS;
+            finish_rows(front, &block, v, (vec *)front->biases.data + first / LANES * ROWS, rows);
+            shape(rows, front->brightness);
+            rows[FEATURES] = block.high[v] + block.not_finite[v]; /* so that a NaN shows */
+            rows[FEATURES + 1] = block.low[v];
+            for (int r = 0; r < FEATURES + 2; r++)
+                store(out + r * samples + first, rows[r], samples - first);
+        }
     }
-    Summary found = {highs[0], lows[0], 0, 0};
-    for (int64_t n = 0, x = samples - 1; n < LANES; n++, x -= x > 0) { /* and the last few */
-        if (odd[n] || highs[x] != highs[x]) found.highest = __builtin_inff();
-        if (high[n] > found.highest) found.highest = high[n];
-        if (highs[x] > found.highest) found.highest = highs[x];
-        if (low[n] < found.lowest) found.lowest = low[n];
-        if (lows[x] < found.lowest) found.lowest = lows[x];
-        if (flat[n] || highs[x] == lows[x]) found.has_flat_pixel = 1;
-    }
-    for (int64_t n = 0; n < front->used; n++) {
-        const char *band = line + ((int32_t *)front->band_numbers.data)[n] * samples * size;
-        if (!__builtin_memcmp(band, band + size, (samples - 1) * size)) found.has_flat_band = 1;
-    }
+}
+
+/* Summarise a line. If it has a flat band, also write (2, bands) highest and lowest counts. */
+static Summary inspect(const Front *front, const char *line, int type, const float *pixel_highs,
+                       float *highs) {
+    const Run *run = front->runs.data, *end = run + front->runs.bytes / sizeof(Run);
+    Summary found = summarise(pixel_highs, front->samples);
+    if (!has_flat_band(run, end, line, size_of(type))) return found;
+    float *lows = highs + front->bands;
+#define MEASURE(type) measure_bands(run, end, line, type, highs, lows)
+    const float highest = type == FLOAT32  ? MEASURE(FLOAT32)
+                          : type == UINT16 ? MEASURE(UINT16)
+                          : type == UINT8  ? MEASURE(UINT8)
+                                           : MEASURE(INT16);
+    if (highest > found.highest) found.highest = highest;
+    found.has_flat_band = 1;
     return found;
 }
 
-/* From (lines, bands, samples) counts to (lines, FEATURES + 2, samples): the features, and each
- * pixel's highest and lowest count. With a Summary for each line. */
-int project(const Front *front, int64_t lines, int64_t type, const char *raw, int64_t raw_bytes,
-            float *out, int64_t out_bytes, Summary *summaries, int64_t summary_bytes) {
-    const int64_t samples = front->samples, used = front->used, size = size_of(type);
+/* Whether the tables are as large as they must be, and point only inside a line. */
+static int is_sound(const Front *front) {
+    const int64_t samples = front->samples, used = front->used, last_band = front->bands - 1;
     if (!within(samples, 1, MOST_SAMPLES) || !within(front->bands, 1, MOST_BANDS) ||
-        !within(used, 1, front->bands) || !within(lines, 0, MOST_LINES) ||
-        !within(type, FLOAT32, UINT8))
-        return SIZE_MISMATCH;
-    const int64_t line_bytes = front->bands * samples * size;
-    const vec *gains = front->gains.bytes ? front->gains.data : NULL;
-    if (!holds(front->band_numbers, used) || !holds(front->weights, used * ROWS) ||
-        !holds(front->biases, ROWS * rounded_up(samples, LANES)) ||
-        (gains && !holds(front->gains, used * rounded_up(samples, LANES))) ||
-        raw_bytes < lines * line_bytes || out_bytes < 4 * lines * (FEATURES + 2) * samples ||
-        summary_bytes < lines * (int64_t)sizeof(Summary))
-        return SIZE_MISMATCH;
-    for (int64_t n = 0; n < used; n++)
-        if (!within(((int32_t *)front->band_numbers.data)[n], 0, front->bands - 1)) return SIZE_MISMATCH;
+        !within(used, 1, MOST_BANDS) || used % DEPTH)
+        return 0;
+    const int64_t padded = rounded_up(samples, BLOCK);
+    const int64_t cells = front->dead_cells.bytes / (int64_t)sizeof(DeadCell);
+    const Band *bands = front->used_bands.data;
+    const DeadCell *dead = front->dead_cells.data;
+    const Run *runs = front->runs.data;
+    int sound = front->used_bands.bytes >= used * (int64_t)sizeof(Band) &&
+                holds_weights(front->weights, used / DEPTH * ROWS) &&
+                holds(front->scales, 2 * ROWS) && holds(front->biases, ROWS * padded) &&
+                (front->gains.bytes ? holds(front->gains, used * padded) : cells == 1) &&
+                cells > 0 && dead[cells - 1].place == -1;
+    for (int64_t n = 0; sound && n < used; n++) sound = within(bands[n].number, 0, last_band);
+    for (int64_t n = 0; sound && n < cells; n++)
+        sound = within(dead[n].below, 0, last_band) && within(dead[n].above, 0, last_band);
+    for (int64_t n = 0; sound && n < front->runs.bytes / (int64_t)sizeof(Run); n++)
+        sound = within(runs[n].band, 0, last_band) && within(runs[n].cells, 1, samples) &&
+                within(runs[n].first, 0, front->bands * samples - runs[n].cells);
+    return sound;
+}
 
-    for (; lines--; raw += line_bytes, out += (FEATURES + 2) * samples) {
-        for (int64_t x = 0; x < samples; x += LANES) {
-            const int lanes = samples - x < LANES ? samples - x : LANES;
-            int64_t ahead = AHEAD_BYTES; /* which near the end of a band is in the next line */
-            if (x * size + ahead >= samples * size) ahead += line_bytes - samples * size;
-            const vec *mine = gains ? gains + x / LANES * used : NULL;
-            vec rows[ROWS + 2];
-            UNROLLED for (int r = 0; r < ROWS; r++)
-                rows[r] = AT((float *)front->biases.data + x * ROWS + r * LANES);
-            for (int r = 0; r < FEATURES + 2; r++)
-                __builtin_prefetch(out + r * samples + x + LANES, 1, 2);
-            multiply_any(front, raw + x * size, ahead, mine, type, lanes, rows);
-            shape(rows, front->brightness);
-            rows[FEATURES] = rows[ROWS], rows[FEATURES + 1] = rows[ROWS + 1];
-            for (int r = 0; r < FEATURES + 2; r++) store(out + r * samples + x, rows[r], lanes);
-        }
-        *summaries++ = summarise(front, raw, type, out + FEATURES * samples);
+/* From (lines, bands, samples) counts to (lines, FEATURES + 2, samples): the features, and each
+ * pixel's highest and lowest count. With a Summary, and room for (2, bands), for each line. */
+int project_lines(const Front *front, int64_t lines, int64_t type, const char *raw,
+                  int64_t raw_bytes, float *out, int64_t out_bytes, Summary *summaries,
+                  int64_t summary_bytes, float *extremes, int64_t extreme_bytes) {
+    if (!is_sound(front) || !within(lines, 0, MOST_LINES) || !within(type, FLOAT32, UINT8))
+        return SIZE_MISMATCH;
+    const int64_t samples = front->samples, line_bytes = front->bands * samples * size_of(type);
+    if (raw_bytes < lines * line_bytes || out_bytes < 4 * lines * (FEATURES + 2) * samples ||
+        summary_bytes < lines * (int64_t)sizeof(Summary) ||
+        extreme_bytes < 4 * lines * 2 * front->bands)
+        return SIZE_MISMATCH;
+    for (int64_t n = 0; n < lines; n++, raw += line_bytes, out += (FEATURES + 2) * samples) {
+        project_line(front, raw, type, out);
+        summaries[n] = inspect(front, raw, type, out + FEATURES * samples,
+                               extremes + n * 2 * front->bands);
     }
     return 0;
 }
 
 int lanes(void) { return LANES; }
-
-/* The most lanes that this processor has. Ask only the build that every processor can run. */
-int supported_lanes(void) {
-#ifdef __x86_64__
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 4;
-    return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
-                   __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl")
-               ? 16
-               : 8;
-#else
-    return LANES;
-#endif
-}
+int pixels_at_once(void) { return BLOCK; }

@@ -7,14 +7,20 @@
 #include <immintrin.h>
 enum { LANES = 16, REGISTERS = 32 };
 #define INSTRUCTION(name) _mm512_##name##_ps
+#define INTEGER(name) _mm512_##name
+typedef __m512i Integers;
 #elif defined(__AVX2__)
 #include <immintrin.h>
 enum { LANES = 8, REGISTERS = 16 };
 #define INSTRUCTION(name) _mm256_##name##_ps
+#define INTEGER(name) _mm256_##name
+typedef __m256i Integers;
 #elif defined(__x86_64__)
 #include <immintrin.h>
 enum { LANES = 4, REGISTERS = 16 };
 #define INSTRUCTION(name) _mm_##name##_ps
+#define INTEGER(name) _mm_##name
+typedef __m128i Integers;
 #elif defined(__aarch64__)
 #include <arm_neon.h>
 enum { LANES = 4, REGISTERS = 32 };
@@ -32,6 +38,8 @@ typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias))
 typedef int32_t ints __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 
 #define AT(floats) (*(vec *)(floats))
+/* For an array of them on the stack, none of which should straddle two cache lines. */
+#define ALIGNED _Alignas(64)
 
 INLINE vec all(float x) { return x - (vec){0}; }
 INLINE vec larger(vec a, vec b) { return INSTRUCTION(max)(a, b); }
@@ -40,6 +48,40 @@ INLINE vec root(vec x) { return INSTRUCTION(sqrt)(x); }
 INLINE vec clamp(vec x, float low, float high) { return smaller(larger(x, all(low)), all(high)); }
 INLINE vec magnitude(vec x) { return (vec)((ints)x & INT32_MAX); }
 INLINE vec only(ints where, vec x) { return (vec)(where & (ints)x); }
+INLINE vec either(ints where, vec x, vec otherwise) {
+    return (vec)((where & (ints)x) | (~where & (ints)otherwise));
+}
+
+/* The larger of a magnitude and that of x. */
+INLINE vec larger_magnitude(vec so_far, vec x) {
+#if defined(__AVX512DQ__)
+    return _mm512_range_ps(so_far, x, 11);
+#else
+    return larger(so_far, magnitude(x));
+#endif
+}
+
+INLINE ints lane_numbers(void) {
+    static const int32_t numbers[] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return *(ints *)numbers;
+}
+
+INLINE int any(ints where) {
+    int found = 0;
+    for (int n = 0; n < LANES; n++) found |= where[n];
+    return found;
+}
+
+/* The largest of the lanes. */
+INLINE float largest(vec x) {
+#if defined(__AVX512F__)
+    return _mm512_reduce_max_ps(x);
+#else
+    float found = x[0];
+    for (int n = 1; n < LANES; n++) found = x[n] > found ? x[n] : found;
+    return found;
+#endif
+}
 
 /* These two move the first `count` lanes, of four bytes each, and touch nothing beyond them. */
 INLINE vec load(const float *from, ptrdiff_t count) {
