@@ -28,8 +28,12 @@ class MountFlags(options.FlagGroup):
         Path | None, flag("FILE", "A table of each sample's angles, in place of --fov.")
     ] = None
     flip: Annotated[bool, switch("--flip", "Sample 0 is to starboard, not to port.")] = False
+    mount: Annotated[
+        str | None,
+        flag("KIND", "fixed, nadir (stabilised to look down) or gimbal. Default: the flight's."),
+    ] = None
     boresight: Annotated[
-        str | None, flag("R,P,Y", "The camera's roll, pitch and yaw on the aircraft, in degrees.")
+        str | None, flag("R,P,Y", "The camera's roll, pitch and yaw on its mount, in degrees.")
     ] = None
     lever_arm: Annotated[
         str | None,
@@ -43,7 +47,10 @@ class NavigationFlags(options.FlagGroup):
 
     heading = "Navigation and ground"
 
-    nav: Annotated[list[Path] | None, flag("FILE", "Read poses here, not in the line log.")] = None
+    nav: Annotated[
+        list[Path] | None,
+        flag("FILE", "Read poses here, as from an autopilot's .bin, .tlog or .ulg."),
+    ] = None
     time_offset: Annotated[
         float | None, flag("SECONDS", "Add this to a line's time, to find its pose.")
     ] = None
@@ -67,12 +74,14 @@ class MosaicFlags(options.FlagGroup):
 
 
 def command(
-    maps: Annotated[list[Path], Argument(metavar="MAP.hdr...", help="Maps that stream wrote.")],
+    maps: Annotated[
+        list[Path], Argument(metavar="MAP.hdr...", help="Maps that stream wrote, or their folder.")
+    ],
     *,
     out: Annotated[Path, flag("MOSAIC.tif", "The GeoTIFF to write.")],
     vectors: Annotated[Path | None, flag("FILE", "Also write polygons: .geojson or .gpkg.")] = None,
     config: Annotated[Path | None, options.config("These settings, in a file.")] = None,
-    mount: MountFlags,
+    camera: MountFlags,
     navigation: NavigationFlags,
     mosaic: MosaicFlags,
     force: options.Force = False,
@@ -82,11 +91,12 @@ def command(
 
     Examples:
       edgehsi georef map.hdr --fov 38 --out mosaic.tif --vectors patches.gpkg
+      edgehsi georef maps/leg_*.hdr --nav 00000012.BIN --fov 38 --mount nadir --out mosaic.tif
       edgehsi georef map.hdr --nav map.lcf --fov 17.6 --dem dem.tif --out mosaic.tif
     """
     from edgehsi.geo.mosaic import make_mosaic
 
-    settings = georef_settings(config, mount, navigation, mosaic)
+    settings = georef_settings(config, camera, navigation, mosaic)
     summary = make_mosaic(maps, out, settings, vectors=vectors, force=force)
     return Report(results.as_json(summary), _text(summary))
 

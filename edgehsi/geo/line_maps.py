@@ -1,5 +1,7 @@
 """Class maps in line geometry, with whatever `stream` wrote beside them."""
 
+import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,13 +11,20 @@ from edgehsi.errors import InputError
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Cube, ReadOptions
+from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.cubes.joined import in_order
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.geo.navigation.pose_table import PoseTable
+
+log = logging.getLogger(__name__)
 
 # Stands for unknown ground, beside the class ids.
 UNKNOWN = MAX_CLASS_ID + 1
 
 _SCORES = ("confidence", "novelty")
+_SIDECAR = re.compile(r"(.+)_(confidence|novelty|score|finds|mosaic)")
+# After a kill, a map's data may be longer or shorter than its header says.
+_AS_FAR_AS_WRITTEN = ReadOptions(whole_lines=True)
 
 
 class LineMap:
@@ -25,7 +34,7 @@ class LineMap:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._labels = path, open_raster(path, ReadOptions())
+        self.path, self._labels = path, _open(path)
         self.lines, self.samples, bands = self._labels.shape
         if bands != 1:
             raise InputError(
@@ -43,7 +52,7 @@ class LineMap:
     def _score(self, name: str) -> Cube | None:
         if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():
             return None
-        score = open_raster(header, ReadOptions())
+        score = _open(header)
         if score.shape[1:] != (self.samples, 1):
             raise InputError(f"{header}: is not the size of {self.path.name}. Move it away.")
         return score
@@ -89,10 +98,56 @@ class LineMap:
         ]
 
 
+def _open(path: Path) -> Cube:
+    return open_raster(path, _AS_FAR_AS_WRITTEN)
+
+
 def open_maps(paths: Sequence[Path]) -> list[LineMap]:
-    """A pattern such as maps/*.hdr also finds each map's scores, which are passed over."""
-    beside = {p.with_name(f"{p.stem}_{name}{p.suffix}") for p in paths for name in _SCORES}
-    return [LineMap(path) for path in dict.fromkeys(paths) if path not in beside]
+    """Open maps, given as files, patterns, folders, or the name of a mission's numbered legs.
+
+    A pattern such as maps/* also finds each map's other files, and raw recordings. Those are
+    passed over.
+    """
+    found = list(dict.fromkeys(each for path in paths for each in _named_by(path)))
+    if len(found) > 1:
+        headers = {path.with_suffix("") for path in found if path.suffix.lower() == ".hdr"}
+        found = [path for path in found if not _is_sidecar(path, headers)]
+        cubes = [path for path in found if _is_cube(path)]
+        if 0 < len(cubes) < len(found):
+            log.info(f"passing over {len(cubes)} cubes that are no maps, such as {cubes[0]}.")
+            found = [path for path in found if path not in cubes]
+    return [LineMap(path) for path in found]
+
+
+def _named_by(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    if path.is_dir():
+        matches = list(path.glob("*.hdr"))
+    elif re.search(r"[*?[]", path.name):
+        matches = list(path.parent.glob(path.name))
+    else:
+        leg = re.compile(rf"{re.escape(path.name.removesuffix('.hdr'))}_\d+\.hdr")
+        matches = [each for each in path.parent.glob("*.hdr") if leg.fullmatch(each.name)]
+        if matches := in_order(matches):
+            log.info(
+                f"{path}: taking {len(matches)} legs, {matches[0].name} to {matches[-1].name}."
+            )
+    return in_order([each for each in matches if not each.name.startswith(".")]) or [path]
+
+
+def _is_sidecar(path: Path, headers: set[Path]) -> bool:
+    """Whether it lies beside one of the `headers`, which are given without their extension."""
+    if path.name.endswith(".aux.xml"):
+        return bool(headers)
+    if path.suffix.lower() != ".hdr" and path.with_suffix("") in headers:
+        return True
+    owner = _SIDECAR.fullmatch(path.stem)
+    return bool(owner and path.with_name(owner[1]) in headers)
+
+
+def _is_cube(path: Path) -> bool:
+    return path.suffix.lower() == ".hdr" and read_header(path).integer("bands", 1) > 1
 
 
 def common_classes(maps: Sequence[LineMap]) -> list[ClassInfo]:

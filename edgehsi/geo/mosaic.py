@@ -75,6 +75,7 @@ class _Outputs:
 
     mosaic: Path
     vectors: Path | None
+    maps: Sequence[Path]
 
     @property
     def confidence(self) -> Path:
@@ -82,7 +83,10 @@ class _Outputs:
 
     @property
     def picture(self) -> Path:
-        return self.mosaic.with_suffix(".png")
+        """Named after the mosaic, unless that is the name of a map's own picture."""
+        stem = self.mosaic.with_suffix("").resolve()
+        of_a_map = any(stem == path.with_suffix("").resolve() for path in self.maps)
+        return self.mosaic.with_name(f"{self.mosaic.stem}{'_mosaic' if of_a_map else ''}.png")
 
     def check(self, force: bool, inputs: Iterable[Path | None]) -> None:
         if self.mosaic.suffix.lower() not in geotiff.SUFFIXES:
@@ -107,14 +111,15 @@ def make_mosaic(
     note: str = "",
 ) -> MosaicSummary:
     """Write the mosaic of some maps, and give its summary. `note` is a line for its picture."""
-    outputs, maps = _Outputs(out, vectors), open_maps(paths)
+    maps = open_maps(paths)
+    outputs = _Outputs(out, vectors, [each.path for each in maps])
     read = (file for each in maps for file in each.files)
     outputs.check(force, [*read, *settings.nav, settings.dem, settings.view_angles])
     classes = common_classes(maps)
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_MB * 2**20))
         dem = stack.enter_context(closing(Dem(settings.dem))) if settings.dem else None
-        poses_by_map = poses_of(maps, settings.nav, settings.time_offset)
+        poses_by_map = poses_of(maps, settings)
         swaths = [
             Swath(each, poses, dem or _flat(each, poses, settings), settings)
             for each, poses in zip(maps, poses_by_map, strict=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import require_that
+from edgehsi.formats.outputs.line_log import Mount
 
 Triple = tuple[float, float, float]
 
@@ -17,7 +18,9 @@ class GeorefSettings:
         fov: Degrees between the outer edges of a pinhole line, whose sample 0 is to port.
         view_angles: A table of each sample's angles, in place of `fov`.
         flip: The samples run the other way across the track.
-        boresight: The camera's roll, pitch and yaw in the aircraft's frame, in degrees.
+        mount: How the camera is held: fixed, nadir (stabilised to look straight down), or by a
+            gimbal that gives its angles. Default: what the line log says, or else fixed.
+        boresight: The camera's roll, pitch and yaw on its mount, in degrees.
         lever_arm: Metres forward, right and down, from where the position is measured to the lens.
         time_offset: Seconds to add to a line's time, to find its pose.
         ground: The height of flat ground in metres, in the datum of the altitude.
@@ -44,6 +47,7 @@ class GeorefSettings:
     max_bank: float | None = None
     max_turn: float | None = None
     min_area: float = 0.0
+    mount: Mount | None = None
 
     def __post_init__(self) -> None:
         require_that(self.fov is None or 0 < self.fov < 150, "'fov' must be 0 to 150 degrees.")

@@ -40,6 +40,7 @@ _TURN_SECONDS = 1.0  # the turn rate is averaged over this, so that vibration is
 _LANDED_METRES = 1.0  # nearer the ground than this, the aircraft is standing on it
 _UNDERGROUND_METRES = 5.0  # deeper than this is a wrong datum, and not altitude noise
 _MAX_SHARE_OFF_DEM = 0.05  # a DEM that misses more of the lines is the wrong DEM
+_LINES_AT_ONCE = 2**15  # bounds the memory for the rays of whole maps
 _SEGMENT_LINES = 256  # bounds the memory for one segment's rays
 _SEGMENT_DEGREES = 25  # of yaw, so that one grid axis runs across all of a segment's lines
 _KNOT_SAMPLES = 16  # rays are traced this far apart: between them the error is a tenth of a pixel
@@ -62,9 +63,8 @@ class LineFilter:
             self.leave_out("lost", line_map.log.lost(len(poses)))
         self.leave_out("no_pose", ~poses.known)
         self.leave_out("wild", self._wild())
-        self.joined &= (
-            abs(wrapped(np.diff(poses.attitude[:, 2], prepend=np.nan))) < _MAX_YAW_STEP_DEGREES
-        )
+        turned = wrapped(np.diff(poses.camera_attitude[:, 2], prepend=np.nan))
+        self.joined &= abs(turned) < _MAX_YAW_STEP_DEGREES
 
     def leave_out(self, reason: str, lines: np.ndarray) -> None:
         if (found := np.flatnonzero(lines & self.kept)).size:
@@ -102,8 +102,12 @@ class LineFilter:
             self.leave_out("bank", abs(poses.attitude[:, 0]) > settings.max_bank)
         if settings.max_turn:
             self.leave_out("turn", self._turn_rate() > settings.max_turn)
-        edges = camera.rays(poses, np.array([0, camera.samples]))
-        self.leave_out("horizon", np.isnan(edges.slopes).any(axis=(1, 2)))
+        horizon = np.zeros(len(poses), bool)
+        for start in range(0, len(poses), _LINES_AT_ONCE):
+            lines = slice(start, start + _LINES_AT_ONCE)
+            edges = camera.rays(poses[lines], np.array([0, camera.samples]))
+            horizon[lines] = np.isnan(edges.slopes).any(axis=(1, 2))
+        self.leave_out("horizon", horizon)
 
     def _turn_rate(self) -> np.ndarray:
         """Degrees a second, over a second of each unbroken stretch."""
@@ -123,7 +127,7 @@ class LineFilter:
             clearance[self.kept] = position[:, 2] - ground.under(position)
             self.off_the_dem(ground, np.isnan(clearance))
             found = clearance[self.kept]
-            if np.median(found) < -_UNDERGROUND_METRES or found.max() < 0:
+            if np.median(found) < -_UNDERGROUND_METRES or found.max() < -_LANDED_METRES:
                 raise InputError(
                     f"{self._path}: {ground} is {-np.median(found):,.1f} m above the aircraft, "
                     f"whose altitude is {np.median(position[:, 2]):,.1f} m. Give the ground's "
@@ -207,7 +211,7 @@ class Swath:
 
     def _cuts(self) -> Iterator[tuple[slice, slice]]:
         """The lines of each segment, and those of the unbroken stretch that it is part of."""
-        kept, yaw = self.filter.kept, self.poses.attitude[:, 2]
+        kept, yaw = self.filter.kept, self.poses.camera_attitude[:, 2]
         follows = kept & np.roll(kept, 1) & self.filter.joined
         follows[0] = False
         ends = np.flatnonzero(kept & ~np.roll(follows, -1)) + 1

@@ -219,7 +219,7 @@ def test_nothing_is_destroyed(georef, tmp_path, cli):
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     assert "already exists" in cli.refuses(*command, "--out", georef.out)
     assert "is an input" in cli.refuses(*command, "--dem", dem, "--out", dem, "--force")
-    assert "is an input" in cli.refuses(*command, "--out", tmp_path / "map.tif", "--force")
+    assert "is an input" in cli.refuses(*command, "--nav", georef.out, "--out", georef.out)
     assert "no cell" in georef(header, "--resolution", 5000, refused=True)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 

@@ -170,7 +170,8 @@ def test_lines_that_came_in_bursts_and_a_wall_clock_that_steps(georef, untracked
     times = FLOWN.times[last] - 3600 * (last > 200)
     write_log(untracked, Leg(FLOWN.place[last], FLOWN.attitude[last], times))
     assert georef(untracked)["lines_placed"] == 300
-    assert "warning" not in cli.err and share_right(georef.out) > 0.97
+    assert cli.err.count("warning") == 1 and "stepped by -3,600.0 s at line 200" in cli.err
+    assert share_right(georef.out) > 0.97
 
 
 def test_one_table_for_two_maps(georef, tmp_path):

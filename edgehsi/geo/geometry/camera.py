@@ -61,7 +61,8 @@ class CameraModel:
         looks = np.array([forward, right, np.ones(len(places))])
         looks = self._mount @ (looks / np.linalg.norm(looks, axis=0))
         turns = rotations(poses.attitude)
-        world = (turns @ looks).transpose(0, 2, 1)
+        held = turns if poses.gimbal is None else rotations(poses.gimbal)
+        world = (held @ looks).transpose(0, 2, 1)
         down = np.where(world[..., 2] > np.cos(np.radians(STEEPEST_DEGREES)), world[..., 2], np.nan)
         return Rays(poses.position, turns @ self._lever_arm, world[..., :2] / down[..., None])
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.files.tables import read_long_table
+from edgehsi.files.tables import MAX_LONG_ROWS, read_long_table
+from edgehsi.geo.navigation.checks import mend_repeats
 from edgehsi.geo.navigation.poses import LinePoses, Trajectory
 
 HYSPEX_COLUMNS = ("line", "longitude", "latitude", "altitude", "roll", "pitch", "heading", "time")
@@ -14,7 +15,7 @@ _LCF_COLUMNS = ("time", "roll", "pitch", "heading", "longitude", "latitude", "al
 _SBET_FIELDS = 17  # doubles in a record
 _WEEK_SECONDS = 604_800
 _GPS_EPOCH = 315_964_800  # 6 January 1980, in Unix seconds
-_LEAP_SECONDS = 18  # by which GPS time has led UTC since 2017
+LEAP_SECONDS = 18  # by which GPS time has led UTC since 2017
 _SLACK_SECONDS = 1.0  # an .lcf and its .times do not stop at the same instant
 _SLACK_SHARE = 0.05  # of the flight's duration, allowed besides
 
@@ -49,6 +50,11 @@ def times_beside(path: Path) -> Path | None:
 def read_sbet(path: Path) -> Trajectory:
     """Applanix's SBET, which is timed in seconds of the GPS week."""
     count, rest = divmod(path.stat().st_size, 8 * _SBET_FIELDS)
+    if count > MAX_LONG_ROWS:
+        raise InputError(
+            f"{path}: has over {MAX_LONG_ROWS:,} records, the limit for such a file. Export only "
+            "the flight's part of it."
+        )
     records = np.fromfile(path, "<f8", 0 if rest else -1).reshape(-1, _SBET_FIELDS)
     limits = (2 * _WEEK_SECONDS, np.pi / 2, 2 * np.pi, 1e5)
     if rest or count < 2 or not (abs(records[:, :4]) <= limits).all():
@@ -66,17 +72,29 @@ def without_rollover(seconds: np.ndarray) -> np.ndarray:
     )
 
 
+def unix_seconds(week: int, seconds: float) -> float:
+    """UTC, for a GPS week and the seconds into it."""
+    return _GPS_EPOCH + _WEEK_SECONDS * week + seconds - LEAP_SECONDS
+
+
 def gps_week_seconds(track: Trajectory, times: np.ndarray, unix: bool) -> np.ndarray:
     """Line times, in Unix or GPS seconds, as seconds of the track's week."""
-    gps = times - _GPS_EPOCH + _LEAP_SECONDS if unix else times
+    gps = times - _GPS_EPOCH + LEAP_SECONDS if unix else times
     return gps - _WEEK_SECONDS * np.round((gps - track.times[0]) / _WEEK_SECONDS)
+
+
+def _mended(
+    path: Path, times: np.ndarray, position: np.ndarray, attitude: np.ndarray
+) -> Trajectory:
+    held = mend_repeats(path, times, position, attitude, timed=True)
+    return Trajectory(path, times, position, attitude, interval=held)
 
 
 def read_hyspex(path: Path, offset: float) -> LinePoses:
     """HySpex's navigation text, which has a row for each line."""
     rows = read_unnamed(path, HYSPEX_COLUMNS, len(HYSPEX_COLUMNS))
     times = without_rollover(rows[:, 7])
-    return Trajectory(path, times, rows[:, [2, 1, 3]], rows[:, 4:7]).at(times, offset)
+    return _mended(path, times, rows[:, [2, 1, 3]], rows[:, 4:7]).at(times, offset)
 
 
 def read_lcf(path: Path, times_path: Path | None, offset: float) -> LinePoses:
@@ -94,4 +112,4 @@ def read_lcf(path: Path, times_path: Path | None, offset: float) -> LinePoses:
             "flight? Give the two that were saved with the cube."
         )
     attitude = np.degrees(rows[:, 1:4]) * (-1, 1, 1)  # its roll is positive with the right wing up
-    return Trajectory(path, clock, rows[:, [5, 4, 6]], attitude).at(times, offset)
+    return _mended(path, clock, rows[:, [5, 4, 6]], attitude).at(times, offset)

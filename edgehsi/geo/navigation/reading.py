@@ -1,36 +1,120 @@
 """The pose of each line of each map, from its log or from navigation files."""
 
 import itertools
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.formats.outputs.line_log import POSITION
+from edgehsi.formats.cubes.joined import in_order
+from edgehsi.formats.outputs.line_log import GIMBAL, POSITION
 from edgehsi.geo.geometry.projection import metres_between
-from edgehsi.geo.line_maps import LineMap
-from edgehsi.geo.navigation import instruments
+from edgehsi.geo.navigation import checks, instruments
+from edgehsi.geo.navigation.autopilots.reading import is_autopilot_log, read_autopilot_log
+from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.pose_table import COLUMNS_WANTED, PoseTable
-from edgehsi.geo.navigation.poses import LinePoses, Trajectory, concatenate_poses
+from edgehsi.geo.navigation.poses import LinePoses, concatenate_poses, unknown_poses
+from edgehsi.geo.navigation.timing import LineTimer
+from edgehsi.geo.settings import GeorefSettings
 
-_NOT_READ = re.compile(r".*\.(nav|tlog|bin|ulg)|imu_gps.*\.txt", re.IGNORECASE)
-_SBET = re.compile(r".*\.(out|sbet)|sbet[^.]*", re.IGNORECASE)
+log = logging.getLogger(__name__)
+
+_NOT_READ = re.compile(r".*\.nav|imu_gps.*\.txt", re.IGNORECASE)
+_SBET = re.compile(r".*\.(out|sbet)|sbet[^.]*(\.bin)?", re.IGNORECASE)
 _ANOTHER_PLACE_METRES = 50  # two receivers on one aircraft do not disagree by this much
 _MIN_SHARE_COVERED = 0.9  # a power cut may shorten a table; a much shorter one is of another flight
 
 
-def poses_of(maps: Sequence[LineMap], files: Sequence[Path], offset: float) -> list[LinePoses]:
-    """Each map's poses. `files` are one for each map, the parts of one map, or one for all."""
-    if not files:
-        return [_logged(each, offset) for each in maps]
-    paired = _with_times(files)
+class ScanLines(Protocol):
+    """A map or a cube whose lines need poses: its name, its length, and its line log if any."""
+
+    @property
+    def path(self) -> Path: ...
+
+    @property
+    def lines(self) -> int: ...
+
+    @property
+    def log(self) -> PoseTable | None: ...
+
+
+def poses_of(maps: Sequence[ScanLines], settings: GeorefSettings) -> list[LinePoses]:
+    """Each map's poses, ready for the camera model, with a warning of whatever does not fit.
+
+    `settings.nav` are one for each map, the parts of one map, one for all, or autopilots' logs.
+    """
+    offset, paired = settings.time_offset, _with_times(settings.nav)
+    by_autopilot = [is_autopilot_log(p) and not _SBET.fullmatch(p.name) for p, _ in paired]
+    if not paired:
+        found = _from_line_logs(maps, offset)
+    elif all(by_autopilot):
+        logs = [each for path, _ in paired for each in read_autopilot_log(path)]
+        found = [_timer(paired[0][0], each, offset).in_autopilot_logs(logs) for each in maps]
+    elif any(by_autopilot):
+        raise InputError("--nav has autopilots' logs and other files. Give one kind or the other.")
+    else:
+        found = _from_files(maps, paired, offset)
+    take_off = next((poses.take_off for poses in found if poses.take_off is not None), None)
+    result = []
+    for each, poses in zip(maps, found, strict=True):
+        if paired:
+            _check_against_log(each, poses)
+        if not poses.known.any():
+            result.append(replace(poses, take_off=take_off))
+            continue
+        if poses.gimbal is None and each.log and each.log.has(*GIMBAL):
+            poses = replace(
+                poses, gimbal=each.log.poses(each.lines, 0 if paired else offset).gimbal
+            )
+        poses = mounted(each.path, poses, settings.mount or (each.log.mount if each.log else None))
+        checks.warn_if_sparse(each.path, poses)
+        checks.warn_if_yaw_misfits(each.path, poses, settings.boresight[2], not all(by_autopilot))
+        result.append(poses)
+    return result
+
+
+def _from_line_logs(maps: Sequence[ScanLines], offset: float) -> list[LinePoses]:
+    """A leg that was flown with no link has no poses, and does not stop the others."""
+    found = []
+    for each in maps:
+        if each.log and each.log.has(*POSITION):
+            each.log.check()
+            found.append(each.log.poses(each.lines, offset))
+        elif each.log and any(other.log and other.log.has(*POSITION) for other in maps):
+            found.append(unknown_poses(each.lines))
+        else:
+            cause = "its line log has no pose" if each.log else "it has no line log beside it"
+            raise InputError(
+                f"{each.path}: {cause}. Give its navigation file or the autopilot's log as --nav, "
+                "or fly with 'mavlink' and 'mavlink_pose_rate' set."
+            )
+    return found
+
+
+def _from_files(
+    maps: Sequence[ScanLines], paired: Sequence[tuple[Path, Path | None]], offset: float
+) -> list[LinePoses]:
+    given, files = [each.path for each in maps], [path for path, _ in paired]
+    names = _numeric_order(given)
     if len(paired) == len(maps):
-        found = [_read(*pair, [each], offset)[0] for pair, each in zip(paired, maps, strict=True)]
+        # Each goes with the file in the same place, unless it was a shell that ordered the maps.
+        if given == sorted(given) != names and _is_series(files):
+            paired = sorted(paired, key=lambda pair: in_order(files).index(pair[0]))
+        else:
+            names = given
+    if names != given:
+        log.info(f"taking the maps in the order of their numbers, {names[0]} to {names[-1]}.")
+    ordered = [maps[given.index(name)] for name in names]
+    if len(paired) == len(maps):
+        pairs = zip(paired, ordered, strict=True)
+        found = [_read(*pair, [each], offset)[0] for pair, each in pairs]
     elif len(paired) == 1:
-        found = _read(*paired[0], maps, offset)
+        found = _read(*paired[0], ordered, offset)
     else:
         parts = [_by_lines(*pair, offset) for pair in paired]
         whole = [part for part in parts if part is not None]
@@ -39,21 +123,17 @@ def poses_of(maps: Sequence[LineMap], files: Sequence[Path], offset: float) -> l
                 f"there are {len(maps)} maps and {len(paired)} navigation files. Give one --nav "
                 "for each map, in the same order, or one for all."
             )
-        found = _split_by_map(paired[0][0], concatenate_poses(whole), maps)
-    for each, poses in zip(maps, found, strict=True):
-        _check_against_log(each, poses)
-    return found
+        found = _split_by_map(files[0], concatenate_poses(whole), ordered)
+    return [found[names.index(name)] for name in given]
 
 
-def _logged(line_map: LineMap, offset: float) -> LinePoses:
-    if not (line_map.log and line_map.log.has(*POSITION)):
-        cause = "its line log has no pose" if line_map.log else "it has no line log beside it"
-        raise InputError(
-            f"{line_map.path}: {cause}. Give its navigation file as --nav, or fly with 'mavlink' "
-            "and 'mavlink_pose_rate' set."
-        )
-    line_map.log.check()
-    return line_map.log.poses(line_map.lines, offset)
+def _is_series(paths: Sequence[Path]) -> bool:
+    """Whether their names differ only in their numbers."""
+    return len({(path.parent, re.sub(r"\d+", "0", path.name)) for path in paths}) == 1
+
+
+def _numeric_order(paths: list[Path]) -> list[Path]:
+    return in_order(paths) if _is_series(paths) else paths
 
 
 def _with_times(files: Sequence[Path]) -> list[tuple[Path, Path | None]]:
@@ -74,18 +154,18 @@ def _with_times(files: Sequence[Path]) -> list[tuple[Path, Path | None]]:
 
 
 def _read(
-    path: Path, times: Path | None, maps: Sequence[LineMap], offset: float
+    path: Path, times: Path | None, maps: Sequence[ScanLines], offset: float
 ) -> list[LinePoses]:
     if _is_table(path):
         (table := PoseTable(path)).check()
         if table.has("line"):
             return _numbered(table, maps, offset)
         if not times:
-            return [_at_logged_times(table.track(), each, offset, gps=False) for each in maps]
+            return [_timer(path, m, offset).in_track(table.track(), gps=False) for m in maps]
     if (poses := _by_lines(path, times, offset)) is not None:
         return _split_by_map(times or path, poses, maps)
     track = instruments.read_sbet(path)
-    return [_at_logged_times(track, each, offset, gps=True) for each in maps]
+    return [_timer(path, each, offset).in_track(track, gps=True) for each in maps]
 
 
 def _is_table(path: Path) -> bool:
@@ -93,7 +173,8 @@ def _is_table(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         first = file.readline(1024).removeprefix(b"\xef\xbb\xbf").split()
-    return not (len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit())
+    numbers = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in first)
+    return not (len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit() and numbers)
 
 
 def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None:
@@ -115,39 +196,51 @@ def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None
     return None
 
 
-def _numbered(table: PoseTable, maps: Sequence[LineMap], offset: float) -> list[LinePoses]:
+def _numbered(table: PoseTable, maps: Sequence[ScanLines], offset: float) -> list[LinePoses]:
     lines, described = sum(each.lines for each in maps), table.line_range()
     if described == range(1, lines + 1):
         raise InputError(f"{table.path}: its lines run from 1 to {lines:,}. Count them from 0.")
-    if not _MIN_SHARE_COVERED * lines <= described.stop <= lines + 1:
+    if described.stop < _MIN_SHARE_COVERED * lines:
         raise _length_error(table.path, described.stop, maps)
+    if described.stop > lines + 1:
+        _accept_more_lines(table.path, described.stop, maps)
     period = maps[0].log.period() if maps[0].log else None
     return _split_by_map(table.path, table.poses(lines, offset, period), maps)
 
 
-def _at_logged_times(track: Trajectory, line_map: LineMap, offset: float, gps: bool) -> LinePoses:
+def _timer(source: Path, line_map: ScanLines, offset: float) -> LineTimer:
     if not (line_map.log and line_map.log.has("time")):
+        remedy = "Give a .times file as --nav too, with each line's seconds on that clock."
+        if is_autopilot_log(source):
+            remedy = f"Put the {line_map.path.stem}.csv that stream wrote in flight beside it."
         raise InputError(
-            f"{track.source}: is by time, and {line_map.path} has no line log with times. Give a "
-            ".times file as --nav too, with each line's seconds on that clock."
+            f"{source}: is by time, and {line_map.path} has no line log with times. {remedy}"
         )
-    times = line_map.log.line_times(line_map.lines)
-    poses = track.at(
-        instruments.gps_week_seconds(track, times, unix=True) if gps else times, offset
-    )
-    # These times are arrivals, whose jitter does not mean that lines were lost.
-    return replace(poses, joined=~line_map.log.breaks(line_map.lines), period=line_map.log.period())
+    return LineTimer(line_map.log, line_map.lines, offset)
 
 
-def _split_by_map(source: Path, poses: LinePoses, maps: Sequence[LineMap]) -> list[LinePoses]:
+def _split_by_map(source: Path, poses: LinePoses, maps: Sequence[ScanLines]) -> list[LinePoses]:
     ends = [0, *itertools.accumulate(each.lines for each in maps)]
-    if len(poses) != ends[-1]:
+    if len(poses) < ends[-1]:
         raise _length_error(source, len(poses), maps)
+    if len(poses) > ends[-1]:
+        _accept_more_lines(source, len(poses), maps)
     return [poses[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
-def _length_error(source: Path, lines: int, maps: Sequence[LineMap]) -> InputError:
-    names = " with ".join(str(each.path) for each in maps)
+def _accept_more_lines(source: Path, lines: int, maps: Sequence[ScanLines]) -> None:
+    """A map that `stream` wrote, as its line log shows, may have been stopped or killed."""
+    if not maps[-1].log:
+        raise _length_error(source, lines, maps)
+    mapped = sum(each.lines for each in maps)
+    log.warning(
+        f"{source}: describes {lines:,} lines. {maps[-1].path} is taken as cut short, and the "
+        f"first {mapped:,} are used. If it was not, check that they are of the same flight."
+    )
+
+
+def _length_error(source: Path, lines: int, maps: Sequence[ScanLines]) -> InputError:
+    names = f"{maps[0].path} with {len(maps) - 1} more" if len(maps) > 1 else maps[0].path
     return InputError(
         f"{source}: describes {lines:,} lines, and {names} has {sum(m.lines for m in maps):,}. Is "
         "it of another flight? Give the one that was saved with the cube, and one for each of a "
@@ -155,7 +248,7 @@ def _length_error(source: Path, lines: int, maps: Sequence[LineMap]) -> InputErr
     )
 
 
-def _check_against_log(line_map: LineMap, poses: LinePoses) -> None:
+def _check_against_log(line_map: ScanLines, poses: LinePoses) -> None:
     if not (line_map.log and line_map.log.has(*POSITION)):
         return
     apart = metres_between(poses.position, line_map.log.positions(line_map.lines))

@@ -1,0 +1,79 @@
+"""ArduPilot's own log, a .bin, through pymavlink."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from edgehsi.errors import InputError
+from edgehsi.extras import require
+from edgehsi.formats.mavlink_poses import FIX_3D, YAW_FROM_HEADING, PositionTrust, is_place
+from edgehsi.geo.navigation.autopilots.records import Boot
+from edgehsi.geo.navigation.instruments import unix_seconds
+
+_FIRST_BYTES = b"\xa3\x95\x80"  # those of a FMT record
+_KINDS = ["ATT", "POS", "GPS", "XKF4", "NKF4", "MNT", "ARM", "EV"]
+_ARMED_BY_EVENT = {10: 1.0, 11: 0.0}  # by EV.Id
+
+
+def read_dataflash(path: Path) -> list[list[Boot]]:
+    """One aircraft, and one boot, since ArduPilot starts a new file at each."""
+    boot, trust = Boot(), PositionTrust()
+    armed = math.nan  # a log usually begins just after the arming
+    for record in _records(path):
+        kind, seconds = record.get_type(), record.TimeUS / 1e6
+        if kind == "ATT":
+            boot.attitudes.append((seconds, record.Roll, record.Pitch, record.Yaw))
+        elif kind == "POS":
+            place = record.Lat, record.Lng, record.Alt
+            if trust.doubt or not is_place(*place):
+                place = (math.nan,) * 3
+            boot.positions.append((seconds, *place, getattr(record, "RelHomeAlt", math.nan), armed))
+        elif kind == "GPS":
+            receiver = "GPS2_RAW" if getattr(record, "I", 0) else "GPS_RAW_INT"
+            trust.hear(_message(receiver, fix_type=record.Status))
+            if record.Status >= FIX_3D and record.GWk:
+                boot.utc.append(unix_seconds(record.GWk, record.GMS / 1000) - seconds)
+        elif kind in ("XKF4", "NKF4") and getattr(record, "C", 0) == getattr(record, "PI", 0):
+            trust.hear(_message("EKF_STATUS_REPORT", flags=record.SS))  # of the core in use
+        elif kind == "MNT" and record.I == 0:
+            turn = _quaternion(record.Roll, record.Pitch, record.YawB)
+            boot.add_gimbal(seconds, turn, YAW_FROM_HEADING, math.nan)
+        elif kind == "ARM":
+            armed = float(record.ArmState)
+        elif kind == "EV":
+            armed = _ARMED_BY_EVENT.get(record.Id, armed)
+    return [[boot]]
+
+
+def _records(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        if _FIRST_BYTES not in file.read(4096):
+            raise InputError(f"{path}: is not ArduPilot's log. Give the .bin from its SD card.")
+    # pymavlink's faster index, in C, ends the whole process at some kinds of damage.
+    os.environ["PYMAVLINK_FAST_INDEX"] = "0"
+    reader = require("pymavlink.DFReader").DFReader_binary(str(path), zero_time_base=True)
+    try:
+        while record := reader.recv_match(type=_KINDS):
+            yield record
+    finally:
+        reader.filehandle.close()
+
+
+def _message(kind: str, **fields: int) -> SimpleNamespace:
+    """The MAVLink message that says the same as a record."""
+    return SimpleNamespace(get_type=lambda: kind, **fields)
+
+
+def _quaternion(*degrees: float) -> tuple[float, float, float, float]:
+    """w, x, y, z for a roll, a pitch and a yaw."""
+    halves = [math.radians(angle) / 2 for angle in degrees]
+    (cr, cp, cy), (sr, sp, sy) = map(math.cos, halves), map(math.sin, halves)
+    return (
+        cr * cp * cy + sr * sp * sy,
+        sr * cp * cy - cr * sp * sy,
+        cr * sp * cy + sr * cp * sy,
+        cr * cp * sy - sr * sp * cy,
+    )

@@ -1,0 +1,85 @@
+"""PX4's own log, a .ulg, through pyulog."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from edgehsi.extras import require
+from edgehsi.formats.mavlink_poses import FIX_3D, is_place
+from edgehsi.geo.navigation.autopilots.records import Boot
+
+_Topic = dict[str, np.ndarray]
+
+_RECEIVERS = ("vehicle_gps_position", "sensor_gps")  # the first is the one in use, if it is logged
+_GIMBAL = "gimbal_device_attitude_status"
+_TOPICS = ("vehicle_attitude", "vehicle_global_position", "home_position", "actuator_armed")
+
+
+def read_ulog(path: Path) -> list[list[Boot]]:
+    """One aircraft, and one boot."""
+    with path.open("rb") as file:
+        logged = require("pyulog").ULog(file, [*_TOPICS, *_RECEIVERS, _GIMBAL]).data_list
+    topics = {each.name: each.data for each in sorted(logged, key=lambda each: -each.multi_id)}
+    attitude, position, home, arming = map(topics.get, _TOPICS)
+    if not (attitude and position):
+        return []
+    used = next(filter(topics.get, _RECEIVERS), None)
+    receivers = [each.data for each in logged if each.name == used]
+
+    boot, seconds = Boot(), _seconds(position)
+    boot.attitudes = np.column_stack([_seconds(attitude), *_angles(_turns(attitude))]).tolist()
+    place = np.column_stack([position[name] for name in ("lat", "lon", "alt")])
+    place[~_trusted(position, receivers, place)] = np.nan
+    height = place[:, 2] - _latest(home, "alt", seconds)
+    armed = _latest(arming, "armed", seconds)
+    boot.positions = np.column_stack([seconds, place, height, armed]).tolist()
+    for gps in receivers:
+        stamps = gps["timestamp"] / 1e6 + gps.get("timestamp_time_relative", 0) / 1e6
+        known = (gps["time_utc_usec"] > 0) & (gps["fix_type"] >= FIX_3D)
+        boot.utc += (gps["time_utc_usec"] / 1e6 - stamps)[known].tolist()
+    if gimbal := topics.get(_GIMBAL):
+        stamps = _seconds(gimbal)
+        delta_yaw = gimbal.get("delta_yaw", np.full(len(stamps), math.nan))
+        for row in zip(stamps, _turns(gimbal).T, gimbal["device_flags"], delta_yaw, strict=True):
+            boot.add_gimbal(*row)
+    return [[boot]]
+
+
+def _trusted(position: _Topic, receivers: list[_Topic], place: np.ndarray) -> np.ndarray:
+    """One receiver with a fix is enough. What the log does not say counts as good."""
+    trusted = np.array([is_place(*row) for row in place.tolist()])
+    for name, good in (("lat_lon_valid", 1), ("alt_valid", 1), ("dead_reckoning", 0)):
+        trusted &= position.get(name, good) == good
+    if receivers:
+        fixes = [_latest(gps, "fix_type", _seconds(position)) for gps in receivers]
+        trusted &= ~(np.fmax.reduce(fixes) < FIX_3D)
+    return trusted
+
+
+def _seconds(topic: _Topic) -> np.ndarray:
+    """When each row was measured, where the log says, and otherwise when it was published."""
+    measured = topic.get("timestamp_sample", topic["timestamp"])
+    return np.where(measured > 0, measured, topic["timestamp"]) / 1e6
+
+
+def _latest(topic: _Topic | None, name: str, seconds: np.ndarray) -> np.ndarray:
+    """A field as it stood at those times, and NaN before it was first logged."""
+    if not topic:
+        return np.full(len(seconds), np.nan)
+    values = np.concatenate([[np.nan], topic[name]])
+    return values[np.searchsorted(topic["timestamp"] / 1e6, seconds, "right")]
+
+
+def _turns(topic: _Topic) -> np.ndarray:
+    """(4, rows) w, x, y and z."""
+    return np.array([topic[f"q[{n}]"] for n in range(4)], float)
+
+
+def _angles(turns: np.ndarray) -> np.ndarray:
+    """(3, rows) degrees of roll, pitch and yaw."""
+    w, x, y, z = turns
+    roll = np.arctan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
+    pitch = np.arcsin((2 * (w * y - x * z)).clip(-1, 1))
+    yaw = np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
+    return np.degrees([roll, pitch, yaw])
