@@ -40,14 +40,15 @@ _BY_SUFFIX = {
     (".vrt",): ("a GDAL virtual raster", _GDAL),
     (".zarr", ".fits", ".cub"): ("a format that GDAL reads", _GDAL),
     (".cu3", ".cu3s"): ("a Cubert recording", "Export it as ENVI with Cubert's software."),
-    (".kml", ".kmz", ".gml", ".gpx", ".dxf", ".fgb", ".tab"): ("a vector file", _OGR),
+    (".gml", ".gpx", ".dxf", ".fgb", ".tab"): ("a vector file", _OGR),
     (".roi", ".evf"): ("ENVI Classic's regions", "Open it in ENVI, and save the regions as XML."),
     (".xls", ".xlsx", ".ods"): ("a spreadsheet", "Save it as CSV, with line, sample and class."),
     (".qgz", ".qgs"): ("a QGIS project", "Give the layer's own file."),
     (".dbf", ".shx", ".prj", ".cpg"): ("part of a Shapefile", "Give the .shp."),
     (".zip", ".7z", ".rar", ".tar", ".tgz"): ("an archive", "Unpack it."),
     (".pkl", ".pickle", ".pt", ".pth"): ("a Python pickle", "Save the array with numpy.save."),
-    (".geojson", ".gpkg", ".shp", ".json", ".xml", ".csv", ".tsv", ".txt"): ("no cube", _AS_LABELS),
+    (".geojson", ".gpkg", ".shp", ".kml", ".kmz"): ("a file of shapes", _AS_LABELS),
+    (".json", ".xml", ".csv", ".tsv", ".txt"): ("no cube", _AS_LABELS),
 }
 # For a file with no header, whose name says nothing.
 _BY_START = {

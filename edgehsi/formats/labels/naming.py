@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, listing
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Colour
 
@@ -70,7 +70,10 @@ def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) ->
         own = i not in by_id or _same_by_number(path, names[i], by_id[i], agrees)
         new[i] = i if own and i not in new.values() else free_id({*by_id, *present, *new.values()})
     if moved := [f"{names[old]} as {now}" for old, now in new.items() if old != now]:
-        log.info("%s: matched by name, taking %s.", path, ", ".join(moved))
+        log.info("%s: matched by name, taking %s.", path, listing(moved))
+    merged = [f"{names[old]!r} ({old})" for old in new if list(new.values()).count(new[old]) > 1]
+    if merged:
+        log.warning("%s: by their names, these share a class: %s.", path, listing(merged))
     table = np.zeros(present[-1] + 1, np.uint16)
     table[list(new)] = list(new.values())
     classes = {

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, shortened
 from edgehsi.extras import require
 from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo
 from edgehsi.formats.cubes import geotiff
@@ -75,7 +75,8 @@ def _warped(ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, target: tu
     )
     if ids.any() and not warped.any():
         corners = (
-            f"{t.c:.6g}, {t.f:.6g} in {crs or 'an unknown system'}" for t, crs in (source, target)
+            f"{t.c:.6g}, {t.f:.6g} in {shortened(str(crs or 'an unknown system'), 60)}"
+            for t, crs in (source, target)
         )
         raise InputError(
             f"{raster.path}: its labels do not overlap {cube.path}. Its corner is at "

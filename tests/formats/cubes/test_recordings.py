@@ -121,7 +121,7 @@ def test_hyspex_among_other_files(tmp_path):
     ("name", "start", "said"),
     [
         ("a.jp2", b"", "JPEG 2000.*gdal_translate"),
-        ("a.kml", b"", "ogr2ogr"),
+        ("a.gml", b"", "ogr2ogr"),
         ("a.jpg", b"", "lossy.*PNG"),
         ("a.img", b"EHFA_HEADER_TAG", "ERDAS Imagine"),
         ("a.data", b"\x89HDF", r"HDF5.*\.h5"),
