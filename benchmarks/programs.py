@@ -48,15 +48,21 @@ class Program:
         return used / _WATCHED_SECONDS
 
 
-def released(camera: Camera, commit: str, model: str) -> Program:
-    """A model that is trained, exported and streamed by that commit's own code."""
-    folder = camera.study.folder.absolute() / f"release-{commit}"
+def code_of(commit: str, results: Path) -> tuple[Path, str]:
+    """A folder with that commit's package, and the Python that makes a process import it."""
+    folder = results.absolute() / f"release-{commit}"
     if not folder.exists():
         git = ["git", "-C", str(Path(__file__).parent.parent), "archive", commit, "edgehsi"]
         archive = subprocess.run(git, capture_output=True, check=True).stdout
         folder.mkdir()
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    first, run = f"import sys; sys.path.insert(0, {str(folder)!r})", folder / model
+    return folder, f"import sys; sys.path.insert(0, {str(folder)!r})"
+
+
+def released(camera: Camera, commit: str, model: str) -> Program:
+    """A model that is trained, exported and streamed by that commit's own code."""
+    folder, first = code_of(commit, camera.study.folder)
+    run = folder / model
     if not (bundle := folder / f"{model}-bundle").exists():
         labels = camera.study.labels if model == "linenet" else camera.few_labels()
         flags = ("--model", model, "--split", "random", "--epochs", 1, "--out", run, "--force")

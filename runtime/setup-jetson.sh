@@ -2,6 +2,7 @@
 # Installs edgehsi from this checkout on a Jetson with JetPack 6 or newer, with its service.
 # It starts nothing, and can be run again to upgrade:  sudo runtime/setup-jetson.sh
 set -euo pipefail
+umask 022 # the service's user must be able to read what is installed
 
 checkout=$(realpath "$(dirname "$0")/..")
 venv=/opt/edgehsi
@@ -26,12 +27,27 @@ echo 'SUBSYSTEM=="usb", ENV{ID_USB_INTERFACES}=="*:ef05*", GROUP="video", MODE="
   >/etc/udev/rules.d/60-edgehsi.rules
 udevadm control --reload
 
-# JetPack's tensorrt is a system package, and pycuda compiles against its CUDA.
-python3 -m venv --system-site-packages "$venv"
+# The venv is closed to the system's packages, some of which are built for another NumPy.
+# Only JetPack's tensorrt is linked in, since pip has no build of it for a Jetson.
+/usr/bin/python3 -m venv "$venv"
+packages=$("$venv/bin/python" -I -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+tensorrt=$(/usr/bin/python3 -I -c 'import importlib.util as u; print(u.find_spec("tensorrt").origin)' 2>/dev/null) ||
+  fail "JetPack's tensorrt is not installed for /usr/bin/python3. Run: sudo apt install python3-libnvinfer"
+find "$packages" -maxdepth 1 -type l -name 'tensorrt*' -delete
+ln -s -t "$packages" "$(dirname "$(dirname "$tensorrt")")"/tensorrt*
+
+# pip builds in the folder that it is given. In the checkout it would leave files that belong to
+# root, and would install deleted modules again from them. So it gets a fresh copy.
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+tar -C "$checkout" -c --exclude='*.so' --exclude=__pycache__ \
+  edgehsi pyproject.toml setup.py MANIFEST.in README.md | tar -C "$copy" -x --no-same-owner
+
+# pycuda compiles against JetPack's CUDA.
 export CUDA_ROOT=/usr/local/cuda
 export PATH=$CUDA_ROOT/bin:$PATH
 "$venv/bin/pip" install --upgrade pip
-"$venv/bin/pip" install "${checkout}[jetson,mavlink,geo]"
+"$venv/bin/pip" install "${copy}[jetson,mavlink,geo]"
 ln -sf "$venv/bin/edgehsi" /usr/local/bin/edgehsi
 
 groupadd --force --system render
@@ -42,5 +58,6 @@ install -d -o edgehsi -g edgehsi "$home"
 install -m 644 "$checkout/runtime/edgehsi.service" /etc/systemd/system/
 systemctl daemon-reload
 
+cd "$home"
 sudo -u edgehsi "$venv/bin/edgehsi" doctor --disk "$home"
-echo "Next: set the power mode, copy a bundle to $home/bundle and edit $home/flight.yaml. See docs/jetson.md."
+echo "Next: copy a bundle to $home/bundle, edit $home/flight.yaml and prove the board. See docs/jetson.md."

@@ -1,6 +1,5 @@
 """The stand-in camera of `bench` and of the board's proof, made from a bundle's stored lines."""
 
-import logging
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.correction import Correction
@@ -22,12 +22,10 @@ from edgehsi.runtime.sources.base import (
 )
 from edgehsi.runtime.sources.receiver import Backlog, LineBuffers
 
-log = logging.getLogger(__name__)
-
 _NAME = "the stand-in camera"
 _LINES_HELD = 16  # it repeats only these, to add little to the peak memory
 _PEAK_COUNTS = 30_000  # a plain camera's values are scaled to this, which fits int16
-_MOST_CLIPPED = 0.05  # of the values; a few bright ones may be beyond a detector's range
+_MOST_DISTORTION = 0.2  # by rounding and clipping. Wrong units give far more, and glints far less
 _DRAIN_SECONDS = 1.0  # lines that still wait so long after the last one count as dropped
 
 
@@ -77,17 +75,16 @@ def camera_like(source: Source, correction: Correction, bundle: Bundle) -> Stand
         distances = np.abs(np.array(source.metadata.wavelengths_nm)[:, None] - centres)
         values = values[:, used[distances.argmin(axis=1)]]
     gain, dark = corrector.references.gain, corrector.references.dark
-    counts = values if gain is None else values / np.where(gain == 0, np.inf, gain)
-    counts = counts if dark is None else counts + dark
+    signal = values if gain is None else values / np.where(gain == 0, np.inf, gain)
+    counts = signal if dark is None else signal + dark
     if layout.dtype.kind in "iu":
         lowest, highest = np.iinfo(layout.dtype).min, corrector.saturation.level(layout.dtype) - 1
-        if (clipped := np.mean((counts < lowest) | (counts > highest))) > _MOST_CLIPPED:
-            log.warning(
-                "with this correction, %.0f%% of the model's own training values are beyond the "
-                "camera's range. Check that the flight and the training use the same units.",
-                100 * clipped,
+        exact, counts = counts, np.rint(counts.clip(lowest, highest))
+        if np.abs(counts - exact).mean() > _MOST_DISTORTION * np.abs(signal).mean():
+            raise InputError(
+                f"{source.name}: with this correction, no {layout.dtype} counts give the values "
+                "that the model was trained on. Use the kinds of reference that training had."
             )
-        counts = np.rint(counts.clip(lowest, highest))
     raw = np.ascontiguousarray(counts, layout.dtype).transpose(0, 2, 1)
     raw = raw.copy() if layout.interleave == "bip" else raw
     return StandInCamera(raw, source.metadata, corrector)

@@ -157,7 +157,7 @@ class Proof:
                 return None
             with self._stage("correction") as stage:
                 camera = camera_like(source, flight.correction, bundle)
-                stage.detail = f"{len(flight.correction.references())} references"
+                stage.detail = f"reference files: {len(flight.correction.references())}"
         self._report.samples = self._target.samples
         self._report.rate = request.rate or self._flight.rate or USUAL_RATE
         if not camera:
@@ -234,7 +234,7 @@ class Proof:
         stage.detail = f"a flight takes {backend.name} in {backend.precision}: {why}"
         trial = next((t for t in report.trials if (t.backend, t.precision) == chosen), None)
         if not trial:
-            raise EdgeHSIError(f"{stage.detail}. That failed its check: choose another 'backend'.")
+            raise EdgeHSIError(f"{stage.detail}. That has not passed its check above.")
         if not (trial.timed and trial.timed.keeps_up):
             raise EdgeHSIError(
                 f"{stage.detail}. That does not keep up with {rate:g} lines/s. Raise the power "

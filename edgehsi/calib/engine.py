@@ -14,7 +14,7 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import Manifest, Precision
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
-from edgehsi.runtime.backends.nvidia import Gpu, TensorRtLibrary
+from edgehsi.runtime.backends.nvidia import Gpu, ParsedNetwork, TensorRtLibrary
 from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
@@ -91,20 +91,14 @@ def compile_engine(
     toolkit: TensorRtLibrary, bundle: Bundle, model: bytes, key: engines.EngineKey, widest: int
 ) -> bytes:
     """The plan of an engine for lines from `key.samples` to `widest` wide."""
-    trt, (builder, network, _parser, errors) = toolkit.trt, toolkit.parse(model)
-    if errors:
-        listed = "".join(f"\n  {error}" for error in errors)
+    parsed = toolkit.parse(model)
+    if parsed.errors:
+        listed = "".join(f"\n  {error}" for error in parsed.errors)
         raise EdgeHSIError(
             f"{bundle.path}: TensorRT {toolkit.version} cannot parse the {key.precision} graph. "
             f"Try another precision, or change the node that it names:{listed}"
         )
-    config = builder.create_builder_config()
-    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
-    config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
-    config.max_aux_streams = 0  # they add hundreds of signals and waits to a step of small layers
-    if toolkit.major < 10:
-        _set_precision(trt, network, config, key.precision)
-    config.add_optimization_profile(_optimisation_profile(builder, bundle.manifest, key, widest))
+    config = builder_config(toolkit, parsed, bundle.manifest, key, widest)
 
     engines.folder(bundle).mkdir(exist_ok=True)
     device_hash = checksum(f"{key.device} {key.tensorrt}".encode())[:12]
@@ -114,7 +108,7 @@ def compile_engine(
         cache = config.create_timing_cache(contents)
         if cache is not None and config.set_timing_cache(cache, False):
             break
-    plan = builder.build_serialized_network(network, config)
+    plan = parsed.builder.build_serialized_network(parsed.network, config)
     if plan is None:
         raise EdgeHSIError(
             f"{bundle.path}: TensorRT could not build the {key.precision} engine; its reasons are "
@@ -122,6 +116,26 @@ def compile_engine(
         )
     write_atomically(timings, bytes(config.get_timing_cache().serialize()))
     return bytes(plan)
+
+
+def builder_config(
+    toolkit: TensorRtLibrary,
+    parsed: ParsedNetwork,
+    manifest: Manifest,
+    key: engines.EngineKey,
+    widest: int,
+    one_stream: bool = True,
+) -> Any:
+    trt, builder = toolkit.trt, parsed.builder
+    config = builder.create_builder_config()
+    config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
+    config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
+    if one_stream:  # more would add hundreds of signals and waits to a step of small layers
+        config.max_aux_streams = 0
+    if toolkit.major < 10:
+        _set_precision(trt, parsed.network, config, key.precision)
+    config.add_optimization_profile(_optimisation_profile(builder, manifest, key, widest))
+    return config
 
 
 def _set_precision(trt: Any, network: Any, config: Any, precision: str) -> None:

@@ -7,7 +7,9 @@ import sys
 import numpy as np
 import pytest
 
+from edgehsi import EdgeHSIError
 from edgehsi.bench import proof
+from edgehsi.runtime.backends.native import library
 from edgehsi.bench.camera import camera_like
 from edgehsi.formats.artefacts import speeds
 from edgehsi.formats.artefacts.bundle import open_bundle
@@ -102,6 +104,22 @@ def test_bad_input_still_gives_a_report(gpu, folder, prove, missing, stage, time
     (folder / missing).unlink()
     _, found, report = prove(status=2)
     assert f"FAILED: {stage}." in report and bool(found["trials"]) == timed
+
+
+def test_a_correction_in_other_units_than_the_models_fails(gpu, folder, prove):
+    profile = folder / "flight.yaml"
+    profile.write_text(profile.read_text().replace("dark.hdr", "dark.hdr, saturation: 1023"))
+    assert "FAILED: correction." in prove(status=2)[2]
+
+
+def test_a_kernel_that_does_not_load_leaves_the_others_measured(gpu, prove, monkeypatch):
+    def stale(*_):
+        raise EdgeHSIError("the native kernel was built from other sources.")
+
+    monkeypatch.setattr(library, "builds", stale)
+    _, found, report = prove(status=0)
+    assert {trial["backend"] for trial in found["trials"]} == {"onnxruntime", "tensorrt"}
+    assert "Warning: leaving out the native kernel" in report
 
 
 def test_an_engine_with_another_map_is_never_chosen(gpu, folder, prove, monkeypatch):

@@ -130,8 +130,12 @@ def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[Backe
     """Every back end and precision that can run a bundle here, with the most lines in its step."""
     manifest = bundle.manifest
     limit = min(manifest.block_limit(samples), MAX_BLOCK)
-    native = native_precisions(bundle) if library.builds() else ()
-    choices = [BackendChoice("native", precision, limit) for precision in native]
+    choices: list[BackendChoice] = []
+    try:
+        if manifest.kernel and library.fastest():
+            choices += [BackendChoice("native", each, limit) for each in native_precisions(bundle)]
+    except EdgeHSIError as error:
+        BackendEvent.KERNEL_UNUSABLE.report(f"leaving out the native kernel: {error}")
     for graph in manifest.graphs:
         if "onnxruntime" in graph.backends:
             choices.append(BackendChoice("onnxruntime", graph.precision, limit))
