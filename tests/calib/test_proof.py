@@ -9,13 +9,13 @@ import pytest
 
 from edgehsi import EdgeHSIError
 from edgehsi.bench import proof
-from edgehsi.runtime.backends.native import library
 from edgehsi.bench.camera import camera_like
 from edgehsi.formats.artefacts import speeds
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.speeds import Speed
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.profile import read_profile
 from edgehsi.runtime.sources.kinds import open_source

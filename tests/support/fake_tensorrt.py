@@ -6,7 +6,8 @@ holds it to the real bindings.
 
 import enum
 import pickle
-import types
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from types import SimpleNamespace
 
 import numpy as np
@@ -257,7 +258,7 @@ def make_tensorrt(version, cuda):
         def __del__(self):
             cuda.destroyed("context")
 
-    module = types.ModuleType("tensorrt")
+    module = module_from_spec(ModuleSpec("tensorrt", None))  # torch asks for its spec
     vars(module).update({name: item for name, item in locals().items() if isinstance(item, type)})
     module.__version__, module._world = VERSIONS[version], world
     return module
