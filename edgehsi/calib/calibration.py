@@ -1,4 +1,4 @@
-"""`calibrate`: add FP16 and INT8 graphs to a bundle, if they pass the accuracy gate."""
+"""`calibrate`: add FP16 and INT8 graphs and 16-bit kernels to a bundle, if they pass the gate."""
 
 import dataclasses
 import logging
@@ -14,6 +14,7 @@ import onnx
 
 from edgehsi.calib import rewriting
 from edgehsi.calib.gate import AccuracyGate, Rewrite
+from edgehsi.calib.kernel_gate import judge_kernel, kernel_passes, kernel_precisions
 from edgehsi.calib.profile import Method, TargetProfile
 from edgehsi.calib.tiles import choose_tiles, measure_ranges, read_tile
 from edgehsi.errors import EdgeHSIError, InputError, require_that
@@ -22,7 +23,13 @@ from edgehsi.export.rules import tensorrt_problems
 from edgehsi.files.records import override, read_settings
 from edgehsi.files.safe_writing import checksum
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle, store
-from edgehsi.formats.artefacts.manifest import BackendName, GateReport, GraphEntry, Precision
+from edgehsi.formats.artefacts.manifest import (
+    BackendName,
+    GateReport,
+    GraphEntry,
+    KernelEntry,
+    Precision,
+)
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
 from edgehsi.radiometry.correction import Correction
@@ -50,18 +57,24 @@ class _CandidateGraph:
 
 @dataclass(frozen=True)
 class GraphOutcome:
-    """Whether one FP16 or INT8 graph was added to the bundle, with its size and accuracy."""
+    """Whether one graph, or one 16-bit kernel, was added to the bundle, and how accurate it is.
+
+    Attributes:
+        backends: Only "native" for a kernel, which has no file and so no `bytes`.
+        novelty_error: For a kernel, the 99th percentile of novelty's relative error.
+    """
 
     precision: Precision
-    backends: tuple[BackendName, ...]
+    backends: tuple[str, ...]
     passed: bool
     bytes: int | None
     gate: GateReport = field(metadata=MERGED)
+    novelty_error: float | None = None
 
 
 @dataclass(frozen=True)
 class CalibrationResult:
-    """What `calibrate` reports: the outcome of each FP16 or INT8 graph that it tried."""
+    """What `calibrate` reports: the outcome of each graph and kernel that it tried."""
 
     bundle: Path
     method: Method
@@ -79,10 +92,10 @@ def calibrate(
     config: Path | str | None = None,
     force: bool = False,
 ) -> dict[str, Any]:
-    """Add FP16 and INT8 graphs to a bundle. The arguments are those of `edgehsi calibrate`.
+    """Add reduced precisions to a bundle. The arguments are those of `edgehsi calibrate`.
 
     Returns:
-        What the command prints with `--json`. A graph that fails the gate is not added.
+        What the command prints with `--json`. What fails the gate is not added.
     """
     profile = read_settings(TargetProfile, config)
     profile = override(profile, precision=precision, method=method, correction=correction)
@@ -94,30 +107,39 @@ def calibrate_to(
     profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None, force: bool
 ) -> CalibrationResult:
     """Calibrate with the settings of a target profile."""
-    require_that(profile.precision != "fp32", "the bundle is FP32 already. Choose fp16 or int8.")
-    precisions = (profile.precision,) if profile.precision else ("fp16", "int8")
+    asked, manifest = profile.precision, bundle.manifest
+    require_that(asked != "fp32", "the bundle is FP32 already. Choose int16, fp16 or int8.")
+    precisions = tuple(each for each in ("fp16", "int8") if asked in (None, each))
+    for_kernel = kernel_precisions(bundle, asked)
     bundle.verify()
-    old = [graph for graph in bundle.manifest.graphs if graph.precision in precisions]
-    if old and not force:
-        raise InputError(
-            f"{bundle.path}: already has an {old[0].precision} graph. Add --force to replace it."
-        )
+    old = [graph for graph in manifest.graphs if graph.precision in precisions]
+    old_kernels = [kernel for kernel in manifest.reduced_kernels if kernel.precision in for_kernel]
+    if (old or old_kernels) and not force:
+        held = f"{old[0].precision} graph" if old else f"{old_kernels[0].precision} kernel"
+        raise InputError(f"{bundle.path}: already has an {held}. Add --force to replace it.")
     gate = make_gate(profile, bundle, cube, labels)
 
-    entries, results = [], []
+    entries, kernels, results = [], [], []
     for candidate in _candidates(gate, precisions):
         report, entry = _try_graph(candidate, gate, bundle)
         entries += [entry] if entry else []
         size = (bundle.path / entry.file.name).stat().st_size if entry else None
         passed = entry is not None
         results.append(GraphOutcome(candidate.precision, candidate.backends, passed, size, report))
-    if not entries:
+    for precision in for_kernel:
+        outcome, kernel = _try_kernel(precision, gate, bundle)
+        kernels += [kernel] if kernel else []
+        results.append(outcome)
+    if not (entries or kernels):
+        remedy = "Try another --method or" if precisions else "Try"
         raise EdgeHSIError(
-            f"{bundle.path}: no {' or '.join(precisions)} graph passes the gate, so the bundle is "
-            "unchanged. Try another --method or more representative lines, or fly FP32."
+            f"{bundle.path}: nothing in {asked or 'a reduced precision'} passes the gate, so the "
+            f"bundle is unchanged. {remedy} more representative lines, or fly FP32."
         )
-    graphs = (*(graph for graph in bundle.manifest.graphs if graph not in old), *entries)
-    Bundle(bundle.path, dataclasses.replace(bundle.manifest, graphs=graphs)).save_manifest()
+    graphs = (*(graph for graph in manifest.graphs if graph not in old), *entries)
+    kernels += [kernel for kernel in manifest.reduced_kernels if kernel not in old_kernels]
+    manifest = dataclasses.replace(manifest, graphs=graphs, reduced_kernels=tuple(kernels))
+    Bundle(bundle.path, manifest).save_manifest()
     kept = {file.name for graph in graphs for file in graph.files}
     for name in {file.name for graph in old for file in graph.files} - kept:
         (bundle.path / name).unlink()
@@ -194,3 +216,20 @@ def _try_graph(
             lead_in = store_lead_in(bundle.path, stem, graph)
     precision, backends = candidate.precision, candidate.backends
     return report, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)
+
+
+def _try_kernel(
+    precision: Precision, gate: AccuracyGate, bundle: Bundle
+) -> tuple[GraphOutcome, KernelEntry | None]:
+    """A 16-bit kernel's outcome, and its entry for the manifest if it passes the gate."""
+    log.info("Checking %s for native.", precision)
+    entry = judge_kernel(bundle, gate, precision)
+    if not (passed := kernel_passes(gate, entry)):
+        log.warning(
+            "%s for native is not added: it changes %.2f%% of the labels, and novelty by %.1f%%.",
+            precision,
+            100 * (1 - entry.gate.agreement),
+            100 * entry.novelty_error,
+        )
+    outcome = GraphOutcome(precision, ("native",), passed, None, entry.gate, entry.novelty_error)
+    return outcome, entry if passed else None

@@ -21,7 +21,7 @@ Rewrite = Callable[[Sequence[str]], onnx.ModelProto]  # makes a graph with these
 
 @dataclass
 class AccuracyGate:
-    """Tests whether an FP16 or INT8 graph is nearly as accurate as the FP32 one.
+    """Tests whether a graph or a kernel of reduced precision is nearly as accurate as FP32.
 
     Attributes:
         calibration: The tiles on which layers are ranked, so that `held_out` stays unseen.
@@ -36,15 +36,21 @@ class AccuracyGate:
     profile: TargetProfile
 
     def __post_init__(self) -> None:
-        self._fp32_labels = self._labels(self.graph)
+        self._fp32_labels = self._labels(self._probabilities(self.graph))
 
-    def _labels(self, graph: onnx.ModelProto) -> np.ndarray:
-        probabilities = TileRunner(graph, self.manifest).probabilities(self.held_out)
+    def _probabilities(self, graph: onnx.ModelProto) -> np.ndarray:
+        return TileRunner(graph, self.manifest).probabilities(self.held_out)
+
+    def _labels(self, probabilities: np.ndarray) -> np.ndarray:
         ids = class_ids(self.manifest.classes)[probabilities.argmax(axis=1)]
         return ids * np.isfinite(probabilities).all(axis=1)
 
     def judge(self, graph: onnx.ModelProto) -> GateReport:
-        found, truth = self._labels(graph), self.truth
+        return self.judge_probabilities(self._probabilities(graph))
+
+    def judge_probabilities(self, probabilities: np.ndarray) -> GateReport:
+        """Compare (good pixels of `held_out`, classes) with FP32's."""
+        found, truth = self._labels(probabilities), self.truth
         report = GateReport(len(found), float((found == self._fp32_labels).mean()))
         if not truth.any():
             return report

@@ -25,7 +25,7 @@ class TargetProfile:
     """Settings for quantising a bundle and building its engine: the keys of calib/*.yaml.
 
     Attributes:
-        precision: Default: `calibrate` makes FP16 and INT8; `build` takes FP16 if there is one.
+        precision: Default: `calibrate` makes every one; `build` takes FP16 if there is one.
         method: How an activation's INT8 range is chosen.
         exclude: Shell-style patterns of layers to leave in FP32.
         max_oa_loss: With labels, the percentage points of overall accuracy that may be lost.
@@ -64,5 +64,6 @@ def fitted_to_flight(
     if flight.bundle and flight.bundle.resolve() != bundle.path.resolve():
         log.warning("%s: flies %s, so it will not use what is built here.", path, flight.bundle)
     source = open_source(flight.source, flight)
-    precision = target.precision or flight.precision
+    flown = None if flight.precision == "int16" else flight.precision  # no engine is in int16
+    precision = target.precision or flown
     return replace(target, samples=source.layout.samples, precision=precision), source

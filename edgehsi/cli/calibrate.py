@@ -14,11 +14,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class QuantisationFlags(options.FlagGroup):
-    """The flags of `calibrate` that say which graphs to make, and how."""
+    """The flags of `calibrate` that say which precisions to make, and how."""
 
     heading = "Quantisation"
 
-    precision: Annotated[str | None, flag("int8|fp16", "Make only this one. Default: both.")] = None
+    precision: Annotated[str | None, flag("int16|fp16|int8", "Make only this. Default: all.")] = (
+        None
+    )
     method: Annotated[
         str | None, flag("NAME", "How INT8 ranges are set: percentile (default), entropy, minmax.")
     ] = None
@@ -37,7 +39,7 @@ def command(
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
-    """Quantise a bundle to FP16 and INT8. This is not radiometric calibration.
+    """Quantise a bundle to 16 and 8 bits. This is not radiometric calibration.
 
     Example:
       edgehsi calibrate bundle flight.hdr --labels labels.png
@@ -65,6 +67,10 @@ def _describe(graph: "GraphOutcome") -> str:
             f"OA {gate.oa:.2%}, against {gate.oa_fp32:.2%}; class {gate.worst_class} "
             f"fares worst, losing {100 * gate.worst_class_loss:.1f} points"
         )
+    if graph.novelty_error is not None:
+        processors = "x86" if graph.precision == "int16" else "ARM"
+        lines.append(f"novelty is within {graph.novelty_error:.2%} at 99% of them")
+        lines.append(f"it flies on {processors}, with --precision {graph.precision}")
     if graph.precision == "int8":
         lines.append(f"in INT8: {', '.join(gate.reduced_layers) or 'nothing'}")
     if gate.float_layers:

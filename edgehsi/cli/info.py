@@ -44,6 +44,8 @@ def _brief(key: str, value: Any) -> str:
         return ", ".join(f"{c['id']} {one_line(c['name'])}" for c in value)
     if key == "graphs":
         return "; ".join(f"{g['precision']} for {' and '.join(g['backends'])}" for g in value)
+    if key == "reduced_kernels":
+        return "; ".join(f"{kernel['precision']} for native" for kernel in value)
     if isinstance(value, dict):
         return ", ".join(
             f"{name} {_brief(name, item)}" for name, item in value.items() if item not in (None, [])

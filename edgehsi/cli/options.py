@@ -41,7 +41,7 @@ Backend = Annotated[
     flag("NAME", "What runs the model: native, onnxruntime, tensorrt, or auto (the default)."),
 ]
 Precision = Annotated[
-    str | None, flag("fp32|fp16|int8", "The number format to run in, of those in the bundle.")
+    str | None, flag("fp32|fp16|int16|int8", "The number format to run in, of those in the bundle.")
 ]
 Header = Annotated[Path | None, flag("HDR", "An ENVI header that gives the layout of raw lines.")]
 Saturation = Annotated[float | None, flag("COUNTS", "The count at which the detector is full.")]

@@ -58,7 +58,7 @@ def test_every_setting_is_measured_and_the_verdict_sets_the_status(calibrated, c
     )
     report = cli.json(*bench, "--rate", 2, "--plot", tmp_path / "plot.png")
     results = report["results"]
-    engines = [("native", "fp32")] * bool(library.builds())
+    engines = [("native", each) for each in ("fp32", "fp16", "int16") if library.builds(each)]
     engines += [("onnxruntime", precision) for precision in ("fp32", "fp16", "int8")]
     assert [(r["backend"], r["precision"], r["block"]) for r in results] == [
         (*engine, block) for engine in engines for block in (1, 6)

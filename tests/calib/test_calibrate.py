@@ -6,11 +6,13 @@ import pytest
 
 import edgehsi
 from edgehsi.calib import calibration, rewriting
+from edgehsi.calib.kernel_gate import kernel_precisions
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.calib.tiles import TileRunner, choose_tiles, measure_ranges, read_tile
 from edgehsi.export.rules import check_rules
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.scene import Scene
+from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import open_session
 from tests.conftest import MODELS
 
@@ -23,7 +25,9 @@ def gate(bundle, scene):
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_keeps_its_accuracy_and_tensorrts_rules(calibrated, scene, cli, name):
     made = calibrated(name)
-    assert [graph["passed"] for graph in made.report["graphs"]] == [True] * 3
+    kernels = kernel_precisions(open_bundle(made.bundle), None)
+    assert bool(kernels) == (name == "linenet" and bool(library.builds()))
+    assert [graph["passed"] for graph in made.report["graphs"]] == [True] * (3 + len(kernels))
     oa = {
         precision: cli.json(
             "eval", made.bundle, scene.cube, scene.labels, "--precision", precision

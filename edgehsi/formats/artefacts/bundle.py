@@ -9,7 +9,13 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.files.records import read_versioned, to_checked_json
 from edgehsi.files.safe_writing import checksum, write_atomically
-from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, StoredFile
+from edgehsi.formats.artefacts.manifest import (
+    FORMAT_VERSION,
+    GraphEntry,
+    KernelEntry,
+    Manifest,
+    StoredFile,
+)
 from edgehsi.formats.cubes.cube import reporting_damage
 
 MANIFEST = "manifest.json"
@@ -51,10 +57,27 @@ class Bundle:
         for graph in offered:
             if graph.precision == precision:
                 return graph
+        if precision == "int16":
+            raise InputError(
+                f"{self.path}: only linenet's native kernel runs in int16, and {backend} does not. "
+                "Choose another precision or back end."
+            )
         raise InputError(
             f"{self.path}: has no {precision} graph for {backend}, only "
             f"{', '.join(graph.precision for graph in offered) or 'none'}. "
             "Choose one of those, or add it with edgehsi calibrate."
+        )
+
+    def kernel_entry(self, precision: str) -> GraphEntry | KernelEntry:
+        """What holds the native kernel's self-test tolerance in one precision."""
+        if precision == "fp32":
+            return self.graph("fp32", "onnxruntime")
+        for entry in self.manifest.reduced_kernels:
+            if entry.precision == precision:
+                return entry
+        raise InputError(
+            f"{self.path}: its {precision} kernel has not passed the accuracy gate. Run: "
+            f"edgehsi calibrate {self.path} CUBE --precision {precision}"
         )
 
     def read(self, file: StoredFile) -> bytes:

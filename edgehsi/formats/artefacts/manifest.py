@@ -13,7 +13,7 @@ from edgehsi.formats.cubes.cube import MAX_BANDS
 FORMAT_VERSION = 3
 MAX_LOOKAHEAD = 256
 
-Precision = Literal["fp32", "fp16", "int8"]
+Precision = Literal["fp32", "fp16", "int16", "int8"]
 BackendName = Literal["onnxruntime", "tensorrt"]
 
 
@@ -147,6 +147,21 @@ class GraphEntry:
 
 
 @dataclass(frozen=True)
+class KernelEntry:
+    """A manifest's entry for a 16-bit form of the native kernel that has passed the gate.
+
+    Attributes:
+        self_test_tolerance: The mean error in probability allowed on the stored lines.
+        novelty_error: The 99th percentile of novelty's relative error, on the gate's lines.
+    """
+
+    precision: Precision
+    self_test_tolerance: float
+    gate: GateReport
+    novelty_error: float
+
+
+@dataclass(frozen=True)
 class Verification:
     """What export found when it streamed real lines and compared them with torch."""
 
@@ -165,6 +180,7 @@ class Manifest:
         stored_lines: A few real lines with their expected output, for self-tests.
         kernel: The weights again, for a model that a native kernel can run.
         kernel_graphs: The parts of the FP32 graph before and after a kernel that is not all of it.
+        reduced_kernels: The precisions besides FP32 in which the kernel may run, from format 3.
         novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
     """
 
@@ -184,6 +200,7 @@ class Manifest:
     novelty: bool = False
     kernel: StoredFile | None = None
     kernel_graphs: tuple[StoredFile, ...] = ()
+    reduced_kernels: tuple[KernelEntry, ...] = ()
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}
@@ -195,6 +212,11 @@ class Manifest:
         )
         require_that(self.lookahead_lines <= MAX_LOOKAHEAD, "'lookahead_lines' is too large.")
         require_that(any(g.precision == "fp32" for g in self.graphs), "it lists no FP32 graph.")
+
+    @property
+    def has_linenet_kernel(self) -> bool:
+        """Whether its native kernel is linenet's, which alone has 16-bit forms."""
+        return self.kernel is not None and self.model == "linenet"
 
     def block_limit(self, samples: int) -> int:
         """The most lines of this width to give one step."""

@@ -66,6 +66,8 @@ def open_backend(
     """A back end for lines of that width, and why it is that one. Only `auto` ever falls back."""
     if choice.backend != "auto":
         return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
+    if choice.precision == "int16":
+        return _open_native(bundle, samples, choice, probabilities), "no other runs in int16"
     why = "no TensorRT engine has been built"
     measured = _measured_choices(bundle, samples, choice)
     for each, reason in measured:
@@ -123,7 +125,25 @@ def _measured_choices(
 
 def native_precisions(bundle: Bundle) -> tuple[Precision, ...]:
     """The precisions in which the native kernel can run a bundle on this processor."""
-    return ("fp32",) if bundle.manifest.kernel else ()
+    gated = (entry.precision for entry in bundle.manifest.reduced_kernels)
+    return ("fp32", *filter(library.builds, gated)) if bundle.manifest.kernel else ()
+
+
+def why_no_16_bit_kernel(bundle: Bundle, precision: Precision) -> str | None:
+    """Why the native kernel cannot run a bundle in a reduced precision here, gated or not."""
+    if not bundle.manifest.has_linenet_kernel:
+        return (
+            f"only linenet's native kernel has 16-bit forms, and this bundle has none to run in "
+            f"{precision}. Choose another precision or back end, or train or distil a linenet."
+        )
+    if library.builds(precision):
+        return None
+    library.fastest()  # which says if there is no kernel at all
+    others = " or ".join(filter(library.builds, ("int16", "fp16", "fp32")))
+    return (
+        f"the native kernel does not run in {precision} on this processor: its 16 bits are int16 "
+        f"on x86, and fp16 on ARM. Choose {others}."
+    )
 
 
 def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[BackendChoice]:
@@ -148,10 +168,12 @@ def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[Backe
 def _open_native(
     bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
 ) -> Backend:
-    if choice.precision not in (None, "fp32"):
-        raise InputError("the native kernel runs only in fp32. Choose that, or onnxruntime.")
-    prove(bundle)
-    return open_kernel(bundle, samples, choice.block, probabilities, choice.threads)
+    precision = choice.precision or "fp32"
+    if precision != "fp32" and (cause := why_no_16_bit_kernel(bundle, precision)):
+        raise InputError(f"{bundle.path}: {cause}")
+    prove(bundle, precision)
+    block, threads = choice.block, choice.threads
+    return open_kernel(bundle, samples, block, probabilities, threads, precision=precision)
 
 
 def _open_onnxruntime(
@@ -241,12 +263,12 @@ def open_kernel(
     return LineNetBackend(manifest, weights, samples, block, probabilities, caller, precision)
 
 
-def prove(bundle: Bundle) -> None:
+def prove(bundle: Bundle, precision: Precision) -> None:
     """Refuse a kernel that does not reproduce the stored lines."""
-    stored = bundle.stored_lines()
-    with open_kernel(bundle, stored.valid.shape[1], threads=1) as trial:
+    stored, entry = bundle.stored_lines(), bundle.kernel_entry(precision)
+    with open_kernel(bundle, stored.valid.shape[1], threads=1, precision=precision) as trial:
         error, output = stored_lines_error(trial, stored)
-    if not error <= bundle.graph("fp32", "onnxruntime").self_test_tolerance:
+    if not error <= entry.self_test_tolerance:
         raise EdgeHSIError(
             f"{bundle.path}: the native kernel is out by {error:.1e} in its {output} on the stored "
             "lines. Export the bundle again, and install edgehsi again."

@@ -13,10 +13,15 @@ from edgehsi.events import Event, Severity, listening
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import REMEDY, Bundle, open_bundle
-from edgehsi.formats.artefacts.manifest import GraphEntry
+from edgehsi.formats.artefacts.manifest import GraphEntry, KernelEntry
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend
-from edgehsi.runtime.backends.choice import BackendChoice, BackendOption, open_backend
+from edgehsi.runtime.backends.choice import (
+    BackendChoice,
+    BackendOption,
+    native_precisions,
+    open_backend,
+)
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import import_abort_reason
@@ -95,7 +100,8 @@ def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
 
 def _native() -> Check:
     try:
-        return Check("native kernel", "ok", f"its {library.fastest()} build")
+        builds = [library.fastest(), *library.builds("int16")[-1:], *library.builds("fp16")]
+        return Check("native kernel", "ok", f"built as {' and '.join(builds)}")
     except EdgeHSIError as error:
         return Check("native kernel", "warning", f"ONNX Runtime runs in its place, since {error}")
 
@@ -141,8 +147,8 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
         yield Check("checksums", "failed", str(error))
         return
     yield Check("checksums", "ok", "every file matches the manifest")
-    if bundle.manifest.kernel and _native().status == "ok":
-        yield _self_test(bundle, "native", bundle.graph("fp32", "onnxruntime"))
+    for precision in native_precisions(bundle) if _native().status == "ok" else ():
+        yield _self_test(bundle, "native", bundle.kernel_entry(precision))
     for graph in bundle.manifest.graphs:
         if cpu and "onnxruntime" in graph.backends:
             yield _self_test(bundle, "onnxruntime", graph)
@@ -163,7 +169,7 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
 def _self_test(
     bundle: Bundle,
     kind: BackendOption,
-    graph: GraphEntry,
+    graph: GraphEntry | KernelEntry,
     gpu: Gpu | None = None,
     record: engines.EngineRecord | None = None,
 ) -> Check:
