@@ -21,7 +21,10 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\udc80-\udcff]")
-_LATIN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+# A byte that Windows leaves undefined stays visible, so that two names cannot become one.
+_LATIN = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "backslashreplace") for byte in range(128, 256)
+}
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -59,11 +62,6 @@ def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
         )
 
 
-def decoded(data: bytes, path: Path) -> str:
-    """The text in a file's bytes, with every kind of line end as a newline."""
-    return "".join(_decoded_pieces(io.BytesIO(data), path, len(data)))
-
-
 def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
     data, size, padding, warned = file.read(_PIECE_BYTES), 0, "", False
     decoder = io.IncrementalNewlineDecoder(_decoder(data), translate=True)
@@ -84,13 +82,8 @@ def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
 
 
 def read_xml(path: Path) -> ElementTree.Element:
-    """Parse a small XML file."""
-    return parse_xml(read_text(path), path)
-
-
-def parse_xml(text: str, path: Path) -> ElementTree.Element:
-    """Parse a file's text. One that declares entities could expand without end."""
-    if "<!ENTITY" in text:
+    """Parse a small XML file. One that declares entities could expand without end."""
+    if "<!ENTITY" in (text := read_text(path)):
         raise InputError(f"{path}: declares XML entities, which are not read. Remove them.")
     try:
         return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))

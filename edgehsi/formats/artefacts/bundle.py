@@ -9,6 +9,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.files.records import read_versioned, to_checked_json
 from edgehsi.files.safe_writing import checksum, write_atomically
+from edgehsi.files.text import check_size
 from edgehsi.formats.artefacts.manifest import (
     FORMAT_VERSION,
     GraphEntry,
@@ -18,6 +19,7 @@ from edgehsi.formats.artefacts.manifest import (
 )
 from edgehsi.formats.cubes.cube import reporting_damage
 
+MAX_FILE_BYTES = 2**31  # a file is read whole, and ONNX can hold no larger graph
 MANIFEST = "manifest.json"
 REMEDY = "Copy the bundle again, or export it again."
 
@@ -86,6 +88,7 @@ class Bundle:
             raise InputError(f"{path}: missing, so the bundle is damaged. {REMEDY}")
         if path.resolve().parent != self.path.resolve():
             raise InputError(f"{path}: is a link to a file outside the bundle. {REMEDY}")
+        check_size(path, path.stat().st_size, MAX_FILE_BYTES, REMEDY)
         data = path.read_bytes()
         if checksum(data) != file.sha256:
             raise InputError(f"{path}: damaged, its checksum is not the manifest's. {REMEDY}")

@@ -8,7 +8,8 @@ from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
 from edgehsi.files.records import read_versioned, to_json
 from edgehsi.files.safe_writing import checksum, write_atomically
-from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.files.text import check_size
+from edgehsi.formats.artefacts.bundle import MAX_FILE_BYTES, Bundle
 from edgehsi.formats.artefacts.manifest import Precision
 
 FORMAT_VERSION = 2  # an engine of format 1 runs, but may use auxiliary streams
@@ -43,6 +44,7 @@ class EngineRecord:
 
     def read(self, bundle: Bundle) -> bytes:
         path = self.key.path(bundle)
+        check_size(path, path.stat().st_size if path.is_file() else 0, MAX_FILE_BYTES, _REMEDY)
         plan = path.read_bytes() if path.is_file() else b""
         if checksum(plan) != self.sha256:
             raise InputError(f"{path}: missing or damaged. {_REMEDY}")

@@ -24,7 +24,8 @@ from edgehsi.formats.labels.shapes import (
 )
 
 _MAX_JSON_BYTES = 2**26  # JSON is parsed whole
-_STRING_OR_LAST_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(?=\s*[\]}])')
+# What editing by hand leaves outside the strings: a last comma, a comment, a Markdown fence.
+_STRING_OR_STRAY = re.compile(r'("(?:[^"\\]|\\.)*")|,(?=\s*[\]}])|(?://|```).*|/\*[^*]*\*/')
 _BETWEEN_VALUES = re.compile(r"[\s\x1e]*")
 _CODE = re.compile(r"(EPSG|ESRI)(?::[\d.]*:|/[\d.]+/|:)(\d+)", re.IGNORECASE)
 # The lists within lists that one shape's coordinates are, and the type for several of them.
@@ -41,7 +42,7 @@ def load_json(path: Path) -> Any:
     try:
         values = list(_values(text))
     except ValueError:
-        values = list(_values(_STRING_OR_LAST_COMMA.sub(r"\1", text)))
+        values = list(_values(_STRING_OR_STRAY.sub(r"\1", text)))
     return values[0] if len(values) == 1 else values
 
 

@@ -98,3 +98,9 @@ def test_doctor_fails_a_bundle_with_a_changed_wavelength(cli, own_bundle):
     path = own_bundle / "manifest.json"
     path.write_text(path.read_text().replace("440.0", "441.0"))
     assert "do not match its checksum" in cli.refuses("doctor", own_bundle)
+
+
+def test_an_oversized_file_is_not_read(cli, own_bundle):
+    with (own_bundle / "step.onnx").open("r+b") as file:
+        file.truncate(2**31 + 1)
+    assert "step.onnx: larger than" in cli.refuses("info", own_bundle)

@@ -145,6 +145,12 @@ def test_or_else_it_is_named(read, tmp_path, caplog, bad):
     assert "no shape that can be used: feature 2 (Maize)" in caplog.text
 
 
+def test_geojson_edited_by_hand(read, tmp_path):
+    features = json.dumps([MAIZE, WHEAT | {"id": "a//b,]"}])[:-1]
+    (path := tmp_path / "a.geojson").write_text(f'// plots\n{{"features": {features},],}}')
+    np.testing.assert_array_equal(read(path).ids, EXPECTED)
+
+
 def test_an_unclosed_ring_in_a_geopackage(read, tmp_path):
     whole = shapely.to_wkb(TWO)
     unclosed = whole[0][:9] + (4).to_bytes(4, "little") + whole[0][13:-16]
