@@ -21,7 +21,9 @@ _SPEED, _HEIGHT, _FOV, _LEG_LINES, _LEGS_APART = 10.0, 100.0, 22.0, 21_000, 30.0
 _METRES_A_DEGREE = np.array([111_200, 71_700])
 
 
-def flight(folder: Path, scene: np.ndarray, lines: int, leg_lines: int) -> Path:
+def flight(
+    folder: Path, scene: np.ndarray, lines: int, leg_lines: int, samples: int = SAMPLES
+) -> Path:
     """Legs to the north-east and back, in wind. The map is a scene's labels, over and over."""
     folder.mkdir()
     line, rng = np.arange(lines), np.random.default_rng(0)
@@ -34,14 +36,14 @@ def flight(folder: Path, scene: np.ndarray, lines: int, leg_lines: int) -> Path:
     heading = ",".join(("line", "time", *POSITION, *ATTITUDE))
     table = np.column_stack([*columns, attitude])
     np.savetxt(folder / "map.csv", table, "%.12g", ",", header=heading, comments="")
-    labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :SAMPLES]
+    labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :samples]
     strips: dict[str, np.ndarray] = {
         "map": labels,
         "map_confidence": (rng.normal(0.4, 0.003, labels.shape) + labels / 30).astype(np.float32),
         "map_novelty": np.zeros(labels.shape, np.float32),
     }
     for name, strip in strips.items():
-        raster = GrowingRaster(folder / f"{name}.hdr", SAMPLES, strip.dtype, {})
+        raster = GrowingRaster(folder / f"{name}.hdr", samples, strip.dtype, {})
         for first in range(0, lines, len(strip)):
             raster.append(strip[: lines - first])
         raster.close()
@@ -69,6 +71,11 @@ def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
         ("The same over a DEM of 1 m", whole, ("--dem", hills(scratch / "dem.tif"))),
         ("The same, flat, with `--vectors`", whole, (*flat, *vectors)),
         ("One slanting leg of ten minutes", straight, flat),
+        (
+            "48 legs, 16 samples wide",
+            flight(scratch / "long", scene, 48 * _LEG_LINES, _LEG_LINES, 16),
+            flat,
+        ),
     ):
         out, began = ("--out", scratch / "mosaic.tif", "--force"), time.perf_counter()
         with start("georef", header, "--fov", _FOV, *flags, *out) as process:

@@ -22,7 +22,8 @@ _CELLS_AT_ONCE = 2**17  # bounds the memory for cells held as text
 _TOP_LINES = 200  # the header is looked for in these, below any title
 _SEPARATORS = "\t;,| "  # the earlier ones are less likely to be part of a cell
 _NO_ROW = re.compile(r'\s*("?sep=.?"?[\t;,]*|```.*)?\s*')
-_COMMENT = re.compile(r"\s*(#|%|//)+ *")
+# A spreadsheet's error, such as #DIV/0! or #N/A, begins a row and not a comment.
+_COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A)(#|%|//)+ *")
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,11 @@ def test_a_number_that_can_mean_two_things_is_refused(table, content):
         table(content).numbers("a")
 
 
+def test_a_spreadsheets_error_is_no_comment(table):
+    with pytest.raises(InputError, match="line 2: its a is '#DIV/0!'"):
+        table("a,b\n#DIV/0!,1\n2,3\n").numbers("a")
+
+
 @pytest.mark.parametrize("torn", ["2,5", "2,5,-", "2,5\0\0\0"])
 def test_a_torn_last_row_is_left_out(tmp_path, torn):
     (tmp_path / "t.csv").write_text(f"a,b,c\n0,55,6\n1,55,6\n{torn}")

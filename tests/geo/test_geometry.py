@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -119,3 +121,9 @@ def test_a_table_of_view_angles(samples, tmp_path):
     np.testing.assert_allclose(
         across(GeorefSettings(view_angles=table), 100), across(GeorefSettings(20), 100)
     )
+
+
+def test_the_camera_model_needs_only_the_base_install():
+    absent = "sys.modules.update(dict.fromkeys(['pyproj', 'rasterio', 'shapely', 'pymavlink']))"
+    program = f"import sys; {absent}; import edgehsi.geo.geometry.camera"
+    subprocess.run([sys.executable, "-c", program], check=True)

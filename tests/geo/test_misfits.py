@@ -38,6 +38,12 @@ def test_an_older_log_that_repeats_one_place(georef, cli, header, frozen):
     assert "repeat one place" in cli.err and share_right(georef.out) > 0.95
 
 
+def test_a_log_that_is_read_in_parts_of_which_some_are_blank(georef, header, monkeypatch):
+    monkeypatch.setattr("edgehsi.files.tables._CELLS_AT_ONCE", 500)
+    assert georef(write_flight(header, heard=slice(200, 400)))["lines_placed"] == 202
+    assert share_right(georef.out) > 0.95
+
+
 @pytest.mark.parametrize("armed", [True, False])
 def test_take_off_is_from_after_the_arming(georef, cli, header, armed):
     seconds = np.r_[np.linspace(-40, 19, 2951), np.arange(951, 2300) / 50]

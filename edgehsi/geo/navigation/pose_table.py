@@ -56,15 +56,16 @@ class PoseTable:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, parts = path, defaultdict(list)
+        self.path = path
+        growing: dict[str, _GrowingColumn] = defaultdict(_GrowingColumn)
         self.mount: Mount | None = None
         for table in read_long_table(path):
             self._names = set(table.columns)
             for name, values in _arrays(table).items():
-                parts[name].append(values)
+                growing[name].append(values)
             mounts = set(table.columns.get(MOUNT, ()))
             self.mount = next((each for each in get_args(Mount) if each in mounts), self.mount)
-        self._columns = {name: _joined(parts.pop(name)) for name in list(parts)}
+        self._columns = {name: column.array() for name, column in growing.items()}
         for triple, names in _TRIPLES.items():
             self._columns |= dict(zip(names, self._columns[triple].T, strict=True))
         self._is_log = "latency_ms" in self._names
@@ -279,7 +280,22 @@ def _arrays(table: Table) -> dict[str, np.ndarray]:
     }
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    if any(part.flags.writeable for part in parts):
-        return np.concatenate(parts)
-    return np.broadcast_to(parts[0][:1], (sum(map(len, parts)), *parts[0].shape[1:]))
+class _GrowingColumn:
+    """Joins the parts that `_arrays` gives as they come, so that none is held twice."""
+
+    def __init__(self) -> None:
+        self._data, self._rows = bytearray(), 0
+
+    def append(self, values: np.ndarray) -> None:
+        self._like = values[:1].copy()
+        if values.flags.writeable and not self._data:  # all before it were blank
+            self._data += np.full((self._rows, *values.shape[1:]), np.nan, values.dtype).tobytes()
+        if values.flags.writeable or self._data:
+            self._data += values.tobytes()
+        self._rows += len(values)
+
+    def array(self) -> np.ndarray:
+        shape = (self._rows, *self._like.shape[1:])
+        if not self._data:
+            return np.broadcast_to(self._like, shape)
+        return np.frombuffer(self._data, self._like.dtype).reshape(shape)
