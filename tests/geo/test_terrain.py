@@ -58,6 +58,13 @@ def test_units_and_scales(tmp_path, caplog, crs, stored, properties):
     assert not caplog.text
 
 
+def test_the_scale_in_a_saga_header(tmp_path):
+    rasterio.shutil.copy(write(tmp_path / "a.tif", SLOPE * 4), tmp_path / "d.sdat", "SAGA")
+    header = tmp_path / "d.sgrd"
+    header.write_text(header.read_text().replace("Z_FACTOR\t= 1.0", "Z_FACTOR\t= 0.25"))
+    np.testing.assert_allclose(heights(header), SLOPE, atol=1e-3)
+
+
 def test_a_unit_that_is_missing_or_no_length(tmp_path, caplog):
     Dem(write(tmp_path / "a.tif", SLOPE, "EPSG:6438"))
     assert "US survey foot, and its heights name no unit" in caplog.text

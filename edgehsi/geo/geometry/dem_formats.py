@@ -1,6 +1,7 @@
 """Opening a DEM in any self-contained format, and what it says of its place and its unit."""
 
 import logging
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -110,7 +111,7 @@ def _check_bands(path: Path, raster: Any) -> None:
             "heights with: gdal_translate -sds IN OUT.tif"
         )
     kinds = [kind.name for kind in raster.colorinterp if kind.name != "alpha"]
-    in_bytes = raster.dtypes[0] == "uint8"
+    in_bytes = raster.dtypes[0] == "uint8" and raster.driver != "XYZ"  # whose type GDAL chooses
     if len(kinds) > 2 or (in_bytes and kinds[0] == "palette"):
         what = f"{raster.count} bands" if len(kinds) > 2 else "a palette of colours"
         raise InputError(
@@ -143,6 +144,20 @@ def coordinate_system(path: Path, raster: Any) -> pyproj.CRS:
             "gdal_translate -a_srs EPSG:32633 IN OUT.tif"
         )
     return crs
+
+
+def scale_and_offset(path: Path, raster: Any) -> tuple[float, float]:
+    """A height is its stored value * scale + offset. GDAL does not read those in SAGA's header."""
+    scale, offset = raster.scales[0], raster.offsets[0]
+    if raster.driver == "SAGA" and (header := path.with_suffix(".sgrd")).is_file():
+        stated = dict(re.findall(r"Z_(FACTOR|OFFSET)\s*=\s*(-?\d+\.?\d*)", read_text(header)))
+        scale, offset = float(stated.get("FACTOR", scale)), float(stated.get("OFFSET", offset))
+    if not (scale and math.isfinite(scale + offset)):
+        raise InputError(
+            f"{path}: its heights have a scale of {scale:g} and an offset of {offset:g}. Correct "
+            "them with gdal_edit."
+        )
+    return scale, offset
 
 
 def metres_per_unit(path: Path, raster: Any, crs: pyproj.CRS) -> float:

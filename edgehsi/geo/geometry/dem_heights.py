@@ -8,7 +8,12 @@ import numpy as np
 from rasterio.windows import Window
 
 from edgehsi.formats.cubes.cube import reporting_damage
-from edgehsi.geo.geometry.dem_formats import coordinate_system, metres_per_unit, open_dem
+from edgehsi.geo.geometry.dem_formats import (
+    coordinate_system,
+    metres_per_unit,
+    open_dem,
+    scale_and_offset,
+)
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +41,11 @@ class DemHeights:
         try:
             self.crs = coordinate_system(path, self._raster)
             unit = metres_per_unit(path, self._raster, self.crs)
+            scale, offset = scale_and_offset(path, self._raster)
         except BaseException:
             self.close()
             raise
-        self._scale, self._offset = self._raster.scales[0] * unit, self._raster.offsets[0] * unit
+        self._scale, self._offset = scale * unit, offset * unit
         self.transform = self._raster.transform
         self.size = np.array(self._raster.shape[::-1])
         cell = min(self._raster.res) * self.crs.axis_info[0].unit_conversion_factor
