@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
@@ -14,7 +14,10 @@ from edgehsi.errors import EdgeHSIError
 
 if TYPE_CHECKING:
     from edgehsi.runtime.flight.legs import LegSummary
+    from edgehsi.runtime.flight.summary import FlightSummary
     from edgehsi.runtime.sinks.raw_recorder import RecordingSummary
+
+_FINDS_PRINTED = 10  # the file has them all
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +106,30 @@ class AutopilotFlags(options.FlagGroup):
     ] = None
 
 
+@dataclasses.dataclass(frozen=True)
+class FindFlags(options.FlagGroup):
+    """The flags for reporting objects in flight."""
+
+    heading = "Finds"
+
+    watch: Annotated[
+        list[str] | None, flag("CLASS,...", "Report objects of these classes, or of unknown.")
+    ] = None
+    find_pixels: Annotated[int | None, flag("N", "The smallest find. Default: 4.")] = None
+    find_confidence: Annotated[
+        float | None, flag("0..1", "A find's least mean confidence. Default: 0.5.")
+    ] = None
+    find_radius: Annotated[
+        float | None, flag("METRES", "This near an earlier leg's find, it is the same. Default: 2.")
+    ] = None
+    fov: Annotated[
+        float | None, flag("DEGREES", "The camera's field of view, to give finds a place.")
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        return super().given() | {"watch": tuple(self.watch or ()) or None}
+
+
 def command(
     bundle: Annotated[
         Path | None, Argument(metavar="BUNDLE", help="The folder that export wrote.")
@@ -120,6 +147,7 @@ def command(
     source_flags: SourceFlags,
     classifier: ClassifierFlags,
     autopilot: AutopilotFlags,
+    finds: FindFlags,
     correction: options.CorrectionFlags,
     cube_flags: options.CubeFlags,
     force: options.Force = False,
@@ -129,12 +157,12 @@ def command(
 
     Examples:
       edgehsi stream bundle flight.hdr --dark dark.hdr --out map.hdr
-      edgehsi stream --config flight.yaml --view 8000
+      edgehsi stream --config flight.yaml --view 8000 --watch weed,unknown
     """
     from edgehsi.runtime.flight.stream import fly
     from edgehsi.runtime.profile import read_profile
 
-    groups = outputs, source_flags, classifier, autopilot, correction, cube_flags
+    groups = outputs, source_flags, classifier, autopilot, finds, correction, cube_flags
     profile = options.with_flags(read_profile(config), *groups, bundle=bundle)
     if sources:
         profile = dataclasses.replace(
@@ -152,12 +180,40 @@ def command(
         f"{totals.lines_dropped:,} dropped, at {totals.lines_per_second:,.1f} lines/s. "
         f"{totals.bad_pixels:,} bad pixels, {totals.unknown_pixels:,} unknown.",
     ]
+    found = _finds_text(result)
     if result.legs:
-        return Report(result, [*_legs_text(result.legs), *text])
+        return Report(result, [*_legs_text(result.legs), *text, *found])
     text.append(f"Wrote {what}. See {result.quicklook}")
     if result.recorded:
         text.append(_recording_text(result.recorded))
-    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), *text])
+    return Report(result, [table(("Id", "Class", "Pixels", "Cover"), cover, 2), *text, *found])
+
+
+def _finds_text(result: "FlightSummary") -> list[Any]:
+    if not (watched := result.watched):
+        return []
+    best = sorted(watched.finds, key=lambda find: -find.worth)[:_FINDS_PRINTED]
+    rows = (
+        (
+            f.number,
+            f.class_name,
+            f.coordinates or "-",
+            f.lines[0],
+            f"{f.pixels:,}",
+            percent(f.confidence),
+        )
+        for f in best
+    )
+    where = "each leg's _finds.geojson" if result.legs else result.finds_file or "no file"
+    text = f"\nFinds: {len(watched.finds):,}, in {where}."
+    if watched.finds_left_out:
+        text += f" {watched.finds_left_out:,} slighter ones were left out."
+    if watched.lines_not_watched:
+        text += f" {watched.lines_not_watched:,} lines were NOT watched."
+    if watched.finds_error:
+        text += f" But {watched.finds_error}"
+    heading = ("Find", "Class", "Place", "Line", "Pixels", "Confidence")
+    return [text, table(heading, rows, 3)] if best else [text]
 
 
 def _legs_text(legs: "list[LegSummary]") -> list[str]:

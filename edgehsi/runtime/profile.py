@@ -10,6 +10,7 @@ from edgehsi.files.records import Unbounded, read_settings
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.outputs.line_log import Mount
+from edgehsi.geo.settings import GeorefSettings, Triple
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
 from edgehsi.runtime.classifier.counters import check_counter_bytes
@@ -17,6 +18,7 @@ from edgehsi.runtime.classifier.rows import Refusal
 from edgehsi.runtime.genicam.settings import CameraSettings
 
 STANDARD_INPUT = "-"
+_LONGEST_TIME_OFFSET_SECONDS = 5  # a find waits that long for its pose
 
 Capture = Literal["always", "armed", "command"]
 
@@ -53,6 +55,11 @@ class FlightProfile:
         record: The header of an ENVI cube in which to keep a live source's raw lines.
         view: PORT or ADDRESS:PORT, where to serve the live page.
         camera: How to set a GenICam camera up.
+        watch: The classes whose objects are reported as finds, by name or id. One may be unknown.
+        find_pixels, find_confidence: The least size of a find, and its least mean confidence.
+        find_radius: Metres within which an object on a later leg is taken for an earlier find.
+        fov, view_angles, flip, boresight, lever_arm, time_offset, ground: As `GeorefSettings` has
+            them. They give each find its place.
     """
 
     bundle: Path | None = None
@@ -84,6 +91,17 @@ class FlightProfile:
     mavlink_camera: int = 100
     mount: Mount | None = None
     capture: Capture = "always"
+    watch: str | tuple[str, ...] | None = None
+    find_pixels: int = 4
+    find_confidence: float = 0.5
+    find_radius: float = 2.0
+    fov: float | None = None
+    view_angles: Path | None = None
+    flip: bool = False
+    boresight: Triple = (0.0, 0.0, 0.0)
+    lever_arm: Triple = (0.0, 0.0, 0.0)
+    time_offset: float = 0.0
+    ground: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("rate", "queue_lines", "give_up_seconds", "mavlink_pose_rate"):
@@ -95,6 +113,19 @@ class FlightProfile:
         require_that(0 < self.mavlink_system < 256, "'mavlink_system' must be from 1 to 255.")
         require_that(100 <= self.mavlink_camera <= 105, "'mavlink_camera' must be from 100 to 105.")
         self.choice()
+        require_that(self.find_pixels >= 1, "'find_pixels' must be 1 or more.")
+        require_that(0 <= self.find_confidence <= 1, "'find_confidence' must be from 0 to 1.")
+        require_that(0 <= self.find_radius <= 1000, "'find_radius' must be from 0 to 1000 metres.")
+        require_that(
+            abs(self.time_offset) <= _LONGEST_TIME_OFFSET_SECONDS,
+            f"in flight, 'time_offset' must be within {_LONGEST_TIME_OFFSET_SECONDS} seconds.",
+        )
+        self.geometry()
+
+    def geometry(self) -> GeorefSettings:
+        """The keys that it shares with `georef`."""
+        names = (each.name for each in dataclasses.fields(GeorefSettings))
+        return GeorefSettings(**{n: getattr(self, n) for n in names if hasattr(self, n)})
 
     def refusal(self) -> Refusal:
         return Refusal(self.min_confidence, self.max_novelty)

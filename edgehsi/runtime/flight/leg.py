@@ -5,8 +5,10 @@ from pathlib import Path
 
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.cubes.geotiff import convert_map
-from edgehsi.results import MERGED
+from edgehsi.results import MERGED, OMITTED_IF_NONE
 from edgehsi.runtime.classifier.rows import Classified
+from edgehsi.runtime.finds.finder import Finder
+from edgehsi.runtime.finds.register import WatchedMap
 from edgehsi.runtime.sinks.disk import DiskUse
 from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.paths import MapPaths
@@ -22,12 +24,14 @@ class Written:
     map: Path | None
     quicklook: Path | None
     recorded: RecordingSummary | None = field(metadata=MERGED)
+    finds_file: Path | None = field(default=None, metadata=OMITTED_IF_NONE)
 
 
 class Leg:
     """Writes one map and its recording. Making one touches no disk, so a source's thread may.
 
-    `raw_disk` is the recording's, if there is to be one.
+    `raw_disk` is the recording's, if there is to be one. `first_line` counts from the start of
+    the flight.
     """
 
     def __init__(
@@ -38,10 +42,13 @@ class Leg:
         poses: PoseHistory | None,
         raw_disk: DiskUse | None,
         force: bool,
+        finder: Finder | None,
+        first_line: int,
     ) -> None:
         self.paths, self._georeference = paths, source.metadata.georeference
         self.writer = MapWriter(paths, source, manifest, poses, force)
         self.recorder: RawRecorder | None = None
+        self._finder, self._watched = finder, WatchedMap(paths, first_line)
         self._has_rows = False
         if paths.raw and raw_disk:
             self.recorder = RawRecorder(paths.raw, source, raw_disk, force)
@@ -49,6 +56,13 @@ class Leg:
     def write(self, rows: Classified) -> None:
         self.writer.write(rows)
         self._has_rows = True
+        if self._finder:
+            self._finder.write(self._watched, rows)
+
+    def close_map(self) -> None:
+        if self._finder:
+            self._finder.end(self._watched)
+        self.writer.close()
 
     @property
     def safe_lines(self) -> int:
@@ -59,7 +73,7 @@ class Leg:
 
     def close(self) -> None:
         try:
-            self.writer.close()  # first, since it must not wait for the recording
+            self.close_map()  # first, since it must not wait for the recording
         finally:
             if self.recorder:
                 self.recorder.close()
@@ -69,7 +83,8 @@ class Leg:
         paths, recorded = self.paths, self.recorder.summary() if self.recorder else None
         if not (self._has_rows and paths.header.exists()):
             return Written(None, None, recorded)
+        finds = paths.finds if self._finder and paths.finds.exists() else None
         if not (paths.tiff and whole):
-            return Written(paths.header, paths.quicklook, recorded)
+            return Written(paths.header, paths.quicklook, recorded, finds)
         convert_map(paths.header, paths.named(paths.tiff), self._georeference)
-        return Written(paths.named(paths.tiff), paths.quicklook, recorded)
+        return Written(paths.named(paths.tiff), paths.quicklook, recorded, finds)

@@ -59,7 +59,7 @@ class Legs:
         self,
         schedule: CaptureSchedule,
         paths: Iterator[MapPaths],
-        open_leg: Callable[[MapPaths], Leg],
+        open_leg: Callable[[MapPaths, int], Leg],
         new_tally: Callable[[], Tally],
     ) -> None:
         self._schedule, self._open_leg, self._new_tally = schedule, open_leg, new_tally
@@ -117,7 +117,8 @@ class Legs:
 
     def _begin(self, number: int, first: Lines | Gap) -> _Cut:
         paths, self._next_paths = self._next_paths, next(self._paths)
-        leg, start = self._open_leg(paths), self._lines_settled
+        start = self._lines_settled
+        leg = self._open_leg(paths, start)
         if leg.recorder:  # the lines that have waited come at once, which is no sign of a slow disk
             waited = (first, *(item for item, _ in self._lines))
             leg.recorder.spare_bytes = sum(i.raw.nbytes for i in waited if isinstance(i, Lines))
@@ -168,7 +169,7 @@ class Legs:
         cut.tally.add(rows)
 
     def _close_map(self, cut: _Cut) -> None:
-        cut.map_closed = self._closer.submit(cut.leg.writer.close)
+        cut.map_closed = self._closer.submit(cut.leg.close_map)
         self._maps_closed += 1
 
     @property

@@ -1,5 +1,6 @@
 """`stream`: one flight, from a profile to its written maps."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,6 +15,8 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.runtime.classifier.alarms import BlankMapAlarms
 from edgehsi.runtime.classifier.core import Core, start_backend
+from edgehsi.runtime.finds.finder import Finder
+from edgehsi.runtime.finds.watch import read_watch
 from edgehsi.runtime.flight.leg import Leg
 from edgehsi.runtime.flight.legs import Legs
 from edgehsi.runtime.flight.monitor import Monitor, Tally
@@ -29,6 +32,8 @@ from edgehsi.runtime.telemetry.link import Telemetry, open_telemetry
 
 if TYPE_CHECKING:
     from edgehsi.runtime.view.live import LiveView
+
+log = logging.getLogger(__name__)
 
 
 def fly(
@@ -56,9 +61,12 @@ def fly(
         with ExitStack() as stack:
             if telemetry := open_telemetry(profile):
                 stack.enter_context(telemetry)
+            finder = stack.enter_context(_finding(profile, source, manifest, telemetry, view))
             backend = stack.enter_context(start_backend(bundle, samples, profile.choice()))
             disk = DiskUse(paths.base.parent, map_line_bytes(manifest, samples))
-            files = stack.enter_context(_writing(paths, source, manifest, disk, telemetry, force))
+            files = stack.enter_context(
+                _writing(paths, source, manifest, disk, telemetry, finder, force)
+            )
             tally = Tally(manifest.classes, samples)
             writers = [files.write, tally.add, lambda rows: alarms.add(rows, time.monotonic())]
             if view:
@@ -83,7 +91,8 @@ def fly(
             alarms.conclude(
                 totals.lines_classified * samples, totals.bad_pixels, totals.unknown_pixels
             )
-        return summarise(files, source, corrector, backend, totals, pipeline.failure)
+        watched = finder.summary() if finder else None
+        return summarise(files, source, corrector, backend, totals, pipeline.failure, watched)
 
 
 def required(profile: FlightProfile) -> tuple[Path, str, Path]:
@@ -96,12 +105,35 @@ def required(profile: FlightProfile) -> tuple[Path, str, Path]:
 
 
 @contextmanager
+def _finding(
+    profile: FlightProfile,
+    source: Source,
+    manifest: Manifest,
+    telemetry: Telemetry | None,
+    view: "LiveView | None",
+) -> Iterator[Finder | None]:
+    """The sink that makes the finds of every leg, if the flight watches for any."""
+    if not (watch := read_watch(profile, manifest, source.layout.samples)):
+        yield None
+        return
+    log.info("%s", watch)
+    thumbnail = view.waterfall.thumbnail if view else None
+    with Finder(
+        watch, profile, source.layout.samples, _is_live(source, profile), telemetry, thumbnail
+    ) as finder:
+        if view:
+            view.finder = finder
+        yield finder
+
+
+@contextmanager
 def _writing(
     paths: MapPaths,
     source: Source,
     manifest: Manifest,
     disk: DiskUse,
     telemetry: Telemetry | None,
+    finder: Finder | None,
     force: bool,
 ) -> Iterator[Leg | Legs]:
     """The flight's map and recording, or those of each of its legs."""
@@ -110,8 +142,9 @@ def _writing(
         disk.recording_beside(paths.raw.parent, source.layout.line_bytes) if paths.raw else None
     )
 
-    def open_leg(paths: MapPaths) -> Leg:
-        return Leg(paths, source, manifest, poses, raw_disk, force and not schedule)
+    def open_leg(paths: MapPaths, first_line: int = 0) -> Leg:
+        replace = force and not schedule
+        return Leg(paths, source, manifest, poses, raw_disk, replace, finder, first_line)
 
     files: Leg | Legs
     if schedule:
@@ -134,13 +167,18 @@ def _open_view(profile: FlightProfile, source: Source, manifest: Manifest) -> "L
     return view
 
 
+def _is_live(source: Source, profile: FlightProfile) -> bool:
+    """Whether lines come at their own pace, and not as fast as a recording can be read."""
+    return source.lines_expected is None or bool(profile.rate)
+
+
 def outputs(out: Path, source: Source, profile: FlightProfile) -> MapPaths:
     """The files that a flight asks to write."""
-    if profile.record and source.lines_expected is not None and not profile.rate:
+    if profile.record and not _is_live(source, profile):
         raise InputError(
             f"{source.name}: is a recording already. Leave out 'record', or rehearse with --rate."
         )
-    if profile.capture != "always" and source.lines_expected is not None and not profile.rate:
+    if profile.capture != "always" and not _is_live(source, profile):
         raise InputError(
             f"{source.name}: is a recording already. Add --capture always, or rehearse with --rate."
         )
@@ -150,4 +188,5 @@ def outputs(out: Path, source: Source, profile: FlightProfile) -> MapPaths:
 def inputs(source: Source, profile: FlightProfile) -> list[Path]:
     """Every file that a flight reads."""
     references = (open_cube(path).files for path in profile.correction.references())
-    return [*source.files, *(file for files in references for file in files)]
+    angles = [profile.view_angles] if profile.view_angles else []
+    return [*source.files, *angles, *(file for files in references for file in files)]

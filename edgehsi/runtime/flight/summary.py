@@ -6,6 +6,7 @@ from pathlib import Path
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.results import MERGED, OMITTED_IF_NONE
 from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.finds.finder import FindsSummary
 from edgehsi.runtime.flight.leg import Leg, Written
 from edgehsi.runtime.flight.legs import Legs, LegSummary
 from edgehsi.runtime.flight.monitor import Totals
@@ -18,8 +19,8 @@ from edgehsi.runtime.sources.base import Source
 class FlightSummary:
     """What a flight came to. It has an `error` if the flight ran and yet made no map.
 
-    With `legs`, the map and the recording are the last leg's. The totals are still of every line
-    that came, captured or not.
+    With `legs`, the files are the last leg's. The totals are still of every line that came,
+    captured or not, and the finds are of every leg.
     """
 
     map: Path | None
@@ -36,6 +37,8 @@ class FlightSummary:
     error: str | None = field(metadata=OMITTED_IF_NONE)
     totals: Totals = field(metadata=MERGED)
     legs: list[LegSummary] | None = field(default=None, metadata=OMITTED_IF_NONE)
+    finds_file: Path | None = field(default=None, metadata=OMITTED_IF_NONE)
+    watched: FindsSummary | None = field(default=None, metadata=MERGED)
 
 
 def summarise(
@@ -45,6 +48,7 @@ def summarise(
     backend: Backend,
     totals: Totals,
     failure: Exception | None,
+    watched: FindsSummary | None,
 ) -> FlightSummary:
     """Finish a flight whose files are closed. `failure` is what stopped its map, if anything."""
     legs = files.summaries(whole=not failure) if isinstance(files, Legs) else None
@@ -73,6 +77,8 @@ def summarise(
         error=error,
         totals=totals,
         legs=legs,
+        finds_file=written.finds_file,
+        watched=watched,
     )
 
 

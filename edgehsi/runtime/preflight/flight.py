@@ -12,6 +12,7 @@ from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.finds.watch import read_watch
 from edgehsi.runtime.flight.stream import inputs, outputs, required
 from edgehsi.runtime.preflight.checks import Check, Checks, examine
 from edgehsi.runtime.preflight.inputs import (
@@ -78,6 +79,9 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             details.append(f"It has room for {minutes:,.0f} minutes.")
             if minutes < _FLIGHT_MINUTES:
                 checks.warn("That is less than a flight: free some space.")
+    if profile.watch and source:
+        with checks.of("watch") as details:
+            details.append(str(read_watch(profile, bundle.manifest, layout.samples)))
     if profile.view:
         with checks.of("view") as details:
             details.append(check_view(profile.view))

@@ -48,12 +48,16 @@ class MapPaths:
     def quicklook(self) -> Path:
         return self.named(".png")
 
+    @property
+    def finds(self) -> Path:
+        return self.named("_finds.geojson")
+
     def of_the_map(self) -> list[Path]:
         """Headers first, so that removing them in order never leaves one without its data."""
         headers = [self.header, *map(self.score, _SCORES)]
         data = [header.with_suffix(".img") for header in headers]
         tiff = [self.named(self.tiff)] if self.tiff else []
-        return [*headers, *data, self.log, self.quicklook, *tiff]
+        return [*headers, *data, self.log, self.quicklook, self.finds, *tiff]
 
     def every(self) -> list[Path]:
         return [*self.of_the_map(), *([self.raw, self.raw.with_suffix(".img")] if self.raw else [])]

@@ -74,3 +74,4 @@ class Conversation:
             if self._camera:
                 self._camera.beat()
         self._requests.ask(now)
+        self.pilot.announce(now)

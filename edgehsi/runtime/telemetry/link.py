@@ -96,6 +96,7 @@ class Telemetry(Conversation):
                 self.hear(data, time.monotonic())
             self.speak(time.monotonic())
         self.pilot.tell(time.monotonic())
+        self.pilot.announce(time.monotonic(), ending=True)
 
 
 def open_telemetry(profile: FlightProfile) -> Telemetry | None:

@@ -1,4 +1,4 @@
-"""What the pilot is sent: a heartbeat, a few values, and warnings with the gravest first."""
+"""What the pilot is sent: a heartbeat, a few values, warnings with the gravest first, and finds."""
 
 import math
 import threading
@@ -6,6 +6,7 @@ from typing import Any
 
 from edgehsi.events import SHORT_LENGTH, Event, Severity
 from edgehsi.runtime.status import Status
+from edgehsi.runtime.telemetry.find_messages import FindMessages, find_text, send_marker
 
 # With a heartbeat and three health values, four classes stay under 2 kbit/s.
 _CLASSES_REPORTED = 4
@@ -48,7 +49,11 @@ class PilotMessages:
             else:
                 return None
             self._sent_at = now
-        return f"HSI: {text[:SHORT_LENGTH]}".encode("ascii", "replace")
+        return _status_text(text)
+
+
+def _status_text(text: str) -> bytes:
+    return f"HSI: {text[:SHORT_LENGTH]}".encode("ascii", "replace")
 
 
 def _outdates(new: Event, old: Event) -> bool:
@@ -61,13 +66,21 @@ class PilotReport:
 
     def __init__(self, dialect: Any, mav: Any) -> None:
         self._dialect, self._mav, self._dropped = dialect, mav, 0
-        self.messages = PilotMessages()
+        self.messages, self.finds = PilotMessages(), FindMessages()
 
     def tell(self, now: float) -> bool:
         """Send the next text, if one is due."""
         if text := self.messages.due(now):
             self._mav.statustext_send(self._dialect.MAV_SEVERITY_WARNING, text)
         return bool(text)
+
+    def announce(self, now: float, ending: bool = False) -> None:
+        """Send the finds that are due. A ground station shows such a text without speaking it."""
+        for find, ground in self.finds.due(now, ending):
+            self._mav.statustext_send(
+                self._dialect.MAV_SEVERITY_INFO, _status_text(find_text(find))
+            )
+            send_marker(self._mav, find, ground, uptime_ms(now))
 
     def send(self, status: Status, capturing: bool, now: float) -> None:
         dialect, mav = self._dialect, self._mav

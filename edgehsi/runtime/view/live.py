@@ -17,9 +17,11 @@ import numpy as np
 from edgehsi.events import Event, listening
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.runtime.classifier.rows import Classified, Gap
+from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.sinks.disk import OutputEvent
 from edgehsi.runtime.sources.base import POLL_SECONDS, Lines, Source
 from edgehsi.runtime.status import Status
+from edgehsi.runtime.view.finds import finds_state
 from edgehsi.runtime.view.server import Server, parse_view
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,9 @@ _ROWS = 400
 _RING_ROWS = 1024  # room for the lines that have arrived and are not yet classified
 _FALSE_COLOUR_NM = (550, 650, 850)  # shown as blue, green and red, so that plants are red
 _STRETCH = (2, 98)  # percentiles, so that glints and shadows do not set the contrast
+_THUMBNAIL_SIDE = 96  # pixels on the page
+_THUMBNAIL_MARGIN = 8  # cells of the waterfall around a find, to show what it lies on
+_OUTLINE_COLOUR = (0, 255, 255)  # yellow, as blue, green and red
 
 
 class LiveView:
@@ -39,6 +44,7 @@ class LiveView:
     def __init__(self, where: str, source: Source, classes: Sequence[ClassInfo]) -> None:
         self._address, self._source, self._classes = parse_view(where), source, classes
         self.waterfall, self.status = Waterfall(source, classes), Status()
+        self.finder: Finder | None = None
         self._warnings: deque[tuple[float, str]] = deque(maxlen=_WARNINGS_SHOWN)
         self._drawing, self._drawn_at, self._drawn = threading.Lock(), -math.inf, b""
         self._stack = ExitStack()
@@ -79,6 +85,7 @@ class LiveView:
                     "spectrum": self.waterfall.spectrum(),
                     "saturation": level if math.isfinite(level) else None,
                     "warnings": [(now - when, text) for when, text in self._warnings.copy()],
+                    "finds": finds_state(self.finder) if self.finder else None,
                 }
                 self._drawn, self._drawn_at = json.dumps(state).encode(), now
             return self._drawn
@@ -126,19 +133,33 @@ class Waterfall:
     def pictures(self) -> dict[str, str]:
         """As data URLs, row for row, with the newest line at the top."""
         rows = math.ceil(self._classified / self._step) - 1 - np.arange(_ROWS)
-        counts, labels = self._counts[rows % _RING_ROWS], self._labels[rows % _RING_ROWS]
-        counts[(rows < 0) | (rows < self._arrived // self._step - _RING_ROWS)] = np.nan
-        some = counts[::4, ::4].reshape(-1, 3)
-        some = some[np.isfinite(some).all(axis=1)]
-        low, high = np.percentile(some, _STRETCH, axis=0).astype("f4") if len(some) else (0, 1)
-        with np.errstate(all="ignore"):
-            colours = np.fmin(
-                np.fmax((counts - low) * (255 / np.maximum(high - low, 1e-9)), 0), 255
-            )
+        counts = self._counts_of(rows)
         return {
-            "colour": _url("jpeg", colours.astype(np.uint8)),
-            "classes": _url("png", self._palette[labels]),
+            "colour": _url("jpeg", _stretched(counts, counts[::4, ::4])),
+            "classes": _url("png", self._palette[self._labels[rows % _RING_ROWS]]),
         }
+
+    def thumbnail(self, lines: tuple[int, int], samples: tuple[int, int]) -> str:
+        """A data URL of the ground around those lines and samples, with a box around them."""
+        (first, last), (left, right) = np.array([lines, samples]) // self._step
+        side = max(last - first, right - left) + 1 + 2 * _THUMBNAIL_MARGIN
+        cells = (np.arange(_THUMBNAIL_SIDE) + 0.5) * side / _THUMBNAIL_SIDE - side / 2
+        rows = np.floor((first + last + 1) / 2 - cells).astype(int)
+        columns = np.floor((left + right + 1) / 2 + cells).astype(int)
+        counts = self._counts_of(rows).take(columns, axis=1, mode="clip")
+        counts[:, (columns < 0) | (columns >= self._counts.shape[1])] = np.nan
+        picture = _stretched(counts, self._counts_of(rows[::8])[:, ::4])
+        ys = np.flatnonzero((first - 2 <= rows) & (rows <= last + 2)).tolist()
+        xs = np.flatnonzero((left - 2 <= columns) & (columns <= right + 2)).tolist()
+        if xs and ys:
+            cv2.rectangle(picture, (xs[0], ys[0]), (xs[-1], ys[-1]), _OUTLINE_COLOUR, 2)
+        return _url("jpeg", picture)
+
+    def _counts_of(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, columns, 3), with NaN for a row that is yet to come or is no longer kept."""
+        counts, arrived = self._counts[rows % _RING_ROWS], math.ceil(self._arrived / self._step)
+        counts[(rows < max(0, arrived - _RING_ROWS)) | (rows >= arrived)] = np.nan
+        return counts
 
     def spectrum(self) -> dict[str, Any] | None:
         """The mean and the highest count of each band, across the latest line."""
@@ -148,6 +169,15 @@ class Waterfall:
             mean, peak = np.nan_to_num([line.mean(axis=0), line.max(axis=0)], posinf=0, neginf=0)
         ends = self._wavelengths and [self._wavelengths[0], self._wavelengths[-1]]
         return {"mean": mean.round(3).tolist(), "peak": peak.round(3).tolist(), "nm": ends}
+
+
+def _stretched(counts: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """Counts as bytes, with each colour's contrast set by `some` counts. NaN is black."""
+    some = some[np.isfinite(some).all(axis=-1)]
+    low, high = np.percentile(some, _STRETCH, axis=0).astype("f4") if len(some) else (0, 1)
+    with np.errstate(all="ignore"):
+        colours = (counts - low) * (255 / np.maximum(high - low, 1e-9))
+        return np.fmin(np.fmax(colours, 0), 255).astype(np.uint8)
 
 
 def _shown_bands(wavelengths: Sequence[float] | None, bands: int) -> list[int]:

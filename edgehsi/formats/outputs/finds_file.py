@@ -1,0 +1,64 @@
+"""A find, and `MAP_finds.geojson`, which lists those of one map."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Find:
+    """An object of a watched class.
+
+    Attributes:
+        number: From 1, through all the maps of a flight.
+        class_id: As in the map, so 0 for unknown ground.
+        confidence: The mean of its pixels'.
+        map: The name of the header of the map in which it was first seen.
+        lines, samples: Its first and its last in that map, counted from 0.
+        latitude, longitude: Of its centre, in degrees on WGS 84, if it has a place.
+        sightings: How many times the camera has passed over it.
+    """
+
+    number: int
+    class_name: str
+    class_id: int
+    pixels: int
+    confidence: float
+    map: str
+    lines: tuple[int, int]
+    samples: tuple[int, int]
+    latitude: float | None
+    longitude: float | None
+    sightings: int
+
+    @property
+    def worth(self) -> float:
+        """What makes one find better than another: it is larger, or surer."""
+        return self.pixels * self.confidence
+
+    @property
+    def coordinates(self) -> str | None:
+        """As a phone's map takes them, to about a tenth of a metre."""
+        return None if self.latitude is None else f"{self.latitude:.6f},{self.longitude:.6f}"
+
+    @cached_property
+    def feature(self) -> str:
+        """As GeoJSON. It is kept, since the file is written whole at each change."""
+        point = {"type": "Point", "coordinates": [self.longitude, self.latitude]}
+        return json.dumps(
+            {
+                "type": "Feature",
+                "geometry": None if self.latitude is None else point,
+                "properties": {each.name: getattr(self, each.name) for each in fields(self)},
+            }
+        )
+
+
+def finds_geojson(finds: Iterable[Find]) -> bytes:
+    """A FeatureCollection, with a line for each find."""
+    features = ",\n".join(find.feature for find in finds)
+    heading = f'"type": "FeatureCollection", "format_version": {FORMAT_VERSION}'
+    return f'{{{heading}, "features": [\n{features}\n]}}\n'.encode()
