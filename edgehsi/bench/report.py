@@ -110,7 +110,7 @@ class ReportFile:
     def write(self) -> None:
         report, hidden = self._report, self._without_personal_details
         stages = [
-            (stage.name, stage.status, hidden(" Warning: ".join([stage.detail, *stage.warnings])))
+            (stage.name, stage.status, hidden(" — Warning: ".join([stage.detail, *stage.warnings])))
             for stage in report.stages
         ]
         log = hidden("\n".join(nvidia.recent_messages.copy())).replace("```", "'''")
