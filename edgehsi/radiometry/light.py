@@ -1,5 +1,8 @@
 """What changes between flights: the light, the air, and the camera's own calibration."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from edgehsi.formats.artefacts.manifest import InputSpec
@@ -13,13 +16,23 @@ _SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
 BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
 _DIMMEST = 0.25  # deep shade
 _BRIGHTEST = 2.5  # a long exposure
-_ASSUMED_NM = (400, 1000)  # what most drones' cameras span
+
+# Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
+_FULL_RANGE = ((400, 2500),)
+_USUAL_CAMERAS = (
+    ((400, 1000),),  # visible and near infrared, as on most drones
+    ((900, 1700),),  # near infrared
+    ((1000, 2500),),  # short-wave infrared
+    _FULL_RANGE,
+    ((400, 1350), (1440, 1800), (1960, 2500)),  # the same, less the bands that water vapour absorbs
+)
 
 
 class Light:
     """Simulates other light, on (..., bands) spectra that have no dark level in them.
 
-    Where the wavelengths are not known, the bands are taken to span 400 to 1,000 nm evenly.
+    Where the wavelengths are not known, the bands are taken to span 400 to 2,500 nm evenly: the
+    usual range over which light changes most.
 
     Attributes:
         micrometres: (bands,) the band centres.
@@ -27,7 +40,7 @@ class Light:
     """
 
     def __init__(self, spec: InputSpec) -> None:
-        self._nm = np.array(spec.wavelengths_nm or np.linspace(*_ASSUMED_NM, spec.bands))
+        self._nm = np.array(spec.wavelengths_nm or _spread_over(_FULL_RANGE, spec.bands))
         self._used = np.setdiff1d(np.arange(spec.bands), spec.ignored_bands)
         self.micrometres = (self._nm / 1000).astype(np.float32)
         self.skylight = (self.micrometres / self.micrometres.min()) ** -4
@@ -72,6 +85,33 @@ class Light:
         )
         colour += _SKYLIGHT * normal() * self.skylight + BAND_GAIN * normal(bands)
         return spectra * np.exp(colour)
+
+
+class RandomLight:
+    """Draws the changes of light that training shows a model.
+
+    Where the wavelengths are not known, each simulated flight takes the bands to be those of one of
+    the usual cameras, so that the model learns to ignore the light of any.
+    """
+
+    def __init__(self, spec: InputSpec) -> None:
+        guesses = [_spread_over(spans, spec.bands) for spans in _USUAL_CAMERAS]
+        possible = [spec.wavelengths_nm] if spec.wavelengths_nm else guesses
+        self._lights = [Light(replace(spec, wavelengths_nm=nm)) for nm in possible]
+
+    def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
+        cameras, changed = rng.integers(len(self._lights), size=len(spectra)), spectra.copy()
+        for n in np.unique(cameras):
+            changed[cameras == n] = self._lights[n].another(spectra[cameras == n], rng)
+        return changed
+
+
+def _spread_over(spans: Sequence[tuple[int, int]], bands: int) -> tuple[float, ...]:
+    """Wavelengths for so many bands, evenly spaced within the spans."""
+    covered = np.concatenate([np.arange(low, high + 1) for low, high in spans])
+    places = np.linspace(0, len(covered) - 1, bands)
+    return tuple(np.interp(places, np.arange(len(covered)), covered).tolist())
 
 
 def log_brightness(count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
 from edgehsi.models.patch_layers import MaskedBatchNorm
-from edgehsi.radiometry.light import Light, log_brightness
+from edgehsi.radiometry.light import RandomLight, log_brightness
 from edgehsi.training import loop, losses, preprocessing
 from edgehsi.training.flights import SplitFlight
 
@@ -30,7 +30,7 @@ class PatchDataset:
         augment: Gives each patch one of the eight rotations and mirrors of a square at random.
     """
 
-    relight: tuple[Light, Projection] | None = None
+    relight: tuple[RandomLight, Projection] | None = None
     augment = False
 
     def __init__(
@@ -60,7 +60,7 @@ class PatchDataset:
         return x, self.targets[indices]
 
 
-def _in_another_light(x: Tensor, light: Light, projection: Projection) -> Tensor:
+def _in_another_light(x: Tensor, light: RandomLight, projection: Projection) -> Tensor:
     rng = np.random.default_rng(int(torch.randint(2**62, ())))  # so that training can resume
     cells = x.flatten(2).transpose(1, 2)
     spectra = light.another(cells[..., :-1].numpy(), rng)
@@ -181,7 +181,7 @@ def train_on_patches(
     validation = PatchDataset(caches, held_out, reach)
     patches.augment = context.settings.augment
     if relight:
-        patches.relight = validation.relight = Light(flights[0].scene.spec), model.projection
+        patches.relight = validation.relight = RandomLight(flights[0].scene.spec), model.projection
     if model.network.all_trunk and not (relight or patches.augment):
         tiles = TileDataset(caches, indices, reach, context.settings.batch_size)
         loop.fit(TiledNetwork(model.network), weights, tiles, validation, context)

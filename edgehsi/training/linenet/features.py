@@ -13,7 +13,7 @@ from torch.nn import functional
 from edgehsi.models.linenet import LineNetDesign
 from edgehsi.models.novelty import Novelty
 from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
-from edgehsi.radiometry.light import BAND_GAIN, Light, log_brightness
+from edgehsi.radiometry.light import BAND_GAIN, RandomLight, log_brightness
 from edgehsi.training.linenet.training_pixels import TrainingTile
 from edgehsi.training.loop import TrainingContext
 from edgehsi.training.preprocessing import leading
@@ -64,7 +64,11 @@ class NormalisedSpectra:
 
 
 def gather(
-    tiles: Iterable[TrainingTile], pixels: int, varying: np.ndarray, light: Light | None, seed: int
+    tiles: Iterable[TrainingTile],
+    pixels: int,
+    varying: np.ndarray,
+    light: RandomLight | None,
+    seed: int,
 ) -> NormalisedSpectra:
     """Read and normalise the labelled pixels. Without a `light`, they are not augmented."""
     rng, bands, parts, count = np.random.default_rng(seed), torch.from_numpy(varying), [], 0

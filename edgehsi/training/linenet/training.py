@@ -17,7 +17,7 @@ from edgehsi.models.linenet import LineNet, LineNetDesign, LineNetOptions
 from edgehsi.models.model import Model
 from edgehsi.models.novelty import Novelty, NoveltyModel
 from edgehsi.models.pixel_layers import FEATURES, ShapeProjection
-from edgehsi.radiometry.light import Light
+from edgehsi.radiometry.light import RandomLight
 from edgehsi.training import loop
 from edgehsi.training.linenet import features, selection, training_pixels
 from edgehsi.training.linenet.cross_validation import CrossValidation
@@ -63,7 +63,7 @@ class _FeatureFitter:
         context: loop.TrainingContext,
     ) -> None:
         self._reach, self._varying, self._context = max(reach, 1), varying, context
-        self._light = Light(sources[0].scene.spec) if context.settings.relight else None
+        self._light = RandomLight(sources[0].scene.spec) if context.settings.relight else None
         self._groups = training_pixels.groups(sources, self._reach)
 
     def cross_validation(self) -> CrossValidation:
