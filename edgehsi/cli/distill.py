@@ -9,6 +9,7 @@ from typer import Argument, Option
 from edgehsi.cli import options
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent
+from edgehsi.cli.scores import refusal_text
 
 
 @dataclass(frozen=True)
@@ -72,4 +73,4 @@ def command(
         )
     agreement = f"Agreement with the teacher on held-out ground: {percent(result.agreement)}."
     speed = f"The student is {result.speed_ratio:,.0f} times as fast in torch. Wrote {out}"
-    return Report(result, [agreement, accuracy, speed])
+    return Report(result, [agreement, accuracy, refusal_text(result.refusal), speed])

@@ -7,7 +7,8 @@ from typer import Argument
 
 from edgehsi.cli import options
 from edgehsi.cli.options import flag, switch
-from edgehsi.cli.output import Report, percent, scores_text, table
+from edgehsi.cli.output import Report, percent, table
+from edgehsi.cli.scores import refusal_text, scores_text, thresholds_table
 
 
 def command(
@@ -18,6 +19,9 @@ def command(
     ],
     out: Annotated[Path | None, flag("DIR", "Write the map and confusion pictures here.")] = None,
     robustness: Annotated[bool, switch("--robustness", "Also vary angle, light, noise.")] = False,
+    max_novelty: Annotated[
+        float | None, flag("N", "Count pixels above it as refused. Default: 1, as in flight.")
+    ] = None,
     backend: options.Backend = None,
     precision: options.Precision = None,
     model: options.Trusted = None,
@@ -40,7 +44,9 @@ def command(
 
     groups = correction, cube_flags, label_flags
     profile = read_profile(config)
-    profile = options.with_flags(profile, *groups, backend=backend, precision=precision)
+    profile = options.with_flags(
+        profile, *groups, backend=backend, precision=precision, max_novelty=max_novelty
+    )
     data = EvaluationData(cube, labels, profile, robustness, out, force)
     if (folder / MANIFEST).exists():
         result = evaluate_bundle(folder, data)
@@ -49,6 +55,8 @@ def command(
 
         result = score_run(folder, data, model)
     text = scores_text(result.scores, result.protocol)
+    if result.refusal:
+        text.append(refusal_text(result.refusal))
     if result.held_out_oa is not None:
         text.append(f"OA {percent(result.held_out_oa)} on the run's own test pixels.")
     coverage = (
@@ -57,6 +65,8 @@ def command(
     )
     text.append(f"Calibration error {percent(result.scores.ece)}.\n")
     text.append(table(("Confidence from", "Pixels kept", "Their accuracy"), coverage))
+    if result.novelty_thresholds:
+        text += ["", thresholds_table(result.novelty_thresholds)]
     if result.robustness:
         tests = result.robustness.items()
         rows = (

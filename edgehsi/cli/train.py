@@ -8,7 +8,8 @@ from typer import Argument, Option
 
 from edgehsi.cli import options
 from edgehsi.cli.options import flag
-from edgehsi.cli.output import Report, scores_text
+from edgehsi.cli.output import Report
+from edgehsi.cli.scores import refusal_text, scores_text
 
 
 @dataclass(frozen=True)
@@ -73,4 +74,5 @@ def command(
     result = train_recipe(with_flight(recipe, cube, labels, test_labels), out, resume, force)
     pictures = f"See {out / 'map.png'}, and check where the labels lie in {out / 'labels.png'}"
     written = f"Wrote {out} in {result.seconds:.0f} s. {pictures}"
-    return Report(result, [*scores_text(result.scores, result.protocol), written])
+    scores = scores_text(result.scores, result.protocol)
+    return Report(result, [*scores, refusal_text(result.refusal), written])

@@ -39,11 +39,16 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Prediction:
-    """Class, confidence and novelty maps: (lines, samples), 0 at bad or skipped pixels."""
+    """Class, confidence and novelty maps: (lines, samples), 0 at bad or skipped pixels.
+
+    Attributes:
+        whole: No pixel was skipped.
+    """
 
     ids: np.ndarray
     confidence: np.ndarray
     novelty: np.ndarray
+    whole: bool
 
     def accuracy(self, truth: np.ndarray) -> float:
         return float((self.ids == truth)[truth > 0].mean())
@@ -97,7 +102,9 @@ def classify(
         needed = np.ones_like(needed)
     ids = class_ids(predictor.classes)
     confidence, novelty = np.zeros((2, *needed.shape), np.float32)
-    prediction = Prediction(np.zeros(needed.shape, ids.dtype), confidence, novelty)
+    prediction = Prediction(
+        np.zeros(needed.shape, ids.dtype), confidence, novelty, bool(needed.all())
+    )
     for rows, logits, novelty, done in strip_outputs(predictor, scene, needed):
         prediction.ids[rows] = ids[logits.argmax(axis=1)] * done
         prediction.confidence[rows] = softmax(logits).max(axis=1) * done

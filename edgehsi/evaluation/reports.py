@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from edgehsi.evaluation.metrics import Scores
 from edgehsi.evaluation.predict import Prediction
+from edgehsi.evaluation.refusal import RefusalMap
 from edgehsi.files.text import one_line, spreadsheet_safe
 from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.cubes.cube import Colour
@@ -25,6 +26,7 @@ _FALSE_COLOUR_NM = (850, 650, 550)  # near infrared, red and green, as is custom
 _MOST_PIXELS_A_SIDE = 1200  # about what a figure can show
 _MOST_NAMED_CLASSES = 48  # more names would not be legible
 _MOST_FLIGHTS = 6  # more panels side by side would be too small
+_REFUSED_COLOUR = (1.0, 0.15, 0.1)  # red, which stands out on grey
 
 
 def write_report(
@@ -32,15 +34,16 @@ def write_report(
     scene: Scene,
     truth: np.ndarray,
     prediction: Prediction,
+    refused: RefusalMap,
     classes: Sequence[ClassInfo],
     scores: Scores | None,
     protocol: str,
     truth_title: str = "Ground truth",
 ) -> None:
     """Write map.png and, given scores, confusion.png and classes.csv."""
-    headline = f"OA {scores.oa:.1%} on {protocol}" if scores else ""
+    headline = f"OA {scores.oa:.1%} on {protocol}.\n{scores.basis()}" if scores else ""
     with _names_as_text():
-        figure = _map_figure(scene, truth, prediction.ids, classes, truth_title)
+        figure = _map_figure(scene, truth, prediction.ids, refused, classes, truth_title)
         figure.suptitle(headline)
         figure.savefig(folder / "map.png", dpi=110)
         if scores:
@@ -113,23 +116,44 @@ def _false_colour(scene: Scene, step: int) -> np.ndarray:
 
 
 def _map_figure(
-    scene: Scene, truth: np.ndarray, found: np.ndarray, classes: Sequence[ClassInfo], title: str
+    scene: Scene,
+    truth: np.ndarray,
+    found: np.ndarray,
+    refused: RefusalMap,
+    classes: Sequence[ClassInfo],
+    title: str,
 ) -> Figure:
     step, colours = math.ceil(max(truth.shape) / _MOST_PIXELS_A_SIDE), palette(classes)
+    ground = _false_colour(scene, step)
     panels = {
-        "False colour": _false_colour(scene, step),
+        "False colour": ground,
         title: colours[truth[::step, ::step]],
         "Classified": colours[found[::step, ::step]],
+        _refusal_title(refused): _refusal_picture(refused, ground, step),
     }
-    named = [*_legend_entries(classes), ("Unlabelled, unclassified or unknown", (0, 0, 0))]
+    named = [*_legend_entries(classes), ("Unlabelled or unclassified", (0, 0, 0))]
     lines, samples = truth.shape
-    height = np.clip(3.7 * lines / samples, 1.5, 9) + 0.9 + 0.23 * math.ceil(len(named) / 4)
+    height = np.clip(2.8 * lines / samples, 1.5, 9) + 1.3 + 0.23 * math.ceil(len(named) / 4)
     figure = Figure(figsize=(12, height), layout="constrained")
-    for axes, name in zip(figure.subplots(1, 3, sharey=True), panels, strict=True):
+    for axes, name in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):
         axes.imshow(panels[name], interpolation="nearest", extent=(0, samples, lines, 0))
         axes.set_title(name)
     _add_legend(figure, named)
     return figure
+
+
+def _refusal_title(refused: RefusalMap) -> str:
+    share = f"{refused.shares.cube_unknown_share:.1%}"
+    if not refused.checked.all():
+        share = f"about {share}"
+    return f"Refused in flight (red): {share}"
+
+
+def _refusal_picture(refused: RefusalMap, ground: np.ndarray, step: int) -> np.ndarray:
+    """Unknown ground in red, on the scene in grey. Lines that were not checked are black."""
+    grey = ground.mean(axis=2, keepdims=True)
+    picture = np.where(refused.unknown[::step, ::step, None], _REFUSED_COLOUR, grey)
+    return picture * refused.checked[::step, None, None]
 
 
 def _confusion_figure(scores: Scores, headline: str) -> Figure:
@@ -142,7 +166,8 @@ def _confusion_figure(scores: Scores, headline: str) -> Figure:
     axes = figure.subplots()
     image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     figure.colorbar(image, label="Share of the true class", shrink=0.6)
-    axes.set(xlabel="Classified as", ylabel="True class", title=headline)
+    axes.set(xlabel="Classified as", ylabel="True class")
+    figure.suptitle(headline, fontsize=10)
     if len(names) <= _MOST_NAMED_CLASSES:
         axes.set_xticks(range(len(columns)), columns, rotation=45, ha="right", fontsize=8)
         axes.set_yticks(range(len(names)), names, fontsize=8)

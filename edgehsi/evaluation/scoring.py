@@ -8,12 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.evaluation.metrics import Scores, score_maps
-from edgehsi.evaluation.predict import Predictor, bundle_predictor, classify
+from edgehsi.evaluation.predict import Prediction, Predictor, bundle_predictor, classify
+from edgehsi.evaluation.refusal import (
+    CubeRefusal,
+    NoveltyThreshold,
+    map_refusal,
+    novelty_thresholds,
+)
 from edgehsi.evaluation.robustness import robustness
 from edgehsi.extras import require
 from edgehsi.files.records import to_json
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.formats.classes import class_indices
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_labels
 from edgehsi.radiometry.scene import Scene, warn_of_a_pedestal
@@ -46,9 +53,17 @@ class EvaluationData:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What `eval` reports. `held_out_oa` is on a run's own test pixels, if it knows the cube."""
+    """What `eval` reports.
+
+    Attributes:
+        novelty_thresholds: Empty for a model that gives no novelty.
+        held_out_oa: On a run's own test pixels, if it knows the cube.
+        refusal: Of the whole cube, which is classified only for the pictures.
+    """
 
     scores: Scores = field(metadata=MERGED)
+    novelty_thresholds: tuple[NoveltyThreshold, ...]
+    refusal: CubeRefusal | None = field(default=None, metadata=MERGED)
     training_pixels: int | None = field(default=None, metadata=OMITTED_IF_NONE)
     held_out_oa: float | None = field(default=None, metadata=OMITTED_IF_NONE)
     protocol: str = "all the labels given"
@@ -86,22 +101,47 @@ def evaluate(
         log.warning("the model was not trained on %s, so those pixels count as wrong.", names)
     classes = sorted([*predictor.classes, *untrained], key=lambda c: c.id)
     prediction = classify(predictor, scene, labels.ids > 0, whole=out is not None)
-    scores = score_maps([labels.ids], [prediction], classes)
-    result, split = Evaluation(scores), split_of(scene)
+    max_novelty = data.profile.max_novelty
+    scores = score_maps([labels.ids], [prediction], classes, max_novelty=max_novelty)
+    result = Evaluation(scores, _thresholds(predictor, prediction, labels.ids))
+    split = split_of(scene)
     if split and (seen := np.count_nonzero(labels.ids[split[0] > 0])):
-        message = "%d of these %d pixels were trained on, so the overall figures flatter the model."
+        message = (
+            "%d of these %d pixels were trained on, so the overall figures flatter the model, "
+            "and the values for --max-novelty are too low for new ground."
+        )
         log.warning(message, seen, scores.pixels)
         test = labels.ids * (split[1] > 0)
         held_out_oa = prediction.accuracy(test) if test.any() else None
-        result = Evaluation(scores, int(seen), held_out_oa, "labels that include training pixels")
+        result = replace(
+            result,
+            training_pixels=int(seen),
+            held_out_oa=held_out_oa,
+            protocol="labels that include training pixels",
+        )
     if data.robust:
         if data.profile.correction.dark is None:
             warn_of_a_pedestal(scene)
+        if predictor.spec.wavelengths_nm is None:
+            log.warning("the model has no wavelengths, so the changes of light are only a guess.")
         result = replace(result, robustness=robustness(predictor, scene, labels.ids))
     if out:
         reports = require("edgehsi.evaluation.reports")
+        refused = map_refusal(predictor, scene, prediction, max_novelty)
+        result = replace(result, refusal=refused.shares)
         with staged_folder(out, REPORT, data.force) as folder:
             title = result.protocol
-            reports.write_report(folder, scene, labels.ids, prediction, classes, scores, title)
+            reports.write_report(
+                folder, scene, labels.ids, prediction, refused, classes, scores, title
+            )
             (folder / REPORT).write_text(to_json(as_json(result)))
     return result
+
+
+def _thresholds(
+    predictor: Predictor, prediction: Prediction, truth: np.ndarray
+) -> tuple[NoveltyThreshold, ...]:
+    scored = (truth > 0) & (prediction.ids > 0)  # a bad pixel has no novelty
+    novelty = prediction.novelty[scored]
+    known = class_indices(predictor.classes, truth[scored]) >= 0
+    return novelty_thresholds(novelty[known], novelty[~known]) if novelty.any() else ()

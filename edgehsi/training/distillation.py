@@ -12,6 +12,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
 from edgehsi.evaluation.predict import Predictor, classify, softmax, strip_outputs
+from edgehsi.evaluation.refusal import CubeRefusal
 from edgehsi.files.records import to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
@@ -50,6 +51,7 @@ class DistillationResult:
     macs_ratio: float
     choice: DesignChoice = field(metadata=MERGED)
     scores: Scores | NoScores = field(metadata=MERGED)
+    refusal: CubeRefusal = field(metadata=MERGED)
 
 
 def distill(
@@ -97,7 +99,7 @@ def distill(
     maps = [classify(teacher, f.scene, f.test > 0, whole=False) for f in tested]
     with staged_folder(out, RECORD, force) as folder:
         save_run(folder, trained, recipe, spec, classes, flights, split)
-        scores = score_and_draw(folder, student, flights, classes, split.title)
+        scores, refusal = score_and_draw(folder, student, flights, classes, split.title)
         seconds = [_seconds_a_pixel(each, flights[0].scene) for each in (teacher, student)]
         result = DistillationResult(
             teacher=teacher_run.record.model,
@@ -109,6 +111,7 @@ def distill(
             macs_ratio=teacher.macs_per_pixel / student.macs_per_pixel,
             choice=choice,
             scores=scores,
+            refusal=refusal,
         )
         (folder / "metrics.json").write_text(to_json(as_json(result)))
     return replace(result, run=out)
@@ -138,7 +141,7 @@ def _open(
     train = read(labels) if labels else train
     test = read(test_labels) if test_labels else test * (class_indices(classes, test) >= 0)
     test = test * (train == 0)
-    return SplitFlight(scene, train, none, test, (test > 0) & hide_test)
+    return SplitFlight(scene, train, none, test, (test > 0) & hide_test, train + test)
 
 
 def _folds(where: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class SplitFlight:
 
     Attributes:
         hidden: True where even the unlabelled spectrum must stay out of training.
+        undivided: All the labels, with those that the split left out.
     """
 
     scene: Scene
@@ -35,6 +36,7 @@ class SplitFlight:
     validation: np.ndarray
     test: np.ndarray
     hidden: np.ndarray
+    undivided: np.ndarray
 
     @property
     def training_side(self) -> np.ndarray:
@@ -88,6 +90,12 @@ def _open(
         bad_bands = (*correction.bad_bands, *_empty_bands(cube, correction))
         correction = dataclasses.replace(correction, bad_bands=bad_bands)
     scene = Scene(cube, correction, spec)
+    if spec is None and scene.spec.wavelengths_nm is None:
+        log.warning(
+            "%s: has no wavelengths, so training must guess how light changes its bands, and the "
+            "model cannot check or resample a camera's. Give them with --wavelengths FILE.",
+            cube.path,
+        )
     if correction.dark is None:
         warn_of_a_pedestal(scene)
     if files.role == "test":
@@ -161,7 +169,8 @@ def divide(flights: Sequence[LabelledScene], recipe: Recipe, reach: int) -> list
                 train = splits.random_share(ids, settings.train_fraction, rng, fewest)
             ids, test, hidden = ids * train, ids * ~train, ~hidden
         aside = splits.validation_share(ids, settings.validation_fraction, kind != "random", rng)
-        divided.append(SplitFlight(flight.scene, ids * ~aside, ids * aside, test, hidden))
+        sides = ids * ~aside, ids * aside, test
+        divided.append(SplitFlight(flight.scene, *sides, hidden, flight.all_ids()))
     return divided
 
 

@@ -16,6 +16,7 @@ from edgehsi.errors import InputError
 from edgehsi.evaluation import reports
 from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
 from edgehsi.evaluation.predict import Predictor, classify
+from edgehsi.evaluation.refusal import CubeRefusal, map_refusal
 from edgehsi.files.records import override, read_settings, to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, checksum, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
@@ -53,6 +54,7 @@ class TrainingResult:
     untested_classes: tuple[int, ...]
     choice: DesignChoice | None = field(metadata=MERGED)
     scores: Scores | NoScores = field(metadata=MERGED)
+    refusal: CubeRefusal = field(metadata=MERGED)
 
 
 def train(
@@ -151,9 +153,11 @@ def _train(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResu
             drawn = [(flight.scene, flight.all_ids()) for flight in labelled]
             reports.write_labels_picture(folder / "labels.png", drawn, every_class)
             predictor = as_predictor(model, spec, classes, device)
-            scores = score_and_draw(folder, predictor, flights, every_class, split.title)
+            scores, refusal = score_and_draw(folder, predictor, flights, every_class, split.title)
             about: dict[str, Any] = {**vars(split), "model": recipe.model, "protocol": split.title}
-            result = TrainingResult(split=about.pop("kind"), **about, choice=choice, scores=scores)
+            result = TrainingResult(
+                split=about.pop("kind"), **about, choice=choice, scores=scores, refusal=refusal
+            )
             (folder / "metrics.json").write_text(to_json(as_json(result)))
     return replace(result, run=out, seconds=round(time.monotonic() - started, 1))
 
@@ -164,16 +168,25 @@ def score_and_draw(
     flights: list[SplitFlight],
     classes: tuple[ClassInfo, ...],
     title: str,
-) -> Scores | NoScores:
-    """Score the test pixels, and draw the first flight that has any."""
+) -> tuple[Scores | NoScores, CubeRefusal]:
+    """Score the test pixels, and draw the first flight that has any, with what it refuses."""
     shown = [flight for flight in flights if flight.test.any()] or flights[:1]
     tested = shown[0].test.any()
     truths = [flight.test if tested else flight.training_side for flight in shown]
     maps = [classify(predictor, f.scene, t > 0) for f, t in zip(shown, truths, strict=True)]
-    scores = score_maps(truths, maps, classes) if tested else None
+    undivided = [flight.undivided for flight in shown]
+    scores = score_maps(truths, maps, classes, undivided=undivided) if tested else None
+    if scores and scores.tested_classes == 1:
+        log.warning(
+            "only one class has test pixels, so this accuracy says little. Label several fields "
+            "of each class, far apart, or give --test-labels."
+        )
+    refused = map_refusal(predictor, shown[0].scene, maps[0])
     label = "Test labels" if tested else "Training labels"
-    reports.write_report(folder, shown[0].scene, truths[0], maps[0], classes, scores, title, label)
-    return scores or NoScores()
+    reports.write_report(
+        folder, shown[0].scene, truths[0], maps[0], refused, classes, scores, title, label
+    )
+    return scores or NoScores(), refused.shares
 
 
 def _identity(recipe: Recipe, flights: list[SplitFlight]) -> str:

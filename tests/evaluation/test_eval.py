@@ -18,7 +18,7 @@ def test_figures_equal_scikit_learn(seed):
     rng = np.random.default_rng(seed)
     truth = rng.choice([2, 5, 9], 500, p=[0.7, 0.2, 0.1])
     found = np.where(rng.random(500) < 0.6, truth, rng.choice([0, 2, 5, 9], 500))
-    scores = score(truth, found, rng.random(500), CLASSES)
+    scores = score(truth, found, rng.random(500), truth, CLASSES)
     assert scores.oa == pytest.approx(metrics.accuracy_score(truth, found))
     assert scores.aa == pytest.approx(metrics.balanced_accuracy_score(truth, found))
     assert scores.kappa == pytest.approx(metrics.cohen_kappa_score(truth, found))
@@ -27,9 +27,9 @@ def test_figures_equal_scikit_learn(seed):
 
 
 def test_calibration_error_and_coverage_by_hand():
-    scores = score(
-        np.full(4, 2), np.array([2, 2, 2, 5]), np.array([0.92, 0.92, 0.55, 0.55]), CLASSES
-    )
+    found, confidence = np.array([2, 2, 2, 5]), np.array([0.92, 0.92, 0.55, 0.55])
+    scores = score(np.full(4, 2), found, confidence, np.arange(4), CLASSES)
+    assert scores.kappa is None
     assert scores.ece == pytest.approx((0.08 + 0.05) / 2)
     by_threshold = {c.threshold: (c.coverage, c.accuracy) for c in scores.coverage}
     assert [by_threshold[t] for t in (0.5, 0.9, 0.99)] == [(1, 0.75), (0.5, 1), (0, None)]

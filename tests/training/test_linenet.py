@@ -144,6 +144,7 @@ def test_a_pedestal_is_noticed_until_it_is_taken_off(tmp_path, cli, scene):
     for flags in ((), ("--dark", 1000, "--force")):
         cli(*train, "--config", tmp_path / "recipe.yaml", "--split", "none", *flags)
         assert ("dark level of about 1000" in cli.err) != bool(flags)
+        assert "cube.npy: has no wavelengths" in cli.err
 
 
 def test_no_real_scene_without_a_pedestal_is_accused(samples):
