@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,8 +16,10 @@ from study import Fold, Study, arguments, on_every_core, percent, print_table
 
 from edgehsi import open_cube
 from edgehsi.evaluation.predict import Predictor
+from edgehsi.evaluation.refusal import novelty_thresholds
 from edgehsi.evaluation.robustness import STRENGTHS, disturbed
 from edgehsi.formats.classes import class_ids
+from edgehsi.training.recipe import FlightFiles
 from edgehsi.training.run import open_run
 
 LEFT_OUT = (5, 6, 8, 13, 14, 15, 16)
@@ -89,11 +92,34 @@ def left_out(study: Study, class_id: int, seed: int, fold: Fold) -> Figures:
     path = study.run("linenet", seed, study.fold(f"{fold[0].stem}-{class_id}", train, test))[0]
     novelty = predict(load_predictor(path), open_cube(study.cube).read())[1]
     scored = (unknown := study.ids() == class_id) | (test > 0)
+    thresholds = novelty_thresholds(novelty[test > 0], novelty[unknown])
     return {
         ("other", "A class left out: AUROC"): [
             float(roc_auc_score(unknown[scored], novelty[scored]))
         ],
         ("other", "A class left out: refused"): [(novelty[unknown] > 1).mean()],
+    } | {
+        ("other", f"The same, at `eval`'s threshold for {t.known_refused:.0%}"): [
+            t.untrained_refused
+        ]
+        for t in thresholds
+        if t.untrained_refused is not None
+    }
+
+
+def without_wavelengths(study: Study, seed: int, fold: Fold) -> Figures:
+    """Trained on the bare array, and tested under a cloud that acts on the true wavelengths."""
+    cube, test = open_cube(study.cube), np.load(fold[1])
+    flights = (FlightFiles(study.bare_cube(), fold[0], test_labels=fold[1]),)
+    name = f"bare-{fold[0].stem}"
+    path, scores = study.run("linenet", seed, name=name, flights=flights, split="none")
+    predictor = load_predictor(path)
+    predictor = replace(predictor, spec=replace(predictor.spec, wavelengths_nm=cube.wavelengths_nm))
+    ids, novelty = predict(disturbed(predictor, "cloud", 0.4), cube.read())
+    row = "`cloud` 0.4, trained with no wavelengths"
+    return {
+        ("lost", row): [scores["oa"] - (ids == test)[test > 0].mean()],
+        ("unknown", row): [(novelty > 1)[test > 0].mean()],
     }
 
 
@@ -124,6 +150,7 @@ def main() -> None:
     jobs = [
         partial(protocol, study, t, s, fold, split) for t, fold, split in protocols for s in seeds
     ]
+    jobs += [partial(without_wavelengths, study, 0, fold) for fold in folds]
     jobs += [partial(left_out, study, c, s, folds[s % len(folds)]) for c in LEFT_OUT for s in seeds]
     parts = on_every_core(jobs)
     if given.scenes:

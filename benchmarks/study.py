@@ -49,9 +49,15 @@ class Study:
         self.cube, self.labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
         if not self.labels.exists():
             write_indian_pines(folder)
+        if not self.bare_cube().exists():
+            np.save(self.bare_cube(), open_cube(self.cube).read())
 
     def ids(self) -> np.ndarray:
         return open_cube(self.labels).read()[..., 0]
+
+    def bare_cube(self) -> Path:
+        """The same values as an array, which has no wavelengths."""
+        return self.folder / "indian_pines_bare.npy"
 
     def fold(self, name: str, train: np.ndarray, test: np.ndarray) -> Fold:
         files = self.folder / f"{name}.npy", self.folder / f"{name}-test.npy"

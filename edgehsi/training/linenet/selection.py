@@ -6,6 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 
+from edgehsi.evaluation.fields import standard_error
 from edgehsi.models.linenet import LineNetDesign, LineNetOptions
 from edgehsi.training.linenet.cross_validation import CrossValidation, DesignTrial
 from edgehsi.training.linenet.features import BrightnessOnlyClasses
@@ -15,9 +16,8 @@ _SMOOTHINGS = (((1, 2, 4), 3), ((1,), 2), ((), 0))  # dilations and vote radius:
 _CLASSIFIERS = (((), 200), ((), 20), ((64, 32), 30), ((64, 32), 1))  # hidden widths, shrinkage
 _NOISE_WEIGHTS = (3, 0.3)  # the lower one lets texture count as signal
 
-_DEFAULT_MARGIN = 0.08  # share of errors to remove to beat the default design, as folds are noisy
-_PERCEPTRON_PENALTY = 0.003  # accuracy that hidden layers must gain, as they may overfit a flight
-_TEXTURE_PENALTY = 0.02  # the same for a low noise weight, as texture differs between flights
+_LEAST_GAIN = 0.003  # accuracy that hidden layers must gain however steady, as they cost time too
+_TEXTURE_PENALTY = 0.02  # accuracy that a low noise weight must gain, as flights' textures differ
 _BRIGHTNESS_TOLERANCE = 0.02  # overall accuracy that may go to separate brightness-only classes
 _CONFUSED = 0.4  # two classes' summed rates of confusion above which shape does not separate them
 _BRIGHTNESS_DEVIATIONS = 3  # between their log brightnesses, so that they hardly overlap
@@ -29,12 +29,12 @@ def choose(
 ) -> tuple[DesignTrial, BrightnessOnlyClasses]:
     """The best of the designs that the options allow."""
     trials = validation.trials(_candidates(options), BrightnessOnlyClasses())
-    best = _best(trials, options)
+    best = best_trial(trials)
     # A perceptron can tell dim from bright by the noise in a shape, which no other flight has.
-    plain = _best([trial for trial in trials if not trial.design.hidden] or trials, options)
+    plain = best_trial([trial for trial in trials if not trial.design.hidden] or trials)
     if options.brightness is not False and (by_level := _brightness_only(plain)).classes:
         bright = dataclasses.replace(options, brightness=True)
-        other = _best(validation.trials(_candidates(bright), by_level), bright)
+        other = best_trial(validation.trials(_candidates(bright), by_level))
         helps = 2 * other.errors(by_level.classes) < plain.errors(by_level.classes)
         no_worse = other.accuracy > best.accuracy - _BRIGHTNESS_TOLERANCE
         if options.brightness or (helps and no_worse):
@@ -51,15 +51,28 @@ def _candidates(options: LineNetOptions) -> list[LineNetDesign]:
     return list(dict.fromkeys(map(options.design, designs)))
 
 
-def _best(trials: Sequence[DesignTrial], options: LineNetOptions) -> DesignTrial:
-    def merit(trial: DesignTrial) -> float:
-        design = trial.design
-        textured = design.noise_weight < max(_NOISE_WEIGHTS)
-        penalty = _PERCEPTRON_PENALTY * bool(design.hidden) + _TEXTURE_PENALTY * textured
-        default = design == options.design()
-        return trial.accuracy - penalty + default * _DEFAULT_MARGIN * (1 - trial.accuracy)
+def best_trial(trials: Sequence[DesignTrial]) -> DesignTrial:
+    """The best linear design, unless a perceptron beats it by more than one standard error.
 
-    return max(trials, key=merit)
+    A perceptron can learn what is peculiar to the training fields, so a lead that chance could
+    explain is not enough.
+    """
+    best = max(trials, key=_merit)
+    linear = max((t for t in trials if not t.design.hidden), key=_merit, default=best)
+    needed = max(_error_of_difference(best, linear), _LEAST_GAIN)
+    return best if _merit(best) - _merit(linear) > needed else linear
+
+
+def _merit(trial: DesignTrial) -> float:
+    textured = trial.design.noise_weight < max(_NOISE_WEIGHTS)
+    return trial.accuracy - _TEXTURE_PENALTY if textured else trial.accuracy
+
+
+def _error_of_difference(first: DesignTrial, second: DesignTrial) -> float:
+    """The standard error of the gap in accuracy. Ground that is hard for both does not widen it."""
+    groups = np.unique(first.held.groups.numpy(), return_inverse=True)[1]
+    gains = (first.right.float() - second.right.float()).numpy()
+    return standard_error(np.bincount(groups, gains), np.bincount(groups))
 
 
 def _brightness_only(trial: DesignTrial) -> BrightnessOnlyClasses:

@@ -1,0 +1,37 @@
+import pytest
+import torch
+
+from edgehsi.models.linenet import LineNetDesign
+from edgehsi.training.linenet.cross_validation import DesignTrial, HeldOutPixels
+from edgehsi.training.linenet.selection import best_trial
+
+PIXELS = 1000  # in each of six groups
+HELD = HeldOutPixels(
+    torch.ones(6 * PIXELS), torch.ones(6 * PIXELS), torch.arange(6 * PIXELS) // PIXELS * 2
+)
+LINEAR, PERCEPTRON = LineNetDesign(hidden=()), LineNetDesign()
+
+
+def trial(design, percents):
+    right = (torch.arange(PIXELS) < 10 * torch.tensor(percents)[:, None]).flatten()
+    return DesignTrial(design, HELD, torch.stack([~right, right], 1).float(), torch.zeros(0))
+
+
+@pytest.mark.parametrize(
+    ("percents", "chosen"),
+    [
+        ([20, 40, 60, 60, 80, 90], LINEAR),  # a tie
+        ([19, 39, 59, 59, 79, 89], LINEAR),  # a little behind
+        ([70, 20, 90, 40, 70, 85], LINEAR),  # 4 points ahead, by winning here and losing there
+        ([20.1, 40.1, 60.1, 60.1, 80.1, 90.1], LINEAR),  # a steady gain of next to nothing
+        ([22, 41, 63, 62, 80, 92], PERCEPTRON),  # under 2 points ahead, but nearly everywhere
+    ],
+)
+def test_a_perceptron_must_earn_its_place(percents, chosen):
+    trials = [trial(PERCEPTRON, percents), trial(LINEAR, [20, 40, 60, 60, 80, 90])]
+    assert best_trial(trials).design == best_trial(trials[::-1]).design == chosen
+
+
+def test_a_recipe_that_asks_for_a_perceptron_gets_the_best_one():
+    other = LineNetDesign(shrinkage=30)
+    assert best_trial([trial(PERCEPTRON, [50] * 6), trial(other, [51] * 6)]).design == other
