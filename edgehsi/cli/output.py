@@ -9,7 +9,6 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -19,9 +18,6 @@ from edgehsi import results
 from edgehsi.errors import EdgeHSIError, InputError, shortened
 from edgehsi.files.text import one_line
 from edgehsi.progress import console
-
-if TYPE_CHECKING:
-    from edgehsi.evaluation.metrics import NoScores, Scores
 
 # A message that is longer than these has quoted too much of some file.
 _MESSAGE_CHARACTERS = 640
@@ -89,22 +85,6 @@ def table(columns: Sequence[str], rows: Iterable[Sequence[object]], left: int = 
 
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"
-
-
-def scores_text(scores: "Scores | NoScores", protocol: str) -> list[str | Table]:
-    """The per-class table and the headline of a score."""
-    if scores.oa is None:
-        return ["No pixels were held out, so there is no accuracy to report."]
-    rows = (
-        (c.id, c.name, c.pixels, percent(c.accuracy), percent(c.precision))
-        for c in scores.per_class
-    )
-    figures = f"OA {percent(scores.oa)}, AA {percent(scores.aa)}, kappa {scores.kappa:.3f}"
-    return [
-        table(("Id", "Class", "Pixels", "Accuracy", "Precision"), rows, 2),
-        f"\n{figures} on {protocol}.",
-        f"A flight would refuse {percent(scores.unknown_share)} of these pixels as unknown.",
-    ]
 
 
 class _ConsoleLogHandler(logging.Handler):
