@@ -131,6 +131,7 @@ class Proof:
 
     def _open_bundle(self, stage: Stage) -> Bundle:
         bundle = open_bundle(self._request.bundle)
+        bundle.refuse_detector("build")
         bundle.verify()
         manifest = bundle.manifest
         precisions = ", ".join(dict.fromkeys(graph.precision for graph in manifest.graphs))
@@ -195,7 +196,7 @@ class Proof:
             stage.detail = "there is no map from the CPU to compare with"
             if agreement is not None:
                 stage.detail = f"{agreement:.2%} of {labels.size:,} pixels match the CPU's FP32 map"
-            assert choice.backend != "auto" and choice.precision
+            assert choice.backend != "auto" and choice.backend != "detector" and choice.precision
             trial = Trial(choice.backend, choice.precision, backend.block, agreement, rate)
             if rate >= _SLOWEST_TIMED:
                 flight = replace(self._flight, rate=self._report.rate)

@@ -107,6 +107,7 @@ def calibrate_to(
     profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None, force: bool
 ) -> CalibrationResult:
     """Calibrate with the settings of a target profile."""
+    bundle.refuse_detector("calibrate")
     asked, manifest = profile.precision, bundle.manifest
     require_that(asked != "fp32", "the bundle is FP32 already. Choose int16, fp16 or int8.")
     precisions = tuple(each for each in ("fp16", "int8") if asked in (None, each))

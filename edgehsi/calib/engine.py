@@ -46,7 +46,7 @@ def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> 
 def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
     """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
-    if problems := manifest.verification.tensorrt_problems:
+    if problems := manifest.verification and manifest.verification.tensorrt_problems:
         raise InputError(
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )

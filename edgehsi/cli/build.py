@@ -103,6 +103,7 @@ def _build(
     from edgehsi.runtime.profile import read_profile
 
     bundle, results, text = open_bundle(path), [], []
+    bundle.refuse_detector("build")
     if flight:
         target = fitted_to_flight(target, read_profile(flight), flight, bundle)[0]
     for precision in precisions_to_build(bundle, target, every):

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from edgehsi.evaluation.detectors import Strip, streamed_strips
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo, class_ids
@@ -28,6 +30,7 @@ class Predictor:
         infer: Maps (lines, bands, samples) values, their good pixels and the pixels wanted, to
             (lines, classes, samples) logits and (lines, samples) novelty, which is 0 for a model
             without it. It takes what it is given as a whole scene.
+        stream: Gives every strip of a scene in place of `infer`, if `reach` is not enough context.
     """
 
     spec: InputSpec
@@ -35,6 +38,7 @@ class Predictor:
     reach: int
     macs_per_pixel: int
     infer: Callable[[np.ndarray, np.ndarray, np.ndarray], Outputs]
+    stream: Callable[[Scene], Iterator[Strip]] | None = None
 
 
 @dataclass(frozen=True)
@@ -69,7 +73,8 @@ def bundle_predictor(bundle: Bundle, choice: BackendChoice) -> Iterator[Predicto
             return np.log(output.probabilities + 1e-30), novelty
 
         reach, macs = manifest.lookahead_lines, manifest.macs_per_pixel
-        yield Predictor(manifest.input, manifest.classes, reach, macs, infer)
+        stream = partial(streamed_strips, bundle, choice) if manifest.detector else None
+        yield Predictor(manifest.input, manifest.classes, reach, macs, infer, stream)
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
@@ -78,10 +83,12 @@ def softmax(logits: np.ndarray) -> np.ndarray:
     return odds / odds.sum(axis=1, keepdims=True)
 
 
-def strip_outputs(
-    predictor: Predictor, scene: Scene, where: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+def strip_outputs(predictor: Predictor, scene: Scene, where: np.ndarray) -> Iterator[Strip]:
     """For each strip with a wanted pixel: its rows, logits, novelty, and good wanted pixels."""
+    if predictor.stream:
+        for rows, logits, novelty, good in predictor.stream(scene):
+            yield rows, logits, novelty, good & where[rows]
+        return
     line_values = scene.cube.samples * scene.cube.bands
     for start, stop in scene.cube.strips(max(_STRIP_VALUES, 4 * predictor.reach * line_values)):
         if not where[start:stop].any():

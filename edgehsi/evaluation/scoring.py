@@ -72,10 +72,13 @@ class Evaluation:
 
 def evaluate_bundle(path: Path, data: EvaluationData) -> Evaluation:
     """Score a bundle, through the same steps as a stream."""
-    choice = data.profile.choice()
-    if choice.backend == "auto":  # a score should not depend on which engines are built
+    bundle, choice = open_bundle(path), data.profile.choice()
+    if data.robust:
+        bundle.refuse_detector("--robustness")
+    # A score should not depend on which engines are built.
+    if choice.backend == "auto" and not bundle.manifest.detector:
         choice = replace(choice, backend="onnxruntime")
-    with bundle_predictor(open_bundle(path), choice) as predictor:
+    with bundle_predictor(bundle, choice) as predictor:
         return evaluate(predictor, data)
 
 

@@ -61,6 +61,8 @@ def description_as_json(description: Description) -> Any:
     kind = {CubeDescription: "cube", Manifest: "bundle", RunRecord: "run"}[type(description)]
     facts = as_json(description)
     facts = {"kind": kind} | facts.get("input", {}) | facts
+    if facts.get("detector"):
+        del facts["detector"]["targets"]  # their names are among the classes
     return {key: value for key, value in facts.items() if key not in _INTERNAL}
 
 

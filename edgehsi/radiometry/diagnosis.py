@@ -23,6 +23,8 @@ def reference_mismatch(
     spec: InputSpec, correction: Correction, metadata: Metadata, dtype: np.dtype
 ) -> Cause | None:
     """How a flight's references differ from those that its model was trained with, if they do."""
+    if spec.values == "any":
+        return None
     if spec.values == "reflectance" and not correction.white:
         may_be_reflectance = dtype.kind == "f" and not correction.dark
         return None if metadata.reflectance_scale or may_be_reflectance else _NO_WHITE

@@ -82,6 +82,14 @@ class Bundle:
             f"edgehsi calibrate {self.path} CUBE --precision {precision}"
         )
 
+    def refuse_detector(self, command: str) -> None:
+        """For a command that works on a trained model's graphs."""
+        if self.manifest.detector:
+            raise InputError(
+                f"{self.path}: is a detector, so {command} makes no sense for it: it has no "
+                "trained model, and runs on the CPU in fp32. Stream it as it is."
+            )
+
     def read(self, file: StoredFile) -> bytes:
         path = self.path / file.name
         if not path.is_file():

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from edgehsi.errors import require_that
+from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cubes.cube import MAX_BANDS
 
@@ -23,7 +24,8 @@ class InputSpec:
 
     Attributes:
         ignored_bands: Bands, from 0, that the model gives no weight.
-        values: "reflectance" after a white reference or a scale factor, else "stored".
+        values: "reflectance" after a white reference or a scale factor, else "stored". A detector
+            with no targets takes "any".
         level_range: The 1st and 99th percentile of the mean magnitude of a training spectrum.
         dark_subtracted: Training was given a dark reference or level.
         gains_applied: Files' gains and offsets are applied, as they were not in format 1.
@@ -33,7 +35,7 @@ class InputSpec:
     bands: int
     wavelengths_nm: tuple[float, ...] | None = None
     ignored_bands: tuple[int, ...] = ()
-    values: Literal["stored", "reflectance"] = "stored"
+    values: Literal["stored", "reflectance", "any"] = "stored"
     level_range: tuple[float, float] | None = None
     dark_subtracted: bool = False
     gains_applied: bool = False
@@ -182,6 +184,7 @@ class Manifest:
         kernel_graphs: The parts of the FP32 graph before and after a kernel that is not all of it.
         reduced_kernels: The precisions besides FP32 in which the kernel may run, from format 3.
         novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
+        detector: What a detector has in place of graphs, states and verification, from format 3.
     """
 
     format_version: int
@@ -196,27 +199,36 @@ class Manifest:
     max_step_pixels: int
     graphs: tuple[GraphEntry, ...]
     stored_lines: StoredFile
-    verification: Verification
+    verification: Verification | None
     novelty: bool = False
     kernel: StoredFile | None = None
     kernel_graphs: tuple[StoredFile, ...] = ()
     reduced_kernels: tuple[KernelEntry, ...] = ()
+    detector: DetectorSpec | None = None
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}
         require_that(0 < len(ids) == len(self.classes) <= MAX_CLASSES, "the classes are invalid.")
+        require_that(self.lookahead_lines <= MAX_LOOKAHEAD, "'lookahead_lines' is too large.")
+        if self.detector:
+            self.detector.check_fits(self.input.bands, len(self.classes), self.lookahead_lines)
+            return
         rows = sum(state.rows for state in self.states)
         require_that(  # novelty may come from a second trunk, of the same reach
             rows in (2 * self.lookahead_lines, 2 * self.lookahead_lines * (1 + self.novelty)),
             "'lookahead_lines' disagrees with the states.",
         )
-        require_that(self.lookahead_lines <= MAX_LOOKAHEAD, "'lookahead_lines' is too large.")
         require_that(any(g.precision == "fp32" for g in self.graphs), "it lists no FP32 graph.")
 
     @property
     def has_linenet_kernel(self) -> bool:
         """Whether its native kernel is linenet's, which alone has 16-bit forms."""
         return self.kernel is not None and self.model == "linenet"
+
+    @property
+    def score_names(self) -> tuple[str, ...]:
+        """A detector scores each of its classes but the background. A trained model has none."""
+        return tuple(each.name for each in self.classes[1:]) if self.detector else ()
 
     def block_limit(self, samples: int) -> int:
         """The most lines of this width to give one step."""

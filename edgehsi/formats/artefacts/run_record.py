@@ -5,6 +5,7 @@ from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.files.records import read_versioned
+from edgehsi.formats.artefacts.bundle import MANIFEST
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
 
@@ -54,6 +55,11 @@ class RunRecord:
 
 def read_run_record(path: Path) -> RunRecord:
     """The record of the run in a folder."""
+    if (path / MANIFEST).is_file() and not (path / RECORD).exists():
+        raise InputError(
+            f"{path}: is a bundle, so it is not a run. Give the folder that train wrote. A "
+            "detector has none, so export and distill make no sense for it."
+        )
     if not (path / RECORD).is_file():
         cause = f"has no {RECORD}, so it is not a run" if path.exists() else "no such folder"
         raise InputError(f"{path}: {cause}. Make a run with: edgehsi train CUBE LABELS --out RUN")

@@ -172,11 +172,11 @@ def class_fields(classes: Sequence[ClassInfo], georeference: Georeference) -> di
     } | georeference.header_fields()
 
 
-def score_fields(name: str, georeference: Georeference) -> dict[str, str]:
-    """The header fields of a raster of one number for each pixel."""
+def score_fields(names: Sequence[str], georeference: Georeference) -> dict[str, str]:
+    """The header fields of a raster with a band for each named score."""
     return {
         "file type": "ENVI Standard",
-        "band names": f"{{{name}}}",
+        "band names": format_list(names),
     } | georeference.header_fields()
 
 

@@ -25,7 +25,7 @@ def default_block(samples: int) -> int:
 
 
 class StepOutput(NamedTuple):
-    """A model's labels and scores for a block of lines. The fields are the graph's outputs.
+    """A model's labels and scores for a block of lines.
 
     Attributes:
         labels: (lines, samples) int32, as positions in the manifest's classes.
@@ -33,12 +33,17 @@ class StepOutput(NamedTuple):
         probabilities: (lines, classes, samples) float32. No lines unless they were asked for.
         novelty: (lines, samples) float32, where over 1 is unknown ground. No lines if the graph
             has no such output.
+        scores: (lines, scores, samples) float32 from a detector. Otherwise no lines.
     """
 
     labels: np.ndarray
     confidence: np.ndarray
     probabilities: np.ndarray
     novelty: np.ndarray
+    scores: np.ndarray = np.zeros((0, 0, 0), np.float32)
+
+
+GRAPH_OUTPUTS = StepOutput._fields[:4]
 
 
 class Backend(ABC):

@@ -13,6 +13,7 @@ from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.artefacts.ssfan_weights import read_ssfan_weights
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, default_block
+from edgehsi.runtime.backends.detector.backend import DetectorBackend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
@@ -21,7 +22,7 @@ from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
-BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt"]
+BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt", "detector"]
 
 MAX_BLOCK = 4096  # lines; far more than is useful, so a larger one is a mistake
 _CORES_PER_THREAD = 4  # the two halves of linenet then leave half the cores to other programs
@@ -64,6 +65,8 @@ def open_backend(
     bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool = False
 ) -> tuple[Backend, str]:
     """A back end for lines of that width, and why it is that one. Only `auto` ever falls back."""
+    if bundle.manifest.detector:
+        return _open_detector(bundle, samples, choice, probabilities), "it needs no other"
     if choice.backend != "auto":
         return _OPENERS[choice.backend](bundle, samples, choice, probabilities), "as asked"
     if choice.precision == "int16":
@@ -150,6 +153,8 @@ def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[Backe
     """Every back end and precision that can run a bundle here, with the most lines in its step."""
     manifest = bundle.manifest
     limit = min(manifest.block_limit(samples), MAX_BLOCK)
+    if manifest.detector:
+        return [BackendChoice("detector", "fp32", limit)]
     choices: list[BackendChoice] = []
     try:
         if manifest.kernel and library.fastest():
@@ -229,10 +234,24 @@ def _open_tensorrt(
     )
 
 
+def _open_detector(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    if not bundle.manifest.detector:
+        raise InputError(f"{bundle.path}: is a trained model, not a detector. Leave out --backend.")
+    if choice.backend not in ("auto", "detector"):
+        bundle.refuse_detector(f"--backend {choice.backend}")
+    if choice.precision not in (None, "fp32"):
+        bundle.refuse_detector(f"--precision {choice.precision}")
+    block = choice.block or default_block(samples)
+    return DetectorBackend(bundle.manifest, samples, block, probabilities)
+
+
 _OPENERS: dict[str, Callable[[Bundle, int, BackendChoice, bool], Backend]] = {
     "native": _open_native,
     "onnxruntime": _open_onnxruntime,
     "tensorrt": _open_tensorrt,
+    "detector": _open_detector,
 }
 
 

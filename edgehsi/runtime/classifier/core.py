@@ -30,7 +30,7 @@ def start_backend(
     """Open a back end for a flight, and say which it is."""
     backend, why = open_backend(bundle, samples, choice, probabilities)
     log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
-    if not bundle.manifest.novelty:
+    if not (bundle.manifest.novelty or bundle.manifest.detector):
         log.info("This bundle cannot tell unknown ground. To have that, train it again.")
     return backend
 

@@ -37,8 +37,10 @@ class Classified:
         flags: (lines,) 1 for dropped, 2 for missing, 4 for the first line after a gap.
         bad_pixels: (lines,) how many were not finite, no-data or saturated.
         novelty: (lines, samples) float32, where over 1 is unlike any ground in training. It is 0
-            at bad pixels, and everywhere for a bundle of format 1.
+            at bad pixels, and everywhere for a detector or a bundle of format 1.
         unknown_pixels: (lines,) how many came out unclassified for their novelty.
+        scores: (lines, scores, samples) float32 from a detector: the anomaly's, and then each
+            target's. 1 is the threshold, and bad pixels have 0. A trained model has no scores.
     """
 
     first_line: int
@@ -51,6 +53,7 @@ class Classified:
     bad_pixels: np.ndarray
     novelty: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), np.float32))
     unknown_pixels: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    scores: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0), np.float32))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -94,6 +97,7 @@ class RowMaker:
         self._refusal = refusal
         self._modulus = min(256**counter_bytes, 2**62)
         self._shape = (len(self._ids) * backend.wants_probabilities, backend.samples)
+        self._scores_shape = (len(backend.manifest.score_names), backend.samples)
         none: dict[str, np.ndarray] = {
             name: np.zeros(*tensor) for name, tensor in backend.tensors(0).items()
         }
@@ -150,6 +154,7 @@ class RowMaker:
             np.zeros(lines, np.int64),
             np.zeros(shape, np.float32),
             np.zeros(lines, np.int64),
+            np.zeros((lines, *self._scores_shape), np.float32),
         )
         self._rows_out += lines
         self._restarting = True
@@ -170,6 +175,9 @@ class RowMaker:
         probabilities = found.probabilities
         if not self._shape[0]:
             probabilities = np.zeros((lines, *self._shape), np.float32)
+        scores = found.scores
+        if not len(scores):
+            scores = np.zeros((lines, *self._scores_shape), np.float32)
         # A reduced-precision graph can overflow; such a pixel is bad, not a class.
         good = good & np.isfinite(confidence + novelty)
         labels, bad = self._ids.take(indices, mode="clip"), ~good
@@ -181,7 +189,7 @@ class RowMaker:
             labels[confidence < self._refusal.min_confidence] = 0
         first, self._rows_out = self._rows_out, self._rows_out + lines
         arrays = labels, confidence, probabilities, counters, timestamps, flags
-        return Classified(first, *arrays, _in_each_row(bad), novelty, _in_each_row(unknown))
+        return Classified(first, *arrays, _in_each_row(bad), novelty, _in_each_row(unknown), scores)
 
 
 def _in_each_row(marked: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class StreamClassifier:
     inference, or to write a map that survives a power cut, pipe the lines to `edgehsi stream`.
 
     Args:
-        bundle: The folder that `export` wrote.
+        bundle: The folder that `export` or `detector` wrote.
         samples: The line width. Given here, the back end starts now and not at the first push.
         wavelengths_nm: The camera's band centres, if they may differ from the model's.
         correction: Dark and white references, saturation and bad bands. The files are read and

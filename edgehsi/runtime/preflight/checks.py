@@ -13,6 +13,7 @@ from edgehsi.events import Event, Severity, listening
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import REMEDY, Bundle, open_bundle
+from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import GraphEntry, KernelEntry
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend
@@ -147,6 +148,9 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
         yield Check("checksums", "failed", str(error))
         return
     yield Check("checksums", "ok", "every file matches the manifest")
+    if bundle.manifest.detector:
+        yield _self_test(bundle, "detector", bundle.manifest.detector)
+        return
     for precision in native_precisions(bundle) if _native().status == "ok" else ():
         yield _self_test(bundle, "native", bundle.kernel_entry(precision))
     for graph in bundle.manifest.graphs:
@@ -169,7 +173,7 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
 def _self_test(
     bundle: Bundle,
     kind: BackendOption,
-    graph: GraphEntry | KernelEntry,
+    graph: GraphEntry | KernelEntry | DetectorSpec,
     gpu: Gpu | None = None,
     record: engines.EngineRecord | None = None,
 ) -> Check:

@@ -41,8 +41,8 @@ def free_bytes(folder: Path) -> int:
 
 
 def map_line_bytes(manifest: Manifest, samples: int) -> int:
-    """About what a line takes in the map, its confidence, its novelty and its log."""
-    scores = 2 if manifest.novelty else 1
+    """About what a line takes in the map, its confidence, its novelty or scores, and its log."""
+    scores = (2 if manifest.novelty else 1) + len(manifest.score_names)
     return samples * (class_ids(manifest.classes).itemsize + 4 * scores) + _LOG_ROW_BYTES
 
 

@@ -43,9 +43,15 @@ class RasterSink(GrowingRaster):
     """Writes one array of the rows, such as `labels`, as a growing ENVI raster."""
 
     def __init__(
-        self, array: str, header: Path, samples: int, dtype: np.dtype, fields: dict[str, str]
+        self,
+        array: str,
+        header: Path,
+        samples: int,
+        dtype: np.dtype,
+        fields: dict[str, str],
+        bands: int = 1,
     ) -> None:
-        super().__init__(header, samples, dtype, fields)
+        super().__init__(header, samples, dtype, fields, bands)
         self._array = array
 
     def write(self, rows: Classified) -> None:
@@ -85,7 +91,12 @@ class MapWriter:
         )
         for name in ("confidence", "novelty") if self._manifest.novelty else ("confidence",):
             yield RasterSink(
-                name, paths.score(name), samples, np.dtype("f4"), score_fields(name, place)
+                name, paths.score(name), samples, np.dtype("f4"), score_fields([name], place)
+            )
+        if names := self._manifest.score_names:
+            fields = score_fields(names, place)
+            yield RasterSink(
+                "scores", paths.score("score"), samples, np.dtype("f4"), fields, len(names)
             )
         yield LineLog(paths.log, self._poses)
         yield Quicklook(paths.quicklook, samples, classes)

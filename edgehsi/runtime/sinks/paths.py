@@ -13,7 +13,7 @@ from edgehsi.extras import require
 from edgehsi.files.safe_writing import locked, protect_inputs
 from edgehsi.formats.cubes import geotiff
 
-_SCORES = ("confidence", "novelty")
+_SCORES = ("confidence", "novelty", "score")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from edgehsi.formats.artefacts.kernel_weights import LineNetWeights
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.backends.base import Backend, StepOutput
+from edgehsi.runtime.backends.base import GRAPH_OUTPUTS, Backend, StepOutput
 from edgehsi.runtime.backends.native import library, packing
 from edgehsi.runtime.backends.native.arithmetic import ARITHMETIC
 from edgehsi.runtime.backends.native.library import BackStruct, Buffer, KernelCaller, span
@@ -50,7 +50,7 @@ class LineNetBackend(Backend):
         self._classifier = [*map(caller.lend, packing.classifier(weights, arithmetic))]
         tensors = self.tensors(self.batch)
         self._outputs: dict[str, np.ndarray] = {
-            name: np.zeros(*tensors[name]) for name in StepOutput._fields
+            name: np.zeros(*tensors[name]) for name in GRAPH_OUTPUTS
         }
         self._output = functools.cache(functools.partial(self.step_output, self._outputs))
         self._states: list[np.ndarray] = []
@@ -69,7 +69,7 @@ class LineNetBackend(Backend):
         back.vote_radius, back.inverse_temperature = weights.vote_radius, 1 / weights.temperature
         back.contrasts = self._caller.lend(weights.contrasts)
         back.gaussians, back.perceptron, back.scales = self._classifier
-        for name, output in zip(StepOutput._fields, self._output(self.batch), strict=True):
+        for name, output in zip(GRAPH_OUTPUTS, self._output(self.batch), strict=False):
             setattr(back, name, Buffer(*span(output)))
         self._states.append(packing.aligned(library.fitted(self._library.state_floats(back))))
         back.state = Buffer(*span(self._states[-1]))

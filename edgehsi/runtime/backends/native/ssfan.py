@@ -11,7 +11,15 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.artefacts.ssfan_weights import KERNELS, SsfanWeights, StreamWeights
-from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID, Backend, StepOutput
+from edgehsi.runtime.backends.base import (
+    GRAPH_OUTPUTS,
+    LINES,
+    SHARED,
+    SUMS,
+    VALID,
+    Backend,
+    StepOutput,
+)
 from edgehsi.runtime.backends.native import packing
 from edgehsi.runtime.backends.native.library import REMEDY, Buffer, KernelCaller, span
 from edgehsi.runtime.backends.onnx_runtime import open_session
@@ -184,7 +192,7 @@ class SsfanBackend(Backend):
 
         caller.each(scan, range(caller.threads))
         found = self._finish.run(list(StepOutput._fields[:3]), {SHARED: shared, SUMS: sums})
-        outputs = dict(zip(StepOutput._fields, [*found, novelty], strict=True))
+        outputs = dict(zip(GRAPH_OUTPUTS, [*found, novelty], strict=True))
         return self.step_output(outputs, len(values))
 
     def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""Making a detector: a bundle that needs no labels and no training."""

@@ -1,0 +1,112 @@
+"""From the spectra in a file to targets at a camera's bands, in the units that will be flown."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from edgehsi.errors import InputError
+from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.cubes.cube import Metadata
+from edgehsi.formats.spectra import Spectra
+from edgehsi.radiometry.corrector import Corrector
+from edgehsi.radiometry.resampling import band_matrix
+
+log = logging.getLogger(__name__)
+
+Units = Literal["reflectance", "percent", "camera"]
+
+# The most that each kind of spectrum reaches, since a glossy sample can outshine the white panel.
+_HIGHEST_REFLECTANCE = 1.5
+_HIGHEST_PERCENT = 150
+_TOP_PERCENTILE = 90  # and not the peak, which may be noise where the air absorbs
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A spectrum to seek, as (bands,) values. Its file was taken to be in `units`."""
+
+    name: str
+    file: Path
+    units: Units
+    values: np.ndarray
+
+
+def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list[Target]:
+    """Resample a file's spectra. Without `units`, the file or the size of its values decides."""
+    if not (spectra.wavelengths_nm and camera.spec.wavelengths_nm):
+        _check_band_for_band(spectra, camera.spec)
+    pairs = zip(spectra.names, spectra.values, strict=True)
+    values = np.array([_resampled(spectra, name, row, camera.spec) for name, row in pairs])
+    if units is None and spectra.reflectance_scale:
+        values, units = values / spectra.reflectance_scale, "reflectance"
+    units = units or _units_by_size(values[:, camera.used])
+    if units == "percent":
+        values /= 100
+    elif units == "camera":
+        values = _corrected(values, camera)
+    for name, row in zip(spectra.names, values, strict=True):
+        if not row[camera.used].mean() > 0:
+            raise InputError(
+                f"{spectra.path}: '{name}' has no light in it, as {units} values. Check the file, "
+                "--target-units and --dark."
+            )
+    named = zip(spectra.names, values * camera.used, strict=True)
+    return [Target(name, spectra.path, units, row) for name, row in named]
+
+
+def _units_by_size(values: np.ndarray) -> Units:
+    top = np.percentile(values, _TOP_PERCENTILE, axis=1).max()
+    if top <= _HIGHEST_REFLECTANCE:
+        return "reflectance"
+    return "percent" if top <= _HIGHEST_PERCENT else "camera"
+
+
+def _corrected(values: np.ndarray, camera: Corrector) -> np.ndarray:
+    """Stored (spectra, bands) values, corrected as a typical sample of the line would be."""
+    dark, gain = camera.references.dark, camera.references.gain
+    values = values if dark is None else values - np.median(dark, axis=1)
+    return values if gain is None else values * np.median(gain, axis=1)
+
+
+def _check_band_for_band(spectra: Spectra, camera: InputSpec) -> None:
+    lacking = "it" if camera.wavelengths_nm else "the camera"
+    if (count := spectra.values.shape[1]) != camera.bands:
+        remedy = "Add them to the file." if camera.wavelengths_nm else "Add --wavelengths."
+        raise InputError(
+            f"{spectra.path}: has {count} values for the camera's {camera.bands} bands, and "
+            f"{lacking} has no wavelengths to resample by. {remedy}"
+        )
+    log.warning("%s: taken band for band, since %s has no wavelengths.", spectra.path, lacking)
+
+
+def _resampled(spectra: Spectra, name: str, values: np.ndarray, camera: InputSpec) -> np.ndarray:
+    missing, centres = np.isnan(values), spectra.wavelengths_nm
+    if missing.all():
+        raise InputError(f"{spectra.path}: '{name}' has no values. Remove it.")
+    bad = set(np.flatnonzero(missing).tolist())
+    try:
+        matrix = band_matrix(spectra.path, len(values), Metadata(centres), bad, camera)
+    except InputError:
+        known = np.array(centres)[~missing]
+        raise InputError(f"{spectra.path}: '{name}' {_uncovered(known, camera)}") from None
+    return np.nan_to_num(values) if matrix is None else matrix @ np.nan_to_num(values)
+
+
+def _uncovered(known: np.ndarray, camera: InputSpec) -> str:
+    wanted = np.array(camera.wavelengths_nm)
+    outside = np.flatnonzero((wanted < known.min()) | (wanted > known.max()))
+    if len(outside) == len(wanted):
+        remedy = "Check the file's first column, which must be in nm or micrometres."
+    elif set(outside.tolist()) <= set(camera.ignored_bands):
+        remedy = "It has a hole in it: leave those bands out with --bad-bands."
+    else:
+        runs = np.split(outside, np.flatnonzero(np.diff(outside) > 1) + 1)
+        listed = ",".join(f"{run[0]}-{run[-1]}" for run in runs)
+        remedy = f"Leave the other bands out with --bad-bands {listed}."
+    return (
+        f"goes from {known.min():g} to {known.max():g} nm, and does not cover the camera's "
+        f"{wanted.min():g} to {wanted.max():g} nm. {remedy}"
+    )

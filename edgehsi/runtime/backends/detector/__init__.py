@@ -1,0 +1,1 @@
+"""The back end of a detector, which learns its background in flight."""
