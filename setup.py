@@ -27,7 +27,8 @@ if platform.machine().lower() in ("x86_64", "amd64"):
         "fp16_simulated": ["-DIN_FP16", *AVX2, "-mf16c"],
     }
 else:
-    BUILDS["fp16_neon"] = ["-DIN_FP16", "-march=armv8.2-a+fp16"]
+    # GCC's scheduler would start so many sums at once that they spill from the registers.
+    BUILDS["fp16_neon"] = ["-DIN_FP16", "-march=armv8.2-a+fp16", "-fno-schedule-insns"]
 
 EVERY_SOURCE = sorted(FOLDER.glob("*.c"))
 LINENET_SOURCES = [*sorted(FOLDER.glob("linenet_*.c")), FOLDER / "reorder.c"]

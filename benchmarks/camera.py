@@ -28,6 +28,7 @@ class Camera:
         stretched = np.apply_along_axis(lambda s: np.interp(places, range(len(s)), s), 2, scene)
         noise = np.random.default_rng(0).normal(0, 5, stretched.shape)
         self.scene = (stretched + noise).clip(0).astype(np.uint16)
+        self.wavelengths_nm = np.linspace(400, 1000, BANDS).round(2)
         self.truth = edgehsi.open_cube(self.study.labels).read()[..., 0]
 
     def write(self, name: str, lines: int, samples: int, scene: np.ndarray) -> Path:
@@ -36,7 +37,7 @@ class Camera:
         if not header.exists():
             wide = scene[:, np.arange(samples) % scene.shape[1]]
             strips = (wide[: lines - start] for start in range(0, lines, len(wide)))
-            write_cube(header, strips, None, name)
+            write_cube(header, strips, self.wavelengths_nm.tolist(), name)
         return header
 
     def flight(self, lines: int, samples: int = SAMPLES) -> Path:
@@ -58,7 +59,7 @@ class Camera:
         return self.study.fold("camera-few", few, few)[0]
 
     def run(self, recipe: str) -> Path:
-        run, brief = self.study.folder / f"camera-{recipe}", recipe != "linenet"
+        run, brief = self.study.folder / f"vnir-camera-{recipe}", recipe != "linenet"
         if not run.exists():
             edgehsi.train(
                 self.training_cube(),

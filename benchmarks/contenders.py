@@ -22,6 +22,7 @@ from edgehsi import open_cube
 from edgehsi.export.step import trace
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
+from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.models.dessa import Dessa
 from edgehsi.models.ssfan import Ssfan
 from edgehsi.runtime.backends.base import default_block
@@ -105,10 +106,10 @@ def _openvino_step(request: Any, states: dict, values: np.ndarray, valid: np.nda
         state[:] = outputs[f"next_{name}"]
 
 
-def bare_kernel(bundle: Path, flight: Path) -> float:
+def bare_kernel(bundle: Path, flight: Path, precision: Precision = "fp32") -> float:
     """Both halves of the native kernel, on one core, on uint16 lines in memory."""
-    kernel = open_backend(open_bundle(bundle), SAMPLES, BackendChoice("native", threads=1))[0]
-    with kernel:
+    choice = BackendChoice("native", precision, threads=1)
+    with open_backend(open_bundle(bundle), SAMPLES, choice)[0] as kernel:
         counts = open_cube(flight).read(0, kernel.block).transpose(0, 2, 1)
         return _bare(flight, kernel.block, lambda _, v: kernel.step(kernel.prepare(counts), v))
 

@@ -1,65 +1,128 @@
-"""The table in docs/precision.md: accuracy, size and CPU speed of each model at each precision."""
+"""The tables in docs/precision.md: where each precision pays, and what 16 bits change.
+
+Every model is trained briefly, once, on Indian Pines: speed does not depend on the weights, and
+each precision is compared with its own FP32. With --scenes, the 16-bit kernels are also judged on
+the other sensors' scenes of docs/accuracy.md.
+"""
 
 import argparse
 import tempfile
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from papers import PAPERS
+import sensors
 from study import Study, print_table
 
 import edgehsi
-from edgehsi.bench.survey import survey
-from edgehsi.evaluation.scoring import EvaluationData, evaluate_bundle
-from edgehsi.formats.artefacts.bundle import open_bundle
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.calib import tiles
+from edgehsi.calib.kernel_gate import KERNEL_PRECISIONS, build_to_judge
+from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
+from edgehsi.radiometry.scene import Scene
+from edgehsi.runtime.backends.choice import BackendChoice, offered_choices, open_backend, open_kernel
+from edgehsi.runtime.backends.stepper import scene_output
+
+# Enough to tell the classes apart, in seconds. linenet takes its own number.
+BRIEF_EPOCHS = {"linenet": None, "ssfan": 3, "dessa": 2, "acas2f2n": 2, "ssarin-compact": 1}
+BRIEF_TRAIN_FRACTION = 0.02
+SAMPLES = 640
+ROUNDS = 3
+SECONDS = 0.2  # of CPU time for each measurement, or else one step
+HEAVY_MACS = 5e6  # a pixel; such a model is timed once, since a single step takes long enough
+# A smaller gate than `calibrate`'s own, which would be most of a slow model's time.
+GATE_PIXELS = 8000
+GATE_MACS = 3e10
+SCENES = ("Potsdam a", "Trees", "Powders", "Crowns 2021")  # one case of each
 
 
-def rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
-    """Calibration and its gate get no labels: the test labels only score."""
-    changes: dict[str, Any] = (
-        {"validation_fraction": PAPERS[recipe].validation_fraction} if recipe in PAPERS else {}
-    )
-    run, path = study.run(recipe, 0, **changes)[0], scratch / recipe
-    with np.load(run / "split.npz") as split:
-        np.save(scratch / "test.npy", split["test_0"])
-    edgehsi.export(run, path)
-    edgehsi.calibrate(path, study.cube)
+def pixels_per_cpu_second(bundle: Bundle, choice: BackendChoice) -> float:
+    """The back end alone, on one core, on corrected lines in memory."""
+    stored = bundle.stored_lines().values
+    with open_backend(bundle, SAMPLES, replace(choice, block=None, threads=1))[0] as backend:
+        rows, columns = np.arange(backend.block) % len(stored), np.arange(SAMPLES) % stored.shape[2]
+        values = np.ascontiguousarray(stored[rows][..., columns])
+        valid = np.ones((len(values), SAMPLES), np.float32)
+        if bundle.manifest.macs_per_pixel < HEAVY_MACS:
+            backend.step(backend.prepare(values), valid)
+        started, steps = time.process_time(), 0
+        while (seconds := time.process_time() - started) < SECONDS:
+            backend.step(backend.prepare(values), valid)
+            steps += 1
+    return steps * valid.size / seconds
+
+
+def model_rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
+    epochs, path = BRIEF_EPOCHS[recipe], scratch / recipe
+    brief: dict[str, Any]
+    brief = {"name": "brief", "epochs": epochs, "train_fraction": BRIEF_TRAIN_FRACTION}
+    edgehsi.export(study.run(recipe, 0, **(brief if epochs else {}))[0], path)
+    with mock.patch.multiple(tiles, _MAX_GATE_PIXELS=GATE_PIXELS, _GATE_MACS=GATE_MACS):
+        outcomes = edgehsi.calibrate(path, study.cube)["graphs"]
     bundle = open_bundle(path)
-    for result in survey(bundle, 640, [16], 1.0, None).results:
-        if result.backend != "onnxruntime":
+    choices = offered_choices(bundle, SAMPLES, None)
+    rounds = ROUNDS if bundle.manifest.macs_per_pixel < HEAVY_MACS else 1
+    taken = [[pixels_per_cpu_second(bundle, each) for each in choices] for _ in range(rounds)]
+    rates = np.median(taken, axis=0)
+    best_fp32 = max(r for r, each in zip(rates, choices, strict=True) if each.precision == "fp32")
+    gates = {(backend, o["precision"]): o for o in outcomes for backend in o["backends"]}
+    for choice, rate in zip(choices, rates, strict=True):
+        unchanged = layers = ""
+        if gate := gates.get((choice.backend, choice.precision)):
+            unchanged, reduced = f"{gate['agreement']:.1%}", len(gate["reduced_layers"])
+            layers = f"{reduced} of {reduced + len(gate['float_layers'])}" if reduced else "all"
+        name = f"`{recipe}`", choice.backend, str(choice.precision)
+        yield [*name, layers, unchanged, f"{rate:,.0f}", f"{rate / best_fp32:.2f}×"]
+
+
+def kernel_row(name: str, run: Path, cube: Path, scratch: Path) -> list[str]:
+    """What each 16-bit kernel changes, over a whole scene."""
+    edgehsi.export(run, scratch / f"kernel-{name}")
+    bundle = open_bundle(scratch / f"kernel-{name}")
+    scene = Scene(edgehsi.open_cube(cube), edgehsi.Correction(), bundle.manifest.input)
+    (values, valid), outputs, row = scene.read(), [], [name]
+    for precision in ("fp32", *KERNEL_PRECISIONS):
+        if not (build := build_to_judge(precision)):
+            row += ["", ""]
             continue
-        graph = bundle.graph(result.precision, "onnxruntime")
-        profile = FlightProfile(precision=graph.precision)
-        oa = evaluate_bundle(
-            path, EvaluationData(study.cube, scratch / "test.npy", profile)
-        ).scores.oa
-        layers = ""
-        if graph.gate and graph.precision == "int8":
-            reduced = len(graph.gate.reduced_layers)
-            layers = f"{reduced} of {reduced + len(graph.gate.float_layers)}"
-        kilobytes = (path / graph.file.name).stat().st_size / 1000
-        yield [
-            f"`{recipe}`",
-            graph.precision,
-            f"{100 * oa:.2f}",
-            f"{kilobytes:,.0f}",
-            f"{result.pixels_per_second:,.0f}",
-            layers,
-        ]
+        with open_kernel(bundle, valid.shape[1], build=build, precision=precision) as kernel:
+            outputs.append(scene_output(kernel, values, valid))
+        if precision != "fp32":
+            exact, found = outputs[0], outputs[-1]
+            labels = [np.where(each.novelty > 1, -1, each.labels)[valid] for each in (exact, found)]
+            error = np.percentile(np.abs(found.novelty / exact.novelty - 1)[valid], 99)
+            row += [f"{np.equal(*labels).mean():.2%}", f"{error:.2%}"]
+    return row
+
+
+def kernel_rows(study: Study, scenes: Path | None, scratch: Path) -> Iterator[list[str]]:
+    yield kernel_row("Indian Pines", study.run("linenet", 0)[0], study.cube, scratch)
+    cases = sensors.cases(study, scenes) if scenes else {}
+    for name in filter(cases.get, SCENES):
+        settings: dict[str, Any]
+        settings = {"name": name.replace(" ", "-"), "flights": cases[name], "split": "none"}
+        yield kernel_row(name, study.run("linenet", 0, **settings)[0], cases[name][-1].cube, scratch)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="runs here are reused")
-    parser.add_argument("--models", nargs="+", default=["linenet", "ssfan", "dessa"])
+    parser.add_argument("--models", nargs="*", choices=BRIEF_EPOCHS, default=list(BRIEF_EPOCHS))
+    parser.add_argument("--scenes", type=Path, help="the folder of the other sensors' scenes")
     given = parser.parse_args()
     study = Study(given.out)
     with tempfile.TemporaryDirectory() as scratch:
-        table = (row for recipe in given.models for row in rows(study, recipe, Path(scratch)))
-        print_table(("Recipe", "Precision", "OA", "Graph, kB", "Pixels/s", "INT8 layers"), table)
+        header = ["Scene"]
+        for precision in KERNEL_PRECISIONS:
+            header += [f"{precision}: labels unchanged", "Novelty's error, p99"]
+        print_table(header, kernel_rows(study, given.scenes, Path(scratch)))
+        print()
+        header = ["Recipe", "Back end", "Precision", "Layers reduced", "Labels unchanged"]
+        table = (row for recipe in given.models for row in model_rows(study, recipe, Path(scratch)))
+        print_table([*header, "Pixels/s on a core", "Over the best FP32"], table)
 
 
 if __name__ == "__main__":

@@ -20,6 +20,8 @@ from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
 
+SIXTEEN_BIT_TOLERANCE = 0.05  # at the worst pixel; a wrong index or scale gives far more
+
 
 def rows_of(backend, case):
     """The case's lines, with a break after the first few."""
@@ -37,27 +39,40 @@ def rows_of(backend, case):
     return joined(parts)
 
 
-def check(case, build):
+def sixteen_bit_builds():
+    """Each that runs here, and its precision."""
+    kinds = {"int16": "int16", "fp16": "fp16", library.SIMULATED_FP16: "fp16"}
+    return [(build, kinds[kind]) for kind in kinds for build in library.builds(kind)]
+
+
+def every_build():
+    return [(build, "fp32") for build in library.builds()] + sixteen_bit_builds()
+
+
+def check(case, build, precision):
     bundle = open_bundle(case["bundle"])
+    if precision != "fp32" and not bundle.manifest.has_linenet_kernel:
+        return
     with open_kernel(
-        bundle, case["samples"], case["block"], True, case["threads"], build
+        bundle, case["samples"], case["block"], True, case["threads"], build, precision
     ) as backend:
         found = rows_of(backend, case)
+    tolerance = 1e-3 if precision == "fp32" else SIXTEEN_BIT_TOLERANCE
     with np.load(case["expected"]) as expected:
         np.testing.assert_array_equal(found.bad_pixels, expected["bad_pixels"], str(case))
         for name in ("probabilities", "confidence", "novelty"):
             np.testing.assert_allclose(
-                getattr(found, name), expected[name], 1e-3, 1e-3, err_msg=str(case)
+                getattr(found, name), expected[name], tolerance, tolerance, err_msg=str(case)
             )
         top = np.sort(expected["probabilities"], axis=1)
-        clear = top[:, -1] - top[:, -2] > 1e-3
+        clear = top[:, -1] - top[:, -2] > tolerance
         np.testing.assert_array_equal(found.labels[clear], expected["labels"][clear], str(case))
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     library.FOLDER = Path(sys.argv[1])
-    for build in library.builds():
+    for build, precision in every_build():
         for case in json.loads(Path(sys.argv[2]).read_text()):
-            check(case, build)
+            check(case, build, precision)
         print(build)

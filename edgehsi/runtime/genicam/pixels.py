@@ -1,9 +1,13 @@
 """The pixel formats that a camera may send, and how a frame's bytes become counts."""
 
+import ctypes
+import functools
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+
+from edgehsi.runtime.backends.native import library, reorder
 
 FormatName = Literal[
     "mono8", "mono10", "mono10p", "mono10packed", "mono12", "mono12p", "mono12packed", "mono16"
@@ -69,14 +73,25 @@ def unpack(
     return counts[:, :pixels].reshape(height, width)
 
 
+@functools.cache
+def unpacker() -> ctypes.CDLL | None:
+    """The native kernel, which unpacks many times faster than NumPy, if there was a compiler."""
+    return library.load(library.fastest()) if library.builds() else None
+
+
 def _unpack_groups(data: np.ndarray, pixel_format: PixelFormat) -> np.ndarray:
     """(runs, bytes) to (runs, pixels). A group is two pixels in three bytes, or four in five."""
     pixels, bits = 4 if pixel_format.stored_bits == 10 else 2, pixel_format.bits
     size = pixel_format.size(pixels)
     if short := -data.shape[1] % size:
         data = np.pad(data, ((0, 0), (0, short)))
+    is_stream = not pixel_format.name.endswith("Packed")
+    if native := unpacker():
+        out = np.empty((len(data), data.shape[1] // size * pixels), np.uint16)
+        reorder.unpack_pixels(native, np.ascontiguousarray(data), bits, is_stream, out)
+        return out
     byte = [data[:, n::size].astype(np.uint16) for n in range(size)]
-    if pixel_format.name.endswith("Packed"):
+    if not is_stream:
         low = bits - 8
         mask = 2**low - 1
         counts = [byte[0] << low | byte[1] & mask, byte[2] << low | byte[1] >> 4 & mask]

@@ -112,10 +112,10 @@ def cases(tmp_path_factory):
     return folder / "cases.json"
 
 
-@pytest.mark.parametrize("build", library.builds())
-def test_every_build_equals_the_graph(cases, build):
+@pytest.mark.parametrize(("build", "precision"), kernel_replay.every_build())
+def test_every_build_equals_the_graph(cases, build, precision):
     for case in json.loads(cases.read_text()):
-        kernel_replay.check(case, build)
+        kernel_replay.check(case, build, precision)
 
 
 def compiled(folder, compiler, machine, *flags):
@@ -143,14 +143,15 @@ def test_under_the_sanitisers(cases, tmp_path, monkeypatch):
     builds = compiled(tmp_path, "gcc", os.uname().machine, *flags)
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     options = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
-    assert replayed(sys.executable, builds, cases, **options) == library.builds()
+    expected = [build for build, _ in kernel_replay.every_build()]
+    assert replayed(sys.executable, builds, cases, **options) == expected
 
 
 def test_neon_on_an_emulated_board(cases, tmp_path, monkeypatch):
     board = folder_named_by("EDGEHSI_AARCH64")
     monkeypatch.chdir(ROOT)
     builds = compiled(tmp_path, board / "cc", "aarch64")
-    assert replayed(board / "jetpack6" / "python", builds, cases) == ["baseline"]
+    assert replayed(board / "jetpack6" / "python", builds, cases) == ["baseline", "fp16_neon"]
 
 
 def test_auto_takes_it_and_it_makes_the_same_map(bundle, scene, tmp_path, cli):
@@ -183,6 +184,7 @@ def test_a_wide_swath_has_no_seams_between_its_strips(bundle, scene, samples, th
 def test_an_older_processor_is_given_only_what_it_can_run():
     with mock.patch.object(library.load("baseline"), "processor_features", lambda: 0):
         assert library.builds() == ["baseline"]
+        assert set(library.builds("int16")) <= {"int16_baseline"} and not library.builds("fp16")
 
 
 def with_weights(path, **changes):

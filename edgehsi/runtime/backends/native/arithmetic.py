@@ -20,7 +20,7 @@ class Arithmetic:
         depth: How many inputs one multiplication takes.
         most_weight: The largest weight. None in FP32, where nothing needs scaling.
         most_sum: The largest sum.
-        feature_scale: What the classifier's inputs are multiplied by.
+        most_feature: The largest input of the classifier.
         rectified_scale: What a ReLU multiplies a sum by.
         most_operand: The largest operand of the projection for which there must be room.
     """
@@ -30,7 +30,7 @@ class Arithmetic:
     depth: int = 1
     most_weight: float | None = None
     most_sum: float = np.inf
-    feature_scale: float = 1
+    most_feature: float = 32
     rectified_scale: float = 1
     most_operand: float = 1
 
@@ -84,7 +84,7 @@ INT16 = Arithmetic(
     depth=2,
     most_weight=2**15 - 2,
     most_sum=2**31 - 2**17,
-    feature_scale=1024,
+    most_feature=2**15 - 1,
     rectified_scale=2**-16,
     most_operand=2**15,
 )

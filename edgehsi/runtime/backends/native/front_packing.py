@@ -105,7 +105,7 @@ class PackedFront:
         by_cell, typical = gain.shape[1] > 1 or bool(linear.dead), linear.typical[numbers]
 
         centred = arithmetic is FP16
-        if not (by_cell or centred):  # a gain for each band costs nothing in the weights
+        if not by_cell:  # a gain for each band costs nothing in the weights
             typical = typical / np.where(gain == 0, np.inf, np.abs(gain))[:, 0]
             matrix, gain = matrix * gain, np.ones_like(gain)
         band_dark = np.median(dark, axis=1, keepdims=True).astype(np.float32)
@@ -113,7 +113,7 @@ class PackedFront:
 
         # In 16 bits the C brings the bands to a like size, so the weights are divided by that.
         scale = np.ones(len(numbers))
-        if centred or (by_cell and arithmetic is not FP32):
+        if by_cell and arithmetic is not FP32:
             scale /= typical + pedestal + _SHARED_RANGE * typical.mean()
         typical, pedestal, gain = typical * scale, pedestal * scale, gain * scale[:, None]
         exact = matrix / scale[:, None]
@@ -122,11 +122,10 @@ class PackedFront:
         biases = weights.projection[:1].T - (rounded * units).T @ ((dark - taken_off) * gain)
         # A typical spectrum comes out exactly, however the weights were rounded.
         by_level = typical @ (exact if centred else exact - rounded * units)
-        unit = (
-            (1, 0) if centred else (typical.max() / _TYPICAL_PEAK, pedestal.max() / _TYPICAL_PEAK)
-        )
+        peak = 1 if centred else _TYPICAL_PEAK
+        unit = typical.max() / peak, pedestal.max() / peak
 
-        columns = [numbers, band_dark[:, 0], gain[:, 0], typical]
+        columns = [numbers, band_dark[:, 0], typical, -typical / typical.max()]
         self._arrays = (
             np.rec.fromarrays(columns, _BAND),
             flat(arithmetic.packed(rounded), dtype=arithmetic.bias),

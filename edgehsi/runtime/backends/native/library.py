@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
 SIZE_MISMATCH = -1  # what a C function returns if the sizes that it is given do not fit
+_INTERFACE_VERSION = 1  # as in kernel.h
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
 
@@ -76,7 +77,8 @@ class BackStruct(ctypes.Structure):
         *((name, c_int64) for name in ("smoothings", "layers", "vote_radius", "line")),
         *((name, c_int64 * MOST_STAGES) for name in ("dilations", "widths")),
         ("inverse_temperature", c_double),
-        *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "scales", "state")),
+        *((name, Buffer) for name in ("contrasts", "gaussians", "perceptron", "scales")),
+        *((name, Buffer) for name in ("feature_scales", "state")),
         *((name, Buffer) for name in ("labels", "confidence", "novelty", "probabilities")),
     )
 
@@ -139,12 +141,15 @@ def load(build: str) -> ctypes.CDLL:
     """Load a build, and declare its functions. Calls into it release the interpreter's lock."""
     try:
         library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
+        if library.interface_version() != _INTERFACE_VERSION:
+            raise AttributeError(f"its interface is not version {_INTERFACE_VERSION}")
         library.project_lines.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 4)
         library.step.argtypes = (ctypes.POINTER(BackStruct), c_int64, *array * 2)
         library.state_floats.argtypes = (ctypes.POINTER(BackStruct),)
         library.state_floats.restype = c_int64
         library.transpose.argtypes = (*[c_int64] * 4, *array * 2)
-        library.swap_bytes.argtypes = library.unpack_12_bits.argtypes = (c_int64, *array * 2)
+        library.swap_bytes.argtypes = (c_int64, *array * 2)
+        library.unpack_pixels.argtypes = (c_int64, c_int64, *array * 2)
         if build in _BUILDS["fp32"]:  # the others hold only linenet
             library.guard.argtypes = array
     except AttributeError as error:

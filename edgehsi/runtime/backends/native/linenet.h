@@ -9,6 +9,9 @@ static const float MOST_UNEXPLAINED = 50;
 INLINE vec quick_root(vec x) {
 #if defined(__AVX512F__)
     if (SIXTEEN_BITS) return x * _mm512_rsqrt14_ps(x + 1e-30f);
+#elif defined(__aarch64__)
+    const vec rough = vrsqrteq_f32(x + 1e-30f), rough_root = x * rough;
+    if (SIXTEEN_BITS) return rough_root * vrsqrtsq_f32(rough_root, rough);
 #endif
     return root(x);
 }

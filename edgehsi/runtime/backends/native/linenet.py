@@ -68,7 +68,7 @@ class LineNetBackend(Backend):
         back.widths[: back.layers] = [layer.shape[1] for layer in weights.layers]
         back.vote_radius, back.inverse_temperature = weights.vote_radius, 1 / weights.temperature
         back.contrasts = self._caller.lend(weights.contrasts)
-        back.gaussians, back.perceptron, back.scales = self._classifier
+        back.gaussians, back.perceptron, back.scales, back.feature_scales = self._classifier
         for name, output in zip(GRAPH_OUTPUTS, self._output(self.batch), strict=False):
             setattr(back, name, Buffer(*span(output)))
         self._states.append(packing.aligned(library.fitted(self._library.state_floats(back))))

@@ -8,8 +8,6 @@
 enum { MOST_STAGES = 64, MOST_REACH = 64, MOST_WIDTH = 4096 };
 /* Weights in one class's Gaussian: each whitening row, with its offset first; then padding. */
 enum { GAUSSIAN = DEPTH == 1 ? 136 : 80, OPERANDS = (DIRECTIONS + DEPTH - 1) / DEPTH };
-/* Only a brightness can be larger than this, and such a pixel is far into the unknown. */
-static const float MOST_FEATURE = 31;
 static const float RATE = 0.2f, FAR_BETTER = 1.6f, RULED_OUT = 0.8f, PENALTY = 40, VETO = 1e-4f,
                    ALONE = 2, LEAST_SHARE = 0.002f, TINY = 1e-4f,
                    VOTE_SCALE = 8, LOGIT_BOUND = 80;
@@ -30,6 +28,7 @@ typedef struct {
     Buffer gaussians;  /* (classes, GAUSSIAN), divided by their novelty thresholds */
     Buffer perceptron; /* each layer, as `dense` takes it */
     Buffer scales;     /* (classes,) Scales */
+    Buffer feature_scales; /* (FEATURES,): what 16 bits multiply the classifier's inputs by */
     Buffer state;      /* zeros before the first line */
     Buffer labels, confidence, novelty; /* (lines, samples) */
     Buffer probabilities;               /* (lines, classes, samples); or empty */
@@ -71,7 +70,7 @@ static int64_t arrange(const Back *back, Plan *plan) {
         weights += (1 + operands_for(inputs)) * rounded_up(back->widths[n], GROUP);
     }
     if (!holds(back->contrasts, back->smoothings * FEATURES) || !holds(back->scales, 3 * inputs) ||
-        !holds_weights(back->perceptron, weights) ||
+        !holds(back->feature_scales, FEATURES) || !holds_weights(back->perceptron, weights) ||
         !holds_weights(back->gaussians, inputs * GAUSSIAN))
         return SIZE_MISMATCH;
 
@@ -196,8 +195,10 @@ static void cast_votes(const Back *back, const Plan *plan, const float *from, fl
         for (int c = 0; c < OPERANDS; c++) {
             vec wide[DEPTH * WIDE];
             UNROLLED for (int n = 0; n < DEPTH * WIDE; n++) {
-                wide[n] = AT(from + (c * DEPTH + n / WIDE) * pitch + x + n % WIDE * LANES);
-                if (SIXTEEN_BITS) wide[n] = clamp(wide[n], -MOST_FEATURE, MOST_FEATURE) * FEATURE_SCALE;
+                const int feature = c * DEPTH + n / WIDE;
+                const float scale = ((float *)back->feature_scales.data)[feature];
+                wide[n] = AT(from + feature * pitch + x + n % WIDE * LANES);
+                if (SIXTEEN_BITS) wide[n] = clamp(wide[n] * scale, -MOST_FEATURE, MOST_FEATURE);
             }
             features[c] = narrow(wide);
         }

@@ -31,7 +31,8 @@ static const float BOUND = 30, DARKEST = 1e-6f, LEAST_LEVEL = 1e-9f;
 /* A band that is read. Only 16 bits use more than its number. */
 typedef struct {
     int32_t number;
-    float dark, gain, typical;
+    float dark, typical;
+    float centring; /* what FP16 adds to its operands: minus the typical one */
 } Band;
 
 /* A dead cell, whose corrected value is a sum over the counts of two other bands. */
@@ -71,7 +72,6 @@ INLINE vec band_counts(const Front *front, const Block *block, int64_t band, int
 INLINE vec corrected(const Band *band, const vec *gain, vec x) {
     if (CENTRED) x -= band->dark;
     if (gain) x *= *gain;
-    else if (CENTRED) x *= band->gain;
     return x;
 }
 
@@ -104,7 +104,7 @@ INLINE void read_band(const Front *front, Block *block, int64_t n, const vec *ga
         if (type == FLOAT32) block->not_finite[v] += 0 * x[v];
         if (INTEGERS && gains) block->peak[v] = larger_magnitude(block->peak[v], values[v]);
         if (SIXTEEN_BITS) values[v] *= block->inverse_unit[v];
-        if (CENTRED) values[v] -= band->typical;
+        if (CENTRED) values[v] += band->centring;
     }
 }
 
@@ -328,5 +328,6 @@ int project_lines(const Front *front, int64_t lines, int64_t type, const char *r
     return 0;
 }
 
+int interface_version(void) { return INTERFACE_VERSION; }
 int lanes(void) { return LANES; }
 int pixels_at_once(void) { return BLOCK; }

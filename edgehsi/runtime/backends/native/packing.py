@@ -9,7 +9,8 @@ from edgehsi.runtime.backends.native.arithmetic import FP32, Arithmetic
 
 _GROUP = 16  # outputs whose weights lie together, as in kernel.h
 _CACHE_LINE_BYTES = 64
-_MOST_FEATURE = 31  # as in linenet_back.c
+_MOST_FEATURE = 31.0  # the front stops at 30, but for a brightness, which is then far out
+_MOST_NOVELTY = 50  # MOST_UNEXPLAINED in linenet.h
 _WEIGHTS_IN_A_LOAD = 8  # FP16 loads this many at once, so a Gaussian is padded to a multiple
 
 
@@ -34,23 +35,39 @@ def dense(layers: Sequence[np.ndarray], arithmetic: Arithmetic = FP32) -> np.nda
     return flat(*groups, dtype=arithmetic.bias)
 
 
-def classifier(
-    weights: LineNetWeights, arithmetic: Arithmetic
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `gaussians`, `perceptron` and `scales` of `Back` in linenet_back.c."""
+def classifier(weights: LineNetWeights, arithmetic: Arithmetic) -> tuple[np.ndarray, ...]:
+    """The `gaussians`, `perceptron`, `scales` and `feature_scales` of `Back` in linenet_back.c."""
+    units = np.ones(DIRECTIONS)
+    if arithmetic is not FP32:
+        units = _feature_ranges(weights.whitening) / arithmetic.most_feature
     gaussians, distance_units = zip(
-        *(_gaussian(whitening, arithmetic) for whitening in weights.whitening), strict=True
+        *(_gaussian(whitening, units, arithmetic) for whitening in weights.whitening), strict=True
     )
-    layers, logit_units = _perceptron(weights.layers, arithmetic)
+    layers, logit_units = scaled_perceptron(weights.layers, units, arithmetic)
     scales = np.column_stack([distance_units, weights.unexplained_scale, logit_units])
-    return flat(*gaussians, dtype=arithmetic.bias), dense(layers, arithmetic), flat(scales)
+    packed = flat(*gaussians, dtype=arithmetic.bias), dense(layers, arithmetic)
+    return *packed, flat(scales), flat(1 / units, np.zeros(1))
 
 
-def _gaussian(whitening: np.ndarray, arithmetic: Arithmetic) -> tuple[np.ndarray, float]:
+def _feature_ranges(whitening: np.ndarray) -> np.ndarray:
+    """How far from 0 each feature must reach. Beyond that, novelty is at its most for every class.
+
+    With few bands, some features are tiny and their whitening is huge.
+    """
+    triangles = whitening[..., 1:].astype(float)
+    if not np.diagonal(triangles, axis1=1, axis2=2).all():
+        return np.full(DIRECTIONS, _MOST_FEATURE)
+    spreads = np.linalg.inv(triangles)
+    means = (spreads @ whitening[..., :1])[..., 0]
+    reach = np.abs(means) + _MOST_NOVELTY * np.linalg.norm(spreads, axis=2)
+    return reach.max(axis=0).clip(max=_MOST_FEATURE)
+
+
+def _gaussian(whitening: np.ndarray, units: np.ndarray, arithmetic: Arithmetic) -> tuple[np.ndarray, float]:
     """One class's lower triangle, row by row, and the unit of the distance that it gives."""
     layer = whitening.T.astype(float)
-    bounds = np.abs(layer[0]) + _MOST_FEATURE * np.abs(layer[1:]).sum(axis=0)
-    layer[1:] /= arithmetic.feature_scale
+    layer[1:] *= units[:, None]
+    bounds = np.abs(layer[0]) + arithmetic.most_feature * np.abs(layer[1:]).sum(axis=0)
     scale = arithmetic.scales(layer[1:], bounds).min()
     if not arithmetic.is_integer:  # its squares must fit too, and a float gains nothing by size
         scale = min(scale, 1)
@@ -59,12 +76,11 @@ def _gaussian(whitening: np.ndarray, arithmetic: Arithmetic) -> tuple[np.ndarray
     return np.pad(rows, (0, -len(rows) % _WEIGHTS_IN_A_LOAD)), 1 / scale
 
 
-def _perceptron(
-    layers: Sequence[np.ndarray], arithmetic: Arithmetic
+def scaled_perceptron(
+    layers: Sequence[np.ndarray], units: np.ndarray, arithmetic: Arithmetic
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The layers, scaled so that no features can overflow them, and the unit of each logit."""
-    units = np.full(DIRECTIONS, 1 / arithmetic.feature_scale)
-    highs = _MOST_FEATURE / units
+    """The layers, scaled so that no features in those `units` overflow, and the logits' units."""
+    highs = np.full(DIRECTIONS, arithmetic.most_feature)
     lows, scaled = -highs, []
     for n, layer in enumerate(layers, 1):
         bias, matrix = layer[0].astype(float), layer[1:] * units[:, None]

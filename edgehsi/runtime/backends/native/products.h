@@ -20,7 +20,7 @@ typedef int32_t Weight;
 typedef ints Operand, Sum;
 typedef vec Squares;
 typedef uint32_t words __attribute__((vector_size(4 * LANES)));
-static const float FEATURE_SCALE = 1024, MOST_OPERAND = INT16_MAX;
+static const float MOST_FEATURE = INT16_MAX, MOST_OPERAND = INT16_MAX;
 
 INLINE Operand narrow(const vec *x) {
     const float rounder = 3 << 22; /* adding it leaves the nearest integer in a float's low bits */
@@ -106,7 +106,7 @@ INLINE Squares add_square(Squares total, Sum x) { return rounded(total + x * x);
 INLINE vec widen_squares(Squares total, int part) { return smaller(widen(total, part), all(65504)); }
 #endif
 #if !defined(IN_INT16)
-static const float FEATURE_SCALE = 1, MOST_OPERAND = __builtin_inff();
+static const float MOST_FEATURE = 32, MOST_OPERAND = __builtin_inff();
 #endif
 
 enum { PIXELS = WIDE * LANES }; /* in an Operand or a Sum */

@@ -81,21 +81,39 @@ int swap_bytes(int64_t size, const char *from, int64_t bytes, char *to, int64_t 
     return 0;
 }
 
-/* Two pixels from each three bytes. The middle byte has four bits of each: of the first pixel,
- * the highest in Mono12p, and the lowest in Mono12Packed. */
+/* GenICam's "Packed" formats have two pixels in three bytes: the high 8 bits of each, and between
+ * them a half-byte of low bits each. Mono12p is one stream of bits, lowest first. */
 INLINE void unpack_pairs(const uint8_t *restrict from, uint16_t *restrict to, int64_t pairs,
-                         int low_bits_first) {
+                         int bits, int is_stream) {
+    const int low = bits - 8, mask = (1 << low) - 1;
     for (int64_t n = 0; n < pairs; n++) {
         const uint16_t first = from[3 * n], middle = from[3 * n + 1], last = from[3 * n + 2];
-        to[2 * n] = low_bits_first ? (middle & 15) << 8 | first : first << 4 | (middle & 15);
-        to[2 * n + 1] = last << 4 | middle >> 4;
+        to[2 * n] = is_stream ? (middle & mask) << 8 | first : first << low | (middle & mask);
+        to[2 * n + 1] = last << low | (middle >> 4 & mask);
     }
 }
 
-int unpack_12_bits(int64_t low_bits_first, const uint8_t *from, int64_t bytes, uint16_t *to,
-                   int64_t to_bytes) {
-    if (to_bytes < bytes / 3 * 4) return SIZE_MISMATCH;
-    if (low_bits_first) unpack_pairs(from, to, bytes / 3, 1);
-    else unpack_pairs(from, to, bytes / 3, 0);
+/* Mono10p is a stream too, with four pixels in five bytes. The order of bytes is little-endian. */
+INLINE void unpack_fours(const uint8_t *restrict from, uint16_t *restrict to, int64_t fours) {
+    for (int64_t n = 0; n < fours; n++) {
+        uint32_t low;
+        __builtin_memcpy(&low, from + 5 * n, 4);
+        const uint64_t x = low | (uint64_t)from[5 * n + 4] << 32;
+        const uint64_t halves = (x & 0xFFFFF) | x >> 20 << 32;
+        const uint64_t words = (halves & 0x3FF000003FF) | (halves << 6 & 0x3FF000003FF0000);
+        __builtin_memcpy(to + 4 * n, &words, 8);
+    }
+}
+
+/* Unpack the whole groups of pixels, of 10 or 12 bits, in some bytes. */
+int unpack_pixels(int64_t bits, int64_t is_stream, const uint8_t *from, int64_t bytes, uint16_t *to,
+                  int64_t to_bytes) {
+    const int in_fours = bits == 10 && is_stream;
+    if ((bits != 10 && bits != 12) || to_bytes < (in_fours ? bytes / 5 * 8 : bytes / 3 * 4))
+        return SIZE_MISMATCH;
+    if (in_fours) unpack_fours(from, to, bytes / 5);
+    else if (is_stream) unpack_pairs(from, to, bytes / 3, 12, 1);
+    else if (bits == 12) unpack_pairs(from, to, bytes / 3, 12, 0);
+    else unpack_pairs(from, to, bytes / 3, 10, 0);
     return 0;
 }

@@ -9,6 +9,13 @@ from edgehsi.runtime.backends.native.library import fitted, span
 _SQUARE = 16  # the C transposes lines that have at least this many samples and bands
 
 
+def unpack_pixels(
+    library: ctypes.CDLL, data: np.ndarray, bits: int, is_stream: bool, out: np.ndarray
+) -> None:
+    """Unpack whole groups of 10-bit or 12-bit pixels, from contiguous bytes into uint16."""
+    fitted(library.unpack_pixels(bits, is_stream, *span(data), *span(out)))
+
+
 def is_native_bil(raw: np.ndarray) -> bool:
     """Whether the kernel can read (lines, samples, bands) counts where they lie."""
     return raw.dtype.isnative and raw.transpose(0, 2, 1).flags.c_contiguous
