@@ -155,5 +155,5 @@ def _self_test_lines(manifest: Manifest) -> SelfTestLines:
     for n, spectrum in enumerate(objects):
         values[(4 + 5 * n) % _STORED_LINES, :, (4 + 11 * n) % _STORED_SAMPLES] = spectrum
     valid = np.ones((_STORED_LINES, _STORED_SAMPLES), bool)
-    backend = DetectorBackend(manifest, _STORED_SAMPLES, _STORED_LINES, probabilities=True)
-    return SelfTestLines(values, valid, scene_output(backend, values, valid).probabilities)
+    with DetectorBackend(manifest, _STORED_SAMPLES, _STORED_LINES, probabilities=True) as backend:
+        return SelfTestLines(values, valid, scene_output(backend, values, valid).probabilities)

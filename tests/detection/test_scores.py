@@ -5,6 +5,7 @@ import pytest
 import spectral
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import edgehsi
 from edgehsi.detection.bundling import DetectorRequest, write_detector
@@ -14,7 +15,10 @@ from tests.detection.conftest import JACKET, ODD, TARP, ground, stream
 
 
 def plain_statistics(cube, good, bins, memory, targets=None):
-    """(lines, samples, statistics), with each background worked out afresh from all its pixels."""
+    """(lines, samples, statistics), with each background worked out afresh from all its pixels.
+
+    Without targets, it takes the anomalies out of `good` as it goes.
+    """
 
     def binned(x):
         return np.stack([part.mean(-1) for part in np.array_split(x, bins, -1)], -1)
@@ -33,10 +37,11 @@ def plain_statistics(cube, good, bins, memory, targets=None):
     cube, learnt, found = binned(cube.astype(float)), [], []
     for line in range(len(cube)):
         pixels = cube[line, good[line]]
-        if line and len(pixels):
+        if line and len(pixels) and targets is None:
             far = distances(pixels, *model(line - 1))
-            pixels = pixels[far <= 20 * max(bins, sorted(far)[::-1][min(10, len(far) // 2)])]
-        learnt.append(pixels)
+            usual = max(bins, sorted(far)[::-1][min(10, len(far) // 2)])
+            good[line, np.flatnonzero(good[line])] = far <= 20 * usual
+        learnt.append(cube[line, good[line]])
     for line, pixels in enumerate(cube):
         mean, inverse = model(min(line + 3, len(cube) - 1))
         far = distances(pixels, mean, inverse)
@@ -64,8 +69,8 @@ def test_scores_are_those_of_a_plain_implementation(search):
     cube, good = search.array[8:36, :40].copy(), np.ones((28, 40), bool)
     good[12] = good[:, 17] = good[3:6, 20:30] = False
     cube[~good, 5] = np.nan
-    anomaly = plain_statistics(np.nan_to_num(cube), good, 12, 30)
-    targets = plain_statistics(np.nan_to_num(cube), good, 32, 300, np.array([TARP, JACKET]))
+    anomaly = plain_statistics(np.nan_to_num(cube), usual := good.copy(), 12, 30)
+    targets = plain_statistics(np.nan_to_num(cube), usual, 32, 300, np.array([TARP, JACKET]))
     expected = plain_contrast(np.dstack([anomaly, targets]), good) / [np.log(20), 3.5, 3.5]
     assert expected[..., :2].max(axis=(0, 1)).min() > 1
     found = stream(search.bundle, cube).scores.transpose(0, 2, 1)
@@ -75,7 +80,7 @@ def test_scores_are_those_of_a_plain_implementation(search):
 def test_with_no_fading_the_statistics_are_spectral_pythons(monkeypatch):
     monkeypatch.setattr(background, "RIDGE", 0)
     cube, target = ground(12, 200)[..., ::4].astype(float), TARP[::4]
-    learnt = background.Background(12, 10**12, object_pixels=18)
+    learnt = background.Background(12, 10**12)
     for line in cube:
         learnt.learn(line.T)
     pixels = cube.reshape(-1, 12).T
@@ -166,6 +171,16 @@ def test_first_lines_and_gaps_raise_no_flood_and_nothing_crosses_a_gap(search):
     assert rows.scores.shape == (120, 3, 80) and not rows.scores[58:60].any()
     assert (rows.labels > 1).mean() < 0.002
     np.testing.assert_array_equal(rows.scores[60:], stream(search.bundle, pieces[-1]).scores)
+
+
+def test_it_gives_back_the_blas_threads(search):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        with edgehsi.StreamClassifier(search.bundle, samples=50):
+            assert threads() == {1}
+        assert threads() == {2}
 
 
 def test_size_admits_a_large_object(search, tmp_path):

@@ -1,6 +1,7 @@
 """A detector as a back end: from lines to scores, and from scores to classes."""
 
 from collections import deque
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -25,23 +26,29 @@ class DetectorBackend(Backend):
 
     def __init__(self, manifest: Manifest, samples: int, block: int, probabilities: bool) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
+        from threadpoolctl import threadpool_limits  # which no other bundle needs
+
         assert manifest.detector
         self._spec = spec = manifest.detector
         coarse, fine = _binnings(manifest.input, spec)
         self._binner = Resampler(np.vstack([coarse, fine]))
         self._coarse_bins, self._fine_bins = len(coarse), len(fine)
-        self._targets = fine @ np.reshape(spec.targets, (-1, manifest.input.bands)).T
+        spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
+        self._targets = (fine @ spectra.T).astype(np.float32)
         thresholds = [spec.anomaly.threshold, *[spec.target.threshold] * len(spec.targets)]
         self._thresholds = np.array(thresholds, np.float32)[:, None]
         self.reset()
+        # The products are too small to share. BLAS's threads would spin, and take every core.
+        self._one_thread = ExitStack()
+        self._one_thread.enter_context(threadpool_limits(1, "blas"))
 
     def reset(self) -> None:
-        spec, widest = self._spec, _OBJECTS_ABREAST * self._spec.size
-        self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines, widest)
-        self._for_targets = Background(self._fine_bins, spec.target.memory_lines, widest)
+        spec = self._spec
+        self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines)
+        self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
         self._ring = Ring(len(self._thresholds), self.samples, spec.guard_radius, spec.ring_radius)
         bins = self._coarse_bins + self._fine_bins
-        outside = np.zeros((bins, self.samples)), np.zeros(self.samples, bool)
+        outside = np.zeros((bins, self.samples), np.float32), np.zeros(self.samples, bool)
         self._waiting = deque([outside] * spec.lines_ahead)
 
     def correction_buffer(self, lines: int) -> None:
@@ -57,7 +64,7 @@ class DetectorBackend(Backend):
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         scores = np.empty((len(values), len(self._thresholds), self.samples), np.float32)
         for line, good, contrast in zip(values, valid != 0, scores, strict=True):
-            self._learn(pixels := line.astype(float), good)
+            self._learn(pixels := line.copy(), good)
             self._waiting.append((pixels, good))
             pixels, good = self._waiting.popleft()
             self._ring.push(self._statistics(pixels), good, contrast)
@@ -69,6 +76,8 @@ class DetectorBackend(Backend):
 
     def _learn(self, pixels: np.ndarray, good: np.ndarray) -> None:
         pixels = pixels if good.all() else pixels[:, good]
+        widest = _OBJECTS_ABREAST * self._spec.size
+        pixels = pixels[:, self._for_anomalies.usual(pixels[: self._coarse_bins], widest)]
         self._for_anomalies.learn(pixels[: self._coarse_bins])
         self._for_targets.learn(pixels[self._coarse_bins :])
 
@@ -81,7 +90,7 @@ class DetectorBackend(Backend):
         return np.concatenate([anomaly, self._for_targets.matches(fine, self._targets)])
 
     def close(self) -> None:
-        """It holds only arrays."""
+        self._one_thread.close()
 
 
 def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

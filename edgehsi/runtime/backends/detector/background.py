@@ -13,7 +13,8 @@ RIDGE = 1e-4
 # in 32 bins, and with a threshold of 3.5 it admits directions within 52 degrees of a target's.
 FAR_OUT = 32
 _ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
-_TINY = 1e-30  # keeps lines of zeros from dividing by zero
+_TINY = 1e-20  # keeps lines of zeros from dividing by zero
+_FARTHEST = 1e30  # a squared distance that float32 still holds
 
 
 def binning(bands: int, ignored: Sequence[int], bins: int) -> np.ndarray:
@@ -27,47 +28,47 @@ def binning(bands: int, ignored: Sequence[int], bins: int) -> np.ndarray:
 
 
 class Background:
-    """The mean and covariance of the lines so far, with the older ones fading."""
+    """The mean and covariance of the lines so far, with the older ones fading.
 
-    def __init__(self, bins: int, memory_lines: int, object_pixels: int) -> None:
-        """Outliers that fill more than `object_pixels` of a line are new ground, and are learnt."""
-        self._bins, self._kept_share = bins, 1 - 1 / memory_lines
-        self._object_pixels, self._weight = object_pixels, 0.0
+    They are kept in float64. Pixels are float32, which is enough once they are whitened.
+    """
+
+    def __init__(self, bins: int, memory_lines: int) -> None:
+        self._bins, self._kept_share, self._weight = bins, 1 - 1 / memory_lines, 0.0
         self._mean, self._scatter = np.zeros((bins, 1)), np.zeros((bins, bins))
-        self._identity = self._inverse = np.eye(bins)
+        self._identity, self._whitening = np.eye(bins), np.eye(bins, dtype=np.float32)
 
     def learn(self, pixels: np.ndarray) -> None:
-        """Add one line's good (bins, pixels), if it has any."""
+        """Add one line's (bins, pixels), if there are any."""
         if not pixels.size:
             return
-        pixels = self._without_objects(pixels) if self._weight else pixels
-        old, new = self._kept_share * self._weight, pixels.shape[1]
-        mean = pixels.mean(axis=1, keepdims=True)
-        centred, shift = pixels - mean, mean - self._mean
-        self._weight = old + new
+        centred, old, new = pixels.astype(float), self._kept_share * self._weight, pixels.shape[1]
+        mean = centred.sum(axis=1, keepdims=True) / new
+        centred -= mean
+        shift, self._weight = mean - self._mean, old + new
         self._mean += shift * (new / self._weight)
         self._scatter *= self._kept_share
         self._scatter += centred @ centred.T + shift * shift.T * (old * new / self._weight)
         covariance = self._scatter / self._weight
         rounding = (_ROUNDING * np.abs(self._mean).max()) ** 2
         ridge = RIDGE * covariance.trace() / self._bins + rounding + _TINY
-        self._inverse = np.linalg.inv(covariance + ridge * self._identity)
+        root = np.linalg.cholesky(covariance + ridge * self._identity)
+        self._whitening = np.linalg.inv(root).astype(np.float32)
 
-    def _without_objects(self, pixels: np.ndarray) -> np.ndarray:
-        """Anomalies are not learnt, or an object would hide itself."""
+    def usual(self, pixels: np.ndarray, object_pixels: int) -> np.ndarray | slice:
+        """Which of a line's (bins, pixels) to learn. An object that was learnt would hide itself.
+
+        Anomalies that fill more than `object_pixels` of the line are new ground, or new light.
+        """
         distances = self.distances(pixels)
-        if distances.max() <= ANOMALY_RATIO * self._bins:
-            return pixels
-        rank = -1 - min(self._object_pixels, len(distances) // 2)
-        usual = max(self._bins, np.partition(distances, rank)[rank])
-        return pixels[:, distances <= ANOMALY_RATIO * usual]
+        if not self._weight or distances.max(initial=0) <= ANOMALY_RATIO * self._bins:
+            return slice(None)
+        rank = -1 - min(object_pixels, len(distances) // 2)
+        return distances <= ANOMALY_RATIO * max(self._bins, np.partition(distances, rank)[rank])
 
     def distances(self, pixels: np.ndarray) -> np.ndarray:
         """The squared Mahalanobis distance of each of (bins, pixels): the RX statistic."""
-        return self._lengths(pixels - self._mean)
-
-    def _lengths(self, centred: np.ndarray) -> np.ndarray:
-        return np.einsum("bp,bp->p", centred, self._inverse @ centred)
+        return _squared_lengths(self._whitened(pixels))
 
     def matches(self, pixels: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """(targets, pixels): how much of each of (bins, targets) there is, in deviations.
@@ -75,8 +76,13 @@ class Background:
         It is the matched filter for a pixel near the background, and ACE for one that is far out.
         So noise that has a target's direction does not match, and nor does what is merely strange.
         """
-        wanted = targets - self._mean
-        filters = self._inverse @ wanted
-        filters /= np.sqrt((wanted * filters).sum(axis=0) + _TINY)
-        centred = pixels - self._mean
-        return filters.T @ centred / np.sqrt(np.maximum(1, self._lengths(centred) / FAR_OUT))
+        white, directions = self._whitened(pixels), self._whitened(targets)
+        directions /= np.sqrt(_squared_lengths(directions) + _TINY)
+        return directions.T @ white / np.sqrt(np.maximum(1, _squared_lengths(white) / FAR_OUT))
+
+    def _whitened(self, pixels: np.ndarray) -> np.ndarray:
+        return self._whitening @ (pixels - self._mean.astype(np.float32))
+
+
+def _squared_lengths(columns: np.ndarray) -> np.ndarray:
+    return np.minimum(np.einsum("bp,bp->p", columns, columns), _FARTHEST)
