@@ -36,8 +36,7 @@ class Find:
 
     @property
     def worth(self) -> float:
-        """What makes one find better than another: it is larger, or surer."""
-        return self.pixels * self.confidence
+        return worth_of(self.pixels, self.confidence)
 
     @property
     def coordinates(self) -> str | None:
@@ -55,6 +54,11 @@ class Find:
                 "properties": {each.name: getattr(self, each.name) for each in fields(self)},
             }
         )
+
+
+def worth_of(pixels: int, confidence: float) -> float:
+    """What makes one find better than another: it is larger, or surer."""
+    return pixels * confidence
 
 
 def finds_geojson(finds: Iterable[Find]) -> bytes:

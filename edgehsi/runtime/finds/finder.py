@@ -131,7 +131,7 @@ class Finder:
     def _follow_track(self) -> None:
         moment = time.monotonic() - _TRACK_LAG_SECONDS
         if self._link and (position := self._link.poses.at(moment).position):
-            self.track.add(moment, (position.values[0], position.values[1]))
+            self.track.add(moment, position.values[:2])
 
     def _take_waiting(self) -> None:
         items = [self._waiting.popleft() for _ in range(len(self._waiting))]
@@ -147,7 +147,7 @@ class Finder:
                 self._announce(self._labellers.pop(source).finish(), source)
 
     def _announce(self, objects: Iterable[MapObject], source: WatchedMap) -> None:
-        new = [entry for found in objects if (entry := self.register.add(found, source))]
+        new = self.register.add(objects, source)
         if self._link and new:
             grounds = ((e.find, e.place.ground if e.place else math.nan) for e in new)
             self._link.pilot.finds.add(grounds)

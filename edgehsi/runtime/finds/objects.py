@@ -169,7 +169,7 @@ class ObjectLabeller:
             ended=ended,
             class_id=bounds[_CLASS],
             pixels=int(sums[_PIXELS]),
-            confidence=means[_CONFIDENCE],
+            confidence=round(means[_CONFIDENCE], 4),
             lines=(-bounds[_FIRST_LINE], bounds[_LAST_LINE]),
             samples=(-bounds[_FIRST_SAMPLE], bounds[_LAST_SAMPLE]),
             centre=(self._epoch + time, sample),

@@ -2,11 +2,14 @@
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.poses import LinePoses
@@ -18,13 +21,14 @@ _EQUATOR_RADIUS_METRES = 6_378_137.0  # of WGS 84
 _ECCENTRICITY_SQUARED = 6.694_379_99e-3  # likewise
 _LANDED_METRES = 1.0  # nearer the ground than this, the aircraft is standing on it
 _POLL_SECONDS = 0.005  # while the pose that follows an object is on its way
+_PLACED_AT_ONCE = 16  # tracing costs about as much for one object as for so many
 _MOST_TRACK_POINTS = 512  # more than a phone's plan can show
 _FIRST_TRACK_STEP_METRES = 0.5  # more than a standing aircraft's position jitters
 
-Degrees = tuple[float, float]  # latitude and longitude
+Degrees = tuple[float, ...]  # latitude and longitude first
 
 
-def metres_a_degree(latitude: float) -> Degrees:
+def metres_a_degree(latitude: float) -> tuple[float, float]:
     """Of latitude and of longitude, on WGS 84."""
     squeeze = 1 - _ECCENTRICITY_SQUARED * math.sin(math.radians(latitude)) ** 2
     across = math.radians(_EQUATOR_RADIUS_METRES) / math.sqrt(squeeze)
@@ -43,7 +47,8 @@ class Place:
 
     Attributes:
         ground: The ground's altitude, in metres.
-        extent: (2, 2) square metres north and east: the ellipse that reaches the object's ends.
+        extent: The ellipse that reaches the object's ends, in square metres: north by north, north
+            by east, and east by east.
         reach: No part of that ellipse is more metres from its centre.
         pixel: A pixel's width, in metres.
         heading: The camera's, in degrees.
@@ -52,7 +57,7 @@ class Place:
 
     centre: Degrees
     ground: float
-    extent: np.ndarray
+    extent: tuple[float, ...]
     reach: float
     pixel: float
     heading: float
@@ -87,6 +92,18 @@ class Track:
         return flown + math.hypot(*metres_from(last, position))
 
 
+class _Sight(NamedTuple):
+    """Two poses, and two places across the line for each: four rays that stand for an object.
+
+    The aircraft rocks while an object goes by, so the ray of its middle pixel will not do. These
+    have the mean and the spread of its pixels, in time and across the line.
+    """
+
+    poses: list[tuple[float, ...]]
+    places: list[tuple[float, float]]
+    flown: float
+
+
 class Placer:
     """Puts objects on flat ground, at the profile's `ground` or else at the height of take-off."""
 
@@ -94,59 +111,68 @@ class Placer:
         self, camera: CameraModel, poses: PoseHistory, track: Track, profile: FlightProfile
     ) -> None:
         self._camera, self._poses, self._track, self._profile = camera, poses, track, profile
+        self._mount: Mount = profile.mount or "fixed"
 
-    def place(self, found: MapObject) -> Place | str:
-        """Its place, or why it has none. It waits for a pose that is on its way.
+    def places(self, objects: Sequence[MapObject]) -> list[Place | str]:
+        """Each one's place, or why it has none. It waits for a pose that is on its way."""
+        sights = [self._sight(found) for found in objects]
+        seen = [sight for sight in sights if isinstance(sight, _Sight)]
+        batches = (seen[n : n + _PLACED_AT_ONCE] for n in range(0, len(seen), _PLACED_AT_ONCE))
+        placed = (place for batch in batches for place in self._placed(batch))
+        return [sight if isinstance(sight, str) else next(placed) for sight in sights]
 
-        The aircraft rocks while an object goes by, so the ray of its middle pixel will not do.
-        Four rays stand for its pixels, with their mean and their spread in time and across.
-        """
+    def _sight(self, found: MapObject) -> _Sight | str:
         (moment, sample), (time_variance, covariance, sample_variance) = found.centre, found.spread
         if math.isnan(moment):
             return "its lines have no times."
-        seconds = math.sqrt(max(time_variance, 1e-12))
-        slant = covariance / seconds
-        across = math.sqrt(max(sample_variance - slant**2, 0))
-        moment += self._profile.time_offset
+        moment, seconds = moment + self._profile.time_offset, math.sqrt(max(time_variance, 1e-12))
         while self._poses.awaited(moment + seconds, time.monotonic()):
             time.sleep(_POLL_SECONDS)
-        if isinstance(poses := self._poses_at(moment - seconds, moment + seconds), str):
-            return poses
-        ground = (poses.take_off or 0) if self._profile.ground is None else self._profile.ground
-        places = sample + np.array(
-            [-slant - across, -slant + across, slant - across, slant + across]
-        )
-        rays = self._camera.rays(poses, places)
-        if (depths := rays.altitude - ground).min() < _LANDED_METRES:
-            return f"the aircraft was not above the ground, at {ground:,.1f} m. Check 'ground'."
-        first, second = (tuple(each) for each in poses.position[:, :2].tolist())
-        frames = np.array([(0, 0), metres_from(first, second)]), np.eye(2)
-        points = rays.points(depths, frames)[[0, 0, 1, 1], [0, 1, 2, 3]]
-        if np.isnan(middle := points.mean(axis=0)).any():
-            return "the camera looked too near the horizon."
-        latitude, longitude = (first + middle / metres_a_degree(first[0])).tolist()
-        # A bar's half length is the square root of three times its variance.
-        extent = 3 * (points - middle).T @ (points - middle) / len(points)
-        return Place(
-            centre=(latitude, math.remainder(longitude, 360)),
-            ground=ground,
-            extent=extent,
-            reach=math.sqrt(extent.trace()),
-            pixel=self._camera.pixel_radians * float(depths.mean()),
-            heading=float(poses.camera_attitude[0, 2]),
-            flown=self._track.flown(moment - seconds, first),
-        )
-
-    def _poses_at(self, *moments: float) -> LinePoses | str:
-        mount, rows = self._profile.mount or "fixed", []
-        for pose in map(self._poses.at, moments):
+        poses = []
+        for pose in map(self._poses.at, (moment - seconds, moment + seconds)):
             if not (pose.position and pose.attitude):
                 return "its lines have no pose."
-            held = pose.gimbal if mount == "gimbal" else pose.attitude.values
-            if not held:
+            if not (held := pose.gimbal if self._mount == "gimbal" else pose.attitude.values):
                 return "the gimbal's angles did not come."
-            rows.append((*pose.position.values, *pose.attitude.values, *held))
-        position, height, attitude, gimbal = np.split(np.array(rows), [3, 4, 7], axis=1)
-        take_off = float(position[0, 2] - height[0, 0])
-        poses = LinePoses(position, attitude, np.ones(len(rows), bool), None, take_off, gimbal)
-        return poses if mount == "gimbal" else mounted(Path(), poses, mount)
+            poses.append((*pose.position.values, *pose.attitude.values, *held))
+        slant = covariance / seconds
+        across = math.sqrt(max(sample_variance - slant**2, 0))
+        places = [(sample + shift - across, sample + shift + across) for shift in (-slant, slant)]
+        return _Sight(poses, places, self._track.flown(moment - seconds, poses[0][:2]))
+
+    def _placed(self, sights: list[_Sight]) -> Iterator[Place | str]:
+        rows = np.array([pose for sight in sights for pose in sight.poses])
+        position, height, attitude, gimbal = rows[:, :3], rows[:, 3:4], rows[:, 4:7], rows[:, 7:]
+        poses = LinePoses(position, attitude, np.ones(len(rows), bool), gimbal=gimbal)
+        poses = poses if self._mount == "gimbal" else mounted(Path(), poses, self._mount)
+        rays = self._camera.rays(poses, np.ravel([sight.places for sight in sights]))
+        own = np.arange(2 * len(rows))  # of every pose's ray at every place, it has these two
+        rays = replace(rays, slopes=rays.slopes[own // 2, own].reshape(-1, 2, 2))
+        ground = position[:, 2:] - height
+        if self._profile.ground is not None:
+            ground[:] = self._profile.ground
+        depths, origin = rays.altitude - ground, sights[0].poses[0][:2]
+        origins = np.array([metres_from(origin, pose) for s in sights for pose in s.poses])
+        points = rays.points(depths, (origins, np.eye(2))).reshape(-1, 4, 2)
+        middles = points.sum(axis=1) / 4
+        # A bar's half length is the square root of three times its variance.
+        extents = 3 / 4 * (apart := points - middles[:, None]).transpose(0, 2, 1) @ apart
+        centres = origin + middles / metres_a_degree(origin[0])
+        each = np.hstack([ground, depths, poses.camera_attitude[:, 2:]])[::2]
+        for sight, centre, extent, (level, depth, heading) in zip(
+            sights, centres.tolist(), extents.tolist(), each.tolist(), strict=True
+        ):
+            if depth < _LANDED_METRES:
+                yield f"the aircraft was not above the ground, at {level:,.1f} m. Check 'ground'."
+            elif math.isnan(centre[0]):
+                yield "the camera looked too near the horizon."
+            else:
+                yield Place(
+                    centre=(centre[0], math.remainder(centre[1], 360)),
+                    ground=level,
+                    extent=(*extent[0], extent[1][1]),
+                    reach=math.sqrt(extent[0][0] + extent[1][1]),
+                    pixel=self._camera.pixel_radians * depth,
+                    heading=heading,
+                    flown=sight.flown,
+                )

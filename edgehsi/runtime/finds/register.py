@@ -1,14 +1,14 @@
-"""A flight's finds: which objects are new, which were seen before, and which are kept."""
+"""A flight's finds: their numbers, and which of them are kept."""
 
-import math
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-import numpy as np
-
-from edgehsi.formats.outputs.finds_file import Find
+from edgehsi.formats.outputs.finds_file import Find, worth_of
 from edgehsi.runtime.finds.objects import MapObject
-from edgehsi.runtime.finds.places import Place, Placer, metres_from
+from edgehsi.runtime.finds.places import Place, Placer
+from edgehsi.runtime.finds.sightings import Sightings
 from edgehsi.runtime.finds.watch import UNKNOWN_ID, FindEvent, Watch
 from edgehsi.runtime.sinks.paths import MapPaths
 
@@ -16,7 +16,6 @@ MOST_FINDS = 2000  # bounds the memory, and the file that is written again at ea
 
 _SEEN_BEFORE = 0  # in place of a find's number
 _DEGREE_DECIMALS = 7  # about a centimetre
-_DEGREES_A_METRE = 1 / 110_000  # of latitude, at most
 
 # Draws the lines and samples of an object, with its lines counted from the flight's first.
 Thumbnailer = Callable[[tuple[int, int], tuple[int, int]], str]
@@ -29,15 +28,21 @@ class WatchedMap:
     paths: MapPaths
     first_line: int
 
+    @cached_property
+    def name(self) -> str:
+        return self.paths.header.name
+
+    def in_flight(self, lines: tuple[int, int]) -> tuple[int, int]:
+        return self.first_line + lines[0], self.first_line + lines[1]
+
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A find, with what the flight keeps beside it. `place` and `last_line` are as last seen."""
+    """A find, with what the flight keeps beside it."""
 
     find: Find
     map: WatchedMap
     place: Place | None
-    last_line: int
     thumbnail: str | None
 
 
@@ -53,128 +58,115 @@ class Register:
     def __init__(
         self, watch: Watch, placer: Placer | None, radius: float, thumbnail: Thumbnailer | None
     ) -> None:
-        self._watch, self._placer, self._radius, self._thumbnail = watch, placer, radius, thumbnail
+        self._watch, self._placer, self._thumbnail = watch, placer, thumbnail
         self.entries: dict[int, Entry] = {}
         self.changed: set[WatchedMap] = set()
         self.left_out = self._last_number = 0
-        self._least_worth = 0.0  # that a new find must beat, once there are too many
+        self._sightings = Sightings(MOST_FINDS, radius)
+        self._by_worth: list[tuple[float, int]] = []  # a heap; `_least_worth` brings it up to date
         self._going_on: dict[int, int] = {}  # the number of each long object, by its key
         self._said_unplaced = False
 
-    def add(self, found: MapObject, source: WatchedMap) -> Entry | None:
-        """Gives the entry if it is a new find."""
+    def add(self, objects: Iterable[MapObject], source: WatchedMap) -> list[Entry]:
+        """Gives the new finds among them."""
+        wanted = [found for found in objects if found.earlier_keys or self._has_room(found)]
+        places = self._placer.places(wanted) if self._placer else [None] * len(wanted)
+        added = (self._add(*pair, source) for pair in zip(wanted, places, strict=True))
+        return [entry for entry in added if entry]
+
+    def _add(self, found: MapObject, place: Place | str | None, source: WatchedMap) -> Entry | None:
+        if isinstance(place, str):
+            self._report_unplaced(found, place)
+            place = None
         numbers = sorted(self._going_on.pop(k) for k in found.earlier_keys if k in self._going_on)
-        parts, new = [self.entries[n] for n in numbers if n in self.entries], None
-        if parts:
-            number = self._extend(parts, found)
+        lines, new = source.in_flight(found.lines), None
+        if kept := [number for number in numbers if number in self.entries]:
+            number, *parts = kept  # long objects that have joined take the first one's number
+            for part in parts:
+                self._remove(part)
+            old = self.entries[number]
+            self._store(number, found, source, place or old.place, old.thumbnail)
         elif numbers:
             number = numbers[0]
-        elif (
-            len(self.entries) >= MOST_FINDS and found.pixels * found.confidence <= self._least_worth
-        ):
-            self._leave_out(found.ended)
+        elif not self._has_room(found):
             return None
-        elif (place := self._place(found)) and self._seen_again(found, place, source):
-            number = _SEEN_BEFORE
+        elif place and (earlier := self._sightings.seen_again(found.class_id, place, lines)):
+            number, old = _SEEN_BEFORE, self.entries[earlier]
+            find = replace(old.find, sightings=old.find.sightings + 1)
+            self.entries[earlier] = replace(old, find=find)
+            self.changed.add(old.map)
         else:
+            if len(self.entries) >= MOST_FINDS:
+                self._remove(heapq.heappop(self._by_worth)[1])
+                self._leave_out()
             number = self._last_number = self._last_number + 1
-            new = self._store(number, found, source, place)
-            self._make_room()
+            thumbnail = self._thumbnail(lines, found.samples) if self._thumbnail else None
+            new = self._store(number, found, source, place, thumbnail)
+            heapq.heappush(self._by_worth, (new.find.worth, number))
         if not found.ended:
             self._going_on[found.key] = number
         return new
 
-    def _place(self, found: MapObject) -> Place | None:
-        place = self._placer.place(found) if self._placer else None
-        if not isinstance(place, str):
-            return place
-        if not (self._said_unplaced or found.earlier_keys):
-            self._said_unplaced = True
-            FindEvent.NOT_PLACED.report(f"the find at line {found.lines[0]} has no place: {place}")
-        return None
-
     def _store(
-        self, number: int, found: MapObject, source: WatchedMap, place: Place | None
+        self,
+        number: int,
+        found: MapObject,
+        source: WatchedMap,
+        place: Place | None,
+        thumbnail: str | None,
     ) -> Entry:
-        first, last = (source.first_line + line for line in found.lines)
-        old = self.entries.get(number)
-        thumbnail = (
-            self._thumbnail((first, last), found.samples) if self._thumbnail and not old else None
-        )
         find = Find(
             number=number,
             class_name=self._watch.names[found.class_id],
             class_id=0 if found.class_id == UNKNOWN_ID else found.class_id,
             pixels=found.pixels,
-            confidence=round(found.confidence, 4),
-            map=source.paths.header.name,
+            confidence=found.confidence,
+            map=source.name,
             lines=found.lines,
             samples=found.samples,
             latitude=round(place.centre[0], _DEGREE_DECIMALS) if place else None,
             longitude=round(place.centre[1], _DEGREE_DECIMALS) if place else None,
-            sightings=old.find.sightings if old else 1,
+            sightings=self.entries[number].find.sightings if number in self.entries else 1,
         )
-        self.entries[number] = Entry(find, source, place, last, old.thumbnail if old else thumbnail)
+        if place:
+            self._sightings.put(number, found.class_id, place, source.in_flight(found.lines)[1])
+        self.entries[number] = Entry(find, source, place, thumbnail)
         self.changed.add(source)
         return self.entries[number]
 
-    def _extend(self, parts: list[Entry], found: MapObject) -> int:
-        """A long object has grown. Finds that have turned out to be parts of it take one number."""
-        first, *others = parts
-        for other in others:
-            del self.entries[other.find.number]
-        self._store(first.find.number, found, first.map, self._place(found) or first.place)
-        return first.find.number
+    def _remove(self, number: int) -> None:
+        self._sightings.remove(number)
+        self.changed.add(self.entries.pop(number).map)
 
-    def _make_room(self) -> None:
-        if len(self.entries) > MOST_FINDS:
-            slightest = min(self.entries.values(), key=lambda entry: entry.find.worth)
-            self._least_worth = slightest.find.worth
-            self.changed.add(self.entries.pop(slightest.find.number).map)
-            self._leave_out(True)
+    def _has_room(self, found: MapObject) -> bool:
+        """Whether it would be kept. If not, and it can grow no more, it counts as left out."""
+        if len(self.entries) < MOST_FINDS:
+            return True
+        if worth_of(found.pixels, found.confidence) > self._least_worth():
+            return True
+        if found.ended:
+            self._leave_out()
+        return False
 
-    def _leave_out(self, counted: bool) -> None:
-        if counted and not self.left_out:
+    def _least_worth(self) -> float:
+        while True:
+            worth, number = self._by_worth[0]
+            if not (entry := self.entries.get(number)):
+                heapq.heappop(self._by_worth)
+            elif entry.find.worth != worth:  # it has grown
+                heapq.heapreplace(self._by_worth, (entry.find.worth, number))
+            else:
+                return worth
+
+    def _leave_out(self) -> None:
+        if not self.left_out:
             FindEvent.TOO_MANY.report(
                 f"there are over {MOST_FINDS:,} finds, so only the best are kept. Raise "
                 "'find_pixels' or 'find_confidence'."
             )
-        self.left_out += counted
+        self.left_out += 1
 
-    def _seen_again(self, found: MapObject, place: Place, source: WatchedMap) -> bool:
-        """Count it as a sighting of the nearest find of its class, if one is near enough."""
-        name, nearest, least = self._watch.names[found.class_id], None, 1.0
-        latitude, reach = place.centre[0], place.reach + self._radius + place.pixel
-        for entry in self.entries.values():
-            old = entry.place
-            if not old or abs(old.centre[0] - latitude) > (old.reach + reach) * _DEGREES_A_METRE:
-                continue
-            if (
-                entry.find.class_name != name
-                or entry.last_line >= source.first_line + found.lines[0]
-            ):
-                continue
-            if (distance := self._distance(old, place)) <= least:
-                nearest, least = (entry, old), distance
-        if nearest:
-            entry, old = nearest
-            self.entries[entry.find.number] = replace(
-                entry,
-                find=replace(entry.find, sightings=entry.find.sightings + 1),
-                place=replace(old, heading=place.heading, flown=place.flown),
-                last_line=source.first_line + found.lines[1],
-            )
-            self.changed.add(entry.map)
-        return bool(nearest)
-
-    def _distance(self, old: Place, new: Place) -> float:
-        """Up to 1 where two sightings may be of one object.
-
-        Within one pass, errors of position are shared, so neighbours are told apart: only objects
-        that overlap are the same, as when a hovering aircraft rocks. Passes may be a radius out.
-        """
-        turned = abs(math.remainder(new.heading - old.heading, 360)) > 90
-        went_away = new.flown - old.flown > 2 * (self._radius + old.reach + new.reach)
-        error = max(self._radius if turned or went_away else 0, new.pixel)
-        apart = np.array(metres_from(old.centre, new.centre))
-        return float(apart @ np.linalg.solve(old.extent + new.extent + error**2 * np.eye(2), apart))
+    def _report_unplaced(self, found: MapObject, why: str) -> None:
+        if not (self._said_unplaced or found.earlier_keys):
+            self._said_unplaced = True
+            FindEvent.NOT_PLACED.report(f"the find at line {found.lines[0]} has no place: {why}")

@@ -2,17 +2,15 @@
 
 import math
 import threading
-from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
 from edgehsi.events import SHORT_LENGTH
 from edgehsi.formats.outputs.finds_file import Find
 
-# At most so many are sent in so many seconds, which is about 1 kbit/s.
-_MOST_AT_ONCE = 3
-_WINDOW_SECONDS = 3.0
-_MOST_WAITING = 60  # a minute's worth; the others are in the file
+_EVERY_SECONDS = 0.75  # about 1.3 kbit/s, and the first in the queue still goes within a second
+_MOST_AT_ONCE = 4  # after a quiet spell, so that neighbours need not wait for each other
+_MOST_WAITING = 80  # a minute's worth; the others are in the file
 _MOST_AT_THE_END = 10  # when the flight stops, nothing else needs the link
 
 
@@ -25,7 +23,7 @@ class FindMessages:
     def __init__(self) -> None:
         self._waiting: list[tuple[Find, float]] = []
         self._lock = threading.Lock()
-        self._sent_at = deque([-math.inf] * _MOST_AT_ONCE, _MOST_AT_ONCE)
+        self._sent_at = -math.inf  # of the last one, had each gone as early as the pace allowed
 
     def add(self, finds: Iterable[tuple[Find, float]]) -> None:
         """Each find comes with the altitude of its ground. Those with a place go first."""
@@ -37,11 +35,12 @@ class FindMessages:
     def due(self, now: float, ending: bool = False) -> list[tuple[Find, float]]:
         if not self._waiting:
             return []
-        room = sum(now - sent >= _WINDOW_SECONDS for sent in self._sent_at)
+        room = int(min((now - self._sent_at) / _EVERY_SECONDS, _MOST_AT_ONCE))
         with self._lock:
-            due = self._waiting[: _MOST_AT_THE_END if ending else room]
+            due = self._waiting[: _MOST_AT_THE_END if ending else max(room, 0)]
             del self._waiting[: len(due)]
-        self._sent_at.extend([now] * len(due))
+        earliest = max(self._sent_at, now - _MOST_AT_ONCE * _EVERY_SECONDS)
+        self._sent_at = earliest + len(due) * _EVERY_SECONDS
         return due
 
 

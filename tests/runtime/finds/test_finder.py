@@ -147,7 +147,8 @@ def test_the_pilot_gets_the_best_first_and_warnings_do_not_wait(source):
     texts = list(zip((m for m in heard if m.get_type() == "STATUSTEXT"), times, strict=True))
     quiet = [(message.text, moment) for message, moment in texts if message.severity == 6]
     assert next(moment for m, moment in texts if m.text == "HSI: No pose: why") < 1.1
-    assert all(b[1] - a[1] > 2.99 for a, b in zip(quiet, quiet[3:], strict=False))
+    paced = [0, 0, 0, 0, 0.75, 1.5, 2.25, 3]
+    assert [moment for _, moment in quiet] == pytest.approx(paced, abs=0.05)
     markers = [m for m in heard if m.get_type() == "CAMERA_IMAGE_CAPTURED"]
     for find, (text, _), marker in zip(summary.finds[::-1], quiet, markers, strict=True):
         assert text.startswith(f"HSI: #{find.number} B?che") and text.endswith(find.coordinates)

@@ -50,7 +50,7 @@ def test_any_block_size_gives_the_whole_map_s_objects(smoothing, samples, seed):
             for o in objects
             if o.ended
         )
-        assert len(found) > 3 and np.allclose(found, expected, atol=1e-5)
+        assert len(found) > 3 and np.allclose(found, expected, atol=6e-5)
         orders.append([(o.key, o.earlier_keys, o.ended, o.pixels) for o in objects])
     assert all(order == orders[0] for order in orders)
 
