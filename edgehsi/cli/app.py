@@ -12,6 +12,7 @@ import typer
 
 from edgehsi import __version__
 from edgehsi.cli import (
+    assess,
     bench,
     build,
     calibrate,
@@ -23,6 +24,7 @@ from edgehsi.cli import (
     export,
     georef,
     info,
+    label,
     output,
     reference,
     stream,
@@ -46,6 +48,8 @@ COMMANDS: dict[str, Callable[..., output.Report]] = {
     "reference": reference.command,
     "stream": stream.command,
     "georef": georef.command,
+    "assess": assess.command,
+    "label": label.command,
     "bench": bench.command,
     "doctor": doctor.command,
 }

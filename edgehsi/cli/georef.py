@@ -11,6 +11,7 @@ from edgehsi import results
 from edgehsi.cli import options
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent, table
+from edgehsi.errors import require_that
 
 if TYPE_CHECKING:
     from edgehsi.geo.mosaic import MosaicSummary
@@ -80,6 +81,11 @@ def command(
     *,
     out: Annotated[Path, flag("MOSAIC.tif", "The GeoTIFF to write.")],
     vectors: Annotated[Path | None, flag("FILE", "Also write polygons: .geojson or .gpkg.")] = None,
+    recording: Annotated[
+        list[Path] | None,
+        flag("CUBE", "Also lay this cube's colour on the ground. Give one for each map."),
+    ] = None,
+    colours: options.Colours = None,
     config: Annotated[Path | None, options.config("These settings, in a file.")] = None,
     camera: MountFlags,
     navigation: NavigationFlags,
@@ -93,11 +99,21 @@ def command(
       edgehsi georef map.hdr --fov 38 --out mosaic.tif --vectors patches.gpkg
       edgehsi georef maps/leg_*.hdr --nav 00000012.BIN --fov 38 --mount nadir --out mosaic.tif
       edgehsi georef map.hdr --nav map.lcf --fov 17.6 --dem dem.tif --out mosaic.tif
+      edgehsi georef map.hdr --fov 38 --recording raw.hdr --out mosaic.tif
     """
     from edgehsi.geo.mosaic import make_mosaic
 
+    require_that(bool(recording) or not colours, "--colours are those of --recording. Give it too.")
     settings = georef_settings(config, camera, navigation, mosaic)
-    summary = make_mosaic(maps, out, settings, vectors=vectors, force=force)
+    summary = make_mosaic(
+        maps,
+        out,
+        settings,
+        vectors=vectors,
+        recordings=recording or (),
+        colours=colours,
+        force=force,
+    )
     return Report(results.as_json(summary), _text(summary))
 
 
@@ -134,10 +150,11 @@ def _text(summary: "MosaicSummary") -> list[Any]:
             f"{percent(summary.agreement)} of it."
         )
     polygons = f", and {summary.patches:,} patches in {summary.vectors}" if summary.vectors else ""
+    colour = f", {summary.colour}" if summary.colour else ""
     return [
         table(("Id", "Class", "Area, m2", "Hectares", "Cover"), rows, 2),
         f"\nPlaced {summary.lines_placed:,} of {summary.lines_in:,} lines on {summary.width:,} by "
         f"{summary.height:,} cells of {summary.resolution_m:g} m, in {summary.crs}.",
         overlap,
-        f"Wrote {summary.mosaic}{polygons}. See {summary.picture}",
+        f"Wrote {summary.mosaic}{colour}{polygons}. See {summary.picture}",
     ]

@@ -5,8 +5,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from edgehsi import results
 from edgehsi.cli import options
 from edgehsi.cli.output import Report
+from edgehsi.errors import require_that
 from edgehsi.files.text import one_line
 
 
@@ -17,21 +19,35 @@ def command(
         Option(metavar="LINE,SAMPLE", help="Also print this pixel's spectrum. Count from 0."),
     ] = None,
     *,
+    picture: Annotated[
+        Path | None, options.flag("FILE.png", "Also draw the cube, pixel for pixel, to label it.")
+    ] = None,
+    colours: options.Colours = None,
     cube_flags: options.CubeFlags,
+    force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Describe a cube, a run or a bundle.
 
-    Example:
+    Examples:
       edgehsi info flight.hdr --pixel 120,45
+      edgehsi info flight.hdr --picture flight.png --colours false
     """
     from edgehsi.formats.cubes.cube import ReadOptions
+    from edgehsi.formats.cubes.opening import open_raster
     from edgehsi.formats.describe import describe, description_as_json
+    from edgehsi.formats.outputs.colour_picture import write_colour_picture
 
-    found = description_as_json(describe(path, ReadOptions(**cube_flags.given()), pixel))
+    require_that(bool(picture) or not colours, "--colours are those of --picture. Give that too.")
+    reading = ReadOptions(**cube_flags.given())
+    found = description_as_json(describe(path, reading, pixel))
+    if picture:
+        require_that(found["kind"] == "cube", f"{path}: is no cube. Leave out --picture.")
+        cube = open_raster(path, reading)
+        found |= results.as_json(write_colour_picture(cube, picture, colours, force))
     shown = {key: value for key, value in found.items() if value or value == 0}
     return Report(
-        found, [f"{key.replace('_', ' '):20}{_brief(key, value)}" for key, value in shown.items()]
+        found, [f"{key.replace('_', ' '):23}{_brief(key, value)}" for key, value in shown.items()]
     )
 
 

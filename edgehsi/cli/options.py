@@ -48,6 +48,9 @@ Saturation = Annotated[float | None, flag("COUNTS", "The count at which the dete
 Wavelengths = Annotated[
     Path | None, flag("FILE", "Band centres, if it has none: a list, a CSV or an ENVI header.")
 ]
+Colours = Annotated[
+    str | None, flag("true|false|R,G,B", "True or false colour, or three wavelengths in nm.")
+]
 Target = Annotated[Path | None, config("A target profile, as in calib/.")]
 Flight = Annotated[Path | None, config("A flight profile, as in runtime/.")]
 Recipe = Annotated[Path | None, config("A training recipe, as in export/.")]

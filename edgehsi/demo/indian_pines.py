@@ -3,6 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+import pyproj
+import shapely
+from rasterio import features
 
 from edgehsi.extras import require
 from edgehsi.formats.classes import ClassInfo, default_colour
@@ -13,6 +16,7 @@ from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.geo.geometry.terrain import FlatGround
 from edgehsi.geo.navigation.poses import LinePoses
+from edgehsi.geo.outputs.polygons import write_layer
 from edgehsi.geo.settings import GeorefSettings
 
 CREDIT = (
@@ -82,6 +86,20 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     heading = ",".join(("line", "time", *POSITION, *ATTITUDE))
     np.savetxt(settings.nav[0], table, "%.11g", ",", header=heading, comments="")
     return cube, settings
+
+
+def write_plots(labels_path: Path, out: Path) -> None:
+    """Write the labelled fields as polygons on the ground that `fly_over` flies over."""
+    ids = open_cube(labels_path).read()[..., 0]
+    found = list(features.shapes(ids, ids > 0))
+
+    def in_degrees(corners: np.ndarray) -> np.ndarray:
+        north_east = (corners[:, ::-1] - np.array(ids.shape) / 2) * (-1, 1) * _PIXEL_METRES
+        return (_CENTRE + north_east / _METRES_A_DEGREE)[:, ::-1]
+
+    plots = shapely.transform([shapely.geometry.shape(each) for each, _ in found], in_degrees)
+    crops = np.array([CLASS_NAMES[int(class_id) - 1] for _, class_id in found], object)
+    write_layer(out, "GeoJSON", "plots", "Polygon", plots, {"crop": crops}, pyproj.CRS(4326))
 
 
 def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.calib.calibration import calibrate
-from edgehsi.demo.indian_pines import CREDIT, fly_over, write_indian_pines
+from edgehsi.demo.indian_pines import CREDIT, fly_over, write_indian_pines, write_plots
 from edgehsi.export.bundling import export
 from edgehsi.files.records import to_json
 from edgehsi.files.safe_writing import staged_folder
@@ -61,6 +61,7 @@ def run_demo(out: Path, force: bool) -> DemoResult:
         flown = fly(FlightProfile(bundle, str(cube), folder / "map.hdr"))
         log.info("6/6 Simulating a flight over the scene, and putting its map on the ground.")
         survey, settings = fly_over(cube, folder)
+        write_plots(labels, folder / "plots.geojson")
         fly(FlightProfile(bundle, str(survey), survey_map := folder / "survey_map.hdr"))
         placed = make_mosaic(
             [survey_map],

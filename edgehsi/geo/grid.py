@@ -137,12 +137,11 @@ def resample_tile(grid: Grid, tile: Window, segments: Sequence[SwathSegment]) ->
     for segment in segments:
         if segment.swath is not swath:
             swath, seen_at[:] = segment.swath, -np.inf
-        edges = grid.cells(segment.edges(grid.projection)) - (tile.col_off, tile.row_off)
-        cells, lines, samples = _scan(edges, swath.knots, tile)
+        cells, lines, samples = cells_of(grid, tile, segment)
         if not len(cells):
             continue
         start = segment.lines.start
-        ids, confidence = swath.map.read(start, start + len(edges) - 1)
+        ids, confidence = swath.map.read(start, start + lines.max() + 1)
         pixels = lines * swath.map.samples + samples
         new = _ranks(ids.take(pixels), confidence.take(pixels), samples / swath.map.samples)
         old, flown = ranks[cells], swath.flown[start + lines]
@@ -154,6 +153,14 @@ def resample_tile(grid: Grid, tile: Window, segments: Sequence[SwathSegment]) ->
     best = ranks.reshape(tile.height, tile.width)
     confidence = (best >> _CONFIDENCE_SHIFT).astype(np.float32) / _CONFIDENCE_STEPS
     return MosaicTile(tile, best & _ID_MASK, confidence, compared, agreed)
+
+
+def cells_of(
+    grid: Grid, tile: Window, segment: SwathSegment
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The tile's cells under a segment, each with its line, from the first, and its sample."""
+    edges = grid.cells(segment.edges(grid.projection)) - (tile.col_off, tile.row_off)
+    return _scan(edges, segment.swath.knots, tile)
 
 
 def _ranks(ids: np.ndarray, confidence: np.ndarray, across: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ def open_maps(paths: Sequence[Path]) -> list[LineMap]:
     A pattern such as maps/* also finds each map's other files, and raw recordings. Those are
     passed over.
     """
-    found = list(dict.fromkeys(each for path in paths for each in _named_by(path)))
+    found = list(dict.fromkeys(each for path in paths for each in named_by(path)))
     if len(found) > 1:
         headers = {path.with_suffix("") for path in found if path.suffix.lower() == ".hdr"}
         found = [path for path in found if not _is_sidecar(path, headers)]
@@ -119,7 +119,8 @@ def open_maps(paths: Sequence[Path]) -> list[LineMap]:
     return [LineMap(path) for path in found]
 
 
-def _named_by(path: Path) -> list[Path]:
+def named_by(path: Path) -> list[Path]:
+    """A file; or the headers of a folder, a pattern, or a mission's numbered legs."""
     if path.is_file():
         return [path]
     if path.is_dir():

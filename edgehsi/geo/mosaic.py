@@ -17,15 +17,13 @@ from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
-from edgehsi.geo.geometry.terrain import Dem, FlatGround
+from edgehsi.geo.colour_layer import ColourLayer
 from edgehsi.geo.grid import Grid, resample_tile
-from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
-from edgehsi.geo.navigation.poses import LinePoses
-from edgehsi.geo.navigation.reading import poses_of
+from edgehsi.geo.line_maps import UNKNOWN, common_classes, open_maps
 from edgehsi.geo.outputs.polygons import DRIVERS, PolygonWriter
 from edgehsi.geo.outputs.rasters import CogWriter, MosaicPreview
 from edgehsi.geo.settings import GeorefSettings
-from edgehsi.geo.swath import REASONS, Swath
+from edgehsi.geo.swath import REASONS, Swath, trace_swaths
 from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -52,6 +50,7 @@ class MosaicSummary:
 
     mosaic: Path
     confidence: Path | None
+    colour: Path | None
     picture: Path
     vectors: Path | None
     patches: int | None
@@ -76,10 +75,15 @@ class _Outputs:
     mosaic: Path
     vectors: Path | None
     maps: Sequence[Path]
+    with_colour: bool
 
     @property
     def confidence(self) -> Path:
         return self.mosaic.with_stem(f"{self.mosaic.stem}_confidence")
+
+    @property
+    def colour(self) -> Path | None:
+        return self.mosaic.with_stem(f"{self.mosaic.stem}_colour") if self.with_colour else None
 
     @property
     def picture(self) -> Path:
@@ -94,7 +98,8 @@ class _Outputs:
         if self.vectors and self.vectors.suffix.lower() not in DRIVERS:
             raise InputError(f"{self.vectors}: not a kind that is written. Use .geojson or .gpkg")
         read = list(filter(None, inputs))
-        for path in filter(None, (self.mosaic, self.confidence, self.picture, self.vectors)):
+        written = self.mosaic, self.confidence, self.colour, self.picture, self.vectors
+        for path in filter(None, written):
             if path.is_dir():
                 raise InputError(f"{path}: is a folder. Choose another name.")
             protect_inputs(path, read)
@@ -107,59 +112,42 @@ def make_mosaic(
     settings: GeorefSettings,
     *,
     vectors: Path | None = None,
+    recordings: Sequence[Path] = (),
+    colours: str | None = None,
     force: bool = False,
     note: str = "",
 ) -> MosaicSummary:
-    """Write the mosaic of some maps, and give its summary. `note` is a line for its picture."""
+    """Write the mosaic of some maps, and give its summary. `note` is a line for its picture.
+
+    With the maps' `recordings`, their `colours` are laid on the ground too.
+    """
     maps = open_maps(paths)
-    outputs = _Outputs(out, vectors, [each.path for each in maps])
-    read = (file for each in maps for file in each.files)
+    outputs = _Outputs(out, vectors, [each.path for each in maps], bool(recordings))
+    colour = ColourLayer(recordings, maps, colours) if recordings else None
+    read = [file for each in maps for file in each.files] + (colour.files if colour else [])
     outputs.check(force, [*read, *settings.nav, settings.dem, settings.view_angles])
     classes = common_classes(maps)
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_MB * 2**20))
-        dem = stack.enter_context(closing(Dem(settings.dem))) if settings.dem else None
-        poses_by_map = poses_of(maps, settings)
-        swaths = [
-            Swath(each, poses, dem or _flat(each, poses, settings), settings)
-            for each, poses in zip(maps, poses_by_map, strict=True)
-        ]
+        swaths = trace_swaths(maps, settings, stack)
         try:
-            if not any(swath.filter.kept.any() for swath in swaths):
-                raise InputError(
-                    f"{maps[0].path}: no line is left to place. Check the poses, the ground's "
-                    "height and the limits on bank and turn."
-                )
             grid = Grid(swaths, settings)
         finally:
             for swath in swaths:
                 swath.filter.report()
         try:
-            return _write_files(grid, swaths, classes, outputs, settings.min_area, note)
+            return _write_files(grid, swaths, classes, colour, outputs, settings.min_area, note)
         except _WRITE_ERRORS as error:
             raise EdgeHSIError(
                 f"{out}: cannot be written ({error}). Check the folder, and the space on its disk."
             ) from None
 
 
-def _flat(line_map: LineMap, poses: LinePoses, settings: GeorefSettings) -> FlatGround:
-    if settings.ground is not None:
-        return FlatGround(settings.ground)
-    if poses.take_off is None:
-        raise InputError(
-            f"{line_map.path}: its poses do not give the height of take-off. Give --ground, in "
-            "metres of the altitude's own datum, or --dem."
-        )
-    log.info(
-        "%s: the ground is taken as flat, at take-off's %.1f m.", line_map.path, poses.take_off
-    )
-    return FlatGround(poses.take_off)
-
-
 def _write_files(
     grid: Grid,
     swaths: Sequence[Swath],
     classes: Sequence[ClassInfo],
+    colour: ColourLayer | None,
     outputs: _Outputs,
     min_area: float,
     note: str,
@@ -185,6 +173,8 @@ def _write_files(
         if any(each.confidence for each in maps):
             scores = stack.enter_context(closing(CogWriter(scratch / "b.tif", grid, "float32")))
             scores.describe("confidence", version, None)
+        if colour:
+            rgb = stack.enter_context(closing(CogWriter(scratch / "c.tif", grid, "uint8", 3)))
 
         for tile, segments in tracked(grid.tiles(), "Placing"):
             filled = resample_tile(grid, tile, segments)
@@ -194,6 +184,8 @@ def _write_files(
             picture.add(filled)
             if scores:
                 scores.add(tile, filled.confidence)
+            if colour:
+                rgb.add(tile, colour.tile(grid, tile, segments))
             if patches:
                 patches.add(filled)
         if not counts.any():
@@ -208,6 +200,8 @@ def _write_files(
         ids.pack(staged(outputs.mosaic))
         if scores:
             scores.pack(staged(outputs.confidence))
+        if outputs.colour:
+            rgb.pack(staged(outputs.colour))
         if patches and outputs.vectors:
             patch_count = patches.write(staged(outputs.vectors), classes)
         present = [c for c in classes if counts[c.id]]
@@ -226,6 +220,7 @@ def _write_files(
     return MosaicSummary(
         mosaic=outputs.mosaic,
         confidence=outputs.confidence if scores else None,
+        colour=outputs.colour,
         picture=outputs.picture,
         vectors=outputs.vectors,
         patches=patch_count if patches else None,

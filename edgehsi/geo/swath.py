@@ -2,20 +2,24 @@
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.geo.geometry.camera import STEEPEST_DEGREES, CameraModel, midpoints
 from edgehsi.geo.geometry.projection import MapProjection, metres_between
-from edgehsi.geo.geometry.terrain import Ground
-from edgehsi.geo.line_maps import LineMap
+from edgehsi.geo.geometry.terrain import Dem, FlatGround, Ground
 from edgehsi.geo.navigation.poses import LinePoses, wrapped
+from edgehsi.geo.navigation.reading import ScanLines, poses_of
 from edgehsi.geo.settings import GeorefSettings
 
 log = logging.getLogger(__name__)
+
+Lines = TypeVar("Lines", bound=ScanLines)
 
 # By the summary's key: what is said of such lines, and whether that is a warning.
 REASONS = {
@@ -55,7 +59,7 @@ class LineFilter:
         joined: (lines,) whether the ground between it and the line before belongs to the two.
     """
 
-    def __init__(self, line_map: LineMap, poses: LinePoses) -> None:
+    def __init__(self, line_map: ScanLines, poses: LinePoses) -> None:
         self._path, self._poses = line_map.path, poses
         self.kept, self.joined = np.ones(len(poses), bool), poses.joined.copy()
         self.left_out: dict[str, np.ndarray] = {}
@@ -155,7 +159,7 @@ class LineFilter:
             log.log(level, f"{self._path}: leaving out {count} that {words}, from line {lines[0]}.")
 
 
-class Swath:
+class Swath(Generic[Lines]):
     """The strip of ground that one map covers, traced from its poses and the camera.
 
     Attributes:
@@ -166,7 +170,7 @@ class Swath:
     """
 
     def __init__(
-        self, line_map: LineMap, poses: LinePoses, ground: Ground, settings: GeorefSettings
+        self, line_map: Lines, poses: LinePoses, ground: Ground, settings: GeorefSettings
     ) -> None:
         self.map, self.poses, self._ground = line_map, poses, ground
         self.camera = camera = CameraModel(line_map.samples, settings)
@@ -251,6 +255,39 @@ class SwathSegment:
             return points + np.array([[[-y, x]], [[y, -x]]])
         edges = midpoints(points)
         return edges[self.lines.start - self.around.start : self.lines.stop - self.around.start + 2]
+
+
+def trace_swaths(
+    maps: Sequence[ScanLines], settings: GeorefSettings, stack: ExitStack
+) -> list[Swath]:
+    """Each map's swath, from its poses and the ground. `stack` keeps the DEM open."""
+    dem = stack.enter_context(closing(Dem(settings.dem))) if settings.dem else None
+    swaths = [
+        Swath(each, poses, dem or _flat(each, poses, settings), settings)
+        for each, poses in zip(maps, poses_of(maps, settings), strict=True)
+    ]
+    if not any(swath.filter.kept.any() for swath in swaths):
+        for swath in swaths:
+            swath.filter.report()
+        raise InputError(
+            f"{maps[0].path}: no line is left to place. Check the poses, the ground's height and "
+            "the limits on bank and turn."
+        )
+    return swaths
+
+
+def _flat(line_map: ScanLines, poses: LinePoses, settings: GeorefSettings) -> FlatGround:
+    if settings.ground is not None:
+        return FlatGround(settings.ground)
+    if poses.take_off is None:
+        raise InputError(
+            f"{line_map.path}: its poses do not give the height of take-off. Give --ground, in "
+            "metres of the altitude's own datum, or --dem."
+        )
+    log.info(
+        "%s: the ground is taken as flat, at take-off's %.1f m.", line_map.path, poses.take_off
+    )
+    return FlatGround(poses.take_off)
 
 
 def _weighted_median(values: np.ndarray, weights: np.ndarray) -> float:

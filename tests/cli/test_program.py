@@ -66,13 +66,15 @@ def test_a_missing_extra_is_one_line(scene, tmp_path):
     assert "pip install '.[train]'" in done.stderr
 
 
-def test_georef_needs_only_its_own_extra(tmp_path):
+def test_georef_and_assess_need_only_their_own_extra(tmp_path):
     header = surveys.write_map(tmp_path / "map.hdr", surveys.leg().labels())
     surveys.write_log(header, surveys.leg())
     command = ("georef", header, "--fov", 30, "--out", tmp_path / "m.tif")
     assert "pip install '.[geo]'" in without(WORKSTATION, *command).stderr
     others = sorted(set(WORKSTATION) - {"rasterio", "pyproj", "pyogrio", "shapely"})
     done = without(others, *command, "--vectors", tmp_path / "v.gpkg")
+    assert done.returncode == 0, done.stderr
+    done = without(others, "assess", tmp_path / "m.tif", "--draw", 9, "--out", tmp_path / "p.gpkg")
     assert done.returncode == 0, done.stderr
 
 

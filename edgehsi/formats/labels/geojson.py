@@ -65,8 +65,9 @@ def geojson_shapes(path: Path, data: Any, reading: ReadOptions) -> LabelledShape
         raise InputError(f"{path}: has no features. Save the layer's edits, and try again.")
     shapes = [or_none(_geometry, each.get("geometry")) for each in features]
     records = [p if isinstance(p := each.get("properties"), dict) else {} for each in features]
-    classes = classes_in(path, as_fields(path, records), reading.label_field)
-    return LabelledShapes(shapes, classes, Coordinates.LAYER, _system(path, top.get("crs"), shapes))
+    fields, crs = as_fields(path, records), _system(path, top.get("crs"), shapes)
+    classes = classes_in(path, fields, reading.label_field)
+    return LabelledShapes(shapes, classes, Coordinates.LAYER, crs, fields=fields)
 
 
 def _members(value: Any) -> dict[str, Any]:

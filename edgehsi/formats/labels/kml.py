@@ -53,7 +53,7 @@ def _shapes(path: Path, roots: list[Element], reading: ReadOptions) -> LabelledS
         del fields["folder"]  # the layer's own name
     classes = classes_in(path, fields, reading.label_field)
     shapes = [or_none(_geometry, mark) for mark, _ in marks]
-    return LabelledShapes(shapes, classes, Coordinates.MAP, WGS84)
+    return LabelledShapes(shapes, classes, Coordinates.MAP, WGS84, fields=fields)
 
 
 def _placemarks(parent: Element, folder: str | None) -> Iterator[tuple[Element, str | None]]:

@@ -48,7 +48,7 @@ class _Layer:
 
     def labelled(self, path: Path, reading: ReadOptions) -> LabelledShapes:
         classes = classes_in(path, self.fields, reading.label_field)
-        return LabelledShapes(self.shapes, classes, Coordinates.LAYER, self.crs)
+        return LabelledShapes(self.shapes, classes, Coordinates.LAYER, self.crs, fields=self.fields)
 
 
 def read_geopackage(path: Path, reading: ReadOptions, layer: str | None) -> LabelledShapes:

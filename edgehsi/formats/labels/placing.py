@@ -59,8 +59,8 @@ def _on_raw_lines(path: Path, shapes: np.ndarray, kind: Coordinates, cube: Cube)
     in_degrees = kind is Coordinates.LAYER and (high - low).max() <= 1
     if kind is Coordinates.MAP or in_degrees or _is_far(middle, cube):
         raise InputError(
-            f"{path}: is in map coordinates, but {cube.path} does not say where it lies. Label the "
-            "rectified cube, or draw on the raw lines themselves."
+            f"{path}: is in map coordinates, but {cube.path} does not say where it lies. Put the "
+            "shapes on its raw lines first, with `edgehsi label CUBE SHAPES --out LABELS.hdr`."
         )
     if kind is Coordinates.LAYER:
         log.warning(

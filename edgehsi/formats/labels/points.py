@@ -56,7 +56,9 @@ def read_points(path: Path, reading: ReadOptions, layer: str | None) -> Labelled
         places = np.floor(places) + 0.5
     shapes = require("shapely").points(np.nan_to_num(places))
     shapes[~known] = None
-    return LabelledShapes(shapes.tolist(), classes, coordinates, crs, lines=table.lines)
+    return LabelledShapes(
+        shapes.tolist(), classes, coordinates, crs, lines=table.lines, fields=table.columns
+    )
 
 
 def _column(table: Table, pattern: str) -> str:

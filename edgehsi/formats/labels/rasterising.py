@@ -12,7 +12,7 @@ from edgehsi.extras import require
 from edgehsi.files import numerals
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID
-from edgehsi.formats.cubes.cube import Cube, ReadOptions
+from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
 from edgehsi.formats.labels.naming import FileLabels, check_count, free_id, name_key
 from edgehsi.formats.labels.placing import touching
 from edgehsi.formats.labels.shapes import LabelledShapes
@@ -30,16 +30,12 @@ def rasterise_shapes(
 ) -> FileLabels:
     """A polygon takes the pixels whose centres it holds. Where classes overlap, none does."""
     rasterize, shapes = require("rasterio.features").rasterize, labelled.as_array()
-    texts = [_as_text(value) for value in labelled.classes]
-    keys = _class_keys(path, list(dict.fromkeys(filter(None, texts))), reading)
-    inside = _usable(path, labelled, np.array([text in keys for text in texts], bool), cube)
-    numbers, names = _numbered(path, list(keys.values()))
-    ids_of = {text: numbers[key] for text, key in keys.items()}
-    _warn_of_merged(path, ids_of)
-    of_shape = np.array([ids_of.get(text, 0) for text in texts]) * inside
+    of_shape, names, colours = number_shapes(path, labelled, reading)
+    numbers = sorted({*of_shape.tolist(), *names} - {0})
+    of_shape *= _on_the_cube(path, labelled, of_shape > 0, cube)
     ids, contested = np.zeros(cube.shape[:2], np.uint16), np.zeros(cube.shape[:2], bool)
     empty = []
-    for number in sorted(set(numbers.values())):
+    for number in numbers:
         mine = shapes[of_shape == number]
         covered = len(mine) and rasterize(mine, ids.shape, dtype="uint8") > 0
         if not np.any(covered):
@@ -51,12 +47,25 @@ def rasterise_shapes(
         log.warning("%s: no pixel is under %s.", path, listing(empty))
     if overlap := np.count_nonzero(contested):
         log.warning("%s: %d pixels lie under two classes, and are left unlabelled.", path, overlap)
-    colours = {n: labelled.colours[name] for n, name in names.items() if name in labelled.colours}
     return FileLabels(ids * ~contested, names, colours)
 
 
-def _usable(path: Path, labelled: LabelledShapes, classed: np.ndarray, cube: Cube) -> np.ndarray:
-    """Which features have a class and a sound shape on the cube. The others are named."""
+def number_shapes(
+    path: Path, labelled: LabelledShapes, reading: ReadOptions
+) -> tuple[np.ndarray, dict[int, str], dict[int, Colour]]:
+    """Each shape's class id, or 0 if it cannot be used; and the names and colours, by id."""
+    texts = [_as_text(value) for value in labelled.classes]
+    keys = _class_keys(path, list(dict.fromkeys(filter(None, texts))), reading)
+    usable = _usable(path, labelled, np.array([text in keys for text in texts], bool))
+    numbers, names = _numbered(path, list(keys.values()))
+    ids_of = {text: numbers[key] for text, key in keys.items()}
+    _warn_of_merged(path, ids_of)
+    colours = {n: labelled.colours[name] for n, name in names.items() if name in labelled.colours}
+    return np.array([ids_of.get(text, 0) for text in texts], int) * usable, names, colours
+
+
+def _usable(path: Path, labelled: LabelledShapes, classed: np.ndarray) -> np.ndarray:
+    """Which features have a class and a sound shape. The others are named."""
     shapely, shapes = require("shapely"), labelled.as_array()
     sound = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     points, owners = shapely.get_coordinates(shapes, return_index=True)
@@ -66,7 +75,14 @@ def _usable(path: Path, labelled: LabelledShapes, classed: np.ndarray, cube: Cub
     for left_out, why in ((~classed, "no class"), (classed & ~sound, "no shape that can be used")):
         if left_out.any():
             log.warning("%s: leaving out, with %s: %s.", path, why, labelled.named(left_out))
-    usable = classed & sound
+    return classed & sound
+
+
+def _on_the_cube(
+    path: Path, labelled: LabelledShapes, usable: np.ndarray, cube: Cube
+) -> np.ndarray:
+    """Which of the usable features reach the cube. The others are named."""
+    shapely, shapes = require("shapely"), labelled.as_array()
     inside = usable & touching(shapes, cube)
     if usable.any() and not inside.any():
         left, top, right, bottom = shapely.total_bounds(shapes[usable])

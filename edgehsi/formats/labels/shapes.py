@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 MAX_SHAPES = 500_000  # all are held in memory
 _MAX_CELLS = 2**24  # of attributes, which are held for every feature, blank or not
 WGS84 = "EPSG:4326"
+NO_CLASSES = "\0"  # as the label field: the shapes need no class
 _BOOKKEEPING = re.compile(
     r"(ogc_)?fid|(object|global)?id|(shape_)?(area|leng(th)?)|perimeter|description|"
     r"z|alt(itude)?|elev(ation)?|time(stamp)?"
@@ -48,6 +49,7 @@ class LabelledShapes:
         in_pixels: The indices of shapes that are in pixels, in a file whose others are on the map.
         picture_size: The lines and samples of the picture that they were drawn on, if it is known.
         lines: Each one's line in the file, if that is a table.
+        fields: Each attribute's values, by its name.
     """
 
     shapes: Sequence[Any]
@@ -58,6 +60,7 @@ class LabelledShapes:
     in_pixels: Sequence[int] = ()
     picture_size: tuple[int, int] | None = None
     lines: Sequence[int] = ()
+    fields: Mapping[str, Sequence[object]] = field(default_factory=dict)
 
     def as_array(self) -> np.ndarray:
         """A copy of the shapes, as Shapely's functions take them."""
@@ -126,6 +129,8 @@ def classes_in(
     path: Path, fields: Mapping[str, Iterable[object]], named: str | None
 ) -> list[object]:
     """The values of the attribute that is named, or else of the only one that could be classes."""
+    if named == NO_CLASSES:
+        return []
     if named:
         found = [name for name in fields if name.lower() == named.lower()]
         if not found:

@@ -44,10 +44,12 @@ def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInf
     save_png(path, picture)
 
 
-def legend_canvas(lines: int, samples: int, classes: Sequence[ClassInfo]) -> np.ndarray:
+def legend_canvas(
+    lines: int, samples: int, classes: Sequence[ClassInfo], black: str = BLACK_MEANS
+) -> np.ndarray:
     """A white BGR picture with room for a map, and then the legend."""
     entries = [(f"{c.id} {_ascii(c.name)}", c.colour) for c in classes[:_MAX_ENTRIES]]
-    entries.append((BLACK_MEANS, (0, 0, 0)))
+    entries.append((black, (0, 0, 0)))
     pitch = max(cv2.getTextSize(t, _FONT, _FONT_SCALE, 1)[0][0] for t, _ in entries)
     pitch += _SWATCH + 2 * _MARGIN
     height = max(lines, _ROW * min(len(entries), _ENTRIES_A_COLUMN) + _MARGIN)

@@ -31,13 +31,16 @@ _MIN_SHARE_COVERED = 0.9  # a power cut may shorten a table; a much shorter one 
 
 
 class ScanLines(Protocol):
-    """A map or a cube whose lines need poses: its name, its length, and its line log if any."""
+    """A map or a cube whose lines need poses: its name, its size, and its line log if any."""
 
     @property
     def path(self) -> Path: ...
 
     @property
     def lines(self) -> int: ...
+
+    @property
+    def samples(self) -> int: ...
 
     @property
     def log(self) -> PoseTable | None: ...

@@ -2,13 +2,14 @@
 
 import warnings
 from array import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pyogrio.raw
+import pyproj
 import shapely
 from rasterio import Affine, features
 
@@ -82,22 +83,35 @@ class PolygonWriter:
         outlines = shapely.transform(
             found["outline"], lambda cells: cells * (place.a, place.e) + (place.c, place.f)
         )
-        # RFC 7946 has GeoJSON in degrees, and eight decimals of those are a millimetre.
-        options = {"RFC7946": "YES", "COORDINATE_PRECISION": "8"} if driver == "GeoJSON" else {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # of a scratch file's extension
-            pyogrio.raw.write(
-                str(path),
-                shapely.to_wkb(outlines),
-                list(fields.values()),
-                list(fields),
-                layer="patches",
-                driver=driver,
-                geometry_type="Polygon",
-                crs=grid.projection.crs.to_wkt(),
-                layer_options=options,
-            )
+        write_layer(path, driver, "patches", "Polygon", outlines, fields, grid.projection.crs)
         return len(found)
+
+
+def write_layer(
+    path: Path,
+    driver: str,
+    name: str,
+    kind: str,
+    shapes: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    crs: pyproj.CRS,
+) -> None:
+    """Write shapes of one kind, such as Point, with their attributes."""
+    # RFC 7946 has GeoJSON in degrees, and eight decimals of those are a millimetre.
+    options = {"RFC7946": "YES", "COORDINATE_PRECISION": "8"} if driver == "GeoJSON" else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of a scratch file's extension
+        pyogrio.raw.write(
+            str(path),
+            shapely.to_wkb(shapes),
+            list(fields.values()),
+            list(fields),
+            layer=name,
+            driver=driver,
+            geometry_type=kind,
+            crs=crs.to_wkt(),
+            layer_options=options,
+        )
 
 
 def _numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

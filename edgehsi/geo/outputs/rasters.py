@@ -25,7 +25,7 @@ class CogWriter:
     GDAL's own overviews would scan the whole extent, which a diagonal flight leaves nearly empty.
     """
 
-    def __init__(self, scratch: Path, grid: Grid, dtype: Any) -> None:
+    def __init__(self, scratch: Path, grid: Grid, dtype: Any, bands: int = 1) -> None:
         self._scratch, self._levels = scratch, []
         halvings = max(0, math.ceil(math.log2(max(grid.width, grid.height) / _BLOCK)))
         for level in range(halvings + 1):
@@ -34,7 +34,7 @@ class CogWriter:
                 "w",
                 "GTiff",
                 *(math.ceil(cells / 2**level) for cells in (grid.width, grid.height)),
-                count=1,
+                count=bands,
                 crs=grid.projection.crs.to_wkt(),
                 transform=grid.transform(2**level),
                 dtype=dtype,
@@ -53,11 +53,13 @@ class CogWriter:
             raster.write_colormap(1, dict(enumerate(map(tuple, colours.tolist()))))
 
     def add(self, tile: Window, values: np.ndarray) -> None:
+        """`values` is (height, width), or (height, width, bands)."""
         for level, raster in enumerate(self._levels):
             left, top, part = thinned(tile, values, 2**level)
             if part.size:
-                window = Window(left, top, *part.shape[::-1])
-                raster.write(part.astype(raster.dtypes[0], copy=False), 1, window=window)
+                window = Window(left, top, part.shape[1], len(part))
+                bands = np.atleast_3d(part).transpose(2, 0, 1)
+                raster.write(bands.astype(raster.dtypes[0], copy=False), window=window)
 
     def close(self) -> None:
         for raster in self._levels:
