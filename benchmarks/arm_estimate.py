@@ -20,7 +20,9 @@ from study import print_table
 
 ROOT = Path(__file__).parent.parent
 CORES = {"N1, for Cortex-A76": "n1", "N2, for Orin's A78AE": "n2", "V2, for Thor": "v2"}
-TRACED_SAMPLES = 128  # the work is the same for each few samples, and a short trace is quick to time
+TRACED_SAMPLES = (
+    128  # the work is the same for each few samples, and a short trace is quick to time
+)
 BASE = 0x2_0000_0000  # the builds ask to be loaded from here on, so that only they are logged
 SPACING = 0x100_0000
 

@@ -24,8 +24,8 @@ import edgehsi
 from edgehsi.files.records import override
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.runtime import machine
-from edgehsi.runtime.flight.pipeline import Pipeline
 from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.flight.pipeline import Pipeline
 from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.genicam import pixels
 from edgehsi.runtime.profile import FlightProfile
@@ -136,9 +136,14 @@ def main() -> None:
             for name, flight in flights.items()
             for precision in (precisions if name in (PLAIN, REALISTIC) else precisions[:1])
         }
-        trials |= {each: partial(contenders.bare_kernel, bundle, plain, each) for each in precisions}
+        trials |= {
+            each: partial(contenders.bare_kernel, bundle, plain, each) for each in precisions
+        }
         trials |= {"floor": partial(contenders.floor, plain)}
-        trials |= {"C": partial(unpacking_seconds, True), "NumPy": partial(unpacking_seconds, False)}
+        trials |= {
+            "C": partial(unpacking_seconds, True),
+            "NumPy": partial(unpacking_seconds, False),
+        }
         taken = [{name: run() for name, run in trials.items()} for _ in range(given.rounds)]
     found = {name: np.median([one[name] for one in taken], axis=0) for name in trials}
 
@@ -146,9 +151,22 @@ def main() -> None:
     base = Timing(*found[PLAIN, "fp32"])
     timings = {name: Timing(*value) for name, value in found.items() if isinstance(name, tuple)}
     print_table(
-        ("Camera", "Precision", "CPU, µs a line", "Over plain BIL in FP32", "Lines/s", "Share of the floor"),
         (
-            (*name, f"{1e6 * cpu:.0f}", f"{cpu / base.cpu_seconds_a_line:.2f}", f"{rate:,.0f}", f"{rate / found['floor']:.2f}")
+            "Camera",
+            "Precision",
+            "CPU, µs a line",
+            "Over plain BIL in FP32",
+            "Lines/s",
+            "Share of the floor",
+        ),
+        (
+            (
+                *name,
+                f"{1e6 * cpu:.0f}",
+                f"{cpu / base.cpu_seconds_a_line:.2f}",
+                f"{rate:,.0f}",
+                f"{rate / found['floor']:.2f}",
+            )
             for name, (cpu, rate) in timings.items()
         ),
     )
@@ -156,8 +174,14 @@ def main() -> None:
     bare, exact = found[SIXTEEN_BITS], found["fp32"]
     in_c, in_numpy = 1e6 * found["C"], 1e6 * found["NumPy"]
     rows = [
-        (f"The bare kernel in {SIXTEEN_BITS}, over FP32", f"{bare / exact:.2f}×: {bare:,.0f} and {exact:,.0f} lines/s"),
-        ("Unpacking Mono12p in C, over NumPy", f"{in_numpy / in_c:.0f}×: {in_c:.0f} and {in_numpy:.0f} µs a line"),
+        (
+            f"The bare kernel in {SIXTEEN_BITS}, over FP32",
+            f"{bare / exact:.2f}×: {bare:,.0f} and {exact:,.0f} lines/s",
+        ),
+        (
+            "Unpacking Mono12p in C, over NumPy",
+            f"{in_numpy / in_c:.0f}×: {in_c:.0f} and {in_numpy:.0f} µs a line",
+        ),
         ("The floor", f"{found['floor']:,.0f} lines/s"),
     ]
     print_table(("Measure", "Result"), rows)

@@ -23,7 +23,12 @@ from edgehsi.calib import tiles
 from edgehsi.calib.kernel_gate import KERNEL_PRECISIONS, build_to_judge
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
 from edgehsi.radiometry.scene import Scene
-from edgehsi.runtime.backends.choice import BackendChoice, offered_choices, open_backend, open_kernel
+from edgehsi.runtime.backends.choice import (
+    BackendChoice,
+    offered_choices,
+    open_backend,
+    open_kernel,
+)
 from edgehsi.runtime.backends.stepper import scene_output
 
 # Enough to tell the classes apart, in seconds. linenet takes its own number.
@@ -104,7 +109,9 @@ def kernel_rows(study: Study, scenes: Path | None, scratch: Path) -> Iterator[li
     for name in filter(cases.get, SCENES):
         settings: dict[str, Any]
         settings = {"name": name.replace(" ", "-"), "flights": cases[name], "split": "none"}
-        yield kernel_row(name, study.run("linenet", 0, **settings)[0], cases[name][-1].cube, scratch)
+        yield kernel_row(
+            name, study.run("linenet", 0, **settings)[0], cases[name][-1].cube, scratch
+        )
 
 
 def main() -> None:

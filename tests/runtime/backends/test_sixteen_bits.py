@@ -94,7 +94,10 @@ def test_no_features_can_overflow_the_integers(widths):
     rng, sizes = np.random.default_rng(0), (DIRECTIONS, *widths)
     layers = [rng.standard_cauchy((1 + a, b)) for a, b in zip(sizes, widths, strict=False)]
     units = rng.uniform(1e-6, 1e-3, DIRECTIONS)
-    scaled = [np.rint(x).astype(np.int64) for x in packing.scaled_perceptron(layers, units, arithmetic.INT16)[0]]
+    scaled = [
+        np.rint(x).astype(np.int64)
+        for x in packing.scaled_perceptron(layers, units, arithmetic.INT16)[0]
+    ]
     corners = np.sign(np.vstack([layers[0][1:].T, rng.normal(size=(500, DIRECTIONS))]))
     values = (np.vstack([corners, -corners]) * 32_767).astype(np.int64)
     for layer in scaled:

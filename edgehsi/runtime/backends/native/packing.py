@@ -63,7 +63,9 @@ def _feature_ranges(whitening: np.ndarray) -> np.ndarray:
     return reach.max(axis=0).clip(max=_MOST_FEATURE)
 
 
-def _gaussian(whitening: np.ndarray, units: np.ndarray, arithmetic: Arithmetic) -> tuple[np.ndarray, float]:
+def _gaussian(
+    whitening: np.ndarray, units: np.ndarray, arithmetic: Arithmetic
+) -> tuple[np.ndarray, float]:
     """One class's lower triangle, row by row, and the unit of the distance that it gives."""
     layer = whitening.T.astype(float)
     layer[1:] *= units[:, None]
