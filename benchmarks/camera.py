@@ -12,10 +12,13 @@ from study import RECIPES, Study
 
 import edgehsi
 from edgehsi.bench.resources import resident_mb
+from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.outputs.growing_raster import write_cube
+from edgehsi.runtime.backends.native import library
 from edgehsi.training import splits
 
 SAMPLES, BANDS = 640, 270
+SIXTEEN_BITS: Precision = "int16" if library.builds("int16") else "fp16"
 
 
 class Camera:

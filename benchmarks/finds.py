@@ -108,12 +108,8 @@ def main() -> None:
         header = ("Flight", "Announced once", "Worst error, pixels", "Usual delay, s", "Longest")
         print_table(header, rows)
         if given.rounds:
-            header = (
-                "Watching",
-                f"Live at {RATE} lines/s, with poses",
-                "A recording at full speed",
-            )
-            print_table(header, costs(Camera(given.out, Path(scratch)), given.rounds))
+            kinds = f"Live at {RATE} lines/s, with poses", "A recording at full speed"
+            print_table(("Watching", *kinds), costs(Camera(given.out, Path(scratch)), given.rounds))
 
 
 if __name__ == "__main__":

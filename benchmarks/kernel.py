@@ -17,7 +17,7 @@ from unittest import mock
 
 import contenders
 import numpy as np
-from camera import BANDS, SAMPLES, Camera, cached
+from camera import BANDS, SAMPLES, SIXTEEN_BITS, Camera, cached
 from study import print_table
 
 import edgehsi
@@ -37,7 +37,6 @@ BAD_BANDS = (20, 131, 200)
 STUCK_BAND = 60
 PLAIN = "Plain BIL"
 REALISTIC = "Realistic: dead cells, and wavelengths off"
-SIXTEEN_BITS: Precision = "int16" if library.builds("int16") else "fp16"
 
 
 class Timing(NamedTuple):

@@ -8,11 +8,11 @@ import threading
 import time
 from pathlib import Path
 
-from camera import Camera, peak_megabytes, start
+from camera import SIXTEEN_BITS, Camera, peak_megabytes, start
 from programs import Program, cpu_seconds, released
 from study import print_table
 
-from edgehsi import open_cube
+import edgehsi
 
 RELEASE, RATE, GATHER_MS = "cdb2e9b", 350, (20, 50, 100)
 _SETTLING_SECONDS, _WATCHED_SECONDS = 3, 5
@@ -22,7 +22,7 @@ def load(program: Program, *flags: object) -> float:
     """The share of one core that a flight takes, with dark and white."""
     camera = program.camera
     flight, given = camera.flight(len(camera.scene)), camera.references()
-    lines = open_cube(flight).read().transpose(0, 2, 1)
+    lines = edgehsi.open_cube(flight).read().transpose(0, 2, 1)
     listener, connected = socket.create_server(("127.0.0.1", 0)), threading.Event()
 
     def serve() -> None:
@@ -56,12 +56,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
         now, then = Program(camera, camera.bundle("linenet")), released(camera, RELEASE, "linenet")
+        edgehsi.calibrate(now.bundle, camera.training_cube(), precision=SIXTEEN_BITS)
+        settings = {f"`gather_ms: {ms}`": ("--gather-ms", ms) for ms in GATHER_MS}
+        best = ("--gather-ms", GATHER_MS[-1], "--precision", SIXTEEN_BITS)
         rounds = [
-            [load(then), *(load(now, "--gather-ms", ms) for ms in GATHER_MS)]
+            [load(then), *(load(now, *flags) for flags in (*settings.values(), best))]
             for _ in range(given.rounds)
         ]
         shares = [statistics.median(column) for column in zip(*rounds, strict=True)]
-        names = [f"`{RELEASE}`", *(f"`gather_ms: {ms}`" for ms in GATHER_MS)]
+        names = [f"`{RELEASE}`", *settings, f"The same, in {SIXTEEN_BITS}"]
         rows = ((n, f"{s:.3f}", f"{s / shares[0]:.2f}") for n, s in zip(names, shares, strict=True))
         print_table(("Flight", "Share of one core", f"Over `{RELEASE}`"), rows)
         for copies in (1, 10):

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,10 +53,13 @@ def code_of(commit: str, results: Path) -> tuple[Path, str]:
     """A folder with that commit's package, and the Python that makes a process import it."""
     folder = results.absolute() / f"release-{commit}"
     if not folder.exists():
-        git = ["git", "-C", str(Path(__file__).parent.parent), "archive", commit, "edgehsi"]
+        git = ["git", "-C", str(Path(__file__).parent.parent), "archive", commit]
         archive = subprocess.run(git, capture_output=True, check=True).stdout
         folder.mkdir()
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        if (folder / "setup.py").exists():  # or its native kernel would be missing from the race
+            build = [sys.executable, "setup.py", "--quiet", "build_ext", "--inplace"]
+            subprocess.run(build, cwd=folder, capture_output=True, check=True)
     return folder, f"import sys; sys.path.insert(0, {str(folder)!r})"
 
 

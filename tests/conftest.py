@@ -140,7 +140,7 @@ def cli(capsys):
 
 def folder_named_by(variable):
     if not (folder := os.environ.get(variable)):
-        pytest.skip(f"{variable} is not set: see docs/architecture.md")
+        pytest.skip(f"{variable} is not set: see CONTRIBUTING.md")
     return Path(folder).absolute()
 
 

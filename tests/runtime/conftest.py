@@ -24,7 +24,7 @@ def long_flight(scene, classify, tmp_path_factory):
 def lacking(what):
     """Skip the test, unless this run has promised to have everything."""
     stop = pytest.fail if os.environ.get("EDGEHSI_CAMERA_TESTS") else pytest.skip
-    stop(f"this machine lacks {what}: see docs/architecture.md")
+    stop(f"this machine lacks {what}: see CONTRIBUTING.md")
 
 
 @pytest.fixture

@@ -57,7 +57,7 @@ class Sightings:
         return number
 
     def _distance(self, old: Place, new: Place) -> float:
-        """A squared Mahalanobis distance, which is up to 1 where two sightings may be of one object.
+        """A squared Mahalanobis distance: up to 1 where two sightings may be of one object.
 
         Within one pass, errors of position are shared, so neighbours are told apart: only objects
         that overlap are the same, as when a hovering aircraft rocks.
