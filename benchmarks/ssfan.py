@@ -5,8 +5,6 @@ Run nothing else meanwhile. Each figure is the median of rounds that take turns.
 
 import argparse
 import statistics
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -20,17 +18,6 @@ RELEASE = "cdb2e9b"
 FLIGHT_LINES = 1000  # a few seconds, which dwarf the start and the flush
 
 
-def released_with_kernel(camera: Camera) -> Program:
-    """The release's own SSFAN, with its C compiled by its own setup.py."""
-    program = released(camera, RELEASE, "ssfan")
-    if not (setup := program.bundle.with_name("setup.py")).exists():
-        git = ["git", "-C", str(Path(__file__).parent), "show", f"{RELEASE}:setup.py"]
-        setup.write_bytes(subprocess.check_output(git))
-    build = [sys.executable, setup.name, "-q", "build_ext", "--inplace"]
-    subprocess.run(build, cwd=setup.parent, check=True)
-    return program
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="models here are reused")
@@ -39,7 +26,7 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
-        then, bundle = released_with_kernel(camera), camera.bundle("ssfan")
+        then, bundle = released(camera, RELEASE, "ssfan"), camera.bundle("ssfan")
         programs = {
             f"By `{RELEASE}`": then,
             "Streamed": Program(camera, bundle),
