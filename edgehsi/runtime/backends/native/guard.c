@@ -1,7 +1,7 @@
 /* Lets a mapped file shrink, or its disk fail, without ending the process.
  *
  * Either raises SIGBUS. Inside the guarded window, the handler puts zeros in the file's place and
- * leaves a mark for sources/mapped.py to find. Any other SIGBUS goes to the previous handler.
+ * leaves a mark for sources/recording.py to find. Any other SIGBUS goes to the previous handler.
  */
 #include <signal.h>
 #include <stdint.h>
