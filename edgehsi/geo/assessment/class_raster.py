@@ -121,8 +121,9 @@ class ClassRaster:
         """The inverse of `degrees`, with -1 for what is nowhere."""
         with np.errstate(invalid="ignore"):
             x, y = self._to_degrees.transform(degrees[:, 0], degrees[:, 1], direction="INVERSE")
-            x, y = ~self.transform * (x, y)
-        cells = np.floor(np.column_stack([y, x]))
+            # As a matrix, since affine 3 deprecates `*` and affine 2 has no `@`.
+            columns, rows = np.reshape((~self.transform)[:6], (2, 3)) @ [x, y, np.ones_like(x)]
+        cells = np.floor(np.column_stack([rows, columns]))
         on_grid = ((cells >= 0) & (cells < self._ids.shape)).all(axis=1, keepdims=True)
         return np.where(on_grid, cells, -1).astype(int)
 
