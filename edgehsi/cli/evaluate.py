@@ -67,6 +67,7 @@ def command(
     text.append(table(("Confidence from", "Pixels kept", "Their accuracy"), coverage))
     if result.novelty_thresholds:
         text += ["", thresholds_table(result.novelty_thresholds)]
+        text.append("On ground that the model was trained on, these come out too low.")
     if result.robustness:
         tests = result.robustness.items()
         rows = (

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.errors import listing
 from edgehsi.evaluation.metrics import Scores, score_maps
 from edgehsi.evaluation.predict import Prediction, Predictor, bundle_predictor, classify
 from edgehsi.evaluation.refusal import (
@@ -147,4 +148,14 @@ def _thresholds(
     scored = (truth > 0) & (prediction.ids > 0)  # a bad pixel has no novelty
     novelty = prediction.novelty[scored]
     known = class_indices(predictor.classes, truth[scored]) >= 0
-    return novelty_thresholds(novelty[known], novelty[~known]) if novelty.any() else ()
+    if not novelty.any():
+        return ()
+    thresholds = novelty_thresholds(novelty[known], novelty[~known])
+    labelled = set(np.unique(truth[scored]).tolist())
+    absent = [c.name for c in predictor.classes if c.id not in labelled]
+    if absent and any(t.max_novelty for t in thresholds):
+        log.warning(
+            f"the labels have no {listing(absent)}, so the values for --max-novelty may refuse "
+            "far more of those. Label some of every class that the flight has."
+        )
+    return thresholds

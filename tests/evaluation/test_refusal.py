@@ -52,6 +52,16 @@ def test_a_stream_refuses_what_eval_says(bundle, classify, strange, cli, tmp_pat
     assert unclassified == pytest.approx(refused.mean(), abs=0.002)
 
 
+def test_thresholds_from_only_some_classes_are_doubted(bundle, strange, cli, tmp_path):
+    _, truth, header = strange
+    np.save(labels := tmp_path / "labels.npy", truth)
+    cli("eval", bundle, header, labels)
+    assert "far more" not in cli.err
+    np.save(labels, truth * (truth != 2))
+    absent = cli.json("eval", bundle, header, labels)["per_class"][1]["name"]
+    assert f"the labels have no {absent}, so the values for --max-novelty may refuse" in cli.err
+
+
 @pytest.mark.parametrize("model", ["linenet", "ssfan"])
 def test_a_cube_too_slow_to_classify_is_sampled(
     trained, strange, cli, tmp_path, monkeypatch, model
