@@ -111,6 +111,7 @@ def label_lines(
         in_metres = replace(labelled, shapes=shapes.tolist())
         of_shape, names, colours = number_shapes(path, in_metres, reading)
         shapes[of_shape == 0] = None
+        _warn_of_unused(path, shapes, tolerances)
         parts, owners = _with_tolerances(shapes, tolerances)
         painted = _paint(swath, projection, parts, owners, of_shape)
         shrunk = (shapely.area(shapes) > 0) & ~np.isin(np.arange(len(shapes)), owners)
@@ -151,6 +152,14 @@ def _check_outputs(out: Path, inputs: Sequence[Path], force: bool) -> None:
     for each in (out, out.with_suffix(".img"), out.with_suffix(".png")):
         protect_inputs(each, inputs)
         refuse_overwrite(each, force)
+
+
+def _warn_of_unused(path: Path, shapes: np.ndarray, tolerances: Tolerances) -> None:
+    areas = shapely.area(shapely.get_parts(shapes)) > 0
+    if tolerances.margin and not areas.any():
+        log.warning(f"{path}: has no polygons, so --margin does nothing. Points take --radius.")
+    if tolerances.radius and areas.all():
+        log.warning(f"{path}: has only polygons, so --radius does nothing. They take --margin.")
 
 
 def _with_tolerances(shapes: np.ndarray, tolerances: Tolerances) -> tuple[np.ndarray, np.ndarray]:

@@ -112,6 +112,15 @@ def test_a_margin_shrinks_polygons_and_a_radius_grows_points_and_lines(flight, c
     expected = PLOTS["Barley"].buffer(-0.5), shapely.Point(4, 5).buffer(1), row.buffer(1)
     assert overlap(labels, truth_of(expected, flight.east, flight.north)) > 0.98
     assert done["shapes_placed"] == 3 and "nothing inside --margin: feature 4" in cli.err
+    assert "does nothing" not in cli.err
+
+
+@pytest.mark.parametrize(
+    ("flag", "shape"), [("--margin", shapely.Point(4, 5)), ("--radius", PLOTS["Barley"])]
+)
+def test_a_tolerance_for_the_other_kind_of_shape_is_named(flight, cli, flag, shape):
+    flight.label([("A", shape)], flag, 1)
+    assert f"{flag} does nothing" in cli.err
 
 
 @pytest.mark.parametrize("radius", [0, 0.001])
