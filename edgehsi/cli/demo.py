@@ -19,11 +19,14 @@ def command(
     Example:
       edgehsi demo --out demo
     """
+    from edgehsi.demo.indian_pines import CLASS_NAMES
     from edgehsi.demo.tour import run_demo
+    from edgehsi.evaluation.metrics import basis
 
     result = run_demo(out, force)
     text = [
-        f"\nOA {percent(result.oa)} on {result.protocol}: what a flight gets.",
+        f"\nOA {percent(result.oa)} on {result.protocol}.",
+        basis(result.tested_classes, len(CLASS_NAMES), result.fields, result.oa_interval),
         f"OA {percent(result.random_split_oa)} on a random 10% split, the papers' protocol.",
         f"Streamed {result.lines_classified} lines of 145 samples at "
         f"{result.lines_per_second:,.0f} lines/s.",

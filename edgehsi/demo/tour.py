@@ -29,6 +29,9 @@ class DemoResult:
     oa: float
     aa: float
     kappa: float
+    tested_classes: int
+    fields: int
+    oa_interval: list[float]
     lines_expected: int | None
     lines_in: int
     lines_classified: int
@@ -72,6 +75,7 @@ def run_demo(out: Path, force: bool) -> DemoResult:
         )
         result = DemoResult(
             **{key: unseen[key] for key in ("split", "protocol", "oa", "aa", "kappa")},
+            **{key: unseen[key] for key in ("tested_classes", "fields", "oa_interval")},
             **{key: value for key, value in as_json(flown).items() if key.startswith("lines_")},
             random_split_oa=papers["oa"],
             precisions=sorted({g["precision"] for g in calibration["graphs"] if g["passed"]}),

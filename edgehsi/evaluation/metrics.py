@@ -64,14 +64,19 @@ class Scores:
 
     def basis(self) -> str:
         """What the accuracy rests on, as it should be said beside it."""
-        classes = f"It rests on {self.tested_classes} of {len(self.per_class)} classes"
-        if self.oa_interval is None:
-            return f"{classes} in one field, which is too few for an interval."
-        low, high = self.oa_interval
-        return (
-            f"{classes} in {self.fields:,} fields. "
-            f"The 95% interval of OA over fields is {low:.0%} to {high:.0%}."
-        )
+        return basis(self.tested_classes, len(self.per_class), self.fields, self.oa_interval)
+
+
+def basis(tested: int, classes: int, fields: int, interval: Sequence[float] | None) -> str:
+    """`Scores.basis`, from its figures alone."""
+    rests = f"It rests on {tested} of {classes} classes"
+    if interval is None:
+        return f"{rests} in one field, which is too few for an interval."
+    low, high = interval
+    return (
+        f"{rests} in {fields:,} fields. "
+        f"The 95% interval of OA over fields is {low:.0%} to {high:.0%}."
+    )
 
 
 @dataclass(frozen=True)

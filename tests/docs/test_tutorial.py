@@ -35,9 +35,11 @@ def test_the_demo_on_indian_pines(demo, cli):
     assert (result["split"], result["lines_classified"], result["precisions"]) == (
         "blocks",
         145,
-        ["fp16", "int8"],
+        ["fp16", "int16", "int8"],
     )
     assert result["random_split_oa"] > 0.98
+    assert result["oa"] == pytest.approx(0.65, abs=0.03) and result["tested_classes"] == 10
+    assert result["oa_interval"][0] < result["oa"] < result["oa_interval"][1]
     test = np.load(out / "run" / "split.npz")["test_0"]
     labels = read_map(out / "map.hdr")[test > 0]
     assert (labels == 0).mean() < 0.03
@@ -54,6 +56,7 @@ def test_the_demo_keeps_its_json_keys(demo):
         *("split", "protocol", "oa", "aa", "kappa", "random_split_oa", "precisions", "agreement"),
         *("lines_in", "lines_classified", "lines_dropped", "lines_per_second", "credit"),
         *("lines_expected", "picture", "map", "bundle", "mosaic", "mosaic_picture"),
+        *("tested_classes", "fields", "oa_interval"),
     }
     assert json.loads((out / "demo.json").read_text()) == result
 
