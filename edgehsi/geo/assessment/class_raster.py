@@ -100,7 +100,9 @@ class ClassRaster:
         if ids.max() > MAX_CLASS_ID or (ids.dtype.kind == "f" and (ids % 1).any()):
             raise self._not_classes()
         if self._area is not None:
-            place = self._ids.window_transform(window)
+            # Not `window_transform`, which multiplies in the way that affine 3 deprecates.
+            x, y = self._ids.xy(window.row_off, window.col_off, offset="ul")
+            place = rasterio.Affine(*self.transform[:2], x, *self.transform[3:5], y)
             ids = ids * features.geometry_mask(self._area, ids.shape, place, invert=True)
         keys = ids.astype(np.uint32) * LEVELS
         if self._confidence is not None:
