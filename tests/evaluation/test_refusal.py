@@ -57,8 +57,8 @@ def test_thresholds_from_only_some_classes_are_doubted(bundle, strange, cli, tmp
     np.save(labels := tmp_path / "labels.npy", truth)
     cli("eval", bundle, header, labels)
     assert "far more" not in cli.err
-    np.save(labels, truth * (truth != 2))
-    absent = cli.json("eval", bundle, header, labels)["per_class"][1]["name"]
+    np.save(labels, truth * (truth != truth[truth > 0].min()))
+    absent = cli.json("eval", bundle, header, labels)["per_class"][0]["name"]
     assert f"the labels have no {absent}, so the values for --max-novelty may refuse" in cli.err
 
 
