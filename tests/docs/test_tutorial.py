@@ -2,6 +2,7 @@
 
 import json
 import re
+import runpy
 import shlex
 import socket
 import time
@@ -19,6 +20,8 @@ from tests.support.scenes import read_gdal, read_map
 PAGE = (ROOT / "docs/tutorial.md").read_text()
 # The page's rehearsal is slow enough for a person to watch. The last --rate given wins.
 FASTER = ("--rate", 200)
+# The page gives no figure of its second training.
+SHORTER = ("--epochs", 1)
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +94,7 @@ def steps(page):
 def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
     page, results = PAGE.replace("8000", str(free_port())), {}
     monkeypatch.chdir(demo[0].parent)
+    Path("examples").symlink_to(ROOT / "examples")
     for words in steps(page):
         match words:
             case ["make", "demo"] | [".", ".venv/bin/activate"]:
@@ -101,6 +105,11 @@ def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
                 monkeypatch.chdir(folder)
             case ["save", name, text]:
                 Path(name).write_text(text)
+            case ["python", script, *arguments]:
+                monkeypatch.setattr("sys.argv", [script, *arguments])
+                runpy.run_path(script, run_name="__main__")
+            case ["edgehsi", "train", *arguments] if "train" in results:
+                results["train again"] = cli.json("train", *arguments, *SHORTER)
             case ["edgehsi", "stream", *arguments]:
                 with ThreadPoolExecutor() as browser:
                     shown = browser.submit(fetch_when_served, re.search("<(http.*?)>", page)[1])
@@ -111,13 +120,32 @@ def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
             case _:
                 pytest.fail(f"the test cannot run {words}")
 
-    assert list(results) == ["info", "train", "export", "stream", "doctor", "georef"]
+    assert list(results) == [
+        *("info", "train", "export", "stream", "doctor", "georef"),
+        *("assess", "label", "eval", "train again"),
+    ]
     assert [results["info"][key] for key in ("lines", "samples", "bands")] == [145, 145, 200]
-    assert results["train"]["oa"] == pytest.approx(0.66, abs=0.03)
-    assert len(results["train"]["untested_classes"]) == 6
+    trained = results["train"]
+    accuracy = {each["name"]: each["accuracy"] for each in trained["per_class"]}
+    assert trained["oa"] == pytest.approx(0.8, abs=0.03)
+    assert np.ptp(trained["oa_interval"]) == pytest.approx(0.38, abs=0.05)
+    assert (trained["fields"], len(trained["untested_classes"])) == (25, 2)
+    assert accuracy["Woods"] > 0.95 and accuracy["Grass-pasture"] < 0.5
     assert results["stream"]["lines_classified"] == 290
     np.testing.assert_array_equal(read_gdal(Path("raw.hdr")), read_gdal(Path("../survey.hdr")))
     assert results["doctor"]["ok"] and not Path("flight.hdr").exists()
     assert results["georef"]["lines_placed"] == 290 and results["georef"]["agreement"] > 0.8
+
+    checked, labelled, scored = results["assess"], results["label"], results["eval"]
+    assert checked["random"] and checked["points"] == 50
+    # Another CPU may give a slightly different mosaic, and so other points.
+    assert checked["oa"]["estimate"] == pytest.approx(0.9, abs=0.12)
+    assert checked["oa"]["high"] - checked["oa"]["low"] == pytest.approx(0.2, abs=0.08)
+    assert labelled["shapes_placed"] == labelled["shapes"] and labelled["shapes_seen_twice"]
+    assert scored["oa"] == pytest.approx(0.9, abs=0.03)
+    assert all(0 < each["max_novelty"] < 1 for each in scored["novelty_thresholds"])
+    assert [each["name"] for each in results["train again"]["per_class"]] == sorted(accuracy)
+    for name in re.findall(r"[\w-]+\.png(?=[\")])", page):
+        assert (ROOT / "docs" / name).exists(), name
     for name in re.findall(r"`([\w/]+\.(?:hdr|png|csv|tif|geojson|yaml))`", page):
         assert Path(name).exists() or Path("..", name).exists(), name
