@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi import __version__
-from edgehsi.detection.targets import Target, Units, targets_in
+from edgehsi.detection.targets import Target, Units, targets_in, warn_of_like_targets
 from edgehsi.errors import InputError, require_that
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
@@ -96,6 +96,7 @@ def write_detector(request: DetectorRequest, out: Path, force: bool = False) -> 
         verification=None,
         detector=spec,
     )
+    warn_of_like_targets(targets)
     with staged_folder(out, MANIFEST, force) as folder:
         stored = store(folder, manifest.stored_lines.name, _self_test_lines(manifest).to_bytes())
         Bundle(folder, replace(manifest, stored_lines=stored)).save_manifest()

@@ -1,6 +1,7 @@
 """From the spectra in a file to targets at a camera's bands, in the units that will be flown."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -22,6 +23,7 @@ Units = Literal["reflectance", "percent", "camera"]
 _HIGHEST_REFLECTANCE = 1.5
 _HIGHEST_PERCENT = 150
 _TOP_PERCENTILE = 90  # and not the peak, which may be noise where the air absorbs
+_ALIKE = 0.1  # of a spectrum's length: two measurements of one thing differ by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,19 @@ def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list
             )
     named = zip(spectra.names, values * camera.used, strict=True)
     return [Target(name, spectra.path, units, row) for name, row in named]
+
+
+def warn_of_like_targets(targets: Sequence[Target]) -> None:
+    """A spectrometer's file often holds several measurements of one thing."""
+    for n, target in enumerate(targets):
+        near = _ALIKE * np.linalg.norm(target.values)
+        alike = (each for each in targets[:n] if np.linalg.norm(each.values - target.values) < near)
+        if other := next(alike, None):
+            log.warning(
+                "%s: '%s' is nearly the same as '%s', so an object's pixels will be split between "
+                "them, and a small one may be missed. Keep one of them, or their mean.",
+                *(target.file, target.name, other.name),
+            )
 
 
 def _units_by_size(values: np.ndarray) -> Units:

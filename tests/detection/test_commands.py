@@ -146,3 +146,12 @@ def test_what_makes_no_sense_says_so(search, cli, tmp_path):
         ("stream", bundle, cube, *out, "--precision", "int8"),
     ):
         assert "no sense for it" in " ".join(cli.refuses(*command).split())
+
+
+def test_like_targets_get_a_warning_and_do_not_share_their_confidence(search, cli, tmp_path):
+    file = write_spectra(tmp_path / "t.csv", a=TARP, jacket=JACKET, b=1.02 * TARP, c=0.98 * TARP)
+    cli("detector", search.cube, "--target", file, "--out", tmp_path / "b")
+    assert cli.err.count("nearly the same as 'a'") == cli.err.count("warning") == 2
+    tarp = search.truth == 3
+    alone = stream(search.bundle, search.array).confidence[tarp]
+    assert stream(tmp_path / "b", search.array).confidence[tarp] == pytest.approx(alone, abs=0.01)

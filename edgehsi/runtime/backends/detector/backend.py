@@ -97,12 +97,16 @@ def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From (lines, 1 + targets, samples) scores, the class indices and every class's probability.
 
     The background has odds of 1, so a score above 1 beats it. A pixel that matches a target is
-    that target, however strange it is.
+    that target, however strange it is. Of several, it is the best, with that one's own odds: if
+    like targets shared them, none would be sure enough to be a find.
     """
     odds = np.ones((len(scores), 1 + scores.shape[1], scores.shape[2]), np.float32)
     np.maximum(scores, 0, out=odds[:, 1:])
-    odds[:, 1] *= scores[:, 1:].max(axis=1, initial=0) <= 1
+    unmatched = scores[:, 1:].max(axis=1, initial=0) <= 1
+    odds[:, 1] *= unmatched
     labels = odds.argmax(axis=1).astype(np.int32)
+    for target in range(2, odds.shape[1]):
+        odds[:, target] *= unmatched | (labels == target)
     for _ in range(_SQUARINGS):
         odds *= odds
     odds /= odds.sum(axis=1, keepdims=True)
