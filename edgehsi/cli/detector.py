@@ -59,8 +59,8 @@ def command(
         options.with_flags(request, correction, cube_flags, **flags), out, force
     )
     text = [
-        f"It flags anomalies up to {result.size} pixels across, with {result.lookahead_lines} "
-        "lines of look-ahead."
+        f"It finds objects up to {result.size} pixels across, with {result.lookahead_lines} lines "
+        "of look-ahead. A wider one may be missed altogether: --size sets the width."
     ]
     text += [f"Target: {name}, read as {_UNITS[of]}." for name, of in result.target_units.items()]
     if result.needs_white:

@@ -34,6 +34,8 @@ _GROUND_REFLECTANCE = (0.02, 0.8)  # from water to snow
 _GROUND_OVER_TARGET = 10  # ground is seldom this many times brighter than a target, or darker
 _STORED_LINES, _STORED_SAMPLES = 16, 48
 _STORED_LEVEL = 1000  # counts, where no target gives the units
+_SPECTRA_SUFFIXES = (".csv", ".tsv", ".txt", ".sli")
+_NO_CAMERA = "is not a camera's cube or header. Give one of those first, and spectra as --target."
 
 
 @dataclass(frozen=True)
@@ -109,10 +111,14 @@ def write_detector(request: DetectorRequest, out: Path, force: bool = False) -> 
 
 def _describe_camera(request: DetectorRequest) -> tuple[Layout, Metadata]:
     path = request.camera
+    if path.suffix.lower() in _SPECTRA_SUFFIXES:
+        raise InputError(f"{path}: {_NO_CAMERA}")
     if path.suffix.lower() != ".hdr" or "*" in path.name:
         cube = open_raster(path, request.reading)
         return cube.layout, replace(cube.metadata, references={})
     layout = read_layout(header := read_header(path))
+    if "spectral library" in (header.word("file type") or "").lower():
+        raise InputError(f"{path}: {_NO_CAMERA}")
     wavelengths = request.reading.wavelengths
     return layout, with_wavelengths(read_metadata(header), layout.bands, path, wavelengths)
 

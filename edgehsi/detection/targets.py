@@ -23,6 +23,7 @@ Units = Literal["reflectance", "percent", "camera"]
 _HIGHEST_REFLECTANCE = 1.5
 _HIGHEST_PERCENT = 150
 _TOP_PERCENTILE = 90  # and not the peak, which may be noise where the air absorbs
+_HOLE = 5  # usual steps between a spectrum's wavelengths; resampling bridges a shorter one
 _ALIKE = 0.1  # of a spectrum's length: two measurements of one thing differ by less
 
 
@@ -42,9 +43,12 @@ def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list
         _check_band_for_band(spectra, camera.spec)
     pairs = zip(spectra.names, spectra.values, strict=True)
     values = np.array([_resampled(spectra, name, row, camera.spec) for name, row in pairs])
-    if units is None and spectra.reflectance_scale:
+    if units is None and spectra.reflectance_scale == 100:
+        units = "percent"
+    elif units is None and spectra.reflectance_scale:
         values, units = values / spectra.reflectance_scale, "reflectance"
-    units = units or _units_by_size(values[:, camera.used])
+    elif units is None and (units := _units_by_size(values[:, camera.used])) == "camera":
+        _warn_of_another_instrument(spectra, camera.spec)
     if units == "percent":
         values /= 100
     elif units == "camera":
@@ -55,6 +59,8 @@ def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list
                 f"{spectra.path}: '{name}' has no light in it, as {units} values. Check the file, "
                 "--target-units and --dark."
             )
+        if units != "camera" or camera.spec.values == "reflectance":
+            _warn_of_odd_reflectance(spectra.path, name, row[camera.used], units)
     named = zip(spectra.names, values * camera.used, strict=True)
     return [Target(name, spectra.path, units, row) for name, row in named]
 
@@ -77,6 +83,27 @@ def _units_by_size(values: np.ndarray) -> Units:
     if top <= _HIGHEST_REFLECTANCE:
         return "reflectance"
     return "percent" if top <= _HIGHEST_PERCENT else "camera"
+
+
+def _warn_of_another_instrument(spectra: Spectra, camera: InputSpec) -> None:
+    """What a camera measured has that camera's bands."""
+    if spectra.values.shape[1] != camera.bands:
+        log.warning(
+            "%s: taken as the camera's own values, but it has %d bands and the camera has %d. "
+            "Another instrument's counts, or reflectance times 10,000, will not match: save it as "
+            "reflectance. If it is in the camera's units, add --target-units camera.",
+            *(spectra.path, spectra.values.shape[1], camera.bands),
+        )
+
+
+def _warn_of_odd_reflectance(path: Path, name: str, values: np.ndarray, units: Units) -> None:
+    top = np.percentile(values, _TOP_PERCENTILE)
+    if not _HIGHEST_REFLECTANCE / 100 < top <= _HIGHEST_REFLECTANCE:
+        log.warning(
+            "%s: as %s values, '%s' has a reflectance of %.2g, where a white panel has 1. Check "
+            "--target-units, and that all the file's spectra are in the same units.",
+            *(path, units, name, top),
+        )
 
 
 def _corrected(values: np.ndarray, camera: Corrector) -> np.ndarray:
@@ -111,17 +138,19 @@ def _resampled(spectra: Spectra, name: str, values: np.ndarray, camera: InputSpe
 
 
 def _uncovered(known: np.ndarray, camera: InputSpec) -> str:
-    wanted = np.array(camera.wavelengths_nm)
-    outside = np.flatnonzero((wanted < known.min()) | (wanted > known.max()))
-    if len(outside) == len(wanted):
+    wanted, known = np.array(camera.wavelengths_nm), np.sort(known)
+    steps = np.diff(known)
+    holes = np.r_[True, steps > _HOLE * np.median(steps if steps.size else 0), True]
+    lacking = holes[np.searchsorted(known, wanted)] & ~np.isin(wanted, known)
+    lacking[list(camera.ignored_bands)] = True
+    if lacking.all():
         remedy = "Check the file's first column, which must be in nm or micrometres."
-    elif set(outside.tolist()) <= set(camera.ignored_bands):
-        remedy = "It has a hole in it: leave those bands out with --bad-bands."
     else:
-        runs = np.split(outside, np.flatnonzero(np.diff(outside) > 1) + 1)
-        listed = ",".join(f"{run[0]}-{run[-1]}" for run in runs)
+        bands = np.flatnonzero(lacking)
+        runs = np.split(bands, np.flatnonzero(np.diff(bands) > 1) + 1)
+        listed = ",".join(f"{run[0]}-{run[-1]}" for run in runs if run.size)
         remedy = f"Leave the other bands out with --bad-bands {listed}."
     return (
-        f"goes from {known.min():g} to {known.max():g} nm, and does not cover the camera's "
-        f"{wanted.min():g} to {wanted.max():g} nm. {remedy}"
+        f"goes from {known[0]:g} to {known[-1]:g} nm{' with a hole' if holes[1:-1].any() else ''}, "
+        f"and does not cover the camera's {wanted.min():g} to {wanted.max():g} nm. {remedy}"
     )

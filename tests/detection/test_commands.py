@@ -77,6 +77,8 @@ def test_stored_values_are_scaled_as_the_cube_is(search, cli, tmp_path):
     ("spectra", "flags", "said"),
     [
         ({"wavelengths": NM[:40], "a": TARP[:40]}, (), "--bad-bands 40-47"),
+        ({"wavelengths": NM[:40], "a": TARP[:40]}, ("--bad-bands", "0,1"), "--bad-bands 0-1,40-47"),
+        ({"wavelengths": FINE_NM, "a": np.where(abs(FINE_NM - 650) < 20, np.nan, 1)}, (), "22-25."),
         ({"wavelengths": NM + 1000, "a": TARP}, (), "first column"),
         ({"wavelengths": np.arange(1, 41), "a": TARP[:40]}, (), "no wavelengths"),
         ({"Anomaly": TARP}, (), "is taken"),
@@ -155,3 +157,28 @@ def test_like_targets_get_a_warning_and_do_not_share_their_confidence(search, cl
     tarp = search.truth == 3
     alone = stream(search.bundle, search.array).confidence[tarp]
     assert stream(tmp_path / "b", search.array).confidence[tarp] == pytest.approx(alone, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("levels", "flags", "said"),
+    [
+        ({"a": 4000}, (), "it has 651 bands and the camera has 48"),
+        ({"a": 40}, ("--target-units", "reflectance"), "'a' has a reflectance of 40,"),
+        ({"a": 0.4}, ("--target-units", "percent"), "'a' has a reflectance of 0.004,"),
+        ({"a": 40, "b": 0.4}, (), "'b' has a reflectance of 0.004,"),
+        ({"a": 4000}, ("--target-units", "camera"), ""),
+        ({"a": 40, "b": 4}, (), ""),
+    ],
+)
+def test_doubtful_units_get_a_warning(search, cli, tmp_path, levels, flags, said):
+    spectra = {name: np.full(len(FINE_NM), level) for name, level in levels.items()}
+    file = write_spectra(tmp_path / "t.csv", FINE_NM, **spectra)
+    cli("detector", search.cube, "--target", file, "--out", tmp_path / "b", *flags)
+    assert said in cli.err and cli.err.count("warning") == bool(said)
+
+
+def test_spectra_in_the_camera_s_place_are_refused(cli, tmp_path):
+    extra = "file type = ENVI Spectral Library"
+    library = scenes.write_envi(tmp_path / "lib.hdr", TARP[None, :, None], extra=extra)
+    for file in write_spectra(tmp_path / "t.csv", tarp=TARP), library:
+        assert "as --target" in cli.refuses("detector", file, "--out", tmp_path / "b")
