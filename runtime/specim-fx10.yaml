@@ -43,3 +43,17 @@ min_confidence: 0.0           # choose it from edgehsi eval's coverage table
 mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position and attitude
 # mount: fixed                # or nadir, or gimbal: see docs/autopilot.md
 # capture: command            # or armed: a map for each leg, and none on the ground
+
+# Tell the pilot where objects of some classes are: see docs/finds.md.
+# watch: [weed, unknown]      # with a detector, anomaly and its targets
+# find_pixels: 4              # the smallest find
+# find_confidence: 0.5        # its least mean confidence
+# find_radius: 2              # metres; this near an earlier leg's find, it is the same one
+
+# With mavlink, the camera's geometry gives each find a place.
+# fov: 38                     # degrees: your lens's
+# flip: false                 # true if sample 0 is to starboard
+# boresight: [0, 0, 0]        # degrees of roll, pitch and yaw on the mount
+# lever_arm: [0, 0, 0]        # metres forward, right and down, to the lens
+# time_offset: 0              # seconds to add to a line's time, to find its pose
+# ground: 120                 # metres above sea level; without it, take-off's
