@@ -14,12 +14,14 @@ from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.runtime.finds.objects import MapObject
+from edgehsi.runtime.finds.watch import FindEvent
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.telemetry.poses import PoseHistory
 
 _EQUATOR_RADIUS_METRES = 6_378_137.0  # of WGS 84
 _ECCENTRICITY_SQUARED = 6.694_379_99e-3  # likewise
 _LANDED_METRES = 1.0  # nearer the ground than this, the aircraft is standing on it
+_ODD_GROUND_METRES = 30.0  # from take-off's height. An ellipsoid's is often so far from sea level
 _POLL_SECONDS = 0.005  # while the pose that follows an object is on its way
 _PLACED_AT_ONCE = 16  # tracing costs about as much for one object as for so many
 _MOST_TRACK_POINTS = 512  # more than a phone's plan can show
@@ -112,6 +114,7 @@ class Placer:
     ) -> None:
         self._camera, self._poses, self._track, self._profile = camera, poses, track, profile
         self._mount: Mount = profile.mount or "fixed"
+        self._ground_checked = False
 
     def places(self, objects: Sequence[MapObject]) -> list[Place | str]:
         """Each one's place, or why it has none. It waits for a pose that is on its way."""
@@ -150,6 +153,7 @@ class Placer:
         rays = replace(rays, slopes=rays.slopes[own // 2, own].reshape(-1, 2, 2))
         ground = position[:, 2:] - height
         if self._profile.ground is not None:
+            self._check_ground(self._profile.ground, ground[0, 0])
             ground[:] = self._profile.ground
         depths, origin = rays.altitude - ground, sights[0].poses[0][:2]
         origins = np.array([metres_from(origin, pose) for s in sights for pose in s.poses])
@@ -176,3 +180,12 @@ class Placer:
                     heading=heading,
                     flown=sight.flown,
                 )
+
+    def _check_ground(self, given: float, take_off: float) -> None:
+        if not self._ground_checked and abs(given - take_off) > _ODD_GROUND_METRES:
+            FindEvent.ODD_GROUND.report(
+                f"'ground' is {given:,.0f} m, but take-off was at {take_off:,.0f} m. Unless the "
+                "ground differs so much, finds are misplaced: give its altitude in metres above "
+                "sea level, or leave it out."
+            )
+        self._ground_checked = True

@@ -1,6 +1,7 @@
 """A flight's finds: their numbers, and which of them are kept."""
 
 import heapq
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,6 +15,9 @@ from edgehsi.runtime.sinks.paths import MapPaths
 
 MOST_FINDS = 2000  # bounds the memory, and the file that is written again at each change
 
+_STRIPE_SAMPLES = 2  # a faulty cell of the sensor, or dust on the slit, spoils no more
+_STRIPE_FINDS = 8  # so many in the same samples are no chance, if they are also this share of all
+_STRIPE_SHARE = 0.25
 _SEEN_BEFORE = 0  # in place of a find's number
 _DEGREE_DECIMALS = 7  # about a centimetre
 
@@ -65,7 +69,8 @@ class Register:
         self._sightings = Sightings(MOST_FINDS, radius)
         self._by_worth: list[tuple[float, int]] = []  # a heap; `_least_worth` brings it up to date
         self._going_on: dict[int, int] = {}  # the number of each long object, by its key
-        self._said_unplaced = False
+        self._narrow_finds: Counter[tuple[int, int]] = Counter()  # by their samples
+        self._said_unplaced = self._said_stripe = False
 
     def add(self, objects: Iterable[MapObject], source: WatchedMap) -> list[Entry]:
         """Gives the new finds among them."""
@@ -103,6 +108,7 @@ class Register:
             thumbnail = self._thumbnail(lines, found.samples) if self._thumbnail else None
             new = self._store(number, found, source, place, thumbnail)
             heapq.heappush(self._by_worth, (new.find.worth, number))
+            self._check_for_stripe(found.samples)
         if not found.ended:
             self._going_on[found.key] = number
         return new
@@ -170,3 +176,15 @@ class Register:
         if not (self._said_unplaced or found.earlier_keys):
             self._said_unplaced = True
             FindEvent.NOT_PLACED.report(f"the find at line {found.lines[0]} has no place: {why}")
+
+    def _check_for_stripe(self, samples: tuple[int, int]) -> None:
+        if self._said_stripe or samples[1] - samples[0] >= _STRIPE_SAMPLES:
+            return
+        self._narrow_finds[samples] += 1
+        count = self._narrow_finds[samples]
+        if count >= max(_STRIPE_FINDS, _STRIPE_SHARE * self._last_number):
+            self._said_stripe = True
+            FindEvent.ONE_SAMPLE.report(
+                f"{count} of {self._last_number} finds lie at sample {samples[0]}, so they may be "
+                "a stripe of the camera's own. Take the dark and the white again."
+            )

@@ -22,6 +22,8 @@ class FindEvent(EventKind):
 
     NO_GEOMETRY = Severity.WARNING, "Finds will have no place. Set fov"
     NOT_PLACED = Severity.WARNING, "A find has no place. Read the log"
+    ODD_GROUND = Severity.WARNING, "Finds may be misplaced. Check ground"
+    ONE_SAMPLE = Severity.WARNING, "Finds repeat in a stripe. Dust on slit?"
     TOO_MANY = Severity.WARNING, "Too many finds. Only the best are kept"
     BEHIND = Severity.WARNING, "Finds skip some lines. The map goes on"
     NOT_SAVED = Severity.WARNING, "Finds are not saved. Check the disk"

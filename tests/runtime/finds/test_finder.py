@@ -53,7 +53,7 @@ def finds_of(source, rows, finder=None):
 
 def flown_over(source, flown, labels, gimbal=None, late=0.0, **keys):
     """The summary and the bench, after a flight on a clock that runs as fast as it can."""
-    track, profile = track_of(flown), FlightProfile(fov=FOV, ground=0, **keys)
+    track, profile = track_of(flown), FlightProfile(fov=FOV, **{"ground": 0} | keys)
     autopilot = Autopilot(track=lambda now: track(now - BEGAN), gimbal=gimbal)
     bench = Bench(autopilot, mavlink_pose_rate=50, mount=profile.mount)
     times = BEGAN + flown.times - flown.times[0]
@@ -222,3 +222,21 @@ def test_the_track_stays_small_and_keeps_its_length():
         track.add(n, (n * 1e-5, 0))
     assert len(track.points) <= 512
     assert track.flown(10_000, (0.1, 0)) == pytest.approx(11_057.4, abs=1)  # a degree, over ten
+
+
+@pytest.mark.parametrize(("ground", "warnings"), [(200, 0), (0, 1)])
+def test_a_ground_far_from_take_off_gets_a_warning(source, events, ground, warnings):
+    flown = leg(220, heading=0, step=0.06)
+    summary, _ = flown_over(source, flown, planted(flown), ground=ground)
+    assert summary.finds  # the autopilot took off at 211 m
+    assert sum(event.kind is FindEvent.ODD_GROUND for event in events) == warnings
+
+
+@pytest.mark.parametrize("drift", [0, 1])
+def test_finds_that_repeat_in_one_sample_get_a_warning(source, events, drift):
+    labels = np.zeros((200, 40))
+    for n in range(20):
+        labels[10 * n : 10 * n + 5, 7 + drift * n] = 10
+    assert len(finds_of(source, as_rows(labels)).finds) == 20
+    said = [event.long[:28] for event in events if event.kind is FindEvent.ONE_SAMPLE]
+    assert said == ([] if drift else ["8 of 8 finds lie at sample 7"])
