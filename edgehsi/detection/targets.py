@@ -47,8 +47,10 @@ def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list
         units = "percent"
     elif units is None and spectra.reflectance_scale:
         values, units = values / spectra.reflectance_scale, "reflectance"
-    elif units is None and (units := _units_by_size(values[:, camera.used])) == "camera":
-        _warn_of_another_instrument(spectra, camera.spec)
+    elif units is None:
+        units = _units_by_size(values[:, camera.used])
+        if units == "camera":
+            _warn_of_another_instrument(spectra, camera.spec)
     if units == "percent":
         values /= 100
     elif units == "camera":
