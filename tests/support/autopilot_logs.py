@@ -98,7 +98,10 @@ def write_bin(path, gimbal=False, booted=BOOTED, **flight):
 
 
 def write_tlog(path, gimbal=False, booted=BOOTED, **flight):
-    """It begins with an earlier boot, and has a wrong clock, noise and another component."""
+    """It begins with an earlier boot, and has a wrong clock, noise and another component.
+
+    With `gimbal`, a second one that looks ahead is heard first.
+    """
     link, data, rng = mavlink.MAVLink(None, 1, 1), bytearray(), np.random.default_rng(0)
     for began, each in ((booted - 500, moments(stop=48, aside=70)), (booted, moments(**flight))):
         for m in each:
@@ -115,8 +118,9 @@ def write_tlog(path, gimbal=False, booted=BOOTED, **flight):
                 (1, link.global_position_int_encode(ms, *place, 0, 0, 0, 0)),
             ]
             if gimbal:
-                fields = (0, 0, ms, 44, _wxyz(m.gimbal), 0, 0, 0, 0)
-                messages.append((1, link.gimbal_device_attitude_status_encode(*fields)))
+                for device, q in ((2, [1, 0, 0, 0]), (1, _wxyz(m.gimbal))):
+                    fields = (0, 0, ms, 44, q, 0, 0, 0, 0, 0, 0, device)
+                    messages.append((1, link.gimbal_device_attitude_status_encode(*fields)))
             for link.srcComponent, message in messages:
                 arrived = began + m.seconds + 77 + rng.exponential(0.1)
                 old = message.get_msgId() < 256 and ms % 200 == 0

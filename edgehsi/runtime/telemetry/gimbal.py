@@ -5,7 +5,7 @@ from typing import Any
 
 from edgehsi.formats.mavlink_poses import REBOOT_SECONDS, camera_attitude
 from edgehsi.runtime.clocks import Clock
-from edgehsi.runtime.telemetry.history import LONGEST_GAP_SECONDS, History, Reading
+from edgehsi.runtime.telemetry.history import History, Reading
 
 _GIMBAL = 26  # its type in a HEARTBEAT
 
@@ -13,7 +13,8 @@ _GIMBAL = 26  # its type in a HEARTBEAT
 class GimbalHistory:
     """A gimbal's recent attitudes. It has a clock of its own, since a gimbal may.
 
-    Of several, it follows the one with the lowest component and device id.
+    Of several, it follows the lowest component and device id that has given angles. If that one
+    falls silent, it takes no other, since another holds another camera.
 
     Attributes:
         present: Whether the aircraft has been heard to have a gimbal.
@@ -21,7 +22,7 @@ class GimbalHistory:
 
     def __init__(self) -> None:
         self.attitudes, self._clock = History(circular=(0, 2)), Clock()
-        self._sender = (0, 0)
+        self._sender: tuple[int, int] | None = None
         self.present = False
 
     def hear(self, message: Any, arrived: float) -> None:
@@ -30,15 +31,17 @@ class GimbalHistory:
         if message.get_type() != "GIMBAL_DEVICE_ATTITUDE_STATUS":
             return
         sender = message.get_srcComponent(), getattr(message, "gimbal_device_id", 0)
-        if sender > self._sender and arrived - self.attitudes.heard_at < LONGEST_GAP_SECONDS:
+        camera, self.present = camera_attitude(message), True
+        lowest = camera and (self._sender is None or sender < self._sender)
+        if sender != self._sender and not lowest:
             return
         stamp = message.time_boot_ms / 1000 or arrived
         if sender != self._sender or stamp < self.attitudes.newest_stamp - REBOOT_SECONDS:
             self._clock = Clock()
             self.attitudes.clear()
-        self._sender, self.present = sender, True
+        self._sender = sender
         self._clock.hear(stamp, arrived)
-        self.attitudes.add(stamp, camera_attitude(message), arrived)
+        self.attitudes.add(stamp, camera, arrived)
 
     def awaits(self, moment: float, now: float) -> bool:
         return self.attitudes.awaits(moment - self._clock.offset, now - self._clock.offset)

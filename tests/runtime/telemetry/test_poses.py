@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pytest
 from pymavlink import mavutil
+from pymavlink.dialects.v20 import ardupilotmega as dialect
 
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.runtime.classifier.rows import Classified
@@ -19,6 +20,7 @@ from tests.support.autopilot import HOME, UTC_AT_BOOT, Autopilot, Bench, northwa
 from tests.support.programs import read_log
 
 MAV = mavutil.mavlink.MAVLink(None, 1, 1)
+DOWN = [0.5**0.5, 0, -(0.5**0.5), 0]  # a gimbal's quaternion
 
 
 def truth(seconds):
@@ -205,6 +207,25 @@ def test_a_gimbal_is_logged_and_checked_against_the_mount(gimbal, mount, told, t
         camera = np.array([log[f"gimbal_{axis}_deg"] for axis in ("roll", "pitch", "yaw")]).T
         assert camera == pytest.approx(np.array([(0, 0, 10)] * 2), abs=0.01)
         assert (log["roll_deg"] > 5).all()
+
+
+def tell_gimbal(poses, seconds, device, q):
+    fields = 0, 0, round(1000 * (500 + seconds)), 44, q, 0, 0, 0, 0, 0, 0, device
+    link = dialect.MAVLink(None, 1, 1)
+    message = link.gimbal_device_attitude_status_encode(*fields)
+    poses.hear(link.decode(bytearray(message.pack(link))), seconds)
+
+
+def test_another_gimbal_does_not_stand_in_for_one_that_falls_silent():
+    poses = PoseHistory(1, "gimbal")
+    for seconds in np.arange(0, 9, 0.1):
+        tell(poses, seconds, seconds)
+        tell_gimbal(poses, seconds, 0, [np.nan] * 4)
+        tell_gimbal(poses, seconds, 2, [1, 0, 0, 0])
+        if seconds < 2:
+            tell_gimbal(poses, seconds, 1, DOWN)
+    assert poses.at(1.05).gimbal == pytest.approx((0, 0, truth(1.05)[1]), abs=0.01)
+    assert poses.at(8.05).gimbal is None
 
 
 def test_an_autopilot_that_cannot_hear_us_is_not_taken_on_trust(events):

@@ -10,7 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from edgehsi.extras import require
-from edgehsi.formats.mavlink_poses import AUTOPILOT, REBOOT_SECONDS, PositionTrust, is_armed
+from edgehsi.formats.mavlink_poses import (
+    AUTOPILOT,
+    REBOOT_SECONDS,
+    PositionTrust,
+    camera_attitude,
+    is_armed,
+)
 from edgehsi.geo.navigation.autopilots.records import Boot
 
 _GIMBAL = "GIMBAL_DEVICE_ATTITUDE_STATUS"
@@ -77,9 +83,13 @@ class _Aircraft:
             boot.utc.append(began)
 
     def _hear_gimbal(self, message: Any, arrived: float) -> None:
-        """Only the first gimbal counts. One that speaks for itself has a clock of its own."""
+        """The lowest id counts, as in flight. One that speaks for itself has its own clock."""
         sender = message.get_srcComponent(), getattr(message, "gimbal_device_id", 0)
-        boot, self._gimbal = self.boots[-1], self._gimbal or sender
+        if (self._gimbal is None or sender < self._gimbal) and camera_attitude(message):
+            self._gimbal = sender
+            for each in self.boots:
+                each.gimbals.clear()
+        boot = self.boots[-1]
         if sender != self._gimbal or not boot.heard:
             return
         seconds = message.time_boot_ms / 1000
