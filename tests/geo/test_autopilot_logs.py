@@ -6,6 +6,7 @@ import pytest
 
 from edgehsi.geo.geometry.projection import metres_between
 from edgehsi.geo.line_maps import LineMap
+from edgehsi.geo.navigation.autopilots.records import Boot, join_boots
 from edgehsi.geo.navigation.poses import wrapped
 from edgehsi.geo.navigation.reading import poses_of
 from edgehsi.geo.settings import GeorefSettings
@@ -101,6 +102,18 @@ def test_the_right_log_is_chosen_and_another_is_refused(georef, tmp_path, column
 def test_sparse_poses_are_warned_of(tmp_path, caplog):
     poses_from(write_flight(tmp_path / "m.hdr"), logs.write_tlog(tmp_path / "x.tlog", rate=2))
     assert "sparse, at 2 a second" in caplog.text
+
+
+@pytest.mark.parametrize(("every", "warned"), [(1, False), (5, True)])
+def test_a_sparse_gimbal_is_warned_of(tmp_path, caplog, every, warned):
+    boot = Boot()
+    for n, m in enumerate(logs.moments(start=40, stop=50)):
+        boot.attitudes.append((m.seconds, *m.attitude))
+        boot.positions.append((m.seconds, *m.place, m.height, 1))
+        if n % every == 0:
+            boot.add_gimbal(m.seconds, (1, 0, -1, 0), 32, 0)
+    join_boots(tmp_path / "x.tlog", [boot])
+    assert ("gimbal's angles are sparse, at 2 a second" in caplog.text) == warned
 
 
 def test_a_damaged_log_gives_poses_or_one_line(log, georef, tmp_path, cli):

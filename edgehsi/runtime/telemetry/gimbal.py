@@ -5,7 +5,7 @@ from typing import Any
 
 from edgehsi.formats.mavlink_poses import REBOOT_SECONDS, camera_attitude
 from edgehsi.runtime.clocks import Clock
-from edgehsi.runtime.telemetry.history import History, Reading
+from edgehsi.runtime.telemetry.history import History, Interpolated
 
 _GIMBAL = 26  # its type in a HEARTBEAT
 
@@ -46,13 +46,13 @@ class GimbalHistory:
     def awaits(self, moment: float, now: float) -> bool:
         return self.attitudes.awaits(moment - self._clock.offset, now - self._clock.offset)
 
-    def at(self, moment: float, heading_deg: float | None) -> Reading | None:
+    def at(self, moment: float, heading_deg: float | None) -> Interpolated | None:
         """The camera's roll, pitch and yaw from north at that monotonic time, in degrees."""
         if not (found := self.attitudes.at(moment - self._clock.offset)):
             return None
         roll, pitch, yaw, from_north = found.values
         if from_north == 1:
-            return roll, pitch, yaw
+            return found._replace(values=(roll, pitch, yaw))
         if from_north or heading_deg is None:  # its two readings measure yaw differently
             return None
-        return roll, pitch, math.remainder(yaw + heading_deg, 360)
+        return found._replace(values=(roll, pitch, math.remainder(yaw + heading_deg, 360)))

@@ -76,10 +76,12 @@ class PoseAlarms:
         if poses.doubt or now - poses.heard_at > LONGEST_GAP_SECONDS:
             short, long = self._why_no_pose(now)
             found[PoseEvent.NO_POSE] = Cause(short, f"no pose: {long}")
-        elif too_sparse(rate := self._rate(now)):
+        elif too_sparse(rate := poses.rate(now)):
             short, long = self._why_few()
             long = f"{rate:.0f} poses a second are too few to place the map well. {long}"
             found[PoseEvent.FEW_POSES] = Cause(short, long)
+        elif poses.mount == "gimbal" and too_sparse(poses.gimbal.attitudes.rate(now) or rate):
+            found[PoseEvent.FEW_POSES] = self._why_few_angles(now)
         kinds = _recent(self._kinds, now)
         if {"HEARTBEAT", "GLOBAL_POSITION_INT"} <= kinds and kinds.isdisjoint(_HEALTH):
             long = "no GPS or estimator status comes, so a lost GPS could go unnoticed."
@@ -87,17 +89,19 @@ class PoseAlarms:
             found[PoseEvent.UNCHECKED] = Cause("check the wiring", f"{long} {remedy}")
         return found | (self._gimbal_faults(now) if kinds else {})
 
-    def _rate(self, now: float) -> float:
-        rate = self._poses.rate(now)
-        if self._poses.mount == "gimbal":
-            return min(rate, self._poses.gimbal.attitudes.rate(now) or rate)
-        return rate
-
     def _why_few(self) -> Cause:
         if not self._asking:
             return Cause("set mavlink_pose_rate", "Set 'mavlink_pose_rate' to 50.")
         long = "Check 'mavlink_pose_rate', the baud rate, and the wire to the autopilot."
         return Cause("check rate, baud and wiring", long)
+
+    def _why_few_angles(self, now: float) -> Cause:
+        short, remedy = self._why_few()
+        if self._asking:
+            short = "raise the gimbal's rate"
+            remedy = "Raise its own rate, or set 'mount' to nadir if it looks straight down."
+        rate = self._poses.gimbal.attitudes.rate(now)
+        return Cause(short, f"the gimbal's angles are sparse, at {rate:.2g} a second. {remedy}")
 
     def _why_no_pose(self, now: float) -> Cause:
         system, heard = self._poses.system, _recent(self._systems, now)

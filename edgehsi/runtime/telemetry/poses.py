@@ -24,7 +24,8 @@ class Pose:
 
     Attributes:
         position: Latitude and longitude in degrees, then metres above sea level and above home.
-        attitude: The airframe's roll, pitch and yaw, in degrees.
+        attitude: The airframe's roll, pitch and yaw, in degrees. With a gimbal as the mount, its
+            span is the gimbal's if that is longer, so that the log shows how sparse the pose is.
         gimbal: The same for a camera on a gimbal, where 0, 0 is straight down.
         boot_time: Seconds since the autopilot started.
         utc_time: The autopilot's UTC, in Unix seconds.
@@ -112,11 +113,14 @@ class PoseHistory:
         with self._lock:
             stamp = moment - self._clock.offset
             attitude, armed = self.attitudes.at(stamp), self._armed.before(moment)
+            gimbal = self.gimbal.at(moment, attitude.values[2] if attitude else None)
+            if attitude and gimbal and self.mount == "gimbal":
+                attitude = attitude._replace(span=max(attitude.span, gimbal.span))
             timed, utc_at_boot = self._boot_stamps and stamp >= 0, self._utc_at_boot
             return Pose(
                 position=self.positions.at(stamp),
                 attitude=attitude,
-                gimbal=self.gimbal.at(moment, attitude.values[2] if attitude else None),
+                gimbal=gimbal.values if gimbal else None,
                 boot_time=stamp if timed else None,
                 utc_time=utc_at_boot + stamp if timed and utc_at_boot else None,
                 armed=bool(armed[0]) if armed else None,

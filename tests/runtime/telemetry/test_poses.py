@@ -14,7 +14,7 @@ from edgehsi.runtime.clocks import ClockEvent
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.line_log import LineLog
 from edgehsi.runtime.telemetry.conversation import Conversation
-from edgehsi.runtime.telemetry.pose_alarms import PoseEvent
+from edgehsi.runtime.telemetry.pose_alarms import PoseAlarms, PoseEvent
 from edgehsi.runtime.telemetry.poses import PoseHistory
 from tests.support.autopilot import HOME, UTC_AT_BOOT, Autopilot, Bench, northwards
 from tests.support.programs import read_log
@@ -226,6 +226,18 @@ def test_another_gimbal_does_not_stand_in_for_one_that_falls_silent():
             tell_gimbal(poses, seconds, 1, DOWN)
     assert poses.at(1.05).gimbal == pytest.approx((0, 0, truth(1.05)[1]), abs=0.01)
     assert poses.at(8.05).gimbal is None
+
+
+@pytest.mark.parametrize(("mount", "span"), [("gimbal", 1000), ("nadir", 50)])
+def test_a_slow_gimbal_is_named_and_shows_in_the_log(mount, span, tmp_path):
+    poses = PoseHistory(1, mount)
+    for n in range(101):
+        tell(poses, n / 20, n / 20)
+        if n % 20 == 0:
+            tell_gimbal(poses, n / 20, 1, DOWN)
+    assert logged(tmp_path, poses, [3.52])["pose_span_ms"] == [span]
+    causes = [cause.short for cause in PoseAlarms(poses, asking=True).faults(5).values()]
+    assert causes == (["raise the gimbal's rate"] if mount == "gimbal" else [])
 
 
 def test_an_autopilot_that_cannot_hear_us_is_not_taken_on_trust(events):

@@ -10,10 +10,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from edgehsi.formats.mavlink_poses import camera_attitude
+from edgehsi.formats.mavlink_poses import camera_attitude, too_sparse
 from edgehsi.formats.outputs.line_log import GAP_SECONDS
 from edgehsi.geo.navigation import checks, repeats
-from edgehsi.geo.navigation.poses import Trajectory, attitudes_at, take_off_altitude
+from edgehsi.geo.navigation.poses import Trajectory, attitudes_at, take_off_altitude, usual_step
 
 log = logging.getLogger(__name__)
 
@@ -92,6 +92,7 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
     checks.report_frozen(path, repeats.blank_frozen(positions[:, 0], positions[:, 1:4], None))
     if unfixed := sum(boot.positions_lost for boot in boots):
         log.warning(f"{path}: {unfixed:,} of its positions had no GPS fix, and are not used.")
+    _warn_if_gimbal_is_sparse(path, gimbals[:, 0], attitudes[:, 0])
     yaw = attitudes_at(gimbals[:, 0], attitudes[:, 0], attitudes[:, 1:], GAP_SECONDS)[:, 2]
     gimbals[:, 3] += np.where(gimbals[:, 4], 0, yaw)
     # Each kind has its own times, so each row of the track holds one kind and NaN for the others.
@@ -103,6 +104,17 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
         path, together[:, 0], position, attitude, gimbal=gimbal if len(gimbals) else None
     )
     return AutopilotLog(track, starts, any(boot.utc for boot in boots), positions)
+
+
+def _warn_if_gimbal_is_sparse(path: Path, gimbals: np.ndarray, attitudes: np.ndarray) -> None:
+    """From the times of each. Sparse attitudes have a warning of their own, for each map."""
+    own, airframe = usual_step(gimbals), usual_step(attitudes)
+    if own and airframe and too_sparse(1 / own) and not too_sparse(1 / airframe):
+        log.warning(
+            f"{path}: its gimbal's angles are sparse, at {1 / own:.2g} a second. If the mount is "
+            "that gimbal, edges will waver: give a fuller log, or --mount nadir if it looked "
+            "straight down."
+        )
 
 
 def _starts(boots: Sequence[Boot]) -> list[float]:
