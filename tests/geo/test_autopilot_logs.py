@@ -116,6 +116,19 @@ def test_a_sparse_gimbal_is_warned_of(tmp_path, caplog, every, warned):
     assert ("gimbal's angles are sparse, at 2 a second" in caplog.text) == warned
 
 
+@pytest.mark.parametrize("armed", [1, np.nan])
+@pytest.mark.parametrize("rise", [0.5, 5])
+def test_two_take_offs_in_one_map_are_warned_of(tmp_path, caplog, rise, armed):
+    height = 40 - rise * (LINES > 44)
+    header = write_flight(tmp_path / "m.hdr", **NEW | {"height_m": height, "armed": armed})
+    assert poses_from(header).take_off == pytest.approx(rise)
+    poses = sortie(LINES).poses()
+    positions = np.column_stack([LINES, poses[:, :3], height, armed + 0 * LINES])
+    boot = Boot(np.column_stack([LINES, poses[:, 3:]]).tolist(), positions.tolist())
+    assert join_boots(tmp_path / "x.bin", [boot]).take_off(LINES) == pytest.approx(rise)
+    assert caplog.text.count("take-offs from 0.0 to 5.0 m") == len(caplog.records) == 2 * (rise > 1)
+
+
 def test_a_damaged_log_gives_poses_or_one_line(log, georef, tmp_path, cli):
     header, data = write_flight(tmp_path / "m.hdr", **NEW), bytearray(log.read_bytes())
     broken, noise = tmp_path / log.name, np.random.default_rng(0).bytes(3000)

@@ -24,12 +24,12 @@ from edgehsi.formats.outputs.line_log import (
     Mount,
 )
 from edgehsi.geo.navigation import checks, clock_steps, repeats
+from edgehsi.geo.navigation.autopilots.take_off import AIRBORNE_METRES, checked_take_off
 from edgehsi.geo.navigation.poses import (
     LinePoses,
     Trajectory,
     attitudes_at,
     positions_at,
-    take_off_altitude,
     usual_step,
 )
 
@@ -44,7 +44,6 @@ _TRIPLES = {"position": POSITION, "attitude": ATTITUDE, "gimbal": GIMBAL}
 _ROWS_TO_TIME = 256  # the line period is measured over this many rows, to span any burst
 _BURSTY_SHARE = 0.2  # with more lines in bursts than this, the source sends so
 _NOMINAL_PERIOD_SECONDS = 0.002  # a fast camera's, so that a table with no times seems brief
-_AIRBORNE_METRES = 10.0  # above take-off: more than a parked aircraft's altitude drifts
 
 
 class PoseTable:
@@ -85,7 +84,7 @@ class PoseTable:
         if unfixed := [row for row in odd if not is_place(*position[row])]:
             position[unfixed] = np.nan
         if self.has(*POSITION):
-            airborne = columns["height_m"] > _AIRBORNE_METRES
+            airborne = columns["height_m"] > AIRBORNE_METRES
             self._frozen = repeats.blank_frozen(self._seconds(), position, airborne)
         if BOOT_TIME not in self._names and (period := self.period()):
             self.clock_steps = clock_steps.find_steps(
@@ -161,7 +160,7 @@ class PoseTable:
         times, position, attitude = (self._columns[n] for n in ("time", "position", "attitude"))
         gimbal = self._columns["gimbal"] if self.has(*GIMBAL) else None
         held = self._attitude_hold
-        return Trajectory(self.path, times, position, attitude, self._take_off(), gimbal, held)
+        return Trajectory(self.path, times, position, attitude, self._take_off, gimbal, held)
 
     def poses(self, lines: int, offset: float, period: float | None = None) -> LinePoses:
         """Its poses by their line numbers, which a step of the wall clock does not disturb.
@@ -203,7 +202,7 @@ class PoseTable:
             attitudes_at(wanted, attitude_keys, attitude, gap),
             ~breaks,
             period,
-            self._take_off(),
+            self._take_off,
             attitudes_at(wanted, attitude_keys, gimbal, gap) if self.has(*GIMBAL) else None,
             interval,
         )
@@ -225,8 +224,10 @@ class PoseTable:
             return self._columns["time"]
         return self._columns["line"] * (self.period() or _NOMINAL_PERIOD_SECONDS)
 
+    @cached_property
     def _take_off(self) -> float | None:
-        return take_off_altitude(*(self._columns[n] for n in ("altitude_m", "height_m", ARMED)))
+        readings = (self._columns[name] for name in ("altitude_m", "height_m", ARMED))
+        return checked_take_off(self.path, *readings)
 
     def period(self) -> float | None:
         """Seconds a line, measured over many, since lines may arrive in bursts."""

@@ -13,7 +13,8 @@ import numpy as np
 from edgehsi.formats.mavlink_poses import camera_attitude, too_sparse
 from edgehsi.formats.outputs.line_log import GAP_SECONDS
 from edgehsi.geo.navigation import checks, repeats
-from edgehsi.geo.navigation.poses import Trajectory, attitudes_at, take_off_altitude, usual_step
+from edgehsi.geo.navigation.autopilots.take_off import checked_take_off
+from edgehsi.geo.navigation.poses import Trajectory, attitudes_at, usual_step
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +75,7 @@ class AutopilotLog:
         """The altitude of take-off for the lines at those times, since a log may hold several."""
         seconds = self.positions[:, 0]
         during = (seconds >= np.nanmin(times) - 1) & (seconds <= np.nanmax(times) + 1)
-        return take_off_altitude(*self.positions[during, 3:].T)
+        return checked_take_off(self.track.source, *self.positions[during, 3:].T)
 
 
 def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
