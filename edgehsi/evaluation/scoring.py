@@ -103,6 +103,8 @@ def evaluate(
     if untrained:
         names = ", ".join(c.name for c in untrained)
         log.warning("the model was not trained on %s, so those pixels count as wrong.", names)
+    if len(present := np.unique(labels.ids[labels.ids > 0])) == 1 and present[0] in known:
+        _warn_of_one_class(data.labels, int(present[0]), predictor)
     classes = sorted([*predictor.classes, *untrained], key=lambda c: c.id)
     prediction = classify(predictor, scene, labels.ids > 0, whole=out is not None)
     max_novelty = data.profile.max_novelty
@@ -140,6 +142,15 @@ def evaluate(
             )
             (folder / REPORT).write_text(to_json(as_json(result)))
     return result
+
+
+def _warn_of_one_class(labels: Path, class_id: int, predictor: Predictor) -> None:
+    """A mask of 0 and 1 is read as the first class, whatever its maker meant."""
+    names = {c.id: c.name for c in predictor.classes}
+    log.warning(
+        f"{labels}: every labelled pixel is taken to be {names[class_id]}. If that is not so, "
+        f"give them the model's id: {listing([f'{n} is {name}' for n, name in names.items()])}."
+    )
 
 
 def _thresholds(

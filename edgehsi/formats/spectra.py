@@ -4,6 +4,7 @@ import csv
 import re
 from dataclasses import dataclass
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,11 @@ _WAVELENGTH_COLUMN = re.compile(r"wave|lambda|λ|^(wl|wvl|nm|[uµμ]m)\b", re.IG
 _OTHER_COLUMN = re.compile(r"(rad\.|irrad|fwhm|std|(band|channel|index)$)", re.IGNORECASE)
 # A heading that says what was measured, and not of what.
 _QUANTITY = re.compile(r"(refl\w*|radiance|intensity|counts|values?|dn|y)?\W*", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]?(nm|[uµμ]m|%|-)?[)\]]?", re.IGNORECASE)
+_BAND_HEADING = re.compile(r"[a-z_]*(\d[\d.,]*) ?(nm|[uµμ]m)?", re.IGNORECASE)  # R writes X350
+_PERCENT_CELL = re.compile(r"(?<=\d) ?%")
+_ENVI_PLOT_COLUMN = re.compile(r"^Column \d+: *(.*?)(?:~~\d+)?\s*$", re.MULTILINE)
+_SPECTRA_VISTA_COLUMNS = ["wavelength", "rad. of the panel", "rad. of the target", "reflectance %"]
 _LAYOUT = "Give a table with the wavelengths in its first column, and a column for each target."
 
 
@@ -91,11 +97,11 @@ def _read_table(path: Path) -> Spectra:
     body = rows[data[0] : data[-1] + 1]
     if wrong := [row for row in body if not _is_data(row)]:
         raise InputError(f"{path}: '{' '.join(wrong[0])[:60]}' is not all numbers. Correct it.")
-    headings = _headings(path, rows[data[0] - 1] if data[0] else [], body)
+    headings = _headings(path, _declared_columns(text) or _heading_row(rows[: data[0]]), body)
     width = len(headings)
-    mark = numerals.decimal_mark(cell for row in body for cell in row) or "."
+    mark = numerals.decimal_mark(cell.rstrip(" %") for row in body for cell in row) or "."
     padded = ((row + [""] * width)[:width] for row in body)
-    columns = np.array([[numerals.parse(cell, mark) for cell in row] for row in padded]).T
+    columns = np.array([[_number(cell, mark) for cell in row] for row in padded]).T
     first = next((n for n, name in enumerate(headings) if _WAVELENGTH_COLUMN.search(name)), 0)
     kept = [
         n
@@ -105,9 +111,25 @@ def _read_table(path: Path) -> Spectra:
     if not kept or any(_WAVELENGTH_COLUMN.match(headings[n]) for n in kept):
         raise InputError(f"{path}: cannot tell which columns are spectra. {_LAYOUT}")
     centres_nm = to_nanometres(columns[first].tolist(), len(body), path)
-    scale = 100.0 if all("%" in headings[n] for n in kept) else None
+    in_percent = {n for row in (headings, *body) for n, cell in enumerate(row) if "%" in cell}
+    scale = 100.0 if in_percent >= set(kept) else None
     names = _named(path, [re.sub(r"[(\[]?%[)\]]?", "", headings[n]) for n in kept])
     return Spectra(path, names, columns[kept], centres_nm, scale)
+
+
+def _declared_columns(text: str) -> list[str]:
+    """The columns of a file that has no row of headings: an ENVI plot, or a Spectra Vista .sig."""
+    if text.startswith("/*** Spectra Vista"):
+        return _SPECTRA_VISTA_COLUMNS
+    return _ENVI_PLOT_COLUMN.findall(text)
+
+
+def _heading_row(above: list[list[str]]) -> list[str]:
+    """The last of the rows above the numbers. A row of units is joined to the names over it."""
+    if len(above) > 1 and all(map(_UNIT.fullmatch, above[-1])):
+        pairs = zip_longest(*above[-2:], fillvalue="")
+        return [f"{name} %" if "%" in unit else name for name, unit in pairs]
+    return above[-1] if above else []
 
 
 def _headings(path: Path, above: list[str], body: list[list[str]]) -> list[str]:
@@ -135,14 +157,25 @@ def _rows(path: Path, text: str, separator: str) -> list[list[str]]:
 
 
 def _turned(rows: list[list[str]]) -> list[list[str]]:
-    """A table with a row for each spectrum, as one with a column for each. Otherwise empty."""
-    if len(set(map(len, rows))) != 1 or not _is_data(rows[0][1:]) or _is_data(rows[0]):
+    """A table with a row for each spectrum, as one with a column for each. Otherwise empty.
+
+    Of the columns before the wavelengths, the first that holds words has the names.
+    """
+    if len(set(map(len, rows))) != 1 or _is_data(rows[0]):
         return []
-    return [list(column) for column in zip(*rows, strict=True)]
+    columns, bands = [list(column) for column in zip(*rows, strict=True)], list[list[str]]()
+    while len(columns) > 1 and (heading := _BAND_HEADING.fullmatch(columns[-1][0])):
+        bands.append([heading[1], *columns.pop()[1:]])
+    worded = (each for each in columns if any(_number(cell) is None for cell in each[1:]))
+    return [next(worded, columns[0]), *reversed(bands)]
+
+
+def _number(cell: str, mark: str = ".") -> float | None:
+    return numerals.parse(_PERCENT_CELL.sub("", cell), mark)
 
 
 def _is_data(row: list[str]) -> bool:
-    numbers = all(numerals.parse(cell, ".") is not None for cell in row)
+    numbers = all(_number(cell) is not None for cell in row)
     return len(row) > 1 and bool(row[0]) and numbers
 
 

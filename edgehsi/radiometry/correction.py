@@ -74,6 +74,7 @@ class CorrectionEvent(EventKind):
     WRONG_EXPOSURE_RATIO = Severity.WARNING, "exposure_ratio is wrong. Leave it out"
     DARK_HAS_LIGHT = Severity.CRITICAL, "Dark has light in it. Retake it covered"
     NO_WAVELENGTHS = Severity.WARNING, "No wavelengths. Add them to the header"
+    BANDS_GUESSED = Severity.WARNING, "Too many bad bands. Check bad_bands"
     WHITE_CROPPED = Severity.WARNING, "White is cropped. Vignetting stays in"
     WHITE_SATURATED = Severity.WARNING, "White is saturated. Retake it shorter"
     WHITE_PARTIAL = Severity.WARNING, "White panel too small. Retake it closer"

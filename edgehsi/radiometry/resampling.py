@@ -7,6 +7,7 @@ import numpy as np
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Metadata
+from edgehsi.radiometry.correction import CorrectionEvent
 
 _SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
 _WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has
@@ -61,7 +62,9 @@ def band_matrix(
 
     good = np.array([band for band in np.argsort(have) if band not in bad_bands])
     spacing = _spacing(have)
-    if not same:
+    if same:
+        _warn_of_wide_holes(source, good, needed)
+    else:
         _check_cover(source, have[good], spacing[good], want[needed])
     matrix = np.zeros((model.bands, bands))
     widths = _spacing(want)
@@ -99,6 +102,15 @@ def _spacing(centres: np.ndarray) -> np.ndarray:
         return np.ones(1)
     steps = np.pad(np.abs(np.diff(centres)), (2, 3), mode="reflect")
     return np.maximum(np.median(np.lib.stride_tricks.sliding_window_view(steps, 5), axis=1), 1e-6)
+
+
+def _warn_of_wide_holes(source: object, good: np.ndarray, needed: np.ndarray) -> None:
+    if (far := needed[np.abs(needed[:, None] - good).min(axis=1) > _WIDEST_HOLE]).size:
+        CorrectionEvent.BANDS_GUESSED.report(
+            f"{source}: the model uses {far.size} bad bands, from {far[0]} to {far[-1]}, that are "
+            "too far from a good one to be filled well, so expect wrong classes. Make the model "
+            "again with the same 'bad_bands'."
+        )
 
 
 def _check_cover(source: object, have: np.ndarray, spacing: np.ndarray, want: np.ndarray) -> None:

@@ -111,6 +111,12 @@ def test_eval_scores_the_map_that_a_flight_makes(search, cli, tmp_path, monkeypa
     assert "no sense" in cli.refuses("eval", search.bundle, search.cube, labels, "--robustness")
 
 
+def test_eval_says_what_a_mask_is_taken_for(search, cli, tmp_path):
+    mask = scenes.write_envi(tmp_path / "mask.hdr", (search.truth == 2).astype(np.uint8))
+    cli("eval", search.bundle, search.cube, mask)
+    assert "taken to be background" in cli.err and "2 is anomaly" in cli.err
+
+
 def test_info_doctor_and_bench(search, cli, tmp_path):
     assert cli.json("info", search.bundle)["detector"]["size"] == 5
     profile = tmp_path / "flight.yaml"

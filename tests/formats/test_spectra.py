@@ -31,6 +31,11 @@ NAMES = ("Blue tarp", "Röd")
             ("leaf",),
             ONE,
         ),
+        ("nm;a\n400;10,0%\n500,5;25 %\n600;30%", ("a",), ONE),
+        ("Wavelength,a\nnm,%\n400,10\n500.5,25\n600,30", ("a",), ONE),
+        (",id,day,X400,X500.5,X600\n1,a,3 May,.1,.25,.3", ("a",), ONE),
+        ("Plot\nColumn 1: Wavelength\nColumn 2: a~~2\n400 .1\n500.5 .25\n600 .3", ("a",), ONE),
+        ("/*** Spectra Vista\ndata=\n400 9 8 10\n500.5 9 8 25\n600 9 8 30", ("leaf",), ONE),
         ("nm,a\n400,.1\n500.5,-1.23e34\n600,", ("a",), [[0.1, np.nan, np.nan]]),
     ],
 )

@@ -127,3 +127,9 @@ def test_the_camera_model_needs_only_the_base_install():
     absent = "sys.modules.update(dict.fromkeys(['pyproj', 'rasterio', 'shapely', 'pymavlink']))"
     program = f"import sys; {absent}; import edgehsi.geo.geometry.camera"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize(("fov", "warned"), [(0.52, True), (5, False)])
+def test_a_field_of_view_in_radians_is_noticed(caplog, fov, warned):
+    CameraModel(10, GeorefSettings(fov=fov))
+    assert ("If that is in radians, give 29.8" in caplog.text) == warned

@@ -54,3 +54,18 @@ def test_many_bad_pixels_get_a_warning_with_their_cause(stream, scene, cli, valu
     cube[:] = value
     assert "every pixel was bad" in stream(cube, *flags, status=1)["error"]
     assert "numbers and ranges" in stream(cube, "--bad-bands", "9-3", status=2)["error"]
+
+
+@pytest.mark.parametrize(
+    ("bad", "ignored", "warned"),
+    [
+        (range(8), (), True),
+        (range(6, 18), (), True),
+        (range(4), (), False),
+        (range(8), range(8), False),
+    ],
+)
+def test_a_wide_run_of_bad_bands_is_not_filled_in_silence(tmp_path, caplog, bad, ignored, warned):
+    cube = open_cube(write_envi(tmp_path / "x.hdr", np.ones((2, 3, 24))))
+    Scene(cube, Correction(bad_bands=tuple(bad)), InputSpec(24, ignored_bands=tuple(ignored)))
+    assert ("too far from a good one" in caplog.text) == warned

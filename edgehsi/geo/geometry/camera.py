@@ -6,12 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import FileEvent
 from edgehsi.files.tables import read_table
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.settings import GeorefSettings
 
 # Nearer the horizon, a small error in the attitude is a large one on the ground.
 STEEPEST_DEGREES = 75
+_NARROWEST_LENS_DEGREES = 2  # no drone has a narrower one, and in radians all are under this
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,11 @@ class CameraModel:
         if settings.view_angles:
             tangents = midpoints(np.tan(_read_angles(settings.view_angles, samples)))
         elif settings.fov:
+            if settings.fov < _NARROWEST_LENS_DEGREES:
+                FileEvent.ODD_FILE.report(
+                    f"'fov' is in degrees, and {settings.fov:g} is very narrow. If that is in "
+                    f"radians, give {np.degrees(settings.fov):.1f}."
+                )
             half = np.tan(np.radians(settings.fov / 2))
             tangents = np.linspace((0, -half), (0, half), samples + 1)
         else:
