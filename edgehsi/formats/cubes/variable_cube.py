@@ -15,11 +15,11 @@ from edgehsi.formats.cubes.variable_bands import (
     describe_bands,
     possible_centres,
 )
+from edgehsi.formats.cubes.variable_no_data import NoData
 from edgehsi.formats.cubes.variable_place import Placement, direction_of, find_placement
 from edgehsi.formats.cubes.variables import Variable, nearest_first
 from edgehsi.formats.cubes.wavelength_file import read_wavelength_file
 
-_NO_DATA = ("_FillValue", "missing_value", "Data_Ignore_Value")
 _AXIS_WORDS = ("first", "second", "last")
 
 
@@ -147,9 +147,7 @@ def sliced(
     """A cube that slices the variable, whose axes in `order` are its lines, samples and bands."""
     shape, array = _cube_shape(path, variable, order), variable.load()
     dtype = variable.stored_type(array.dtype)
-    fills = list(dict.fromkeys(value for name in _NO_DATA for value in variable.numbers(name)))
-    if dtype != array.dtype:
-        fills = np.array(fills).astype(np.int64).astype(dtype).tolist()
+    no_data = NoData(path, variable, array.dtype, labels=shape[2] == 1)
 
     def fetch(start: int, stop: int) -> np.ndarray:
         index: list[int | slice] = [slice(None) if a in order else 0 for a in range(array.ndim)]
@@ -160,8 +158,7 @@ def sliced(
         part = np.atleast_3d(part.transpose(np.argsort(np.argsort(order)))).view(dtype)
         part = part[::-1] if placement.reverse_lines else part
         part = np.array(part[:, ::-1] if placement.reverse_samples else part)
-        if fills[1:] and (other := np.isin(part, fills[1:])).any():
-            part[other] = fills[0]
+        no_data.mark(part)
         return part
 
-    return SlicedCube(path, shape, dtype, replace(metadata, no_data=next(iter(fills), None)), fetch)
+    return SlicedCube(path, shape, dtype, replace(metadata, no_data=no_data.value), fetch)

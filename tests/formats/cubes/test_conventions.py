@@ -209,3 +209,35 @@ def test_no_other_file_is_read(tmp_path, name):
         file.create_dataset("raw", (4, 4, 4), "u1", external=[(other, 0, 64)])
     with pytest.raises(InputError, match="holds no arrays"):
         open_cube(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "value", "attributes"),
+    [
+        ("i2", 201, {"valid_range": np.int16([0, 200])}),
+        ("i2", -1, {"valid_min": np.int16(0), "_FillValue": np.int16(-9999)}),
+        ("i2", 201, {"valid_max": np.int16(200), "_FillValue": np.int16(0)}),
+        ("i2", 201, {"valid_range": np.float32([0, 2]), "scale_factor": 0.01}),
+        ("i2", 201, {"valid_range": np.float32([0, 200]), "scale_factor": 1e-4}),
+        ("i2", -5, {"valid_range": np.int16([0, -6]), "_Unsigned": "true"}),
+        ("f4", 119.5, {"valid_max": 119.0, "_FillValue": np.float32("nan")}),
+        ("f4", -0.5, {"valid_min": 0.0, "_FillValue": np.float32(0)}),
+    ],
+)
+def test_values_outside_the_valid_range(write, caplog, dtype, value, attributes):
+    stored = CUBE.astype(dtype)
+    stored[2, 3, 1] = value
+    cube = open_cube(write(cube=(YXB, stored, attributes)))
+    values = cube.read()
+    missing = np.isnan(values) | (values == cube.metadata.no_data)
+    assert np.argwhere(missing).tolist() == [[2, 3, 1]] and cube.metadata.no_data != 0
+    np.testing.assert_array_equal(values[~missing], CUBE[~missing])
+    assert "outside its valid range" in caplog.text
+
+
+def test_the_valid_range_of_a_label_map_does_not_make_0_a_class(write, tmp_path):
+    np.save(tmp_path / "cube.npy", CUBE)
+    ids = np.tile(np.int16([0, 1, 2, 2, 99]), (6, 1))
+    path = write(ids=(("y", "x"), ids, {"valid_range": np.int16([0, 2])}))
+    found = read_labels(path, open_cube(tmp_path / "cube.npy"), ReadOptions())
+    np.testing.assert_array_equal(found.ids, ids * (ids < 99))
