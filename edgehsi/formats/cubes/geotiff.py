@@ -111,7 +111,8 @@ def _pages(path: Path, dataset: Any) -> list[str]:
 
 
 def _metadata(path: Path, dataset: Any, bands: int) -> Metadata:
-    tagged = [dataset.tags(band).get("wavelength", "") for band in dataset.indexes]
+    tags = [dataset.tags(band) for band in dataset.indexes]
+    tagged = [each.get("wavelength") or each.get("NETCDF_DIM_wavelength", "") for each in tags]
     centres = from_band_names(tagged) or from_band_names([d or "" for d in dataset.descriptions])
     wavelengths = to_nanometres(centres, bands, path)
     if wavelengths is None and bands > 1 and (headers := headers_of(path)):

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
 from edgehsi.extras import require
 from edgehsi.formats.cubes.gdal_files import is_stored_elsewhere
+from edgehsi.formats.cubes.variable_stack import stacked_bands
 from edgehsi.formats.cubes.variables import Variable, as_text, own_name
 
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -19,8 +21,14 @@ _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 def hierarchical_variables(path: Path) -> dict[str, Variable]:
     """The variables of a NetCDF or HDF5 file, by their paths within it. None is loaded yet."""
     with path.open("rb") as file:
-        classic = file.read(3) == b"CDF"
-    return _netcdf3_variables(path) if classic else hdf5_variables(path)
+        start = file.read(4)
+    if start == b"CDF\x05":
+        raise InputError(
+            f"{path}: is NetCDF's 64-bit data format (CDF-5), and is not read here. Convert it "
+            "with: nccopy -k nc4 IN OUT.nc"
+        )
+    variables = _netcdf3_variables(path) if start.startswith(b"CDF") else hdf5_variables(path)
+    return variables | stacked_bands(variables)
 
 
 def _netcdf3_variables(path: Path) -> dict[str, Variable]:

@@ -96,6 +96,9 @@ def _system(path: Path, mapping: Variable) -> Any:
     try:
         if wkt := mapping.text(*_WKT_ATTRIBUTES):
             return pyproj.CRS.from_wkt(wkt)
+        code = mapping.text("epsg_code").upper().removeprefix("EPSG:")
+        if code.isdecimal():
+            return pyproj.CRS.from_epsg(code)
         stated = {key: mapping.numbers(key) or mapping.text(key) for key in mapping.attributes}
         single = {k: v[0] for k, v in stated.items() if isinstance(v, list) and len(v) == 1}
         return pyproj.CRS.from_cf(stated | single)

@@ -5,6 +5,7 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
+import rasterio.shutil
 from scipy.io import netcdf_file
 
 from edgehsi import InputError, open_cube
@@ -241,3 +242,34 @@ def test_the_valid_range_of_a_label_map_does_not_make_0_a_class(write, tmp_path)
     path = write(ids=(("y", "x"), ids, {"valid_range": np.int16([0, 2])}))
     found = read_labels(path, open_cube(tmp_path / "cube.npy"), ReadOptions())
     np.testing.assert_array_equal(found.ids, ids * (ids < 99))
+
+
+@pytest.mark.parametrize("kind", ["NC", "NC4"])
+def test_a_variable_for_each_band_as_gdal_writes_it(tmp_path, caplog, kind):
+    place = UTM.to_wkt(), rasterio.Affine(*PLACE)
+    with rasterio.open(tmp_path / "a.tif", "w", "GTiff", 5, 6, 4, *place, "int16") as file:
+        file.write(CUBE.transpose(2, 0, 1))
+        file.scales = 1, 2, 3, 4
+        for band, centre in enumerate(NM, 1):
+            file.update_tags(band, wavelength=centre)
+    rasterio.shutil.copy(tmp_path / "a.tif", tmp_path / "a.nc", "netCDF", format=kind)
+    cube = open_cube(tmp_path / "a.nc")
+    np.testing.assert_array_equal(cube.read(1, 4), CUBE[1:4])
+    assert cube.wavelengths_nm == tuple(NM) and cube.metadata.gains == (1, 2, 3, 4)
+    assert_placed(cube)
+    assert open_cube(f"{tmp_path}/a.nc:Band2").bands == 1 and not caplog.text
+
+
+def test_an_epsg_code_and_wavelengths_that_gdal_carries_to_a_geotiff(tmp_path):
+    variable = ("wavelength", "y", "x"), CUBE.transpose(2, 0, 1), {"grid_mapping": "utm"}
+    centres, mapping = (("wavelength",), NM, {}), grid(epsg_code="EPSG:32632")
+    path = classic(tmp_path / "a.nc", cube=variable, wavelength=centres, **mapping)
+    assert_placed(open_cube(path))
+    rasterio.shutil.copy(path, tmp_path / "a.tif")
+    assert open_cube(tmp_path / "a.tif").wavelengths_nm == tuple(NM)
+
+
+def test_cdf5_is_not_called_damaged(tmp_path):
+    (tmp_path / "a.nc").write_bytes(b"CDF\x05" + bytes(44))
+    with pytest.raises(InputError, match=r"CDF-5.*nccopy"):
+        open_cube(tmp_path / "a.nc")
