@@ -60,6 +60,10 @@ def geojson_shapes(path: Path, data: Any, reading: ReadOptions) -> LabelledShape
     features = [_members(each) for each in listed or ()]
     if "features" not in top and not any("geometry" in each for each in features):
         return None
+    if any("attributes" in each and "properties" not in each for each in features):
+        raise InputError(
+            f"{path}: is Esri's JSON, and not GeoJSON. Convert it with: ogr2ogr -f GPKG OUT.gpkg IN"
+        )
     check_shape_count(path, len(features))
     if not features:
         raise InputError(f"{path}: has no features. Save the layer's edits, and try again.")

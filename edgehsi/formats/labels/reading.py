@@ -18,7 +18,7 @@ from edgehsi.formats.labels.shapes import LabelledShapes
 
 # Each takes the file, the reading, and the layer named after a colon, if any.
 _SHAPES: dict[str, Callable[[Path, ReadOptions, str | None], LabelledShapes]] = {
-    **dict.fromkeys((".geojson", ".json"), read_json),
+    **dict.fromkeys((".geojson", ".json", ".geojsonl", ".geojsons"), read_json),
     **dict.fromkeys((".csv", ".tsv", ".txt"), read_points),
     **dict.fromkeys((".zip", ".shz"), read_zipped_shapefile),
     ".shp": read_shapefile,

@@ -136,7 +136,7 @@ def classes_in(
         if not found:
             raise InputError(f"{path}: has no attribute '{named}'. {suggest(named, fields)}")
         return list(fields[named if named in found else found[0]])
-    possible = [name for name, values in fields.items() if _could_be_classes(values)]
+    possible = [name for name, values in fields.items() if _could_be_classes(name, values)]
     fitting = [name for name in possible if not _BOOKKEEPING.fullmatch(name.lower())] or possible
     fitting = [name for name in fitting if _CLASS_LIKE.fullmatch(name.lower())] or fitting
     if len(fitting) == 1:
@@ -151,10 +151,10 @@ def classes_in(
     )
 
 
-def _could_be_classes(values: Iterable[object]) -> bool:
+def _could_be_classes(name: str, values: Iterable[object]) -> bool:
     given = [value for value in values if value is not None and str(value).strip()]
     if any(isinstance(value, str) for value in given):
         return True
-    return bool(given) and all(
-        type(v) is int or (type(v) is float and v.is_integer()) for v in given
-    )
+    whole = [type(v) is int or (type(v) is float and v.is_integer()) for v in given]
+    # One slip in an attribute that is called the class must not hand that part to another.
+    return any(whole) and (all(whole) or bool(_CLASS_LIKE.fullmatch(name.lower())))

@@ -274,3 +274,24 @@ def test_shapes_are_read_with_no_cube(tmp_path):
     found = read_shapes(write_layer(tmp_path / "a.gpkg", TWO, crop=list(PLOTS)), ReadOptions())
     assert (found.shapes, found.classes) == (TWO, list(PLOTS))
     assert (found.crs, found.coordinates) == ("EPSG:32633", Coordinates.LAYER)
+
+
+@pytest.mark.parametrize(("other", "wanted"), [("3", ["Class 3"]), ("Oak", ["NA", "Oak"])])
+def test_a_word_for_a_missing_number_is_no_class(read, tmp_path, caplog, other, wanted):
+    found = read(write_layer(tmp_path / "a.gpkg", TWO, crop=["NA", other]))
+    assert list(names(found).values()) == wanted
+    assert ("with no class: feature 1 (NA)" in caplog.text) == (other == "3")
+
+
+def test_one_odd_number_does_not_make_another_attribute_the_class(read, tmp_path):
+    path = write_layer(tmp_path / "a.gpkg", TWO, **{"class": [1.5, 2], "surveyor": ["Al", "Bo"]})
+    assert sorted(names(read(path)).values()) == ["1.5", "Class 2"]
+
+
+def test_other_kinds_of_json(read, tmp_path):
+    path = write_layer(tmp_path / "a.geojsonl", TWO, "EPSG:4326", crop=list(PLOTS))
+    assert sorted(names(read(path)).values()) == sorted(PLOTS)
+    esri = {"features": [{"attributes": {"class": 1}, "geometry": {"rings": RINGS[:1]}}]}
+    (tmp_path / "b.json").write_text(json.dumps(esri))
+    with pytest.raises(InputError, match=r"Esri's JSON.*ogr2ogr"):
+        read(tmp_path / "b.json")
