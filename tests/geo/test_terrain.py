@@ -175,3 +175,47 @@ def test_no_other_file_is_read(tmp_path):
     for name in ("d.nc", "e.nc"):
         with pytest.raises(InputError, match="'z' is kept in another file"):
             Dem(tmp_path / name)
+
+
+def test_a_unit_that_gdal_does_not_report(tmp_path):
+    feet = write(tmp_path / "a.tif", SLOPE / 0.3048)
+    rasterio.shutil.copy(feet, tmp_path / "b.dat", "ENVI")
+    with (tmp_path / "b.hdr").open("a") as header:
+        header.write("data units = Feet\n")
+    (tmp_path / "b.dat.aux.xml").unlink(missing_ok=True)
+    rasterio.shutil.copy(feet, tmp_path / "c.asc", "AAIGrid")
+    (tmp_path / "c.prj").write_text(
+        "Projection UTM\nZone 33\nDatum WGS84\nUnits METERS\nZunits FEET\nParameters\n"
+    )
+    with rasterio.open(feet, "r+") as file:
+        file.update_tags(1, UNITS="ft")
+    for name in ("a.tif", "b.hdr", "c.asc"):
+        np.testing.assert_allclose(heights(tmp_path / name), SLOPE, atol=1e-3)
+
+
+def test_an_alpha_band_of_floats_marks_voids(tmp_path):
+    seen = COLUMNS < 50
+    kinds = [rasterio.enums.ColorInterp.gray, rasterio.enums.ColorInterp.alpha]
+    bands = np.stack([np.where(seen, SLOPE, 90), seen * 255]).astype("f4")
+    found = heights(write(tmp_path / "d.tif", bands, colorinterp=kinds))
+    np.testing.assert_allclose(found[:, :49], SLOPE[:, :49], atol=1e-3)
+    assert np.isnan(found[:, 50:]).all()
+
+
+@pytest.mark.parametrize(("driver", "name"), [("VRT", "d.vrt"), ("PCIDSK", "d.pix")])
+def test_another_files_header_does_not_make_it_raw_heights(tmp_path, driver, name):
+    rasterio.shutil.copy(write(tmp_path / "a.tif", SLOPE), tmp_path / "d.bil", "EHdr")
+    rasterio.shutil.copy(tmp_path / "d.bil", tmp_path / name, driver)
+    with pytest.raises(InputError, match="is not read as a DEM"):
+        Dem(tmp_path / name)
+
+
+def test_a_fill_of_0_where_some_ground_is_below_it(tmp_path, caplog):
+    coast = SLOPE - 70.1
+    holed = coast.copy()
+    holed[10:14, 40:44] = 0
+    np.testing.assert_allclose(heights(write(tmp_path / "d.tif", holed)), coast, atol=1e-3)
+    assert "holds 0" in caplog.text
+    caplog.clear()
+    heights(write(tmp_path / "e.tif", coast.round()))
+    assert not caplog.text

@@ -21,8 +21,11 @@ _DRIVERS = [
     *("GTiff", "HFA", "GPKG", "netCDF", "BAG", "JP2OpenJPEG", "NITF", "GRIB", "PNG", "JPEG"),
     *("AAIGrid", "AIG", "GRASSASCIIGrid", "XYZ", "GSAG", "GSBG", "GS7BG", "ZMap", "GXF"),
     *("SRTMHGT", "DTED", "USGSDEM", "JDEM", "ACE2", "BT", "HF2", "SIGDEM", "Terragen", "Leveller"),
-    *("SAGA", "RST", "RRASTER", "PCRaster", "NWT_GRD", "RMF", "ENVI", "EHdr"),
+    *("SAGA", "RST", "RRASTER", "PCRaster", "NWT_GRD", "RMF"),
 ]
+# These take any file for raw values, if a header of the same stem lies beside it.
+_RAW_DRIVERS = ["ENVI", "EHdr"]
+_MAY_BE_RAW = (".cub", ".gz")
 _DATA_OF_HEADER = {".sgrd": ".sdat", ".rdc": ".rst"}
 _CONVERT = "Convert it with: gdal_translate IN OUT.tif"
 _GRID = "Make a raster of it, with gdal_grid or PDAL."
@@ -39,6 +42,7 @@ _NOT_READ = {
     (".las", ".laz", ".ply", ".e57", ".obj"): ("a point cloud or a mesh", _GRID),
     (".shp", ".geojson", ".dxf", ".kml", ".kmz"): ("a vector file", _GRID),
     (".zip", ".gz", ".7z", ".rar", ".tar", ".tgz"): ("an archive", "Unpack it."),
+    (".prj", ".tfw", ".blw", ".stx", ".xml"): ("a raster's sidecar", "Give the raster itself."),
 }
 _METRES_IN = {
     r"(m|met(er|re)s?)([ _(].*)?": 1.0,
@@ -49,7 +53,9 @@ _METRES_IN = {
     r"(us[ _-]?(survey[ _]?)?(ft|foot|feet)|(ft|foot|feet)[ _(]*us.*)": 1200 / 3937,
     r"(international[ _])?(ft|foot|feet)([ _(].*)?": 0.3048,
 }
-_NO_UNIT = ("", "unknown", "unspecified", "none", "1")
+_NO_UNIT = ("", "unknown", "unspecified", "none", "no", "1")
+_FILE_UNIT_TAGS = ("data_units", "z_units", "vertical_units", "elevation_units")
+_BAND_UNIT_TAGS = ("units", "unit", *_FILE_UNIT_TAGS)  # a file's plain `units` may be its grid's
 _SAME_UNIT = 1e-3  # the kinds of foot differ by less than this share
 _SAY_THE_UNIT = "Name the unit with: gdal_edit -units ft FILE (or -units m)"
 
@@ -61,11 +67,12 @@ def open_dem(path: Path) -> Any:
     suffix = path.suffix.lower()
     data = path.with_suffix(_DATA_OF_HEADER[suffix]) if suffix in _DATA_OF_HEADER else path
     data = find_data(data)
+    foreign = _named_format(path) and suffix not in _MAY_BE_RAW
     try:
         if _is_hdf5(data):
             refuse_hdf5_links(data)
         with rasterio.Env(GTIFF_REPORT_COMPD_CS=True, GDAL_NETCDF_ASSUME_LONGLAT=True):
-            raster = open_self_contained(data, _DRIVERS)
+            raster = open_self_contained(data, _DRIVERS if foreign else _DRIVERS + _RAW_DRIVERS)
     except (OSError, rasterio.errors.RasterioError) as error:
         raise _not_read(path, error) from None
     try:
@@ -87,11 +94,15 @@ def _is_hdf5(path: Path) -> bool:
     return b"\x89HDF\r\n" in _start(path) or path.suffix.lower() in (".nc", ".nc4", ".bag")
 
 
-def _not_read(path: Path, error: Exception) -> InputError:
+def _named_format(path: Path) -> tuple[str, str] | None:
+    """What a file is and how to convert it, if it is of a kind that is not read."""
     suffix = ".vrt" if b"<VRTDataset" in _start(path) else path.suffix.lower()
-    for suffixes, (what, remedy) in _NOT_READ.items():
-        if suffix in suffixes:
-            return InputError(f"{path}: is {what}, and is not read as a DEM. {remedy}")
+    return next((words for suffixes, words in _NOT_READ.items() if suffix in suffixes), None)
+
+
+def _not_read(path: Path, error: Exception) -> InputError:
+    if named := _named_format(path):
+        return InputError(f"{path}: is {named[0]}, and is not read as a DEM. {named[1]}")
     if "not recognized as" in str(error):
         return InputError(
             f"{path}: is in no format that is read as a DEM. If gdalinfo knows it, convert it "
@@ -165,9 +176,9 @@ def metres_per_unit(path: Path, raster: Any, crs: pyproj.CRS) -> float:
     vertical = next((axis for axis in crs.axis_info if axis.direction in ("up", "down")), None)
     of_system = vertical.unit_conversion_factor if vertical else None
     down = (vertical and vertical.direction == "down") or raster.tags(1).get("positive") == "down"
-    unit = (raster.units[0] or "").strip().lower()
+    unit = _stated_unit(path, raster)
     of_band = next((size for name, size in _METRES_IN.items() if re.fullmatch(name, unit)), None)
-    if not (of_band or of_system or unit in _NO_UNIT):
+    if not (of_band or of_system or not unit):
         raise InputError(
             f"{path}: its values are in '{shortened(unit)}', which is no unit of height. Give the "
             f"DSM or DTM itself. If this is it: {_SAY_THE_UNIT}"
@@ -188,3 +199,17 @@ def metres_per_unit(path: Path, raster: Any, crs: pyproj.CRS) -> float:
         )
     size = of_band or of_system or 1.0
     return -size if down else size
+
+
+def _stated_unit(path: Path, raster: Any) -> str:
+    """The band's. GDAL does not look for it in tags, an ENVI header or an ArcInfo .prj."""
+    stated = [raster.units[0] or ""]
+    stated += [value for key, value in raster.tags(1).items() if key.lower() in _BAND_UNIT_TAGS]
+    tags = raster.tags() | raster.tags(ns="ENVI")
+    stated += [value for key, value in tags.items() if key.lower() in _FILE_UNIT_TAGS]
+    beside = (path if path.is_dir() else path.parent) / "prj.adf"
+    beside = beside if raster.driver == "AIG" else path.with_suffix(".prj")
+    if beside.is_file():
+        stated += re.findall(r"(?im)^\s*zunits\s+([a-z]+)", read_text(beside))
+    units = (each.strip().lower() for each in stated)
+    return next((unit for unit in units if unit not in _NO_UNIT), "")

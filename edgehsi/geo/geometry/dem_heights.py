@@ -90,6 +90,8 @@ class DemHeights:
         cliff = max(_CLIFF_METRES, self._cell_metres * step.min()) / abs(self._scale)
         lowest, highest = float(known.min()), float(known.max())
         suspects = {lowest} if lowest <= 0 and lowest.is_integer() else set()
+        if lowest < 0 < highest:  # a coast has true heights below its fill of 0
+            suspects.add(0.0)
         for value in suspects | {highest}.intersection(_HIGH_FILLS):
             if lowest < highest and _step_beside(stored, value) <= cliff:
                 continue
@@ -127,9 +129,10 @@ class DemHeights:
         size = box[1] - box[0]
         shape = np.minimum(size, _MAX_CELLS_A_SIDE)
         with reporting_damage(self.path):
-            window = Window(*box[0], *size)
-            masked = self._raster.read(1, window=window, out_shape=tuple(shape[::-1]), masked=True)
-        stored = masked.astype(float).filled(np.nan)
+            part = {"window": Window(*box[0], *size), "out_shape": tuple(shape[::-1])}
+            stored = self._raster.read(1, **part, masked=True).astype(float).filled(np.nan)
+            if self._raster.colorinterp[-1].name == "alpha":  # GDAL heeds only a whole-number one
+                stored[self._raster.read(self._raster.count, **part) == 0] = np.nan
         low, high = sorted((h - self._offset) / self._scale for h in (_LOWEST_LAND, _HIGHEST_LAND))
         if (impossible := (stored < low) | (stored > high)).any():
             self._warn_of_fill(stored[impossible][0])
