@@ -120,6 +120,8 @@ def test_held_positions_are_interpolated(georef, header, tmp_path, keys, first):
     [
         (90, np.pi / 2, (), "in radians"),
         (180, np.pi, (), "in radians"),
+        (15, np.pi / 12, (), "in radians"),
+        (15, 1, (), None),
         (80, 10, (), "from east"),
         (60, 30, (), "from east"),
         (150, -60, (), "from east"),
@@ -200,3 +202,48 @@ def test_a_killed_map_with_its_whole_navigation(cli, header, tmp_path, written):
     assert header.with_suffix(".png").read_text() == "the map's own picture"
     assert summary["picture"].endswith("m_mosaic.png")
     cli("georef", header, *flags, "--out", tmp_path / "m.tif", "--force")
+
+
+def test_gps_time_taken_for_utc_in_a_times_file(georef, cli, header, tmp_path):
+    seconds = np.arange(1500, 3000) / 50
+    write_flight(header, seconds, heard=slice(0))
+    np.savetxt(tmp_path / "n.times", BOOTED + seconds, "%.3f")
+    georef(header, "--nav", nav := by_time(tmp_path / "n.csv", seconds[::3], shift=18))
+    assert "leap seconds" in cli.err and "--time-offset 18" in cli.err
+    georef(header, "--nav", nav, "--time-offset", 18)
+    assert "leap" not in cli.err and share_right(georef.out) > 0.95
+    by_time(nav, seconds, unit=1e3)
+    assert "times are in milliseconds" in georef(header, "--nav", nav, refused=True)
+    assert cli.err.count("by its 'time'") == 1
+
+
+def test_positions_in_radians_or_rounded(georef, cli, header, tmp_path):
+    def area(degrees):
+        rows = range(len(poses)), degrees, poses[:, 2:]
+        nav = write_csv(tmp_path / "n.csv", f"line,{COLUMNS}", *rows)
+        return sum(each["area_m2"] for each in georef(header, "--nav", nav)["cover"])
+
+    flown = leg(heading=40, sway=0)
+    write_map(header, flown.labels(samples=32))
+    poses = flown.poses()
+    true = area(poses[:, :2])
+    assert area(poses[:, :2].round(5)) == pytest.approx(true, rel=0.03) and "rounded" in cli.err
+    area(np.radians(poses[:, :2]))
+    assert "longitudes in radians" in cli.err
+
+
+def test_a_fill_value_in_a_table_is_no_reading(georef, cli, header, tmp_path):
+    write_flight(header, heard=slice(0))
+    poses = POSES.copy()
+    poses[100, 2] = poses[200, 3] = poses[300, 5] = -9999
+    nav = write_csv(tmp_path / "n.csv", f"line,{COLUMNS}", range(600), poses)
+    assert georef(header, "--nav", nav)["lines_placed"] == 600 and "warning" not in cli.err
+    assert share_right(georef.out) > 0.95
+
+
+def test_a_glitch_in_a_steady_altitude_is_not_spread_as_a_held_one(georef, header, tmp_path):
+    write_flight(header, heard=slice(0))
+    poses = POSES.copy()
+    poses[100, 2] += 500
+    nav = write_csv(tmp_path / "n.csv", f"line,{COLUMNS}", range(600), poses)
+    assert georef(header, "--nav", nav)["lines_placed"] == 599 and share_right(georef.out) > 0.95

@@ -16,6 +16,9 @@ _SAMPLES = 2000  # rows are thinned to about this many, which is enough to judge
 _MIN_TRAVEL_METRES = 5.0  # less could be a receiver's wander
 _SLOWEST_METRES_PER_SECOND = 0.1  # what 100 m/s comes to, if milliseconds are taken for seconds
 _FASTEST_METRES_PER_SECOND = 300  # what 5 m/s comes to, if minutes are
+_LOWEST_ALTITUDE = -900  # metres: far below any land, and above the fill value -999
+_FILLS = (-999, 999, -9999, 9999, -99_999, 99_999)  # what loggers write for no reading
+_FEW_DECIMALS = 5  # of a degree: a metre, which is many lines
 _SPARSE_LINES = 1.5  # with a pose for every line, nothing is interpolated
 _COURSE_METRES = 2.0  # the direction of travel is measured over this distance
 _MIN_COURSES = 3  # fewer are too little travel to judge by
@@ -28,17 +31,30 @@ _SIDEWAYS_DEGREES = 50  # beyond any crab in a wind that a survey is flown in
 def mend_repeats(
     source: Path, seconds: np.ndarray, position: np.ndarray, attitude: np.ndarray, timed: bool
 ) -> float | None:
-    """Blank frozen positions and interpolate held readings, in place, and say so.
+    """Blank fill values and frozen positions and interpolate held readings, in place, and say so.
 
     Gives the seconds between attitudes, if they were held and `seconds` are true ones.
     """
+    position[position[:, 2] < _LOWEST_ALTITUDE] = np.nan
+    attitude[np.isin(attitude, _FILLS).any(axis=1)] = np.nan
     if timed:
         report_frozen(source, repeats.blank_frozen(seconds, position, None))
-    if hold := repeats.fill_held_positions(seconds, position):
+    rounded = _is_rounded(position)
+    if (hold := repeats.fill_held_positions(seconds, position, rounded)) and rounded:
+        log.warning(
+            f"{source}: its positions are rounded to {_FEW_DECIMALS} decimals or fewer, which is a "
+            "metre or more, and are interpolated between changes. Save them with 8."
+        )
+    elif hold:
         often = f"change only {1 / hold:.2g} times a second" if timed else "repeat between fixes"
         log.info(f"{source}: its positions {often}, so they are interpolated between changes.")
     hold = repeats.fill_held_attitudes(seconds, attitude)
     return hold if timed else None
+
+
+def _is_rounded(position: np.ndarray) -> bool:
+    some = position[:: len(position) // _SAMPLES + 1, :2]
+    return not (abs(some - some.round(_FEW_DECIMALS)) > 1e-11).any()
 
 
 def report_frozen(source: Path, rows: int) -> None:
@@ -69,6 +85,16 @@ def is_in_seconds(source: Path, times: np.ndarray, position: np.ndarray) -> bool
     return False
 
 
+def warn_if_place_in_radians(name: Path, poses: LinePoses) -> None:
+    """Taken as degrees, any place in radians lies in the Gulf of Guinea."""
+    latitude, longitude = np.median(poses.position[poses.known, :2], axis=0)
+    if abs(latitude) <= np.pi / 2 and abs(longitude) <= 2 * np.pi:
+        log.warning(
+            f"{name}: its place, {latitude:.5f}, {longitude:.5f}, is at sea in the Gulf of Guinea. "
+            "Are the latitudes and longitudes in radians? Give degrees."
+        )
+
+
 def warn_if_sparse(name: Path, poses: LinePoses) -> None:
     interval = poses.interval
     if interval and too_sparse(1 / interval) and interval > _SPARSE_LINES * (poses.period or 0):
@@ -97,14 +123,16 @@ def warn_if_yaw_misfits(name: Path, poses: LinePoses, boresight_yaw: float, unit
 
     # On some courses, crabbing into a wind looks like a yaw from east.
     crab = misfit(yaw) < _SIDEWAYS_DEGREES
-    readings = [
-        ("counted anticlockwise from east", 90 - yaw, _EXACT_DEGREES if crab else _FITS_DEGREES)
-    ]
+    clearly = min(_FITS_DEGREES, misfit(yaw) - _BETTER_DEGREES)
+    from_east = min(clearly, _EXACT_DEGREES) if crab else clearly
+    readings = [("counted anticlockwise from east", 90 - yaw, from_east)]
     if abs(yaw).max() <= 2 * np.pi:
-        readings.insert(0, ("in radians", np.degrees(yaw), _FITS_DEGREES))
+        # No true yaw is so steady that 57 times it follows the course exactly.
+        exactly = min(_EXACT_DEGREES, misfit(yaw) - _EXACT_DEGREES)
+        readings.insert(0, ("in radians", np.degrees(yaw), max(clearly, exactly)))
     remedy = "Give degrees, clockwise from true north."
     for cause, heading, most in readings if units and not is_sideways(boresight_yaw) else ():
-        if misfit(heading) < min(most, misfit(yaw) - _BETTER_DEGREES):
+        if misfit(heading) < most:
             log.warning(
                 f"{name}: the yaw does not fit the direction of travel, and seems {cause}. "
                 f"{remedy} If it was flown sideways or backwards on purpose, the yaw may be right."

@@ -19,7 +19,7 @@ from edgehsi.geo.navigation.autopilots.reading import is_autopilot_log, read_aut
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.pose_table import COLUMNS_WANTED, PoseTable
 from edgehsi.geo.navigation.poses import LinePoses, concatenate_poses, unknown_poses
-from edgehsi.geo.navigation.timing import LineTimer
+from edgehsi.geo.navigation.timing import LineTimer, at_line_times
 from edgehsi.geo.settings import GeorefSettings
 
 log = logging.getLogger(__name__)
@@ -75,6 +75,7 @@ def poses_of(maps: Sequence[ScanLines], settings: GeorefSettings) -> list[LinePo
                 poses, gimbal=each.log.poses(each.lines, 0 if paired else offset).gimbal
             )
         poses = mounted(each.path, poses, settings.mount or (each.log.mount if each.log else None))
+        checks.warn_if_place_in_radians(each.path, poses)
         checks.warn_if_sparse(each.path, poses)
         checks.warn_if_yaw_misfits(each.path, poses, settings.boresight[2], not all(by_autopilot))
         result.append(poses)
@@ -165,6 +166,8 @@ def _read(
             return _numbered(table, maps, offset)
         if not times:
             return [_timer(path, m, offset).in_track(table.track(), gps=False) for m in maps]
+        timed = at_line_times(table.track(), instruments.read_times(times), offset)
+        return _split_by_map(times, timed, maps)
     if (poses := _by_lines(path, times, offset)) is not None:
         return _split_by_map(times or path, poses, maps)
     track = instruments.read_sbet(path)
@@ -188,14 +191,13 @@ def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None
         if not times:
             return None
         track = instruments.read_sbet(path)
-        return track.at(
-            instruments.gps_week_seconds(track, instruments.read_times(times), unix=False), offset
-        )
+        seconds = instruments.gps_week_seconds(track, instruments.read_times(times), unix=False)
+        return at_line_times(track, seconds, offset)
     if not _is_table(path):
         return instruments.read_hyspex(path, offset)
     (table := PoseTable(path)).check()
     if times and not table.has("line"):
-        return table.track().at(instruments.read_times(times), offset)
+        return at_line_times(table.track(), instruments.read_times(times), offset)
     return None
 
 

@@ -13,6 +13,7 @@ _LONGEST_HOLD_SECONDS = 1.5  # receivers give a fix at least once a second
 _MIN_RUNS = 3  # fewer different readings are no habit of holding
 _MAX_CHANGE_RATIO = 20  # a change this many times the usual one is a jump, and is left as one
 _MAX_TURN_DEGREES = 45  # a larger change of attitude is another leg
+_MAX_CLIMB_METRES = 30  # and a larger one of altitude, between two readings, is a glitch
 _APPROACH_SECONDS = 0.3  # the speed before a stop is measured over this
 _JUMP_METRES = 2.0  # a position that leaves a standstill by this much has jumped,
 _JUMP_METRES_PER_SECOND = 30  # if it also does so faster than this
@@ -69,11 +70,15 @@ def blank_frozen(seconds: np.ndarray, position: np.ndarray, airborne: np.ndarray
     return int(blanked)
 
 
-def fill_held_positions(seconds: np.ndarray, position: np.ndarray) -> float | None:
-    """Interpolate between the changes, in place. Gives the seconds between fixes, if held."""
-    hold = _fill_held(seconds, position[:, :2], angles=True)
+def fill_held_positions(seconds: np.ndarray, position: np.ndarray, rounded: bool) -> float | None:
+    """Interpolate between the changes, in place. Gives the seconds between fixes, if held.
+
+    A latitude and a longitude that are `rounded` change at different times.
+    """
+    parts = (position[:, :1], position[:, 1:2]) if rounded else (position[:, :2],)
+    holds = [_fill_held(seconds, part, angles=True) for part in parts]
     _fill_held(seconds, position[:, 2:], angles=False)  # a barometer has a rate of its own
-    return hold
+    return min(filter(None, holds), default=None)
 
 
 def fill_held_attitudes(seconds: np.ndarray, attitude: np.ndarray) -> float | None:
@@ -93,7 +98,8 @@ def _fill_held(seconds: np.ndarray, values: np.ndarray, angles: bool) -> float |
     rates = np.diff(values[runs.rows[runs.first]], axis=0)
     rates = wrapped(rates) if angles else rates
     sizes, spans = abs(rates).max(axis=1), np.diff(began)
-    largest = min(_MAX_CHANGE_RATIO * np.median(sizes), _MAX_TURN_DEGREES if angles else np.inf)
+    most = _MAX_TURN_DEGREES if angles else _MAX_CLIMB_METRES
+    largest = min(_MAX_CHANGE_RATIO * np.median(sizes), most)
     bridged = (spans > 0) & (spans <= GAP_INTERVALS * hold) & (sizes <= largest)
     rates /= np.where(bridged, spans, np.inf)[:, None]
     # A short run with no fix soon after it goes on as the one before did.

@@ -14,7 +14,7 @@ from edgehsi.geo.navigation.alignment import LoggedPoses
 from edgehsi.geo.navigation.autopilots.records import AutopilotLog
 from edgehsi.geo.navigation.instruments import LEAP_SECONDS, gps_week_seconds
 from edgehsi.geo.navigation.pose_table import PoseTable
-from edgehsi.geo.navigation.poses import LinePoses, Trajectory
+from edgehsi.geo.navigation.poses import LinePoses, Trajectory, usual_step
 
 log = logging.getLogger(__name__)
 
@@ -171,26 +171,15 @@ class LineTimer:
     def _check_clock(self, track: Trajectory, timing: _Timing) -> None:
         """Name a wrong unit, or GPS time that was taken for UTC."""
         times = timing.times + self._offset
-        for unit, factor in _UNITS.items() if not timing.covered else ():
-            if track.covers(times * factor).any():
-                raise InputError(f"{track.source}: its times are in {unit}. Give them in seconds.")
+        _check_unit(track, times)
         for leap in (LEAP_SECONDS, -LEAP_SECONDS):
             if self._logged.moves:
                 now, then = (self._logged.misfit(track, times + shift) for shift in (0, leap))
                 off = then < now / 4 or (math.isnan(now) and then < 2 * _SAME_FLIGHT_METRES)
             else:
-                missed = np.isfinite(times).sum() - timing.covered
-                ends = [
-                    bound(times) + leap - bound(track.times) for bound in (np.nanmin, np.nanmax)
-                ]
-                whole = ends[0] > -_LEAP_SLACK_SECONDS and ends[1] < _LEAP_SLACK_SECONDS
-                off = whole and missed * (self._log.period() or 0) > _LEAP_SLACK_SECONDS / 2
+                off = _ends_fit_better(track, times, leap, self._log.period())
             if off:
-                log.warning(
-                    f"{track.source}: fits the lines better {LEAP_SECONDS} s "
-                    f"{'later' if leap > 0 else 'earlier'}, which is the leap seconds between GPS "
-                    f"time and UTC. If so, give --time-offset {self._offset + leap:g}."
-                )
+                _warn_of_leap(track, leap, self._offset)
 
     def _poses(self, track: Trajectory, timing: _Timing, offset: float) -> LinePoses:
         poses = track.at(timing.times, offset)
@@ -199,3 +188,34 @@ class LineTimer:
             log.log(timing.level, f"{self._log.path}: {found}.")
         # These times are arrivals, whose jitter does not mean that lines were lost.
         return replace(poses, joined=~self._log.breaks(self._lines), period=self._log.period())
+
+
+def at_line_times(track: Trajectory, times: np.ndarray, offset: float) -> LinePoses:
+    """The poses of lines whose times, from a file of their own, should be on the track's clock."""
+    _check_unit(track, times + offset)
+    for leap in (LEAP_SECONDS, -LEAP_SECONDS):
+        if _ends_fit_better(track, times + offset, leap, usual_step(times)):
+            _warn_of_leap(track, leap, offset)
+    return track.at(times, offset)
+
+
+def _check_unit(track: Trajectory, times: np.ndarray) -> None:
+    for unit, factor in _UNITS.items() if not track.covers(times).any() else ():
+        if track.covers(times * factor).any():
+            raise InputError(f"{track.source}: its times are in {unit}. Give them in seconds.")
+
+
+def _ends_fit_better(track: Trajectory, times: np.ndarray, leap: int, period: float | None) -> bool:
+    """Whether the track misses lines, and would cover them all if they were `leap` later."""
+    missed = np.isfinite(times).sum() - track.covers(times).sum()
+    ends = [bound(times) + leap - bound(track.times) for bound in (np.nanmin, np.nanmax)]
+    whole = ends[0] > -_LEAP_SLACK_SECONDS and ends[1] < _LEAP_SLACK_SECONDS
+    return bool(whole and missed * (period or 0) > _LEAP_SLACK_SECONDS / 2)
+
+
+def _warn_of_leap(track: Trajectory, leap: int, offset: float) -> None:
+    log.warning(
+        f"{track.source}: fits the lines better {LEAP_SECONDS} s "
+        f"{'later' if leap > 0 else 'earlier'}, which is the leap seconds between GPS time and "
+        f"UTC. If so, give --time-offset {offset + leap:g}."
+    )
