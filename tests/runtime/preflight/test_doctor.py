@@ -60,7 +60,7 @@ def test_a_jetson_without_tensorrt(jetson, cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "tensorrt", None)
     text = cli("doctor", status=1)
     assert "NVIDIA Jetson Orin NX, JetPack 6 (L4T 36.4.3)" in text
-    assert "15W" in text and "--system-site-packages" in text
+    assert "15W" in text and "runtime/setup-jetson.sh" in text
 
 
 def test_an_onnx_runtime_that_dies_at_import_does_not_take_doctor_with_it(bundle, tmp_path):
