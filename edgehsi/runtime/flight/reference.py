@@ -16,7 +16,7 @@ from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.mean_line import MeanLine
 from edgehsi.radiometry.reference_quality import Kind, judge
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.paths import envi_header
+from edgehsi.runtime.sinks.paths import envi_header, protect_other_data, protect_recording
 from edgehsi.runtime.sources.base import Lines, Source
 from edgehsi.runtime.sources.genicam import CameraSource
 from edgehsi.runtime.sources.kinds import open_source
@@ -62,6 +62,9 @@ def take_reference(
     source = open_source(profile.source, replace(profile, give_up_seconds=patience))
     for path in files:
         protect_inputs(path, source.files)
+    protect_other_data(out)
+    protect_recording(out)
+    for path in files:
         refuse_overwrite(path, force)
     out.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(source, CameraSource):
@@ -111,12 +114,19 @@ def _key_of(header: Path, correction: Correction) -> str | None:
 
 def _kind(given: str | None, out: Path, profile: FlightProfile) -> Kind:
     """As it is given, or as the profile uses that file, or as the file is named."""
-    word = (given or _key_of(out, profile.correction) or out.stem).lower()
-    if "dark" in word:
-        return "dark"
-    if "white" in word:
-        return "white"
-    raise InputError(f"{out}: is it a dark or a white? Add --kind dark or --kind white.")
+    key = _key_of(out, profile.correction)
+    if not (kind := _kind_in(given or key or out.stem)):
+        raise InputError(f"{out}: is it a dark or a white? Add --kind dark or --kind white.")
+    if key and _kind_in(key) != kind:
+        raise InputError(
+            f"{out}: is the profile's '{key}', so a {kind} is not written there. Correct --out, "
+            "or leave out --kind."
+        )
+    return kind
+
+
+def _kind_in(name: str) -> Kind | None:
+    return "dark" if "dark" in name.lower() else "white" if "white" in name.lower() else None
 
 
 def _gather(source: Source, wanted: int, no_data: float | None, stop: threading.Event) -> MeanLine:

@@ -4,14 +4,15 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.files.safe_writing import locked, protect_inputs
-from edgehsi.formats.cubes import geotiff
+from edgehsi.formats.cubes import envi, geotiff
+from edgehsi.formats.cubes.envi_header import read_header
 
 _SCORES = ("confidence", "novelty", "score")
 
@@ -77,6 +78,31 @@ def envi_header(path: Path) -> Path:
         raise InputError(f"{path}: is a folder. Name a file in it, as in {path / 'flight.hdr'}")
     known = path.suffix.lower() in (".hdr", ".img")
     return path.with_suffix(".hdr") if known else path.with_name(f"{path.name}.hdr")
+
+
+def protect_other_data(header: Path) -> None:
+    """Refuse a header whose data is not the `.img` that we write: it would be read in its place."""
+    data = None
+    if header.exists() and not header.with_suffix(".img").exists():
+        with suppress(InputError):
+            data = envi.find_data(header)
+    if data:
+        raise InputError(
+            f"{header}: is the header of {data.name}, so it is not replaced even with --force. "
+            "Choose another name, or move both away."
+        )
+
+
+def protect_recording(header: Path) -> None:
+    """Refuse to put anything else in a raw recording's place. Its lines cannot be had again."""
+    fields: dict[str, str] = {}
+    with suppress(InputError):
+        fields = read_header(header).fields if header.is_file() else {}
+    if envi.RECORDING_KEY in fields:
+        raise InputError(
+            f"{header}: is a flight's raw recording, so it is not replaced even with --force. "
+            "Choose another name."
+        )
 
 
 def map_paths(out: Path, record: Path | None = None) -> MapPaths:
@@ -146,6 +172,10 @@ def _refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) ->
     read = list(inputs)
     for path in paths.every():
         protect_inputs(path, read)
+        if path.suffix == ".hdr":
+            protect_other_data(path)
+        if path == paths.header:
+            protect_recording(path)
         if path.exists() and not force:
             raise InputError(
                 f"{path}: already exists. Choose another name, add --numbered for the next free "

@@ -127,3 +127,31 @@ def test_a_file_that_the_flight_will_not_read_is_pointed_out(cli, scene, tmp_pat
     assert f"Add 'white: {tmp_path / 'white.hdr'}'" in cli.err
     cli("reference", "--config", "site/f.yaml", "--out", "site/dark")
     assert "will not use it" not in cli.err
+
+
+@pytest.mark.parametrize("data", ["old", "old.raw"])
+def test_a_cube_whose_data_has_another_name_keeps_its_header(data, cli, bundle, scene, tmp_path):
+    old = write_envi(tmp_path / "old.hdr", scene.array)
+    open_cube(old).path.rename(tmp_path / data)
+    for command in (
+        ("reference", scene.cube, "--kind", "dark", "--out"),
+        ("stream", bundle, scene.cube, "--out"),
+        ("stream", bundle, scene.cube, "--rate", 1000, "--out", tmp_path / "map.hdr", "--record"),
+    ):
+        assert "even with --force" in cli.refuses(*command, old, "--force")
+    assert np.array_equal(open_cube(old).read(), scene.array)
+
+
+def test_neither_a_reference_nor_a_map_replaces_a_raw_recording(cli, bundle, scene, tmp_path):
+    raw, replay = tmp_path / "raw.hdr", ("stream", bundle, scene.cube, "--force")
+    for _ in range(2):  # another recording may
+        cli(*replay, "--rate", 1000, "--out", tmp_path / "map.hdr", "--record", raw)
+    for command in (("reference", scene.cube, "--kind", "dark", "--force"), replay):
+        assert "raw recording" in cli.refuses(*command, "--out", raw)
+    assert np.array_equal(open_cube(raw).read(), scene.array)
+
+
+def test_a_white_is_not_written_where_the_profile_reads_its_dark(cli, scene, tmp_path):
+    (tmp_path / "f.yaml").write_text(f"source: {scene.cube}\ncorrection: {{dark: a.hdr}}")
+    flags = ("--config", tmp_path / "f.yaml", "--out", tmp_path / "a.hdr", "--kind", "white")
+    assert "is the profile's 'dark'" in cli.refuses("reference", *flags)
