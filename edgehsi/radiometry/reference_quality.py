@@ -10,6 +10,7 @@ Kind = Literal["dark", "white"]
 _DIM = 0.25  # of saturation; a dimmer white adds its noise to every pixel
 _BRIGHT = 0.15  # of saturation; detectors' dark levels are well below it
 _SATURATED_SHARE = 0.001  # a few hot cells are usual
+_FAR_OVER = 2  # times saturation; no margin is so wide, so that was given in bits or another format
 _VIGNETTING = 0.4  # a lens leaves the swath's edges at least this share of its middle
 _FLICKER = 0.05  # a white that drifts by more was taken under moving cloud
 _LEAK = 0.02  # of saturation; a dark that varies by more has light in it
@@ -44,6 +45,8 @@ def judge(
     hint = f" If the camera is not full at {top:,.0f}, set 'saturation'." if top and guessed else ""
     if top and (share := (highest >= top).mean()) > _SATURATED_SHARE:
         remedy = "Shorten the exposure" if kind == "white" else "Cover the lens"
+        if level > _FAR_OVER * top:
+            remedy = f"They read far over {top:,g}: set 'saturation' to the camera's highest count"
         problems["saturated"] = f"{share:.1%} of its cells are saturated. {remedy}."
     if kind == "dark":
         if has_a_spectrum(mean):

@@ -8,6 +8,8 @@ import numpy as np
 # 10, 12 and 14 bits at the top of a 16-bit word, as FLIR's Mono16 has them.
 _FULL_AT_THE_TOP = (65_472, 65_520, 65_532)
 _FULL_AT_THE_BOTTOM = (1023, 4095, 16_383)
+# Levels that are given for a bit depth, which the counts may never reach; and that depth's top.
+_TOP_OF_DEPTH: dict[float, int] = {2**n: 2**n - 1 for n in (8, 10, 12, 14, 16)} | {65_535: 65_535}
 _FEWEST_CLIPPED_PIXELS = 3  # of a line; so many never share its highest count by chance
 _CLIPPED_SHARE = 0.001  # of a reference's cells; a few hot cells are usual
 _FEWEST_CLIPPED_CELLS = 8  # fewer can share a count by chance
@@ -19,7 +21,8 @@ class Saturation:
     """The count at which a detector is full. Every command and every check asks this class.
 
     Attributes:
-        given: The correction's `saturation`, which is taken as it is.
+        given: The correction's `saturation`, which is taken as it is unless it only names a
+            bit depth, as 4,096 and 65,535 do. Clipping below that is then still found.
         ceiling: What a header states, or the top of a camera's pixel format.
     """
 
@@ -41,14 +44,16 @@ class Saturation:
         Args:
             highs: (samples,) each pixel's highest value, of which `highest` is the highest.
         """
-        if self.given is not None:
-            return self.given
         top = float(np.iinfo(dtype).max) if dtype.kind in "iu" else math.inf
+        if self.given is not None:
+            if dtype.kind not in "iu" or self.given not in _TOP_OF_DEPTH:
+                return self.given
+            top = min(top, _TOP_OF_DEPTH[self.given])
         if dtype.kind in "iu" and highest in _FULL_AT_THE_TOP:
-            return highest
+            return min(highest, top)
         could_be_full = dtype.kind in "iu" and highest in _FULL_AT_THE_BOTTOM
         if could_be_full and np.count_nonzero(highs == highest) >= _FEWEST_CLIPPED_PIXELS:
-            return highest
+            return min(highest, top)
         return min(self.stated(highest) or top, top)
 
     def of_reference(self, dtype: np.dtype, highest: np.ndarray) -> tuple[float | None, bool]:

@@ -189,3 +189,26 @@ def test_clipped_pixels_are_bad_though_no_saturation_is_stated(full, pixels, bad
             assert (
                 classifier.push(cube).bad_pixels.sum() + classifier.flush().bad_pixels.sum() == bad
             )
+
+
+@pytest.mark.parametrize(
+    ("given", "full", "pixels", "bad"),
+    [
+        (4096, 4095, 1, 1),
+        (4096, 4094, 3, 0),
+        (65_535, 65_520, 1, 1),
+        (65_535, 4095, 3, 3),
+        (65_536, 65_535, 1, 1),
+        (np.inf, 65_535, 3, 0),
+    ],
+)
+def test_a_saturation_that_only_names_a_bit_depth_hides_no_clipping(
+    given, full, pixels, bad, scene, bundle
+):
+    cube, correction = scene.array.copy(), Correction(saturation=given)
+    cube[5, :pixels, 7] = full
+    for backend in ("auto", "onnxruntime"):
+        with edgehsi.StreamClassifier(bundle, backend=backend, correction=correction) as classifier:
+            assert (
+                classifier.push(cube).bad_pixels.sum() + classifier.flush().bad_pixels.sum() == bad
+            )

@@ -155,3 +155,8 @@ def test_a_white_is_not_written_where_the_profile_reads_its_dark(cli, scene, tmp
     (tmp_path / "f.yaml").write_text(f"source: {scene.cube}\ncorrection: {{dark: a.hdr}}")
     flags = ("--config", tmp_path / "f.yaml", "--out", tmp_path / "a.hdr", "--kind", "white")
     assert "is the profile's 'dark'" in cli.refuses("reference", *flags)
+
+
+def test_a_saturation_given_in_bits_is_not_blamed_on_the_exposure(take, cli):
+    assert take("white", SUN, "--saturation", 12)["saturated"]
+    assert "set 'saturation'" in cli.err and "Shorten" not in cli.err
