@@ -70,6 +70,7 @@ class Corrector:
             log.info("%s: resampling %d bands to %d.", source, layout.bands, spec.bands)
             self.used = np.asarray(matrix.any(axis=0))
         self.references = References(correction, layout, self.used, metadata, spec.gains_applied)
+        self.diagnosis.reference_fault = self.references.fault
         typical = spec.typical if layout.bands == spec.bands else None
         live = np.ones((layout.bands, layout.samples), bool)
         if dead := self.references.dead:

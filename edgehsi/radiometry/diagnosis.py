@@ -9,6 +9,7 @@ from edgehsi.radiometry.correction import Correction, CorrectionEvent
 
 _LEVEL_FACTOR = 3  # cloud and exposure stay within this of training; wrong units do not
 _EVERY_LINES = 128  # a few times a second, which costs next to nothing
+_BELOW_ZERO = 0.1  # of training's lowest level; under a lens cap, a dark's drift is less
 _ODD_BAND = 0.5  # a band this far from its neighbours, as a share of the level, does not fit
 _CORRELATED = 0.9  # two spectra that correlate so well have the same shape
 _REFLECTANCE_LEVEL = 2  # training values that stay under it were reflectance, declared or not
@@ -43,13 +44,18 @@ def reference_mismatch(
 
 
 class SpectrumDiagnosis:
-    """Compares a few corrected pixels with training now and then, and says what is wrong."""
+    """Compares a few corrected pixels with training now and then, and says what is wrong.
+
+    Attributes:
+        reference_fault: What was found wrong with the references themselves, once they are read.
+    """
 
     def __init__(
         self, source: object, spec: InputSpec, correction: Correction, metadata: Metadata
     ) -> None:
         self._source, self._spec = source, spec
         self._correction, self._metadata = correction, metadata
+        self.reference_fault: Cause | None = None
         self._mismatch: Cause | None = None
         self._lines_unchecked = _EVERY_LINES
         self._spectrum: np.ndarray | None = None
@@ -96,8 +102,8 @@ class SpectrumDiagnosis:
         self._level_fault = fault
 
     def _why_this_level(self, too_high: bool) -> Cause:
-        if self._mismatch:
-            return self._mismatch
+        if known := self._mismatch or self._bright_dark() or (too_high and self.reference_fault):
+            return known
         if self._correction.white:
             long = "the white is of other light or another exposure. Take it again, or give"
             cap = "" if too_high else " Check the lens cap too."
@@ -106,6 +112,15 @@ class SpectrumDiagnosis:
             return _NO_WHITE
         return Cause("check lens cap, exposure", "check the lens cap, the exposure and the units.")
 
+    def _bright_dark(self) -> Cause | None:
+        """Only a wrong dark takes a spectrum well below 0."""
+        if not self._correction.dark or self._spectrum is None or not self._spec.level_range:
+            return None
+        if self._spectrum.mean() > -_BELOW_ZERO * self._spec.level_range[0]:
+            return None
+        long = "the dark is brighter than these lines. Take one at their exposure, gain and format."
+        return Cause("bright dark. Retake it", long)
+
     def why_unknown(self) -> Cause:
         """The likeliest reason for most of the ground being unknown."""
         new_ground = Cause(
@@ -113,15 +128,17 @@ class SpectrumDiagnosis:
             "this ground or its light is unlike any in training. If it should be known, check the "
             "lens and the references; otherwise label some of it and train again.",
         )
-        return self._level_fault or self._shape_fault() or new_ground
+        return self._level_fault or self._bright_dark() or self._shape_fault() or new_ground
 
     def _shape_fault(self) -> Cause | None:
         if self._spec.typical is None or self._spectrum is None:
-            return self._mismatch
+            return self._mismatch or self.reference_fault
         typical, seen = np.array(self._spec.typical), self._spectrum.astype(float)
         a, b = (x - x.mean() for x in (typical, seen))
         if np.linalg.norm(b) < 0.05 * abs(seen.mean()) < np.linalg.norm(a) / 10:
             return Cause("flat. Check the lens cap", "the spectra are flat. Check the lens cap.")
+        if self.reference_fault:
+            return self._mismatch or self.reference_fault
         fits = np.fft.irfft(np.fft.rfft(b) * np.fft.rfft(a).conj(), len(a))
         fits /= np.linalg.norm(a) * np.linalg.norm(b) + 1e-30
         if fits[0] < _CORRELATED < fits.max():

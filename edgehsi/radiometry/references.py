@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.errors import InputError
+from edgehsi.events import Cause
 from edgehsi.formats.cubes.cube import CaptureSettings, Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.radiometry.correction import Correction, CorrectionEvent
@@ -15,6 +16,9 @@ from edgehsi.radiometry.mean_line import MeanLine
 from edgehsi.radiometry.reference_quality import has_a_spectrum, panel_edge
 from edgehsi.radiometry.reference_settings import ReferenceSettings, TakenReference
 from edgehsi.radiometry.saturation import Saturation
+
+_LEAST_SPAN = 0.1  # of the dark's level; two darks differ by less
+_SPOILT_SHARE = 0.01  # of a white's cells; with fewer clipped, most ground is still known
 
 
 class References:
@@ -24,6 +28,7 @@ class References:
         dark: (bands, samples) float32 to subtract, if there is one.
         gain: What to multiply by then: (bands, samples), (bands, 1), or None.
         blind_samples: Samples that cannot be classified.
+        fault: What is wrong with them, if that is enough to make known ground unknown.
     """
 
     def __init__(
@@ -47,7 +52,7 @@ class References:
                 floor = reader.dark("white_dark", correction.white_dark)
             span = reader.span(correction.white, floor)
             dead |= ~(np.isfinite(span) & (span > 0))
-        self._settings = reader.settings
+        self._settings, self.fault = reader.settings, reader.fault
         self._exposure_ratio = self._settings.exposure_ratio(metadata.capture)
         self._settings.check(metadata.capture)
         if correction.white:
@@ -97,6 +102,7 @@ class _ReferenceReader:
     Attributes:
         gain: (bands, 1), the flight's.
         zero: What the flight stores for a value of 0.
+        fault: The first that was found of those that spoil every spectrum.
     """
 
     def __init__(
@@ -108,6 +114,7 @@ class _ReferenceReader:
         gains: bool,
     ) -> None:
         self.settings = ReferenceSettings(correction.exposure_ratio)
+        self.fault: Cause | None = None
         self._correction, self._used = correction, used
         self._layout, self._metadata, self._gains = layout, metadata, gains
         self._shape = (layout.bands, layout.samples)
@@ -128,6 +135,8 @@ class _ReferenceReader:
                 f"{dark}: has a spectrum, as if light reached it, so it is no dark. Check that it "
                 "is the right file, or take it again with the lens covered."
             )
+            long = f"{dark} has light in it. Take it again with the lens covered."
+            self.fault = self.fault or Cause("lit dark. Retake it", long)
         return np.broadcast_to(mean, self._shape)
 
     def span(self, path: Path, floor: np.ndarray) -> np.ndarray:
@@ -142,6 +151,8 @@ class _ReferenceReader:
             )
             white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
         span = np.broadcast_to(white - floor, self._shape)
+        if _is_unlit(span[used], np.broadcast_to(floor, self._shape)[used]):
+            raise _no_brighter(path)
         ceiling = cube.metadata.ceiling or self._metadata.ceiling
         saturation = Saturation(self._correction.saturation, ceiling)
         level, guessed = saturation.of_reference(cube.dtype, highest[used])
@@ -151,6 +162,9 @@ class _ReferenceReader:
                 f"{path}: {clipped} of its cells are saturated, so reflectance is too high there. "
                 "Record the panel at a shorter exposure."
             )
+        if clipped > _SPOILT_SHARE * full[used].size:
+            long = f"{path} is saturated. Take it again at a shorter exposure."
+            self.fault = self.fault or Cause("clipped white. Retake it", long)
         if not cropped and (edge := panel_edge(span[used])) is not None:
             CorrectionEvent.WHITE_PARTIAL.report(
                 f"{path}: changes sharply near sample {edge}, so the panel seems to cover only "
@@ -186,6 +200,21 @@ class _ReferenceReader:
         return mean, lines.highest
 
 
+def _is_unlit(span: np.ndarray, floor: np.ndarray) -> bool:
+    """Whether a white is only another dark, which noise puts above the first in half its cells."""
+    measured = np.isfinite(span)
+    if not measured.any():
+        return False
+    return bool(np.percentile(span[measured], 95) < _LEAST_SPAN * np.median(floor[measured]))
+
+
+def _no_brighter(white: object) -> InputError:
+    return InputError(
+        f"{white}: the white reference is no brighter than the dark one. "
+        "Check that they are not swapped, and that the lens cap was off."
+    )
+
+
 class DeadCells:
     """Detector cells that see no light. Each is filled from the nearest live bands of its sample.
 
@@ -201,10 +230,7 @@ class DeadCells:
         self.mask = dead
         self.blind_samples = np.flatnonzero(dead[used_bands].mean(axis=0) > 0.5)
         if len(self.blind_samples) == dead.shape[1]:
-            raise InputError(
-                f"{source}: the white reference is no brighter than the dark one. "
-                "Check that they are not swapped, and that the lens cap was off."
-            )
+            raise _no_brighter(source)
         fill = dead & used_bands[:, None]
         fill[:, self.blind_samples] = False
         bands, samples = dead.shape

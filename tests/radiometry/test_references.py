@@ -11,6 +11,7 @@ from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import CaptureSettings, Metadata
 from edgehsi.radiometry.correction import CorrectionEvent
+from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis, reference_mismatch
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.profile import FlightProfile
@@ -85,6 +86,8 @@ def test_each_mismatch_and_no_false_one(trained, flown, dtype, short):
         (None, None, lambda x: x + 800, "Add --dark"),
         (50, None, lambda x: x + 800, "the dark is missing or wrong"),
         (50, None, lambda x: x * np.where(np.arange(24) == 3, 3, 1), "bands [3]"),
+        (50, None, lambda x: x - 2500, "the dark is brighter"),
+        (50, "w", lambda x: -x / 8, "the dark is brighter"),
         (50, "w", lambda x: 8 * x, "--exposure-ratio"),
         (50, "w", lambda x: x / 8, "--exposure-ratio"),
     ],
@@ -212,3 +215,21 @@ def test_a_saturation_that_only_names_a_bit_depth_hides_no_clipping(
             assert (
                 classifier.push(cube).bad_pixels.sum() + classifier.flush().bad_pixels.sum() == bad
             )
+
+
+def test_a_faulty_reference_is_named_as_the_cause_of_unknown_ground(write):
+    def why(**correction):
+        cube = open_cube(write("flight", 500))
+        corrector = Corrector("camera", cube.layout, cube.metadata, Correction(**correction))
+        return corrector.diagnosis.why_unknown().long
+
+    sun = np.random.default_rng(0).normal(np.linspace(1000, 5000, 24), 20, (5, 40, 24))
+    assert "white.hdr is saturated" in why(white=write("white", sun.clip(max=4095)))
+    assert "dark.hdr has light in it" in why(dark=write("dark", 270 + sun / 40))
+    assert "unlike any in training" in why(white=write("white", sun), dark=write("dark", 270))
+
+
+def test_a_white_taken_with_the_cap_on_is_refused(write):
+    dark, white = np.random.default_rng(0).normal(270, 3, (2, 5, 40, 24))
+    with pytest.raises(InputError, match="no brighter than the dark"):
+        corrected(write("flight", 500), dark=write("dark", dark), white=write("white", white + 2))

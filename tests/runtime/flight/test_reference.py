@@ -78,6 +78,7 @@ def test_nothing_is_replaced_unasked(take, cli, tmp_path):
         ("white", 4 * SUN, set(), 16_383),
         ("dark", SUN, {"too_bright", "uneven"}, 4095),
         ("dark", 20 + 0.03 * SUN, {"too_bright"}, 4095),
+        ("dark", 100 + 0.03 * SUN, {"too_bright"}, 4095),
         ("dark", 1500 + 0 * SUN, {"too_bright"}, 4095),
         ("dark", 16 * 90 + 0 * SUN, set(), 65_520),
         ("dark", np.where(WAVELENGTHS < 600, 30, 500) + 0 * SUN, set(), 4095),
