@@ -93,7 +93,8 @@ def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
         checks.append(Check("gpu", "ok", f"{gpu.identity}; TensorRT {gpu.version}"))
     except EdgeHSIError as error:
         checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
-    checks += [_native(), cpu := _onnx_runtime(gpu), _disk(disk)]
+    maps = DiskUse(disk, _USUAL_MAP_LINE_BYTES)
+    checks += [_native(), cpu := _onnx_runtime(gpu), check_room(maps, USUAL_RATE)]
     if bundle_path:
         checks += _bundle(open_bundle(bundle_path), gpu, cpu.status == "ok")
     return checks
@@ -130,8 +131,8 @@ def _power(mode: str) -> Check:
     return Check("power mode", "warning", f"{mode}, which limits the clocks. {remedy}")
 
 
-def _disk(path: Path) -> Check:
-    minutes = DiskUse(path, _USUAL_MAP_LINE_BYTES).minutes_left(USUAL_RATE)
+def check_room(maps: DiskUse, rate: float) -> Check:
+    path, minutes = maps.folder, maps.minutes_left(rate)
     free = f"{free_bytes(path) / 1e9:.1f} GB free at {nearest_existing(path)}"
     detail = f"{free}, about {minutes:.0f} minutes of maps"
     if minutes >= _AMPLE_MINUTES:

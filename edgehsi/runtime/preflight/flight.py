@@ -14,7 +14,7 @@ from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.finds.watch import read_watch
 from edgehsi.runtime.flight.stream import inputs, outputs, required
-from edgehsi.runtime.preflight.checks import Check, Checks, examine
+from edgehsi.runtime.preflight.checks import Check, Checks, check_room, examine
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
     check_lines,
@@ -66,6 +66,9 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
             rate = check_lines(checks, source, core, profile) or rate
     map_line = map_line_bytes(bundle.manifest, layout.samples) if source else 0
     map_disk, paths = DiskUse(out.parent, map_line), None
+    if source:  # now that the map's own width and rate are known
+        room = check_room(map_disk, rate or USUAL_RATE)
+        checks.found = [room if check.name == room.name else check for check in checks.found]
     with checks.of("output") as details:
         paths = outputs(out, source, profile) if source else map_paths(out, profile.record)
         if not profile.numbered and profile.capture == "always":

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -66,3 +67,10 @@ def test_it_takes_nothing_from_a_pipe(doctor, scene, tmp_path):
     assert "warning: Not tried" in doctor(source="fifo", header=scene.cube)["lines"]
     assert os.read(descriptor, 10**6) == stored(scene.array[:3])
     os.close(descriptor)
+
+
+def test_the_disk_s_minutes_are_those_of_this_flight(doctor, monkeypatch):
+    line_bytes = 40 * 9 + 130  # a class, a confidence and a novelty for each sample, and the log
+    free = 30 * 60 * 2000 * line_bytes
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=free))
+    assert "about 30 minutes" in doctor(rate=2000)["disk"]
