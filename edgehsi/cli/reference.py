@@ -48,11 +48,16 @@ def command(
         options.CubeFlags(wavelengths=wavelengths),
     )
     profile = options.with_flags(read_profile(config), *groups, source=source, header=header)
-    profile = dataclasses.replace(profile, camera=override(profile.camera, exposure_ms=exposure_ms))
+    if (profile.source or "").lower().startswith(SCHEME):
+        camera = override(profile.camera, exposure_ms=exposure_ms)
+        profile = dataclasses.replace(profile, camera=camera)
+    elif exposure_ms is not None:
+        log.warning(
+            "--exposure-ms was ignored: only a genicam:// camera can be set from here. Set it in "
+            "the camera's own program, and give 'exposure_ratio' if the flight's differs."
+        )
     with stopping_on_signals() as stop:  # so that a shutter is always opened again
         result = take_reference(profile, out, kind, lines, force, stop)
-    if exposure_ms and not (profile.source or "").lower().startswith(SCHEME):
-        log.warning("--exposure-ms was ignored: only a genicam:// camera can be set from here.")
     if config:
         warn_if_unused(result, profile.correction, config)
     level, top = result.level, result.saturation

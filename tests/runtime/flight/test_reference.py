@@ -113,7 +113,7 @@ def test_it_keeps_a_recording_s_settings_but_not_a_borrowed_header_s(cli, scene,
     with server(stored(scene.array)) as address:
         flags = ("--header", source, "--lines", 9, "--exposure-ms", 2)
         cli("reference", address, "--out", tmp_path / "white2.hdr", *flags)
-    assert "--exposure-ms was ignored" in cli.err
+    assert "--exposure-ms was ignored" in cli.err and "'camera' settings" not in cli.err
     capture = open_cube(tmp_path / "white2.hdr").metadata.capture
     assert capture.exposure_ms is None and abs(capture.time - time.time()) < 60
 
