@@ -71,6 +71,8 @@ class CorrectionEvent(EventKind):
     REFERENCE_OTHER_CAMERA = Severity.WARNING, "{what} is of another camera. Retake it"
     REFERENCE_OTHER_GAIN = Severity.WARNING, "{what} is at another gain. Retake it"
     REFERENCE_OTHER_EXPOSURE = Severity.WARNING, "{what} is at another exposure. Retake it"
+    REFERENCE_OTHER_DEPTH = Severity.WARNING, "{what} has another bit depth. Retake it"
+    EXPOSURE_UNKNOWN = Severity.WARNING, "Exposure may not be the white's. Fix it"
     WRONG_EXPOSURE_RATIO = Severity.WARNING, "exposure_ratio is wrong. Leave it out"
     DARK_HAS_LIGHT = Severity.CRITICAL, "Dark has light in it. Retake it covered"
     NO_WAVELENGTHS = Severity.WARNING, "No wavelengths. Add them to the header"

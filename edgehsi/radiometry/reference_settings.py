@@ -76,6 +76,13 @@ class ReferenceSettings:
                         f"{given:g}, which is used. Leave that out, and it is worked out."
                     ),
                 )
+            if given == 1 and own.exposure_ms and flight.camera and not flight.exposure_ms:
+                fault = (
+                    f"was exposed for {own.exposure_ms:g} ms, and the camera's exposure is "
+                    "automatic or not known, so no difference is allowed for. Set "
+                    "'camera.exposure_ms' with automatic exposure off, or give 'exposure_ratio'."
+                )
+                yield CorrectionEvent.EXPOSURE_UNKNOWN, fault
             return
         white = self.taken.get("white")
         whose, wanted = "these lines", flight.exposure_ms

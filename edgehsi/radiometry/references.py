@@ -18,6 +18,7 @@ from edgehsi.radiometry.reference_settings import ReferenceSettings, TakenRefere
 from edgehsi.radiometry.saturation import Saturation
 
 _LEAST_SPAN = 0.1  # of the dark's level; two darks differ by less
+_OTHER_DEPTH = 3  # formats' ceilings are 4 times apart or more, and a margin is far less
 _SPOILT_SHARE = 0.01  # of a white's cells; with fewer clipped, most ground is still known
 
 
@@ -128,7 +129,7 @@ class _ReferenceReader:
         if not isinstance(dark, str | PathLike):
             return np.full(self._shape, float(dark))
         cube = open_cube(dark)
-        self.settings.taken[key] = TakenReference(Path(dark), cube.metadata.capture)
+        self._note_settings(key, Path(dark), cube.metadata)
         mean = self._mean(cube.dark_lines or cube, (1, self._shape[1]))[0]
         if has_a_spectrum(mean[self._used]):
             CorrectionEvent.DARK_HAS_LIGHT.report(
@@ -142,7 +143,7 @@ class _ReferenceReader:
     def span(self, path: Path, floor: np.ndarray) -> np.ndarray:
         """A white reference, less its dark."""
         cube, samples, used = open_cube(path), self._shape[1], self._used
-        self.settings.taken["white"] = TakenReference(Path(path), cube.metadata.capture)
+        self._note_settings("white", Path(path), cube.metadata)
         white, highest = self._mean(cube, range(1, samples + 1))
         if cropped := 1 < cube.samples < samples:
             CorrectionEvent.WHITE_CROPPED.report(
@@ -171,6 +172,17 @@ class _ReferenceReader:
                 "part of the swath. Record it filling the view, or crop the recording to the panel."
             )
         return span
+
+    def _note_settings(self, key: str, path: Path, about: Metadata) -> None:
+        """Keep them to compare with the flight's, and warn at once of another bit depth."""
+        self.settings.taken[key] = TakenReference(path, about.capture)
+        theirs, ours = about.ceiling, self._metadata.ceiling
+        if theirs and ours and max(theirs / ours, ours / theirs) > _OTHER_DEPTH:
+            CorrectionEvent.REFERENCE_OTHER_DEPTH.report(
+                f"{path}: is full at {theirs:,g} counts, and these lines at {ours:,g}. Take it "
+                "again in their pixel format.",
+                what=key.rpartition("_")[2].capitalize(),
+            )
 
     def _mean(self, cube: Cube, widths: Container[int]) -> tuple[np.ndarray, np.ndarray]:
         """Its mean line, and each cell's highest stored value."""

@@ -233,3 +233,17 @@ def test_a_white_taken_with_the_cap_on_is_refused(write):
     dark, white = np.random.default_rng(0).normal(270, 3, (2, 5, 40, 24))
     with pytest.raises(InputError, match="no brighter than the dark"):
         corrected(write("flight", 500), dark=write("dark", dark), white=write("white", white + 2))
+
+
+@pytest.mark.parametrize(("ceiling", "warned"), [(4095, True), (65_535, False)])
+def test_a_reference_in_another_pixel_format(ceiling, warned, write, events):
+    flight = write("flight", 8000, "ceiling = 65520")
+    corrected(flight, dark=write("dark", 100, f"ceiling = {ceiling}"))
+    assert [event.kind for event in events] == [CorrectionEvent.REFERENCE_OTHER_DEPTH] * warned
+
+
+def test_an_automatic_exposure_cannot_be_set_against_the_white_s(write, events):
+    flight, white = write("flight", 1000, "camera = {Maker X 17}"), write("white", 2000, SET_UP)
+    assert corrected(flight, white=white, exposure_ratio=2) == pytest.approx(0.25) and not events
+    assert corrected(flight, white=white) == pytest.approx(0.5)
+    assert [event.kind for event in events] == [CorrectionEvent.EXPOSURE_UNKNOWN]
