@@ -79,6 +79,7 @@ class CorrectionEvent(EventKind):
     BANDS_GUESSED = Severity.WARNING, "Too many bad bands. Check bad_bands"
     WHITE_CROPPED = Severity.WARNING, "White is cropped. Vignetting stays in"
     WHITE_SATURATED = Severity.WARNING, "White is saturated. Retake it shorter"
+    WHITE_UNLIT = Severity.CRITICAL, "White has no light. Retake it uncovered"
     WHITE_PARTIAL = Severity.WARNING, "White panel too small. Retake it closer"
     DEAD_CELLS = Severity.WARNING, "Dead cells filled. Check the references"
     BAND_STUCK = Severity.WARNING, "Band {band} is stuck. Check the camera"

@@ -153,7 +153,9 @@ class _ReferenceReader:
             white, floor = (np.nanmean(frame, axis=1, keepdims=True) for frame in (white, floor))
         span = np.broadcast_to(white - floor, self._shape)
         if _is_unlit(span[used], np.broadcast_to(floor, self._shape)[used]):
-            raise _no_brighter(path)
+            long = "is hardly brighter than the dark. Take it again with the lens cap off."
+            CorrectionEvent.WHITE_UNLIT.report(f"{path}: {long}")
+            self.fault = self.fault or Cause("unlit white. Retake it", f"{path} {long}")
         ceiling = cube.metadata.ceiling or self._metadata.ceiling
         saturation = Saturation(self._correction.saturation, ceiling)
         level, guessed = saturation.of_reference(cube.dtype, highest[used])
@@ -213,18 +215,11 @@ class _ReferenceReader:
 
 
 def _is_unlit(span: np.ndarray, floor: np.ndarray) -> bool:
-    """Whether a white is only another dark, which noise puts above the first in half its cells."""
+    """Whether a white is only another dark, which noise or drift puts above the first."""
     measured = np.isfinite(span)
     if not measured.any():
         return False
     return bool(np.percentile(span[measured], 95) < _LEAST_SPAN * np.median(floor[measured]))
-
-
-def _no_brighter(white: object) -> InputError:
-    return InputError(
-        f"{white}: the white reference is no brighter than the dark one. "
-        "Check that they are not swapped, and that the lens cap was off."
-    )
 
 
 class DeadCells:
@@ -242,7 +237,10 @@ class DeadCells:
         self.mask = dead
         self.blind_samples = np.flatnonzero(dead[used_bands].mean(axis=0) > 0.5)
         if len(self.blind_samples) == dead.shape[1]:
-            raise _no_brighter(source)
+            raise InputError(
+                f"{source}: the white reference is no brighter than the dark one. "
+                "Check that they are not swapped, and that the lens cap was off."
+            )
         fill = dead & used_bands[:, None]
         fill[:, self.blind_samples] = False
         bands, samples = dead.shape

@@ -229,10 +229,10 @@ def test_a_faulty_reference_is_named_as_the_cause_of_unknown_ground(write):
     assert "unlike any in training" in why(white=write("white", sun), dark=write("dark", 270))
 
 
-def test_a_white_taken_with_the_cap_on_is_refused(write):
+def test_a_white_taken_with_the_cap_on_is_named(write, events):
     dark, white = np.random.default_rng(0).normal(270, 3, (2, 5, 40, 24))
-    with pytest.raises(InputError, match="no brighter than the dark"):
-        corrected(write("flight", 500), dark=write("dark", dark), white=write("white", white + 2))
+    corrected(write("flight", 500), dark=write("dark", dark), white=write("white", white + 9))
+    assert [event.kind for event in events] == [CorrectionEvent.WHITE_UNLIT]
 
 
 @pytest.mark.parametrize(("ceiling", "warned"), [(4095, True), (65_535, False)])
