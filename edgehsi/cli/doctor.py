@@ -13,7 +13,9 @@ def command(
     bundle: Annotated[
         Path | None, Argument(metavar="BUNDLE", help="A bundle to check and self-test.")
     ] = None,
-    disk: Annotated[Path, options.flag("FOLDER", "Check the room for maps here.")] = Path(),
+    disk: Annotated[
+        Path, options.flag("FOLDER", "With no --config, check the room for maps here.")
+    ] = Path(),
     config: options.Flight = None,
     as_json: options.Json = False,
 ) -> Report:

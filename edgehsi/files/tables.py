@@ -155,9 +155,10 @@ def _rows(
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with its line in the file.
 
-    A last line with no line end is torn, and left out, if it has fewer cells than `whole_row`.
+    With `whole_row`, a last line with no line end is torn, and left out, if it has fewer cells
+    than that, or ends before the decimal point that the row above has.
     """
-    last = ""
+    last, before = "", [""]
 
     def uncommented() -> Iterator[str]:
         nonlocal last
@@ -169,10 +170,13 @@ def _rows(
 
     reader = csv.reader(uncommented(), delimiter=separator, skipinitialspace=True)
     for number, row in enumerate(reader):
-        cells = list(map(str.strip, row))
-        torn = number and not last.endswith("\n") and (len(cells) < whole_row or last[-1] == "-")
-        if any(cells) and not (whole_row and torn):
-            yield above + reader.line_num, cells
+        if not any(cells := list(map(str.strip, row))):
+            continue
+        if whole_row and number and not last.endswith("\n"):
+            cut = cells[-1].lstrip("+-").isdigit() and re.search(r"[.,]", before[-1])
+            if len(cells) < whole_row or last[-1] == "-" or cut:
+                return
+        yield above + reader.line_num, (before := cells)
 
 
 def _is_row(line: str) -> bool:
@@ -236,9 +240,15 @@ def _layout_by(
         numbers = [_is_number(cell) for n, cell in enumerate(row) if cell and n in numeric]
         return _is_number(row[0]) or (2 * sum(numbers) > len(numbers) and 2 * len(row) > width)
 
-    first = next((n for n, row in rows.items() if is_data(row)), None)
-    if first is None:
+    def is_plainly_data(row: Sequence[str]) -> bool:
+        numbers = (_is_number(cell) for n, cell in enumerate(row) if cell and n in numeric)
+        return is_data(row) and 2 * len(row) > width and all(numbers)
+
+    # A title with a date in it can pass for data, but a header then parts it from the true rows.
+    runs = [list(run) for data, run in itertools.groupby(rows, lambda n: is_data(rows[n])) if data]
+    if not runs:
         return _Layout(separator, (), 0)
+    first = next((run for run in runs if any(is_plainly_data(rows[n]) for n in run)), runs[0])[0]
     candidates = []
     for n, line in enumerate(top[:first]):
         comment = _COMMENT.match(line)

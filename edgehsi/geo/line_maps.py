@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, listing
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Cube, ReadOptions
@@ -131,9 +131,7 @@ def named_by(path: Path) -> list[Path]:
         leg = re.compile(rf"{re.escape(path.name.removesuffix('.hdr'))}_\d+\.hdr")
         matches = [each for each in path.parent.glob("*.hdr") if leg.fullmatch(each.name)]
         if matches := in_order(matches):
-            log.info(
-                f"{path}: taking {len(matches)} legs, {matches[0].name} to {matches[-1].name}."
-            )
+            log.info(f"{path}: taking its legs, {listing(each.name for each in matches)}.")
     return in_order([each for each in matches if not each.name.startswith(".")]) or [path]
 
 

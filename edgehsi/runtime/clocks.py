@@ -49,8 +49,8 @@ class WallClock:
     def __init__(self) -> None:
         self.offset = self._system_offset = _wall_offset()
 
-    def check(self) -> None:
-        """Report any step of the system's clock since the last call."""
+    def check(self) -> float:
+        """Report any new step of the system's clock, and give all its steps' sum in seconds."""
         offset = _wall_offset()
         if abs(step := offset - self._system_offset) > _STEP_SECONDS:
             self._system_offset = offset
@@ -58,6 +58,7 @@ class WallClock:
                 f"this computer's clock stepped by {step:+,.3f} s. The line log's 'time' stays on "
                 f"the clock that the map began with: add {offset - self.offset:+.3f} s for the new."
             )
+        return self._system_offset - self.offset
 
 
 def _wall_offset() -> float:

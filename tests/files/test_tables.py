@@ -26,6 +26,8 @@ def table(tmp_path):
         "#",
         "% ",
         "Flight 12\n",
+        "Flight 3, 12 May 2024\n",
+        "12 May 2024\n2024\n",
         "Poses of the north field; exported, at last\n\n",
         "Date: 2026-05-01\nPilot: A N Other\n# ",
         "# three plain words\n",
@@ -120,3 +122,9 @@ def test_limits(tmp_path, monkeypatch):
     path.write_text("a,b\n" + "1,2\n" * 11)
     with pytest.raises(InputError, match="over 10 rows"):
         list(read_long_table(path))
+
+
+@pytest.mark.parametrize(("end", "rows"), [("1", 2), ("135.", 3), ("135.0", 3), ("135\n", 3)])
+def test_a_last_row_that_was_cut_inside_a_number_is_left_out(tmp_path, end, rows):
+    (path := tmp_path / "t.csv").write_text(f"line,yaw\n0,135.0\n1,135.0\n2,{end}")
+    assert next(read_long_table(path)).numbers("yaw").tolist() == [135] * rows

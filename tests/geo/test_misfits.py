@@ -64,6 +64,25 @@ def test_a_clock_step_under_nav(georef, cli, header, tmp_path, step, heard):
     assert f"stepped by {step:+,.1f} s" in cli.err and share_right(georef.out) > 0.95
 
 
+@pytest.mark.parametrize(("step", "began_ahead"), [(20, -20), (-3600, 3600), (3600, 0)])
+def test_a_logged_step_with_no_autopilot(georef, cli, header, tmp_path, step, began_ahead):
+    steps = np.where(np.arange(600) < 250, np.nan, step)
+    write_flight(header, ahead=began_ahead, heard=slice(0), clock_step_s=steps)
+    georef(header, "--nav", by_time(tmp_path / "n.csv", np.arange(-300, 1200) / 10))
+    assert f"stepped by {step:+,.1f} s" in cli.err and share_right(georef.out) > 0.95
+
+
+def test_another_leg_s_line_log_is_refused(georef, header, tmp_path):
+    other = write_flight(tmp_path / "other.hdr", ahead=30).with_suffix(".csv")
+    assert "of another leg" in georef(write_flight(header), "--nav", other, refused=True)
+    assert georef(header, "--nav", header.with_suffix(".csv"))["lines_placed"] == 600
+
+
+def test_an_autopilot_s_log_with_the_map_s_name_is_not_taken_for_its_data(georef, header):
+    write_flight(header).with_suffix(".BIN").write_bytes(bytes(9))
+    assert georef(header)["lines_placed"] == 600
+
+
 @pytest.mark.parametrize("heard", [slice(None), slice(0)])
 def test_a_pause_of_the_camera_is_no_clock_step(georef, cli, header, tmp_path, heard):
     seconds = np.delete(LINES, np.s_[200:400])

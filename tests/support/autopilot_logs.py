@@ -182,6 +182,8 @@ def write_flight(header, seconds=LINES, ahead=0.0, heard=slice(None), seen=None,
     unheard[heard] = 0
     own = {"line": np.arange(len(seconds)), "time": flown.times + ahead}
     own["latency_ms"] = told.pop("latency_ms", 90) + 0 * seconds
+    if "clock_step_s" in told:
+        own["clock_step_s"] = told.pop("clock_step_s")
     cells = own | {name: values + unheard for name, values in told.items()}
     path = write_csv(header.with_suffix(".csv"), ",".join(cells), *cells.values())
     if mount:

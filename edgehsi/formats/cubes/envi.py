@@ -108,6 +108,8 @@ def find_data(path: Path) -> Path:
     found += [p for p in path.parent.glob("*.gz") if not found and Path(p.stem).stem == path.stem]
     exact = [p for p in found if p.name.lower() == path.stem.lower()]
     found = exact or [p for p in found if p.suffix.lower() in _DATA_SUFFIXES] or found
+    # Beside another data file, a .bin is an autopilot's log.
+    found = [p for p in found if p.suffix.lower() != ".bin"] or found
     if len(found) == 1:
         return found[0]
     if found:

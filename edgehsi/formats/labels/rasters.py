@@ -52,13 +52,11 @@ def read_raster(
 
 
 def _same_grid(cube: Cube, target: tuple, raster: Cube, source: tuple) -> bool:
-    corners = np.array([[0, raster.samples, 0], [0, 0, raster.lines]])
-    x, y = source[0] * corners
+    corners = np.array([[0, raster.samples, 0], [0, 0, raster.lines], [1, 1, 1]])
     if source[1] and target[1] and source[1] != target[1]:
         return False
-    return cube.shape[:2] == raster.shape[:2] and np.allclose(
-        ~target[0] * (x, y), corners, atol=0.1
-    )
+    in_cube = np.reshape(~target[0], (3, 3)) @ np.reshape(source[0], (3, 3)) @ corners
+    return cube.shape[:2] == raster.shape[:2] and np.allclose(in_cube, corners, atol=0.1)
 
 
 def _warped(ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, target: tuple) -> np.ndarray:

@@ -25,7 +25,7 @@ _BOOKKEEPING = re.compile(
     r"(ogc_)?fid|(object|global)?id|(shape_)?(area|leng(th)?)|perimeter|description|"
     r"z|alt(itude)?|elev(ation)?|time(stamp)?"
 )
-_CLASS_LIKE = re.compile(r"(class|label)(_?name)?")
+_CLASS_LIKE = re.compile(r"(class|label|truth)(_?name)?")
 
 
 class Coordinates(enum.Enum):

@@ -14,6 +14,8 @@ ARMED = "armed"
 MOUNT = "mount"
 GIMBAL = ("gimbal_roll_deg", "gimbal_pitch_deg", "gimbal_yaw_deg")
 AUTOPILOT_COLUMNS = (BOOT_TIME, UTC_TIME, ARMED, MOUNT, *GIMBAL)
+# What to add to `time` for this computer's clock as it now is. Blank until that clock steps.
+CLOCK_STEP = "clock_step_s"
 
 # How the camera is held: by the airframe, straight down, or as its gimbal's messages say.
 Mount = Literal["fixed", "nadir", "gimbal"]

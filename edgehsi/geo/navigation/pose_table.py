@@ -15,6 +15,7 @@ from edgehsi.formats.outputs.line_log import (
     ARMED,
     ATTITUDE,
     BOOT_TIME,
+    CLOCK_STEP,
     GAP_SECONDS,
     GIMBAL,
     MOUNT,
@@ -38,11 +39,12 @@ log = logging.getLogger(__name__)
 COLUMNS_WANTED = f"line or time, {', '.join(POSITION + ATTITUDE)}"
 
 _AGES = ("position_age_ms", "attitude_age_ms")
-_EXACT = ("line", "time", BOOT_TIME, UTC_TIME)
+_EXACT = ("line", "time", BOOT_TIME, UTC_TIME, CLOCK_STEP)
 _COARSE = ("height_m", "latency_ms", SPAN, ARMED, *_AGES)  # four bytes are enough for these
 _TRIPLES = {"position": POSITION, "attitude": ATTITUDE, "gimbal": GIMBAL}
 _ROWS_TO_TIME = 256  # the line period is measured over this many rows, to span any burst
 _BURSTY_SHARE = 0.2  # with more lines in bursts than this, the source sends so
+_SAME_START_SECONDS = 1.0  # two legs begin further apart than this
 _NOMINAL_PERIOD_SECONDS = 0.002  # a fast camera's, so that a table with no times seems brief
 
 
@@ -86,7 +88,11 @@ class PoseTable:
         if self.has(*POSITION):
             airborne = columns["height_m"] > AIRBORNE_METRES
             self._frozen = repeats.blank_frozen(self._seconds(), position, airborne)
-        if BOOT_TIME not in self._names and (period := self.period()):
+        if self.has(CLOCK_STEP) and not self.has(BOOT_TIME):
+            rows = np.flatnonzero(np.isfinite(columns[CLOCK_STEP]))
+            self.clock_steps = [clock_steps.ClockStep(rows[0], columns[CLOCK_STEP][rows[-1]])]
+            columns["time"][rows[0] :] += self.clock_steps[0].seconds
+        elif not self._names & {BOOT_TIME, CLOCK_STEP} and (period := self.period()):
             self.clock_steps = clock_steps.find_steps(
                 *(columns["line"], columns["time"], period, position),
                 *(columns["latency_ms"] / 1000, columns["restart"]),
@@ -101,6 +107,13 @@ class PoseTable:
                 f"{self.path}: its clock stepped by {step.seconds:+,.1f} s at line "
                 f"{self._columns['line'][step.row]:.0f}. The lines are timed as if it had not."
             )
+
+    def is_another_flight_s_log(self, other: "PoseTable") -> bool:
+        """Whether both were written in flight, with poses, and at different times."""
+        if not all(each._is_log and each.has("time", *POSITION) for each in (self, other)):
+            return False
+        began = [np.nanmin(each._columns["time"]) for each in (self, other)]
+        return bool(abs(began[0] - began[1]) > _SAME_START_SECONDS)
 
     def has(self, *names: str) -> bool:
         return all(np.isfinite(self._columns[name]).any() for name in names)

@@ -203,6 +203,11 @@ def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None
 
 def _numbered(table: PoseTable, maps: Sequence[ScanLines], offset: float) -> list[LinePoses]:
     lines, described = sum(each.lines for each in maps), table.line_range()
+    if maps[0].log and table.is_another_flight_s_log(maps[0].log):
+        raise InputError(
+            f"{table.path}: is the line log of another leg or flight than {maps[0].path}. Leave "
+            "out --nav, since that map's own log has its poses."
+        )
     if described == range(1, lines + 1):
         raise InputError(f"{table.path}: its lines run from 1 to {lines:,}. Count them from 0.")
     if described.stop < _MIN_SHARE_COVERED * lines:

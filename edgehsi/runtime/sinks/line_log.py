@@ -7,7 +7,7 @@ from collections import deque
 from pathlib import Path
 
 from edgehsi.formats.outputs.growing_raster import AppendOnlyFile
-from edgehsi.formats.outputs.line_log import AUTOPILOT_COLUMNS, POSE_COLUMNS, SPAN
+from edgehsi.formats.outputs.line_log import AUTOPILOT_COLUMNS, CLOCK_STEP, POSE_COLUMNS, SPAN
 from edgehsi.runtime.classifier.rows import LOST, Classified, Flag
 from edgehsi.runtime.clocks import WallClock
 from edgehsi.runtime.telemetry.history import Interpolated
@@ -35,7 +35,7 @@ class LineLog:
         else:
             columns += ["unknown_pixels"]
         self._wall = WallClock()
-        self._heading = ",".join(columns) + "\n"
+        self._heading = ",".join([*columns, CLOCK_STEP]) + "\n"
         # Each row's arrival, the cells before its pose, and its unknown pixels.
         self._waiting: deque[tuple[float, str, int]] = deque()
 
@@ -58,24 +58,21 @@ class LineLog:
         """Write the rows whose pose is known by now, or never will be."""
         with self._lock:
             text, poses, waiting = [self._heading], self._poses, self._waiting
+            step = f"{seconds:.3f}" if (seconds := self._wall.check()) else ""
             while waiting and not (poses and poses.awaited(waiting[0][0], now)):
                 arrived, cells, unknown = waiting.popleft()
-                if poses:
-                    text.append(f"{cells},{_pose_cells(poses.at(arrived), unknown, poses.mount)}\n")
-                else:
-                    text.append(f"{cells},{unknown}\n")
+                rest = _pose_cells(poses.at(arrived), unknown, poses.mount) if poses else unknown
+                text.append(f"{cells},{rest},{step}\n")
             data = "".join(text).encode()
             self._file.append(data)
             self._heading, self._size = "", self._size + len(data)
 
     def sync(self) -> None:
-        self._wall.check()
         self._append(time.monotonic())
         self._file.sync()
 
     def close(self) -> None:
         try:
-            self._wall.check()
             deadline = time.monotonic() + _LAST_POSE_SECONDS
             while self._waiting and time.monotonic() < deadline:
                 time.sleep(_POLL_SECONDS)
@@ -87,7 +84,7 @@ class LineLog:
 
 
 def _pose_cells(pose: Pose, unknown_pixels: int, mount: str | None) -> str:
-    """A row from its first pose column to its end."""
+    """A row from its first pose column to its last."""
     position, attitude = pose.position, pose.attitude
     cells = (
         _with_age(_POSITION_CELLS, position),

@@ -182,6 +182,8 @@ def test_a_step_of_the_wall_clock_is_reported_and_kept_out_of_the_log(
     log.close()
     times = columns(read_log(tmp_path / "map.hdr"))["time"]
     assert np.diff(times) == pytest.approx(1, abs=2e-4) and abs(times[0] - began_wall) < 1
+    steps = columns(read_log(tmp_path / "map.hdr"))["clock_step_s"]
+    assert steps == pytest.approx([np.nan, np.nan, step, step], abs=0.01, nan_ok=True)
     assert kinds(events) == [ClockEvent.STEPPED]
     assert float(events[0].long.split()[-5]) == pytest.approx(step, abs=0.01)
 
