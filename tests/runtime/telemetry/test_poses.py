@@ -88,7 +88,7 @@ def test_a_row_waits_for_the_next_message_and_not_for_ever(tmp_path):
         "1000",
     )
     log.close()
-    assert path.read_text().splitlines()[-1].endswith(",0,,,,,,,,,,0,,503.5000,,,,,,")
+    assert path.read_text().splitlines()[-1].endswith(",0,,,,,,,,,,0,,503.5000,,,,,,,")
 
 
 KINDS = ("copter", "plane", "px4")
