@@ -13,8 +13,8 @@ import numpy as np
 import onnx
 
 from edgehsi.calib import rewriting
-from edgehsi.calib.gate import AccuracyGate, Rewrite
-from edgehsi.calib.kernel_gate import judge_kernel, kernel_passes, kernel_precisions
+from edgehsi.calib.gate import AccuracyGate, Judgement, Rewrite
+from edgehsi.calib.kernel_gate import judge_kernel, kernel_precisions
 from edgehsi.calib.profile import Method, TargetProfile
 from edgehsi.calib.tiles import choose_tiles, measure_ranges, read_tile
 from edgehsi.errors import EdgeHSIError, InputError, require_that
@@ -61,7 +61,7 @@ class GraphOutcome:
 
     Attributes:
         backends: Only "native" for a kernel, which has no file and so no `bytes`.
-        novelty_error: For a kernel, the 99th percentile of novelty's relative error.
+        novelty_error: The 99th percentile of novelty's relative error, if the model has novelty.
     """
 
     precision: Precision
@@ -122,11 +122,11 @@ def calibrate_to(
 
     entries, kernels, results = [], [], []
     for candidate in _candidates(gate, precisions):
-        report, entry = _try_graph(candidate, gate, bundle)
+        (report, error), entry = _try_graph(candidate, gate, bundle)
         entries += [entry] if entry else []
         size = (bundle.path / entry.file.name).stat().st_size if entry else None
-        passed = entry is not None
-        results.append(GraphOutcome(candidate.precision, candidate.backends, passed, size, report))
+        figures = entry is not None, size, report, error if manifest.novelty else None
+        results.append(GraphOutcome(candidate.precision, candidate.backends, *figures))
     for precision in for_kernel:
         outcome, kernel = _try_kernel(precision, gate, bundle)
         kernels += [kernel] if kernel else []
@@ -184,7 +184,7 @@ def _candidates(gate: AccuracyGate, precisions: tuple[str, ...]) -> Iterator[_Ca
 
 def _try_graph(
     candidate: _CandidateGraph, gate: AccuracyGate, bundle: Bundle
-) -> tuple[GateReport, GraphEntry | None]:
+) -> tuple[Judgement, GraphEntry | None]:
     """Store a graph in the bundle if it passes the accuracy gate and TensorRT's rules."""
     name = f"{candidate.precision} for {' and '.join(candidate.backends)}"
     log.info("Checking %s.", name)
@@ -193,15 +193,16 @@ def _try_graph(
     layers = [layer for layer in candidate.layers if layer not in excluded]
     if not layers:
         log.warning("%s is not added: no layer is left to reduce.", name)
-        return GateReport(0, 0, float_layers=tuple(excluded)), None
-    report = gate.admit(candidate.for_gate, layers, excluded)
-    if not gate.passes(report):
+        return Judgement(GateReport(0, 0, float_layers=tuple(excluded)), 0), None
+    judgement = gate.admit(candidate.for_gate, layers, excluded)
+    if not gate.passes(judgement):
         log.warning("%s is not added: even one layer of it fails the gate.", name)
-        return report, None
+        return judgement, None
+    report = judgement.report
     graph = candidate.for_bundle(report.reduced_layers)
     if "tensorrt" in candidate.backends and (violations := tensorrt_problems(graph)):
         log.warning("%s is not added: %s. List that layer in 'exclude'.", name, violations[0])
-        return report, None
+        return judgement, None
 
     stored = bundle.stored_lines()
     judged = candidate.for_gate(report.reduced_layers).SerializeToString()
@@ -216,7 +217,7 @@ def _try_graph(
         if bundle.graph("fp32", "onnxruntime").lead_in:
             lead_in = store_lead_in(bundle.path, stem, graph)
     precision, backends = candidate.precision, candidate.backends
-    return report, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)
+    return judgement, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)
 
 
 def _try_kernel(
@@ -225,7 +226,7 @@ def _try_kernel(
     """A 16-bit kernel's outcome, and its entry for the manifest if it passes the gate."""
     log.info("Checking %s for native.", precision)
     entry = judge_kernel(bundle, gate, precision)
-    if not (passed := kernel_passes(gate, entry)):
+    if not (passed := gate.passes(Judgement(entry.gate, entry.novelty_error))):
         log.warning(
             "%s for native is not added: it changes %.2f%% of the labels, and novelty by %.1f%%.",
             precision,

@@ -4,12 +4,14 @@ import dataclasses
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import onnx
 
+from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
 from edgehsi.calib.profile import TargetProfile
-from edgehsi.calib.tiles import CalibrationTile, TileRunner
+from edgehsi.calib.tiles import CalibrationTile, TileOutput, TileRunner
 from edgehsi.formats.artefacts.manifest import GateReport, Manifest
 from edgehsi.formats.classes import class_ids
 from edgehsi.progress import tracked
@@ -17,6 +19,13 @@ from edgehsi.progress import tracked
 log = logging.getLogger(__name__)
 
 Rewrite = Callable[[Sequence[str]], onnx.ModelProto]  # makes a graph with these layers reduced
+
+
+class Judgement(NamedTuple):
+    """How a reduced precision's labels did, and the 99th percentile of its novelty's error."""
+
+    report: GateReport
+    novelty_error: float
 
 
 @dataclass
@@ -36,20 +45,22 @@ class AccuracyGate:
     profile: TargetProfile
 
     def __post_init__(self) -> None:
-        self._fp32_labels = self._labels(self._probabilities(self.graph))
-
-    def _probabilities(self, graph: onnx.ModelProto) -> np.ndarray:
-        return TileRunner(graph, self.manifest).probabilities(self.held_out)
+        self.fp32 = TileRunner(self.graph, self.manifest).output(self.held_out)
+        self._fp32_labels = self._labels(self.fp32.probabilities)
 
     def _labels(self, probabilities: np.ndarray) -> np.ndarray:
         ids = class_ids(self.manifest.classes)[probabilities.argmax(axis=1)]
         return ids * np.isfinite(probabilities).all(axis=1)
 
-    def judge(self, graph: onnx.ModelProto) -> GateReport:
-        return self.judge_probabilities(self._probabilities(graph))
+    def judge(self, graph: onnx.ModelProto) -> Judgement:
+        return self.judge_output(TileRunner(graph, self.manifest).output(self.held_out))
 
-    def judge_probabilities(self, probabilities: np.ndarray) -> GateReport:
-        """Compare (good pixels of `held_out`, classes) with FP32's."""
+    def judge_output(self, output: TileOutput) -> Judgement:
+        """Compare the output on `held_out` with FP32's."""
+        error = novelty_error(output.novelty, self.fp32.novelty)
+        return Judgement(self._report(output.probabilities), error)
+
+    def _report(self, probabilities: np.ndarray) -> GateReport:
         found, truth = self._labels(probabilities), self.truth
         report = GateReport(len(found), float((found == self._fp32_labels).mean()))
         if not truth.any():
@@ -68,34 +79,44 @@ class AccuracyGate:
             worst_class_loss=losses[worst],
         )
 
-    def passes(self, report: GateReport) -> bool:
+    def passes(self, judgement: Judgement) -> bool:
+        report = judgement.report
+        if judgement.novelty_error > MOST_NOVELTY_ERROR:
+            return False
         if report.oa is None or report.oa_fp32 is None:
             return report.agreement >= self.profile.min_agreement
         return 100 * (report.oa_fp32 - report.oa) <= self.profile.max_oa_loss + 1e-9
 
-    def admit(self, rewrite: Rewrite, layers: Sequence[str], excluded: Sequence[str]) -> GateReport:
+    def admit(self, rewrite: Rewrite, layers: Sequence[str], excluded: Sequence[str]) -> Judgement:
         """Reduce as many layers as pass, returning the most sensitive to float first.
 
-        The report is of the last graph tried. If even one layer is too many, it does not pass.
+        The judgement is of the last graph tried. If even one layer is too many, it does not pass.
         """
         reduced = list(layers)
-        report = self.judge(rewrite(reduced))
-        if not self.passes(report):
-            reduced = self._least_sensitive_first(rewrite, layers)
-            while len(reduced) > 1 and not self.passes(report):
-                log.info("The gate failed; returning %s to float.", reduced.pop())
-                report = self.judge(rewrite(reduced))
-        return dataclasses.replace(
-            report,
-            reduced_layers=tuple(name for name in layers if name in reduced),
+        found = self.judge(rewrite(reduced))
+        if not self.passes(found):
+            of_probabilities, of_novelty = self._sensitivities(rewrite, layers)
+            while len(reduced) > 1 and not self.passes(found):
+                harm = of_novelty if found.novelty_error > MOST_NOVELTY_ERROR else of_probabilities
+                reduced.remove(worst := max(reduced, key=harm.__getitem__))
+                log.info("The gate failed; returning %s to float.", worst)
+                found = self.judge(rewrite(reduced))
+        report = dataclasses.replace(
+            found.report,
+            reduced_layers=tuple(reduced),
             float_layers=(*(name for name in layers if name not in reduced), *excluded),
         )
+        return found._replace(report=report)
 
-    def _least_sensitive_first(self, rewrite: Rewrite, layers: Sequence[str]) -> list[str]:
-        """Sort layers by how far the probabilities move when that layer alone is reduced."""
-        exact = TileRunner(self.graph, self.manifest).probabilities(self.calibration)
-        sensitivity = {}
+    def _sensitivities(
+        self, rewrite: Rewrite, layers: Sequence[str]
+    ) -> tuple[dict[str, float], dict[str, float]]:
+        """How far the probabilities move, and novelty, when each layer alone is reduced."""
+        exact = TileRunner(self.graph, self.manifest).output(self.calibration)
+        of_probabilities, of_novelty = {}, {}
         for name in tracked(layers, "Ranking layers"):
-            found = TileRunner(rewrite([name]), self.manifest).probabilities(self.calibration)
-            sensitivity[name] = np.nan_to_num(np.abs(found - exact), nan=1).mean()
-        return sorted(layers, key=sensitivity.__getitem__)
+            found = TileRunner(rewrite([name]), self.manifest).output(self.calibration)
+            moved = np.abs(found.probabilities - exact.probabilities)
+            of_probabilities[name] = float(np.nan_to_num(moved, nan=1).mean())
+            of_novelty[name] = novelty_error(found.novelty, exact.novelty)
+        return of_probabilities, of_novelty

@@ -7,6 +7,7 @@ first folds that flight's correction into them. A bundle stores only that they p
 import numpy as np
 
 from edgehsi.calib.gate import AccuracyGate
+from edgehsi.calib.tiles import TileOutput
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import KernelEntry, Precision
@@ -16,8 +17,6 @@ from edgehsi.runtime.backends.self_test import stored_lines_error
 from edgehsi.runtime.backends.stepper import scene_output
 
 KERNEL_PRECISIONS: tuple[Precision, ...] = ("int16", "fp16")
-# Novelty decides what is unknown, which labels do not show. More error would move that boundary.
-MOST_NOVELTY_ERROR = 0.05
 # Each build rounds the same way but for the order of its floats, so the self-test allows twice
 # the error that is measured here, plus this.
 _SELF_TEST_MARGIN = 1e-3
@@ -43,23 +42,15 @@ def kernel_precisions(bundle: Bundle, asked: Precision | None) -> list[Precision
 def judge_kernel(bundle: Bundle, gate: AccuracyGate, precision: Precision) -> KernelEntry:
     """Compare a 16-bit kernel with FP32 on the gate's held-out tiles."""
     build, stored = build_to_judge(precision), bundle.stored_lines()
-    probabilities, novelty = _on_held_out_tiles(bundle, gate, precision, build)
-    exact = _on_held_out_tiles(bundle, gate, "fp32", None)[1]
-    errors = np.nan_to_num(np.abs(novelty - exact) / exact.clip(1e-6), nan=1, posinf=1)
+    judgement = gate.judge_output(_on_held_out_tiles(bundle, gate, precision, build))
     with open_kernel(bundle, stored.valid.shape[1], build=build, precision=precision) as kernel:
         tolerance = 2 * stored_lines_error(kernel, stored)[0] + _SELF_TEST_MARGIN
-    report = gate.judge_probabilities(probabilities)
-    return KernelEntry(precision, tolerance, report, float(np.percentile(errors, 99)))
-
-
-def kernel_passes(gate: AccuracyGate, entry: KernelEntry) -> bool:
-    return gate.passes(entry.gate) and entry.novelty_error <= MOST_NOVELTY_ERROR
+    return KernelEntry(precision, tolerance, *judgement)
 
 
 def _on_held_out_tiles(
     bundle: Bundle, gate: AccuracyGate, precision: Precision, build: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """(good pixels, classes) probabilities and (good pixels,) novelty, in the tiles' order."""
+) -> TileOutput:
     probabilities, novelty = [], []
     samples, reach = gate.held_out[0].valid.shape[1], bundle.manifest.lookahead_lines
     with open_kernel(bundle, samples, build=build, precision=precision) as kernel:
@@ -68,4 +59,4 @@ def _on_held_out_tiles(
             own = slice(reach, reach + len(tile.good))
             probabilities.append(output.probabilities[own].transpose(0, 2, 1)[tile.good])
             novelty.append(output.novelty[own][tile.good])
-    return np.concatenate(probabilities), np.concatenate(novelty)
+    return TileOutput(np.concatenate(probabilities), np.concatenate(novelty))

@@ -34,7 +34,7 @@ def always_float(model: ModelProto) -> set[str]:
     - The projection: raw counts reach FP16's limit, and whitening amplifies rounding.
     - A module with Floor, whose levels would shift, or with Exp, which would overflow.
     - The top level, which carries the state and computes the confidence.
-    - Novelty and its parent module, which scales the confidence: the gate checks neither.
+    - Novelty and its parent module, which scales the confidence: the gate does not check that.
     """
     scopes = {scope(node) for node in model.graph.node}
     novelty = {name for name in scopes if "novelty" in name.split("/")}

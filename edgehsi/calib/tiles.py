@@ -54,6 +54,13 @@ class CalibrationTile:
     good: np.ndarray  # (lines, samples) bool, for the tile's own lines
 
 
+class TileOutput(NamedTuple):
+    """What a model gives at the good pixels of some tiles, in the tiles' order."""
+
+    probabilities: np.ndarray  # (pixels, classes)
+    novelty: np.ndarray  # (pixels,), and 0 for a model that has none
+
+
 def choose_tiles(
     scene: Scene, labels: np.ndarray | None, manifest: Manifest
 ) -> tuple[list[TileWindow], list[TileWindow]]:
@@ -104,7 +111,7 @@ def read_tile(scene: Scene, tile: TileWindow, reach: int) -> CalibrationTile:
 
 
 class TileRunner:
-    """Runs an ONNX graph on calibration tiles, for its probabilities and inner activations."""
+    """Runs an ONNX graph on calibration tiles, for its outputs and inner activations."""
 
     def __init__(
         self, graph: onnx.ModelProto, manifest: Manifest, taps: Sequence[str] = ()
@@ -113,7 +120,8 @@ class TileRunner:
         self._manifest = manifest
         self._inputs = [LINES, VALID, *(state.name for state in manifest.states)]
         self._next = [state.output for state in manifest.states]
-        self._outputs = [*self._next, "probabilities", *taps]
+        novelty = ["novelty"] if manifest.novelty else []
+        self._outputs = [*self._next, "probabilities", *novelty, *taps]
         threads = default_threads(manifest)
         if self._next:
             trunk = onnx.utils.Extractor(graph).extract_model(self._inputs, self._next)
@@ -122,8 +130,8 @@ class TileRunner:
         tapped.graph.output.extend(onnx.ValueInfoProto(name=name) for name in taps)
         self._whole = open_session(tapped.SerializeToString(), threads)
 
-    def steps(self, tile: CalibrationTile) -> Iterator[list[np.ndarray]]:
-        """For each line of the tile: its (1, classes, samples) probabilities, and then the taps."""
+    def steps(self, tile: CalibrationTile) -> Iterator[dict[str, np.ndarray]]:
+        """For each line of the tile, by name: its probabilities, its novelty and the taps."""
         context = 2 * self._manifest.lookahead_lines
         state = [spec.initial(tile.valid.shape[1]) for spec in self._manifest.states]
 
@@ -136,15 +144,15 @@ class TileRunner:
         for line in range(context, len(tile.values)):
             outputs = self._whole.run(self._outputs, feeds(slice(line, line + 1)))
             state = outputs[: len(state)]
-            yield outputs[len(state) :]
+            yield dict(zip(self._outputs, outputs, strict=True))
 
-    def probabilities(self, tiles: Sequence[CalibrationTile]) -> np.ndarray:
-        """(good pixels, classes), in the order of the tiles."""
-        found = []
+    def output(self, tiles: Sequence[CalibrationTile]) -> TileOutput:
+        probabilities, novelty = [], []
         for tile in tiles:
-            lines = np.concatenate([step[0] for step in self.steps(tile)])
-            found.append(lines.transpose(0, 2, 1)[tile.good])
-        return np.concatenate(found)
+            for found, good in zip(self.steps(tile), tile.good, strict=True):
+                probabilities.append(found["probabilities"][0].T[good])
+                novelty.append(found.get("novelty", np.zeros((1, len(good))))[0, good])
+        return TileOutput(np.concatenate(probabilities), np.concatenate(novelty))
 
 
 def measure_ranges(
@@ -160,8 +168,7 @@ def measure_ranges(
     seen: dict[str, list[np.ndarray]] = defaultdict(list)
     extremes: dict[str, list[float]] = defaultdict(list)
     for tile in tiles:
-        for _, *tensors in runner.steps(tile):
-            found = dict(zip(tapped, tensors, strict=True))
+        for found in runner.steps(tile):
             for group, names in groups.items():
                 for values in (found[name].ravel() for name in names):
                     picks = rng.integers(values.size, size=_VALUES_PER_STEP // len(names))

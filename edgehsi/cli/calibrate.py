@@ -68,8 +68,9 @@ def _describe(graph: "GraphOutcome") -> str:
             f"fares worst, losing {100 * gate.worst_class_loss:.1f} points"
         )
     if graph.novelty_error is not None:
-        processors = "x86" if graph.precision == "int16" else "ARM"
         lines.append(f"novelty is within {graph.novelty_error:.2%} at 99% of them")
+    if graph.passed and graph.backends == ("native",):
+        processors = "x86" if graph.precision == "int16" else "ARM"
         lines.append(f"it flies on {processors}, with --precision {graph.precision}")
     if graph.precision == "int8":
         lines.append(f"in INT8: {', '.join(gate.reduced_layers) or 'nothing'}")

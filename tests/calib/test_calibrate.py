@@ -6,6 +6,7 @@ import pytest
 
 import edgehsi
 from edgehsi.calib import calibration, rewriting
+from edgehsi.calib.gate import Judgement
 from edgehsi.calib.kernel_gate import kernel_precisions
 from edgehsi.calib.profile import TargetProfile
 from edgehsi.calib.tiles import TileRunner, choose_tiles, measure_ranges, read_tile
@@ -80,7 +81,7 @@ def test_a_tile_has_the_state_of_a_real_stream(trained, scene, name):
     corrected = Scene(edgehsi.open_cube(scene.cube), edgehsi.Correction())
     runner = TileRunner(onnx.load(bundle.path / "step.onnx"), bundle.manifest)
     for tile in choose_tiles(corrected, None, bundle.manifest)[0]:
-        found = runner.probabilities([read_tile(corrected, tile, bundle.manifest.lookahead_lines)])
+        found, _ = runner.output([read_tile(corrected, tile, bundle.manifest.lookahead_lines)])
         np.testing.assert_allclose(
             found, whole[tile.rows].transpose(0, 2, 1).reshape(found.shape), atol=1e-5
         )
@@ -109,18 +110,40 @@ def test_the_gate_returns_the_harmful_layer_to_float(gate):
     def rewrite(chosen):
         return rewriting.to_int8(gate.graph, layers, ranges, "tensorrt", chosen)
 
-    assert not gate.passes(gate.judge(rewrite(layers)))
-    report = gate.admit(rewrite, list(layers), [])
-    assert gate.passes(report)
-    assert report.float_layers == (harmful,)
+    classifier = [name for name in layers if "classifier" in name]  # these leave novelty alone
+    assert len(classifier) > 1 and not gate.passes(gate.judge(rewrite(classifier)))
+    judgement = gate.admit(rewrite, classifier, [])
+    assert gate.passes(judgement)
+    assert judgement.report.float_layers == (harmful,)
+
+
+def test_a_layer_that_moves_only_novelty_returns_to_float(gate):
+    layers = rewriting.int8_layers(gate.graph)
+    ranges = measure_ranges(
+        gate.graph, gate.manifest, rewriting.activations(layers), gate.calibration, gate.profile
+    )
+    smoothing = next(iter(layers))
+    ranges[f"{smoothing}:in"] = (0, 1e-3)
+
+    def rewrite(chosen):
+        return rewriting.to_int8(gate.graph, layers, ranges, "tensorrt", chosen)
+
+    gate.profile = TargetProfile(min_agreement=0)
+    assert gate.judge(rewrite(layers)).novelty_error > 0.05
+    judgement = gate.admit(rewrite, list(layers), [])
+    assert judgement.novelty_error <= 0.05 and smoothing in judgement.report.float_layers
 
 
 def test_the_limits_of_the_gate(gate):
-    report = gate.judge(gate.graph)
-    assert report.agreement == 1
-    assert not gate.passes(dataclasses.replace(report, agreement=0.989))
-    assert gate.passes(dataclasses.replace(report, oa_fp32=0.9, oa=0.895))
-    assert not gate.passes(dataclasses.replace(report, oa_fp32=0.9, oa=0.894))
+    report, novelty_error = gate.judge(gate.graph)
+
+    def passes(novelty_error=0, **figures):
+        return gate.passes(Judgement(dataclasses.replace(report, **figures), novelty_error))
+
+    assert (report.agreement, novelty_error) == (1, 0)
+    assert not passes(agreement=0.989)
+    assert passes(oa_fp32=0.9, oa=0.895) and not passes(oa_fp32=0.9, oa=0.894)
+    assert passes(0.05) and not passes(0.051)
 
 
 def test_a_graph_that_fails_is_never_offered(own_bundle, scene, cli, monkeypatch, tmp_path):
