@@ -37,11 +37,16 @@ from edgehsi.radiometry.scene import Scene
 from edgehsi.results import MERGED, as_json
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
 from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.classifier.rows import Refusal
 
 log = logging.getLogger(__name__)
 
 # A GPU rounds in other places, so its self-test allows twice this graph's error, plus this.
 _SELF_TEST_MARGIN = 5e-3
+_MOST_UNKNOWN = 0.9  # a flight may be largely unknown ground, but a wrong cube is nearly all so
+# Labels show what a precision loses only if enough pixels are right to begin with.
+_FEWEST_LABELLED = 200  # one pixel is then the usual limit of 0.5 points
+_LEAST_FP32_ACCURACY = 0.5
 
 
 @dataclass(frozen=True)
@@ -164,7 +169,29 @@ def make_gate(
         pairs = zip(others, held_out, strict=True)
         truth = np.concatenate([ids[window][tile.good] for window, tile in pairs])
     graph = onnx.load_from_string(bundle.read(bundle.graph("fp32", "onnxruntime").file))
-    return AccuracyGate(graph, manifest, calibration, held_out, truth, profile)
+    gate = AccuracyGate(graph, manifest, calibration, held_out, truth, profile)
+    if (unknown := np.mean(gate.fp32.novelty > Refusal().max_novelty)) > _MOST_UNKNOWN:
+        raise InputError(
+            f"{cube}: {unknown:.0%} of the pixels sampled are unknown to the model, so they cannot "
+            "show what a precision loses. Give a flight like the training one, with its --dark "
+            "and --white if training had them."
+        )
+    if labels and (cause := _why_labels_cannot_judge(gate)):
+        log.warning("%s: %s. The gate checks agreement with FP32 instead.", labels, cause)
+        gate.truth = np.zeros(0, int)
+    return gate
+
+
+def _why_labels_cannot_judge(gate: AccuracyGate) -> str | None:
+    if (labelled := np.count_nonzero(gate.truth)) < _FEWEST_LABELLED:
+        return f"only {labelled} held-out pixels are labelled, and {_FEWEST_LABELLED} are needed"
+    accuracy = gate.judge_output(gate.fp32).report.oa or 0
+    if accuracy < _LEAST_FP32_ACCURACY:
+        return (
+            f"FP32 gets only {accuracy:.0%} of these labels right, so check that they are this "
+            "cube's, with the model's classes"
+        )
+    return None
 
 
 def _candidates(gate: AccuracyGate, precisions: tuple[str, ...]) -> Iterator[_CandidateGraph]:

@@ -16,6 +16,7 @@ from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import open_session
 from tests.conftest import MODELS
+from tests.support.scenes import WAVELENGTHS, write_envi
 
 
 @pytest.fixture
@@ -144,6 +145,28 @@ def test_the_limits_of_the_gate(gate):
     assert not passes(agreement=0.989)
     assert passes(oa_fp32=0.9, oa=0.895) and not passes(oa_fp32=0.9, oa=0.894)
     assert passes(0.05) and not passes(0.051)
+
+
+@pytest.mark.parametrize("fault", ["only 0%", "held-out pixels are labelled"])
+def test_labels_that_cannot_show_a_loss_leave_the_gate_to_agreement(
+    bundle, scene, tmp_path, caplog, fault
+):
+    labels = np.roll(scene.truth, 10, axis=1)
+    if "labelled" in fault:
+        labels = scene.truth * (np.arange(40) == 5)
+    np.save(path := tmp_path / "labels.npy", labels)
+    gate = calibration.make_gate(TargetProfile(), open_bundle(bundle), scene.cube, path)
+    assert fault in caplog.text and "checks agreement with FP32 instead" in caplog.text
+    shuffled = gate.fp32._replace(probabilities=np.roll(gate.fp32.probabilities, 1, axis=1))
+    judgement = gate.judge_output(shuffled)
+    assert judgement.report.oa is None and not gate.passes(judgement)
+
+
+def test_a_cube_of_unknown_ground_is_refused(own_bundle, scene, cli, tmp_path):
+    noise = np.random.default_rng(0).integers(1, 4000, scene.array.shape, np.uint16)
+    cube = write_envi(tmp_path / "noise.hdr", noise, wavelengths=WAVELENGTHS)
+    assert "100% of the pixels sampled are unknown" in cli.refuses("calibrate", own_bundle, cube)
+    assert len(open_bundle(own_bundle).manifest.graphs) == 1
 
 
 def test_a_graph_that_fails_is_never_offered(own_bundle, scene, cli, monkeypatch, tmp_path):
