@@ -68,6 +68,7 @@ def camera_like(source: Source, correction: Correction, bundle: Bundle) -> Stand
     """A camera with a flight's layout, whose counts that flight corrects into the stored lines."""
     spec, layout = bundle.manifest.input, source.layout
     corrector = source.corrector(correction, spec)
+    corrector.diagnosis.check_references(layout.dtype)
     values = _stored_lines(bundle, layout.samples)
     if spec.wavelengths_nm and source.metadata.wavelengths_nm:
         used = np.setdiff1d(np.arange(spec.bands), spec.ignored_bands)

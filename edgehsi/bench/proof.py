@@ -16,6 +16,7 @@ from edgehsi.bench.measurement import measure
 from edgehsi.bench.report import ProofReport, ReportFile, Stage, Trial
 from edgehsi.bench.survey import check_timing
 from edgehsi.calib.engine import build, precisions_to_build
+from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
 from edgehsi.calib.profile import TargetProfile, fitted_to_flight
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.extras import explaining_missing_extras
@@ -27,7 +28,7 @@ from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, offered_choices, open_backend
 from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.classifier.core import Core
-from edgehsi.runtime.classifier.rows import Refusal, joined
+from edgehsi.runtime.classifier.rows import Classified, Refusal, joined
 from edgehsi.runtime.profile import FlightProfile, read_profile
 from edgehsi.runtime.sinks.disk import USUAL_RATE
 
@@ -83,7 +84,7 @@ class Proof:
         self._file = ReportFile(self._report)
         self._file.hide(BUNDLE=request.bundle, FLIGHT=request.flight)
         self._flight, self._target = FlightProfile(), request.target
-        self._reference: np.ndarray | None = None
+        self._reference: Classified | None = None
 
     def run(self) -> ProofReport:
         bundle = camera = gpu = None
@@ -191,11 +192,12 @@ class Proof:
         self, bundle: Bundle, camera: StandInCamera, choice: BackendChoice, stage: Stage
     ) -> None:
         with open_backend(bundle, self._target.samples, choice)[0] as backend:
-            labels, rate = _map_and_rate(camera, backend)
-            agreement = self._agreement(labels, backend)
+            rows, rate = _map_and_rate(camera, backend)
+            agreement = self._agreement(rows, backend)
             stage.detail = "there is no map from the CPU to compare with"
             if agreement is not None:
-                stage.detail = f"{agreement:.2%} of {labels.size:,} pixels match the CPU's FP32 map"
+                pixels = rows.labels.size
+                stage.detail = f"{agreement:.2%} of {pixels:,} pixels match the CPU's FP32 map"
             assert choice.backend != "auto" and choice.backend != "detector" and choice.precision
             trial = Trial(choice.backend, choice.precision, backend.block, agreement, rate)
             if rate >= _SLOWEST_TIMED:
@@ -204,19 +206,28 @@ class Proof:
                 trial = replace(trial, lines_per_second=timed.lines_per_second, timed=timed)
         self._report.trials.append(trial)
 
-    def _agreement(self, labels: np.ndarray, backend: Backend) -> float | None:
+    def _agreement(self, rows: Classified, backend: Backend) -> float | None:
         if self._reference is None:
             if backend.name == "tensorrt" or backend.precision != "fp32":
                 return None
-            self._reference = labels
-        if not (classified := self._reference > 0).any():
+            self._reference = rows
+        if not (classified := self._reference.labels > 0).any():
             raise EdgeHSIError("every pixel was bad. Check 'saturation' and the references.")
-        agreement = float(np.mean((labels == self._reference)[classified]))
+        agreement = float(np.mean((rows.labels == self._reference.labels)[classified]))
         needed = _FP32_AGREEMENT if backend.precision == "fp32" else _REDUCED_AGREEMENT
         if agreement < needed:
             raise EdgeHSIError(
                 f"only {agreement:.2%} of its map matches the CPU's FP32 map, and {needed:.1%} "
                 "must. Do not fly this precision on this back end."
+            )
+        error = novelty_error(rows.novelty[classified], self._reference.novelty[classified])
+        if error > MOST_NOVELTY_ERROR:
+            log.warning(
+                "%s %s moves novelty by %.0f%% on this camera, so other ground will come out "
+                "unknown than in FP32. Prefer another precision.",
+                backend.name,
+                backend.precision,
+                100 * error,
             )
         return agreement
 
@@ -243,7 +254,7 @@ class Proof:
             )
 
 
-def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[np.ndarray, float]:
+def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[Classified, float]:
     """A short map, in which no ground is refused as unknown, and its lines a second."""
     line_macs = max(1, backend.manifest.macs_per_pixel * backend.samples)
     raw = camera.lines(max(1, min(_COMPARED_LINES, _COMPARED_MACS // line_macs)))
@@ -252,5 +263,5 @@ def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[np.ndarray, 
     for start in range(0, len(raw), backend.batch):
         lines = raw[start : start + backend.batch]
         parts += [make() for make in core.step(core.prepare(lines, np.zeros(len(lines)), None))]
-    labels = joined([*parts, core.finish()()]).labels
-    return labels, len(raw) / (time.monotonic() - began)
+    rows = joined([*parts, core.finish()()])
+    return rows, len(raw) / (time.monotonic() - began)

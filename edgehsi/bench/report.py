@@ -16,7 +16,7 @@ from edgehsi.runtime.backends import nvidia
 from edgehsi.runtime.profile import FlightProfile
 
 _WARNINGS_A_STAGE = 10  # TensorRT can warn once for each layer
-_ADDRESS = re.compile(r"\b([a-z]+)://\S+", re.IGNORECASE)
+_ADDRESS = re.compile(r"\b([a-z]+)://\S*[^\s:]", re.IGNORECASE)
 # A path in a folder that people name. Other slashes, as in a layer's name, stay.
 _OWN_FOLDER = re.compile(r"(?<![\w/])/(?:home|Users|root|media|run/media|mnt|srv|tmp)/[^\s'\"]*")
 _SPEED_COLUMNS = (

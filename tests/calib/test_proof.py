@@ -112,6 +112,31 @@ def test_a_correction_in_other_units_than_the_models_fails(gpu, folder, prove):
     assert "FAILED: correction." in prove(status=2)[2]
 
 
+def test_references_unlike_trainings_are_named(gpu, folder, prove):
+    bundle = open_bundle(folder / "bundle")
+    spec = dataclasses.replace(bundle.manifest.input, dark_subtracted=True)
+    manifest = dataclasses.replace(
+        bundle.manifest, input=spec, graphs=bundle.manifest.graphs[:1], reduced_kernels=()
+    )
+    dataclasses.replace(bundle, manifest=manifest).save_manifest()
+    profile = folder / "flight.yaml"
+    profile.write_text(profile.read_text().replace("correction: {dark: dark.hdr}", ""))
+    assert "Warning: tcp://ADDRESS: expect wrong classes" in prove(status=0)[2]
+
+
+def test_an_engine_that_moves_novelty_gets_a_warning(gpu, prove, monkeypatch):
+    step = TensorRtBackend.step
+
+    def less_novel_in_flight(backend, values, valid):
+        output = step(backend, values, valid)
+        output.novelty[:] *= 1 if backend.wants_probabilities else 0.7
+        return output
+
+    monkeypatch.setattr(TensorRtBackend, "step", less_novel_in_flight)
+    report = prove(status=0)[2]
+    assert "Warning: tensorrt fp16 moves novelty by 30%" in report and "fp32 moves" not in report
+
+
 def test_a_kernel_that_does_not_load_leaves_the_others_measured(gpu, prove, monkeypatch):
     def stale(*_):
         raise EdgeHSIError("the native kernel was built from other sources.")
