@@ -10,6 +10,7 @@ from rich.table import Table
 from edgehsi.cli import options
 from edgehsi.cli.options import flag
 from edgehsi.cli.output import Report, table
+from edgehsi.errors import require_that
 
 _THROUGHPUT = {
     "Lines/s": "{lines_per_second:,.1f}",
@@ -69,6 +70,8 @@ def command(
     from edgehsi.formats.artefacts.bundle import open_bundle
 
     if plot:
+        # No input of ours is a PNG, so even --force cannot replace one.
+        require_that(plot.suffix.lower() == ".png", f"{plot}: the plot is a PNG. Name it FILE.png.")
         refuse_overwrite(plot, force)
     samples, rate = flags.samples, flags.rate
     report = survey(open_bundle(bundle), samples, flags.block or BLOCKS, flags.seconds, rate)

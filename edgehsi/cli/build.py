@@ -87,6 +87,11 @@ def command(
     if every := engine.precision == "all":
         engine = replace(engine, precision=None)
     target = options.with_flags(read_settings(TargetProfile, config), engine)
+    require_that(
+        target.precision != "int16",
+        "no engine is in int16, which is the native kernel's and needs no building. "
+        "Choose fp32, fp16, int8 or all.",
+    )
     if not proof.report:
         return _build(bundle, target, every, flight, force)
     seconds = _TIMING_SECONDS if proof.seconds is None else proof.seconds
@@ -122,6 +127,6 @@ def _prove(request: "ProofRequest", path: Path) -> Report:
 
     found = Proof(request, path).run()
     text = [f"{stage.status:<6}  {stage.name}: {stage.detail}" for stage in found.stages]
-    text.append(f"\n{verdict(found)} The figures are in {path}.")
+    text.append(f"\n{verdict(found)} The report is in {path}.")
     failing_status = 2 if found.bad_input else 1
     return Report(found, text, 0 if found.ok else failing_status)

@@ -1,6 +1,6 @@
 """`edgehsi calibrate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,9 +18,9 @@ class QuantisationFlags(options.FlagGroup):
 
     heading = "Quantisation"
 
-    precision: Annotated[str | None, flag("int16|fp16|int8", "Make only this. Default: all.")] = (
-        None
-    )
+    precision: Annotated[
+        str | None, flag("int16|fp16|int8|all", "Make only this. Default: all.")
+    ] = None
     method: Annotated[
         str | None, flag("NAME", "How INT8 ranges are set: percentile (default), entropy, minmax.")
     ] = None
@@ -49,8 +49,13 @@ def command(
     from edgehsi.files.records import read_settings
     from edgehsi.formats.artefacts.bundle import open_bundle
 
-    groups = quantisation, correction, cube_flags, label_flags
-    profile = options.with_flags(read_settings(TargetProfile, config), *groups)
+    profile = read_settings(TargetProfile, config)
+    if quantisation.precision == "all":
+        profile, quantisation = (
+            replace(profile, precision=None),
+            replace(quantisation, precision=None),
+        )
+    profile = options.with_flags(profile, quantisation, correction, cube_flags, label_flags)
     result = calibrate_to(profile, open_bundle(bundle), cube, labels, force)
     return Report(result, [_describe(graph) for graph in result.graphs])
 

@@ -77,6 +77,11 @@ def test_every_setting_is_measured_and_the_verdict_sets_the_status(calibrated, c
     assert "Does NOT keep up" in cli(*bench, "--rate", 1e8, status=1)
 
 
+def test_a_plot_never_replaces_a_file_of_another_kind(own_bundle, cli):
+    manifest = own_bundle / "manifest.json"
+    assert "FILE.png" in cli.refuses("bench", own_bundle, "--plot", manifest, "--force")
+
+
 def test_power_is_sampled_where_there_is_tegrastats(bundle, cli, tmp_path, monkeypatch):
     program = tmp_path / "tegrastats"
     program.write_text(f"#!/bin/sh\necho '{BOARDS['Orin NX'][0]}' > $4\nexec sleep 30\n")

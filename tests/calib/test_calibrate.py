@@ -194,6 +194,12 @@ def test_calibrating_again_needs_force_and_leaves_no_litter(own_bundle, scene, c
     assert {p.name for p in own_bundle.glob("*.onnx")} == {f.name for g in graphs for f in g.files}
 
 
+def test_precision_all_overrides_a_profiles(own_bundle, scene, cli, tmp_path):
+    (profile := tmp_path / "p.yaml").write_text("precision: fp16")
+    made = cli.json("calibrate", own_bundle, scene.cube, "--config", profile, "--precision", "all")
+    assert {graph["precision"] for graph in made["graphs"]} >= {"fp16", "int8"}
+
+
 def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
     text = '<ir_version: 8, opset_import: ["": 17]> g (float[3] x) => (float[3] y)'
     model = onnx.parser.parse_model(text + "{ s = Mul(x, x) y = Sqrt(s) }")
