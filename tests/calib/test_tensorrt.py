@@ -1,5 +1,6 @@
 """The builder and the back end, end to end, against the doubles of tensorrt and pycuda."""
 
+import json
 import shutil
 import subprocess
 import sys
@@ -8,6 +9,8 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi.formats.artefacts import engines
+from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.corrector import Corrector
 from tests.conftest import MODELS
 from tests.support.fake_tensorrt import VERSIONS
@@ -106,6 +109,41 @@ def test_engines_and_timings_are_cached(gpu, built, cli):
     next(built.glob("engines/*.engine")).write_bytes(b"damaged")
     assert not cli.json(*arguments)["cached"]
     assert gpu.world.caches == [b"", b"timings", b"damaged", b""]
+
+
+# What commit 2d50744 wrote for an engine of these bytes. The name is a hash of the key.
+FORMAT_1_NAME, FORMAT_1_PLAN = "fp16-640-253de7013555", b"plan"
+FORMAT_1_RECORD = """{
+  "format_version": 1,
+  "key": {
+    "device": "Orin, compute 8.7, 8 multiprocessors",
+    "tensorrt": "10.3.0",
+    "graph_sha256": "abababababababababababababababababababababababababababababababab",
+    "precision": "fp16",
+    "samples": 640,
+    "block": 16,
+    "workspace_mib": 1024
+  },
+  "sha256": "64879f7d6b960a01909762d911a32d4582c20010c5641ee90278b644a9e3b525",
+  "self_test_error": 0.0001
+}
+"""
+
+
+def test_an_engine_record_of_format_1_still_loads(own_bundle):
+    (folder := own_bundle / "engines").mkdir()
+    (folder / f"{FORMAT_1_NAME}.json").write_text(FORMAT_1_RECORD)
+    (folder / f"{FORMAT_1_NAME}.engine").write_bytes(FORMAT_1_PLAN)
+    (record,) = engines.stored_engines(bundle := open_bundle(own_bundle))
+    assert (record.format_version, record.key.precision, record.key.samples) == (1, "fp16", 640)
+    assert record.read(bundle) == FORMAT_1_PLAN
+
+
+def test_an_engine_of_format_1_flies_until_it_is_built_again(gpu, built, cli, stream):
+    (path,) = built.glob("engines/*.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 1}))
+    assert stream(built)["backend"] == "tensorrt"
+    assert not cli.json("build", built, "--samples", 40, "--block", 5)["cached"]
 
 
 STALE = {
