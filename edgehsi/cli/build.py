@@ -87,11 +87,6 @@ def command(
     if every := engine.precision == "all":
         engine = replace(engine, precision=None)
     target = options.with_flags(read_settings(TargetProfile, config), engine)
-    require_that(
-        target.precision != "int16",
-        "no engine is in int16, which is the native kernel's and needs no building. "
-        "Choose fp32, fp16, int8 or all.",
-    )
     if not proof.report:
         return _build(bundle, target, every, flight, force)
     seconds = _TIMING_SECONDS if proof.seconds is None else proof.seconds

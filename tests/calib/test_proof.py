@@ -182,7 +182,6 @@ def test_without_a_report_it_only_builds(gpu, folder, cli):
         (precision, SAMPLES) for precision in ("fp32", "fp16", "int8")
     ]
     assert "Leave out --samples" in cli.refuses(*build, "--samples", 640)
-    assert "no engine is in int16" in cli.refuses(*build, "--precision", "int16")
     assert "need --report" in cli.refuses(*build, "--rate", 100)
     assert "Markdown" in cli.refuses(*build, "--report", folder / "flight.yaml", "--force")
 
