@@ -147,7 +147,7 @@ def test_the_limits_of_the_gate(gate):
     assert passes(0.05) and not passes(0.051)
 
 
-@pytest.mark.parametrize("fault", ["only 0%", "held-out pixels are labelled"])
+@pytest.mark.parametrize("fault", ["of these labels right", "held-out pixels are labelled"])
 def test_labels_that_cannot_show_a_loss_leave_the_gate_to_agreement(
     bundle, scene, tmp_path, caplog, fault
 ):
