@@ -39,6 +39,7 @@ _COMPARED_MACS = 2**37  # fewer lines are compared where a CPU would take minute
 _SLOWEST_TIMED = 1.0  # lines a second. Timing anything slower takes long, and tells nothing more
 _FP32_AGREEMENT = 0.995  # rounding may decide a few ties otherwise
 _REDUCED_AGREEMENT = 0.95  # this finds a broken engine; accuracy is for calibrate's gate to judge
+_NOTABLE_NOVELTY_ERROR = 2 * MOST_NOVELTY_ERROR  # what just passed the gate may exceed it here
 _TRACEBACK_FRAMES = 4  # enough to place a fault of ours in a bug report
 
 
@@ -221,7 +222,7 @@ class Proof:
                 "must. Do not fly this precision on this back end."
             )
         error = novelty_error(rows.novelty[classified], self._reference.novelty[classified])
-        if error > MOST_NOVELTY_ERROR:
+        if error > _NOTABLE_NOVELTY_ERROR:
             log.warning(
                 "%s %s moves novelty by %.0f%% on this camera, so other ground will come out "
                 "unknown than in FP32. Prefer another precision.",
