@@ -159,8 +159,8 @@ class Device:
             call("arv_stream_push_buffer", self._stream, buffer)
         call("arv_camera_start_acquisition", camera)
 
-    def frame(self, seconds: float) -> Frame | None:
-        """The next, if one comes in that time."""
+    def frame(self, seconds: float, line: np.ndarray) -> Frame | None:
+        """The next, if one comes in that time, unpacked into the (1, samples, bands) `line`."""
         buffer = call("arv_stream_try_pop_buffer", self._stream)
         if not buffer and seconds:
             buffer = call("arv_stream_timeout_pop_buffer", self._stream, int(1e6 * seconds))
@@ -171,20 +171,18 @@ class Device:
             return Frame(
                 call("arv_buffer_get_frame_id", buffer),
                 call("arv_buffer_get_timestamp", buffer) / 1e9,
-                None if damaged else self._line(buffer),
+                None if damaged else self._unpacked(buffer, line),
             )
         finally:
             call("arv_stream_push_buffer", self._stream, buffer)
 
-    def _line(self, buffer: int) -> np.ndarray:
+    def _unpacked(self, buffer: int, line: np.ndarray) -> np.ndarray:
         if self._padding is None:
             self._padding = self._examine_first(buffer)
-        counts = unpack(
-            self._buffers[buffer], self.format, self._width, self._height, self._padding
-        )
-        rows = counts.T if self._settings.transposed else counts
-        rows = rows[::-1] if self._settings.reverse_bands else rows
-        return np.ascontiguousarray(rows, self._layout.dtype).T[None]
+        rows = line[0].T[::-1] if self._settings.reverse_bands else line[0].T
+        out = rows.T if self._settings.transposed else rows
+        unpack(self._buffers[buffer], self.format, self._width, self._height, self._padding, out)
+        return line
 
     def _examine_first(self, buffer: int) -> int:
         """Check that the first frame is what the camera promised, and give its rows' padding."""

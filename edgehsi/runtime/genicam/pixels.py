@@ -60,17 +60,25 @@ FORMATS = {
 
 
 def unpack(
-    data: np.ndarray, pixel_format: PixelFormat, width: int, height: int, padding: int = 0
+    data: np.ndarray,
+    pixel_format: PixelFormat,
+    width: int,
+    height: int,
+    padding: int = 0,
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """A frame's bytes as new (height, width) counts. `padding` bytes follow each row."""
+    """A frame's bytes as (height, width) counts, new or in `out`. `padding` bytes end each row."""
+    out = np.empty((height, width), np.uint16) if out is None else out
     runs, pixels = (height, width) if padding else (1, width * height)
     data = data[: pixel_format.frame_size(width, height, padding)].reshape(runs, -1)
     data = data[:, : pixel_format.size(pixels)]
     if pixel_format.stored_bits in (8, 16):
-        counts = data.view(f"<u{pixel_format.stored_bits // 8}") & pixel_format.ceiling
-    else:
-        counts = _unpack_groups(data, pixel_format)
-    return counts[:, :pixels].reshape(height, width)
+        words = data.view(f"<u{pixel_format.stored_bits // 8}").reshape(height, width)
+        return np.bitwise_and(words, pixel_format.ceiling, out=out, casting="unsafe")
+    counts = _unpack_groups(data, pixel_format, out)
+    if not np.may_share_memory(counts, out):
+        out[...] = counts[:, :pixels].reshape(height, width)
+    return out
 
 
 @functools.cache
@@ -79,15 +87,20 @@ def unpacker() -> ctypes.CDLL | None:
     return library.load(library.fastest()) if library.builds() else None
 
 
-def _unpack_groups(data: np.ndarray, pixel_format: PixelFormat) -> np.ndarray:
-    """(runs, bytes) to (runs, pixels). A group is two pixels in three bytes, or four in five."""
+def _unpack_groups(data: np.ndarray, pixel_format: PixelFormat, room: np.ndarray) -> np.ndarray:
+    """(runs, bytes) to (runs, pixels), which lie in `room` if C can write them there.
+
+    A group is two pixels in three bytes, or four in five.
+    """
     pixels, bits = 4 if pixel_format.stored_bits == 10 else 2, pixel_format.bits
     size = pixel_format.size(pixels)
     if short := -data.shape[1] % size:
         data = np.pad(data, ((0, 0), (0, short)))
     is_stream = not pixel_format.name.endswith("Packed")
     if native := unpacker():
-        out = np.empty((len(data), data.shape[1] // size * pixels), np.uint16)
+        shape = len(data), data.shape[1] // size * pixels
+        fits = room.flags.c_contiguous and room.dtype == np.uint16 and room.size == np.prod(shape)
+        out = room.reshape(shape) if fits else np.empty(shape, np.uint16)
         reorder.unpack_pixels(native, np.ascontiguousarray(data), bits, is_stream, out)
         return out
     byte = [data[:, n::size].astype(np.uint16) for n in range(size)]

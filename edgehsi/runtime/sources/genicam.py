@@ -160,15 +160,19 @@ class CameraSource(Receiver):
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
         resumed, last_call = self._last_at is not None, None
         began = asked_at = time.monotonic()
+        room = self.buffers.next()[1]
         while not (last_call and time.monotonic() > last_call):
             if stop.is_set():
                 last_call = last_call or time.monotonic() + LAST_CALL_SECONDS
-            frame, now = device.frame(0 if last_call else POLL_SECONDS), time.monotonic()
+            frame, now = device.frame(0 if last_call else POLL_SECONDS, room.raw), time.monotonic()
             quiet = now - max(began, self._heard_at)  # the time to set it up does not count
             if frame:
                 self.heard()
                 self._heard_at = now
                 for item in numbering.take(frame, now):
+                    if isinstance(item, Lines):
+                        item = replace(room, arrived=item.arrived, counter=item.counter)
+                        room = self.buffers.next()[1]
                     self._queue(item, resumed)
                     resumed = False
                 if frame.line is None and not self._damaged:
