@@ -61,8 +61,9 @@ def folder(bundle: Bundle) -> Path:
 
 
 def _path(bundle: Bundle, board: str, samples: int) -> Path:
-    """Other graphs give another name, so a new calibration is never judged by old figures."""
+    """A new calibration gives another name, so that it is never judged by old figures."""
     graphs = " ".join(graph.file.sha256 for graph in bundle.manifest.graphs)
+    graphs += "".join(kernel.precision for kernel in bundle.manifest.reduced_kernels)
     return folder(bundle) / f"{samples}-{checksum(f'{board} {graphs}'.encode())[:12]}.json"
 
 

@@ -13,7 +13,7 @@ from edgehsi.runtime.backends.native import arithmetic, library, packing
 from edgehsi.runtime.backends.stepper import scene_output
 from tests.runtime.backends import test_fused_correction as cameras
 from tests.support.kernel_replay import sixteen_bit_builds
-from tests.support.scenes import read_map
+from tests.support.scenes import read_map, write_envi
 
 BUILDS = sixteen_bit_builds()
 NATIVE = next((each for each in ("int16", "fp16") if library.builds(each)), None)
@@ -39,6 +39,16 @@ def test_it_is_as_exact_in_any_light(bundle, scene, build, precision, brightest)
     exact, found = both(bundle, scene.array * (brightest / scene.array.max()), build, precision)
     assert (found.labels == exact.labels).mean() >= 0.999
     assert np.percentile(np.abs(found.novelty / exact.novelty - 1), 99) < 0.02
+
+
+@pytest.mark.parametrize("pedestal", [0, 50_000])
+def test_a_pedestal_costs_no_precision(gated, scene, tmp_path, cli, pedestal):
+    counts = (scene.array / scene.array.max() * 3000).astype(np.uint16) + np.uint16(pedestal)
+    flight, novelty = (write_envi(tmp_path / "raw.hdr", counts), "--dark", pedestal), []
+    for name in ("fp32", NATIVE):
+        cli("stream", gated, *flight, "--precision", name, "--out", tmp_path / f"{name}.hdr")
+        novelty.append(read_map(tmp_path / f"{name}_novelty.hdr").astype(float))
+    assert np.percentile(np.abs(novelty[1] / novelty[0] - 1), 99) < 0.02
 
 
 def foreign(rng, ground):

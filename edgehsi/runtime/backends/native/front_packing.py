@@ -109,21 +109,19 @@ class PackedFront:
             typical = typical / np.where(gain == 0, np.inf, np.abs(gain))[:, 0]
             matrix, gain = matrix * gain, np.ones_like(gain)
         band_dark = np.median(dark, axis=1, keepdims=True).astype(np.float32)
-        pedestal = np.abs(band_dark[:, 0]) * np.median(np.abs(gain), axis=1) * (not centred)
 
         # In 16 bits the C brings the bands to a like size, so the weights are divided by that.
         scale = np.ones(len(numbers))
         if by_cell and arithmetic is not FP32:
-            scale /= typical + pedestal + _SHARED_RANGE * typical.mean()
-        typical, pedestal, gain = typical * scale, pedestal * scale, gain * scale[:, None]
+            scale /= typical + _SHARED_RANGE * typical.mean()
+        typical, gain = typical * scale, gain * scale[:, None]
         exact = matrix / scale[:, None]
         rounded, units = arithmetic.projection(exact)
-        taken_off = band_dark if centred else 0
+        taken_off = 0 if arithmetic is FP32 else band_dark
         biases = weights.projection[:1].T - (rounded * units).T @ ((dark - taken_off) * gain)
         # A typical spectrum comes out exactly, however the weights were rounded.
         by_level = typical @ (exact if centred else exact - rounded * units)
-        peak = 1 if centred else _TYPICAL_PEAK
-        unit = typical.max() / peak, pedestal.max() / peak
+        unit = typical.max() / (1 if centred else _TYPICAL_PEAK)
 
         columns = [numbers, band_dark[:, 0], typical, -typical / typical.max()]
         self._arrays = (
@@ -135,7 +133,7 @@ class PackedFront:
             np.concatenate([_dead_cells(linear, numbers, scale, pixels), _END_OF_CELLS]),
             _runs(linear.watched),
         )
-        sizes = len(linear.read), len(numbers), samples, weights.brightness, *unit
+        sizes = len(linear.read), len(numbers), samples, weights.brightness, unit
         self.struct = FrontStruct(*sizes, *(Buffer(*span(array)) for array in self._arrays))
 
 

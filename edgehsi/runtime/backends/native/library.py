@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
 SIZE_MISMATCH = -1  # what a C function returns if the sizes that it is given do not fit
-_INTERFACE_VERSION = 1  # as in kernel.h
+_INTERFACE_VERSION = 2  # as in kernel.h
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
 
@@ -63,7 +63,7 @@ class FrontStruct(ctypes.Structure):
 
     _fields_ = (
         *((name, c_int64) for name in ("bands", "used", "samples", "brightness")),
-        *((name, c_double) for name in ("per_level", "pedestal")),
+        ("per_level", c_double),
         *((name, Buffer) for name in ("used_bands", "weights", "scales", "biases", "gains")),
         *((name, Buffer) for name in ("dead_cells", "runs")),
     )

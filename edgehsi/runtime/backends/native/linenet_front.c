@@ -4,9 +4,9 @@
  * which front_packing.py folds into its tables. A vector holds neighbouring samples, so a BIL line
  * is read where it lies.
  *
- * In 16 bits each spectrum is first divided by its own level, so that the precision is the same in
- * any light. In FP16 it is also centred: the dark and a typical spectrum are taken off, since a
- * float sum is only as fine as it is small.
+ * In 16 bits each band's dark is first taken off, and each spectrum divided by its own level, so that
+ * the precision is the same in any light and on any pedestal. In FP16 it is also centred: a typical
+ * spectrum is taken off, since a float sum is only as fine as it is small.
  */
 #include "line_statistics.h"
 #include "linenet.h"
@@ -44,7 +44,7 @@ typedef struct {
 
 typedef struct {
     int64_t bands, used, samples, brightness;
-    double per_level, pedestal; /* an operand's unit: so much for each level, and for the dark */
+    double per_level;  /* an operand's unit, for a level of 1 */
     Buffer used_bands; /* (used,) Band */
     Buffer weights;    /* (used / DEPTH, ROWS) Weight */
     Buffer scales;     /* (2, ROWS): the unit of each row's weights, and what a level adds to it */
@@ -70,7 +70,7 @@ INLINE vec band_counts(const Front *front, const Block *block, int64_t band, int
 }
 
 INLINE vec corrected(const Band *band, const vec *gain, vec x) {
-    if (CENTRED) x -= band->dark;
+    if (SIXTEEN_BITS) x -= band->dark;
     if (gain) x *= *gain;
     return x;
 }
@@ -102,7 +102,7 @@ INLINE void read_band(const Front *front, Block *block, int64_t n, const vec *ga
         block->high[v] = larger(block->high[v], x[v]);
         block->low[v] = smaller(block->low[v], x[v]);
         if (type == FLOAT32) block->not_finite[v] += 0 * x[v];
-        if (INTEGERS && gains) block->peak[v] = larger_magnitude(block->peak[v], values[v]);
+        if (INTEGERS) block->peak[v] = larger_magnitude(block->peak[v], values[v]);
         if (SIXTEEN_BITS) values[v] *= block->inverse_unit[v];
         if (CENTRED) values[v] += band->centring;
     }
@@ -162,20 +162,19 @@ INLINE void judge_level(const Front *front, Block *block, const vec *gains, int 
             const int64_t n = (2 * k + 1) * front->used / (2 * LEVEL_BANDS);
             const Band *band = (Band *)front->used_bands.data + n;
             vec x = band_counts(front, block, band->number, v, type, pixels);
-            if (!CENTRED) x -= band->dark;
             x = magnitude(corrected(band, gains ? gains + n * VECTORS + v : NULL, x));
             total += only(x < __builtin_inff(), x), typical += band->typical;
         }
         block->level[v] = total / typical;
-        block->inverse_unit[v] = 1 / (block->level[v] * (float)front->per_level + (float)front->pedestal);
+        block->inverse_unit[v] = 1 / (block->level[v] * (float)front->per_level);
     }
 }
 
 /* If a pixel did not fit in its integers, choose a unit in which it will, and say so. */
-INLINE int make_room(Block *block, const vec *gains) {
+INLINE int make_room(Block *block) {
     ints found = {0};
     EACH_VECTOR {
-        const vec peak = gains ? block->peak[v] : larger(block->high[v], -block->low[v]);
+        const vec peak = block->peak[v];
         const ints too_large = peak * block->inverse_unit[v] > MOST_OPERAND;
         block->inverse_unit[v] = either(too_large, MOST_OPERAND / peak, block->inverse_unit[v]);
         found |= too_large;
@@ -196,7 +195,7 @@ INLINE void project_block(const Front *front, Block *block, const vec *gains, in
             block->high[v] = all(-__builtin_inff()), block->low[v] = all(__builtin_inff());
         }
         multiply(front, block, gains, type, pixels, rows);
-    } while (INTEGERS && !tries++ && make_room(block, gains));
+    } while (INTEGERS && !tries++ && make_room(block));
 }
 
 /* Each call that is written out here becomes a loop of its own, with no test of the type in it. */
