@@ -17,6 +17,7 @@ network:                      # for each null, cross-validation chooses among th
   vote_radius: null           # 3, 2 or 0, in step with the dilations
   edge: 5.0                   # lower stops the smoothing at fainter edges, and keeps more objects
   hidden: null                # [64, 32], or [] for a linear classifier
-  shrinkage: null             # multiplies weight_decay: 1 or 30, and for a linear one 20 or 200
+  shrinkage: null             # multiplies weight_decay: 1, and for a linear one 20 or 200
+  averaged: null              # true averages the perceptron with a linear model
   noise_weight: null          # 3, or 0.3 where differences between neighbours are texture
   brightness: null            # true only if some classes differ in nothing else

@@ -14,7 +14,13 @@ from edgehsi.errors import require_that
 from edgehsi.files.records import override
 from edgehsi.models.network import Defaults, Network, Stage
 from edgehsi.models.novelty import DILATIONS, Novelty
-from edgehsi.models.pixel_layers import Diffusion, Perceptron, TriangularFilter, channel_sum
+from edgehsi.models.pixel_layers import (
+    DIRECTIONS,
+    Diffusion,
+    Perceptron,
+    TriangularFilter,
+    channel_sum,
+)
 
 VOTE_SCALE = 8.0  # about the logit of a unanimous vote: bounded, so that it is never certainty
 
@@ -36,6 +42,7 @@ class LineNetDesign:
     shrinkage: float = 1.0
     noise_weight: float = 3.0
     brightness: bool = False
+    averaged: bool = False
 
     @property
     def reach(self) -> int:
@@ -55,6 +62,8 @@ class LineNetOptions:
         shrinkage: What the recipe's `weight_decay` is multiplied by.
         noise_weight: How far differences between neighbours count as noise, and not as texture.
         brightness: Use it as well as the shape, for classes that differ in nothing else.
+        averaged: Average the perceptron's logits with a linear model's, whose inputs then take 15
+            units of each hidden layer. A recipe that gives `hidden` is not averaged unless it asks.
     """
 
     dilations: tuple[int, ...] | None = None
@@ -64,6 +73,7 @@ class LineNetOptions:
     shrinkage: float | None = None
     noise_weight: float | None = None
     brightness: bool | None = None
+    averaged: bool | None = None
 
     def __post_init__(self) -> None:
         design = self.design()
@@ -76,6 +86,10 @@ class LineNetOptions:
         require_that(design.edge > 0, "'edge' must be above 0.")
         require_that(
             all(0 < n <= 4096 for n in design.hidden), "'hidden' widths must be 1 to 4096."
+        )
+        require_that(
+            not design.averaged or all(n > DIRECTIONS for n in design.hidden),
+            f"with 'averaged', 'hidden' widths must be over {DIRECTIONS}.",
         )
         require_that(
             min(design.shrinkage, design.noise_weight) >= 0,

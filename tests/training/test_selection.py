@@ -2,7 +2,9 @@ import pytest
 import torch
 
 from edgehsi.models.linenet import LineNetDesign
+from edgehsi.models.pixel_layers import Perceptron
 from edgehsi.training.linenet.cross_validation import DesignTrial, HeldOutPixels
+from edgehsi.training.linenet.perceptrons import ClassifierData, averaged
 from edgehsi.training.linenet.selection import best_trial
 
 PIXELS = 1000  # in each of six groups
@@ -30,6 +32,23 @@ def trial(design, percents):
 def test_a_perceptron_must_earn_its_place(percents, chosen):
     trials = [trial(PERCEPTRON, percents), trial(LINEAR, [20, 40, 60, 60, 80, 90])]
     assert best_trial(trials).design == best_trial(trials[::-1]).design == chosen
+
+
+@pytest.mark.parametrize(("lead", "kept"), [([9, -8, 7, -6, 5, 0], True), ([2] * 6, False)])
+def test_a_perceptron_alone_must_beat_its_average_too(lead, kept):
+    trials = [trial(LINEAR, [40] * 6), trial(LineNetDesign(averaged=True), [50] * 6)]
+    trials.append(trial(PERCEPTRON, [50 + each for each in lead]))
+    assert best_trial(trials).design == LineNetDesign(averaged=kept)
+
+
+@pytest.mark.parametrize("hidden", [(5,), (49, 17), (8, 3, 6)])
+def test_an_average_gives_the_mean_of_two_models_logits(hidden):
+    torch.manual_seed(0)
+    deep, linear, views = Perceptron(hidden, 4), Perceptron((), 4), 9 * torch.randn(50, 2, 16)
+    views[..., 15] = 0  # the residual, which no classifier is given
+    both = averaged(deep, linear, ClassifierData(views, torch.zeros(0), 1.0))
+    for x in (views, views - 2 * (views < 0)):
+        torch.testing.assert_close(both.mlp(x), (deep.mlp(x) + linear.mlp(x)) / 2)
 
 
 def test_a_recipe_that_asks_for_a_perceptron_gets_the_best_one():

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from operator import attrgetter
 
 import torch
 from torch import Tensor
@@ -136,13 +137,16 @@ class CrossValidation:
         self, designs: Sequence[LineNetDesign], by_level: BrightnessOnlyClasses
     ) -> list[DesignTrial]:
         """Train and score each design on every fold."""
-        layers = {d: dataclasses.replace(d, hidden=(), shrinkage=0) for d in designs}
+        layers = {
+            d: dataclasses.replace(d, hidden=(), shrinkage=0, averaged=False) for d in designs
+        }
         fitted = self._fit_layers(list(dict.fromkeys(layers.values())), by_level)
         epochs = max(1, round(_TRIAL_EPOCHS * self._context.settings.epochs))
         settings = dataclasses.replace(self._context.settings, epochs=epochs)
         context = dataclasses.replace(self._context, settings=settings)
-        for kind in dict.fromkeys((design.hidden, design.shrinkage) for design in designs):
-            alike = [design for design in designs if (design.hidden, design.shrinkage) == kind]
+        kind_of = attrgetter("hidden", "shrinkage", "averaged")
+        for kind in dict.fromkeys(map(kind_of, designs)):
+            alike = [design for design in designs if kind_of(design) == kind]
             pairs = [(design, fold) for design in alike for fold in fitted[layers[design]]]
             datasets = [fold.data for _, fold in pairs]
             classifiers = train_classifiers(datasets, alike[0], context, SHORTEST_EPOCH)

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from edgehsi.models.linenet import LineNetDesign
-from edgehsi.models.pixel_layers import DIRECTIONS, Perceptron
+from edgehsi.models.pixel_layers import DIRECTIONS, FEATURES, Perceptron
 from edgehsi.training import loop
 
 SHORTEST_EPOCH = 12_800  # pixels, so that a few labels still get enough steps
 
 _NOISE = 0.05  # of the deviation within a class; it discourages overfitting
+_PARTNER_SHRINKAGE = 20  # of the linear model in an average: the lighter of the two that are tried
+_CARRIED_DEVIATIONS = 3  # a carried feature may fall this far below any that was trained on
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,7 @@ class _BatchedPerceptrons(nn.Module):
     def member(self, n: int) -> Perceptron:
         *hidden, classes = (weight.shape[2] for weight in self.weights)
         perceptron = Perceptron(tuple(hidden), classes).requires_grad_(False)
-        layers = (layer for layer in perceptron.mlp if isinstance(layer, nn.Linear))
-        for layer, weight, bias in zip(layers, self.weights, self.biases, strict=True):
+        for layer, weight, bias in zip(_layers(perceptron), self.weights, self.biases, strict=True):
             layer.weight.zero_()[:, : weight.shape[1]], layer.bias[:] = weight[n].T, bias[n, 0]
         return perceptron
 
@@ -86,6 +87,14 @@ def train_classifiers(
     epoch: int,
 ) -> list[Perceptron]:
     """Train a classifier of that design on each dataset, with `epoch` pixels in an epoch."""
+    if design.averaged and design.hidden:
+        narrower = tuple(width - DIRECTIONS for width in design.hidden)
+        parts = (
+            dataclasses.replace(design, averaged=False, hidden=narrower),
+            dataclasses.replace(design, hidden=(), shrinkage=_PARTNER_SHRINKAGE),
+        )
+        deep, linear = (train_classifiers(datasets, part, context, epoch) for part in parts)
+        return list(map(averaged, deep, linear, datasets))
     torch.manual_seed(context.seed)
     classes = datasets[0].targets.shape[1]
     batched = _BatchedPerceptrons(len(datasets), (DIRECTIONS, *design.hidden, classes))
@@ -95,3 +104,32 @@ def train_classifiers(
     context = dataclasses.replace(context, settings=settings, checkpoint=None)
     loop.fit(batched, torch.ones(classes), _PixelDataset(datasets, epoch), None, context)
     return [batched.member(n) for n in range(len(datasets))]
+
+
+@torch.no_grad()
+def averaged(deep: Perceptron, linear: Perceptron, data: ClassifierData) -> Perceptron:
+    """One perceptron whose logits are the mean of the two's, so that every back end runs it.
+
+    Each hidden layer gains units that carry the features on to the last. They are lifted above 0,
+    where the ReLUs leave them alone; and by no more, since FP16 is coarser for larger numbers.
+    """
+    (*hidden, last), (direct,) = _layers(deep), _layers(linear)
+    lift = _CARRIED_DEVIATIONS * data.variance**0.5 - data.views[..., :DIRECTIONS].amin((0, 1))
+    slopes, carry = direct.weight[:, :DIRECTIONS], torch.eye(DIRECTIONS)
+    weights = [
+        torch.cat([hidden[0].weight, torch.eye(DIRECTIONS, FEATURES)]),
+        *(torch.block_diag(layer.weight, carry) for layer in hidden[1:]),
+        torch.cat([last.weight, slopes], 1) / 2,
+    ]
+    biases = [
+        *(torch.cat([layer.bias, lift * (layer is hidden[0])]) for layer in hidden),
+        (last.bias + direct.bias - slopes @ lift) / 2,
+    ]
+    both = Perceptron(tuple(map(len, biases[:-1])), len(last.bias)).requires_grad_(False)
+    for layer, weight, bias in zip(_layers(both), weights, biases, strict=True):
+        layer.weight[:], layer.bias[:] = weight, bias
+    return both
+
+
+def _layers(perceptron: Perceptron) -> list[nn.Linear]:
+    return [layer for layer in perceptron.mlp if isinstance(layer, nn.Linear)]

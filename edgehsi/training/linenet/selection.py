@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from itertools import combinations, product
+from itertools import combinations, groupby, product
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from edgehsi.training.linenet.features import BrightnessOnlyClasses
 
 # The designs to try are every combination of these three.
 _SMOOTHINGS = (((1, 2, 4), 3), ((1,), 2), ((), 0))  # dilations and vote radius: wide to none
-_CLASSIFIERS = (((), 200), ((), 20), ((64, 32), 30), ((64, 32), 1))  # hidden widths, shrinkage
+# Hidden widths, shrinkage, and whether it is averaged with a linear model.
+_CLASSIFIERS = (((), 200, False), ((), 20, False), ((64, 32), 1, True), ((64, 32), 1, False))
 _NOISE_WEIGHTS = (3, 0.3)  # the lower one lets texture count as signal
 
-_LEAST_GAIN = 0.003  # accuracy that hidden layers must gain however steady, as they cost time too
+_LEAST_GAIN = 0.003  # accuracy that a freer classifier must gain, however steadily it gains it
 _TEXTURE_PENALTY = 0.02  # accuracy that a low noise weight must gain, as flights' textures differ
 _BRIGHTNESS_TOLERANCE = 0.02  # overall accuracy that may go to separate brightness-only classes
 _CONFUSED = 0.4  # two classes' summed rates of confusion above which shape does not separate them
@@ -45,22 +46,31 @@ def choose(
 def _candidates(options: LineNetOptions) -> list[LineNetDesign]:
     every = product(_SMOOTHINGS, _CLASSIFIERS, _NOISE_WEIGHTS)
     designs = (
-        LineNetDesign(dilations, options.edge, radius, hidden, shrinkage, noise_weight)
-        for (dilations, radius), (hidden, shrinkage), noise_weight in every
+        LineNetDesign(
+            *(dilations, options.edge, radius, hidden, shrinkage, noise_weight),
+            averaged=averaged and options.hidden is None,
+        )
+        for (dilations, radius), (hidden, shrinkage, averaged), noise_weight in every
     )
     return list(dict.fromkeys(map(options.design, designs)))
 
 
 def best_trial(trials: Sequence[DesignTrial]) -> DesignTrial:
-    """The best linear design, unless a perceptron beats it by more than one standard error.
+    """From linear, to a perceptron averaged with that, to one alone: each must earn its place.
 
     A perceptron can learn what is peculiar to the training fields, so a lead that chance could
-    explain is not enough.
+    explain is not enough. It must be more than one standard error.
     """
-    best = max(trials, key=_merit)
-    linear = max((t for t in trials if not t.design.hidden), key=_merit, default=best)
-    needed = max(_error_of_difference(best, linear), _LEAST_GAIN)
-    return best if _merit(best) - _merit(linear) > needed else linear
+    kinds = groupby(sorted(trials, key=_freedom), _freedom)
+    chosen, *freer = (max(alike, key=_merit) for _, alike in kinds)
+    for trial in freer:
+        if _merit(trial) - _merit(chosen) > max(_error_of_difference(trial, chosen), _LEAST_GAIN):
+            chosen = trial
+    return chosen
+
+
+def _freedom(trial: DesignTrial) -> int:
+    return 0 if not trial.design.hidden else 1 if trial.design.averaged else 2
 
 
 def _merit(trial: DesignTrial) -> float:

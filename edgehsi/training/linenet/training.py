@@ -45,6 +45,7 @@ class DesignChoice:
         smoothing = f"smoothing over {design.reach} pixels" if design.reach else "no smoothing"
         widths = "-".join(map(str, design.hidden))
         kind = f"{widths} perceptron" if widths else "linear model"
+        kind += " averaged with a linear model," * bool(widths and design.averaged)
         seen = "brightness too" if design.brightness else "shape alone"
         return (
             f"{smoothing}, a {kind} with shrinkage {design.shrinkage:g}, noise weight "
