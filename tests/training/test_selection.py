@@ -11,7 +11,11 @@ PIXELS = 1000  # in each of six groups
 HELD = HeldOutPixels(
     torch.ones(6 * PIXELS), torch.ones(6 * PIXELS), torch.arange(6 * PIXELS) // PIXELS * 2
 )
-LINEAR, PERCEPTRON = LineNetDesign(hidden=()), LineNetDesign()
+LINEAR, AVERAGE, PERCEPTRON = (
+    LineNetDesign(hidden=()),
+    LineNetDesign(averaged=True),
+    LineNetDesign(),
+)
 
 
 def trial(design, percents):
@@ -19,26 +23,24 @@ def trial(design, percents):
     return DesignTrial(design, HELD, torch.stack([~right, right], 1).float(), torch.zeros(0))
 
 
+EVEN = [20, 40, 60, 60, 80, 90]
+
+
 @pytest.mark.parametrize(
-    ("percents", "chosen"),
+    ("linear", "deep", "chosen"),
     [
-        ([20, 40, 60, 60, 80, 90], LINEAR),  # a tie
-        ([19, 39, 59, 59, 79, 89], LINEAR),  # a little behind
-        ([70, 20, 90, 40, 70, 85], LINEAR),  # 4 points ahead, by winning here and losing there
-        ([20.1, 40.1, 60.1, 60.1, 80.1, 90.1], LINEAR),  # a steady gain of next to nothing
-        ([22, 41, 63, 62, 80, 92], PERCEPTRON),  # under 2 points ahead, but nearly everywhere
+        (EVEN, EVEN, LINEAR),  # a tie goes to the cheapest
+        ([19, 39, 59, 59, 79, 89], EVEN, AVERAGE),
+        ([70, 20, 90, 40, 70, 85], EVEN, AVERAGE),  # 4 points ahead, by winning here, losing there
+        ([10] * 6, [70, 20, 90, 40, 70, 85], AVERAGE),
+        ([22, 41, 63, 62, 80, 92], EVEN, LINEAR),  # under 2 points ahead, but nearly everywhere
+        ([10] * 6, [22, 41, 63, 62, 80, 92], PERCEPTRON),
+        ([30, 50, 70, 70, 90, 99], [22, 41, 63, 62, 80, 92], LINEAR),
     ],
 )
-def test_a_perceptron_must_earn_its_place(percents, chosen):
-    trials = [trial(PERCEPTRON, percents), trial(LINEAR, [20, 40, 60, 60, 80, 90])]
+def test_either_model_alone_must_earn_its_place(linear, deep, chosen):
+    trials = [trial(PERCEPTRON, deep), trial(AVERAGE, EVEN), trial(LINEAR, linear)]
     assert best_trial(trials).design == best_trial(trials[::-1]).design == chosen
-
-
-@pytest.mark.parametrize(("lead", "kept"), [([9, -8, 7, -6, 5, 0], True), ([2] * 6, False)])
-def test_a_perceptron_alone_must_beat_its_average_too(lead, kept):
-    trials = [trial(LINEAR, [40] * 6), trial(LineNetDesign(averaged=True), [50] * 6)]
-    trials.append(trial(PERCEPTRON, [50 + each for each in lead]))
-    assert best_trial(trials).design == LineNetDesign(averaged=kept)
 
 
 @pytest.mark.parametrize("hidden", [(5,), (49, 17), (8, 3, 6)])

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from itertools import combinations, groupby, product
+from itertools import combinations, product
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _SMOOTHINGS = (((1, 2, 4), 3), ((1,), 2), ((), 0))  # dilations and vote radius:
 _CLASSIFIERS = (((), 200, False), ((), 20, False), ((64, 32), 1, True), ((64, 32), 1, False))
 _NOISE_WEIGHTS = (3, 0.3)  # the lower one lets texture count as signal
 
-_LEAST_GAIN = 0.003  # accuracy that a freer classifier must gain, however steadily it gains it
+_PERCEPTRON_PENALTY = 0.003  # accuracy that hidden layers must gain, as they cost time in flight
 _TEXTURE_PENALTY = 0.02  # accuracy that a low noise weight must gain, as flights' textures differ
 _BRIGHTNESS_TOLERANCE = 0.02  # overall accuracy that may go to separate brightness-only classes
 _CONFUSED = 0.4  # two classes' summed rates of confusion above which shape does not separate them
@@ -56,26 +56,25 @@ def _candidates(options: LineNetOptions) -> list[LineNetDesign]:
 
 
 def best_trial(trials: Sequence[DesignTrial]) -> DesignTrial:
-    """From linear, to a perceptron averaged with that, to one alone: each must earn its place.
+    """The best average of a perceptron and a linear model, unless either alone earns its place.
 
-    A perceptron can learn what is peculiar to the training fields, so a lead that chance could
-    explain is not enough. It must be more than one standard error.
+    A perceptron can learn what is peculiar to the training fields, and a linear model can miss what
+    is not. So a lead that chance could explain is not enough: it must be over one standard error.
     """
-    kinds = groupby(sorted(trials, key=_freedom), _freedom)
-    chosen, *freer = (max(alike, key=_merit) for _, alike in kinds)
-    for trial in freer:
-        if _merit(trial) - _merit(chosen) > max(_error_of_difference(trial, chosen), _LEAST_GAIN):
-            chosen = trial
+    averages = [trial for trial in trials if trial.design.averaged and trial.design.hidden]
+    linear = [trial for trial in trials if not trial.design.hidden]
+    deep = [trial for trial in trials if trial.design.hidden and not trial.design.averaged]
+    chosen, *rivals = (max(kind, key=_merit) for kind in (averages, linear, deep) if kind)
+    for rival in rivals:
+        if _merit(rival) - _merit(chosen) > _error_of_difference(rival, chosen):
+            chosen = rival
     return chosen
 
 
-def _freedom(trial: DesignTrial) -> int:
-    return 0 if not trial.design.hidden else 1 if trial.design.averaged else 2
-
-
 def _merit(trial: DesignTrial) -> float:
-    textured = trial.design.noise_weight < max(_NOISE_WEIGHTS)
-    return trial.accuracy - _TEXTURE_PENALTY if textured else trial.accuracy
+    design = trial.design
+    textured = design.noise_weight < max(_NOISE_WEIGHTS)
+    return trial.accuracy - _TEXTURE_PENALTY * textured - _PERCEPTRON_PENALTY * bool(design.hidden)
 
 
 def _error_of_difference(first: DesignTrial, second: DesignTrial) -> float:
