@@ -20,7 +20,9 @@ _BRIGHTEST = 2.5  # a long exposure
 # Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
 _FULL_RANGE = ((400, 2500),)
 _USUAL_CAMERAS = (
-    ((400, 1000),),  # visible and near infrared, as on most drones
+    # Visible and near infrared, as on most drones, is half of the draws: ignoring the light of a
+    # camera that was not flown costs accuracy.
+    *[((400, 1000),)] * 4,
     ((900, 1700),),  # near infrared
     ((1000, 2500),),  # short-wave infrared
     _FULL_RANGE,
