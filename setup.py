@@ -7,6 +7,7 @@ import platform
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 FOLDER = Path("edgehsi/runtime/backends/native")
 FLAGS = ["-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-Wno-psabi"]
@@ -33,7 +34,17 @@ else:
 EVERY_SOURCE = sorted(FOLDER.glob("*.c"))
 LINENET_SOURCES = [*sorted(FOLDER.glob("linenet_*.c")), FOLDER / "reorder.c"]
 
+
+class OneAtATime(build_ext):
+    """The builds share their object files' names, so in parallel they would mix their code."""
+
+    def build_extensions(self) -> None:
+        self.parallel = None
+        super().build_extensions()
+
+
 setup(
+    cmdclass={"build_ext": OneAtATime},
     ext_modules=[
         Extension(
             ".".join((*FOLDER.parts, f"_{name}")),
@@ -43,5 +54,5 @@ setup(
             optional=True,
         )
         for name, flags in BUILDS.items()
-    ]
+    ],
 )

@@ -50,7 +50,7 @@ def load(program: Program, *flags: object) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="models here are reused")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
@@ -58,13 +58,15 @@ def main() -> None:
         now, then = Program(camera, camera.bundle("linenet")), released(camera, RELEASE, "linenet")
         edgehsi.calibrate(now.bundle, camera.training_cube(), precision=SIXTEEN_BITS)
         settings = {f"`gather_ms: {ms}`": ("--gather-ms", ms) for ms in GATHER_MS}
-        best = ("--gather-ms", GATHER_MS[-1], "--precision", SIXTEEN_BITS)
+        settings[f"`gather_ms: 200`, `block: 48`, in {SIXTEEN_BITS}"] = (
+            *("--gather-ms", 200, "--block", 48, "--precision", SIXTEEN_BITS),
+        )
         rounds = [
-            [load(then), *(load(now, *flags) for flags in (*settings.values(), best))]
+            [load(then), *(load(now, *flags) for flags in settings.values())]
             for _ in range(given.rounds)
         ]
         shares = [statistics.median(column) for column in zip(*rounds, strict=True)]
-        names = [f"`{RELEASE}`", *settings, f"The same, in {SIXTEEN_BITS}"]
+        names = [f"`{RELEASE}`", *settings]
         rows = ((n, f"{s:.3f}", f"{s / shares[0]:.2f}") for n, s in zip(names, shares, strict=True))
         print_table(("Flight", "Share of one core", f"Over `{RELEASE}`"), rows)
         for copies in (1, 10):

@@ -7,11 +7,13 @@ import time
 import weakref
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from edgehsi.formats.cubes.cube import Layout
+from edgehsi.runtime.backends.native.packing import aligned
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.base import (
@@ -23,7 +25,6 @@ from edgehsi.runtime.sources.base import (
 )
 
 _SPARE_SLABS = 2  # more are in use only after a stall, and are then given back to the system
-_NO_TIME = np.full(1, np.nan)
 _DRAIN_SECONDS = 2.0  # after a stop, lines that still wait by then are dropped
 
 
@@ -74,19 +75,26 @@ class LineBuffers:
     def __init__(self, layout: Layout, lines: int) -> None:
         self._layout, self._lines = layout, lines
         self._free: deque[np.ndarray] = deque(maxlen=_SPARE_SLABS)
-        self._row = lines
+        self._unused: Iterator[tuple[memoryview, Lines]] = iter(())
 
-    def next(self) -> tuple[np.ndarray, Lines]:
-        """The bytes of one line, to fill; and that line, as yet with no time."""
-        if self._row == self._lines:
-            size = self._lines * self._layout.line_bytes
-            memory = self._free.pop() if self._free else np.empty(size, np.uint8)
-            self._bytes = np.frombuffer(memory.data, np.uint8)  # which every view of it keeps alive
-            weakref.finalize(self._bytes, self._free.append, memory)
-            self._slab, self._row = self._layout.view(self._bytes), 0
-        row, self._row = self._row, self._row + 1
-        line = Lines(self._slab[row : row + 1], _NO_TIME, None, self._slab, row)
-        return self._bytes.reshape(self._lines, -1)[row], line
+    def next(self) -> tuple[memoryview, Lines]:
+        """The bytes of one line, and that line. Fill them, and its `arrived`."""
+        if room := next(self._unused, None):
+            return room
+        self._unused = iter(self._new_slab())
+        return next(self._unused)
+
+    def _new_slab(self) -> list[tuple[memoryview, Lines]]:
+        """All its lines at once: a thread that wakes for each line runs from cold caches."""
+        size = self._lines * self._layout.line_bytes
+        memory = self._free.pop() if self._free else aligned(size, np.uint8)
+        data = np.frombuffer(memory.data, np.uint8)  # which every view of it keeps alive
+        weakref.finalize(data, self._free.append, memory)
+        slab, arrived = self._layout.view(data), np.full((self._lines, 1), np.nan)
+        return [
+            (row.data, Lines(slab[n : n + 1], arrived[n], None, slab, n))
+            for n, row in enumerate(data.reshape(self._lines, -1))
+        ]
 
 
 class Backlog:

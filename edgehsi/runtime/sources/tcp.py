@@ -80,19 +80,19 @@ class TcpSource(Receiver):
             if hasattr(socket, option):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
         prefix, first = self.profile.counter_bytes, True
-        counter_bytes, self._low_water = np.empty(prefix, np.uint8), 1
-        self._fill(connection, [np.empty(self.offset, np.uint8)], stop)
+        counter_bytes, self._low_water = memoryview(bytearray(prefix)), 1
+        self._fill(connection, [np.empty(self.offset, np.uint8).data], stop)
         doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
         while True:
             data, line = self.buffers.next()
-            if (filled := self._fill(connection, [counter_bytes, data], stop)) < prefix + data.size:
+            if (filled := self._fill(connection, [counter_bytes, data], stop)) < prefix + len(data):
                 if doubted:
                     self._queue(doubted)
                 return filled or (torn if first else 0)
-            now, counter = time.monotonic(), int.from_bytes(counter_bytes.data, "little")
-            line = Lines(
-                line.raw, np.array([now]), counter if prefix else None, line.slab, line.slab_row
-            )
+            now, counter = time.monotonic(), int.from_bytes(counter_bytes, "little")
+            line.arrived[0] = now
+            if prefix:
+                line = Lines(line.raw, line.arrived, counter, line.slab, line.slab_row)
             if doubted and doubted.counter is not None:
                 self._queue(replace(doubted, counter=self._watch.mended(doubted.counter, counter)))
             if not prefix and first and self._last_line_at is not None:
@@ -102,12 +102,10 @@ class TcpSource(Receiver):
             self._last_line_at, first = now, False
 
     def _queue(self, line: Lines) -> None:
-        now = float(line.arrived[0])
-        if (
-            line.counter is not None
-            and (missing := self._watch.skipped(line.counter, 1, now)) is not None
-        ):
-            self.deliver(Gap(missing, Flag.MISSING, now))
+        if line.counter is not None:
+            now = float(line.arrived[0])
+            if (missing := self._watch.skipped(line.counter, 1, now)) is not None:
+                self.deliver(Gap(missing, Flag.MISSING, now))
         self.deliver(line)
 
     def _estimate_outage(self, seconds: float, torn: int) -> None:
@@ -120,14 +118,13 @@ class TcpSource(Receiver):
         self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 
     def _fill(
-        self, connection: socket.socket, buffers: list[np.ndarray], stop: threading.Event
+        self, connection: socket.socket, views: list[memoryview], stop: threading.Event
     ) -> int:
-        """Receive until the buffers are full, or the connection ends or falls silent.
+        """Receive until the views are full, or the connection ends or falls silent.
 
         After a stop, it still takes what has come already, for a moment.
         """
-        views, size = [buffer.data for buffer in buffers], sum(map(len, buffers))
-        filled, heard_at, flowing = 0, time.monotonic(), True
+        size, filled, heard_at, flowing = sum(map(len, views)), 0, time.monotonic(), True
         while filled < size:
             # To be woken once for a line, and not for each of its packets.
             wanted = size - filled if flowing and not stop.is_set() else 1
@@ -153,7 +150,7 @@ class TcpSource(Receiver):
                 self._fell_silent = False
                 break
             filled, heard_at = filled + received, time.monotonic()
-            for n, view in enumerate(views):
+            for n, view in enumerate(views if filled < size else ()):
                 views[n], received = view[received:], max(0, received - len(view))
             self.heard()
         return filled

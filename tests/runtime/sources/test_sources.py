@@ -336,5 +336,5 @@ def test_a_server_s_lines_reach_the_step_where_they_were_received(scene):
 def test_a_slab_is_used_again_only_when_none_of_its_lines_is_kept():
     buffers = LineBuffers(Layout(4, 3, np.dtype("u2")), 2)
     kept = buffers.next()[1].raw.T[0]
-    addresses = [buffers.next()[0].ctypes.data for _ in range(9)]
+    addresses = [buffers.next()[1].raw.ctypes.data for _ in range(9)]
     assert kept.ctypes.data not in addresses and len(set(addresses)) == 5
