@@ -30,7 +30,7 @@ from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.genicam import pixels
 from edgehsi.runtime.profile import FlightProfile
 
-FLIGHT_LINES = 2000
+FLIGHT_LINES = 4000
 DEAD_SHARE = 0.001
 SHIFT_NM = 0.5
 BAD_BANDS = (20, 131, 200)

@@ -11,6 +11,7 @@ import numpy as np
 from edgehsi.files.safe_writing import write_atomically
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import ClassInfo, palette
+from edgehsi.formats.outputs.png_strips import png_of_strips
 
 BLACK_MEANS = "Unclassified or unknown"
 _ZOOM_TO_PIXELS = (
@@ -18,6 +19,7 @@ _ZOOM_TO_PIXELS = (
 )
 _NARROWEST_PIXELS = 300  # likewise for a long and narrow one
 _TALLEST_PIXELS = 2048  # but not beyond this
+_STRIP_ROWS = 32  # drawn at a time, since the whole picture would be a flight's largest array
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _FONT_SCALE = 0.45  # letters about as high as a swatch
 _SWATCH = 14  # pixels on a side of a legend's colour square
@@ -36,12 +38,17 @@ def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInf
     zoom = min(zoom, max(1, _TALLEST_PIXELS // len(labels)))
     if zoom > 1:
         labels = labels.repeat(zoom, axis=0).repeat(zoom, axis=1)
-    picture = legend_canvas(len(labels), labels.shape[1], classes)
-    colours = palette(classes)[:, ::-1]
-    for start in range(0, len(labels), 64):  # `take` makes a copy eight times the size
-        rows = slice(start, min(start + 64, len(labels)))
-        picture[rows, : labels.shape[1]] = colours.take(labels[rows], axis=0)
-    save_png(path, picture)
+    legend, colours = legend_canvas(0, 0, classes)[..., ::-1], palette(classes)
+    height, samples = max(len(labels), len(legend)), labels.shape[1]
+
+    def strip(start: int) -> np.ndarray:
+        rows = slice(start, min(start + _STRIP_ROWS, height))
+        pixels = np.full((rows.stop - start, samples + legend.shape[1], 3), 255, np.uint8)
+        pixels[: len(labels[rows]), :samples] = colours.take(labels[rows], axis=0)
+        pixels[: len(legend[rows]), samples:] = legend[rows]
+        return pixels
+
+    write_atomically(path, png_of_strips(map(strip, range(0, height, _STRIP_ROWS))))
 
 
 def legend_canvas(

@@ -14,7 +14,7 @@ SHARED, SUMS = "shared", "sums"  # the tensors where SSFAN's graph is cut for it
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
 STEP_PIXELS = 20_480
 # One batch is being corrected, one is being classified, and the rest wait between the two.
-BATCHES_IN_FLIGHT = 5
+BATCHES_IN_FLIGHT = 4
 
 B = TypeVar("B", bound="Backend")
 TensorSpecs = dict[str, tuple[tuple[int, ...], type]]  # a shape and a type, by name

@@ -16,7 +16,7 @@ from edgehsi.runtime.sources.base import Lines, Source
 
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
-_PARTS_AT_ONCE = 16  # steps' rows are joined for one write, up to this many
+_PARTS_AT_ONCE = 6  # steps' rows are joined for one write, up to this many
 _REST_SECONDS = 0.01  # the writer rests, so as not to wake for each step
 _LONG_REST_SECONDS = 0.02  # and for longer, when it has had `_MANY_PIXELS`
 _HOLD_SECONDS = 0.1  # a source that pauses for longer has stalled, so no step waits to fill
