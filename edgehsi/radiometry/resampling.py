@@ -18,11 +18,11 @@ _MOST_RATIO = 4  # scaling a filled band by more would mostly scale noise
 class Resampler:
     """Resamples lines to a model's bands, by a sparse (model bands, camera bands) matrix."""
 
-    def __init__(self, matrix: np.ndarray) -> None:
+    def __init__(self, matrix: np.ndarray, group: int = _GROUP) -> None:
         self._camera_bands = matrix.shape[1]
         self._groups = []
-        for first in range(0, len(matrix), _GROUP):
-            rows = slice(first, first + _GROUP)
+        for first in range(0, len(matrix), group):
+            rows = slice(first, first + group)
             used = np.flatnonzero(matrix[rows].any(axis=0))
             columns = slice(used[0], used[-1] + 1) if used.size else slice(0, 1)
             self._groups.append((rows, columns, matrix[rows, columns].astype(np.float32)))

@@ -80,13 +80,12 @@ def test_scores_are_those_of_a_plain_implementation(search):
 def test_with_no_fading_the_statistics_are_spectral_pythons(monkeypatch):
     monkeypatch.setattr(background, "RIDGE", 0)
     cube, target = ground(12, 200)[..., ::4].astype(float), TARP[::4]
-    learnt = background.Background(12, 10**12)
-    for line in cube:
-        learnt.learn(line.T)
+    lines = background.moments(cube.swapaxes(1, 2), np.ones(cube.shape[:2], bool))
+    learnt = background.Background(12, 10**12).learn(lines).of(slice(-1, None))
     pixels = cube.reshape(-1, 12).T
     rx, ace = spectral.rx(cube).ravel(), spectral.ace(cube, target).ravel()
-    np.testing.assert_allclose(learnt.distances(pixels), rx, rtol=1e-3)
-    matches = learnt.matches(pixels, target[:, None])[0]
+    np.testing.assert_allclose(learnt.distances(pixels)[0, 0], rx, rtol=1e-3)
+    matches = learnt.matches(pixels, target[:, None])[0, 0]
     np.testing.assert_allclose(matches**2, ace * np.minimum(rx, 32), rtol=2e-3, atol=1e-4)
     assert (matches * spectral.matched_filter(cube, target).ravel() > -1e-9).all()
 

@@ -1,6 +1,5 @@
 """A detector as a back end: from lines to scores, and from scores to classes."""
 
-from collections import deque
 from contextlib import ExitStack
 
 import numpy as np
@@ -9,17 +8,18 @@ from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.backends.detector.background import Background, binning
+from edgehsi.runtime.backends.detector.background import Background, binning, moments
 from edgehsi.runtime.backends.detector.ring import Ring
 
 _OBJECTS_ABREAST = 2  # outliers that fill more of a line than so many objects are new ground
+_BINS_IN_A_PRODUCT = 6  # a bin is many bands wide, so a larger product would be mostly zeros
 _SQUARINGS = 3  # a class's odds are its score to the 8th power: they double with each 9% more
 
 
 class DetectorBackend(Backend):
     """Scores pixels against a background that it learns from the lines themselves.
 
-    It works a line at a time inside a step, so the block size cannot change a result.
+    Each line has the background as it stood at that line, so the block size cannot change a result.
     """
 
     name = "detector"
@@ -31,7 +31,7 @@ class DetectorBackend(Backend):
         assert manifest.detector
         self._spec = spec = manifest.detector
         coarse, fine = _binnings(manifest.input, spec)
-        self._binner = Resampler(np.vstack([coarse, fine]))
+        self._binner = Resampler(np.vstack([coarse, fine]), _BINS_IN_A_PRODUCT)
         self._coarse_bins, self._fine_bins = len(coarse), len(fine)
         spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
         self._targets = (fine @ spectra.T).astype(np.float32)
@@ -48,8 +48,8 @@ class DetectorBackend(Backend):
         self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
         self._ring = Ring(len(self._thresholds), self.samples, spec.guard_radius, spec.ring_radius)
         bins = self._coarse_bins + self._fine_bins
-        outside = np.zeros((bins, self.samples), np.float32), np.zeros(self.samples, bool)
-        self._waiting = deque([outside] * spec.lines_ahead)
+        self._waiting = np.zeros((spec.lines_ahead, bins, self.samples), np.float32)
+        self._waiting_good = np.zeros((spec.lines_ahead, self.samples), bool)
 
     def correction_buffer(self, lines: int) -> None:
         return None
@@ -62,32 +62,23 @@ class DetectorBackend(Backend):
         return binned
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        scores = np.empty((len(values), len(self._thresholds), self.samples), np.float32)
-        for line, good, contrast in zip(values, valid != 0, scores, strict=True):
-            self._learn(pixels := line.copy(), good)
-            self._waiting.append((pixels, good))
-            pixels, good = self._waiting.popleft()
-            self._ring.push(self._statistics(pixels), good, contrast)
+        lines, good = len(values), valid != 0
+        widest = _OBJECTS_ABREAST * self._spec.size
+        coarse, kept = self._for_anomalies.learn_usual(values[:, : self._coarse_bins], good, widest)
+        due = np.concatenate([self._waiting, values])
+        due_good = np.concatenate([self._waiting_good, good])
+        self._waiting, self._waiting_good = due[lines:], due_good[lines:]
+        # In logarithms, a contrast of distances is their ratio.
+        statistics = [np.log1p(coarse.distances(due[:lines, : self._coarse_bins]))]
+        if self._spec.targets:
+            fine = self._for_targets.learn(moments(values[:, self._coarse_bins :], kept))
+            statistics.append(fine.matches(due[:lines, self._coarse_bins :], self._targets))
+        scores = self._ring.push(np.concatenate(statistics, 1), due_good[:lines])
         scores /= self._thresholds
         labels, probabilities = classes_of(scores)
         wanted = probabilities if self.wants_probabilities else probabilities[:0]
         confidence = probabilities.max(axis=1)
         return StepOutput(labels, confidence, wanted, confidence[:0], scores)
-
-    def _learn(self, pixels: np.ndarray, good: np.ndarray) -> None:
-        pixels = pixels if good.all() else pixels[:, good]
-        widest = _OBJECTS_ABREAST * self._spec.size
-        pixels = pixels[:, self._for_anomalies.usual(pixels[: self._coarse_bins], widest)]
-        self._for_anomalies.learn(pixels[: self._coarse_bins])
-        self._for_targets.learn(pixels[self._coarse_bins :])
-
-    def _statistics(self, pixels: np.ndarray) -> np.ndarray:
-        """(1 + targets, samples). In logarithms, a contrast of distances is their ratio."""
-        coarse, fine = pixels[: self._coarse_bins], pixels[self._coarse_bins :]
-        anomaly = np.log1p(self._for_anomalies.distances(coarse))[None]
-        if not self._spec.targets:
-            return anomaly
-        return np.concatenate([anomaly, self._for_targets.matches(fine, self._targets)])
 
     def close(self) -> None:
         self._one_thread.close()

@@ -1,6 +1,7 @@
 """A running mean and covariance of the ground, and the RX and target statistics against them."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,56 @@ def binning(bands: int, ignored: Sequence[int], bins: int) -> np.ndarray:
     return matrix
 
 
+class Whitening(NamedTuple):
+    """The background after each of some lines. Its methods take (lines, bins, pixels).
+
+    Attributes:
+        mean: (lines, bins, 1) float32.
+        matrix: (lines, bins, bins) float32, which gives the ground a variance of 1 in every bin.
+    """
+
+    mean: np.ndarray
+    matrix: np.ndarray
+
+    def of(self, lines: slice) -> "Whitening":
+        return Whitening(self.mean[lines], self.matrix[lines])
+
+    def distances(self, pixels: np.ndarray) -> np.ndarray:
+        """(lines, 1, pixels) squared Mahalanobis distances: the RX statistic."""
+        return _squared_lengths(self._whitened(pixels))
+
+    def matches(self, pixels: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """(lines, targets, pixels): how much of each of (bins, targets) there is, in deviations.
+
+        It is the matched filter for a pixel near the background, and ACE for one that is far out.
+        So noise that has a target's direction does not match, and nor does what is merely strange.
+        """
+        white, directions = self._whitened(pixels), self._whitened(targets)
+        directions /= np.sqrt(_squared_lengths(directions) + _TINY)
+        far_out = np.sqrt(np.maximum(1, _squared_lengths(white) / FAR_OUT))
+        return directions.swapaxes(1, 2) @ white / far_out
+
+    def _whitened(self, pixels: np.ndarray) -> np.ndarray:
+        return self.matrix @ (pixels - self.mean)
+
+
+class Moments(NamedTuple):
+    """The number of some pixels, their (bins, 1) mean, and their (bins, bins) scatter about it."""
+
+    weight: float
+    mean: np.ndarray
+    scatter: np.ndarray
+
+
+def moments(lines: np.ndarray, kept: np.ndarray) -> list[Moments]:
+    """Those of each of (lines, bins, samples), over the (lines, samples) that are `kept`."""
+    counts, centred = kept.sum(axis=1), lines.astype(float)
+    means = centred @ (kept / counts.clip(1)[:, None])[..., None]
+    centred -= means
+    centred.swapaxes(1, 2)[~kept] = 0
+    return list(map(Moments, counts.tolist(), means, centred @ centred.swapaxes(1, 2)))
+
+
 class Background:
     """The mean and covariance of the lines so far, with the older ones fading.
 
@@ -34,55 +85,72 @@ class Background:
     """
 
     def __init__(self, bins: int, memory_lines: int) -> None:
-        self._bins, self._kept_share, self._weight = bins, 1 - 1 / memory_lines, 0.0
-        self._mean, self._scatter = np.zeros((bins, 1)), np.zeros((bins, bins))
-        self._identity, self._whitening = np.eye(bins), np.eye(bins, dtype=np.float32)
+        self._bins, self._kept_share, self._identity = bins, 1 - 1 / memory_lines, np.eye(bins)
+        self._so_far = Moments(0, np.zeros((bins, 1)), np.zeros((bins, bins)))
+        self._latest = self.learn([self._so_far])
+        self._run_lines = 1
 
-    def learn(self, pixels: np.ndarray) -> None:
-        """Add one line's (bins, pixels), if there are any."""
-        if not pixels.size:
-            return
-        centred, old, new = pixels.astype(float), self._kept_share * self._weight, pixels.shape[1]
-        mean = centred.sum(axis=1, keepdims=True) / new
-        centred -= mean
-        shift, self._weight = mean - self._mean, old + new
-        self._mean += shift * (new / self._weight)
-        self._scatter *= self._kept_share
-        self._scatter += centred @ centred.T + shift * shift.T * (old * new / self._weight)
-        covariance = self._scatter / self._weight
-        rounding = (_ROUNDING * np.abs(self._mean).max()) ** 2
-        ridge = RIDGE * covariance.trace() / self._bins + rounding + _TINY
-        root = np.linalg.cholesky(covariance + ridge * self._identity)
-        self._whitening = np.linalg.inv(root).astype(np.float32)
+    def learn(self, lines: Sequence[Moments]) -> Whitening:
+        """Add the lines in turn, and give the background after each."""
+        means, covariances = [], []
+        for line in lines:
+            if line.weight:
+                self._add(line)
+            weight, mean, scatter = self._so_far
+            means.append(mean)
+            covariances.append(scatter / weight if weight else self._identity)
+        mean, covariance = np.array(means), np.array(covariances)
+        rounding = (_ROUNDING * np.abs(mean).max(axis=(1, 2))) ** 2
+        ridge = RIDGE / self._bins * covariance.trace(axis1=1, axis2=2) + rounding + _TINY
+        root = np.linalg.cholesky(covariance + ridge[:, None, None] * self._identity)
+        found = Whitening(mean.astype(np.float32), np.linalg.inv(root).astype(np.float32))
+        self._latest = found.of(slice(-1, None))
+        return found
 
-    def usual(self, pixels: np.ndarray, object_pixels: int) -> np.ndarray | slice:
-        """Which of a line's (bins, pixels) to learn. An object that was learnt would hide itself.
+    def _add(self, line: Moments) -> None:
+        old, shift = self._kept_share * self._so_far.weight, line.mean - self._so_far.mean
+        share = line.weight / (weight := old + line.weight)
+        scatter = self._kept_share * self._so_far.scatter + line.scatter
+        scatter += shift * shift.T * (old * share)
+        self._so_far = Moments(weight, self._so_far.mean + shift * share, scatter)
 
-        Anomalies that fill more than `object_pixels` of the line are new ground, or new light.
+    def learn_usual(
+        self, lines: np.ndarray, good: np.ndarray, object_pixels: int
+    ) -> tuple[Whitening, np.ndarray]:
+        """Learn (lines, bins, samples) but for their anomalies, which would then hide themselves.
+
+        Each line is judged by the background before it. Few have an anomaly, so runs of them are
+        learnt whole, and a run is taken back from the first line that proves to have one.
+        Also gives the (lines, samples) that were learnt.
         """
-        distances = self.distances(pixels)
-        if not self._weight or distances.max(initial=0) <= ANOMALY_RATIO * self._bins:
-            return slice(None)
+        whole, kept, found, start = moments(lines, good), good.copy(), [], 0
+        while start < len(lines):
+            run, before = slice(start, start + self._run_lines), (self._so_far, self._latest)
+            after = self.learn(whole[run])
+            judges = _joined([before[1], after]).of(slice(-1))
+            distances = judges.distances(lines[run])[:, 0] * good[run]
+            odd = np.flatnonzero(distances.max(axis=1) > ANOMALY_RATIO * self._bins)
+            plain = int(odd[0]) if odd.size else len(distances)
+            if odd.size:
+                (self._so_far, self._latest), n = before, start + plain
+                if before[0].weight or good[start:n].any():
+                    kept[n] &= distances[plain] <= self._limit(
+                        distances[plain, good[n]], object_pixels
+                    )
+                after = self.learn(whole[start:n] + moments(lines[n : n + 1], kept[n : n + 1]))
+            found.append(after)
+            start, self._run_lines = start + len(after.mean), 2 * plain + 1
+        return _joined(found), kept
+
+    def _limit(self, distances: np.ndarray, object_pixels: int) -> float:
+        """Anomalies that fill more than `object_pixels` of a line are new ground, or new light."""
         rank = -1 - min(object_pixels, len(distances) // 2)
-        return distances <= ANOMALY_RATIO * max(self._bins, np.partition(distances, rank)[rank])
+        return ANOMALY_RATIO * max(self._bins, np.partition(distances, rank)[rank])
 
-    def distances(self, pixels: np.ndarray) -> np.ndarray:
-        """The squared Mahalanobis distance of each of (bins, pixels): the RX statistic."""
-        return _squared_lengths(self._whitened(pixels))
 
-    def matches(self, pixels: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """(targets, pixels): how much of each of (bins, targets) there is, in deviations.
-
-        It is the matched filter for a pixel near the background, and ACE for one that is far out.
-        So noise that has a target's direction does not match, and nor does what is merely strange.
-        """
-        white, directions = self._whitened(pixels), self._whitened(targets)
-        directions /= np.sqrt(_squared_lengths(directions) + _TINY)
-        return directions.T @ white / np.sqrt(np.maximum(1, _squared_lengths(white) / FAR_OUT))
-
-    def _whitened(self, pixels: np.ndarray) -> np.ndarray:
-        return self._whitening @ (pixels - self._mean.astype(np.float32))
+def _joined(parts: Sequence[Whitening]) -> Whitening:
+    return Whitening(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _squared_lengths(columns: np.ndarray) -> np.ndarray:
-    return np.minimum(np.einsum("bp,bp->p", columns, columns), _FARTHEST)
+    return np.minimum(np.einsum("lbp,lbp->lp", columns, columns), _FARTHEST)[:, None]

@@ -11,40 +11,47 @@ class Ring:
     """
 
     def __init__(self, channels: int, samples: int, guard: int, radius: int) -> None:
-        self._radius, self._thickness, self._lines = radius, radius - guard, 0
-        length, padded = 2 * radius + 1, samples + 2 * radius
-        # The last channel is 1 at good pixels, so its sums count them. Each window holds the last
-        # `length` lines, going round: as they are, and summed along the line over two widths.
-        self._window = np.zeros((length, channels + 1, padded), np.float32)
-        self._wide = np.zeros((length, channels + 1, samples), np.float32)
-        self._narrow = np.zeros((length, channels + 1, padded - self._thickness + 1), np.float32)
-        self._running = np.zeros((channels + 1, padded + 1))
-        offsets = np.arange(-radius, radius + 1)
-        strips = np.array([offsets < -guard, offsets > guard], np.float32)
-        self._before_and_after = np.tile(strips, 2)  # so that any turn of the window is a slice
+        self._radius, self._thickness, self._length = radius, radius - guard, 2 * radius + 1
+        # The last channel is 1 at good pixels, so its sums count them. These hold the last lines:
+        # as they are, and summed along the line over the ring's width and over its thickness.
+        widths = samples, samples, samples + 2 * radius - self._thickness + 1
+        self._past = [np.zeros((2 * radius, channels + 1, n), np.float32) for n in widths]
 
-    def push(self, statistics: np.ndarray, good: np.ndarray, contrast: np.ndarray) -> None:
-        """Take (channels, samples) and (samples,) bool, and fill `contrast`, 0 at bad pixels.
+    def push(self, statistics: np.ndarray, good: np.ndarray) -> np.ndarray:
+        """From (lines, channels, samples) and (lines, samples) bool, the contrast, 0 at bad pixels.
 
         Surroundings below 0 count as 0. A pixel with no good surroundings has no contrast.
         """
-        radius, length, samples = self._radius, len(self._window), len(good)
-        self._store(statistics, good, newest := self._lines % length)
-        self._lines += 1
-        strips = self._before_and_after[:, length - 1 - newest :][:, :length]
-        ends = _means((strips @ self._wide.reshape(length, -1)).reshape(2, -1, samples))
-        flanks = _means(self._narrow.sum(axis=0))
-        sides = np.maximum(ends.max(axis=0), np.maximum(flanks[:, :samples], flanks[:, -samples:]))
-        centre = self._window[newest - radius, :, radius:-radius]
-        np.multiply(centre[:-1] - np.maximum(sides[:-1], 0), centre[-1] * sides[-1], out=contrast)
+        (lines, samples), radius, thickness = good.shape, self._radius, self._thickness
+        plain, wide, narrow = self._with_past(statistics, good)
+        strips = _means(_sums_of_lines(wide, thickness))
+        flanks = _means(_sums_of_lines(narrow, self._length))
+        sides = np.maximum(strips[:lines], strips[-lines:])
+        for flank in flanks[..., :samples], flanks[..., -samples:]:
+            np.maximum(sides, flank, out=sides)
+        centre = plain[radius : radius + lines]
+        return (centre[:, :-1] - np.maximum(sides[:, :-1], 0)) * (centre[:, -1:] * sides[:, -1:])
 
-    def _store(self, statistics: np.ndarray, good: np.ndarray, row: int) -> None:
-        line, running = self._window[row, :, self._radius : -self._radius], self._running
-        np.multiply(statistics, good, out=line[:-1])
-        line[-1] = good
-        np.cumsum(self._window[row], axis=1, dtype=float, out=running[:, 1:])
-        for sums, width in (self._wide, len(self._window)), (self._narrow, self._thickness):
-            np.subtract(running[:, width:], running[:, :-width], out=sums[row])
+    def _with_past(self, statistics: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
+        plain = np.concatenate([statistics * good[:, None], good[:, None]], 1, dtype=np.float32)
+        running = np.pad(plain, ((0, 0), (0, 0), (self._radius + 1, self._radius)))
+        running = running.cumsum(axis=2, dtype=float)
+        sums = (running[..., n:] - running[..., :-n] for n in (self._length, self._thickness))
+        pairs = zip(self._past, (plain, *sums), strict=True)
+        joined = [np.concatenate(pair, dtype=np.float32) for pair in pairs]
+        self._past = [each[len(good) :] for each in joined]
+        return joined
+
+
+def _sums_of_lines(lines: np.ndarray, count: int) -> np.ndarray:
+    """The sum of each `count` consecutive lines, by doubling. No block size changes its order."""
+    total = np.zeros((len(lines) - count + 1, *lines.shape[1:]), np.float32)
+    for bit in range(count.bit_length()):
+        if count >> bit & 1:
+            total += lines[count % 2**bit :][: len(total)]
+        if count >> bit > 1:
+            lines = lines[: -(2**bit)] + lines[2**bit :]
+    return total
 
 
 def _means(sums: np.ndarray) -> np.ndarray:
