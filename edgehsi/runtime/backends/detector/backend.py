@@ -45,7 +45,8 @@ class DetectorBackend(Backend):
     def reset(self) -> None:
         spec = self._spec
         self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines)
-        self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
+        if spec.targets:
+            self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
         self._ring = Ring(len(self._thresholds), self.samples, spec.guard_radius, spec.ring_radius)
         bins = self._coarse_bins + self._fine_bins
         self._waiting = np.zeros((spec.lines_ahead, bins, self.samples), np.float32)
