@@ -28,7 +28,7 @@ from edgehsi.runtime.classifier.rows import joined
 
 FALSE_ALARMS = 0.001  # the share at which objects are counted
 FLIGHT_LINES = 3000
-ROUNDS = 3
+ROUNDS = 7
 CLOUD_LIGHT = (0.45, 0.35)  # in the first band and the last: a model, and not a measurement
 
 

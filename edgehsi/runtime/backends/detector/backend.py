@@ -8,7 +8,7 @@ from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.backends.detector.background import Background, binning, moments
+from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, Background, binning, moments
 from edgehsi.runtime.backends.detector.ring import Ring
 
 _OBJECTS_ABREAST = 2  # outliers that fill more of a line than so many objects are new ground
@@ -60,7 +60,7 @@ class DetectorBackend(Backend):
         bins = self._coarse_bins + self._fine_bins
         binned = np.empty((len(values), bins, self.samples), np.float32)
         self._binner.apply(values, binned)
-        return binned
+        return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned)
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         lines, good = len(values), valid != 0
@@ -94,11 +94,14 @@ def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     odds = np.ones((len(scores), 1 + scores.shape[1], scores.shape[2]), np.float32)
     np.maximum(scores, 0, out=odds[:, 1:])
-    unmatched = scores[:, 1:].max(axis=1, initial=0) <= 1
-    odds[:, 1] *= unmatched
-    labels = odds.argmax(axis=1).astype(np.int32)
-    for target in range(2, odds.shape[1]):
-        odds[:, target] *= unmatched | (labels == target)
+    labels = np.zeros(odds[:, 0].shape, np.int32)
+    lines, samples = np.nonzero(scores.max(axis=1) > 1)  # which are few
+    found = odds[lines, :, samples]
+    matched = found[:, 2:].max(axis=1, initial=0) > 1
+    found[matched, 1] = 0
+    labels[lines, samples] = best = found.argmax(axis=1)
+    found[:, 2:] *= ~matched[:, None] | (best[:, None] == np.arange(2, odds.shape[1]))
+    odds[lines, :, samples] = found
     for _ in range(_SQUARINGS):
         odds *= odds
     odds /= odds.sum(axis=1, keepdims=True)

@@ -15,6 +15,7 @@ RIDGE = 1e-4
 FAR_OUT = 32
 _ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
 _TINY = 1e-20  # keeps lines of zeros from dividing by zero
+LARGEST_VALUE = 1e15  # so that a line's sum of squares fits in float32
 _FARTHEST = 1e30  # a squared distance that float32 still holds
 
 
@@ -71,17 +72,19 @@ class Moments(NamedTuple):
 
 def moments(lines: np.ndarray, kept: np.ndarray) -> list[Moments]:
     """Those of each of (lines, bins, samples), over the (lines, samples) that are `kept`."""
-    counts, centred = kept.sum(axis=1), lines.astype(float)
-    means = centred @ (kept / counts.clip(1)[:, None])[..., None]
-    centred -= means
+    counts = kept.sum(axis=1)
+    means = lines @ (kept / counts.clip(1)[:, None]).astype(lines.dtype)[..., None]
+    centred = lines - means
     centred.swapaxes(1, 2)[~kept] = 0
-    return list(map(Moments, counts.tolist(), means, centred @ centred.swapaxes(1, 2)))
+    scatters = centred @ centred.copy().swapaxes(1, 2)  # BLAS's symmetric product is slower
+    return list(map(Moments, counts.tolist(), means.astype(float), scatters.astype(float)))
 
 
 class Background:
     """The mean and covariance of the lines so far, with the older ones fading.
 
-    They are kept in float64. Pixels are float32, which is enough once they are whitened.
+    They are kept in float64. Pixels, and one line's moments, are float32: its rounding is far
+    under the ridge.
     """
 
     def __init__(self, bins: int, memory_lines: int) -> None:

@@ -24,8 +24,8 @@ class Ring:
         """
         (lines, samples), radius, thickness = good.shape, self._radius, self._thickness
         plain, wide, narrow = self._with_past(statistics, good)
-        strips = _means(_sums_of_lines(wide, thickness))
-        flanks = _means(_sums_of_lines(narrow, self._length))
+        strips = _means(_running_sums(wide, thickness))
+        flanks = _means(_running_sums(narrow, self._length))
         sides = np.maximum(strips[:lines], strips[-lines:])
         for flank in flanks[..., :samples], flanks[..., -samples:]:
             np.maximum(sides, flank, out=sides)
@@ -34,23 +34,21 @@ class Ring:
 
     def _with_past(self, statistics: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
         plain = np.concatenate([statistics * good[:, None], good[:, None]], 1, dtype=np.float32)
-        running = np.pad(plain, ((0, 0), (0, 0), (self._radius + 1, self._radius)))
-        running = running.cumsum(axis=2, dtype=float)
-        sums = (running[..., n:] - running[..., :-n] for n in (self._length, self._thickness))
-        pairs = zip(self._past, (plain, *sums), strict=True)
-        joined = [np.concatenate(pair, dtype=np.float32) for pair in pairs]
+        across = np.pad(plain, ((0, 0), (0, 0), (self._radius, self._radius))).T
+        sums = (_running_sums(across, n).T for n in (self._length, self._thickness))
+        joined = list(map(np.concatenate, zip(self._past, (plain, *sums), strict=True)))
         self._past = [each[len(good) :] for each in joined]
         return joined
 
 
-def _sums_of_lines(lines: np.ndarray, count: int) -> np.ndarray:
-    """The sum of each `count` consecutive lines, by doubling. No block size changes its order."""
-    total = np.zeros((len(lines) - count + 1, *lines.shape[1:]), np.float32)
+def _running_sums(rows: np.ndarray, count: int) -> np.ndarray:
+    """The sum of each `count` consecutive rows, by doubling. No block size changes its order."""
+    total = np.zeros_like(rows[count - 1 :])
     for bit in range(count.bit_length()):
         if count >> bit & 1:
-            total += lines[count % 2**bit :][: len(total)]
+            total += rows[count % 2**bit :][: len(total)]
         if count >> bit > 1:
-            lines = lines[: -(2**bit)] + lines[2**bit :]
+            rows = rows[: -(2**bit)] + rows[2**bit :]
     return total
 
 
