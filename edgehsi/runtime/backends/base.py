@@ -60,6 +60,8 @@ class Backend(ABC):
     name: str
     wants_steady_steps = False
     shape_changes = 0
+    # How many values are corrected at a time: about a core's cache, where `prepare` finds them.
+    piece_values = 400_000
 
     def __init__(
         self, manifest: Manifest, precision: str, samples: int, block: int, probabilities: bool

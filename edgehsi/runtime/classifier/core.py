@@ -16,8 +16,6 @@ from edgehsi.runtime.classifier.rows import Classified, Gap, Refusal, RowMaker
 
 log = logging.getLogger(__name__)
 
-# About a core's cache of float32: what follows the correction then finds the lines still there.
-_PIECE_VALUES = 400_000
 _GAP_ROWS = 16  # made at a time, so that a gap of minutes takes little memory
 
 # Rows that are yet to be made. Call each once, in order, on any one thread.
@@ -60,7 +58,7 @@ class Core:
         self.rows = RowMaker(backend, refusal, counter_bytes)
         self.stepper = Stepper(backend)
         line_values = backend.manifest.input.bands * backend.samples
-        self._piece = backend.input_buffers(max(1, _PIECE_VALUES // line_values))[0]
+        self._piece = backend.input_buffers(max(1, backend.piece_values // line_values))[0]
 
     def prepare(
         self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None

@@ -23,6 +23,7 @@ class DetectorBackend(Backend):
     """
 
     name = "detector"
+    piece_values = 1_400_000  # fewer calls, since each may hand Python's lock to the steps' thread
 
     def __init__(self, manifest: Manifest, samples: int, block: int, probabilities: bool) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
