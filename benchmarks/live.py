@@ -57,6 +57,7 @@ def main() -> None:
         camera = Camera(given.out, Path(scratch))
         now, then = Program(camera, camera.bundle("linenet")), released(camera, RELEASE, "linenet")
         edgehsi.calibrate(now.bundle, camera.training_cube(), precision=SIXTEEN_BITS)
+        settings: dict[str, tuple[object, ...]]
         settings = {f"`gather_ms: {ms}`": ("--gather-ms", ms) for ms in GATHER_MS}
         settings[f"`gather_ms: 200`, `block: 48`, in {SIXTEEN_BITS}"] = (
             *("--gather-ms", 200, "--block", 48, "--precision", SIXTEEN_BITS),
