@@ -16,6 +16,11 @@ enum { ACROSS = INTEGERS && REGISTERS == 32 ? 2 : 1 };
 enum { VECTORS = ACROSS * WIDE, BLOCK = ACROSS * PIXELS };
 #define EACH_VECTOR UNROLLED for (int v = 0; v < VECTORS; v++)
 #define EACH_OPERAND UNROLLED for (int a = 0; a < ACROSS; a++)
+#if defined(IN_FP16) /* a band's eight products are so few that the loop's own cost shows */
+#define IN_PAIRS _Pragma("GCC unroll 2")
+#else
+#define IN_PAIRS
+#endif
 /* How many rows' sums fit in the registers, beside what it takes to make an operand. */
 enum { AT_ONCE = SIXTEEN_BITS ? ROWS / 3 : REGISTERS == 32 ? ROWS : ROWS / 2 };
 enum { CENTRED = SIXTEEN_BITS && !INTEGERS };
@@ -133,7 +138,7 @@ INLINE void multiply(const Front *front, Block *result, const vec *gains, int ty
             const Weight *weights = (Weight *)front->weights.data + start / DEPTH * ROWS + first;
             Sum sums[AT_ONCE][ACROSS];
             UNROLLED for (int r = 0; r < AT_ONCE; r++) EACH_OPERAND sums[r][a] = (Sum){0};
-            for (int64_t n = 0; n < steps; n++, weights += ROWS) {
+            IN_PAIRS for (int64_t n = 0; n < steps; n++, weights += ROWS) {
                 Operand x[ACROSS];
                 if (!first) read_operands(front, &block, start + n * DEPTH, gains, type, pixels, x);
                 EACH_OPERAND {
