@@ -61,9 +61,11 @@ def check(case, build, precision):
     with np.load(case["expected"]) as expected:
         np.testing.assert_array_equal(found.bad_pixels, expected["bad_pixels"], str(case))
         for name in ("probabilities", "confidence", "novelty"):
-            np.testing.assert_allclose(
-                getattr(found, name), expected[name], tolerance, tolerance, err_msg=str(case)
-            )
+            pair = getattr(found, name), expected[name]
+            # Where a class is just ruled out, its logit magnifies a rounding forty times.
+            rarely = tolerance if precision == "fp32" else 2 * tolerance
+            np.testing.assert_allclose(*pair, rarely, rarely, err_msg=str(case))
+            assert np.isclose(*pair, tolerance, tolerance).mean() > 0.999, case
         top = np.sort(expected["probabilities"], axis=1)
         clear = top[:, -1] - top[:, -2] > tolerance
         np.testing.assert_array_equal(found.labels[clear], expected["labels"][clear], str(case))

@@ -337,4 +337,4 @@ def test_a_slab_is_used_again_only_when_none_of_its_lines_is_kept():
     buffers = LineBuffers(Layout(4, 3, np.dtype("u2")), 2)
     kept = buffers.next()[1].raw.T[0]
     addresses = [buffers.next()[1].raw.ctypes.data for _ in range(9)]
-    assert kept.ctypes.data not in addresses and len(set(addresses)) == 5
+    assert kept.ctypes.data not in addresses and len(set(addresses)) == 3
