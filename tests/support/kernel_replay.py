@@ -20,7 +20,7 @@ from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
 
-SIXTEEN_BIT_TOLERANCE = 0.05  # at the worst pixel; a wrong index or scale gives far more
+SIXTEEN_BIT_TOLERANCE = 0.05  # at nearly every pixel; a wrong index or scale gives far more
 
 
 def rows_of(backend, case):
