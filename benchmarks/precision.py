@@ -21,6 +21,7 @@ from study import Study, print_table
 import edgehsi
 from edgehsi.calib import tiles
 from edgehsi.calib.kernel_gate import KERNEL_PRECISIONS, build_to_judge
+from edgehsi.calib.novelty_error import novelty_error
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.choice import (
@@ -98,7 +99,7 @@ def kernel_row(name: str, run: Path, cube: Path, scratch: Path) -> list[str]:
         if precision != "fp32":
             exact, found = outputs[0], outputs[-1]
             labels = [np.where(each.novelty > 1, -1, each.labels)[valid] for each in (exact, found)]
-            error = np.percentile(np.abs(found.novelty / exact.novelty - 1)[valid], 99)
+            error = novelty_error(found.novelty[valid], exact.novelty[valid])
             row += [f"{np.equal(*labels).mean():.2%}", f"{error:.2%}"]
     return row
 
