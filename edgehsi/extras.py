@@ -10,6 +10,7 @@ from edgehsi.errors import EdgeHSIError
 _WORKSTATION = ("torch", "onnx", "scipy", "h5py", "matplotlib", "PIL", "tensorly", "threadpoolctl")
 _EXTRA_OF = {
     **dict.fromkeys(_WORKSTATION, "train"),
+    **dict.fromkeys(("skl2onnx", "sklearn"), "train"),
     **dict.fromkeys(("rasterio", "pyogrio", "pyproj", "shapely"), "geo"),
     "pycuda": "jetson",
     "tensorrt": "tensorrt",

@@ -15,6 +15,8 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
+
 import edgehsi
 from edgehsi.cli.app import COMMANDS, app
 
@@ -88,7 +90,22 @@ def commands(scene, out):
         mosaic = ("--out", out / "mosaic.tif", "--vectors", out / "patches.geojson")
         printed["georef"] = call("georef", out / "live.hdr", "--fov", 20, *mosaic, "--json")
         printed["reference"] = call("reference", cube, "--out", out / "white.hdr", "--json")
+    if "detector" in COMMANDS:
+        printed |= search(cube, out)
     return {name: sorted(keys(json.loads(text))) for name, text in printed.items()}
+
+
+def search(cube, out):
+    """What a detector's commands print, as it finds an object planted in the cube."""
+    planted = edgehsi.open_cube(cube).read().copy()
+    planted[30:33, 14:17, ::2] += 3000
+    np.save(out / "planted.npy", planted)
+    flight = ("stream", out / "detector", out / "planted.npy", "--watch", "anomaly")
+    return {
+        "detector": call("detector", cube, "--out", out / "detector", "--json"),
+        "stream finds": call(*flight, "--out", out / "search.hdr", "--json"),
+        "info detector": call("info", out / "detector", "--json"),
+    }
 
 
 def main(scene):

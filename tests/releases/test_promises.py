@@ -17,7 +17,7 @@ from tests.releases import flight, record
 from tests.support import scenes
 from tests.support.programs import read_log
 
-RELEASES = {"format 1": "2d50744", "format 2": "cdb2e9b"}
+RELEASES = {"format 1": "2d50744", "format 2": "cdb2e9b", "format 3": "8ecc304"}
 EVERY_LINENET_KEY = """
 epochs: 6
 components: 20
@@ -99,7 +99,13 @@ def test_every_other_command_takes_what_a_release_stored(released, tmp_path, cli
     assert open_cube(old / "map.hdr").metadata.class_names[10] == "Water"
 
 
-def test_a_program_written_against_a_release_keeps_working(released, tmp_path):
+@pytest.fixture(scope="module")
+def keys_now(made_by, tmp_path_factory):
+    """The JSON keys that the present code prints."""
+    return record.commands(made_by("format 3"), tmp_path_factory.mktemp("now"))
+
+
+def test_a_program_written_against_a_release_keeps_working(released, keys_now):
     then, now = json.loads((released / "surface.json").read_text()), record.surface()
     for name, parameters in then["calls"].items():
         positional = [p for p in parameters if p[1] != "KEYWORD_ONLY"]
@@ -108,7 +114,6 @@ def test_a_program_written_against_a_release_keeps_working(released, tmp_path):
         assert not [p for p in now["calls"][name] if p not in parameters and "_empty" in p[2]]
     for name, flags in then["flags"].items():
         assert "--json" in flags and set(flags) <= set(now["flags"][name])
-    keys_now = record.commands(released, tmp_path)
     for name, keys in then["keys"].items():
         assert set(keys) <= set(keys_now[name]), name
 
@@ -141,6 +146,18 @@ def test_a_released_map_and_line_log_give_the_same_mosaic(made_by, tmp_path, cli
     assert result["lines_placed"] > 30
     np.testing.assert_array_equal(*(scenes.read_gdal(f / "mosaic.tif") for f in (tmp_path, old)))
     assert open_cube(old / "mosaic.tif").metadata.class_names[10] == "Water"
+
+
+def test_a_released_detector_gives_the_same_scores_and_finds(made_by, tmp_path, cli):
+    old = made_by("format 3") / "linenet"
+    flight = ("stream", old / "detector", old / "planted.npy", "--watch", "anomaly")
+    cli(*flight, "--out", tmp_path / "search.hdr")
+    assert (tmp_path / "search.img").read_bytes() == (old / "search.img").read_bytes()
+    now, then = (scenes.read_gdal(folder / "search_score.hdr") for folder in (tmp_path, old))
+    np.testing.assert_allclose(now, then, rtol=1e-3, atol=1e-4)
+    now, then = (json.loads((f / "search_finds.geojson").read_text()) for f in (tmp_path, old))
+    assert len(now["features"]) == len(then["features"]) > 0
+    assert record.keys(then) <= record.keys(now)
 
 
 def test_a_released_reference_still_corrects_a_flight(made_by, tmp_path, cli):
