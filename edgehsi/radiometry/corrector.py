@@ -1,5 +1,6 @@
 """Stored values to the model's units. Training, scoring and flight all come through here."""
 
+import functools
 import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -12,12 +13,15 @@ from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
+from edgehsi.radiometry.exposures import Exposures
 from edgehsi.radiometry.faulty_bands import FaultyBands, Fills
 from edgehsi.radiometry.references import References
 from edgehsi.radiometry.resampling import Resampler, band_matrix
 from edgehsi.radiometry.saturation import Saturation
 
 log = logging.getLogger(__name__)
+
+_EXPOSURES_KEPT = 4  # each holds a gain for every cell
 
 
 class Corrector:
@@ -69,7 +73,12 @@ class Corrector:
         if matrix is not None:
             log.info("%s: resampling %d bands to %d.", source, layout.bands, spec.bands)
             self.used = np.asarray(matrix.any(axis=0))
-        self.references = References(correction, layout, self.used, metadata, spec.gains_applied)
+        usual = spec.typical and tuple(self.in_camera_bands(np.array(spec.typical)))
+        self.references = References(
+            correction, layout, self.used, metadata, spec.gains_applied, usual
+        )
+        self._exposures = Exposures(source, layout, metadata, correction)
+        self._for_exposure = functools.lru_cache(_EXPOSURES_KEPT)(self.references.for_exposure)
         self.diagnosis.reference_fault = self.references.fault
         typical = spec.typical if layout.bands == spec.bands else None
         live = np.ones((layout.bands, layout.samples), bool)
@@ -78,6 +87,11 @@ class Corrector:
         self.faulty_bands = FaultyBands(source, self.used, live, typical)
         no_data = metadata.no_data if correction.no_data is None else correction.no_data
         self.bad_pixels = BadPixelFinder(self.used, no_data)
+
+    def seek(self, line: int) -> None:
+        """Correct what comes next as that line of a recording, at its own file's exposure."""
+        if self._exposures.vary:
+            self.references = self._for_exposure(self._exposures.relative(line))
 
     def apply(self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray) -> None:
         """Correct some lines into the caller's buffers.
@@ -126,6 +140,12 @@ class Corrector:
                 folded[band] += share * folded[fill.band]
             folded[fill.band] = 0
         return folded
+
+    def in_camera_bands(self, spectra: np.ndarray) -> np.ndarray:
+        """(model bands, ...) values, as nearly as the camera's bands would have had them."""
+        total = self.fold(spectra.reshape(len(spectra), -1))
+        share = self.fold(np.ones((len(spectra), 1)))
+        return (total / np.where(share > 0, share, 1)).reshape(-1, *spectra.shape[1:])
 
     def whole_band_fills(
         self, statistics: Sequence[LineStatistics], band_extremes: np.ndarray, dtype: np.dtype

@@ -41,8 +41,10 @@ class ReferenceSettings:
         white_ms = self.taken["white"].capture.exposure_ms if "white" in self.taken else None
         return flight.exposure_ms / white_ms if flight.exposure_ms and white_ms else None
 
-    def check(self, flight: CaptureSettings) -> None:
+    def check(self, flight: CaptureSettings, darks_only: bool = False) -> None:
         for key, (path, _) in self.taken.items():
+            if darks_only and key == "white":
+                continue
             for kind, fault in self._faults(key, flight):
                 if (mark := f"{key} {kind}") not in self._reported:
                     self._reported.add(mark)
@@ -59,16 +61,12 @@ class ReferenceSettings:
         if own.camera and flight.camera and own.camera != flight.camera:
             fault = f"is from the camera '{own.camera}', and these lines are from '{flight.camera}'"
             yield CorrectionEvent.REFERENCE_OTHER_CAMERA, f"{fault}. {again}"
-        if (
-            own.gain is not None
-            and flight.gain is not None
-            and abs(own.gain - flight.gain) > _SAME_GAIN
-        ):
+        if gains_differ(own.gain, flight.gain):
             fault = f"was taken at a gain of {own.gain:g}, and these lines at {flight.gain:g}"
             yield CorrectionEvent.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
         if key == "white":
             recorded, given = self._recorded_ratio(flight), self._given_ratio
-            if given != 1 and _differ(recorded, given):
+            if given != 1 and exposures_differ(recorded, given):
                 yield (
                     CorrectionEvent.WRONG_EXPOSURE_RATIO,
                     (
@@ -88,10 +86,14 @@ class ReferenceSettings:
         whose, wanted = "these lines", flight.exposure_ms
         if key == "white_dark":
             whose, wanted = "the white", white.capture.exposure_ms if white else None
-        if _differ(own.exposure_ms, wanted):
+        if exposures_differ(own.exposure_ms, wanted):
             fault = f"was exposed for {own.exposure_ms:g} ms, and {whose} for {wanted:g} ms"
             yield CorrectionEvent.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"
 
 
-def _differ(one: float | None, other: float | None) -> bool:
+def exposures_differ(one: float | None, other: float | None) -> bool:
     return bool(one and other and not math.isclose(one, other, rel_tol=_SAME_EXPOSURE))
+
+
+def gains_differ(one: float | None, other: float | None) -> bool:
+    return one is not None and other is not None and abs(one - other) > _SAME_GAIN

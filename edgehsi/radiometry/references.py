@@ -1,7 +1,7 @@
 """Dark and white references, as an offset and a gain for each band and sample."""
 
 import copy
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -12,9 +12,15 @@ from edgehsi.events import Cause
 from edgehsi.formats.cubes.cube import CaptureSettings, Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.radiometry.correction import Correction, CorrectionEvent
+from edgehsi.radiometry.dead_cells import DeadCells, hot_cells, unresponsive_cells
 from edgehsi.radiometry.mean_line import MeanLine
 from edgehsi.radiometry.reference_quality import has_a_spectrum, panel_edge
-from edgehsi.radiometry.reference_settings import ReferenceSettings, TakenReference
+from edgehsi.radiometry.reference_settings import (
+    ReferenceSettings,
+    TakenReference,
+    exposures_differ,
+    gains_differ,
+)
 from edgehsi.radiometry.saturation import Saturation
 
 _LEAST_SPAN = 0.1  # of the dark's level; two darks differ by less
@@ -39,23 +45,35 @@ class References:
         used: np.ndarray,
         metadata: Metadata,
         gains: bool,
+        typical: Sequence[float] | None,
     ) -> None:
-        """`used` is (bands,) bool. `gains` says whether the references' own gains are applied."""
+        """Read the references, and warn of what is wrong with them.
+
+        Args:
+            used: (bands,) bool.
+            gains: Whether the references' own gains are applied.
+            typical: (bands,) a usual spectrum once corrected, whose shape fills dead cells.
+        """
         self.dark: np.ndarray | None = None
         self.gain: np.ndarray | None = None
         self.dead: DeadCells | None = None
+        self._bands = layout.bands
         reader = _ReferenceReader(layout, metadata, correction, used, gains)
         dark = reader.dark("dark", correction.dark) if correction.dark else reader.zero
         dead = ~np.isfinite(dark)
+        if correction.dark:
+            dead |= hot_cells(dark)
         if correction.white:
             floor = dark
             if correction.white_dark is not None:
                 floor = reader.dark("white_dark", correction.white_dark)
-            span = reader.span(correction.white, floor)
-            dead |= ~(np.isfinite(span) & (span > 0))
+            span = reader.span(correction.white, floor, dead)
+            dead |= unresponsive_cells(span)
         self._settings, self.fault = reader.settings, reader.fault
         self._exposure_ratio = self._settings.exposure_ratio(metadata.capture)
         self._settings.check(metadata.capture)
+        for change in metadata.capture_changes:  # the white serves any exposure
+            self._settings.check(change.settings, darks_only=True)
         if correction.white:
             factor = correction.panel_reflectance / self._exposure_ratio
             self.gain = np.ascontiguousarray(factor / np.where(dead, np.inf, span), np.float32)
@@ -64,18 +82,22 @@ class References:
         if dark.any():
             self.dark = np.ascontiguousarray(np.where(dead, 0, dark), np.float32)
         if dead.any():
-            self.dead = DeadCells(dead, used, correction.white or correction.dark)
+            self.dead = DeadCells(dead, used, typical, correction.white or correction.dark)
         self.blind_samples = self.dead.blind_samples if self.dead else np.zeros(0, int)
 
     def for_capture(self, flight: CaptureSettings) -> "References":
         """These references for a camera that has now said how it is set, with any warnings."""
         self._settings.check(flight)
-        ratio = self._settings.exposure_ratio(flight)
-        if self.gain is None or ratio == self._exposure_ratio:
+        return self.for_exposure(self._settings.exposure_ratio(flight) / self._exposure_ratio)
+
+    def for_exposure(self, times: float) -> "References":
+        """These references for lines that were exposed so many times as long."""
+        if times == 1:
             return self
         changed = copy.copy(self)
-        changed.gain = self.gain * np.float32(self._exposure_ratio / ratio)
-        changed._exposure_ratio = ratio
+        gain = np.ones((self._bands, 1), np.float32) if self.gain is None else self.gain
+        changed.gain = gain / np.float32(times)
+        changed._exposure_ratio = self._exposure_ratio * times
         return changed
 
     def apply(self, values: np.ndarray) -> None:
@@ -140,8 +162,8 @@ class _ReferenceReader:
             self.fault = self.fault or Cause("lit dark. Retake it", long)
         return np.broadcast_to(mean, self._shape)
 
-    def span(self, path: Path, floor: np.ndarray) -> np.ndarray:
-        """A white reference, less its dark."""
+    def span(self, path: Path, floor: np.ndarray, dead: np.ndarray) -> np.ndarray:
+        """A white reference, less its dark. The `dead` cells are those that the dark has shown."""
         cube, samples, used = open_cube(path), self._shape[1], self._used
         self._note_settings("white", Path(path), cube.metadata)
         white, highest = self._mean(cube, range(1, samples + 1))
@@ -160,6 +182,8 @@ class _ReferenceReader:
         saturation = Saturation(self._correction.saturation, ceiling)
         level, guessed = saturation.of_reference(cube.dtype, highest[used])
         full = (highest >= (level if level and not guessed else np.inf)) & (white > floor)
+        if not cropped:
+            full = full & ~dead
         if clipped := np.count_nonzero(full[used]):
             CorrectionEvent.WHITE_SATURATED.report(
                 f"{path}: {clipped} of its cells are saturated, so reflectance is too high there. "
@@ -177,6 +201,14 @@ class _ReferenceReader:
 
     def _note_settings(self, key: str, path: Path, about: Metadata) -> None:
         """Keep them to compare with the flight's, and warn at once of another bit depth."""
+        for change in about.capture_changes:
+            first, later = about.capture, change.settings
+            other_exposure = exposures_differ(first.exposure_ms, later.exposure_ms)
+            if other_exposure or gains_differ(first.gain, later.gain):
+                raise InputError(
+                    f"{path}: {change.path.name} has another exposure or gain than the first file, "
+                    "so they are not one reference. Give one of them."
+                )
         self.settings.taken[key] = TakenReference(path, about.capture)
         theirs, ours = about.ceiling, self._metadata.ceiling
         if theirs and ours and max(theirs / ours, ours / theirs) > _OTHER_DEPTH:
@@ -220,52 +252,3 @@ def _is_unlit(span: np.ndarray, floor: np.ndarray) -> bool:
     if not measured.any():
         return False
     return bool(np.percentile(span[measured], 95) < _LEAST_SPAN * np.median(floor[measured]))
-
-
-class DeadCells:
-    """Detector cells that see no light. Each is filled from the nearest live bands of its sample.
-
-    Attributes:
-        blind_samples: Samples that have lost most of their bands, and cannot be classified.
-        mask: (bands, samples) bool: every dead cell.
-        cells: Those that are filled, as places in a flattened line. Each is filled from the cells
-            `below` and `above` it, and takes that `share` of the one above.
-    """
-
-    def __init__(self, dead: np.ndarray, used_bands: np.ndarray, source: object) -> None:
-        """`dead` is (bands, samples) bool; `used_bands` is (bands,) bool."""
-        self.mask = dead
-        self.blind_samples = np.flatnonzero(dead[used_bands].mean(axis=0) > 0.5)
-        if len(self.blind_samples) == dead.shape[1]:
-            raise InputError(
-                f"{source}: the white reference is no brighter than the dark one. "
-                "Check that they are not swapped, and that the lens cap was off."
-            )
-        fill = dead & used_bands[:, None]
-        fill[:, self.blind_samples] = False
-        bands, samples = dead.shape
-        index, live = np.arange(bands)[:, None], ~dead & used_bands[:, None]
-        below = np.maximum.accumulate(np.where(live, index, -1))[fill]
-        above = np.minimum.accumulate(np.where(live, index, bands)[::-1])[::-1][fill]
-        below, above = np.where(below < 0, above, below), np.where(above == bands, below, above)
-        band, sample = np.nonzero(fill)
-        self.cells, self.below, self.above = (b * samples + sample for b in (band, below, above))
-        self.share = ((band - below) / np.maximum(above - below, 1)).astype(np.float32)
-        if fill.any() or self.blind_samples.size:
-            CorrectionEvent.DEAD_CELLS.report(
-                f"{source}: white is not above dark in {fill.sum()} cells, which are filled from "
-                f"neighbouring bands; {self.blind_samples.size} samples are blind and come out "
-                "unclassified."
-            )
-
-    def cover(self, lines: np.ndarray) -> None:
-        """Overwrite the dead cells of contiguous (lines, bands, samples) with live neighbours."""
-        flat = lines.reshape(len(lines), -1)
-        flat[:, self.cells] = flat[:, self.below]
-
-    def fill(self, values: np.ndarray) -> None:
-        """Mend contiguous (lines, bands, samples) values in place."""
-        if self.cells.size:
-            flat = values.reshape(len(values), -1)
-            below = flat[:, self.below]
-            flat[:, self.cells] = below + self.share * (flat[:, self.above] - below)

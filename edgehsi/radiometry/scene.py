@@ -30,7 +30,11 @@ class Scene:
         raw = self.cube.read(start, stop)
         values = np.empty((len(raw), self.spec.bands, self.cube.samples), np.float32)
         valid = np.empty(raw.shape[:2], bool)
-        self._corrector.apply(raw, values, valid)
+        start = range(self.cube.lines)[start:].start
+        for first, end in self.cube.metadata.runs_of_one_capture(start, start + len(raw)):
+            rows = slice(first - start, end - start)
+            self._corrector.seek(first)
+            self._corrector.apply(raw[rows], values[rows], valid[rows])
         return values, valid
 
     def read_around(

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -75,6 +76,15 @@ class CaptureSettings:
 
 
 @dataclass(frozen=True)
+class CaptureChange:
+    """From `line` on, which starts the file at `path`, a flight has those `settings`."""
+
+    line: int
+    path: Path
+    settings: CaptureSettings
+
+
+@dataclass(frozen=True)
 class Metadata:
     """A cube's wavelengths, scaling, no-data value and classes. Bands count from 0.
 
@@ -85,6 +95,8 @@ class Metadata:
         transparent: The palette indices that a picture marks as transparent.
         breaks: In what `stream` recorded, the lines before which its source broke off for an
             unknown time. None in any other file.
+        capture_changes: In a flight of several files, each that has another exposure or gain
+            than the file before it. `capture` is the first file's.
     """
 
     wavelengths_nm: tuple[float, ...] | None = None
@@ -101,6 +113,12 @@ class Metadata:
     transparent: tuple[int, ...] = ()
     breaks: frozenset[int] | None = None
     capture: CaptureSettings = CaptureSettings()
+    capture_changes: tuple[CaptureChange, ...] = ()
+
+    def runs_of_one_capture(self, start: int, stop: int) -> list[tuple[int, int]]:
+        """Lines `start` up to `stop`, cut wherever the exposure or the gain changes."""
+        cuts = [change.line for change in self.capture_changes if start < change.line < stop]
+        return list(pairwise([start, *cuts, stop]))
 
     def with_gains(
         self, gains: Sequence[float], offsets: Sequence[float], bands: int, source: object

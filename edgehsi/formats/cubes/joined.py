@@ -12,7 +12,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.events import FileEvent
-from edgehsi.formats.cubes.cube import ByteRange, Cube
+from edgehsi.formats.cubes.cube import ByteRange, CaptureChange, Cube
 from edgehsi.formats.cubes.envi_header import read_header
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class JoinedCube(Cube):
         for part in parts[1:]:
             _check_alike(first, part)
         self._starts = np.cumsum([0, *(part.lines for part in parts)]).tolist()
-        metadata = first.metadata
+        metadata = replace(first.metadata, capture_changes=_capture_changes(parts, self._starts))
         if metadata.breaks is not None:  # each is a flight of its own
             starts = zip(parts, self._starts, strict=False)
             breaks = {
@@ -78,6 +78,15 @@ class JoinedCube(Cube):
             if first < stop and start < first + part.lines
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+
+def _capture_changes(parts: Sequence[Cube], starts: Sequence[int]) -> tuple[CaptureChange, ...]:
+    changes = []
+    for before, part, start in zip(parts, parts[1:], starts[1:], strict=False):
+        old, new = before.metadata.capture, part.metadata.capture
+        if (new.exposure_ms, new.gain) != (old.exposure_ms, old.gain):
+            changes.append(CaptureChange(start, part.path, new))
+    return tuple(changes)
 
 
 def _check_alike(first: Cube, part: Cube) -> None:

@@ -72,8 +72,16 @@ class RecordingSource(Source):
             for start in range(0, self._cube.lines, most):
                 if stop.is_set():
                     return
-                raw = self._reader.read(start, min(start + most, self._cube.lines))
-                yield from self._announced(start, just_arrived(raw))
+                end = min(start + most, self._cube.lines)
+                for run in self._runs(start, end):
+                    yield from self._announced(run[0], just_arrived(self._reader.read(*run)))
+
+    def _runs(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """Those lines, in runs of one exposure. The correction is set for each as it is given."""
+        for first, last in self.metadata.runs_of_one_capture(start, end):
+            if self._corrector:
+                self._corrector.seek(first)
+            yield first, last
 
     def confirm(self) -> None:
         self._reader.confirm()
@@ -103,7 +111,8 @@ class RecordingSource(Source):
                 taken = due - 1
             end = min(due, taken + most)
             self.waiting = due - end
-            yield from come(taken, end)
+            for run in self._runs(taken, end):
+                yield from come(*run)
             taken = end
 
     def _with_gaps(self, start: int, lines: Lines) -> Iterator[Lines | Gap]:

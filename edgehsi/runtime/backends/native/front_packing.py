@@ -13,8 +13,8 @@ import numpy as np
 from edgehsi.formats.artefacts.kernel_weights import LineNetWeights
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.radiometry.corrector import Corrector
+from edgehsi.radiometry.dead_cells import DeadCells
 from edgehsi.radiometry.faulty_bands import Fills
-from edgehsi.radiometry.references import DeadCells
 from edgehsi.runtime.backends.native.arithmetic import FP16, FP32, Arithmetic
 from edgehsi.runtime.backends.native.library import Buffer, FrontStruct, span
 from edgehsi.runtime.backends.native.packing import flat
@@ -65,12 +65,10 @@ def folded(weights: LineNetWeights, corrector: Corrector, fills: Fills) -> Linea
     references, ones = corrector.references, np.ones((corrector.layout.bands, 1))
     read = corrector.used.copy()
     read[[fill.band for fill in fills]] = False
-    typical = _typical(corrector.spec)
-    total, share = corrector.fold(np.column_stack([typical, np.ones_like(typical)])).T
     return LinearCorrection(
         read,
         corrector.fold(weights.projection[1:], fills),
-        total / np.where(share > 0, share, 1),
+        corrector.in_camera_bands(_typical(corrector.spec)),
         0 * ones if references.dark is None else references.dark,
         ones if references.gain is None else references.gain,
         references.dead,
@@ -160,7 +158,7 @@ def _dead_cells(
         np.broadcast_to(each, dead.mask.shape)[beside, sample]
         for each in (linear.dark, linear.gain)
     )
-    factors = np.stack([1 - dead.share[chosen], dead.share[chosen]]) * gain * scale[position]
+    factors = dead.weights[:, chosen] * gain * scale[position]
     places = sample // pixels * len(numbers) + position
     columns = [places, sample % pixels, *beside, *factors, -(factors * dark).sum(axis=0)]
     return np.asarray(np.rec.fromarrays(columns, _DEAD_CELL))[np.argsort(places)]
