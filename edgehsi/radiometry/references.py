@@ -109,6 +109,15 @@ class References:
         if self.dead:
             self.dead.fill(values)
 
+    def counts_for(self, values: np.ndarray) -> np.ndarray:
+        """The float32 counts that `apply` turns into those (lines, bands, samples) values."""
+        counts = values.astype(np.float32)
+        if self.gain is not None:
+            counts /= np.where(self.gain == 0, np.inf, self.gain)
+        if self.dark is not None:
+            counts += self.dark
+        return counts
+
     def without_dead_cells(self, lines: np.ndarray) -> np.ndarray:
         """(lines, bands, samples) counts in which each dead cell has a live neighbour's value.
 

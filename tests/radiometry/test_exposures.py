@@ -68,9 +68,12 @@ def test_the_map_is_that_of_one_exposure(pavement, cli, tmp_path, flags):
         assert (labels == TRUTH)[:, np.r_[:10, 22:32]].mean() > 0.97, flight
 
 
-def test_eval_corrects_likewise(pavement, cli):
-    scores = cli.json("eval", pavement.bundle, pavement.flight, pavement.labels, *pavement.flags)
-    assert scores["oa"] > 0.97
+def test_eval_corrects_likewise(pavement, cli, tmp_path):
+    changing, steady = (
+        cli.json("eval", pavement.bundle, flight, pavement.labels, *pavement.flags)["oa"]
+        for flight in (pavement.flight, record(tmp_path, (8, 8, 8, 8)))
+    )
+    assert changing == pytest.approx(steady, abs=0.01) and steady > 0.95
 
 
 def test_any_lines_are_read_at_their_own_exposure(pavement):

@@ -98,6 +98,10 @@ class Backend(ABC):
         tensors = self.tensors(lines)
         return np.zeros(*tensors[LINES]), np.zeros(*tensors[VALID])
 
+    def suit(self, corrector: Corrector) -> None:
+        """Make ready for a flight's correction, before its first line. `precision` may change."""
+        return None
+
     def from_counts(
         self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
     ) -> np.ndarray | None:

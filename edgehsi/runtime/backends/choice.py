@@ -16,6 +16,7 @@ from edgehsi.runtime.backends.base import Backend, default_block
 from edgehsi.runtime.backends.detector.backend import DetectorBackend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.native.linenet import LineNetBackend
+from edgehsi.runtime.backends.native.sixteen_bits import SixteenBitBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
 from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
@@ -279,7 +280,9 @@ def open_kernel(
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
     weights, block = read_linenet_weights(bundle), block or default_block(samples)
     caller = library.KernelCaller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
-    return LineNetBackend(manifest, weights, samples, block, probabilities, caller, precision)
+    if precision == "fp32":
+        return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
+    return SixteenBitBackend(bundle, weights, samples, block, probabilities, caller, precision)
 
 
 def prove(bundle: Bundle, precision: Precision) -> None:

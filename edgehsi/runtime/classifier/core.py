@@ -55,6 +55,7 @@ class Core:
         self, corrector: Corrector, backend: Backend, refusal: Refusal, counter_bytes: int = 8
     ) -> None:
         self.corrector, self.backend = corrector, backend
+        backend.suit(corrector)
         self.rows = RowMaker(backend, refusal, counter_bytes)
         self.stepper = Stepper(backend)
         line_values = backend.manifest.input.bands * backend.samples

@@ -6,14 +6,26 @@ import shutil
 import numpy as np
 import pytest
 
+from edgehsi import Correction, StreamClassifier
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
 from edgehsi.formats.artefacts.kernel_weights import DIRECTIONS
+from edgehsi.formats.cubes.cube import Metadata
 from edgehsi.runtime.backends.choice import open_kernel
-from edgehsi.runtime.backends.native import arithmetic, library, packing
+from edgehsi.runtime.backends.native import (
+    arithmetic,
+    front_packing,
+    library,
+    linenet_front,
+    packing,
+)
+from edgehsi.runtime.backends.native.sixteen_bits import PrecisionEvent
 from edgehsi.runtime.backends.stepper import scene_output
+from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.classifier.rows import Refusal, joined
 from tests.runtime.backends import test_fused_correction as cameras
 from tests.support.kernel_replay import sixteen_bit_builds
 from tests.support.scenes import read_map, write_envi
+from tests.support.sensor import Sensor
 
 BUILDS = sixteen_bit_builds()
 NATIVE = next((each for each in ("int16", "fp16") if library.builds(each)), None)
@@ -49,6 +61,64 @@ def test_a_pedestal_costs_no_precision(gated, scene, tmp_path, cli, pedestal):
         cli("stream", gated, *flight, "--precision", name, "--out", tmp_path / f"{name}.hdr")
         novelty.append(read_map(tmp_path / f"{name}_novelty.hdr").astype(float))
     assert np.percentile(np.abs(novelty[1] / novelty[0] - 1), 99) < 0.02
+
+
+def flown(bundle, raw, correction, **how):
+    """The rows of a flight, and the precision that it ended in."""
+    with open_kernel(open_bundle(bundle), raw.shape[1], len(raw), **how) as kernel:
+        corrector = cameras.corrector_for(kernel, raw, Metadata(), correction)
+        core = Core(corrector, kernel, Refusal())
+        parts = [*core.step(core.prepare(raw, np.zeros(len(raw)), None)), core.finish()]
+        return joined([make_rows() for make_rows in parts]), kernel.precision
+
+
+@pytest.mark.parametrize(("build", "precision"), BUILDS)
+@pytest.mark.parametrize("with_white", [False, True])
+@pytest.mark.parametrize(("level", "deviation"), [(400, 90), (12_000, 2000), (50_000, 3000)])
+def test_nor_does_a_patterned_dark(
+    bundle, scene, tmp_path, build, precision, with_white, level, deviation
+):
+    """The ground is about 90 counts over it."""
+    pattern = {
+        "dark": level,
+        "dark_deviation": deviation,
+        "full": 65_535,
+        "dead": 0.01 * with_white,
+    }
+    sensor = Sensor(
+        40, 24, white=90 / 2500, read_noise=0.5, electrons=500, weak=0, hot=0, **pattern
+    )
+    files = {"dark": sensor.references(tmp_path)["dark"]}
+    if with_white:  # for a reflectance of 1 to be one count of training
+        white = sensor.expose(np.zeros((32, 1, 1)), name="dark").mean(axis=0) + sensor.response
+        files["white"] = write_envi(tmp_path / "white.hdr", white[None])
+    flight = bundle, sensor.expose(scene.array), Correction(**files)
+    exact = flown(*flight)[0]
+    found, ended_in = flown(*flight, build=build, precision=precision)
+    assert ended_in == precision and (exact.labels > 0).mean() > 0.9
+    assert (found.labels == exact.labels).mean() >= 0.999
+    assert np.percentile(np.abs(found.novelty / exact.novelty - 1), 99) < 0.02
+
+
+def test_a_flight_that_it_would_spoil_is_flown_in_fp32(
+    gated, scene, classify, tmp_path, cli, events, monkeypatch
+):
+    """Here the fault is in folding a correction in, which the gate and the self-test never do."""
+
+    def coarse_once_folded(weights, linear, samples, loaded, numbers):
+        if linear.gain.shape[1] > 1 and numbers is not arithmetic.FP32:
+            numbers = dataclasses.replace(numbers, most_weight=1 if numbers.is_integer else 1e-7)
+        return front_packing.PackedFront(weights, linear, samples, loaded, numbers)
+
+    monkeypatch.setattr(linenet_front, "PackedFront", coarse_once_folded)
+    white = write_envi(tmp_path / "white.hdr", np.ones((1, 40, 24), "f4"))
+    flight = (scene.cube, "--white", white, "--precision", NATIVE, "--out", tmp_path / "map.hdr")
+    assert cli.json("stream", gated, *flight)["precision"] == "fp32"
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
+    with StreamClassifier(gated, correction=Correction(white=white), precision=NATIVE) as pushed:
+        labels = joined([pushed.push(scene.array), pushed.flush()]).labels
+    np.testing.assert_array_equal(labels, classify(scene.array))
+    assert [event.kind for event in events].count(PrecisionEvent.FELL_BACK) == 2
 
 
 def foreign(rng, ground):

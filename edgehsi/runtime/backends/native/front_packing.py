@@ -1,8 +1,9 @@
 """Folding a flight's whole correction into the tables of the kernel's front.
 
 All of the correction is linear. Resampling, bad bands and filled bands become part of the
-projection's weights, and the dark part of its biases. A white reference is a gain for each cell,
-and each dead cell is an entry in a short list.
+projection's weights. A white reference is a gain for each cell, and each dead cell is an entry in a
+short list. In FP32 the dark becomes part of the biases. In 16 bits it would take the place of the
+signal, so there it is taken off each cell before anything is rounded.
 """
 
 import ctypes
@@ -100,34 +101,38 @@ class PackedFront:
         dark, gain = linear.dark[numbers].astype(float), linear.gain[numbers].astype(float)
         if linear.dead:
             gain = np.where(linear.dead.mask[numbers], 0, gain)
-        by_cell, typical = gain.shape[1] > 1 or bool(linear.dead), linear.typical[numbers]
+        typical, sixteen_bits = linear.typical[numbers], arithmetic is not FP32
+        patterned_dark = sixteen_bits and bool((dark != dark[:, :1]).any())
+        by_cell = gain.shape[1] > 1 or bool(linear.dead) or patterned_dark
 
         centred = arithmetic is FP16
         if not by_cell:  # a gain for each band costs nothing in the weights
             typical = typical / np.where(gain == 0, np.inf, np.abs(gain))[:, 0]
             matrix, gain = matrix * gain, np.ones_like(gain)
-        band_dark = np.median(dark, axis=1, keepdims=True).astype(np.float32)
 
         # In 16 bits the C brings the bands to a like size, so the weights are divided by that.
         scale = np.ones(len(numbers))
-        if by_cell and arithmetic is not FP32:
+        if by_cell and sixteen_bits:
             scale /= typical + _SHARED_RANGE * typical.mean()
         typical, gain = typical * scale, gain * scale[:, None]
         exact = matrix / scale[:, None]
         rounded, units = arithmetic.projection(exact)
-        taken_off = 0 if arithmetic is FP32 else band_dark
-        biases = weights.projection[:1].T - (rounded * units).T @ ((dark - taken_off) * gain)
+        biases, cells = weights.projection[:1].T, gain
+        if sixteen_bits:
+            cells = np.stack(np.broadcast_arrays(gain, dark), axis=1).reshape(2 * len(gain), -1)
+        else:
+            biases = biases - rounded.T @ (dark * gain)
         # A typical spectrum comes out exactly, however the weights were rounded.
         by_level = typical @ (exact if centred else exact - rounded * units)
         unit = typical.max() / (1 if centred else _TYPICAL_PEAK)
 
-        columns = [numbers, band_dark[:, 0], typical, -typical / typical.max()]
+        columns = [numbers, dark[:, 0], typical, -typical / typical.max()]
         self._arrays = (
             np.rec.fromarrays(columns, _BAND),
             flat(arithmetic.packed(rounded), dtype=arithmetic.bias),
             flat(units, by_level),
             _in_blocks(biases, samples, pixels, lanes),
-            _in_blocks(gain if by_cell else gain[:0], samples, pixels, pixels),
+            _in_blocks(cells if by_cell else cells[:0], samples, pixels, pixels),
             np.concatenate([_dead_cells(linear, numbers, scale, pixels), _END_OF_CELLS]),
             _runs(linear.watched),
         )

@@ -14,7 +14,7 @@ INLINE int within(int64_t x, int64_t low, int64_t high) { return low <= x && x <
 INLINE int64_t rounded_up(int64_t x, int64_t step) { return (x + step - 1) / step * step; }
 
 /* Raise it, here and in library.py, when a structure or an argument changes. */
-enum { INTERFACE_VERSION = 2 };
+enum { INTERFACE_VERSION = 3 };
 /* An entry point returns this, and does nothing, if the sizes that it is given do not fit. */
 enum { SIZE_MISMATCH = -1 };
 enum { MOST_SAMPLES = 65536, MOST_BANDS = 8192, MOST_LINES = 1 << 20 };

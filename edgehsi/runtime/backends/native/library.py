@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 FOLDER = Path(__file__).parent
 SIZE_MISMATCH = -1  # what a C function returns if the sizes that it is given do not fit
-_INTERFACE_VERSION = 2  # as in kernel.h
+_INTERFACE_VERSION = 3  # as in kernel.h
 REMEDY = "Install a C compiler, as with apt install build-essential, and then edgehsi again."
 
 

@@ -44,15 +44,21 @@ class LineNetBackend(Backend):
         super().__init__(manifest, precision, samples, block, probabilities)
         self.batch = max(self.batch, min(_FEWEST_LINES, manifest.block_limit(samples)))
         self.lines_per_call = self.batch
-        self._caller, self._library = caller, caller.library
-        arithmetic = ARITHMETIC[precision]
-        self._front = LineNetFront(weights, manifest.input, samples, caller, arithmetic)
-        self._classifier = [*map(caller.lend, packing.classifier(weights, arithmetic))]
+        self._weights = weights
         tensors = self.tensors(self.batch)
         self._outputs: dict[str, np.ndarray] = {
             name: np.zeros(*tensors[name]) for name in GRAPH_OUTPUTS
         }
         self._output = functools.cache(functools.partial(self.step_output, self._outputs))
+        self._load(caller, precision)
+
+    def _load(self, caller: KernelCaller, precision: str) -> None:
+        """Pack the weights for a build, and start from an empty state."""
+        weights, samples, arithmetic = self._weights, self.samples, ARITHMETIC[precision]
+        self.precision = precision
+        self._caller, self._library = caller, caller.library
+        self._front = LineNetFront(weights, self.manifest.input, samples, caller, arithmetic)
+        self._classifier = [*map(caller.lend, packing.classifier(weights, arithmetic))]
         self._states: list[np.ndarray] = []
         strips = caller.threads * -(-samples // (caller.threads * _WIDEST_STRIP))
         strips = max(1, min(strips, samples // _NARROWEST_STRIP))

@@ -4,7 +4,7 @@
  * which front_packing.py folds into its tables. A vector holds neighbouring samples, so a BIL line
  * is read where it lies.
  *
- * In 16 bits each band's dark is first taken off, and each spectrum divided by its own level, so that
+ * In 16 bits each cell's dark is first taken off, and each spectrum divided by its own level, so that
  * the precision is the same in any light and on any pedestal. In FP16 it is also centred: a typical
  * spectrum is taken off, since a float sum is only as fine as it is small.
  */
@@ -23,6 +23,8 @@ enum { VECTORS = ACROSS * WIDE, BLOCK = ACROSS * PIXELS };
 #endif
 /* How many rows' sums fit in the registers, beside what it takes to make an operand. */
 enum { AT_ONCE = SIXTEEN_BITS ? ROWS / 3 : REGISTERS == 32 ? ROWS : ROWS / 2 };
+/* The vectors that a block has for each band: its gains, and in 16 bits its darks after them. */
+enum { CELL_VECTORS = (1 + SIXTEEN_BITS) * VECTORS };
 enum { CENTRED = SIXTEEN_BITS && !INTEGERS };
 /* After so many bands the sums are added to floats, which bounds their size and their rounding. */
 enum { BANDS_IN_A_SUM = SIXTEEN_BITS ? 144 : 512 };
@@ -36,7 +38,8 @@ static const float BOUND = 30, DARKEST = 1e-6f, LEAST_LEVEL = 1e-9f;
 /* A band that is read. Only 16 bits use more than its number. */
 typedef struct {
     int32_t number;
-    float dark, typical;
+    float dark; /* where there is none for each cell */
+    float typical;
     float centring; /* what FP16 adds to its operands: minus the typical one */
 } Band;
 
@@ -53,8 +56,8 @@ typedef struct {
     Buffer used_bands; /* (used,) Band */
     Buffer weights;    /* (used / DEPTH, ROWS) Weight */
     Buffer scales;     /* (2, ROWS): the unit of each row's weights, and what a level adds to it */
-    Buffer biases;     /* (blocks, VECTORS, ROWS, LANES), less what the dark would add */
-    Buffer gains;      /* (blocks, used, BLOCK); or empty, if no cell is dead */
+    Buffer biases;     /* (blocks, VECTORS, ROWS, LANES); in FP32, less what the dark would add */
+    Buffer gains;      /* (blocks, used, CELL_VECTORS, LANES); or empty, if a band's cells are alike */
     Buffer dead_cells; /* in the order of their places, and then one with the place -1 */
     Buffer runs;       /* the cells in which to look for a stuck band */
 } Front;
@@ -75,7 +78,7 @@ INLINE vec band_counts(const Front *front, const Block *block, int64_t band, int
 }
 
 INLINE vec corrected(const Band *band, const vec *gain, vec x) {
-    if (SIXTEEN_BITS) x -= band->dark;
+    if (SIXTEEN_BITS) x -= gain ? gain[VECTORS] : all(band->dark);
     if (gain) x *= *gain;
     return x;
 }
@@ -91,7 +94,7 @@ INLINE void read_band(const Front *front, Block *block, int64_t n, const vec *ga
     vec x[VECTORS];
     EACH_VECTOR {
         x[v] = band_counts(front, block, band->number, v, type, pixels);
-        values[v] = corrected(band, gains ? gains + n * VECTORS + v : NULL, x[v]);
+        values[v] = corrected(band, gains ? gains + n * CELL_VECTORS + v : NULL, x[v]);
     }
     for (; gains && __builtin_expect(block->dead->place == block->place + n, 0); block->dead++)
         EACH_VECTOR {
@@ -167,7 +170,7 @@ INLINE void judge_level(const Front *front, Block *block, const vec *gains, int 
             const int64_t n = (2 * k + 1) * front->used / (2 * LEVEL_BANDS);
             const Band *band = (Band *)front->used_bands.data + n;
             vec x = band_counts(front, block, band->number, v, type, pixels);
-            x = magnitude(corrected(band, gains ? gains + n * VECTORS + v : NULL, x));
+            x = magnitude(corrected(band, gains ? gains + n * CELL_VECTORS + v : NULL, x));
             total += only(x < __builtin_inff(), x), typical += band->typical;
         }
         block->level[v] = total / typical;
@@ -250,7 +253,8 @@ static void project_line(const Front *front, const char *line, int type, float *
     Block block = {.dead = front->dead_cells.data};
     for (int64_t x = 0; x < samples; x += BLOCK, block.place += front->used) {
         const int pixels = samples - x < BLOCK ? samples - x : BLOCK;
-        const vec *gains = front->gains.bytes ? (vec *)front->gains.data + block.place * VECTORS : NULL;
+        const vec *gains = front->gains.bytes ? front->gains.data : NULL;
+        if (gains) gains += block.place * CELL_VECTORS;
         block.pixels = line + x * size;
         block.ahead = AHEAD_BYTES; /* which near the end of a band is in the next line */
         if (x * size + AHEAD_BYTES >= samples * size) block.ahead += (front->bands - 1) * samples * size;
@@ -293,7 +297,7 @@ static int is_sound(const Front *front) {
     if (!within(samples, 1, MOST_SAMPLES) || !within(front->bands, 1, MOST_BANDS) ||
         !within(used, 1, MOST_BANDS) || used % DEPTH)
         return 0;
-    const int64_t padded = rounded_up(samples, BLOCK);
+    const int64_t padded = rounded_up(samples, BLOCK), per_band = padded / VECTORS * CELL_VECTORS;
     const int64_t cells = front->dead_cells.bytes / (int64_t)sizeof(DeadCell);
     const Band *bands = front->used_bands.data;
     const DeadCell *dead = front->dead_cells.data;
@@ -301,7 +305,7 @@ static int is_sound(const Front *front) {
     int sound = front->used_bands.bytes >= used * (int64_t)sizeof(Band) &&
                 holds_weights(front->weights, used / DEPTH * ROWS) &&
                 holds(front->scales, 2 * ROWS) && holds(front->biases, ROWS * padded) &&
-                (front->gains.bytes ? holds(front->gains, used * padded) : cells == 1) &&
+                (front->gains.bytes ? holds(front->gains, used * per_band) : cells == 1) &&
                 cells > 0 && dead[cells - 1].place == -1;
     for (int64_t n = 0; sound && n < used; n++) sound = within(bands[n].number, 0, last_band);
     for (int64_t n = 0; sound && n < cells; n++)

@@ -75,6 +75,12 @@ class LineNetFront:
         self._project(self._plain, values, found)
         return found.features
 
+    def from_sound_counts(self, corrector: Corrector, lines: np.ndarray) -> np.ndarray:
+        """The features of contiguous (lines, bands, samples) counts, with no search for faults."""
+        found = self._room(len(lines), lines.shape[1])
+        self._project(self._fused(corrector, corrector.references, ()), lines, found)
+        return found.features
+
     def from_counts(
         self, corrector: Corrector, raw: np.ndarray, valid: np.ndarray
     ) -> np.ndarray | None:
