@@ -1,7 +1,9 @@
 """The run: the folder that holds a trained model, and how it came to be."""
 
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,6 +34,7 @@ from edgehsi.training.flights import SplitFlight
 from edgehsi.training.loop import choose_device
 from edgehsi.training.recipe import Recipe
 
+_RECIPE = "recipe.yaml"
 _SAMPLE_LINES = 40  # of the sample that export checks its graph on; several steps of a stream
 _SAMPLE_WIDTH = 32  # samples; small, since every run stores it
 # Recipes of format 1 lack these options, whose defaults have changed since.
@@ -50,11 +53,28 @@ class Run:
     record: RunRecord
 
     def recipe(self) -> Recipe:
-        recipe = read_settings(Recipe, self.path / "recipe.yaml")
+        """The settings that it was trained with. One whose design has been edited is refused."""
+        recipe = read_settings(Recipe, self.path / _RECIPE)
+        self._check_design(recipe)
         if self.record.format_version == 1:
             network = _FORMAT_1_READINGS.get(recipe.model, {}) | recipe.network
             return replace(recipe, network=network)
         return recipe
+
+    def _check_design(self, recipe: Recipe) -> None:
+        """Many options change what a network computes, and leave its weights' shapes alone."""
+        if not (trained := self.record.design):
+            return
+        # These options would make no sense to another model.
+        found = _design(recipe) if recipe.model == trained["model"] else {"model": recipe.model}
+        for key, value in trained.items():
+            if found.get(key) != value:
+                raise InputError(
+                    f"{self.path / _RECIPE}: has been edited. Its '{key}' is "
+                    f"{json.dumps(found.get(key))}, but the weights were trained with "
+                    f"{json.dumps(value)}. Put that back. For another design, train again with "
+                    "--config and an edited copy."
+                )
 
     def load_model(self, trusted: str | None = None) -> Model:
         """The trained model. A user's own class is imported only if `trusted` names it again."""
@@ -98,6 +118,13 @@ class Run:
             return dict(arrays)
 
 
+def _design(recipe: Recipe) -> dict[str, Any]:
+    """All that `load_model` takes from a recipe, as JSON holds it."""
+    options = {f"network.{key}": value for key, value in to_plain(recipe.options()).items()}
+    design = {"model": recipe.model, "relight": recipe.relight} | options
+    return dict(json.loads(json.dumps(design)))
+
+
 def open_run(path: Path | str) -> Run:
     """Read a run's record."""
     return Run(Path(path), read_run_record(Path(path)))
@@ -116,10 +143,13 @@ def save_run(
     cubes = tuple(flight.scene.fingerprint() for flight in flights)
     features = model.projection.features
     writer = f"edgehsi {__version__}"
-    record = RunRecord(FORMAT_VERSION, writer, recipe.model, features, spec, classes, split, cubes)
-    (folder / RECORD).write_text(to_checked_json(record))
     settings = to_plain(recipe.resolved(), folder)
-    (folder / "recipe.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
+    (folder / _RECIPE).write_text(yaml.safe_dump(settings, sort_keys=False))
+    design = _design(read_settings(Recipe, folder / _RECIPE))  # just as it will be read
+    record = RunRecord(
+        FORMAT_VERSION, writer, recipe.model, features, spec, classes, split, cubes, design
+    )
+    (folder / RECORD).write_text(to_checked_json(record))
     weights = {name: tensor.cpu().numpy() for name, tensor in model.state_dict().items()}
     np.savez(folder / "weights.npz", **weights)
     parts = ("train", "validation", "test")

@@ -1,7 +1,8 @@
 """`run.json`: what a run says about itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.files.records import read_versioned
@@ -9,7 +10,7 @@ from edgehsi.formats.artefacts.bundle import MANIFEST
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "run.json"
 
 
@@ -41,7 +42,13 @@ class SplitReport:
 
 @dataclass(frozen=True)
 class RunRecord:
-    """A training run's `run.json`. `cubes` are fingerprints of the flights in `split.npz`."""
+    """A training run's `run.json`.
+
+    Attributes:
+        cubes: Fingerprints of the flights in `split.npz`.
+        design: The settings of `recipe.yaml` that shape the network, by their dotted keys. They are
+            repeated here so that the record's checksum covers them. Empty before format 4.
+    """
 
     format_version: int
     written_by: str
@@ -51,6 +58,7 @@ class RunRecord:
     classes: tuple[ClassInfo, ...]
     split: SplitReport
     cubes: tuple[str, ...]
+    design: dict[str, Any] = field(default_factory=dict)
 
 
 def read_run_record(path: Path) -> RunRecord:
