@@ -10,12 +10,12 @@ from edgehsi.calib.profile import TargetProfile
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts import engines, speeds
-from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.bundle import Bundle, SelfTestLines
 from edgehsi.formats.artefacts.manifest import Manifest, Precision
 from edgehsi.runtime import machine
-from edgehsi.runtime.backends.base import LINES, VALID, step_tensors
+from edgehsi.runtime.backends.base import LINES, VALID, Backend, step_tensors
 from edgehsi.runtime.backends.nvidia import Gpu, ParsedNetwork, TensorRtLibrary
-from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.backends.self_test import step_length_error, stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
 log = logging.getLogger(__name__)
@@ -64,18 +64,37 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildR
             plan = compile_engine(gpu.toolkit, bundle, model, key, widest)
         backend = TensorRtBackend(manifest, plan, gpu, widest, block, precision=key.precision)
         with backend:
-            error, output = stored_lines_error(backend, stored)
-        if error > graph.self_test_tolerance:
-            raise EdgeHSIError(
-                f"{bundle.path}: the {key.precision} engine does not reproduce the stored lines "
-                f"(error {error:.1e} in its {output}, allowed {graph.self_test_tolerance:.1e}) and "
-                "was discarded. "
-                "Build another precision, or calibrate again with the suspect layers in 'exclude'."
-            )
+            error = _self_test(bundle, backend, stored, graph.self_test_tolerance)
         record = engines.save_engine(bundle, key, plan, error)
         speeds.forget_speeds(bundle, machine.board(), key.samples)  # they leave this engine out
     built_for = key.device, key.tensorrt, key.precision, key.samples, key.block
     return BuildResult(key.path(bundle), cached, *built_for, record.self_test_error)
+
+
+def _self_test(bundle: Bundle, backend: Backend, stored: SelfTestLines, allowed: float) -> float:
+    """An engine's worst error, across the line and at every length of step. Too much is refused.
+
+    A live flight's steps are as long as the lines happen to arrive, and TensorRT may take other
+    kernels for each length.
+    """
+
+    def refusal(error: float, output: str, when: str, remedy: str) -> EdgeHSIError:
+        return EdgeHSIError(
+            f"{bundle.path}: the {backend.precision} engine does not reproduce the stored lines"
+            f"{when} (error {error:.1e} in its {output}, allowed {allowed:.1e}) and was discarded. "
+            f"Build another precision, or {remedy}."
+        )
+
+    worst, output = stored_lines_error(backend, stored)
+    if worst > allowed:
+        raise refusal(worst, output, "", "calibrate again with the suspect layers in 'exclude'")
+    for length in range(1, backend.block + 1):
+        error, output = step_length_error(backend, stored, length)
+        if error > allowed:
+            other = f"--block {length - 1}" if length > 1 else "--block 1, which has one shape"
+            raise refusal(error, output, f" in {length}-line steps", f"try {other}")
+        worst = max(worst, error)
+    return worst
 
 
 def _cached(bundle: Bundle, key: engines.EngineKey) -> engines.EngineRecord | None:

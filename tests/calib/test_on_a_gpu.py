@@ -51,7 +51,7 @@ def test_the_proof_of_a_board(calibrated, tmp_path, cli):
 def test_an_engine_makes_the_cpus_map(trained, wide, tmp_path, cli, name):
     bundle, maps = shutil.copytree(trained(name).bundle, tmp_path / "bundle"), []
     cube = scenes.write_envi(tmp_path / "wide.hdr", wide[:10], wavelengths=scenes.WAVELENGTHS)
-    cli("build", bundle, "--samples", SAMPLES)
+    cli("build", bundle, "--samples", SAMPLES, "--block", 7)
     for backend in ("tensorrt", "onnxruntime"):
         out = tmp_path / f"{backend}.hdr"
         cli("stream", bundle, cube, "--out", out, "--backend", backend, "--block", 7)

@@ -13,6 +13,7 @@ import edgehsi
 from edgehsi.bench.camera import UnpacedSource, plain_camera
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.self_test import step_length_error
 from edgehsi.runtime.backends.stepper import SteadyLength, Stepper, joined_outputs, scene_output
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.classifier.core import Core
@@ -51,6 +52,16 @@ def test_the_length_follows_a_change_of_rate():
     steady = SteadyLength(16)
     for lines in (2, 16, 5, 1):
         assert [steady.after(lines) for _ in range(50)][-1] == pytest.approx(lines, rel=0.4)
+
+
+def test_the_self_test_takes_steps_of_just_one_length(opened):
+    bundle, backend = opened
+    for length in range(1, backend.block + 1):
+        backend.step(*backend.input_buffers(length))
+        backend.reset()
+        before = backend.shape_changes
+        assert step_length_error(backend, bundle.stored_lines(), length)[0] < 1e-4
+        assert backend.shape_changes == before
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -12,6 +12,7 @@ import edgehsi
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.radiometry.corrector import Corrector
+from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from tests.conftest import MODELS
 from tests.support.fake_tensorrt import VERSIONS
 from tests.support.scenes import read_map, write_envi
@@ -67,7 +68,7 @@ def test_each_version_and_precision(
 @pytest.mark.parametrize("name", MODELS)
 def test_each_models_map_equals_the_cpus(gpu, trained, tmp_path, cli, stream, name):
     bundle, maps = shutil.copytree(trained(name).bundle, tmp_path / "b"), []
-    cli("build", bundle, "--samples", 40)
+    cli("build", bundle, "--samples", 40, "--block", 4)
     for backend in ("tensorrt", "onnxruntime"):
         assert stream(bundle, "--backend", backend)["backend"] == backend
         maps.append(read_map(tmp_path / "map.hdr"))
@@ -159,7 +160,8 @@ STALE = {
 @pytest.mark.parametrize("change", STALE)
 def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, change):
     cli("calibrate", own_bundle, scene.cube, "--precision", "int8")
-    cli("build", own_bundle, "--samples", 40 + (change == "width"), "--precision", "int8")
+    sizes = ("--samples", 40 + (change == "width"), "--block", 2)
+    cli("build", own_bundle, *sizes, "--precision", "int8")
     if change == "power mode":
         gpu.cuda.multiprocessors = 16
     elif change == "version":
@@ -204,6 +206,23 @@ def test_a_failed_build_keeps_no_engine(gpu, own_bundle, cli, fault, message):
     vars(gpu.world).update(fault)
     assert message in cli.refuses("build", own_bundle, status=1)
     assert not list(own_bundle.glob("engines/*.engine"))
+
+
+@pytest.mark.parametrize(
+    ("output", "length", "block"),
+    [("state", 1, 16), ("labels", 3, 16), ("state", 7, 16), ("novelty", 15, 16), ("state", 63, 64)],
+)
+def test_a_fault_at_one_length_of_step_is_found(gpu, own_bundle, cli, output, length, block):
+    gpu.world.wrong = (output, slice(None), length)
+    refusal = cli.refuses("build", own_bundle, "--samples", 40, "--block", block, status=1)
+    assert f"in {length}-line steps" in refusal
+    assert not list(own_bundle.glob("engines/*.engine"))
+
+
+def test_a_fault_in_holding_lines_is_found(gpu, own_bundle, cli, monkeypatch):
+    hold = TensorRtBackend.hold
+    monkeypatch.setattr(TensorRtBackend, "hold", lambda self, x, valid: hold(self, 0 * x, valid))
+    assert "in 2-line steps" in cli.refuses("build", own_bundle, "--samples", 40, status=1)
 
 
 def test_errors_in_flight_close_in_order(gpu, built, stream):

@@ -248,7 +248,9 @@ def make_tensorrt(version, cuda):
                 for tensor, value in zip(
                     session.get_outputs(), session.run(None, feeds), strict=True
                 ):
-                    if wrong and wrong[0] in tensor.name:  # that output is 0 at those samples
+                    # That output is 0 at those samples, in steps of any length or only of those.
+                    lengths = wrong and (wrong[2:] or shapes["lines"][:1])
+                    if wrong and wrong[0] in tensor.name and shapes["lines"][0] in lengths:
                         value[..., wrong[1]] = 0
                     on_device(tensor.name, value.shape)[:] = value
 

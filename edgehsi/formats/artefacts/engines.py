@@ -12,7 +12,9 @@ from edgehsi.files.text import check_size
 from edgehsi.formats.artefacts.bundle import MAX_FILE_BYTES, Bundle
 from edgehsi.formats.artefacts.manifest import Precision
 
-FORMAT_VERSION = 2  # an engine of format 1 runs, but may use auxiliary streams
+# An older engine runs, but `build` replaces it. Format 1 may use auxiliary streams, and before
+# format 3 only a few lengths of step were tested.
+FORMAT_VERSION = 3
 _REMEDY = "Build the engine again with edgehsi build --force."
 
 

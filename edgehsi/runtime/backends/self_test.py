@@ -1,12 +1,14 @@
 """The self-test: does a back end reproduce the lines that export stored?"""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from edgehsi.formats.artefacts.bundle import SelfTestLines
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.backends.stepper import scene_output
+from edgehsi.runtime.backends.stepper import Stepper, joined_outputs, scene_output
 
 _ROUNDING = 1e-3  # how far a confidence may be from the highest probability
 
@@ -24,9 +26,59 @@ def stored_lines_error(backend: Backend, stored: SelfTestLines) -> tuple[float, 
             values[..., start : start + width] = stored.values
             valid[:, start : start + width] = stored.valid
         output = scene_output(backend, values, valid)
-        for start in starts:
-            copy = StepOutput(*(array[..., start : start + width] for array in output))
-            errors += [(float(np.nan_to_num(e, nan=1)), name) for name, e in _errors(copy, stored)]
+        errors.append(_worst_error(output, stored, [0], starts))
+    return max(errors)
+
+
+def step_length_error(backend: Backend, stored: SelfTestLines, length: int) -> tuple[float, str]:
+    """Likewise, in steps of just so many lines, which come as a live flight's do.
+
+    Copies of the stored lines also follow one another, until one step has had another's state.
+    Each length takes one of the layouts across the line, in turn.
+    """
+    (lines, width), reach = stored.valid.shape, backend.manifest.lookahead_lines
+    layouts = _layouts(backend.samples, width, reach)
+    starts = layouts[length % len(layouts)]
+    period = lines + reach
+    firsts = range(0, 2 * length, period)
+    values, valid = backend.input_buffers(period)
+    for start in starts:
+        values[:lines, :, start : start + width] = stored.values
+        valid[:lines, start : start + width] = stored.valid
+    steps = math.ceil(len(firsts) * period / length)
+    return _worst_error(_flown(backend, values, valid, length, steps), stored, firsts, starts)
+
+
+def _flown(
+    backend: Backend, values: np.ndarray, valid: np.ndarray, length: int, steps: int
+) -> StepOutput:
+    """The output of so many steps over those lines, repeated.
+
+    The second batch is a line short. From then on each step is made of lines that were held back
+    and lines that have just come, in the back end's own buffers.
+    """
+    stepper, outputs, taken = Stepper(backend), list[StepOutput](), 0
+    stepper.may_hold = True
+    for count in [length, length - 1, *[length] * (steps - 2), 1]:
+        rows = np.arange(taken, taken + count) % len(values)
+        if (batch := backend.correction_buffer(count)) is None:
+            batch = backend.prepare(values[rows])
+        else:
+            batch[:] = values[rows]
+        outputs += stepper.feed(batch, valid[rows])
+        taken += count
+    backend.reset()
+    return joined_outputs(outputs)
+
+
+def _worst_error(
+    output: StepOutput, stored: SelfTestLines, firsts: Sequence[int], starts: Sequence[int]
+) -> tuple[float, str]:
+    """Over the copies of the stored lines that begin at those lines and those samples."""
+    (lines, width), errors = stored.valid.shape, list[tuple[float, str]]()
+    for first, start in itertools.product(firsts, starts):
+        copy = StepOutput(*(array[first:][:lines, ..., start : start + width] for array in output))
+        errors += [(float(np.nan_to_num(e, nan=1)), name) for name, e in _errors(copy, stored)]
     return max(errors)
 
 
