@@ -7,7 +7,7 @@ from typing import Any
 
 from edgehsi.errors import EdgeHSIError
 
-_WORKSTATION = ("torch", "onnx", "scipy", "h5py", "matplotlib", "PIL", "tensorly", "threadpoolctl")
+_WORKSTATION = ("torch", "onnx", "scipy", "h5py", "matplotlib", "PIL", "tensorly")
 _EXTRA_OF = {
     **dict.fromkeys(_WORKSTATION, "train"),
     **dict.fromkeys(("skl2onnx", "sklearn"), "train"),

@@ -1,5 +1,7 @@
 """The detector's arithmetic, and what it must not flag."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import spectral
@@ -172,14 +174,36 @@ def test_first_lines_and_gaps_raise_no_flood_and_nothing_crosses_a_gap(search):
     np.testing.assert_array_equal(rows.scores[60:], stream(search.bundle, pieces[-1]).scores)
 
 
-def test_it_gives_back_the_blas_threads(search):
-    def threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
+
+def test_it_leaves_the_blas_threads_as_it_found_them(search):
     with threadpool_limits(2, "blas"):
-        with edgehsi.StreamClassifier(search.bundle, samples=50):
-            assert threads() == {1}
-        assert threads() == {2}
+        first, second = (edgehsi.StreamClassifier(search.bundle, samples=50) for _ in range(2))
+        first.push(search.array)
+        assert blas_threads() == {2}
+        first.close()
+        with threadpool_limits(3, "blas"):  # the host changes its mind
+            second.push(search.array)
+            second.close()
+            assert blas_threads() == {3}
+        with ThreadPoolExecutor(3) as threads:
+            list(threads.map(lambda _: stream(search.bundle, *search.array[:20]), range(3)))
+        assert blas_threads() == {2}
+
+
+def test_its_own_products_take_one_thread(search, monkeypatch):
+    seen, cholesky = [], np.linalg.cholesky
+
+    def watched(matrices):
+        seen.append(min(blas_threads()))  # SciPy may bring a BLAS that NumPy does not use
+        return cholesky(matrices)
+
+    monkeypatch.setattr(np.linalg, "cholesky", watched)
+    with threadpool_limits(2, "blas"):
+        stream(search.bundle, search.array[:2])
+    assert set(seen) == {1}
 
 
 def test_size_admits_a_large_object(search, tmp_path):

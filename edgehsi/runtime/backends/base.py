@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -107,6 +108,10 @@ class Backend(ABC):
     ) -> np.ndarray | None:
         """`corrector.apply` and `prepare` in one pass, or None if this back end cannot."""
         return None
+
+    def correcting(self) -> AbstractContextManager[None]:
+        """The context in which to run `corrector.apply` for this back end."""
+        return nullcontext()
 
     def correction_buffer(self, lines: int) -> np.ndarray | None:
         """A buffer in which to correct up to `batch` lines, so that `step` takes them with no copy.

@@ -72,7 +72,8 @@ class Core:
         for start in range(0, len(raw), len(self._piece)):
             rows = slice(start, start + len(self._piece))
             values = self._piece[: len(raw) - start] if room is None else room[rows]
-            self.corrector.apply(raw[rows], values, valid[rows])
+            with self.backend.correcting():
+                self.corrector.apply(raw[rows], values, valid[rows])
             if room is None:
                 parts.append(self.backend.prepare(values))
         if room is None:

@@ -1,6 +1,6 @@
 """A detector as a back end: from lines to scores, and from scores to classes."""
 
-from contextlib import ExitStack
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, Background, binning, moments
+from edgehsi.runtime.backends.detector.blas import one_blas_thread
 from edgehsi.runtime.backends.detector.ring import Ring
 
 _OBJECTS_ABREAST = 2  # outliers that fill more of a line than so many objects are new ground
@@ -27,8 +28,6 @@ class DetectorBackend(Backend):
 
     def __init__(self, manifest: Manifest, samples: int, block: int, probabilities: bool) -> None:
         super().__init__(manifest, "fp32", samples, block, probabilities)
-        from threadpoolctl import threadpool_limits  # which no other bundle needs
-
         assert manifest.detector
         self._spec = spec = manifest.detector
         coarse, fine = _binnings(manifest.input, spec)
@@ -39,10 +38,11 @@ class DetectorBackend(Backend):
         thresholds = [spec.anomaly.threshold, *[spec.target.threshold] * len(spec.targets)]
         self._thresholds = np.array(thresholds, np.float32)[:, None]
         self.reset()
-        # The products are too small to share. BLAS's threads would spin, and take every core.
-        self._one_thread = ExitStack()
-        self._one_thread.enter_context(threadpool_limits(1, "blas"))
 
+    def correcting(self) -> AbstractContextManager[None]:
+        return one_blas_thread()
+
+    @one_blas_thread()
     def reset(self) -> None:
         spec = self._spec
         self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines)
@@ -56,6 +56,7 @@ class DetectorBackend(Backend):
     def correction_buffer(self, lines: int) -> None:
         return None
 
+    @one_blas_thread()
     def prepare(self, values: np.ndarray) -> np.ndarray:
         """(lines, bins, samples): the bins for anomalies, and then those for targets."""
         bins = self._coarse_bins + self._fine_bins
@@ -63,6 +64,7 @@ class DetectorBackend(Backend):
         self._binner.apply(values, binned)
         return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned)
 
+    @one_blas_thread()
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         lines, good = len(values), valid != 0
         widest = _OBJECTS_ABREAST * self._spec.size
@@ -83,7 +85,7 @@ class DetectorBackend(Backend):
         return StepOutput(labels, confidence, wanted, confidence[:0], scores)
 
     def close(self) -> None:
-        self._one_thread.close()
+        """It holds nothing but arrays."""
 
 
 def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
