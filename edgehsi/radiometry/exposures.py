@@ -10,6 +10,15 @@ from edgehsi.radiometry.reference_settings import exposures_differ, gains_differ
 
 log = logging.getLogger(__name__)
 
+_SCALED = (
+    "so each is scaled to the first, with its dark level still in it. Add --dark. If they are not "
+    "raw counts, take the exposure out of their headers."
+)
+_UNSCALED = (
+    "which is not allowed for, since its values are not whole counts. If they are counts all the "
+    "same, add --dark, which may be 0."
+)
+
 
 class Exposures:
     """Each line's exposure over that of the flight's first file. It warns of what it cannot mend.
@@ -25,7 +34,7 @@ class Exposures:
         files = [CaptureChange(0, Path(), metadata.capture), *metadata.capture_changes]
         self._warn_of_gains(files)
         self._starts = [file.line for file in files]
-        self._relative = self._relative_exposures(files)
+        self._relative = self._relative_exposures(files, metadata.first_exposure_ms)
         self.vary = set(self._relative) != {1} and self._may_scale(layout, metadata, correction)
 
     def relative(self, line: int) -> float:
@@ -44,10 +53,10 @@ class Exposures:
                 )
                 return
 
-    def _relative_exposures(self, files: list[CaptureChange]) -> list[float]:
+    def _relative_exposures(self, files: list[CaptureChange], first: float | None) -> list[float]:
         """A file that records none is taken to be like the first that does."""
         exposures = [file.settings.exposure_ms for file in files]
-        if not (first := next(filter(None, exposures), None)):
+        if not first:
             return [1] * len(files)
         if None in exposures:
             CorrectionEvent.EXPOSURE_UNRECORDED.report(
@@ -68,11 +77,7 @@ class Exposures:
             return False
         are_counts = layout.dtype.kind in "iu"
         if exposures_differ(min(self._relative), max(self._relative)):
-            unscaled = "which is not allowed for, since its values are not whole counts. If they "
-            unscaled += "are counts all the same, add --dark, which may be 0."
-            scaled = "so each is scaled to the first, with its dark level still in it. Add --dark. "
-            scaled += "If they are not raw counts, take the exposure out of their headers."
             CorrectionEvent.EXPOSURE_CHANGED.report(
-                f"{found}, {scaled if are_counts else unscaled}"
+                f"{found}, {_SCALED if are_counts else _UNSCALED}"
             )
         return are_counts

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Container, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -70,8 +71,9 @@ class References:
             span = reader.span(correction.white, floor, dead)
             dead |= unresponsive_cells(span)
         self._settings, self.fault = reader.settings, reader.fault
-        self._exposure_ratio = self._settings.exposure_ratio(metadata.capture)
-        self._settings.check(metadata.capture)
+        capture = replace(metadata.capture, exposure_ms=metadata.first_exposure_ms)
+        self._exposure_ratio = self._settings.exposure_ratio(capture)
+        self._settings.check(capture)
         for change in metadata.capture_changes:  # the white serves any exposure
             self._settings.check(change.settings, darks_only=True)
         if correction.white:

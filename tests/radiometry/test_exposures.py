@@ -125,6 +125,13 @@ def test_a_file_with_no_exposure_is_named(tmp_path, events):
     assert event.kind == CorrectionEvent.EXPOSURE_UNRECORDED and "line 26" in event.long
 
 
+def test_the_white_is_compared_with_the_first_exposure_that_is_known(tmp_path):
+    flight, files = record(tmp_path, (None, 8, 4, 2)), SENSOR.references(tmp_path)
+    files["white"].write_text(f"{files['white'].read_text()}shutter = 4")
+    values = Scene(open_cube(flight), Correction(**files)).read()[0]
+    np.testing.assert_allclose(values.mean(axis=1), GROUND.mean(axis=2) / 2, 0.03)
+
+
 def test_a_reference_of_several_exposures_is_refused(pavement):
     with pytest.raises(InputError, match=r"Pika_L_1\S* has another exposure"):
         in_units_of_the_first_file(pavement.flight, white=pavement.flight)

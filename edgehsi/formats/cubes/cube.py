@@ -115,6 +115,12 @@ class Metadata:
     capture: CaptureSettings = CaptureSettings()
     capture_changes: tuple[CaptureChange, ...] = ()
 
+    @property
+    def first_exposure_ms(self) -> float | None:
+        """That of the first file that records one."""
+        captures = (self.capture, *(change.settings for change in self.capture_changes))
+        return next((each.exposure_ms for each in captures if each.exposure_ms), None)
+
     def runs_of_one_capture(self, start: int, stop: int) -> list[tuple[int, int]]:
         """Lines `start` up to `stop`, cut wherever the exposure or the gain changes."""
         cuts = [change.line for change in self.capture_changes if start < change.line < stop]

@@ -118,7 +118,7 @@ def test_a_flight_that_it_would_spoil_is_flown_in_fp32(
     with StreamClassifier(gated, correction=Correction(white=white), precision=NATIVE) as pushed:
         labels = joined([pushed.push(scene.array), pushed.flush()]).labels
     np.testing.assert_array_equal(labels, classify(scene.array))
-    assert [event.kind for event in events].count(PrecisionEvent.FELL_BACK) == 2
+    assert [event.kind for event in events].count(PrecisionEvent.PRECISION_FELL_BACK) == 2
 
 
 def foreign(rng, ground):

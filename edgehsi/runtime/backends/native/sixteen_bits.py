@@ -17,7 +17,7 @@ _LEAST_AGREEMENT = 0.99  # with FP32, as the accuracy gate asks by default
 class PrecisionEvent(EventKind):
     """A warning that a flight does not run in the precision that was asked for."""
 
-    FELL_BACK = Severity.WARNING, "{precision} is too coarse here. Flying in FP32"
+    PRECISION_FELL_BACK = Severity.WARNING, "{precision} is too coarse here. Flying in FP32"
 
 
 class SixteenBitBackend(LineNetBackend):
@@ -56,7 +56,7 @@ class SixteenBitBackend(LineNetBackend):
             exact.close()
             return
         reduced.close()
-        PrecisionEvent.FELL_BACK.report(
+        PrecisionEvent.PRECISION_FELL_BACK.report(
             f"{self._bundle.path}: with this flight's references, {precision} changes "
             f"{1 - same.mean():.1%} of the labels of its stored lines, so the flight runs in FP32, "
             "which is slower. Check with edgehsi bench that it keeps up.",
