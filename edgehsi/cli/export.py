@@ -8,6 +8,7 @@ from typer import Argument
 from edgehsi import results
 from edgehsi.cli import options
 from edgehsi.cli.output import Report
+from edgehsi.cli.sharing import sharing_text
 
 
 def command(
@@ -34,4 +35,8 @@ def command(
         f"The stream matches torch to {result.verification.max_probability_error:.1e} on "
         f"{result.verification.pixels:,} real pixels. Wrote {out}"
     )
-    return Report(results.as_json(result), [costs, check])
+    shared = []
+    if result.sharing:
+        problems = result.verification.tensorrt_problems
+        shared = sharing_text(result.sharing, result.macs_per_pixel, problems)
+    return Report(results.as_json(result), [costs, *shared, check])

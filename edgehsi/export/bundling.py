@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,31 @@ import torch
 
 from edgehsi import __version__
 from edgehsi.errors import EdgeHSIError
+from edgehsi.export.compiled import (
+    CAMERA_PIXELS_PER_SECOND,
+    Compiler,
+    SharingResult,
+    warn_if_too_slow,
+    with_novelty,
+)
 from edgehsi.export.cpu_files import extractor_at, store_halves, store_kernel, store_lead_in
+from edgehsi.export.own_network import as_classifier
 from edgehsi.export.rules import tensorrt_problems
 from edgehsi.export.step import FEATURES, Step, step_graph
 from edgehsi.files.safe_writing import staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
-from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, GraphEntry, Manifest, Verification
+from edgehsi.formats.artefacts.manifest import (
+    FORMAT_VERSION,
+    GraphEntry,
+    InputSpec,
+    Manifest,
+    StoredFile,
+    Verification,
+)
+from edgehsi.formats.classes import ClassInfo
+from edgehsi.models.custom import CustomNetwork
 from edgehsi.models.model import Model
-from edgehsi.results import as_json
+from edgehsi.results import OMITTED_IF_NONE, as_json
 from edgehsi.runtime.backends.base import LINES, VALID, Backend
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
@@ -27,9 +45,9 @@ from edgehsi.training.run import open_run
 
 log = logging.getLogger(__name__)
 
-_CAMERA_PIXELS_PER_SECOND = 200_000  # a typical pushbroom camera
+TOLERANCE = 1e-4  # in probability; allows for float32 sums made in another order
+
 _CPU_MACS_PER_SECOND = 2e11  # generous, so that only a model far too slow is warned of
-_TOLERANCE = 1e-4  # in probability; allows for float32 sums made in another order
 _GREY_LEVEL_TOLERANCE = 2e-3  # between back ends, a value on a level's boundary rounds either way
 _FEATURE_TOLERANCE = 1e-3  # features and novelty are larger numbers than probabilities
 _CHECK_MACS = 1e11  # limits the scene of the parity check, to keep it quick
@@ -47,6 +65,7 @@ class ExportResult:
     macs_per_pixel: int
     lookahead_lines: int
     verification: Verification
+    sharing: SharingResult | None = dataclasses.field(default=None, metadata=OMITTED_IF_NONE)
 
 
 def export(
@@ -67,63 +86,124 @@ def write_bundle(run: Path | str, out: Path | str, model: str | None, force: boo
     """`export`, with its result as a dataclass."""
     source = open_run(run)
     record, trained = source.record, source.load_model(model)
-    network = trained.network
+    network, patch_macs = trained.network, trained.macs_per_pixel()
+    blank = blank_manifest(record.model, trained.parameter_count(), record.input, record.classes)
     with staged_folder(Path(out), MANIFEST, force) as folder:
-        step, macs = Step(trained), trained.macs_per_pixel()
-        states = step.state_specs()
-        graph = step_graph(step, states, len(record.classes))
+        lines = expected_lines(trained, *source.sample(), patch_macs)
+        sharing = None
+        if isinstance(network, CustomNetwork):
+            graph, manifest, sharing = _compiled(trained, blank, lines)
+        else:
+            graph, manifest = _traced(trained, blank, patch_macs)
         problems = tensorrt_problems(graph)
-        lines = expected_lines(trained, *source.sample(), macs)
-        entry = GraphEntry(
-            store(folder, "step.onnx", graph.SerializeToString()),
-            "fp32",
-            ("onnxruntime",) if problems else ("onnxruntime", "tensorrt"),
-            _TOLERANCE if network.continuous else _GREY_LEVEL_TOLERANCE,
-            halves=(halves := store_halves(folder, "step", graph, macs)),
-            lead_in=None if network.all_trunk or halves else store_lead_in(folder, "step", graph),
-        )
+        entry = store_graph(folder, graph, manifest.macs_per_pixel, problems, network.all_trunk)
+        if not network.continuous:
+            entry = dataclasses.replace(entry, self_test_tolerance=_GREY_LEVEL_TOLERANCE)
         kernel, kernel_graphs = store_kernel(folder, trained, graph)
-        manifest = Manifest(
-            format_version=FORMAT_VERSION,
-            written_by=f"edgehsi {__version__}",
-            model=record.model,
-            parameters=trained.parameter_count(),
-            macs_per_pixel=macs,
-            input=record.input,
-            classes=record.classes,
-            lookahead_lines=network.reach,
-            states=states,
-            max_step_pixels=network.step_pixels,
+        manifest = dataclasses.replace(
+            manifest,
             graphs=(entry,),
             stored_lines=store(folder, "stored_lines.npz", lines.to_bytes()),
-            verification=Verification(0, 0, _TOLERANCE),
-            novelty=trained.has_novelty,
             kernel=kernel,
             kernel_graphs=kernel_graphs,
         )
         error = parity_error(trained, graph, Bundle(folder, manifest), lines)
-        if not error <= _TOLERANCE:
+        if not error <= TOLERANCE:
             raise EdgeHSIError(
                 f"{source.path}: the streamed graph differs from torch by {error:.2g}, over the "
-                f"limit of {_TOLERANCE:g}, so no bundle was written. A model must treat each "
+                f"limit of {TOLERANCE:g}, so no bundle was written. A model must treat each "
                 "patch alone, with no branch in Python that depends on its values."
             )
-        verification = Verification(lines.valid.size, error, _TOLERANCE, problems)
+        verification = Verification(lines.valid.size, error, TOLERANCE, problems)
         Bundle(folder, dataclasses.replace(manifest, verification=verification)).save_manifest()
 
     for problem in problems[:5]:
         log.warning("this bundle will run on ONNX Runtime only: %s", problem)
-    if macs * _CAMERA_PIXELS_PER_SECOND > _CPU_MACS_PER_SECOND:
+    macs = manifest.macs_per_pixel
+    if sharing:
+        warn_if_too_slow(sharing, out, takes_tensorrt=not problems)
+    elif macs * CAMERA_PIXELS_PER_SECOND > _CPU_MACS_PER_SECOND:
         log.warning(
             "%s is far too slow for a camera on a CPU: %s pixels a second would take %s billion "
             "MACs a second. To fly it, train a linenet from it with edgehsi distill.",
             record.model,
-            f"{_CAMERA_PIXELS_PER_SECOND:,}",
-            f"{macs * _CAMERA_PIXELS_PER_SECOND / 1e9:,.0f}",
+            f"{CAMERA_PIXELS_PER_SECOND:,}",
+            f"{macs * CAMERA_PIXELS_PER_SECOND / 1e9:,.0f}",
         )
     return ExportResult(
-        str(out), record.model, manifest.parameters, macs, network.reach, verification
+        str(out), record.model, manifest.parameters, macs, network.reach, verification, sharing
     )
+
+
+def blank_manifest(
+    model: str, parameters: int, spec: InputSpec, classes: tuple[ClassInfo, ...]
+) -> Manifest:
+    """A manifest of a model's input and classes, with nothing yet of its graph or its files."""
+    unwritten = StoredFile("unwritten", "")
+    return Manifest(
+        format_version=FORMAT_VERSION,
+        written_by=f"edgehsi {__version__}",
+        model=model,
+        parameters=parameters,
+        macs_per_pixel=0,
+        input=spec,
+        classes=classes,
+        lookahead_lines=0,
+        states=(),
+        max_step_pixels=0,
+        graphs=(GraphEntry(unwritten, "fp32", ("onnxruntime",), TOLERANCE),),
+        stored_lines=unwritten,
+        verification=None,
+    )
+
+
+def store_graph(
+    folder: Path,
+    graph: onnx.ModelProto,
+    macs: int,
+    tensorrt_problems: Sequence[str],
+    all_trunk: bool = False,
+) -> GraphEntry:
+    """Store an FP32 step graph, and the parts of it that the CPU runs."""
+    halves = store_halves(folder, "step", graph, macs)
+    return GraphEntry(
+        store(folder, "step.onnx", graph.SerializeToString()),
+        "fp32",
+        ("onnxruntime",) if tensorrt_problems else ("onnxruntime", "tensorrt"),
+        TOLERANCE,
+        halves=halves,
+        lead_in=None if all_trunk or halves else store_lead_in(folder, "step", graph),
+    )
+
+
+def _traced(model: Model, blank: Manifest, macs: int) -> tuple[onnx.ModelProto, Manifest]:
+    """The step graph of a network that is written as a trunk and a head."""
+    step = Step(model)
+    states = step.state_specs()
+    manifest = dataclasses.replace(
+        blank,
+        macs_per_pixel=macs,
+        lookahead_lines=model.network.reach,
+        states=states,
+        max_step_pixels=model.network.step_pixels,
+        novelty=model.has_novelty,
+    )
+    return step_graph(step, states, len(blank.classes)), manifest
+
+
+def _compiled(
+    model: Model, blank: Manifest, lines: SelfTestLines
+) -> tuple[onnx.ModelProto, Manifest, SharingResult]:
+    """The fastest form of a user's own network that gives torch's answer, or else the plainest."""
+    compiler = Compiler(*as_classifier(model, len(blank.classes)), blank, lines.values)
+    for form in compiler.forms():
+        with compiler.backend(form, lines.valid.shape[1], _CHECK_BLOCK) as backend:
+            found = scene_output(backend, lines.values, lines.valid).probabilities
+        if np.abs(found - lines.probabilities).max() <= TOLERANCE:
+            break
+    if model.lookout:
+        form = with_novelty(form, model.lookout, model.network.reach)
+    return form.graph, compiler.manifest(form), compiler.result(form)
 
 
 def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> SelfTestLines:

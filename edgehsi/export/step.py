@@ -1,7 +1,7 @@
 """Any model as one ONNX step: (a block of lines, state) to (labels, confidence, new state)."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import onnx
@@ -19,6 +19,9 @@ from edgehsi.models.tracing import OPSET, onnx_bytes
 from edgehsi.runtime.backends.base import LINES, SHARED, SUMS, VALID
 
 FEATURES = "features"  # the name of the projection's output in the graph
+
+_State = tuple[int, int, tuple[float, ...]]  # a `StateSpec` without its name
+_TRACED_SIZE = (3, 7)  # lines and samples. Any will do but 1, which the tracer treats specially
 
 
 class Step(nn.Module):
@@ -47,20 +50,10 @@ class Step(nn.Module):
     def state_specs(self) -> tuple[StateSpec, ...]:
         """Each state's shape, and the value that it has over ground outside the scene."""
         network = self.network
-        states = list(self._states(self.projection, network.trunk, network.window))
+        states = list(_states(self.projection, network.trunk, network.reach, network.window))
         if self.novelty:
-            states += self._states(self.novelty.lookout.projection, self.novelty.lookout.trunk, 1)
-        return tuple(StateSpec(f"state_{n}", *state) for n, state in enumerate(states))
-
-    def _states(
-        self, projection: Projection, trunk: nn.Sequential, window: int
-    ) -> Iterator[tuple[int, int, tuple[float, ...]]]:
-        side = 2 * self.network.reach + 1
-        x = torch.zeros(1, projection.features, side, side)
-        for stage in (*trunk, None):
-            if rows := 2 * stage.radius if isinstance(stage, Stage) else window - 1:
-                yield rows, x.shape[3] - 1, tuple(x[0, :, 0, 0].tolist())
-            x = stage(x) if stage else x
+            states += self.novelty.states()
+        return _named(states)
 
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
         """Gives the fields of a `StepOutput`, the new states, and tensors to cut the graph at."""
@@ -105,6 +98,20 @@ class Step(nn.Module):
         return logits[:count].reshape(lines, samples, int(logits.shape[1])).transpose(1, 2)
 
 
+def _states(
+    projection: Projection, trunk: nn.Sequential, reach: int, window: int
+) -> Iterator[_State]:
+    x = torch.zeros(1, projection.features, 2 * reach + 1, 2 * reach + 1)
+    for stage in (*trunk, None):
+        if rows := 2 * stage.radius if isinstance(stage, Stage) else window - 1:
+            yield rows, x.shape[3] - 1, tuple(x[0, :, 0, 0].tolist())
+        x = stage(x) if stage else x
+
+
+def _named(states: Iterable[_State]) -> tuple[StateSpec, ...]:
+    return tuple(StateSpec(f"state_{n}", *state) for n, state in enumerate(states))
+
+
 class _HeadScope(nn.Module):
     """Wraps a network's head, so that its nodes are named /head/... in the graph."""
 
@@ -143,33 +150,67 @@ class _NoveltyScope(nn.Module):
         super().__init__()
         self.lookout, self.reach = model, reach  # bundles name its weights `novelty.lookout.*`
 
+    def states(self) -> Iterator[_State]:
+        return _states(self.lookout.projection, self.lookout.trunk, self.reach, 1)
+
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
         history, features = _RowHistory(iter(states)), self.lookout.projection(lines, valid)
         novelty = history.run_trunk(self.lookout.trunk, features, self.reach)[0, 0]
         return novelty, *history.new_states
 
 
-def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.ModelProto:
-    """The step graph, for any block size and line width."""
-    features, bands = step.projection.features, step.projection.weight.shape[1]
-    lines, samples = 3, 7  # any sizes will do that are not 1, which the tracer treats specially
+class _NoveltyStep(nn.Module):
+    """A step of novelty alone, with its nodes named as they are in a whole step."""
+
+    def __init__(self, model: NoveltyModel, reach: int) -> None:
+        super().__init__()
+        self.novelty = _NoveltyScope(copy.deepcopy(model).cpu(), reach)
+        self.requires_grad_(False).eval()
+
+    def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return self.novelty(*inputs)
+
+
+def novelty_graph(model: NoveltyModel, reach: int) -> tuple[onnx.ModelProto, tuple[StateSpec, ...]]:
+    """A graph that gives only novelty, to put beside a compiled classifier's, and its states."""
+    step = _NoveltyStep(model, reach)
+    states = _named(step.novelty.states())
+    bands = model.projection.weight.shape[1]
+    return _trace_step(step, bands, states, {"novelty": ["block", "samples"]}, {}), states
+
+
+def _trace_step(
+    step: nn.Module,
+    bands: int,
+    states: Sequence[StateSpec],
+    results: dict[str, Any],
+    named: dict[str, Any],
+) -> onnx.ModelProto:
+    """Trace a module that gives the `results`, the next states, and then the `named` tensors."""
+    lines, samples = _TRACED_SIZE
     example = (torch.zeros(lines, bands, samples), torch.ones(lines, samples))
     initial = (torch.from_numpy(state.initial(samples)) for state in states)
     shapes: dict[StateSpec, Any] = {s: [*s.shape(0)[:3], s.width_name] for s in states}
+    inputs: dict[str, Any] = {LINES: ["block", bands, "samples"], VALID: ["block", "samples"]}
+    return trace(
+        step,
+        (*example, *initial),
+        inputs | {state.name: shapes[state] for state in states},
+        results | {state.output: shapes[state] for state in states} | named,
+    )
+
+
+def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.ModelProto:
+    """The step graph, for any block size and line width."""
+    features, bands = step.projection.features, step.projection.weight.shape[1]
     plane, depth = ["block", "samples"], ["block", classes, "samples"]
-    inputs: dict[str, Any] = {LINES: ["block", bands, "samples"], VALID: plane}
     results: dict[str, Any] = {"labels": plane, "confidence": plane, "probabilities": depth}
     if step.has_novelty:
         results["novelty"] = plane
     named: dict[str, Any] = {FEATURES: [1, features, *plane]}
     if step.row_head:
         named |= {SHARED: ["tokens", "rows", "columns"], SUMS: ["terms", "tokens", *plane]}
-    model = trace(
-        step,
-        (*example, *initial),
-        inputs | {state.name: shapes[state] for state in states},
-        results | {state.output: shapes[state] for state in states} | named,
-    )
+    model = _trace_step(step, bands, states, results, named)
     del model.graph.output[-len(named) :]  # no longer outputs, but still named for later cuts
     helper.set_model_props(model, {"margins": str([state.margin for state in states])})
     onnx.checker.check_model(model)

@@ -1,11 +1,10 @@
-"""A user's own torch patch classifier, run whole as the per-pixel head."""
+"""A user's own torch patch classifier. Training runs it whole, and export compiles it."""
 
 import copy
 import importlib
 import inspect
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -33,8 +32,13 @@ class CustomNetwork(Network):
     """Adapts a user's own torch patch classifier to the `Network` interface.
 
     It is built as `Class(features, classes)`, with `patch` too if it takes one, and maps
-    (pixels, features, patch, patch) to (pixels, classes) logits.
+    (pixels, features, patch, patch) to (pixels, classes) logits or probabilities.
+
+    Attributes:
+        ends_in_softmax: A buffer that only a module that gives probabilities has.
     """
+
+    ends_in_softmax: Tensor | None
 
     Options = CustomOptions
     defaults = Defaults(components=30, epochs=50, batch_size=64)
@@ -42,24 +46,41 @@ class CustomNetwork(Network):
     def __init__(self, features: int, classes: int, options: CustomOptions, name: str) -> None:
         super().__init__([], options.patch)
         factory = _import(name)
-        patches = torch.zeros(2, features, options.patch, options.patch)
+        shape = 2, features, options.patch, options.patch
+        patches = torch.randn(shape, generator=torch.Generator().manual_seed(0))
         try:
             takes_patch = "patch" in inspect.signature(factory).parameters
             keywords = {"patch": options.patch} if takes_patch else {}
             self.module: nn.Module = factory(features, classes, **keywords)
             with torch.no_grad():
-                shape = tuple(self.module.eval()(patches).shape)
-            if shape != (2, classes):
-                raise ValueError(f"it gave {shape}")
+                scores = self.module.eval()(patches)
+            if scores.shape != (2, classes):
+                raise ValueError(f"it gave {tuple(scores.shape)}")
         except Exception as error:  # the user's code can raise anything
             raise InputError(
                 f"{name}: failed ({error}). It must be built as Class(features, classes), with an "
-                f"optional 'patch', and map {tuple(patches.shape)} to {(2, classes)} logits."
+                f"optional 'patch', and map {shape} to {(2, classes)} logits."
             ) from None
+        is_softmax = scores.min() >= 0 and torch.allclose(scores.sum(1), torch.ones(2))
+        self.register_buffer("ends_in_softmax", torch.ones(()) if is_softmax else None)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        # Before format 4, probabilities were trained as logits, and the temperature fits that.
+        if f"{prefix}ends_in_softmax" not in state:
+            self.ends_in_softmax = None
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def logits(self, patches: Tensor) -> Tensor:
+        scores = self.module(patches)
+        if self.ends_in_softmax is None:
+            return scores
+        return scores.clamp(min=torch.finfo(scores.dtype).tiny).log()
 
     def head(self, windows: Tensor) -> Tensor:
-        with ExportablePooling() if torch.jit.is_tracing() else nullcontext():
-            return self.module(self.as_patches(windows).contiguous())
+        patches = self.as_patches(windows).contiguous()
+        if len(patches) > 1:
+            return self.logits(patches)
+        return self.logits(patches.repeat(2, 1, 1, 1))[:1]  # a squeeze() would take the batch too
 
     def export_problem(self, features: int) -> str | None:
         """The innermost layer that cannot be written as ONNX, and why, if there is one."""
@@ -77,20 +98,30 @@ class CustomNetwork(Network):
         return None
 
 
+class _WithExportablePooling(nn.Module):
+    """Runs a module with its adaptive pooling replaced."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, *arguments: Any) -> Any:
+        with ExportablePooling():
+            return self.module(*arguments)
+
+
+def patch_classifier_onnx(
+    module: nn.Module, example: Tensor, input_name: str, output_names: list[str]
+) -> bytes:
+    """A user's module as a serialised graph, for any number of pixels."""
+    names = {"input_names": [input_name], "output_names": output_names}
+    free = {name: {0: "pixels"} for name in (input_name, *output_names)}
+    return onnx_bytes(_WithExportablePooling(module).eval(), (example,), dynamic_axes=free, **names)
+
+
 def _onnx_problem(module: nn.Module, inputs: tuple[Any, ...]) -> str | None:
-    class WithExportablePooling(nn.Module):
-        """Runs the module as export would, with its adaptive pooling replaced."""
-
-        def __init__(self) -> None:
-            super().__init__()
-            self.module = module
-
-        def forward(self, *arguments: Any) -> Any:
-            with ExportablePooling():
-                return self.module(*arguments)
-
     try:
-        onnx_bytes(WithExportablePooling().eval(), inputs)
+        onnx_bytes(_WithExportablePooling(module).eval(), inputs)
     except EdgeHSIError as error:
         return str(error)
     return None

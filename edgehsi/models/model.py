@@ -1,6 +1,7 @@
 """A whole model: from corrected values to logits and novelty."""
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -82,13 +83,16 @@ class Model(nn.Module):
         return sum(parameter.numel() for parameter in self.network.parameters())
 
     def macs_per_pixel(self) -> int:
-        """Multiply-accumulates in products and convolutions, for one more pixel of a wide scene."""
         model = copy.deepcopy(self).cpu().eval()
+        return macs_per_pixel(model.logits, self.projection.weight.shape[1])
 
-        def count(lines: int, samples: int) -> int:
-            values = torch.zeros(lines, self.projection.weight.shape[1], samples)
-            with FlopCounterMode(display=False) as counter:
-                model.logits(values, torch.ones(lines, samples))
-            return counter.get_total_flops() // 2
 
-        return count(2, 2) - count(1, 2) - count(2, 1) + count(1, 1)
+def macs_per_pixel(classify: Callable[[Tensor, Tensor], object], bands: int) -> int:
+    """Multiply-accumulates in products and convolutions, for one more pixel of a wide scene."""
+
+    def count(lines: int, samples: int) -> int:
+        with FlopCounterMode(display=False) as counter:
+            classify(torch.zeros(lines, bands, samples), torch.ones(lines, samples))
+        return counter.get_total_flops() // 2
+
+    return count(2, 2) - count(1, 2) - count(2, 1) + count(1, 1)

@@ -127,6 +127,11 @@ def open_bundle(path: Path | str) -> Bundle:
     """Read a bundle's manifest."""
     path = Path(path)
     if not (path / MANIFEST).is_file():
+        if path.suffix.lower() == ".onnx":
+            raise InputError(
+                f"{path}: is a model, not a bundle. Make one with: edgehsi import {path} CUBE "
+                "--out BUNDLE"
+            )
         cause = f"has no {MANIFEST}, so it is not a bundle" if path.exists() else "no such folder"
         raise InputError(f"{path}: {cause}. Make a bundle with: edgehsi export RUN --out BUNDLE")
     return Bundle(path, read_versioned(Manifest, path / MANIFEST, FORMAT_VERSION, REMEDY))

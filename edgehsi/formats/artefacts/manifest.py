@@ -11,11 +11,12 @@ from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cubes.cube import MAX_BANDS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_LOOKAHEAD = 256
 
 Precision = Literal["fp32", "fp16", "int16", "int8"]
 BackendName = Literal["onnxruntime", "tensorrt"]
+Pad = Literal["constant", "reflect", "symmetric", "edge"]  # as in numpy.pad
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,9 @@ class StateSpec:
 
     def __post_init__(self) -> None:
         require_that(
-            0 < self.rows <= self.margin <= 2 * MAX_LOOKAHEAD and len(self.rest) > 0,
+            0 < self.rows <= 2 * MAX_LOOKAHEAD
+            and 0 <= self.margin <= 2 * MAX_LOOKAHEAD
+            and len(self.rest) > 0,
             f"the state '{self.name}' has an impossible shape.",
         )
 
@@ -165,12 +168,35 @@ class KernelEntry:
 
 @dataclass(frozen=True)
 class Verification:
-    """What export found when it streamed real lines and compared them with torch."""
+    """What was found when real lines were streamed and compared with the model itself.
+
+    Attributes:
+        expected_agreement: For an imported model, the share of pixels that agreed with the map of
+            the user's own code. None if there was none, so that its preprocessing is unchecked.
+    """
 
     pixels: int
     max_probability_error: float
     tolerance: float
     tensorrt_problems: tuple[str, ...] = ()
+    expected_agreement: float | None = None
+
+
+@dataclass(frozen=True)
+class Sharing:
+    """How much of a user's own patch classifier is computed once for each line.
+
+    Attributes:
+        patch_macs: What one patch costs with nothing shared. None if that cannot be counted, as
+            for a forest; `macs_per_pixel` then leaves it out.
+        ended_at: The first node that runs for each pixel, or None if all is shared.
+        reason: Why it is there.
+    """
+
+    patch: int
+    patch_macs: int | None
+    ended_at: str | None
+    reason: str | None
 
 
 @dataclass(frozen=True)
@@ -185,6 +211,10 @@ class Manifest:
         reduced_kernels: The precisions besides FP32 in which the kernel may run, from format 3.
         novelty: The graph also says how unlike the training data each pixel is. Format 1 did not.
         detector: What a detector has in place of graphs, states and verification, from format 3.
+        sharing: For a graph that was compiled from a user's own model, from format 4.
+        pad: What lies beyond the scene's border. The graph pads across a line, and `Stepper` along
+            the track.
+        own_labels: The model names a class itself, which may not be its likeliest, as an SVM does.
     """
 
     format_version: int
@@ -205,6 +235,9 @@ class Manifest:
     kernel_graphs: tuple[StoredFile, ...] = ()
     reduced_kernels: tuple[KernelEntry, ...] = ()
     detector: DetectorSpec | None = None
+    sharing: Sharing | None = None
+    pad: Pad = "constant"
+    own_labels: bool = False
 
     def __post_init__(self) -> None:
         ids = {c.id for c in self.classes}
@@ -213,11 +246,15 @@ class Manifest:
         if self.detector:
             self.detector.check_fits(self.input.bands, len(self.classes), self.lookahead_lines)
             return
-        rows = sum(state.rows for state in self.states)
-        require_that(  # novelty may come from a second trunk, of the same reach
-            rows in (2 * self.lookahead_lines, 2 * self.lookahead_lines * (1 + self.novelty)),
-            "'lookahead_lines' disagrees with the states.",
-        )
+        if self.sharing:  # its trunk may branch, so its states need not add up
+            agrees = self.lookahead_lines == self.sharing.patch // 2
+        else:  # novelty may come from a second trunk, of the same reach
+            rows = sum(state.rows for state in self.states)
+            agrees = rows in (
+                2 * self.lookahead_lines,
+                2 * self.lookahead_lines * (1 + self.novelty),
+            )
+        require_that(agrees, "'lookahead_lines' disagrees with the states.")
         require_that(any(g.precision == "fp32" for g in self.graphs), "it lists no FP32 graph.")
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgehsi.runtime.backends.base import Backend, StepOutput
+from edgehsi.runtime.backends.track_padding import TrackPadding
 
 _MEAN_OVER_FEEDS = 10  # a fifth of a second of a live source, which evens out its jitter
 # A steady step keeps its length while the mean arrival stays between these multiples of it.
@@ -31,7 +32,8 @@ class Stepper:
     """Feeds lines to a back end and undoes its delay, giving each line's output once, in order.
 
     A step's output lags its input by the look-ahead. So the first rows after a reset lie before
-    the scene and are discarded, and the last are flushed out by lines marked as outside it.
+    the scene and are discarded, and the last are flushed out by lines marked as outside it, or
+    by the scene's own lines for a model that mirrors its border.
 
     Attributes:
         may_hold: Let a back end that wants steady steps keep the lines that do not fill one. They
@@ -44,7 +46,10 @@ class Stepper:
         self.backend = backend
         self.may_hold = False
         self.held = self.steps = 0
-        self._lookahead = self._to_skip = backend.manifest.lookahead_lines
+        self._lookahead = lookahead = backend.manifest.lookahead_lines
+        pad = backend.manifest.pad
+        self._padding = TrackPadding(pad, lookahead) if lookahead and pad != "constant" else None
+        self._lead_in = self._to_skip = 2 * lookahead if self._padding else lookahead
         self._steady = SteadyLength(backend.lines_per_call)
         self._started = False
 
@@ -52,11 +57,21 @@ class Stepper:
         """Take lines as the back end's `step` does, but any number; give what is ready."""
         if not len(values):
             return self._step_held()
+        self._started = True
+        if self._padding:
+            values, valid = self._padding.push(values, valid)
+        return self._feed(values, valid) if len(values) else []
+
+    def skip(self, lines: int) -> None:
+        """Give no rows for the next lines, which are only context, and spare their head."""
+        self._to_skip += lines
+
+    def _feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
         steady = self.may_hold and self.backend.wants_steady_steps
         length = self._steady.after(len(values)) if steady else self.backend.lines_per_call
         outputs = self._step_held() if self.held >= length else []
         while len(values):
-            self._started, room = True, length - self.held
+            room = length - self.held
             if steady and len(values) < room:
                 self.backend.hold(values, valid)
                 self.held += len(values)
@@ -82,14 +97,19 @@ class Stepper:
         """Give every row that is still due, and forget the past: the next line starts a scene."""
         if not self._started:
             return []
+        outputs = self._feed(*self._padding.finish()) if self._padding else self._feed_outside()
+        outputs += self._step_held()
+        self.backend.reset()
+        self._to_skip = self._lead_in
+        self._started = False
+        return outputs
+
+    def _feed_outside(self) -> list[StepOutput]:
         block, outputs = self.backend.lines_per_call, []
         values, valid = self.backend.input_buffers(min(block, self._lookahead))
         values = self.backend.prepare(values) if len(values) else values
         for left in range(self._lookahead, 0, -block):
-            outputs += self.feed(values[:left], valid[:left])
-        outputs += self._step_held()
-        self.backend.reset()
-        self._to_skip, self._started = self._lookahead, False
+            outputs += self._feed(values[:left], valid[:left])
         return outputs
 
 

@@ -1,0 +1,1 @@
+"""One rule for each kind of operator: from its inputs' addresses to its output's."""
