@@ -19,6 +19,7 @@ __all__ = [
     "StreamClassifier",
     "calibrate",
     "export",
+    "import_model",
     "open_cube",
     "train",
 ]
@@ -29,6 +30,7 @@ _HOMES = {
     "StreamClassifier": "edgehsi.runtime.classifier.stream_classifier",
     "calibrate": "edgehsi.calib.calibration",
     "export": "edgehsi.export.bundling",
+    "import_model": "edgehsi.importing.importer",
     "open_cube": "edgehsi.formats.cubes.opening",
     "train": "edgehsi.training.trainer",
 }
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
     from edgehsi.formats.cubes.opening import open_cube
+    from edgehsi.importing.importer import import_model
     from edgehsi.radiometry.correction import Correction
     from edgehsi.runtime.classifier.rows import Classified
     from edgehsi.runtime.classifier.stream_classifier import StreamClassifier

@@ -24,7 +24,7 @@ class StudentLabelFlags(options.FlagGroup):
 
 
 def command(
-    teacher: Annotated[Path, Argument(metavar="TEACHER_RUN", help="The run to learn from.")],
+    teacher: Annotated[Path, Argument(metavar="TEACHER", help="The run or bundle to learn from.")],
     cubes: Annotated[list[Path], Argument(metavar="CUBE...", help="Flights; they need no labels.")],
     out: Annotated[Path, Option(metavar="RUN", help="The folder to write.")],
     model: options.Trusted = None,
@@ -43,17 +43,17 @@ def command(
 
     Examples:
       edgehsi distill teacher-run flight1.hdr flight2.hdr --out student-run
+      edgehsi distill imported-bundle flight1.hdr --out student-run
     """
     from edgehsi.files.records import read_settings
     from edgehsi.training.distillation import distill
     from edgehsi.training.recipe import Recipe
-    from edgehsi.training.run import open_run
 
     recipe = options.with_flags(
         read_settings(Recipe, config), correction, cube_flags, label_flags, epochs=epochs, seed=seed
     )
     result = distill(
-        open_run(teacher),
+        teacher,
         cubes,
         given.labels or [],
         recipe,
@@ -72,5 +72,5 @@ def command(
             "and never saw their labels."
         )
     agreement = f"Agreement with the teacher on held-out ground: {percent(result.agreement)}."
-    speed = f"The student is {result.speed_ratio:,.0f} times as fast in torch. Wrote {out}"
+    speed = f"The student is {result.speed_ratio:,.0f} times as fast, even in torch. Wrote {out}"
     return Report(result, [agreement, accuracy, refusal_text(result.refusal), speed])

@@ -9,10 +9,10 @@ import numpy as np
 
 from edgehsi.evaluation.detectors import Strip, streamed_strips
 from edgehsi.formats.artefacts.bundle import Bundle
-from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.formats.classes import ClassInfo, class_ids
 from edgehsi.radiometry.scene import Scene
-from edgehsi.runtime.backends.base import Backend
+from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.stepper import scene_output
 
@@ -70,11 +70,20 @@ def bundle_predictor(bundle: Bundle, choice: BackendChoice) -> Iterator[Predicto
                 backends[samples] = stack.enter_context(backend)
             output = scene_output(backends[samples], values, valid)
             novelty = output.novelty if manifest.novelty else np.zeros(valid.shape, np.float32)
-            return np.log(output.probabilities + 1e-30), novelty
+            return logits_of(output, manifest), novelty
 
         reach, macs = manifest.lookahead_lines, manifest.macs_per_pixel
         stream = partial(streamed_strips, bundle, choice) if manifest.detector else None
         yield Predictor(manifest.input, manifest.classes, reach, macs, infer, stream)
+
+
+def logits_of(output: StepOutput, manifest: Manifest) -> np.ndarray:
+    """(lines, classes, samples), highest for each pixel's label, even an unlikely one."""
+    logits = np.log(output.probabilities + 1e-30)
+    if manifest.own_labels:
+        just_above = logits.max(axis=1, keepdims=True) + np.float32(1e-5)
+        np.put_along_axis(logits, output.labels[:, None], just_above, axis=1)
+    return logits
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """`distill`: training a linenet (the student) to reproduce a slower model's map."""
 
 import logging
-import timeit
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
@@ -11,7 +10,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
-from edgehsi.evaluation.predict import Predictor, classify, softmax, strip_outputs
+from edgehsi.evaluation.predict import classify, softmax
 from edgehsi.evaluation.refusal import CubeRefusal
 from edgehsi.files.records import to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, staged_folder
@@ -26,15 +25,13 @@ from edgehsi.training.flights import SplitFlight, report_split
 from edgehsi.training.linenet.training import DesignChoice, train_linenet
 from edgehsi.training.linenet.training_pixels import MOST_PIXELS, TrainingPixels, thinned
 from edgehsi.training.recipe import Recipe
-from edgehsi.training.run import Run, as_predictor, save_run
+from edgehsi.training.run import as_predictor, save_run
+from edgehsi.training.teachers import Teacher, open_teacher, seconds_a_pixel
 from edgehsi.training.trainer import score_and_draw
 
 log = logging.getLogger(__name__)
 
 _EPOCHS = 100  # soft targets over a whole scene take longer to fit than labels
-_FOLD_LINES = 16  # in one strip of a fold: thin, so that each fold covers all the scene
-_TIMED_MACS = 2e10  # bounds the time spent on timing a slow teacher
-_TIMED_LINES = 64  # bounds the memory of timing a fast model
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +52,7 @@ class DistillationResult:
 
 
 def distill(
-    teacher_run: Run,
+    teacher: Path,
     cubes: Sequence[Path],
     labels: Sequence[Path],
     recipe: Recipe,
@@ -69,6 +66,7 @@ def distill(
     """Train a linenet on the teacher's probabilities, and on true labels where there are any.
 
     Args:
+        teacher: A run or a bundle.
         labels: For the first so many cubes. On a cube that the teacher was trained on, the default
             is the teacher's own training labels, and its test labels for scoring.
         test_labels: For the first cube.
@@ -76,19 +74,30 @@ def distill(
         model: The teacher's `package.module:Class` again, if it is the user's own.
     """
     check_folder(out, RECORD, force)
-    if out.resolve() == teacher_run.path.resolve():
+    if out.resolve() == teacher.resolve():
         raise InputError(f"{out}: is the teacher, and is never replaced. Choose another --out.")
     if len(labels) > len(cubes) or recipe.model != "linenet":
         raise InputError("the student is a linenet, and takes at most one --labels for each cube.")
     recipe = replace(recipe, split="none", epochs=recipe.epochs or _EPOCHS, flights=())
-    spec, classes = teacher_run.record.input, teacher_run.record.classes
+    with open_teacher(teacher, loop.choose_device(recipe.device), model) as opened:
+        files = zip_longest(cubes, labels, [test_labels])
+        flights = [_open(opened, cube, ids, test, recipe, hide_test) for cube, ids, test in files]
+        return _teach(opened, flights, recipe, out, hide_test, force)
+
+
+def _teach(
+    teacher: Teacher,
+    flights: list[SplitFlight],
+    recipe: Recipe,
+    out: Path,
+    hide_test: bool,
+    force: bool,
+) -> DistillationResult:
+    spec, classes = teacher.predictor.spec, teacher.predictor.classes
     device = loop.choose_device(recipe.device)
     context = loop.TrainingContext(recipe.settings(), recipe.seed, device)
-    teacher = teacher_run.predictor(device, model)
-    files = zip_longest(cubes, labels, [test_labels])
-    flights = [_open(teacher_run, cube, ids, test, recipe, hide_test) for cube, ids, test in files]
     statistics = preprocessing.measure(flights)
-    log.info("Running the teacher, %s.", teacher_run.record.model)
+    log.info("Running the teacher, %s.", teacher.name)
     sources = _teacher_targets(teacher, flights, np.random.default_rng(recipe.seed))
     trained, choice = train_linenet(sources, recipe.options(), statistics.varying, context)
     recipe = replace(recipe, network=to_plain(choice.chosen))
@@ -96,19 +105,19 @@ def distill(
     student = as_predictor(trained, spec, classes, device)
     split = report_split(flights, recipe, classes, student.reach)
     tested = [flight for flight in flights if flight.test.any()]
-    maps = [classify(teacher, f.scene, f.test > 0, whole=False) for f in tested]
+    maps = [classify(teacher.predictor, f.scene, f.test > 0, whole=False) for f in tested]
     with staged_folder(out, RECORD, force) as folder:
         save_run(folder, trained, recipe, spec, classes, flights, split)
         scores, refusal = score_and_draw(folder, student, flights, classes, split.title)
-        seconds = [_seconds_a_pixel(each, flights[0].scene) for each in (teacher, student)]
+        seconds = [seconds_a_pixel(each, flights[0].scene) for each in (teacher.predictor, student)]
         result = DistillationResult(
-            teacher=teacher_run.record.model,
+            teacher=teacher.name,
             agreement=choice.cross_validation_oa,
             teacher_oa=score_maps([f.test for f in tested], maps, classes).oa if tested else None,
             student_oa=scores.oa,
             student_saw_test_spectra=bool(tested) and not hide_test,
             speed_ratio=seconds[0] / seconds[1],
-            macs_ratio=teacher.macs_per_pixel / student.macs_per_pixel,
+            macs_ratio=teacher.predictor.macs_per_pixel / student.macs_per_pixel,
             choice=choice,
             scores=scores,
             refusal=refusal,
@@ -118,15 +127,15 @@ def distill(
 
 
 def _open(
-    teacher: Run,
+    teacher: Teacher,
     cube: Path,
     labels: Path | None,
     test_labels: Path | None,
     recipe: Recipe,
     hide_test: bool,
 ) -> SplitFlight:
-    classes = teacher.record.classes
-    scene = Scene(open_raster(cube, recipe.reading), recipe.correction, teacher.record.input)
+    classes = teacher.predictor.classes
+    scene = Scene(open_raster(cube, recipe.reading), recipe.correction, teacher.predictor.spec)
     none = np.zeros(scene.cube.shape[:2], np.uint16)
     train, test = teacher.split_of(scene) or (none, none)
 
@@ -144,39 +153,29 @@ def _open(
     return SplitFlight(scene, train, none, test, (test > 0) & hide_test, train + test)
 
 
-def _folds(where: np.ndarray) -> np.ndarray:
-    """The fold of each pixel: strips of lines are held out in turn, to measure agreement."""
-    height = int(np.clip(len(where) // splits.FOLDS, 1, _FOLD_LINES))
-    return np.argwhere(where)[:, :1] // height % splits.FOLDS
-
-
 def _teacher_targets(
-    teacher: Predictor, flights: Sequence[SplitFlight], rng: np.random.Generator
+    teacher: Teacher, flights: Sequence[SplitFlight], rng: np.random.Generator
 ) -> list[TrainingPixels]:
     good = [
         np.concatenate([f.scene.read(*strip)[1] for strip in f.scene.cube.strips()]) & ~f.hidden
         for f in flights
     ]
     known = [mask & (flight.train > 0) for mask, flight in zip(good, flights, strict=True)]
-    sampled = zip(*(thinned(masks, rng, MOST_PIXELS // 2) for masks in (good, known)), strict=True)
-    sources = []
+    drawn = [
+        mask & teacher.affordable_lines(flight.scene)[:, None]
+        for mask, flight in zip(good, flights, strict=True)
+    ]
+    sampled = zip(*(thinned(masks, rng, MOST_PIXELS // 2) for masks in (drawn, known)), strict=True)
+    classes, sources = teacher.predictor.classes, []
     for flight, (anywhere, labelled) in zip(flights, sampled, strict=True):
         where = anywhere | labelled
-        strips = strip_outputs(teacher, flight.scene, where)
-        parts = [logits.transpose(0, 2, 1)[done] for _, logits, _, done in strips]
-        targets = softmax(np.concatenate([np.zeros((0, len(teacher.classes)), np.float32), *parts]))
-        indices = class_indices(teacher.classes, flight.train[where])
+        targets = np.zeros((np.count_nonzero(where), len(classes)), np.float32)
+        indices = class_indices(classes, flight.train[where])
+        if parts := list(teacher.logits(flight.scene, where & (flight.train == 0))):
+            targets[indices < 0] = softmax(np.concatenate(parts))
         targets[indices >= 0] = np.eye(targets.shape[1])[indices[indices >= 0]]
         everywhere = np.ones_like(where)
-        sources.append(TrainingPixels(flight.scene, where, everywhere, targets, _folds(where)))
+        sources.append(
+            TrainingPixels(flight.scene, where, everywhere, targets, splits.strip_folds(where))
+        )
     return sources
-
-
-def _seconds_a_pixel(predictor: Predictor, scene: Scene) -> float:
-    """In torch, with the trunk shared: the best of two passes over the first lines."""
-    affordable = _TIMED_MACS / predictor.macs_per_pixel / scene.cube.samples
-    lines = int(np.clip(affordable, 1, _TIMED_LINES))
-    values, valid = scene.read(0, lines)
-    wanted = np.ones_like(valid)
-    times = timeit.repeat(lambda: predictor.infer(values, valid, wanted), repeat=2, number=1)
-    return min(times) / valid.size

@@ -16,6 +16,7 @@ _CELLS_A_BLOCK = 6  # along a side; the search counts labels by cell, which is f
 _STARTS = 8  # directions from which the search starts, to escape a poor local best
 _MOVES = 250  # from each start: a few tries for each block
 _ENOUGH_PIXELS = 20  # of a class on one side; more earns nothing, so that rare classes count
+_STRIP_LINES = 16  # in one strip of a fold: thin, so that each fold covers all the scene
 _LONG_FIELD = 21  # pixels; the parts of a shorter field would be smoothed into one another
 
 
@@ -59,6 +60,13 @@ def validation_share(
         if ends.sum() >= 0.3 * fraction * np.count_nonzero(ids):
             return ends
     return (ids > 0) & ~random_share(ids, 1 - fraction, rng)
+
+
+def strip_folds(where: np.ndarray) -> np.ndarray:
+    """(pixels, 1) folds for a model's own predictions: strips of lines are held out in turn."""
+    lines = np.unique(np.nonzero(where)[0], return_inverse=True)[1]
+    height = int(np.clip(np.count_nonzero(where.any(axis=1)) // FOLDS, 1, _STRIP_LINES))
+    return lines[:, None] // height % FOLDS
 
 
 def folds(maps: Sequence[np.ndarray], spatial: bool, rng: np.random.Generator) -> list[np.ndarray]:
