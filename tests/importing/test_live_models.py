@@ -23,7 +23,7 @@ from tests.support import scenes
 @pytest.fixture(scope="module")
 def noisy(tmp_path_factory):
     """A scene whose classes overlap, so that an SVM's scores and its label often part."""
-    array, truth = scenes.fields(24, 20, noise=900)
+    array, truth = scenes.fields(30, 20, noise=900)
     cube = scenes.write_envi(tmp_path_factory.mktemp("noisy") / "cube.hdr", array)
     return cube, array, array.reshape(-1, scenes.BANDS).astype(float), truth.ravel()
 

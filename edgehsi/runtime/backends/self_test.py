@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from edgehsi.formats.artefacts.bundle import SelfTestLines
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.stepper import Stepper, joined_outputs, scene_output
 
@@ -26,7 +27,7 @@ def stored_lines_error(backend: Backend, stored: SelfTestLines) -> tuple[float, 
             values[..., start : start + width] = stored.values
             valid[:, start : start + width] = stored.valid
         output = scene_output(backend, values, valid)
-        errors.append(_worst_error(output, stored, [0], starts))
+        errors.append(_worst_error(backend.manifest, output, stored, [0], starts))
     return max(errors)
 
 
@@ -46,7 +47,8 @@ def step_length_error(backend: Backend, stored: SelfTestLines, length: int) -> t
         values[:lines, :, start : start + width] = stored.values
         valid[:lines, start : start + width] = stored.valid
     steps = math.ceil(len(firsts) * period / length)
-    return _worst_error(_flown(backend, values, valid, length, steps), stored, firsts, starts)
+    output = _flown(backend, values, valid, length, steps)
+    return _worst_error(backend.manifest, output, stored, firsts, starts)
 
 
 def _flown(
@@ -72,13 +74,18 @@ def _flown(
 
 
 def _worst_error(
-    output: StepOutput, stored: SelfTestLines, firsts: Sequence[int], starts: Sequence[int]
+    manifest: Manifest,
+    output: StepOutput,
+    stored: SelfTestLines,
+    firsts: Sequence[int],
+    starts: Sequence[int],
 ) -> tuple[float, str]:
     """Over the copies of the stored lines that begin at those lines and those samples."""
     (lines, width), errors = stored.valid.shape, list[tuple[float, str]]()
     for first, start in itertools.product(firsts, starts):
         copy = StepOutput(*(array[first:][:lines, ..., start : start + width] for array in output))
-        errors += [(float(np.nan_to_num(e, nan=1)), name) for name, e in _errors(copy, stored)]
+        for name, error in _errors(manifest, copy, stored):
+            errors.append((float(np.nan_to_num(error, nan=1)), name))
     return max(errors)
 
 
@@ -94,20 +101,21 @@ def _layouts(samples: int, width: int, gap: int) -> list[list[int]]:
     return passes
 
 
-def _errors(found: StepOutput, stored: SelfTestLines) -> Iterator[tuple[str, float]]:
-    """Means over pixels, as reduced precision moves a few of them far.
+def _errors(
+    manifest: Manifest, found: StepOutput, stored: SelfTestLines
+) -> Iterator[tuple[str, float]]:
+    """Means over the good pixels, as reduced precision moves a few of them far.
 
     Labels and confidence are held to the back end's own probabilities instead, at every pixel.
     """
-    yield "probabilities", np.abs(found.probabilities - stored.probabilities).max(axis=1).mean()
+    moved = np.abs(found.probabilities - stored.probabilities).max(axis=1)
+    yield "probabilities", moved[stored.valid].mean()
     if stored.novelty is not None:
-        yield "novelty", (np.abs(found.novelty - stored.novelty) / (1 + stored.novelty)).mean()
-    best = found.probabilities.max(axis=1)
+        moved = np.abs(found.novelty - stored.novelty) / (1 + stored.novelty)
+        yield "novelty", moved[stored.valid].mean()
     is_label = np.arange(found.probabilities.shape[1])[:, None] == found.labels[:, None]
-    claimed = {
-        "labels": (found.probabilities * is_label).sum(axis=1),
-        "confidence": found.confidence,
-    }
-    for name, claim in claimed.items():
+    of_label = (found.probabilities * is_label).sum(axis=1)
+    best = of_label if manifest.own_labels else found.probabilities.max(axis=1)
+    for name, claim in (("labels", of_label), ("confidence", found.confidence)):
         if not (np.abs(claim - best) <= _ROUNDING).all():
             yield name, 1.0
