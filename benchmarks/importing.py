@@ -2,7 +2,8 @@
 
 The ground is Indian Pines, mirrored out to 640 samples. The networks have random weights, which
 cost what trained ones do. Each is streamed by `edgehsi stream`, from the file to the written map.
-It is compared with its own ONNX file on ready-cut patches, at the batch size that suits it best.
+It is compared with its own ONNX file, patch by patch, at the batch size that suits it best. That
+side pays for cutting its patches, but not for its PCA or for any file. Both have every core.
 """
 
 import json
@@ -26,7 +27,7 @@ from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.onnx_runtime import open_session
 
-sys.path.insert(0, str(Path(__file__).parent.parent))
+sys.path.append(str(Path(__file__).parent.parent))
 from tests.support import brought_networks as networks
 from tests.support.patch_by_patch import to_onnx
 
@@ -77,11 +78,13 @@ class Trial:
         np.savez(folder / "projection.npz", weight=weight, bias=bias)
         reach = network.patch // 2
         features = np.pad(self.ground @ weight.T + bias, ((reach,) * 2, (reach,) * 2, (0, 0)))
-        windows = np.lib.stride_tricks.sliding_window_view(features, (network.patch,) * 2, (0, 1))
+        self.windows = np.lib.stride_tricks.sliding_window_view(
+            features.astype(np.float32), (network.patch,) * 2, (0, 1)
+        )
         self.places = tuple(
             np.random.default_rng(0).integers([[LINES], [SAMPLES]], size=(2, _COMPARED_PIXELS))
         )
-        self.patches = windows[self.places].astype(np.float32).reshape(-1, *network.shape)
+        self.patches = self.windows[self.places].reshape(-1, *network.shape)
         torch.manual_seed(0)
         module = networks.lively(network.make(), torch.from_numpy(self.patches[:64]))
         self.model = to_onnx(module, self.patches[:2])
@@ -95,11 +98,11 @@ class Trial:
         """Lines a second, and the probabilities of the compared pixels."""
         session, rates = open_session(self.model, machine.cores()), []
         for batch in _BATCHES:
-            feeds = {"x": self.patches[:batch]}
-            session.run(None, feeds)
+            session.run(None, {"x": self.patches[:batch]})
             started, runs = time.perf_counter(), 0
             while (seconds := time.perf_counter() - started) < 1:
-                session.run(None, feeds)
+                patches = np.ascontiguousarray(self.windows[runs % LINES, :batch])
+                session.run(None, {"x": patches.reshape(batch, *self.network.shape)})
                 runs += 1
             rates.append(runs * batch / seconds / SAMPLES)
         logits = [session.run(None, {"x": some})[0] for some in np.split(self.patches, 20)]

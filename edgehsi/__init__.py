@@ -1,4 +1,4 @@
-"""Train a hyperspectral classifier and run it on pushbroom scan lines, on a drone.
+"""Train or import a hyperspectral classifier, and run it on pushbroom scan lines, on a drone.
 
 The names in ``__all__`` are the public API, and the only names that later releases promise to
 keep. Each is imported on first use, so ``import edgehsi`` needs neither torch nor ONNX Runtime.
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Classified",
     "Correction",

@@ -1,4 +1,4 @@
-"""Train a network in plain torch and a forest in scikit-learn, import each, and stream Indian Pines.
+"""Train a network in plain torch and a forest in scikit-learn, then import and stream each.
 
 python examples/import_models.py demo/indian_pines.hdr demo/indian_pines_labels.hdr imported
 """

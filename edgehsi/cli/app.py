@@ -85,7 +85,7 @@ def _root(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
     ] = False,
 ) -> None:
-    """Train a hyperspectral classifier, and run it on scan lines as a camera delivers them."""
+    """Train or import a hyperspectral classifier, and run it on a camera's scan lines."""
 
 
 def _report_of(command: Callable[..., output.Report], arguments: dict[str, Any]) -> output.Report:

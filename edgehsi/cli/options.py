@@ -28,7 +28,9 @@ def config(description: str) -> Any:
 
 Json = Annotated[bool, switch("--json", "Print the result as one JSON object.")]
 Force = Annotated[bool, switch("--force", "Replace the output if it exists.")]
-BundleFolder = Annotated[Path, Argument(metavar="BUNDLE", help="What export or detector wrote.")]
+BundleFolder = Annotated[
+    Path, Argument(metavar="BUNDLE", help="What export, import or detector wrote.")
+]
 Cube = Annotated[Path, Argument(metavar="CUBE", help="A cube, or the folder of its files.")]
 Seed = Annotated[int | None, flag("N", "Seeds the split and the training.")]
 Epochs = Annotated[int | None, flag("N", "Passes over the pixels. Default: the model's own.")]

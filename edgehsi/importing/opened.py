@@ -25,7 +25,7 @@ from edgehsi.importing.proof import evenly, good_places
 from edgehsi.importing.reference import PatchReference
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.scene import Scene
-from edgehsi.sharing.features import AffineMap, Features
+from edgehsi.sharing.features import AffineMap, Bands, Features
 from edgehsi.sharing.forms import Classifier
 
 log = logging.getLogger(__name__)
@@ -132,11 +132,14 @@ def _features(
     if not preprocessing:
         # To a model that does its own preprocessing, zeros are unlike any ground, and would sway
         # the pixels around a bad one.
-        return Features(spec.bands, tuple(bands), patch, pad or "constant", typical[list(bands)])
-    weight = np.zeros((len(preprocessing.weight), spec.bands))
+        bad_pixel = typical[list(bands)]
+        return Features(spec.bands, Bands(tuple(bands)), patch, pad or "constant", bad_pixel)
+    weight, bias = np.zeros((len(preprocessing.weight), spec.bands)), preprocessing.bias
     weight[:, list(bands)] = preprocessing.weight
-    centred = AffineMap(weight, preprocessing.bias + weight @ typical, typical)
-    return Features(spec.bands, centred, patch, pad or "constant")
+    source: AffineMap | Bands = AffineMap(weight, bias + weight @ typical, typical)
+    if np.count_nonzero(weight, axis=1).max() == 1:  # a scaler, which needs no matrix product
+        source = Bands(tuple(abs(weight).argmax(axis=1).tolist()), (weight.sum(axis=1), bias))
+    return Features(spec.bands, source, patch, pad or "constant")
 
 
 def _needs_another_pad(reference: PatchReference, scene: Scene, places: np.ndarray) -> bool:

@@ -20,7 +20,7 @@ from edgehsi.sharing.rules import movement
 
 # These treat the entries of their first axis apart, so more pixels simply lengthen it.
 _BY_FIRST_AXIS = (
-    *("Conv", "ConvTranspose", "AveragePool", "MaxPool", "LpPool", "LRN"),
+    *("ConvTranspose", "AveragePool", "MaxPool", "LpPool", "LRN"),
     *("GlobalAveragePool", "GlobalMaxPool", "BatchNormalization", "InstanceNormalization"),
 )
 _ALONG_AN_AXIS = (
@@ -118,6 +118,12 @@ def _by_first_axis(writer: BatchWriter, node: Node) -> None:
     if node.op == "MaxPool" and any(node.outputs[1:]):
         raise UnsupportedError("it gives the places of its highest values")
     writer.add(node, [writer.batched(node.inputs[0], 0), *writer.settings(node)], 0)
+
+
+def _convolution(writer: BatchWriter, node: Node) -> None:
+    x, kernel = writer.batched(node.inputs[0], 0), writer.graph.constant(node.inputs[1])
+    x = writer.builder.convolve(x, kernel, *writer.settings(node)[1:], **node.attributes)
+    writer.hold(node.outputs[0], x, writer.graph.shapes[node.outputs[0]][1:])
 
 
 def _along_an_axis(writer: BatchWriter, node: Node) -> None:
@@ -247,6 +253,7 @@ _RULES: dict[str, Callable[[BatchWriter, Node], None]] = {
     **dict.fromkeys(_ALONG_AN_AXIS, _along_an_axis),
     **dict.fromkeys(RECURRENT, _recurrent),
     "Concat": _concat,
+    "Conv": _convolution,
     "CumSum": _cumulative_sum,
     "Expand": _expand,
     "Gather": _gather,

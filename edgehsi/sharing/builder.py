@@ -10,6 +10,8 @@ import onnx
 from onnx import helper, numpy_helper
 
 TO_THE_END = np.iinfo(np.int32).max  # as a Slice's end; it fits TensorRT 8's integers
+_CHANNEL_MULTIPLE = 4
+_FEW_CHANNELS = 8  # up to so many, there is a fast kernel for any number
 
 # A tensor's name, or a constant. Python's integers become int64, and its floats float32.
 Operand = str | np.ndarray | Sequence[int] | int | float
@@ -68,6 +70,18 @@ class GraphBuilder:
         node = helper.make_node(op, operands, named, name, domain=domain or None, **attributes)
         self.nodes.append(node)
         return named
+
+    def convolve(self, x: str, kernel: np.ndarray, *bias: Operand, **attributes: Any) -> str:
+        """A Conv, with channels of zeros added where ONNX Runtime's fastest kernel needs them.
+
+        With the usual 30 components, that more than doubles a 2-D convolution's speed.
+        """
+        missing = -kernel.shape[1] % _CHANNEL_MULTIPLE
+        is_plain = kernel.ndim == 4 and attributes.get("group", 1) == 1
+        if missing and is_plain and kernel.shape[1] > _FEW_CHANNELS and kernel[0, 0].size > 1:
+            x = self.add("Pad", x, [0, 0, 0, 0, 0, missing, 0, 0])
+            kernel = np.pad(kernel, ((0, 0), (0, missing), (0, 0), (0, 0)))
+        return self.add("Conv", x, kernel, *bias, **attributes)
 
     def size(self, tensor: str, axis: int) -> str:
         """The length of an axis, as a tensor of shape (1,)."""

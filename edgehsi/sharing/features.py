@@ -24,23 +24,30 @@ class AffineMap:
 
 
 @dataclass(frozen=True)
+class Bands:
+    """Bands that are taken as they are, or each with a (features,) gain and offset of its own."""
+
+    numbers: tuple[int, ...]
+    scaling: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
 class Features:
     """How a classifier's patches are made from a scene.
 
     Attributes:
-        source: A projection, or the bands that are taken as they are.
         bad_pixel: (features,) what stands in for a bad pixel, if zeros do not.
     """
 
     bands: int
-    source: AffineMap | tuple[int, ...]
+    source: AffineMap | Bands
     patch: int
     pad: Pad = "constant"
     bad_pixel: np.ndarray | None = None
 
     @property
     def count(self) -> int:
-        return len(self.source.weight if isinstance(self.source, AffineMap) else self.source)
+        return len(self.source.numbers if isinstance(self.source, Bands) else self.source.weight)
 
     @property
     def reach(self) -> int:
@@ -73,10 +80,14 @@ class Features:
 
     def _project(self, builder: GraphBuilder) -> str:
         """(block, features, 1, samples)."""
-        if not isinstance(self.source, AffineMap):
-            kept = builder.take(LINES, np.array(self.source), self.bands, axis=1)
-            return builder.add("Unsqueeze", kept, [2])
-        x, (weight, bias) = LINES, (self.source.weight.astype("f4"), self.source.bias.astype("f4"))
+        if isinstance(self.source, Bands):
+            x = builder.take(LINES, np.array(self.source.numbers), self.bands, axis=1)
+            if self.source.scaling:
+                gain, offset = (each.astype("f4")[:, None] for each in self.source.scaling)
+                x = builder.add("Add", builder.add("Mul", x, gain), offset)
+            return builder.add("Unsqueeze", x, [2])
+        weight, bias = self.source.weight.astype("f4"), self.source.bias.astype("f4")
+        x = LINES
         if self.source.centre is not None:
             x = builder.add("Sub", x, self.source.centre.astype("f4")[:, None])
         # As in `Projection.product`, a convolution reads BIL lines where they lie.

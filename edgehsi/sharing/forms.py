@@ -65,7 +65,8 @@ def compiled_forms(classifier: Classifier, features: Features) -> list[Form]:
     batch = classifier.batch or _smallest_batch(classifier)
     graph = trace(classifier.model, classifier.examples, batch)
     analysis = Analysis(graph)
-    heads = [(cut, head_of(graph, cut)) for cut in analysis.cuts()]
+    cuts = analysis.cuts()
+    heads = [(cut, head_of(graph, cut)) for cut in (cuts if features.patch > 1 else cuts[-1:])]
     patch_macs = heads[-1][1].macs
     forms, refusal = [], None
     for position, (cut, head) in enumerate(heads):

@@ -6,7 +6,9 @@ import sys
 
 import onnx
 import pytest
+from sklearn.decomposition import PCA
 
+import edgehsi
 from edgehsi import EdgeHSIError
 from edgehsi.calib import engine
 from edgehsi.export import bundling
@@ -15,6 +17,7 @@ from edgehsi.formats.artefacts.engines import EngineKey
 from edgehsi.runtime.backends.nvidia import load_rtx
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from tests.conftest import MODELS, folder_named_by
+from tests.sharing.test_networks import compiled
 
 PRECISIONS = ("fp32", "fp16", "int8")
 
@@ -92,3 +95,24 @@ def test_export_and_calibrate_ask_the_real_parser(trained, rtx, scene, tmp_path,
     ]
     assert problems and all("RTX's parser" in problem for problem in problems)
     assert "ONNX Runtime only" in cli.err
+
+
+@pytest.mark.parametrize("name", ["branches", "hybridsn", "ssftt"])
+def test_the_parser_takes_every_form_that_the_compiler_makes(rtx, name):
+    for form in compiled(name, pad="reflect").forms():
+        assert rtx.parse(form.graph.SerializeToString()).errors == []
+
+
+@pytest.mark.every_engine
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("name", ["small", "branches", "hybridsn", "ssftt"])
+def test_the_builder_makes_an_engine_of_an_imported_network(rtx, scene, tmp_path, name, precision):
+    model, spectra = compiled(name), scene.array.reshape(-1, scene.array.shape[2])
+    options = {"patch": model.patch, "layout": "nchw", "pad": "reflect"}
+    projection = PCA(model.features, whiten=True).fit(spectra)
+    bundle = tmp_path / "imported"
+    edgehsi.import_model(model.module, scene.cube, out=bundle, projection=projection, **options)
+    if precision != "fp32":
+        (tmp_path / "lenient.yaml").write_text("min_agreement: 0.5")
+        edgehsi.calibrate(bundle, scene.cube, precision=precision, config=tmp_path / "lenient.yaml")
+    assert len(build(rtx, bundle, precision, tmp_path)[1]()) > 10_000

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi.demo.indian_pines import write_indian_pines
 from tests.conftest import ROOT
 from tests.support.scenes import read_map
 
@@ -55,6 +56,13 @@ def test_your_own_model_learns_and_flies(example, scene, cli, tmp_path):
     cli("stream", tmp_path / "bundle", scene.cube, "--out", tmp_path / "map.hdr")
     labelled = scene.truth > 0
     assert (read_map(tmp_path / "map.hdr") == scene.truth)[labelled].mean() > 0.6
+
+
+def test_trained_models_are_imported_and_stream_indian_pines(example, tmp_path):
+    printed = example("import_models", *write_indian_pines(tmp_path), tmp_path, "--epochs", 2)
+    shares = re.findall(r"(\w+): .* ([\d.]+)% of the ground is known, and ([\d.]+)%", printed)
+    assert [name for name, *_ in shares] == ["network", "forest"]
+    assert all(float(known) > 97 and float(same) >= 99.9 for _, known, same in shares)
 
 
 def test_reading_a_map_counts_as_gdal_does(example, bundle, scene, cli, tmp_path):

@@ -8,6 +8,7 @@ import pytest
 import edgehsi
 from edgehsi.export import compiled
 from edgehsi.importing import importer
+from tests.calib.conftest import gpu  # noqa: F401
 from tests.conftest import QUICK
 from tests.importing.conftest import flown
 from tests.support import scenes
@@ -57,6 +58,14 @@ def test_it_calibrates_and_passes_its_self_tests(imported, own, scene, cli, tmp_
     assert cli.json("doctor", bundle)["ok"]
     assert cli.json("bench", bundle, "--seconds", 0.01, "--block", 1, "--rate", 1)["results"]
     assert (flown(bundle, scene.array, precision="int8")[0] == own.map("reflect")).mean() > 0.98
+
+
+def test_it_builds_and_flies_on_the_gpu_s_double(gpu, imported, own, scene, cli, tmp_path):  # noqa: F811
+    bundle = shutil.copytree(imported, tmp_path / "bundle")
+    cli("build", bundle, "--samples", 40, "--block", 3)
+    flags = "--backend", "tensorrt", "--max-novelty", "inf", "--rate", 2000
+    cli("stream", bundle, scene.cube, "--out", tmp_path / "map.hdr", *flags)
+    np.testing.assert_array_equal(scenes.read_map(tmp_path / "map.hdr"), own.map("reflect"))
 
 
 def test_it_teaches_a_linenet(imported, scene, cli, tmp_path):

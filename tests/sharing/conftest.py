@@ -10,7 +10,7 @@ from edgehsi.export.compiled import Compiler
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.runtime.backends.stepper import scene_output
-from edgehsi.sharing.features import Features
+from edgehsi.sharing.features import Bands, Features
 from edgehsi.sharing.forms import Classifier, compiled_forms
 from edgehsi.sharing.graph import PATCHES, PROBABILITIES
 from edgehsi.sharing.opsets import at_step_opset
@@ -49,7 +49,9 @@ class Compiled:
         )
         model = at_step_opset(onnx.load_from_string(written))
         self.classifier = Classifier(model, self.batch, CLASSES, examples[:2].numpy())
-        self.front = Features(self.features, tuple(range(self.features)), self.patch, self.pad)
+        self.front = Features(
+            self.features, Bands(tuple(range(self.features))), self.patch, self.pad
+        )
 
     def forms(self):
         return compiled_forms(self.classifier, self.front)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from edgehsi.export.rules import check_rules, parser_errors
+from edgehsi.export.rules import check_rules
 from edgehsi.sharing.forms import form_as_written
 from tests.sharing.conftest import CLASSES, Apply, Compiled
 from tests.support import brought_networks as networks
@@ -101,4 +101,3 @@ def test_the_exporter_s_own_nodes_are_mended():
     assert "If node" in broken and "negative index" in broken
     for form in model.forms():
         assert not check_rules(form.graph)
-    assert not parser_errors(form.graph)

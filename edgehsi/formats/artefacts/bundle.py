@@ -26,7 +26,7 @@ REMEDY = "Copy the bundle again, or export it again."
 
 @dataclass(frozen=True)
 class SelfTestLines:
-    """A bundle's self-test data: a few real lines, and torch's output for them.
+    """A bundle's self-test data: a few real lines, and the model's output for them.
 
     Attributes:
         values: (lines, bands, samples) float32, in the model's units.

@@ -65,8 +65,8 @@ def read_run_record(path: Path) -> RunRecord:
     """The record of the run in a folder."""
     if (path / MANIFEST).is_file() and not (path / RECORD).exists():
         raise InputError(
-            f"{path}: is a bundle, so it is not a run. Give the folder that train wrote. A "
-            "detector has none, so export and distill make no sense for it."
+            f"{path}: is a bundle, so it is not a run. Give the folder that train wrote. An "
+            "imported model or a detector has none, so export makes no sense for it."
         )
     if not (path / RECORD).is_file():
         cause = f"has no {RECORD}, so it is not a run" if path.exists() else "no such folder"

@@ -17,9 +17,8 @@ LIGHT_MACS = 100_000
 
 
 def default_threads(manifest: Manifest) -> int:
-    """Every core for a heavy model, and one for a light one."""
-    is_uncounted = manifest.sharing and manifest.sharing.patch_macs is None
-    return machine.cores() if is_uncounted or manifest.macs_per_pixel > LIGHT_MACS else 1
+    """One for a light model, whose halves run on two cores. A compiled graph has no halves."""
+    return machine.cores() if manifest.sharing or manifest.macs_per_pixel > LIGHT_MACS else 1
 
 
 def import_abort_reason() -> str | None:

@@ -59,7 +59,8 @@ def _flown(
     The second batch is a line short. From then on each step is made of lines that were held back
     and lines that have just come, in the back end's own buffers.
     """
-    stepper, outputs, taken = Stepper(backend), list[StepOutput](), 0
+    stepper = Stepper(backend, "constant")  # mirrored lines would change the steps' lengths
+    outputs, taken = list[StepOutput](), 0
     stepper.may_hold = True
     for count in [length, length - 1, *[length] * (steps - 2), 1]:
         rows = np.arange(taken, taken + count) % len(values)

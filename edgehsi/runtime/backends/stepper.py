@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgehsi.formats.artefacts.manifest import Pad
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.track_padding import TrackPadding
 
@@ -42,12 +43,13 @@ class Stepper:
         steps: How many steps it has run.
     """
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, pad: Pad | None = None) -> None:
+        """`pad` is what lies before and after the scene, if not what the manifest says."""
         self.backend = backend
         self.may_hold = False
         self.held = self.steps = 0
         self._lookahead = lookahead = backend.manifest.lookahead_lines
-        pad = backend.manifest.pad
+        pad = pad or backend.manifest.pad
         self._padding = TrackPadding(pad, lookahead) if lookahead and pad != "constant" else None
         self._lead_in = self._to_skip = 2 * lookahead if self._padding else lookahead
         self._steady = SteadyLength(backend.lines_per_call)

@@ -89,7 +89,7 @@ def _as_convolutions(weights: np.ndarray, bias: np.ndarray, group: Group) -> Com
             offsets = [] if total else [biases[: len(sets)].ravel()]
             kernel = _kernel(weights[sets], planes)
             shape: dict[str, Any] = {"kernel_shape": planes.kernel, "dilations": planes.dilations}
-            x = builder.add("Conv", x, kernel, *offsets, group=len(sets), **shape)
+            x = builder.convolve(x, kernel, *offsets, group=len(sets), **shape)
             total = builder.add("Add", total, x) if total else x
         assert total
         if is_batch and patterns > 1:
