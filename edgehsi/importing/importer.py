@@ -144,7 +144,7 @@ def write_imported(
     with compiler.backend(form, scene.cube.samples) as backend:
         streamed = list(stream_lines(backend, scene, runs))
     agreement = _check_expectation(expected, streamed, opened)
-    novelty = fit_novelty(streamed, scene, opened.spec, len(opened.classes), features.reach)
+    novelty = fit_novelty(streamed, scene, opened.spec, features.reach)
     form = with_novelty(form, novelty, features.reach)
 
     problems = tensorrt_problems(form.graph)

@@ -21,10 +21,10 @@ def one_novelty_fit_for_each_shape():
     """The fit is most of an import's time. `test_bundle.py` imports with the real one."""
     fitted, fit = {}, importer.fit_novelty
 
-    def fit_once(streamed, scene, spec, classes, reach):
-        key = spec.bands, classes, reach
+    def fit_once(streamed, scene, spec, reach):
+        key = spec.bands, reach
         if key not in fitted:
-            fitted[key] = fit(streamed, scene, spec, classes, reach)
+            fitted[key] = fit(streamed, scene, spec, reach)
         return fitted[key]
 
     with pytest.MonkeyPatch.context() as patch:
