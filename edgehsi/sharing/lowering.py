@@ -71,6 +71,10 @@ class _Rewrite:
 
     def product(self, left: str, right: str) -> str:
         """A MatMul. A constant that is one matrix gets two axes, as INT8 weights must have."""
+        if len(vector := self.graph.shapes[left]) == 1:
+            left = self.reshape(left, (1, *vector))
+        if len(vector := self.graph.shapes[right]) == 1:
+            right = self.reshape(right, (*vector, 1))
         first, second = self.graph.shapes[left], self.graph.shapes[right]
         shape = *np.broadcast_shapes(first[:-2], second[:-2]), first[-2], second[-1]
         if right in self.graph.constants and math.prod(second[:-2]) == 1 and len(second) > 2:
@@ -81,12 +85,7 @@ class _Rewrite:
 
 
 def _matmul(rewrite: _Rewrite, node: Node) -> str:
-    left, right = node.inputs
-    if len(shape := rewrite.graph.shapes[left]) == 1:
-        left = rewrite.reshape(left, (1, *shape))
-    if len(shape := rewrite.graph.shapes[right]) == 1:
-        right = rewrite.reshape(right, (*shape, 1))
-    return rewrite.product(left, right)
+    return rewrite.product(*node.inputs)
 
 
 def _gemm(rewrite: _Rewrite, node: Node) -> str:

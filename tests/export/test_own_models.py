@@ -59,6 +59,7 @@ def test_adaptive_pooling_exports(train, scene, tmp_path, cli, pool):
 def test_a_squeeze_and_a_softmax_are_shared_and_taken_once(train, scene, tmp_path, cli):
     train(model="own:Squeezed", epochs=8)
     exported = cli.json("export", "run", "--model", "own:Squeezed", "--out", "bundle")
+    assert not exported["sharing"]["reason"]
     assert exported["sharing"]["patch_macs"] > 3 * exported["macs_per_pixel"]
 
     model = open_run(tmp_path / "run").load_model("own:Squeezed")
