@@ -124,6 +124,11 @@ def calibrate_to(
         held = f"{old[0].precision} graph" if old else f"{old_kernels[0].precision} kernel"
         raise InputError(f"{bundle.path}: already has an {held}. Add --force to replace it.")
     gate = make_gate(profile, bundle, cube, labels)
+    if manifest.sharing and not rewriting.fp16_modules(gate.graph):
+        raise InputError(
+            f"{bundle.path}: has no convolution or matrix product that can be reduced, as a forest "
+            "or an SVM has none. Fly it in FP32, or distil it into a linenet."
+        )
 
     entries, kernels, results = [], [], []
     for candidate in _candidates(gate, precisions):

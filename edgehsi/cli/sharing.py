@@ -14,7 +14,10 @@ def sharing_text(result: "SharingResult", macs: int, tensorrt_problems: Sequence
     elif result.ended_at:
         shared = f"Sharing ends at {result.ended_at}: {result.reason}."
     if result.patch > 1 and result.patch_macs:
-        shared += f" A patch took {result.patch_macs:,} MACs, and a pixel now takes {macs:,}."
+        shared += (
+            f" The model alone takes {result.patch_macs:,} MACs for each patch. With its "
+            f"projection and novelty, the bundle takes {macs:,} for each pixel."
+        )
     speed = f"Measured here: {_rate(result.lines_per_second)} lines/s at {result.samples:,} samples"
     if result.patch > 1:
         speed += f", against {_rate(result.unshared_lines_per_second)} patch by patch"

@@ -88,6 +88,8 @@ def _from_graph(
 
         with suppress(UnsupportedError):
             return fixed_batch(model.proto, works), found[-1]
+        # That a fixed batch is not the size tried says nothing of what is wrong.
+        errors.sort(key=lambda error: "invalid dimensions for input" in str(error))
         raise errors[0] if errors else ValueError("it gives no row for each pixel")
 
     outputs = [value.type.tensor_type.shape.dim[1:] for value in model.proto.graph.output]
@@ -126,7 +128,10 @@ def _from_torch(given: nn.Module, search: Search) -> BroughtModel:
             in_float32, torch.tensor(example), "input", list(run(example))
         )
     except EdgeHSIError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(
+            f"{name}: {error} Or save it with torch.onnx.export(dynamo=True), which knows more "
+            "operations, and import that file."
+        ) from None
     model = OnnxModel(name, onnx.load_from_string(graph))
     batch = _from_graph(model, search, layout).batch
     return BroughtModel(model, layout, batch, lambda inputs: _outputs_of(model, inputs, run))

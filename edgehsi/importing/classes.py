@@ -8,7 +8,7 @@ from edgehsi.errors import InputError, listing
 from edgehsi.files.tables import read_table
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID, MAX_CLASSES, ClassInfo, default_colour
-from edgehsi.formats.labels.naming import name_key
+from edgehsi.formats.labels.naming import free_id, name_key
 from edgehsi.importing.outputs import OutputReading
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,8 @@ def classes_of(
         )
     values: Sequence[int | str] = reading.values or range(reading.classes)
     if not path:
-        return _from_labels(model, values)
+        are_positions = 0 in values and not reading.lists_labels
+        return _from_labels(model, () if are_positions else values, reading.classes)
     if len(listed) != reading.classes:
         raise InputError(
             f"{path}: lists {len(listed)} classes, and {model} has {reading.classes}. Give a row "
@@ -69,13 +70,20 @@ def classes_of(
     return listed
 
 
-def _from_labels(model: object, values: Sequence[int | str]) -> Classes:
-    numbers = [value for value in values if isinstance(value, int) and 0 < value <= MAX_CLASS_ID]
-    if len(set(numbers)) == len(values):
-        return tuple(_named(number, "") for number in numbers)
-    log.info("%s: its classes get the ids 1 to %d, in its own order.", model, len(values))
-    names = (value if isinstance(value, str) else "" for value in values)
-    return tuple(_named(number, name) for number, name in enumerate(names, 1))
+def _from_labels(model: object, labels: Sequence[int | str], count: int) -> Classes:
+    """A label that is a number stays the id wherever it can, so that maps keep their meaning."""
+    numbers = [int(label) for label in labels if str(label).isdecimal()]
+    if len(set(numbers)) == count and max(numbers) <= MAX_CLASS_ID:
+        spare = free_id(set(numbers))
+        if 0 in numbers:
+            log.warning(
+                f"{model}: its label 0 gets the id {spare}, since 0 means unclassified in a map. "
+                "The others keep theirs. To choose other ids, give --classes."
+            )
+        return tuple(_named(number or spare, f"Class {number}") for number in numbers)
+    log.info("%s: its classes get the ids 1 to %d, in its own order.", model, count)
+    names = [label if isinstance(label, str) else f"Label {label}" for label in labels]
+    return tuple(_named(number, name) for number, name in enumerate(names or [""] * count, 1))
 
 
 def _named(class_id: int, name: str) -> ClassInfo:

@@ -1,5 +1,6 @@
 """`--expect`: comparing a stream with the map that the user's own code made, and saying why not."""
 
+import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,14 +13,26 @@ from edgehsi.errors import InputError, listing
 from edgehsi.evaluation.lines import StreamedLines
 from edgehsi.formats.artefacts.manifest import Pad
 from edgehsi.formats.classes import ClassInfo, class_ids, class_indices
+from edgehsi.formats.cubes.cube import Cube, ReadOptions
+from edgehsi.formats.labels.reading import read_labels
 from edgehsi.importing.layouts import AxisOrder
 from edgehsi.importing.outputs import OutputReading
-from edgehsi.importing.proof import LEAST_AGREEMENT, answers_at, evenly, places_of, same_class
+from edgehsi.importing.proof import (
+    LEAST_AGREEMENT,
+    TIES,
+    Agreement,
+    agreement_of,
+    answers_at,
+    evenly,
+    places_of,
+)
 from edgehsi.importing.reference import PatchReference
 from edgehsi.radiometry.scene import Scene
 
+log = logging.getLogger(__name__)
+
 _EXPLAINED = 0.98  # a cause is named if it accounts for this share of the pixels
-_LEAST_BORDER_AGREEMENT = 0.99  # a large scene's border is too small to show in the whole
+_MOST_BORDER_LOSS = 0.01  # of agreement; a large scene's border is too small to show in the whole
 _TRIED_PIXELS = 100  # of those that differ, and as many that agree, on which a cause is tried
 _TURNED: dict[AxisOrder, AxisOrder] = {
     "nchw": "ncwh",
@@ -37,12 +50,17 @@ class ExpectedMap:
     ids: np.ndarray
 
 
-@dataclass(frozen=True)
-class Agreement:
-    """How many pixels were compared with the user's map, and the share that agreed."""
-
-    pixels: int
-    share: float
+def read_expected(
+    path: Path, cube: Cube, reading: ReadOptions, classes: Sequence[ClassInfo]
+) -> ExpectedMap:
+    try:
+        return ExpectedMap(path, read_labels(path, cube, reading, classes).ids)
+    except InputError as error:
+        cause = str(error).partition(". ")[0]
+        raise InputError(
+            f"{cause}. For --expect, save your model's class id at each pixel of the cube, as an "
+            f"array of {cube.lines} lines by {cube.samples} samples."
+        ) from None
 
 
 class Expectation:
@@ -69,7 +87,8 @@ class Expectation:
         self._theirs = expected.ids[tuple(self._places.T)]
         answer = answers_at(streamed, self._places)
         self._ours = answer.labels
-        self._agrees = same_class(answer, class_indices(classes, self._theirs))
+        self._agrees = answer.labels == class_indices(classes, self._theirs)
+        self._agreement = agreement_of(answer, class_indices(classes, self._theirs))
         from_end = np.subtract(expected.ids.shape, 1) - self._places
         self._on_border = np.minimum(self._places, from_end).min(axis=1) < self._reach
 
@@ -85,10 +104,15 @@ class Expectation:
                 f"{path}: has no class at any pixel that can be compared, away from the bad ones. "
                 "Give your model's map of the whole cube."
             )
-        border_misses = np.count_nonzero(~agrees[self._on_border])
-        allowed = max(1, (1 - _LEAST_BORDER_AGREEMENT) * np.count_nonzero(self._on_border))
-        if agrees.mean() >= LEAST_AGREEMENT and border_misses <= allowed:
-            return Agreement(len(agrees), float(agrees.mean()))
+        border, inside = agrees[self._on_border], agrees[~self._on_border]
+        usual = (inside.mean() if len(inside) else 1) - _MOST_BORDER_LOSS
+        if self._agreement.is_close and np.count_nonzero(border) + 1 >= usual * len(border):
+            if not self._agreement.is_exact:
+                log.warning(
+                    f"{path}: the stream differs from it at {self._agreement.ties:,} pixels where "
+                    "two classes are as likely, so that rounding decides."
+                )
+            return self._agreement
         raise InputError(
             f"{path}: the stream agrees with it at {agrees.mean():.2%} of {len(agrees):,} pixels, "
             f"so no bundle was written. {next(self._causes())}"
@@ -96,6 +120,8 @@ class Expectation:
 
     def _causes(self) -> Iterator[str]:
         """The explanations that fit, likeliest first. The last always does."""
+        if self._agreement.ties > self._agreement.different / 2:
+            yield TIES
         yield from self._other_classes()
         inside = self._agrees[~self._on_border]
         if self._on_border.any() and (not len(inside) or inside.mean() >= LEAST_AGREEMENT):
@@ -111,8 +137,8 @@ class Expectation:
         yield from self._other_inputs()
         yield (
             "The likely cause is the preprocessing: a PCA that was fitted again, other scaling, or "
-            "other --dark and --white. Give it as your code used it, in --projection. Check too "
-            "that the map is this model's answer for this cube, and not the true labels."
+            "other --dark, --white or --bad-bands. Give it as your code used it, in --projection. "
+            "Check too that the map is this model's answer for this cube, not the true labels."
         )
 
     def _other_classes(self) -> Iterator[str]:
@@ -172,7 +198,7 @@ class Expectation:
         numbers = [evenly(np.flatnonzero(self._agrees == b), _TRIED_PIXELS) for b in (True, False)]
         tried = np.sort(np.concatenate(numbers))
         answer = self._reading.answer(reference.outputs(self._scene, self._places[tried]))
-        agrees = same_class(answer, class_indices(self._classes, self._theirs[tried]))
+        agrees = answer.labels == class_indices(self._classes, self._theirs[tried])
         return all(
             agrees[np.isin(tried, each)].mean() >= _EXPLAINED for each in numbers if len(each)
         )

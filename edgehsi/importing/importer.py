@@ -20,12 +20,11 @@ from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, st
 from edgehsi.formats.artefacts.manifest import Pad, Verification
 from edgehsi.formats.classes import ClassInfo
 from edgehsi.formats.cubes.opening import open_raster
-from edgehsi.formats.labels.reading import read_labels
-from edgehsi.importing.expectation import Agreement, Expectation, ExpectedMap
+from edgehsi.importing.expectation import Expectation, ExpectedMap, read_expected
 from edgehsi.importing.layouts import AxisOrder
 from edgehsi.importing.opened import ImportOptions, OpenedModel, open_model
 from edgehsi.importing.outputs import OutputKind
-from edgehsi.importing.proof import Comparison, Proof
+from edgehsi.importing.proof import TIES, Agreement, Comparison, Proof
 from edgehsi.importing.unknown_ground import fit_novelty
 from edgehsi.radiometry.correction import Correction
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
@@ -122,14 +121,15 @@ def write_imported(
     model: Any, projection: Any, cube: Path, out: Path, options: ImportOptions, force: bool
 ) -> ImportResult:
     """`import_model`, with every flag of the command."""
+    if cube.suffix.lower() == ".onnx":
+        raise InputError(f"{cube}: is a model. Give the model first, and then the cube.")
     check_folder(out, MANIFEST, force)
     _protect_inputs(out, model, projection, cube, options.classes, options.expect)
     opened = open_model(model, projection, open_raster(cube, options.reading), options)
     scene, features, brought = opened.scene, opened.features, opened.reference.model
     expected = None
     if options.expect:
-        labels = read_labels(options.expect, scene.cube, options.reading, opened.classes)
-        expected = ExpectedMap(options.expect, labels.ids)
+        expected = read_expected(options.expect, scene.cube, options.reading, opened.classes)
 
     log.info("Compiling %s, and timing it.", brought.onnx.source)
     template = blank_manifest(MODEL_NAME, brought.onnx.parameters, opened.spec, opened.classes)
@@ -161,7 +161,7 @@ def write_imported(
         if not comparison.is_close:
             raise _mismatch(opened, comparison)
         verification = Verification(
-            comparison.pixels,
+            comparison.labels.pixels,
             comparison.max_error,
             TOLERANCE,
             problems,
@@ -184,7 +184,7 @@ def write_imported(
         lookahead_lines=manifest.lookahead_lines,
         sharing=sharing,
         verification=verification,
-        agreement=comparison.agreement,
+        agreement=comparison.labels.share,
         preprocessing_checked=agreement is not None,
         expected_pixels=agreement.pixels if agreement else 0,
         tensorrt=not problems,
@@ -213,7 +213,7 @@ def _proven_form(compiler: Compiler, proof: Proof, opened: OpenedModel) -> Form:
     for form, comparison in tried:
         if comparison.is_close:
             log.warning(
-                f"{source}: the stream gives {comparison.agreement:.2%} of its labels, but its "
+                f"{source}: the stream gives {comparison.labels.share:.2%} of its labels, and its "
                 f"probabilities differ by up to {comparison.max_error:.1g}, and by "
                 f"{comparison.mean_error:.1g} on average. The model is sensitive to rounding in "
                 "float32, as trees and very steep scores are."
@@ -223,11 +223,16 @@ def _proven_form(compiler: Compiler, proof: Proof, opened: OpenedModel) -> Form:
 
 
 def _mismatch(opened: OpenedModel, comparison: Comparison) -> EdgeHSIError:
+    cause = (
+        "A model must treat each patch alone, work in float32, and have no branch in Python that "
+        "depends on its values."
+    )
+    if comparison.labels.ties > comparison.labels.different / 2:
+        cause = TIES
     return EdgeHSIError(
-        f"{opened.reference.model.onnx.source}: the stream gives {comparison.agreement:.2%} of its "
-        f"labels, with probabilities out by up to {comparison.max_error:.2g}, so no bundle was "
-        "written. A model must treat each patch alone, work in float32, and have no branch in "
-        "Python that depends on its values."
+        f"{opened.reference.model.onnx.source}: the stream gives {comparison.labels.share:.2%} of "
+        f"its labels, with probabilities out by up to {comparison.max_error:.2g}, so no bundle was "
+        f"written. {cause}"
     )
 
 

@@ -91,7 +91,9 @@ class LayoutSearch:
                     yield InputLayout(features, patch, order, shape)
 
     def _shapes(self, features: int, patch: int, order: AxisOrder) -> Iterator[tuple[int, ...]]:
-        """The patch's axes, or its cells as one axis, with axes of 1 put in anywhere."""
+        """The patch's axes, with axes of 1 put in anywhere; its cells as one axis; or all of it."""
+        if patch > 1 and self.declared == (features * patch**2,):
+            yield (features * patch**2,)
         cores = [[patch, patch], [patch * patch]] if patch > 1 else [[]]
         ranks = range(1, _MOST_AXES + 1) if self.declared is None else [len(self.declared)]
         for cells, rank in itertools.product(cores, ranks):

@@ -51,7 +51,10 @@ class OnnxModel:
         """One batch, in the model's own layout. It raises whatever ONNX Runtime does."""
         names = [value.name for value in self.proto.graph.output]
         found = self._session.run(names, {self.input.name: inputs.astype(self.dtype, order="C")})
-        return dict(zip(names, map(np.asarray, found), strict=True))
+        arrays = [np.asarray(each) for each in found]
+        if len(inputs) == 1:  # a squeeze() takes the batch's axis too
+            arrays = [each if each.shape[:1] == (1,) else each[None] for each in arrays]
+        return dict(zip(names, arrays, strict=True))
 
     def expose(self, name: str) -> None:
         """Make `run` give an inner tensor too."""

@@ -17,7 +17,7 @@ from edgehsi.sharing.graph import LABELS, ML_DOMAIN, PROBABILITIES
 
 log = logging.getLogger(__name__)
 
-# "shares" are scores that are made to sum to 1: PLS-DA's, or a sigmoid's for each class.
+# "shares" are scores that are made to sum to 1: PLS-DA's, percentages, or a sigmoid's.
 OutputKind = Literal["logits", "probabilities", "shares", "labels"]
 LabelValues = tuple[int, ...] | tuple[str, ...]
 
@@ -41,6 +41,7 @@ class OutputReading:
     Attributes:
         scores: The output with a number for each class, or with one for the second of two.
         values: What the `label` output holds for each class, if that is known.
+        lists_labels: The model itself lists `values`, so they are the user's names for classes.
         own_labels: The label may not be the likeliest class, so the graph must carry it.
     """
 
@@ -50,6 +51,7 @@ class OutputReading:
     is_binary: bool = False
     label: str | None = None
     values: LabelValues | None = None
+    lists_labels: bool = False
     own_labels: bool = False
 
     def answer(self, outputs: Outputs) -> Answer:
@@ -155,9 +157,14 @@ class OutputReader:
         fitting = {name: x for name, x in floats.items() if x.shape[1] == (width or x.shape[1]) > 1}
         scores = self._scores_among(fitting, width) if fitting else None
         count = fitting[scores].shape[1] if scores else width
-        if not values:
-            values = self._counted_labels(origin, steps, outputs[label], count)
-        alone = OutputReading("labels", count, label=label, values=values, own_labels=True)
+        alone = OutputReading(
+            "labels",
+            count,
+            label=label,
+            values=values or self._counted_labels(origin, steps, outputs[label], count),
+            lists_labels=bool(values),
+            own_labels=True,
+        )
         if scores:
             kind = _kind(fitting[scores], self._ends_in_sigmoid(scores))
             reading = replace(alone, kind=kind, scores=scores)
@@ -251,9 +258,11 @@ class OutputReader:
 
 def _kind(scores: np.ndarray, is_sigmoid: bool) -> OutputKind:
     """Log-probabilities are logits too: their softmax is the probabilities."""
-    if np.allclose(scores.sum(axis=1), 1, atol=_SUM_TOLERANCE):
+    sums = scores.sum(axis=1)
+    if np.allclose(sums, 1, atol=_SUM_TOLERANCE):
         return "probabilities" if scores.min() >= 0 else "shares"
-    return "shares" if is_sigmoid else "logits"
+    are_parts = scores.min() >= 0 and np.allclose(sums, sums[0], _SUM_TOLERANCE) and sums[0] > 0
+    return "shares" if is_sigmoid or are_parts else "logits"
 
 
 def _stated_labels(origin: onnx.NodeProto, steps: list[np.ndarray]) -> LabelValues | None:

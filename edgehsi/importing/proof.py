@@ -15,30 +15,71 @@ from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.base import Backend
 
 LEAST_AGREEMENT = 0.999  # of the labels
+TIES = (
+    "Where they differ, the model's probabilities tie, and its own code decides by scores that "
+    "its graph lacks. Export it with those scores as its output."
+)
 
 # A model that computes in float64, or jumps as a tree does, cannot always be matched so closely.
 _LOOSEST_MEAN_ERROR = 1e-3
+_LEAST_AGREEMENT_WITH_TIES = 0.99
 _SECONDS = 5  # that the user's model may take
 _FEWEST_PIXELS = 64
 _MOST_PIXELS = 25_000
 
 
 @dataclass(frozen=True)
+class Agreement:
+    """How many pixels were compared, and how many have another label.
+
+    Attributes:
+        ties: Those of them where the two classes are as likely, so that rounding may decide.
+    """
+
+    pixels: int
+    different: int
+    ties: int
+
+    @property
+    def share(self) -> float:
+        return 1 - self.different / self.pixels
+
+    @property
+    def is_exact(self) -> bool:
+        return self.share >= LEAST_AGREEMENT
+
+    @property
+    def is_close(self) -> bool:
+        but_for_ties = self.share + self.ties / self.pixels
+        return but_for_ties >= LEAST_AGREEMENT and self.share >= _LEAST_AGREEMENT_WITH_TIES
+
+
+def agreement_of(answer: Answer, labels: np.ndarray) -> Agreement:
+    """Compare an answer's labels with others, in which -1 is no class."""
+    own, other = (
+        np.take_along_axis(answer.probabilities, each[:, None], axis=1)[:, 0]
+        for each in (answer.labels, labels)
+    )
+    differs = labels != answer.labels
+    is_tied = (abs(own - other) <= TOLERANCE) & (labels >= 0) & (answer.labels >= 0)
+    return Agreement(len(labels), int(differs.sum()), int((differs & is_tied).sum()))
+
+
+@dataclass(frozen=True)
 class Comparison:
     """How a stream's labels and probabilities differ from the model's own."""
 
-    pixels: int
-    agreement: float
+    labels: Agreement
     max_error: float
     mean_error: float
 
     @property
     def is_exact(self) -> bool:
-        return self.agreement >= LEAST_AGREEMENT and self.max_error <= TOLERANCE
+        return self.labels.is_exact and self.max_error <= TOLERANCE
 
     @property
     def is_close(self) -> bool:
-        return self.agreement >= LEAST_AGREEMENT and self.mean_error <= _LOOSEST_MEAN_ERROR
+        return self.labels.is_close and self.mean_error <= _LOOSEST_MEAN_ERROR
 
 
 def places_of(marked: np.ndarray, rows: slice) -> np.ndarray:
@@ -72,18 +113,6 @@ def answers_at(streamed: Iterable[StreamedLines], places: np.ndarray) -> Answer:
     return Answer(np.concatenate(labels), np.concatenate(probabilities))
 
 
-def same_class(answer: Answer, labels: np.ndarray) -> np.ndarray:
-    """Where the labels are the answer's, or tie with it. -1 is no class."""
-    own, other = (
-        np.take_along_axis(answer.probabilities, each[:, None], axis=1)[:, 0]
-        for each in (answer.labels, labels)
-    )
-    is_likeliest = own >= answer.probabilities.max(axis=1) - TOLERANCE
-    return (labels >= 0) & (
-        (labels == answer.labels) | (is_likeliest & (abs(own - other) <= TOLERANCE))
-    )
-
-
 class Proof:
     """The model's own answers on as many pixels as it can give in a few seconds.
 
@@ -95,8 +124,8 @@ class Proof:
         trial = evenly(good_places(scene, spread_lines(scene.cube, 0)), _FEWEST_PIXELS)
         started = time.perf_counter()
         reference.outputs(scene, trial)
-        self.pixels_per_second = len(trial) / (time.perf_counter() - started)
-        pixels = int(np.clip(self.pixels_per_second * _SECONDS, _FEWEST_PIXELS, _MOST_PIXELS))
+        pixels_per_second = len(trial) / (time.perf_counter() - started)
+        pixels = int(np.clip(pixels_per_second * _SECONDS, _FEWEST_PIXELS, _MOST_PIXELS))
         self._runs: Sequence[slice] = spread_lines(scene.cube, pixels)
         self._places = evenly(good_places(scene, self._runs), pixels)
         self._answer = reading.answer(reference.outputs(scene, self._places))
@@ -110,7 +139,5 @@ class Proof:
         found = answers_at(stream_lines(backend, self._scene, self._runs), self._places)
         errors = np.abs(found.probabilities - self._answer.probabilities).max(axis=1)
         errors = np.nan_to_num(errors, nan=1)
-        agrees = same_class(self._answer, found.labels) & (self._answer.labels >= 0)
-        return Comparison(
-            len(errors), float(agrees.mean()), float(errors.max()), float(errors.mean())
-        )
+        labels = agreement_of(self._answer, found.labels)
+        return Comparison(labels, float(errors.max()), float(errors.mean()))

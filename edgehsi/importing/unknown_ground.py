@@ -1,5 +1,6 @@
 """Fitting novelty for an imported model, to its own predictions on the cube."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,6 +17,9 @@ from edgehsi.training import loop, splits
 from edgehsi.training.linenet.training import train_novelty_model
 from edgehsi.training.linenet.training_pixels import TrainingPixels, thinned
 
+log = logging.getLogger(__name__)
+
+_FEWEST_PIXELS = 1_000
 _MOST_PIXELS = 24_000  # ample for a Gaussian of 15 features in each class
 _MOST_GAUSSIANS = 8  # each costs as much as a small layer, so classes that are alike share one
 
@@ -31,6 +35,11 @@ def fit_novelty(
     where = np.zeros(labels.shape, bool)
     for position in present:  # class by class, so that a rare one keeps all its pixels
         where |= thinned([labels == position], rng, _MOST_PIXELS // len(present))[0]
+    if (count := np.count_nonzero(labels >= 0)) < _FEWEST_PIXELS:
+        log.warning(
+            f"{scene.cube.path}: only {count:,} pixels show what ground is known, so a flight may "
+            "refuse much that the model knows. Import it with a larger cube."
+        )
     spectra = np.concatenate(
         [scene.read(r.start, r.stop)[0].transpose(0, 2, 1)[where[r]] for r, *_ in streamed]
     )

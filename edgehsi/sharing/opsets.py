@@ -9,7 +9,7 @@ import onnx
 from onnx import helper, numpy_helper, version_converter
 
 from edgehsi.models.tracing import OPSET
-from edgehsi.sharing.builder import GraphBuilder, attributes_of, every_node
+from edgehsi.sharing.builder import GraphBuilder, attributes_of, every_node, subgraphs
 from edgehsi.sharing.graph import UnsupportedError
 
 IR_VERSION = 8  # that of the opset, which the oldest ONNX Runtime that we support reads
@@ -29,7 +29,7 @@ def at_step_opset(model: onnx.ModelProto) -> onnx.ModelProto:
         except (RuntimeError, version_converter.ConvertError, onnx.shape_inference.InferenceError):
             raise UnsupportedError(f"its opset, {version}, cannot be converted") from None
     elif version > OPSET:
-        _Downgrade(converted.graph, version).run()
+        _Downgrade(converted.graph, version, {}, 0).run()
     used = {node.domain for node in every_node(converted.graph)} - set(_STANDARD)
     others = {o.domain: o.version for o in model.opset_import if o.domain in used}
     del converted.opset_import[:]
@@ -42,17 +42,23 @@ def at_step_opset(model: onnx.ModelProto) -> onnx.ModelProto:
 class _Downgrade:
     """Rewrites, in place, the nodes of a graph whose operators have changed since `OPSET`."""
 
-    def __init__(self, graph: onnx.GraphProto, version: int) -> None:
+    def __init__(
+        self, graph: onnx.GraphProto, version: int, outer: dict[str, Any], depth: int
+    ) -> None:
+        """`outer` are the constants of the graphs around it, of which there are `depth`."""
         self._graph = graph
         self._version = version
-        self.builder = GraphBuilder("opset_")
-        self._constants = {tensor.name: tensor for tensor in graph.initializer}
+        self._depth = depth
+        self.builder = GraphBuilder(f"opset_{depth}_")
+        self._constants = outer | {tensor.name: tensor for tensor in graph.initializer}
         for node in graph.node:
             if node.op_type == "Constant":
                 self._constants[node.output[0]] = helper.get_attribute_value(node.attribute[0])
 
     def run(self) -> None:
         for node in self._graph.node:
+            for inner in subgraphs(node):
+                _Downgrade(inner, self._version, self._constants, self._depth + 1).run()
             first = len(self.builder.nodes)
             if node.domain not in _STANDARD:
                 self.builder.nodes.append(node)

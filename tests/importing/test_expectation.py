@@ -69,6 +69,11 @@ def test_patches_with_their_lines_and_samples_swapped(own, refusal):
     assert "--layout ncwh" in refusal(expected)
 
 
+def test_predictions_that_are_no_map(own, refusal):
+    for array in (own.map().ravel(), own.probabilities()):
+        assert "48 lines by 40 samples" in refusal(array)
+
+
 def test_a_map_that_is_upside_down(own, refusal):
     assert "upside down" in refusal(own.map()[::-1])
 

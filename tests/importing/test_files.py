@@ -86,6 +86,7 @@ ENDINGS = {
         ("y",),
         "logits",
     ),
+    "percentages": (lambda x: 100 * x.softmax(1), ("y",), "shares"),
     "a label alone": (lambda x: x.argmax(1) + 1, ("y",), "logits"),
     "a label and scores": (
         lambda x: (x.argmax(1).float(), x, x.softmax(1)),
@@ -106,6 +107,13 @@ def test_each_output_is_taken_for_what_it_is(own, imported, name):
     assert report["output"] == kind
     np.testing.assert_array_equal(labels, own.map())
     np.testing.assert_allclose(probabilities, own.probabilities(), atol=1e-5)
+
+
+def test_a_flat_patch_of_one_pixel_that_is_squeezed_at_the_end(own, imported):
+    as_patch = Apply(lambda x: x.reshape(1, PATCH, PATCH, FEATURES).permute(0, 3, 1, 2))
+    network = nn.Sequential(as_patch, own.network, Apply(lambda x: x.squeeze()))
+    model = to_onnx(network, own.patches[:1].flatten(1), free_batch=False)
+    np.testing.assert_array_equal(imported(model, *own.flags, "--layout", "nhwc")[1], own.map())
 
 
 def test_one_sigmoid_is_the_second_of_two_classes(own, imported):

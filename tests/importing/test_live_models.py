@@ -3,12 +3,14 @@
 import copy
 
 import numpy as np
+import onnx
 import pytest
+import skl2onnx
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, SGDClassifier
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import MinMaxScaler, Normalizer, StandardScaler
@@ -92,6 +94,34 @@ def test_a_label_is_kept_where_it_is_not_the_likeliest_class(noisy, tmp_path, cl
     options = {"projection": scaler, "classes": tmp_path / "classes.csv"}
     with pytest.raises(edgehsi.InputError, match="Maize, Road, Soil, Water"):
         edgehsi.import_model(svm, cube, out=tmp_path / "other", **options)
+
+
+def test_labels_that_are_numbers_keep_their_meaning(noisy, tmp_path):
+    cube, _, spectra, truth = noisy
+    for labels, ids in [
+        (truth * (truth != 3), [12, 1, 10, 11]),
+        (truth.astype(str), [1, 10, 11, 3]),
+    ]:
+        model = LinearDiscriminantAnalysis().fit(spectra, labels)
+        result = edgehsi.import_model(model, cube, out=tmp_path / "bundle", force=True)
+        assert [each.id for each in result.classes] == ids
+
+
+def test_ties_that_the_model_decides_otherwise_are_not_agreement(noisy, tmp_path):
+    cube, _, spectra, truth = noisy
+    model = make_pipeline(StandardScaler(), SGDClassifier("modified_huber", random_state=0))
+    with pytest.raises(edgehsi.EdgeHSIError, match="probabilities tie"):
+        edgehsi.import_model(model.fit(spectra, truth), cube, out=tmp_path / "bundle")
+
+
+def test_a_file_of_skl2onnx_s_newest_opset_may_hold_a_loop(noisy, tmp_path):
+    cube, array, spectra, truth = noisy
+    model = KNeighborsClassifier(1).fit(spectra[::9], truth[::9].astype(int))
+    onnx.save(skl2onnx.to_onnx(model, spectra[:1].astype("f4")), tmp_path / "knn.onnx")
+    edgehsi.import_model(tmp_path / "knn.onnx", cube, out=tmp_path / "bundle")
+    np.testing.assert_array_equal(
+        flown(tmp_path / "bundle", array)[0].ravel(), model.predict(spectra)
+    )
 
 
 def test_pls_da_is_a_classifier(noisy, tmp_path):
