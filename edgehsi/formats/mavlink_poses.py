@@ -5,11 +5,13 @@ A message is pymavlink's, which is not imported here.
 
 import enum
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 AUTOPILOT = 1  # its MAVLink component
+ARDUPILOT = 3  # in HEARTBEAT.autopilot
 FIX_3D = 3  # the least `fix_type` that gives a place and a height
 REBOOT_SECONDS = 2.0  # a stamp that goes back further is no late message
 FEW_POSES_PER_SECOND = 9  # fewer do not follow a multirotor's rocking
@@ -19,12 +21,12 @@ _ABSOLUTE_POSITION = 16  # in an estimator's flags
 _CONSTANT_POSITION = 128
 _YAW_LOCK = 16  # in a gimbal's flags
 YAW_FROM_HEADING = 32
-_YAW_FROM_NORTH = 64
+YAW_FROM_NORTH = 64
 _NEAR_ZERO_DEGREES = 0.01  # about a kilometre; before a fix, Plane is some tens of metres from 0, 0
 _FROZEN_MS = 1000  # longer than any receiver takes between fixes
 MOVING_METRES_PER_SECOND = 1.0  # more than a parked aircraft's estimate wanders
 _ROCKING_DEGREES = 2.0  # rms; a gimbal's own errors are well below it
-_STOWED_DEGREES = 45  # a camera that is further from straight down is not surveying
+STOWED_DEGREES = 45  # a camera that is further from straight down is not surveying
 
 
 class Doubt(enum.Enum):
@@ -121,20 +123,35 @@ def camera_attitude(status: Any) -> CameraAttitude | None:
         from_north = math.isfinite(delta_yaw) and delta_yaw != 0
         yaw = math.remainder(yaw + delta_yaw, math.tau) if from_north else yaw
     else:
-        from_north = bool(status.flags & (_YAW_FROM_NORTH | _YAW_LOCK))
+        from_north = bool(status.flags & (YAW_FROM_NORTH | _YAW_LOCK))
     return CameraAttitude(math.degrees(roll), math.degrees(pitch), math.degrees(yaw), from_north)
 
 
+def is_unmeasured(q: Sequence[float]) -> bool:
+    """Whether a gimbal's quaternion is exactly no turn, which no measurement ever is.
+
+    ArduPilot sends that, with fresh stamps and no failure flag, for a gimbal that is configured
+    and does not answer. Taken as it stands, it has the camera look at the horizon.
+    """
+    return not any(q[1:])
+
+
 def is_servo_demand(airframe: np.ndarray, camera: np.ndarray) -> bool:
-    """Whether a gimbal's angles mirror the airframe's, each (readings, 2) of roll and pitch.
+    """Whether a gimbal's pitch mirrors the airframe's. Each is (readings, 2) of roll and pitch.
 
     ArduPilot's servo mount reports its turn from the airframe, whatever its flags say. Taken for
-    the camera's attitude, that tilts a level camera.
+    the camera's attitude, that tilts a level camera. The roll is of no help: it is applied about
+    the line of sight, and so comes out as yaw.
     """
-    known = (np.isfinite(airframe) & (abs(camera) < _STOWED_DEGREES)).all(axis=1)
+    known = (np.isfinite(airframe) & (abs(camera) < STOWED_DEGREES)).all(axis=1)
     if not known.any():
         return False
-    rocking, left = (
-        math.sqrt(angles[known].var(axis=0).sum()) for angles in (airframe, airframe + camera)
-    )
-    return rocking > _ROCKING_DEGREES and left < rocking / 2
+    pitch = airframe[known, 1]
+    left = pitch + camera[known, 1]
+    follows_its_rocking = pitch.std() > _ROCKING_DEGREES and left.std() < pitch.std() / 2
+    cancels_its_lean = _rms(pitch) > _ROCKING_DEGREES and _rms(left) < _rms(pitch) / 5
+    return bool(follows_its_rocking or cancels_its_lean)
+
+
+def _rms(values: np.ndarray) -> float:
+    return math.sqrt(np.mean(values**2))

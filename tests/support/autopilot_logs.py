@@ -12,6 +12,7 @@ from tests.support.surveys import COLUMNS, Leg, write_csv, write_map
 BOOTED = 1.8e9  # in UTC
 ARMED_AT = 20.0  # seconds since the boot
 DRIFT = 4.0  # metres by which home was too low until the arming. The ground is at 0 m
+HELD_HEADING = 50.0
 LINES = 40 + np.arange(600) / 50  # the seconds since the boot at which lines are taken
 
 
@@ -63,13 +64,14 @@ def _wxyz(turn):
 
 
 def write_bin(path, gimbal=False, booted=BOOTED, **flight):
+    """`gimbal` may also be "dead", or "held": straight down, on a heading of `HELD_HEADING`."""
     kinds = {
         "FMT": ("BBnNZ", "Type,Length,Name,Format,Columns"),
         "ATT": ("Qfff", "TimeUS,Roll,Pitch,Yaw"),
         "POS": ("QLLff", "TimeUS,Lat,Lng,Alt,RelHomeAlt"),
         "GPS": ("QBBIH", "TimeUS,I,Status,GMS,GWk"),
         "XKF4": ("QBIb", "TimeUS,C,SS,PI"),
-        "MNT": ("QBfff", "TimeUS,I,Roll,Pitch,YawB"),
+        "MNT": ("QBffffff", "TimeUS,I,Roll,Pitch,YawB,DRoll,DYawB,DYawE"),
         "ARM": ("QB", "TimeUS,ArmState"),
     }
     codes = str.maketrans({"L": "i", "n": "4s", "N": "16s", "Z": "64s"})
@@ -91,8 +93,12 @@ def write_bin(path, gimbal=False, booted=BOOTED, **flight):
         add("ARM", us, m.armed)
         add("ATT", us, *m.attitude[:2], m.attitude[2] % 360)
         add("POS", us, *(round(1e7 * each) for each in m.place[:2]), m.place[2], m.height)
-        if gimbal:
-            add("MNT", us, 0, *m.gimbal.as_euler("ZYX", degrees=True)[::-1])
+        if gimbal == "held":  # its roll and yaw are lost in the rounding
+            lost = 180 * (us // 700_000 % 2)
+            add("MNT", us, 0, lost, -90, lost, 0, np.nan, HELD_HEADING)
+        elif gimbal:
+            angles = (0, 0, 0) if gimbal == "dead" else m.gimbal.as_euler("ZYX", degrees=True)[::-1]
+            add("MNT", us, 0, *angles, 0, 0, np.nan)
     path.write_bytes(data + b"\xa3\x95\x81torn")
     return path
 
@@ -130,14 +136,14 @@ def write_tlog(path, gimbal=False, booted=BOOTED, **flight):
     return path
 
 
-def write_ulg(path, gimbal=False, booted=BOOTED, **flight):
+def write_ulg(path, gimbal=False, booted=BOOTED, receiver="sensor_gps", **flight):
+    """The newest logs have "sensor_gnss" as their `receiver`, or "vehicle_gnss" around one."""
+    gps = "uint64_t time_utc_usec;int32_t timestamp_time_relative;uint8_t fix_type;"
+    nested = receiver == "vehicle_gnss"
     topics = {
         "vehicle_attitude": ("Q4f", "uint64_t timestamp_sample;float[4] q;"),
         "vehicle_global_position": ("ddf", "double lat;double lon;float alt;"),
-        "sensor_gps": (
-            "QiB",
-            "uint64_t time_utc_usec;int32_t timestamp_time_relative;uint8_t fix_type;",
-        ),
+        receiver: ("QQiB", "sensor_gnss receiver;") if nested else ("QiB", gps),
         "home_position": ("f", "float alt;"),
         "actuator_armed": ("?", "bool armed;"),
         "gimbal_device_attitude_status": ("4fH", "float[4] q;uint16_t device_flags;"),
@@ -150,6 +156,8 @@ def write_ulg(path, gimbal=False, booted=BOOTED, **flight):
     def log(name, *values):
         add("D", struct.pack(f"<HQ{topics[name][0]}", list(topics).index(name), *values))
 
+    if nested:
+        add("F", f"sensor_gnss:uint64_t timestamp;{gps}".encode())
     for name, (_, fields) in topics.items():
         add("F", f"{name}:uint64_t timestamp;{fields}".encode())
     for number, name in enumerate(topics):
@@ -157,7 +165,7 @@ def write_ulg(path, gimbal=False, booted=BOOTED, **flight):
     for m in moments(**flight):
         us = round(m.seconds * 1e6)
         utc = round((booted + m.seconds - 0.3) * 1e6) if m.fix else 0
-        log("sensor_gps", us, utc, -300_000, 3 if m.fix else 1)
+        log(receiver, *[us + 90_000] * nested, us, utc, -300_000, 3 if m.fix else 1)
         log("vehicle_attitude", us + 200_000, us, *_wxyz(_turn(m.attitude)))  # published late
         log("vehicle_global_position", us, *m.place)
         log("home_position", us, m.place[2] - m.height)

@@ -7,6 +7,7 @@ import pytest
 from edgehsi.geo.geometry.projection import metres_between
 from edgehsi.geo.line_maps import LineMap
 from edgehsi.geo.navigation.autopilots.records import Boot, join_boots
+from edgehsi.geo.navigation.autopilots.ulog import read_ulog
 from edgehsi.geo.navigation.poses import wrapped
 from edgehsi.geo.navigation.reading import poses_of
 from edgehsi.geo.settings import GeorefSettings
@@ -88,6 +89,26 @@ def test_positions_without_a_fix_are_not_used_and_a_gimbal_is(kind, tmp_path, ca
     assert_true(poses[sound], LINES[sound])
     assert abs(poses.camera_attitude - camera(LINES)).max() < 0.1
     assert poses_from(header, log).gimbal is None and "no mount is set" in caplog.text
+
+
+def test_a_gimbal_that_looks_straight_down_has_the_heading_that_it_was_asked_for(tmp_path):
+    log = logs.write_bin(tmp_path / "x.bin", gimbal="held")
+    poses = poses_from(write_flight(tmp_path / "m.hdr", **NEW), log, mount="gimbal")
+    assert abs(poses.camera_attitude - (0, 0, logs.HELD_HEADING)).max() < 0.01
+
+
+def test_a_dead_gimbal_is_not_taken_to_look_at_the_horizon(georef, tmp_path):
+    header, log = write_flight(tmp_path / "m.hdr", **NEW), tmp_path / "x.bin"
+    flags = ("--nav", logs.write_bin(log, gimbal="dead"), "--mount", "gimbal")
+    assert "hold no gimbal's angles" in georef(header, *flags, refused=True)
+
+
+@pytest.mark.parametrize("receiver", ["sensor_gnss", "vehicle_gnss"])
+def test_px4_s_newest_logs_give_utc_and_the_fix(receiver, tmp_path):
+    log = logs.write_ulg(tmp_path / "x.ulg", receiver=receiver, lost=(45, 48))
+    ((boot,),) = read_ulog(log)
+    assert boot.utc == pytest.approx([BOOTED] * 520, abs=1e-3, rel=0)
+    assert boot.positions_lost == 30
 
 
 @pytest.mark.parametrize("columns", [{}, NEW])

@@ -9,13 +9,20 @@ from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
-from edgehsi.formats.mavlink_poses import FIX_3D, YAW_FROM_HEADING, PositionTrust, is_place
+from edgehsi.formats.mavlink_poses import (
+    FIX_3D,
+    YAW_FROM_HEADING,
+    YAW_FROM_NORTH,
+    PositionTrust,
+    is_place,
+)
 from edgehsi.geo.navigation.autopilots.records import Boot
 from edgehsi.geo.navigation.instruments import unix_seconds
 
 _FIRST_BYTES = b"\xa3\x95\x80"  # those of a FMT record
 _KINDS = ["ATT", "POS", "GPS", "XKF4", "NKF4", "MNT", "ARM", "EV"]
 _ARMED_BY_EVENT = {10: 1.0, 11: 0.0}  # by EV.Id
+_LOCKED_DEGREES = 0.1  # nearer straight down, single precision cannot tell a roll from a yaw
 
 
 def read_dataflash(path: Path) -> list[list[Boot]]:
@@ -39,8 +46,7 @@ def read_dataflash(path: Path) -> list[list[Boot]]:
         elif kind in ("XKF4", "NKF4") and getattr(record, "C", 0) == getattr(record, "PI", 0):
             trust.hear(_message("EKF_STATUS_REPORT", flags=record.SS))  # of the core in use
         elif kind == "MNT" and record.I == 0:
-            turn = _quaternion(record.Roll, record.Pitch, record.YawB)
-            boot.add_gimbal(seconds, turn, YAW_FROM_HEADING, math.nan)
+            boot.add_gimbal(seconds, *_gimbal_turn(record), math.nan)
         elif kind == "ARM":
             armed = float(record.ArmState)
         elif kind == "EV":
@@ -60,6 +66,19 @@ def _records(path: Path) -> Iterator[Any]:
             yield record
     finally:
         reader.filehandle.close()
+
+
+def _gimbal_turn(mount: Any) -> tuple[tuple[float, ...], int]:
+    """The quaternion of a MNT record, and the flag that says what its yaw is measured from.
+
+    Straight down, the logged roll and yaw are both 0 or both 180, whatever the true yaw. What the
+    gimbal was asked for is then all that is known.
+    """
+    if abs(mount.Pitch + 90) < _LOCKED_DEGREES:
+        for name, flag in (("DYawE", YAW_FROM_NORTH), ("DYawB", YAW_FROM_HEADING)):
+            if math.isfinite(yaw := getattr(mount, name, math.nan)):
+                return _quaternion(mount.DRoll, mount.Pitch, yaw), flag
+    return _quaternion(mount.Roll, mount.Pitch, mount.YawB), YAW_FROM_HEADING
 
 
 def _message(kind: str, **fields: int) -> SimpleNamespace:

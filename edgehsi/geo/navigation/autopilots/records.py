@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from edgehsi.formats.mavlink_poses import camera_attitude, too_sparse
+from edgehsi.formats.mavlink_poses import camera_attitude, is_unmeasured, too_sparse
 from edgehsi.formats.outputs.line_log import GAP_SECONDS
 from edgehsi.geo.navigation import checks, repeats
 from edgehsi.geo.navigation.autopilots.take_off import checked_take_off
@@ -52,7 +52,8 @@ class Boot:
 
     def add_gimbal(self, seconds: float, q: Sequence[float], flags: int, delta_yaw: float) -> None:
         """Take the fields of a GIMBAL_DEVICE_ATTITUDE_STATUS."""
-        if camera := camera_attitude(SimpleNamespace(q=q, flags=flags, delta_yaw=delta_yaw)):
+        camera = camera_attitude(SimpleNamespace(q=q, flags=flags, delta_yaw=delta_yaw))
+        if camera and not is_unmeasured(q):
             self.gimbals.append((seconds, *camera))
 
 

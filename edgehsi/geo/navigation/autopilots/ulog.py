@@ -11,7 +11,9 @@ from edgehsi.geo.navigation.autopilots.records import Boot
 
 _Topic = dict[str, np.ndarray]
 
-_RECEIVERS = ("vehicle_gps_position", "sensor_gps")  # the first is the one in use, if it is logged
+# The first of these that is logged is taken. Each vehicle_ one is of the receiver in use.
+_RECEIVERS = ("vehicle_gnss", "vehicle_gps_position", "sensor_gnss", "sensor_gps")
+_NESTED = "receiver."  # vehicle_gnss holds a whole sensor_gnss under this name
 _GIMBAL = "gimbal_device_attitude_status"
 _TOPICS = ("vehicle_attitude", "vehicle_global_position", "home_position", "actuator_armed")
 
@@ -25,7 +27,7 @@ def read_ulog(path: Path) -> list[list[Boot]]:
     if not (attitude and position):
         return []
     used = next(filter(topics.get, _RECEIVERS), None)
-    receivers = [each.data for each in logged if each.name == used]
+    receivers = [_unnested(each.data) for each in logged if each.name == used]
 
     boot, seconds = Boot(), _seconds(position)
     boot.attitudes = np.column_stack([_seconds(attitude), *_angles(_turns(attitude))]).tolist()
@@ -44,6 +46,12 @@ def read_ulog(path: Path) -> list[list[Boot]]:
         for row in zip(stamps, _turns(gimbal).T, gimbal["device_flags"], delta_yaw, strict=True):
             boot.add_gimbal(*row)
     return [[boot]]
+
+
+def _unnested(topic: _Topic) -> _Topic:
+    """The receiver's own fields, with its own time stamp, to which its UTC is tied."""
+    nested = (name for name in topic if name.startswith(_NESTED))
+    return topic | {name.removeprefix(_NESTED): topic[name] for name in nested}
 
 
 def _trusted(position: _Topic, receivers: list[_Topic], place: np.ndarray) -> np.ndarray:
