@@ -29,7 +29,7 @@ from edgehsi.runtime.backends.base import default_block
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
-from edgehsi.runtime.flight.stream import fly
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
 
@@ -135,7 +135,7 @@ def streamed(camera: Camera, bundle: Path, flight: Path, **settings: Any) -> flo
     for old in camera.scratch.glob("map*"):
         old.unlink()
     time.sleep(_SETTLE_SECONDS)
-    return fly(profile).totals.lines_per_second
+    return Flight(config=profile).run().totals.lines_per_second
 
 
 def _file_to_map(camera: Camera, flight: Path, classify: Callable[[np.ndarray], Any]) -> float:

@@ -18,7 +18,7 @@ from study import print_table
 
 import edgehsi
 from edgehsi.formats.artefacts.bundle import open_bundle
-from edgehsi.runtime.flight.stream import fly
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.profile import FlightProfile
 
 sys.path.append(str(Path(__file__).parent.parent))
@@ -81,7 +81,7 @@ def costs(camera: Camera, rounds: int) -> Iterator[list[str]]:
 
     def recorded(watch: str | None) -> float:
         began = time.process_time()
-        fly(replace(profile, watch=watch), force=True)
+        Flight(config=replace(profile, watch=watch), force=True).run()
         return time.process_time() - began
 
     def live(watch: str | None) -> float:

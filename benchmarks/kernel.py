@@ -25,8 +25,8 @@ from edgehsi.files.records import override
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.flight.pipeline import Pipeline
-from edgehsi.runtime.flight.stream import fly
 from edgehsi.runtime.genicam import pixels
 from edgehsi.runtime.profile import FlightProfile
 
@@ -103,7 +103,8 @@ def flown(camera: Camera, flight: Path, correction: edgehsi.Correction, precisio
         used.append(time.process_time() - started)
 
     with mock.patch.object(Pipeline, "run", timed_run):
-        totals = fly(override(profile, correction=correction, precision=precision)).totals
+        profile = override(profile, correction=correction, precision=precision)
+        totals = Flight(config=profile).run().totals
     return Timing(used[0] / FLIGHT_LINES, totals.lines_per_second)
 
 

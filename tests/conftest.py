@@ -1,5 +1,6 @@
 import functools
 import json
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 import pytest
 
 import edgehsi
+from edgehsi.alarms.board import SHORT_LENGTH
 from edgehsi.cli.app import app
-from edgehsi.events import SHORT_LENGTH, listening
 from tests.support import scenes
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -35,12 +36,14 @@ QUICK = {
 
 @pytest.fixture(autouse=True)
 def events(caplog):
-    """The events of a test. The short form of every one must fit the pilot's screen."""
-    heard = []
+    """The alarms and notices that any board tells in a test. Each must fit the pilot's screen."""
+    told, handler, logger = [], logging.Handler(), logging.getLogger("edgehsi.alarms")
+    handler.emit = lambda record: told.append(record.alarm)
     caplog.set_level("INFO", "edgehsi")
-    with listening(heard.append):
-        yield heard
-    assert not [event.short for event in heard if len(event.short) > SHORT_LENGTH]
+    logger.addHandler(handler)
+    yield told
+    logger.removeHandler(handler)
+    assert not [alarm.short for alarm in told if len(alarm.short) > SHORT_LENGTH]
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,6 @@
 
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import (
     POLL_SECONDS,
     Arrivals,
@@ -21,6 +20,7 @@ from edgehsi.runtime.sources.base import (
     worth_a_step,
 )
 from edgehsi.runtime.sources.receiver import Backlog, LineBuffers
+from edgehsi.runtime.threads import start_worker
 
 _NAME = "the stand-in camera"
 _LINES_HELD = 16  # it repeats only these, to add little to the peak memory
@@ -113,12 +113,12 @@ class PacedSource(Source):
     """
 
     def __init__(
-        self, camera: StandInCamera, rate: float, lines: int, early: int, flight: FlightProfile
+        self, camera: StandInCamera, rate: float, lines: int, early: int, settings: SourceSettings
     ) -> None:
         super().__init__(_NAME, camera.corrector.layout, camera.metadata, ())
         self._raw, self._rate, self._lines, self._early = camera.raw, rate, lines, early
-        self._flight = flight
-        self._backlog = Backlog(self.queue_limit(flight) + early, flight.gather_ms / 1000)
+        self._settings = settings
+        self._backlog = Backlog(self.queue_limit(settings) + early, settings.gather_ms / 1000)
 
     def _send(self, buffers: LineBuffers, stop: threading.Event) -> float:
         """Returns when the last line was due."""
@@ -133,14 +133,13 @@ class PacedSource(Source):
         return due
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        enough = worth_a_step(most, self._backlog.limit, self._flight)
-        with ThreadPoolExecutor(1) as thread:
-            sending = thread.submit(self._send, LineBuffers(self.layout, enough), stop)
-            while True:
-                ended = sending.done()
-                if ended and time.monotonic() > sending.result() + _DRAIN_SECONDS:
-                    self._backlog.drop_all()
-                if item := self._backlog.take(enough, most, 0 if ended else POLL_SECONDS):
-                    yield item
-                elif ended:
-                    return
+        enough = worth_a_step(most, self._backlog.limit, self._settings)
+        sending = start_worker("camera", self._send, LineBuffers(self.layout, enough), stop)
+        while True:
+            ended = not sending.is_alive()
+            if ended and time.monotonic() > sending.result() + _DRAIN_SECONDS:
+                self._backlog.drop_all()
+            if item := self._backlog.take(enough, most, 0 if ended else POLL_SECONDS):
+                yield item
+            elif ended:
+                return

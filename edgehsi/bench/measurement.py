@@ -2,9 +2,8 @@
 
 import math
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +12,11 @@ import numpy as np
 
 from edgehsi.bench import resources
 from edgehsi.bench.camera import PacedSource, StandInCamera, UnpacedSource
+from edgehsi.bench.flight import Onlooker, fly_stand_in
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import LOST, Classified, Refusal
-from edgehsi.runtime.flight.monitor import Tally, Totals
-from edgehsi.runtime.flight.pipeline import Pipeline
+from edgehsi.runtime.flight.tally import Totals
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.disk import USUAL_RATE
 from edgehsi.runtime.sinks.map_writer import MapWriter
@@ -140,13 +139,11 @@ def _map_writer(source: Source, backend: Backend) -> Iterator[MapWriter]:
 
 
 def _stream(
-    source: Source, core: Core, *listeners: Callable[[Classified], None]
+    source: Source, core: Core, *onlookers: Onlooker
 ) -> tuple[Totals, resources.PowerReading]:
-    """Run a flight's whole pipeline, to a map on disk."""
-    tally = Tally(core.backend.manifest.classes, core.backend.samples)
-    with _map_writer(source, core.backend) as sink, resources.sampling() as readings:
-        Pipeline(source, core, (sink.write, tally.add, *listeners), threading.Event()).run()
-    return tally.totals(), resources.summarise(readings)
+    with resources.sampling() as readings:
+        totals = fly_stand_in(source, core, *onlookers)
+    return totals, resources.summarise(readings)
 
 
 def _time_live(

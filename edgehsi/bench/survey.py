@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from edgehsi.bench.camera import plain_camera
 from edgehsi.bench.measurement import Measurement, measure
 from edgehsi.errors import EdgeHSIError, require_that
+from edgehsi.files.records import check_above_zero
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.speeds import HEADROOM
@@ -46,8 +47,8 @@ class BenchReport:
 
 
 def check_timing(seconds: float, rate: float | None) -> None:
-    require_that(0 < seconds < 1e6, "--seconds must be above 0.")
-    require_that(rate is None or 0 < rate < 1e9, "--rate must be above 0.")
+    check_above_zero("--seconds", seconds, 1e6)
+    check_above_zero("--rate", rate, 1e9)
 
 
 def survey(

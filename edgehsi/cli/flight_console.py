@@ -115,7 +115,7 @@ def stopping_on_signals() -> Iterator[threading.Event]:
 
     def handle(*_: object) -> None:
         # From another thread: this one may have been interrupted while it held the event's lock.
-        threading.Thread(target=stop.set).start()
+        threading.Thread(target=stop.set, name="signal").start()
 
     before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
     if hasattr(signal, "SIGHUP"):
@@ -135,11 +135,14 @@ def _line(status: Status) -> str:
     if total := status.lines_expected:
         lines = f"{status.lines_in:,} of {total:,} lines ({status.lines_in / total:.0%})"
     disk = "" if minutes is None else f" | disk {minutes:,.{int(minutes < 10)}f} min"
+    alarms = "".join(f" | {alarm.short}" for alarm in status.alarms[:1])
+    if others := len(status.alarms[1:]):
+        alarms += f" (and {others} more)"
     return (
         f"{lines} | {status.lines_per_second:,.0f} lines/s | queue {status.queue:,} | "
         f"unsaved {status.unsaved_lines:,} | dropped {status.lines_dropped:,} | "
         f"latency {status.latency_ms:,.0f} ms | bad {status.bad_share:.0%} | "
-        f"unknown {status.unknown_share:.0%}{disk}"
+        f"unknown {status.unknown_share:.0%}{disk}{alarms}"
     )
 
 

@@ -13,7 +13,7 @@ from edgehsi.cli.output import Report, failure, percent, table
 from edgehsi.errors import EdgeHSIError
 
 if TYPE_CHECKING:
-    from edgehsi.runtime.flight.legs import LegSummary
+    from edgehsi.runtime.flight.leg import LegSummary
     from edgehsi.runtime.flight.summary import FlightSummary
     from edgehsi.runtime.sinks.raw_recorder import RecordingSummary
 
@@ -159,7 +159,7 @@ def command(
       edgehsi stream bundle flight.hdr --dark dark.hdr --out map.hdr
       edgehsi stream --config flight.yaml --view 8000 --watch weed,unknown
     """
-    from edgehsi.runtime.flight.stream import fly
+    from edgehsi.runtime.flight.flight import Flight
     from edgehsi.runtime.profile import read_profile
 
     groups = outputs, source_flags, classifier, autopilot, finds, correction, cube_flags
@@ -169,7 +169,7 @@ def command(
             profile, source=sources[0], continued_in=tuple(map(Path, sources[1:]))
         )
     with stopping_on_signals() as stop, showing_status() as show:
-        result = fly(profile, force=force, stop=stop, on_status=show)
+        result = Flight(config=profile, force=force).run(stop, show, check=False)
     if result.error:
         return dataclasses.replace(failure(EdgeHSIError(result.error)), data=result)
     totals = result.totals

@@ -11,8 +11,7 @@ from edgehsi.files.records import to_json
 from edgehsi.files.safe_writing import staged_folder
 from edgehsi.geo.mosaic import make_mosaic
 from edgehsi.results import as_json
-from edgehsi.runtime.flight.stream import fly
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.training.trainer import train
 
 log = logging.getLogger(__name__)
@@ -61,11 +60,12 @@ def run_demo(out: Path, force: bool) -> DemoResult:
         log.info("4/6 Calibrating.")
         calibration = calibrate(bundle, cube)
         log.info("5/6 Streaming.")
-        flown = fly(FlightProfile(bundle, str(cube), folder / "map.hdr"))
+        flown = Flight(bundle, cube, out=folder / "map.hdr").run()
         log.info("6/6 Simulating a flight over the scene, and putting its map on the ground.")
         survey, settings = fly_over(cube, folder)
         write_plots(labels, folder / "plots.geojson")
-        fly(FlightProfile(bundle, str(survey), survey_map := folder / "survey_map.hdr"))
+        survey_map = folder / "survey_map.hdr"
+        Flight(bundle, survey, out=survey_map).run()
         placed = make_mosaic(
             [survey_map],
             folder / "mosaic.tif",

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import numbers
 import os
 import re
 import types
@@ -13,7 +14,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 import yaml
 
-from edgehsi.errors import InputError, suggest
+from edgehsi.errors import InputError, require_that, suggest
 from edgehsi.files.safe_writing import checksum
 from edgehsi.files.text import read_text
 
@@ -103,6 +104,41 @@ def override(settings: T, **flags: object) -> T:
         if isinstance(value, str):  # a word from the command line, still to be checked
             given[name] = _convert(hints[name], value, name, Path())
     return dataclasses.replace(settings, **given)  # type: ignore[type-var]
+
+
+def with_keys(settings: T, keys: Mapping[str, object], caller: str) -> T:
+    """The settings with a program's keyword arguments, each read as that key of a file would be.
+
+    A value may also be a path, or the dataclass of a section. Errors name the `caller`.
+    """
+    hints = typing.get_type_hints(type(settings), include_extras=True)
+    given = {}
+    for name, value in keys.items():
+        if name not in hints:
+            raise InputError(f"{caller}: unknown key '{name}'. {suggest(name, hints)}")
+        if dataclasses.is_dataclass(value) and type(value) is hints[name]:
+            given[name] = value
+        else:
+            given[name] = from_plain(hints[name], _as_written(value), caller, name)
+    return dataclasses.replace(settings, **given)  # type: ignore[type-var]
+
+
+def _as_written(value: object) -> object:
+    """A Python value as our YAML loader would give it, which leaves every scalar as text."""
+    if isinstance(value, Mapping):
+        return {key: _as_written(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [_as_written(item) for item in value]
+    return str(value) if isinstance(value, numbers.Real | os.PathLike) else value
+
+
+def check_above_zero(name: str, value: float | None, limit: float) -> None:
+    """Refuse a setting that is given, and is not between 0 and `limit`. Say which way it is out."""
+    if value is not None:
+        require_that(value > 0, f"{name} must be above 0.")
+        require_that(
+            value < limit, f"{name} is too large, at {value:g}. Keep it below {limit:,.0f}."
+        )
 
 
 def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import require_that
+from edgehsi.files.records import check_above_zero
 from edgehsi.formats.outputs.line_log import Mount
 
 Triple = tuple[float, float, float]
@@ -52,8 +53,7 @@ class GeorefSettings:
     def __post_init__(self) -> None:
         require_that(self.fov is None or 0 < self.fov < 150, "'fov' must be 0 to 150 degrees.")
         for name in ("resolution", "max_bank", "max_turn"):
-            value = getattr(self, name)
-            require_that(value is None or 0 < value < 1e6, f"'{name}' must be above 0.")
+            check_above_zero(f"'{name}'", getattr(self, name), 1e6)
         for name in ("ground", "time_offset"):
             require_that(math.isfinite(getattr(self, name) or 0), f"'{name}' must be a number.")
         require_that(self.min_area >= 0, "'min_area' cannot be negative.")

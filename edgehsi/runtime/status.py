@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from edgehsi.alarms.board import Alarm
+
 
 @dataclass(frozen=True)
 class Status:
@@ -11,7 +13,7 @@ class Status:
         lines_expected: The length of a recording.
         queue: Lines that have arrived, and wait to be classified or written.
         unsaved_lines: Lines that are classified, and that a power cut would lose.
-        alarmed: Something is wrong, and has been warned of.
+        alarms: What is wrong now, the gravest first.
         cover: The share of recent pixels in each class, by id.
     """
 
@@ -26,4 +28,4 @@ class Status:
     bad_share: float = 0.0
     unknown_share: float = 0.0
     disk_minutes: float | None = None
-    alarmed: bool = False
+    alarms: tuple[Alarm, ...] = ()

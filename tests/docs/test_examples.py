@@ -10,7 +10,7 @@ import pytest
 import edgehsi
 from edgehsi.demo.indian_pines import write_indian_pines
 from tests.conftest import ROOT
-from tests.support.scenes import read_map
+from tests.support.scenes import read_map, write_envi
 
 EXAMPLES = ROOT / "examples"
 
@@ -36,6 +36,23 @@ def test_the_camera_callback_keeps_a_row_for_a_lost_frame(
     example("camera_callback", bundle, scene.cube, tmp_path / "map.npy")
     expected = [classify(scene.array[:20]), np.zeros((1, 40)), classify(scene.array[21:])]
     np.testing.assert_array_equal(np.load(tmp_path / "map.npy"), np.concatenate(expected))
+
+
+def test_the_camera_s_flight_is_stream_s_on_a_cube_with_gains(
+    example, bundle, scene, cli, tmp_path
+):
+    gains = np.tile([0.5, 0.25], 12)
+    counts, fields = scene.array / gains, f"data gain values = {{{', '.join(map(str, gains))}}}"
+    expected = [np.zeros((1, 40))] * 3  # the camera loses the frame between the two parts
+    for n, lines in enumerate([counts[:20], counts, counts[21:]]):
+        cube = write_envi(tmp_path / f"{n}.hdr", lines.astype(np.uint16), extra=fields)
+        if lines is not counts:
+            cli("stream", bundle, cube, "--out", tmp_path / f"part{n}.hdr")
+            expected[n] = read_map(tmp_path / f"part{n}.hdr")
+    printed = example("camera_flight", bundle, tmp_path / "1.hdr", tmp_path / "map.hdr")
+    np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), np.concatenate(expected))
+    assert "Wrote 48 rows" in printed and "CRITICAL: lines are being lost, 1 so" in printed
+    assert (expected[0] > 0).mean() > 0.9
 
 
 def test_the_line_server_feeds_stream(bundle, scene, classify, cli, tmp_path):

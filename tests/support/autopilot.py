@@ -12,8 +12,8 @@ from types import SimpleNamespace
 
 from pymavlink.dialects.v20 import ardupilotmega as dialect
 
-from edgehsi.events import listening
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.alarms.board import Board
+from edgehsi.runtime.profile import AutopilotSettings
 from edgehsi.runtime.telemetry.conversation import Conversation
 
 HOME = (40.47, -86.99, 215.1)
@@ -40,7 +40,7 @@ def northwards(seconds):
 class Autopilot:
     """Its times are the caller's seconds. It boots `uptime` seconds before the first step.
 
-    `gimbal` is None, "level" or "servo". `camera_type` is ArduPilot's CAM1_TYPE.
+    `gimbal` is None, "level", "servo", "stowed" or "dead". `camera_type` is ArduPilot's CAM1_TYPE.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class Autopilot:
         self.mav = dialect.MAVLink(SimpleNamespace(write=self._send), 1, 1)
         self.armed, self.connected, self.gps_lost_at = False, True, math.inf
         self.heard, self.complaints = [], 0
+        self.distance, self.has_parameter, self.ready_at = 0.0, True, -math.inf
         self.now, self._out, self._parser = 0.0, [], dialect.MAVLink(None)
         self.reboot(-uptime)
 
@@ -66,6 +67,11 @@ class Autopilot:
         self.intervals = {name: 1 / hz for name, hz in _UNASKED_HZ[self.kind].items()}
         self.intervals["HEARTBEAT"] = 1
         self.camera_heard = self.camera_found = False
+
+    def reset_rates(self):
+        """As Mission Planner does every 38 s, on a port that it shares."""
+        self.intervals |= {"ATTITUDE": 0.25, "GLOBAL_POSITION_INT": 0.5}
+        self._due |= {name: self.now - self.booted + self.intervals[name] for name in POSES}
 
     def _send(self, data):
         if self.connected:
@@ -88,7 +94,13 @@ class Autopilot:
         for message in (self._parser.parse_buffer(data) or ()) if self.connected else ():
             self.heard.append(message)
             kind, component = message.get_type(), message.get_srcComponent()
-            if kind == "HEARTBEAT" and (message.type, component) == (30, 100):
+            assert kind != "PARAM_SET", "the payload must never set a parameter"
+            if self.now < self.ready_at:  # it beats for a while before it takes commands
+                continue
+            if kind == "PARAM_REQUEST_READ" and message.param_id == "CAM1_TRIGG_DIST":
+                if self.has_parameter and self.kind != "px4":
+                    self.mav.param_value_send(b"CAM1_TRIGG_DIST", self.distance, 9, 1400, 65_535)
+            elif kind == "HEARTBEAT" and (message.type, component) == (30, 100):
                 self.camera_heard = True
             elif kind == "CAMERA_INFORMATION" and component == 100:
                 self.camera_found = message.flags & 3 == 3
@@ -121,11 +133,13 @@ class Autopilot:
         if self.kind == "px4" or (self.camera_type == 6 and self.camera_found):
             self.command(2500 if on else 2501)
 
-    def trigger_distance(self, metres):
-        """A survey's entry or, with 0, its exit. ArduPilot only takes a picture."""
+    def trigger_distance(self, metres, picture=True):
+        """A survey's entry or, with 0, its exit. ArduPilot sets its parameter, and says nothing."""
+        self.distance = metres
         if self.kind == "px4":
             self.command(206, metres, 0, 1, target=(self.mav.srcSystem, 0))
-        self.picture()
+        if picture:
+            self.picture()
 
     def picture(self):
         self._pictures += 1
@@ -196,7 +210,8 @@ class Autopilot:
         roll, pitch = self.track(now)[3:5] if self.gimbal == "servo" else (0, 0)
         a, b = math.radians(-roll) / 2, math.radians(-90 - pitch) / 2
         cos_a, sin_a, cos_b, sin_b = math.cos(a), math.sin(a), math.cos(b), math.sin(b)
-        q = cos_a * cos_b, sin_a * cos_b, cos_a * sin_b, sin_a * sin_b
+        q = cos_a * cos_b, sin_a * cos_b, cos_a * sin_b, -sin_a * sin_b
+        q = {"dead": (1, 0, 0, 0), "stowed": (0.9999, 0.001, -0.014, 0)}.get(self.gimbal, q)
         send = self.mav.gimbal_device_attitude_status_send
         send(0, 0, self._ms, 44, q, 0, 0, 0, 0, math.nan, math.nan, 1)
 
@@ -236,15 +251,23 @@ def on_loopback(autopilot, each_step=lambda now: None):
 class Bench:
     """An autopilot wired to our side of MAVLink, on a clock that runs as fast as it can."""
 
-    def __init__(self, autopilot, **profile):
+    def __init__(self, autopilot, **settings):
         self.autopilot, self.now = autopilot, 0.0
-        self.payload = Conversation(FlightProfile(**profile), autopilot.receive, 0.0)
+        self.board = Board(lambda: self.now)
+        with self.board.in_use():
+            self.payload = Conversation(AutopilotSettings(**settings), self._send, 0.0)
+
+    def _send(self, data):
+        try:
+            self.autopilot.receive(data)
+        except AssertionError as error:  # which the payload would take for a bug of its own
+            raise OSError(error) from error
 
     def run_until(self, seconds, each_step=lambda now: None):
-        with listening(self.payload.pilot.messages.hear):
-            while self.now < seconds - 1e-6:
-                self.now = round(self.now + 0.02, 2)
-                for packet in self.autopilot.step(self.now):
-                    self.payload.hear(packet, self.now)
-                self.payload.speak(self.now)
-                each_step(self.now)
+        while self.now < seconds - 1e-6:
+            self.now = round(self.now + 0.02, 2)
+            for packet in self.autopilot.step(self.now):
+                self.payload.receive(packet, self.now)
+            self.payload.send_due(self.now)
+            each_step(self.now)
+        assert "mavlink_bug" not in [alarm.name for alarm in self.board.alarms()]

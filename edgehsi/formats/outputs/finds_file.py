@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
+from pathlib import Path
 
 FORMAT_VERSION = 1
 
@@ -13,7 +14,7 @@ class Find:
     """An object of a watched class.
 
     Attributes:
-        number: From 1, through all the maps of a flight.
+        number: From 1, through all the numbered maps of one name.
         class_id: As in the map, so 0 for unknown ground.
         confidence: The mean of its pixels'.
         map: The name of the header of the map in which it was first seen.
@@ -59,6 +60,15 @@ class Find:
 def worth_of(pixels: int, confidence: float) -> float:
     """What makes one find better than another: it is larger, or surer."""
     return pixels * confidence
+
+
+def highest_number(path: Path) -> int:
+    """Of the finds in a file. It is 0 if there are none, or if the file cannot be read."""
+    try:
+        features = json.loads(path.read_bytes())["features"]
+        return max(int(feature["properties"]["number"]) for feature in features)
+    except (OSError, ValueError, LookupError, TypeError):
+        return 0
 
 
 def finds_geojson(finds: Iterable[Find]) -> bytes:

@@ -1,23 +1,14 @@
 """What a camera's line counter says was lost, and how far to believe it."""
 
-import math
-
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import require_that
-from edgehsi.events import EventKind, Severity
 
 _FASTEST_LINES_A_SECOND = 2_000  # no pushbroom camera on a drone is faster
 _RATE_MARGIN = 1.5  # a measured rate can be this far below the camera's
 _BUFFERED_LINES = 4_000  # may be lost from a buffer that gives no sign of how long they waited
 _BUFFERED_AT_ZERO = 64  # fewer for a jump to the first number, which is what a reset does
 _STALL_SECONDS = 0.5  # a longer wait for a line is left out of the measured rate
-_WARN_EVERY_SECONDS = 10  # a garbled counter would otherwise warn at every line
-
-
-class CounterEvent(EventKind):
-    """What can be wrong with a camera's line counter."""
-
-    CONSTANT = Severity.WARNING, "Line counter is stuck. Check the camera"
-    RESET = Severity.WARNING, "Line counter was reset. Check the camera"
 
 
 def check_counter_bytes(counter_bytes: int, allowed: tuple[int, ...]) -> None:
@@ -40,8 +31,7 @@ class LineCounter:
         self._expected = 0
         self._abandoned: int | None = None
         self._seen_at = self._silence = self._seconds = self._lines = 0.0
-        self._warned_at = -math.inf
-        self._constant = False
+        self._board = current_board()
 
     def surprised_by(self, counter: int) -> bool:
         return self._last is not None and counter % self._modulus not in (
@@ -69,23 +59,19 @@ class LineCounter:
                 self._seconds, self._lines = self._seconds + elapsed, self._lines + lines
             return None
         if counter == last:
-            if not self._constant:
-                CounterEvent.CONSTANT.report(
-                    f"the line counter stays at {counter}, so lost lines cannot be noticed. Check "
-                    "'counter_bytes' and the camera."
-                )
-            self._constant = True
+            self._board.set(
+                AlarmKind.COUNTER_STUCK,
+                f"the line counter stays at {counter}, so lost lines cannot be noticed. Check "
+                "'counter_bytes' and the camera.",
+            )
             return None
         buffered = _BUFFERED_LINES if counter > 1 else _BUFFERED_AT_ZERO
         missing = (counter - expected) % self._modulus
         if missing <= min(buffered + self._fastest() * self._silence, self._modulus - buffered):
             return missing
         self._abandoned = (expected + lines) % self._modulus
-        if now - self._warned_at > _WARN_EVERY_SECONDS:
-            CounterEvent.RESET.report(
-                f"the line counter went from {last} to {counter}: taking it as reset."
-            )
-            self._warned_at = now
+        long = f"the line counter went from {last} to {counter}: taking it as reset."
+        self._board.set(AlarmKind.COUNTER_RESET, long)
         return 0
 
     def _fastest(self) -> float:

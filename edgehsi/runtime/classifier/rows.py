@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 import numpy as np
 
 from edgehsi.errors import require_that
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.classes import class_ids
 from edgehsi.runtime.backends.base import Backend, StepOutput
 from edgehsi.runtime.backends.stepper import joined_outputs
@@ -65,6 +66,22 @@ def joined(parts: Sequence[Classified]) -> Classified:
         return parts[0]
     arrays = (np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Classified)[1:])
     return Classified(parts[0].first_line, *arrays)
+
+
+def no_rows(manifest: Manifest, samples: int, probabilities: bool) -> Classified:
+    """A result with no rows, whose arrays have the types and the other sizes of any."""
+    return Classified(
+        first_line=0,
+        labels=np.zeros((0, samples), class_ids(manifest.classes).dtype),
+        confidence=np.zeros((0, samples), np.float32),
+        probabilities=np.zeros((0, len(manifest.classes) * probabilities, samples), np.float32),
+        counters=np.zeros(0, np.int64),
+        timestamps=np.zeros(0),
+        flags=np.zeros(0, np.uint8),
+        bad_pixels=np.zeros(0, np.int64),
+        novelty=np.zeros((0, samples), np.float32),
+        scores=np.zeros((0, len(manifest.score_names), samples), np.float32),
+    )
 
 
 @dataclass(frozen=True)

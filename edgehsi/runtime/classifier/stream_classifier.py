@@ -5,24 +5,28 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.board import Alarm, Board
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.records import from_plain
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.cubes.cube import Layout, Metadata
+from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, BackendOption
 from edgehsi.runtime.classifier.alarms import BlankMapAlarms
+from edgehsi.runtime.classifier.camera_header import describe_lines
 from edgehsi.runtime.classifier.core import Core, PendingRows, start_backend
 from edgehsi.runtime.classifier.counters import LineCounter, check_counter_bytes
-from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, Refusal, joined
+from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, Refusal, joined, no_rows
 
 log = logging.getLogger(__name__)
 
@@ -35,11 +39,13 @@ class StreamClassifier:
     """Classifies scan lines as they are pushed. Use it as a context manager, one call at a time.
 
     `push` does the work on the calling thread, and never drops a line. To overlap reading with
-    inference, or to write a map that survives a power cut, pipe the lines to `edgehsi stream`.
+    inference, or to write a map that survives a power cut, push the lines to a `Flight`.
 
     Args:
         bundle: The folder that `export` or `detector` wrote.
-        samples: The line width. Given here, the back end starts now and not at the first push.
+        header: The camera's ENVI header. It gives the width, the wavelengths, the gains and the
+            scale, the no-data value and the bad bands, as it does for `stream`.
+        samples: The line width. With it or a header, the back end starts now, not at a push.
         wavelengths_nm: The camera's band centres, if they may differ from the model's.
         correction: Dark and white references, saturation and bad bands. The files are read and
             checked now.
@@ -61,6 +67,7 @@ class StreamClassifier:
         self,
         bundle: Path | str,
         *,
+        header: Path | str | None = None,
         samples: int | None = None,
         wavelengths_nm: Sequence[float] | None = None,
         correction: Correction | None = None,
@@ -74,15 +81,18 @@ class StreamClassifier:
     ) -> None:
         self._refusal = Refusal(min_confidence, max_novelty)
         check_counter_bytes(counter_bytes, (1, 2, 3, 4, 8))
-        self._bundle = open_bundle(bundle)
+        self._board = Board()
+        with self._board.in_use():
+            self._bundle = open_bundle(bundle)
+            self._counters = LineCounter(256**counter_bytes)
         self.classes = self._bundle.manifest.classes
         self.lookahead_lines = self._bundle.manifest.lookahead_lines
         chosen = {"backend": backend, "precision": precision, "block": block and int(block)}
         self._choice = from_plain(BackendChoice, chosen, "StreamClassifier")
-        centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
-        self._centres = centres
+        self._centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
         self._correction, self._probabilities = correction or Correction(), probabilities
-        self._counter_bytes, self._counters = counter_bytes, LineCounter(256**counter_bytes)
+        self._counter_bytes = counter_bytes
+        self._described: Metadata | None = None
         self._backend: Backend | None = None
         self._core: Core | None = None
         self._pending: deque[Iterator[PendingRows]] = deque()
@@ -90,16 +100,28 @@ class StreamClassifier:
         self._clocks: tuple[float, float | None] = (time.monotonic(), None)
         self._seconds = 0.0
         self._closed = False
+        with self._board.in_use():
+            layout = self._read_header(Path(header), samples) if header else self._guess(samples)
+            self._corrector = self._make_corrector(layout)
+            if header or samples is not None:
+                self._backend = self._start_backend(layout.samples)
+
+    def _read_header(self, path: Path, samples: int | None) -> Layout:
+        layout, self._described = describe_lines(read_header(path))
+        if samples not in (None, layout.samples):
+            raise InputError(f"{path}: has {layout.samples} samples, not {samples}. Give only one.")
+        return layout
+
+    def _guess(self, samples: int | None) -> Layout:
+        """The likeliest layout, by which the references can be checked before any line comes."""
         references = [open_cube(path) for path in self._correction.references()]
-        width = (
-            max((cube.samples for cube in references), default=1) if samples is None else samples
-        )
+        if samples is None:
+            samples = max((cube.samples for cube in references), default=1)
         bands = references[0].bands if references else self._bundle.manifest.input.bands
-        self._corrector = self._make_corrector(
-            Layout(width, len(centres or ()) or bands, _ANY_TYPE)
-        )
-        if samples is not None:
-            self._backend = start_backend(self._bundle, samples, self._choice, probabilities)
+        return Layout(samples, len(self._centres or ()) or bands, _ANY_TYPE)
+
+    def _start_backend(self, samples: int) -> Backend:
+        return start_backend(self._bundle, samples, self._choice, self._probabilities)
 
     def _make_corrector(self, layout: Layout) -> Corrector:
         layout.check(_SOURCE)
@@ -110,9 +132,26 @@ class StreamClassifier:
                 "given. Push (lines, samples, bands)."
             )
         same = spec.wavelengths_nm if layout.bands == spec.bands else None
-        corrector = Corrector(_SOURCE, layout, Metadata(centres or same), self._correction, spec)
+        metadata = self._described or Metadata(same)
+        metadata = replace(metadata, wavelengths_nm=centres or metadata.wavelengths_nm)
+        corrector = Corrector(_SOURCE, layout, metadata, self._correction, spec)
         corrector.diagnosis.check_references(layout.dtype)
         return corrector
+
+    @property
+    def backend(self) -> str | None:
+        """The back end that runs, such as "native". It is None until the width is known."""
+        return self._backend.name if self._backend else None
+
+    @property
+    def precision(self) -> str | None:
+        """Its precision, such as "fp32"."""
+        return self._backend.precision if self._backend else None
+
+    @property
+    def alarms(self) -> list[Alarm]:
+        """What is wrong now, once each, with the gravest first."""
+        return self._board.alarms()
 
     @property
     def waiting_rows(self) -> int:
@@ -136,7 +175,10 @@ class StreamClassifier:
                 come out as unclassified rows.
             timestamp: Seconds, on any clock, to come back with the rows. Default: `time.time()`.
         """
-        lines = np.asarray(lines)
+        with self._board.in_use():
+            return self._push(np.asarray(lines), counter, timestamp)
+
+    def _push(self, lines: np.ndarray, counter: int | None, timestamp: float | None) -> Classified:
         lines = lines[None] if lines.ndim == 2 else lines
         core, when = self._ready_for(lines), time.time() if timestamp is None else timestamp
         self._tick(timestamp)
@@ -168,7 +210,7 @@ class StreamClassifier:
             else:
                 self._pending.popleft()
         rows = joined(made) if made else core.rows.nothing()
-        self._alarms.add(rows, self._seconds)
+        self._blank_map.add(rows, self._seconds)
         return rows
 
     def _ready_for(self, lines: np.ndarray) -> Core:
@@ -180,7 +222,7 @@ class StreamClassifier:
         layout, known = Layout(lines.shape[1], lines.shape[2], lines.dtype), self._corrector.layout
         layout.check(_SOURCE)
         if (layout.samples, layout.bands) != (known.samples, known.bands):
-            if self._core or (self._backend and layout.samples != known.samples):
+            if self._core or self._described or (self._backend and layout.samples != known.samples):
                 raise InputError(
                     f"{_SOURCE}: have {layout.samples} samples of {layout.bands} bands, but this "
                     f"stream has {known.samples} of {known.bands}. Push (lines, samples, "
@@ -189,11 +231,9 @@ class StreamClassifier:
             self._corrector = self._make_corrector(layout)
         if self._core is None:
             self._corrector.diagnosis.check_references(lines.dtype)
-            self._backend = self._backend or start_backend(
-                self._bundle, layout.samples, self._choice, self._probabilities
-            )
+            self._backend = self._backend or self._start_backend(layout.samples)
             self._core = Core(self._corrector, self._backend, self._refusal, self._counter_bytes)
-            self._alarms = BlankMapAlarms(self._corrector)
+            self._blank_map = BlankMapAlarms(self._corrector)
         return self._core
 
     def flush(self) -> Classified:
@@ -201,11 +241,10 @@ class StreamClassifier:
         self._refuse_if_closed()
         if self._core is None:
             samples = self._backend.samples if self._backend else 0
-            no_rows = np.zeros((0, samples), np.uint8), np.zeros((0, samples)), np.zeros((0, 0, 0))
-            none = np.zeros(0)
-            return Classified(0, *no_rows, none, none, none, none, no_rows[1])
-        self._pending.append(iter([self._core.finish()]))
-        return self._take(self._core, math.inf)
+            return no_rows(self._bundle.manifest, samples, self._probabilities)
+        with self._board.in_use():
+            self._pending.append(iter([self._core.finish()]))
+            return self._take(self._core, math.inf)
 
     def close(self) -> None:
         """Release the back end."""

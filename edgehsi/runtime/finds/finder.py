@@ -8,6 +8,8 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.files.safe_writing import write_atomically
 from edgehsi.formats.outputs.finds_file import Find, finds_geojson
 from edgehsi.results import OMITTED_IF_NONE
@@ -15,10 +17,11 @@ from edgehsi.runtime.classifier.rows import Classified, joined
 from edgehsi.runtime.finds.objects import MapObject, ObjectLabeller
 from edgehsi.runtime.finds.places import Placer, Track
 from edgehsi.runtime.finds.register import Register, Thumbnailer, WatchedMap
-from edgehsi.runtime.finds.watch import FindEvent, Watch
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.finds.watch import Watch
+from edgehsi.runtime.profile import FindSettings
 from edgehsi.runtime.sinks.disk import SYNC_SECONDS
 from edgehsi.runtime.telemetry.conversation import Conversation
+from edgehsi.runtime.threads import Worker
 
 _GATHER_SECONDS = 0.12  # labelling costs nearly as much for one row as for a hundred
 _GATHER_PIXELS = 2**19  # so many rows are taken sooner, as when a recording is read at full speed
@@ -53,17 +56,19 @@ class Finder:
     def __init__(
         self,
         watch: Watch,
-        profile: FlightProfile,
+        settings: FindSettings,
         samples: int,
         live: bool,
         link: Conversation | None = None,
         thumbnail: Thumbnailer | None = None,
+        numbered_after: int = 0,
     ) -> None:
         self._watch, self._samples, self._live, self._link = watch, samples, live, link
         self.track, placer = Track(), None
         if link and watch.camera:
-            placer = Placer(watch.camera, link.poses, self.track, profile)
-        self.register = Register(watch, placer, profile.find_radius, thumbnail)
+            placer = Placer(watch.camera, link.poses, self.track, settings)
+        self.register = Register(watch, placer, settings.find_radius, thumbnail, numbered_after)
+        self._board = current_board()
         self._waiting: deque[tuple[WatchedMap, Classified | None]] = deque()
         self._labellers: dict[WatchedMap, ObjectLabeller] = {}
         # Each count is written by one thread only.
@@ -71,8 +76,8 @@ class Finder:
         self._stopped: str | None = None
         self._not_saved: str | None = None
         self._wake, self._ending, self._ended = (threading.Event() for _ in range(3))
-        self._finding = threading.Thread(target=self._find_until_closed, name="finds", daemon=True)
-        self._saving = threading.Thread(target=self._save_until_closed, name="save", daemon=True)
+        self._finding = Worker("finds", self._find_until_closed)
+        self._saving = Worker("finds' file", self._save_until_closed)
 
     def __enter__(self) -> "Finder":
         self._finding.start()
@@ -89,7 +94,6 @@ class Finder:
             self._report_not_saved("the disk does not answer")
 
     def write(self, source: WatchedMap, rows: Classified) -> None:
-        skipped_before = self._lines_offered > self._lines_put
         self._lines_offered += len(rows)
         while not (self._live or self._stopped) and self._waiting_pixels > _MOST_WAITING_PIXELS:
             time.sleep(_POLL_SECONDS)
@@ -100,10 +104,11 @@ class Finder:
             self._waiting.append((source, rows))
             if self._waiting_pixels > _GATHER_PIXELS:
                 self._wake.set()
-        elif not skipped_before:
-            FindEvent.BEHIND.report(
+        else:
+            self._board.set(
+                AlarmKind.FINDS_BEHIND,
                 f"{source.paths.header}: finds have fallen behind, and skip lines from "
-                f"{rows.first_line}. The map is whole. Watch fewer classes."
+                f"{rows.first_line}. The map is whole. Watch fewer classes.",
             )
 
     def end(self, source: WatchedMap) -> None:
@@ -126,7 +131,7 @@ class Finder:
         except Exception as error:  # whatever it is, the map comes first
             self._stopped = f"finds stopped: {error!r}."
             self._waiting.clear()
-            FindEvent.STOPPED.report(f"{self._stopped} The map goes on.")
+            self._board.set(AlarmKind.FINDS_STOPPED, f"{self._stopped} The map goes on.")
 
     def _follow_track(self) -> None:
         moment = time.monotonic() - _TRACK_LAG_SECONDS
@@ -171,16 +176,20 @@ class Finder:
             self._report_not_saved(cause)
         else:
             self._not_saved = None
+            self._board.clear(AlarmKind.FINDS_NOT_SAVED)
 
     def _report_not_saved(self, cause: str) -> None:
-        if not self._not_saved:
-            self._not_saved = f"finds are not saved ({cause})."
-            FindEvent.NOT_SAVED.report(f"{self._not_saved} They are still announced.")
+        self._not_saved = f"finds are not saved ({cause})."
+        self._board.set(AlarmKind.FINDS_NOT_SAVED, f"{self._not_saved} They are still announced.")
+
+    def finds(self) -> list[Find]:
+        """Those so far. Any thread may ask."""
+        return [entry.find for entry in self.register.entries.copy().values()]
 
     def summary(self) -> FindsSummary:
         """Once it is closed."""
         return FindsSummary(
-            finds=[entry.find for entry in self.register.entries.copy().values()],
+            finds=self.finds(),
             finds_left_out=self.register.left_out,
             lines_not_watched=self._lines_offered - self._lines_done,
             finds_error=self._stopped or self._not_saved,

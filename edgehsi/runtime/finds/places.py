@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.runtime.finds.objects import MapObject
-from edgehsi.runtime.finds.watch import FindEvent
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import FindSettings
 from edgehsi.runtime.telemetry.poses import PoseHistory
 
 _EQUATOR_RADIUS_METRES = 6_378_137.0  # of WGS 84
@@ -110,11 +111,14 @@ class Placer:
     """Puts objects on flat ground, at the profile's `ground` or else at the height of take-off."""
 
     def __init__(
-        self, camera: CameraModel, poses: PoseHistory, track: Track, profile: FlightProfile
+        self, camera: CameraModel, poses: PoseHistory, track: Track, settings: FindSettings
     ) -> None:
-        self._camera, self._poses, self._track, self._profile = camera, poses, track, profile
-        self._mount: Mount = profile.mount or "fixed"
-        self._ground_checked = False
+        self._camera = camera
+        self._poses = poses
+        self._track = track
+        self._settings = settings
+        self._mount: Mount = poses.mount or "fixed"
+        self._board = current_board()
 
     def places(self, objects: Sequence[MapObject]) -> list[Place | str]:
         """Each one's place, or why it has none. It waits for a pose that is on its way."""
@@ -128,7 +132,7 @@ class Placer:
         (moment, sample), (time_variance, covariance, sample_variance) = found.centre, found.spread
         if math.isnan(moment):
             return "its lines have no times."
-        moment, seconds = moment + self._profile.time_offset, math.sqrt(max(time_variance, 1e-12))
+        moment, seconds = moment + self._settings.time_offset, math.sqrt(max(time_variance, 1e-12))
         while self._poses.awaited(moment + seconds, time.monotonic()):
             time.sleep(_POLL_SECONDS)
         poses = []
@@ -152,9 +156,9 @@ class Placer:
         own = np.arange(2 * len(rows))  # of every pose's ray at every place, it has these two
         rays = replace(rays, slopes=rays.slopes[own // 2, own].reshape(-1, 2, 2))
         ground = position[:, 2:] - height
-        if self._profile.ground is not None:
-            self._check_ground(self._profile.ground, ground[0, 0])
-            ground[:] = self._profile.ground
+        if self._settings.ground is not None:
+            self._check_ground(self._settings.ground, ground[0, 0])
+            ground[:] = self._settings.ground
         depths, origin = rays.altitude - ground, sights[0].poses[0][:2]
         origins = np.array([metres_from(origin, pose) for s in sights for pose in s.poses])
         points = rays.points(depths, (origins, np.eye(2))).reshape(-1, 4, 2)
@@ -182,10 +186,12 @@ class Placer:
                 )
 
     def _check_ground(self, given: float, take_off: float) -> None:
-        if not self._ground_checked and abs(given - take_off) > _ODD_GROUND_METRES:
-            FindEvent.ODD_GROUND.report(
-                f"'ground' is {given:,.0f} m, but take-off was at {take_off:,.0f} m. Unless the "
-                "ground differs so much, finds are misplaced: give its altitude in metres above "
-                "sea level, or leave it out."
-            )
-        self._ground_checked = True
+        if abs(given - take_off) <= _ODD_GROUND_METRES:
+            self._board.clear(AlarmKind.ODD_GROUND)
+            return
+        self._board.set(
+            AlarmKind.ODD_GROUND,
+            f"'ground' is {given:,.0f} m, but take-off was at {take_off:,.0f} m. Unless the "
+            "ground differs so much, finds are misplaced: give its altitude in metres above "
+            "sea level, or leave it out.",
+        )

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from edgehsi.formats.outputs.finds_file import Find, worth_of
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.formats.outputs.finds_file import Find, highest_number, worth_of
 from edgehsi.runtime.finds.objects import MapObject
 from edgehsi.runtime.finds.places import Place, Placer
 from edgehsi.runtime.finds.sightings import Sightings
-from edgehsi.runtime.finds.watch import UNKNOWN_ID, FindEvent, Watch
-from edgehsi.runtime.sinks.paths import MapPaths
+from edgehsi.runtime.finds.watch import UNKNOWN_ID, Watch
+from edgehsi.runtime.sinks.paths import MapPaths, earlier_numbers
 
 MOST_FINDS = 2000  # bounds the memory, and the file that is written again at each change
 
@@ -50,6 +52,12 @@ class Entry:
     thumbnail: str | None
 
 
+def last_find_number(paths: MapPaths) -> int:
+    """In the numbered maps of that name, or 0. A restart goes on from it."""
+    numbers = (highest_number(earlier.finds) for earlier in earlier_numbers(paths))
+    return next(filter(None, numbers), 0)
+
+
 class Register:
     """Numbers the finds of a flight, and keeps the best of them. One thread adds to it.
 
@@ -60,17 +68,24 @@ class Register:
     """
 
     def __init__(
-        self, watch: Watch, placer: Placer | None, radius: float, thumbnail: Thumbnailer | None
+        self,
+        watch: Watch,
+        placer: Placer | None,
+        radius: float,
+        thumbnail: Thumbnailer | None,
+        numbered_after: int,
     ) -> None:
         self._watch, self._placer, self._thumbnail = watch, placer, thumbnail
         self.entries: dict[int, Entry] = {}
         self.changed: set[WatchedMap] = set()
-        self.left_out = self._last_number = 0
+        self.left_out = 0
+        self._numbered_after = numbered_after
+        self._found = 0
         self._sightings = Sightings(MOST_FINDS, radius)
         self._by_worth: list[tuple[float, int]] = []  # a heap; `_least_worth` brings it up to date
         self._going_on: dict[int, int] = {}  # the number of each long object, by its key
         self._narrow_finds: Counter[tuple[int, int]] = Counter()  # by their samples
-        self._said_unplaced = self._said_stripe = False
+        self._board = current_board()
 
     def add(self, objects: Iterable[MapObject], source: WatchedMap) -> list[Entry]:
         """Gives the new finds among them."""
@@ -104,7 +119,8 @@ class Register:
             if len(self.entries) >= MOST_FINDS:
                 self._remove(heapq.heappop(self._by_worth)[1])
                 self._leave_out()
-            number = self._last_number = self._last_number + 1
+            self._found += 1
+            number = self._numbered_after + self._found
             thumbnail = self._thumbnail(lines, found.samples) if self._thumbnail else None
             new = self._store(number, found, source, place, thumbnail)
             heapq.heappush(self._by_worth, (new.find.worth, number))
@@ -165,26 +181,26 @@ class Register:
                 return worth
 
     def _leave_out(self) -> None:
-        if not self.left_out:
-            FindEvent.TOO_MANY.report(
-                f"there are over {MOST_FINDS:,} finds, so only the best are kept. Raise "
-                "'find_pixels' or 'find_confidence'."
-            )
         self.left_out += 1
+        self._board.set(
+            AlarmKind.TOO_MANY_FINDS,
+            f"there are over {MOST_FINDS:,} finds, so only the best are kept. Raise "
+            "'find_pixels' or 'find_confidence'.",
+        )
 
     def _report_unplaced(self, found: MapObject, why: str) -> None:
-        if not (self._said_unplaced or found.earlier_keys):
-            self._said_unplaced = True
-            FindEvent.NOT_PLACED.report(f"the find at line {found.lines[0]} has no place: {why}")
+        if not found.earlier_keys:
+            long = f"the find at line {found.lines[0]} has no place: {why}"
+            self._board.set(AlarmKind.FIND_NOT_PLACED, long)
 
     def _check_for_stripe(self, samples: tuple[int, int]) -> None:
-        if self._said_stripe or samples[1] - samples[0] >= _STRIPE_SAMPLES:
+        if samples[1] - samples[0] >= _STRIPE_SAMPLES:
             return
         self._narrow_finds[samples] += 1
         count = self._narrow_finds[samples]
-        if count >= max(_STRIPE_FINDS, _STRIPE_SHARE * self._last_number):
-            self._said_stripe = True
-            FindEvent.ONE_SAMPLE.report(
-                f"{count} of {self._last_number} finds lie at sample {samples[0]}, so they may be "
-                "a stripe of the camera's own. Take the dark and the white again."
+        if count >= max(_STRIPE_FINDS, _STRIPE_SHARE * self._found):
+            self._board.set(
+                AlarmKind.FINDS_IN_A_STRIPE,
+                f"{count} of {self._found} finds lie at sample {samples[0]}, so they may be a "
+                "stripe of the camera's own. Take the dark and the white again.",
             )

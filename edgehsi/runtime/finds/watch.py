@@ -5,29 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError, listing, suggest
-from edgehsi.events import EventKind, Severity
-from edgehsi.formats.artefacts.manifest import Manifest
+from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.classes import MAX_CLASS_ID
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.classifier.rows import Classified
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import FindSettings
 
 UNKNOWN = "unknown"
 UNKNOWN_ID = MAX_CLASS_ID + 1  # the map's 0 will not do, since bad pixels have it too
-
-
-class FindEvent(EventKind):
-    """What can go wrong with finds. None of it harms the map."""
-
-    NO_GEOMETRY = Severity.WARNING, "Finds will have no place. Set fov"
-    NOT_PLACED = Severity.WARNING, "A find has no place. Read the log"
-    ODD_GROUND = Severity.WARNING, "Finds may be misplaced. Check ground"
-    ONE_SAMPLE = Severity.WARNING, "Finds repeat in a stripe. Dust on slit?"
-    TOO_MANY = Severity.WARNING, "Too many finds. Only the best are kept"
-    BEHIND = Severity.WARNING, "Finds skip some lines. The map goes on"
-    NOT_SAVED = Severity.WARNING, "Finds are not saved. Check the disk"
-    STOPPED = Severity.WARNING, "Finds stopped. The map goes on"
 
 
 @dataclass(frozen=True)
@@ -64,33 +51,37 @@ class Watch:
         )
 
 
-def read_watch(profile: FlightProfile, manifest: Manifest, samples: int) -> Watch | None:
+def read_watch(
+    settings: FindSettings, bundle: Bundle, samples: int, max_novelty: float, has_poses: bool
+) -> Watch | None:
     """The profile's watch, checked against the bundle and the camera."""
-    if not profile.watch:
+    if not settings.watch:
         return None
+    manifest = bundle.manifest
     choices = {each.id: each.name for each in manifest.classes}
     if UNKNOWN not in map(str.casefold, choices.values()):
         choices[UNKNOWN_ID] = UNKNOWN
-    names = _chosen([profile.watch] if isinstance(profile.watch, str) else profile.watch, choices)
+    texts = [settings.watch] if isinstance(settings.watch, str) else settings.watch
+    names = _chosen(texts, choices)
     if UNKNOWN_ID in names and not manifest.novelty:
         raise InputError(
-            f"{profile.bundle}: has no novelty, so no pixel is ever 'unknown'. Watch one of: "
+            f"{bundle.path}: has no novelty, so no pixel is ever 'unknown'. Watch one of: "
             f"{listing(each.name for each in manifest.classes)}."
         )
-    if UNKNOWN_ID in names and np.isinf(profile.max_novelty):
+    if UNKNOWN_ID in names and np.isinf(max_novelty):
         raise InputError(
             "with 'max_novelty' at inf no pixel is 'unknown'. Lower it, to watch that."
         )
     camera = None
-    if profile.fov or profile.view_angles:
-        camera = CameraModel(samples, profile.geometry())
-    elif profile.mavlink:
-        FindEvent.NO_GEOMETRY.report(
+    if settings.fov or settings.view_angles:
+        camera = CameraModel(samples, settings.geometry())
+    elif has_poses:
+        AlarmKind.NO_GEOMETRY.report(
             "finds will have no place, and may be announced again on each leg. Give the camera's "
             "'fov' or 'view_angles' in the profile."
         )
-    limits = profile.find_pixels, profile.find_confidence, profile.max_novelty
-    return Watch(names, *limits, camera if profile.mavlink else None)
+    limits = settings.find_pixels, settings.find_confidence, max_novelty
+    return Watch(names, *limits, camera if has_poses else None)
 
 
 def _chosen(texts: Sequence[str], choices: dict[int, str]) -> dict[int, str]:

@@ -1,20 +1,18 @@
-"""One map and its recording: a whole flight's, or one leg's."""
+"""One leg's map and recording."""
 
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from edgehsi.formats.artefacts.manifest import Manifest
-from edgehsi.formats.cubes.geotiff import convert_map
+from edgehsi.files.safe_writing import locked
 from edgehsi.results import MERGED, OMITTED_IF_NONE
 from edgehsi.runtime.classifier.rows import Classified
-from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.finds.register import WatchedMap
-from edgehsi.runtime.sinks.disk import DiskUse
+from edgehsi.runtime.flight.parts import Parts
+from edgehsi.runtime.flight.tally import Counts, Tally, Totals
 from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.raw_recorder import RawRecorder, RecordingSummary
-from edgehsi.runtime.sources.base import Source
-from edgehsi.runtime.telemetry.poses import PoseHistory
 
 
 @dataclass(frozen=True)
@@ -27,64 +25,76 @@ class Written:
     finds_file: Path | None = field(default=None, metadata=OMITTED_IF_NONE)
 
 
+@dataclass(frozen=True)
+class LegSummary:
+    """What one leg came to. `first_line` counts from the start of the flight."""
+
+    written: Written = field(metadata=MERGED)
+    first_line: int
+    totals: Totals = field(metadata=MERGED)
+
+
 class Leg:
     """Writes one map and its recording. Making one touches no disk, so a source's thread may.
 
-    `raw_disk` is the recording's, if there is to be one. `first_line` counts from the start of
-    the flight.
+    Attributes:
+        start, end: Its lines, by the flight's count. `end` grows until it is `over`.
     """
 
-    def __init__(
-        self,
-        paths: MapPaths,
-        source: Source,
-        manifest: Manifest,
-        poses: PoseHistory | None,
-        raw_disk: DiskUse | None,
-        force: bool,
-        finder: Finder | None,
-        first_line: int,
-    ) -> None:
-        self.paths, self._georeference = paths, source.metadata.georeference
-        self.writer = MapWriter(paths, source, manifest, poses, force)
+    def __init__(self, parts: Parts, paths: MapPaths, start: int) -> None:
+        self.paths = paths
+        self.start = self.end = start
+        self.over = False
+        source = parts.source
+        claimed = parts.schedule.is_one_leg  # then the flight holds its names, and checked them
+        may_replace = parts.force and claimed
+        poses = parts.telemetry.poses if parts.telemetry else None
+        self._map = MapWriter(paths, source, parts.manifest, poses, may_replace)
         self.recorder: RawRecorder | None = None
-        self._finder, self._watched = finder, WatchedMap(paths, first_line)
-        self._has_rows = False
-        if paths.raw and raw_disk:
-            self.recorder = RawRecorder(paths.raw, source, raw_disk, force)
+        if paths.raw and parts.raw_disk:
+            self.recorder = RawRecorder(paths.raw, source, parts.raw_disk, may_replace)
+        self._finder = parts.finder
+        self._watched = WatchedMap(paths, start)
+        self._tally = Tally(parts.manifest.classes, source.layout.samples)
+        self._to_lock = [] if claimed else paths.stems()
+        self._locks = ExitStack()
 
-    def write(self, rows: Classified) -> None:
-        self.writer.write(rows)
-        self._has_rows = True
+    def write(self, rows: Classified, counts: Counts) -> None:
+        """Take rows that are numbered as the flight's lines are, and their counts."""
+        while self._to_lock:
+            with suppress(OSError):  # the map will meet the same fault, and explain it
+                self._locks.enter_context(locked(self._to_lock.pop()))
+        if self.start:
+            rows = replace(rows, first_line=rows.first_line - self.start)
+        self._map.write(rows)
+        self._tally.add(counts)
         if self._finder:
             self._finder.write(self._watched, rows)
 
-    def close_map(self) -> None:
-        if self._finder:
-            self._finder.end(self._watched)
-        self.writer.close()
+    @property
+    def safe_end(self) -> int:
+        """The line of the flight up to which a power cut would leave its map."""
+        return self.start + self._map.safe_lines
 
     @property
-    def safe_lines(self) -> int:
-        return self.writer.safe_lines
-
     def is_recording(self) -> bool:
         return bool(self.recorder and not self.recorder.stopped)
 
     def close(self) -> None:
-        try:
-            self.close_map()  # first, since it must not wait for the recording
-        finally:
-            if self.recorder:
-                self.recorder.close()
+        with self._locks:
+            try:
+                if self._finder:
+                    self._finder.end(self._watched)
+                self._map.close()  # first, since it must not wait for the recording
+            finally:
+                if self.recorder:
+                    self.recorder.close()
 
-    def written(self, whole: bool) -> Written:
-        """Once it is closed. A `whole` map gets its GeoTIFF now, if one was asked for."""
-        paths, recorded = self.paths, self.recorder.summary() if self.recorder else None
-        if not (self._has_rows and paths.header.exists()):
-            return Written(None, None, recorded)
-        finds = paths.finds if self._finder and paths.finds.exists() else None
-        if not (paths.tiff and whole):
-            return Written(paths.header, paths.quicklook, recorded, finds)
-        convert_map(paths.header, paths.named(paths.tiff), self._georeference)
-        return Written(paths.named(paths.tiff), paths.quicklook, recorded, finds)
+    def summary(self) -> LegSummary:
+        """Once it is closed. Its file of finds may be still to come."""
+        totals = self._tally.totals()
+        recorded = self.recorder.summary() if self.recorder else None
+        written = Written(None, None, recorded)
+        if totals.lines_in and self.paths.header.exists():
+            written = Written(self.paths.header, self.paths.quicklook, recorded)
+        return LegSummary(written, self.start, totals)

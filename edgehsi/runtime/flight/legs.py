@@ -4,220 +4,260 @@ import itertools
 import math
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from edgehsi.files.safe_writing import locked
-from edgehsi.results import MERGED
-from edgehsi.runtime.classifier.rows import Classified, Gap
-from edgehsi.runtime.flight.leg import Leg, Written
-from edgehsi.runtime.flight.monitor import Tally, Totals
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.runtime.classifier.rows import Classified, Flag, Gap
+from edgehsi.runtime.flight.leg import Leg, LegSummary
+from edgehsi.runtime.flight.parts import Parts
+from edgehsi.runtime.flight.tally import Counts, Tally
 from edgehsi.runtime.sinks.paths import MapPaths
-from edgehsi.runtime.sinks.raw_recorder import RawRecorder
 from edgehsi.runtime.sources.base import POLL_SECONDS, Lines
-from edgehsi.runtime.telemetry.capture import NO_LEG, CaptureEvent, CaptureSchedule
+from edgehsi.runtime.telemetry.capture import NO_LEG
+from edgehsi.runtime.threads import Worker, start_worker
 
-_MOST_CLOSING = 8  # files at once, so that a slow recording does not hold up a map
-
-
-@dataclass(frozen=True)
-class LegSummary:
-    """What one leg came to. `first_line` counts from the start of the flight."""
-
-    written: Written = field(metadata=MERGED)
-    first_line: int
-    totals: Totals = field(metadata=MERGED)
+_MOST_HELD_BYTES = 2**28  # of raw lines that a start may yet claim: two seconds of a fast camera
 
 
 @dataclass
-class _Cut:
-    """A leg, and its lines by the flight's count. `end` grows until it is `over`."""
+class _Waiting:
+    """Consecutive lines whose leg is not yet known: their times, and what is to be recorded."""
 
-    leg: Leg
-    tally: Tally
-    number: int
-    start: int
-    end: int
-    over: bool = False
-    locks: ExitStack = field(default_factory=ExitStack)
-    map_closed: Future[None] | None = None
+    times: list[float]
+    item: Lines | Gap | None
+
+    @property
+    def bytes(self) -> int:
+        return self.item.raw.nbytes if isinstance(self.item, Lines) else 0
+
+    def part(self, start: int, stop: int) -> "_Waiting":
+        item = self.item
+        if stop - start == len(self.times):
+            return self
+        if isinstance(item, Gap):
+            item = replace(item, lines=stop - start)
+        elif item:
+            item = Lines(item.raw[start:stop], item.arrived[start:stop])
+        return _Waiting(self.times[start:stop], item)
 
 
 class Legs:
     """Gives each leg its own map and recording, and lets the lines between legs go.
 
-    The source's thread calls `put`, which settles each line's leg once, so that row N is line N.
-    A line waits there for as long as a start may yet claim it. The writer's thread calls `write`,
-    which cuts the rows at the same lines.
+    Each line's leg is settled once, so that row N is line N. A line waits for as long as a start
+    may yet claim it. With a recording, the source's thread settles the lines, by calling `put`.
+    The writer's thread calls `write`, which cuts the rows at the same lines. With no recording it
+    settles them too, so no raw line is held.
+
+    A leg that is over is closed by a thread of its own, and only its summary is kept.
+
+    Attributes:
+        tally: Of every line of the flight, captured or not.
+        finished: The names and the summary of each leg that is closed, by its first line.
     """
 
-    def __init__(
-        self,
-        schedule: CaptureSchedule,
-        paths: Iterator[MapPaths],
-        open_leg: Callable[[MapPaths, int], Leg],
-        new_tally: Callable[[], Tally],
-    ) -> None:
-        self._schedule, self._open_leg, self._new_tally = schedule, open_leg, new_tally
-        self._paths, self._next_paths = paths, next(paths)
-        self._cuts: list[_Cut] = []
-        self._lines: deque[tuple[Lines | Gap, np.ndarray]] = deque()  # each with its lines' times
-        self._rows: deque[Classified] = deque()
+    def __init__(self, parts: Parts, names: Iterator[MapPaths]) -> None:
+        self.tally = Tally(parts.manifest.classes, parts.source.layout.samples)
+        self.finished: dict[int, tuple[MapPaths, LegSummary]] = {}
+        self._parts = parts
+        self._schedule = parts.schedule
+        self._names = names
+        self._board = current_board()
+        self._is_recorded = bool(parts.raw_disk)
+
+        # Of the thread that settles lines.
+        self._waiting: deque[_Waiting] = deque()
+        self._held_bytes = 0
         self._latest = -math.inf
-        self._lines_settled = self._rows_seen = self._maps_closed = 0
-        self._closer = ThreadPoolExecutor(_MOST_CLOSING)
+        self._lines_settled = 0
+        self._open: Leg | None = None
+        self._open_number = NO_LEG
+        # Of the thread that writes.
+        self._rows: deque[Classified] = deque()
+        self._rows_seen = 0
+        self._closers: deque[Worker[None]] = deque()
+        # Of both: the legs that wait for rows, and all that are not yet closed.
+        self._unwritten: deque[Leg] = deque()
+        self._unclosed: list[Leg] = []
+
+        if self._schedule.is_one_leg:
+            self._begin(1)
+        if self._is_recorded:
+            parts.source.listeners.append(self.put)
 
     def put(self, item: Lines | Gap) -> None:
-        now = time.monotonic()
         if isinstance(item, Gap):  # its lines were lost somewhere since the last one that came
+            now = time.monotonic()
             times = np.linspace(now if self._latest < 0 else self._latest, now, item.lines + 1)[1:]
         else:
-            times = np.nan_to_num(item.arrived, nan=now)
-        # A stamp may jitter backwards, and a leg must not.
-        times = np.maximum.accumulate(np.maximum(times, self._latest))
-        self._latest = times[-1] if len(times) else self._latest
-        self._lines.append((item, times))
-        self._settle()
+            times = item.arrived
+        self._add(times, item)
+        if self._held_bytes > _MOST_HELD_BYTES:
+            self._let_oldest_go()
 
-    def _settle(self) -> None:
-        now = time.monotonic()
-        while self._lines:
-            item, times = self._lines[0]
-            if len(times) and self._schedule.leg_at(times[0], now) is None:
+    def _add(self, times: np.ndarray, item: Lines | Gap | None) -> None:
+        now, steady = time.monotonic(), []
+        for moment in times.tolist():  # a stamp may jitter backwards, and a leg must not
+            self._latest = max(self._latest, now if math.isnan(moment) else moment)
+            steady.append(self._latest)
+        self._waiting.append(waiting := _Waiting(steady, item))
+        self._held_bytes += waiting.bytes
+        self._settle(now)
+
+    def _let_oldest_go(self) -> None:
+        """They keep their places, as lines that the recording has lost. The map still has them."""
+        for waiting in self._waiting:
+            if self._held_bytes <= _MOST_HELD_BYTES * 7 / 8:  # so that this search is rare
                 return
-            self._lines.popleft()
-            if not len(times) and isinstance(item, Gap) and self._open_cut:  # a break
-                self._take(self._open_cut.number, item, 0)
-            done, numbers = 0, (self._schedule.leg_at(moment, now) for moment in times.tolist())
-            for number, run in itertools.groupby(numbers):
+            if waiting.bytes:
+                self._held_bytes -= waiting.bytes
+                waiting.item = Gap(len(waiting.times), Flag.DROPPED, waiting.times[0])
+
+    def _settle(self, now: float) -> None:
+        while self._waiting:
+            waiting, done = self._waiting[0], 0
+            for number, lines in self._runs(waiting.times, now):
                 if number is None:
-                    self._lines.appendleft((_part(item, done, len(times)), times[done:]))
+                    self._waiting[0] = waiting.part(done, len(waiting.times))
                     return
-                lines = len(list(run))
-                self._take(number, _part(item, done, done + lines), lines)
+                self._take(number, waiting.part(done, done + lines))
                 done += lines
+            self._waiting.popleft()
 
-    @property
-    def _open_cut(self) -> _Cut | None:
-        return self._cuts[-1] if self._cuts and not self._cuts[-1].over else None
+    def _runs(self, times: list[float], now: float) -> Iterator[tuple[int | None, int]]:
+        """Each leg among those lines, and how many it has. A break belongs to the open leg."""
+        if not times or self._schedule.is_one_leg:
+            yield self._open_number, len(times)
+            return
+        numbers = (self._schedule.leg_at(moment, now) for moment in times)
+        for number, run in itertools.groupby(numbers):
+            yield number, 0 if number is None else len(list(run))
 
-    def _take(self, number: int, item: Lines | Gap, lines: int) -> None:
-        if self._open_cut and self._open_cut.number != number:
-            self._end(self._open_cut)
-        if number != NO_LEG:
-            cut = self._open_cut or self._begin(number, item)
-            if cut.leg.recorder:
-                cut.leg.recorder.put(item)
-            cut.end += lines
-        self._lines_settled += lines
+    def _take(self, number: int, lines: _Waiting) -> None:
+        if number != self._open_number:
+            self._end()
+            if number != NO_LEG:
+                self._begin(number)
+        if leg := self._open:
+            if leg.recorder and lines.item:
+                self._record(leg, lines.item)
+            leg.end += len(lines.times)
+        self._held_bytes -= lines.bytes
+        self._lines_settled += len(lines.times)
 
-    def _begin(self, number: int, first: Lines | Gap) -> _Cut:
-        paths, self._next_paths = self._next_paths, next(self._paths)
-        start = self._lines_settled
-        leg = self._open_leg(paths, start)
+    def _record(self, leg: Leg, item: Lines | Gap) -> None:
+        assert leg.recorder
+        leg.recorder.put(item)
+        if isinstance(item, Gap) and item.flag == Flag.DROPPED:  # no source announces such a gap
+            self._board.set(
+                AlarmKind.RECORDING_LATE,
+                f"{leg.paths.raw}: its first lines are blank, since no more than "
+                f"{_MOST_HELD_BYTES >> 20} MiB can wait for a start. The map has them. Start "
+                "each leg a second or two earlier.",
+            )
+
+    def _begin(self, number: int) -> None:
+        leg = self._open = Leg(self._parts, next(self._names), self._lines_settled)
+        self._open_number = number
         if leg.recorder:  # the lines that have waited come at once, which is no sign of a slow disk
-            waited = (first, *(item for item, _ in self._lines))
-            leg.recorder.spare_bytes = sum(i.raw.nbytes for i in waited if isinstance(i, Lines))
-        self._cuts.append(_Cut(leg, self._new_tally(), number, start, start))
-        CaptureEvent.LEG_STARTED.report(f"{paths.header}: a leg has started.", leg=len(self._cuts))
-        return self._cuts[-1]
+            leg.recorder.spare_bytes = self._held_bytes
+        self._unclosed.append(leg)
+        self._unwritten.append(leg)
+        self._announce(AlarmKind.LEG_STARTED, leg, "a leg has started.")
 
-    def _end(self, cut: _Cut) -> None:
-        cut.over, lines = True, cut.end - cut.start
-        if cut.leg.recorder:
-            self._closer.submit(cut.leg.recorder.close)
-        long = f"{cut.leg.paths.header}: the leg has ended, with {lines:,} lines."
-        CaptureEvent.LEG_ENDED.report(long, leg=len(self._cuts), lines=lines)
+    def _end(self) -> None:
+        if leg := self._open:
+            self._open, self._open_number = None, NO_LEG
+            leg.over = True
+            if leg.recorder:
+                leg.recorder.end()
+            lines = leg.end - leg.start
+            self._announce(AlarmKind.LEG_ENDED, leg, f"the leg has ended, with {lines:,} lines.")
+
+    def _announce(self, kind: AlarmKind, leg: Leg, text: str) -> None:
+        """The pilot knows a leg by the number in its files' names."""
+        if self._schedule.is_one_leg:
+            return
+        self._board.clear(AlarmKind.LEG_STARTED)
+        self._board.clear(AlarmKind.LEG_ENDED)
+        long = f"{leg.paths.header}: {text}"
+        self._board.set(kind, long, leg=leg.paths.number, lines=leg.end - leg.start)
 
     def write(self, rows: Classified) -> None:
+        if not self._is_recorded:
+            self._add(rows.timestamps, None)
+        counts = self.tally.count(rows)
         self._rows.append(rows)
         self._rows_seen += len(rows)
-        self._write_settled()
-        for cut in self._cuts[: self._maps_closed]:
-            if cut.map_closed and cut.map_closed.done() and cut.map_closed.exception():
-                failed, cut.map_closed = cut.map_closed, None
-                failed.result()
+        try:
+            self._write_settled(rows, counts)
+        except Exception:
+            self._rows.clear()  # the map has stopped
+            raise
+        self.tally.add(counts)
+        while self._closers and not self._closers[0].is_alive():
+            self._closers.popleft().result()
 
-    def _write_settled(self) -> None:
+    def _write_settled(self, newest: Classified | None, its_counts: Counts | None) -> None:
+        """The `newest` rows have been counted already, and are usually all that there is."""
         settled = self._lines_settled
         while self._rows and (first := self._rows[0].first_line) < settled:
             rows = self._rows.popleft()
             if first + len(rows) > settled:
                 self._rows.appendleft(_rows_between(rows, settled, first + len(rows)))
             end = min(first + len(rows), settled)
-            for cut in self._cuts[self._maps_closed :]:
-                start, stop = max(first, cut.start), min(end, cut.end)
+            for leg in self._unwritten.copy():
+                start, stop = max(first, leg.start), min(end, leg.end)
                 if start < stop:
                     part = _rows_between(rows, start, stop)
-                    self._write_part(cut, replace(part, first_line=start - cut.start))
-                if cut.over and end >= cut.end:
-                    self._close_map(cut)
+                    known = its_counts if part is newest else None
+                    leg.write(part, known or self.tally.count(part))
+                if leg.over and end >= leg.end:
+                    self._start_closing()
 
-    def _write_part(self, cut: _Cut, rows: Classified) -> None:
-        for stem in cut.leg.paths.stems() if rows.first_line == 0 else ():
-            with suppress(OSError):  # the map will meet the same fault, and explain it
-                cut.locks.enter_context(locked(stem))
+    def _start_closing(self) -> None:
+        self._closers.append(start_worker("leg's closing", self._close, self._unwritten.popleft()))
+
+    def _close(self, leg: Leg) -> None:
         try:
-            cut.leg.write(rows)
-        except Exception:
-            self._rows.clear()  # the map has stopped
-            raise
-        cut.tally.add(rows)
-
-    def _close_map(self, cut: _Cut) -> None:
-        cut.map_closed = self._closer.submit(cut.leg.close_map)
-        self._maps_closed += 1
-
-    @property
-    def recorder(self) -> RawRecorder | None:
-        """The latest leg's."""
-        return self._cuts[-1].leg.recorder if self._cuts else None
+            leg.close()
+        finally:
+            self.finished[leg.start] = leg.paths, leg.summary()
+            self._unclosed.remove(leg)
 
     def is_recording(self) -> bool:
         """Whether a recording goes on, or will with the next leg."""
-        cut = self._open_cut
-        return cut.leg.is_recording() if cut else bool(self._next_paths.raw)
+        leg = self._open
+        return leg.is_recording if leg else self._is_recorded
 
     @property
     def safe_lines(self) -> int:
         """How many lines of the flight a power cut would leave, or were not wanted."""
-        safe = ((cut.start + cut.leg.safe_lines, cut.end) for cut in self._cuts)
-        return min((lines for lines, end in safe if lines < end), default=self._rows_seen)
+        unsafe = (leg.safe_end for leg in self._unclosed.copy() if leg.safe_end < leg.end)
+        return min(unsafe, default=self._rows_seen)
 
     def close(self) -> None:
-        while self._lines:  # the autopilot's next messages settle them, or its silence does
+        while self._waiting:  # the autopilot's next messages settle them, or its silence does
             time.sleep(POLL_SECONDS)
-            self._settle()
-        if self._open_cut:
-            self._end(self._open_cut)
-        with ExitStack() as stack:
-            for cut in self._cuts:
-                stack.enter_context(cut.locks)
-            with self._closer:
-                try:
-                    self._write_settled()
-                finally:
-                    for cut in self._cuts[self._maps_closed :]:
-                        self._close_map(cut)
-        for cut in self._cuts:
-            if cut.map_closed:
-                cut.map_closed.result()
-
-    def summaries(self, whole: bool) -> list[LegSummary]:
-        """Once it is closed. See `Leg.written`."""
-        return [LegSummary(c.leg.written(whole), c.start, c.tally.totals()) for c in self._cuts]
+            self._settle(time.monotonic())
+        self._end()
+        try:
+            self._write_settled(None, None)
+        finally:
+            while self._unwritten:
+                self._start_closing()
+            for closer in self._closers:
+                closer.join()
+        for closer in self._closers:
+            closer.result()
 
 
 def _rows_between(rows: Classified, start: int, stop: int) -> Classified:
+    if stop - start == len(rows):
+        return rows
     wanted = slice(start - rows.first_line, stop - rows.first_line)
     return Classified(start, *(getattr(rows, each.name)[wanted] for each in fields(rows)[1:]))
-
-
-def _part(item: Lines | Gap, start: int, stop: int) -> Lines | Gap:
-    if isinstance(item, Gap):
-        return replace(item, lines=stop - start)
-    return Lines(item.raw[start:stop], item.arrived[start:stop])

@@ -4,15 +4,16 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError
 from edgehsi.runtime.backends.base import BATCHES_IN_FLIGHT
 from edgehsi.runtime.classifier.core import Core, PendingRows, PreparedLines
 from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, joined
-from edgehsi.runtime.sinks.disk import OutputEvent
 from edgehsi.runtime.sources.base import Lines, Source
+from edgehsi.runtime.threads import start_worker
 
 # Rows are small, so this many pixels of them can wait out an SD card's long pauses.
 _PIXELS_WAITING = 2**21
@@ -45,6 +46,7 @@ class Pipeline:
         is_recording: Callable[[], bool] = lambda: False,
     ) -> None:
         self._is_recording = is_recording
+        self._board = current_board()
         self.failure: Exception | None = None
         self._source, self._core, self._writers, self._stop = source, core, writers, stop
         self._prepared: queue.Queue[PreparedLines | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
@@ -54,33 +56,43 @@ class Pipeline:
         self.lines_taken = self.lines_stepped = 0
 
     def run(self) -> None:
-        with ThreadPoolExecutor(2) as threads:
-            reading, writing = threads.submit(self._read), threads.submit(self._write)
-            try:
-                self._infer()
-            finally:
-                self._stepped.put(None)
-                self._ending.set()
+        reading = start_worker("reader", self._read)
+        writing = start_worker("writer", self._write)
+        try:
+            self._infer()
+        finally:
+            self._stepped.put(None)
+            self._ending.set()
+            writing.join()
+            reading.join()
+        self._check_recording()
         writing.result()
         reading.result()
 
-    def _outlive(self, error: Exception) -> None:
+    def _raise_unless_recording(self, error: Exception) -> None:
         """Raise a stage's error, unless there is a recording to go on for."""
         if not self.failure and not self._is_recording():
             raise error
         if not self.failure:
             self.failure = error
             cause = str(error) if isinstance(error, EdgeHSIError) else repr(error)
-            OutputEvent.MAP_FAILED.report(
-                f"the map has stopped, and the recording goes on. {cause}"
-            )
+            long = f"the map has stopped, and the recording goes on. {cause}"
+            self._board.set(AlarmKind.MAP_STOPPED, long)
+
+    def _check_recording(self) -> None:
+        """End a flight whose map has stopped, once its recording has too."""
+        if self.failure and not self._is_recording():
+            self._board.clear(AlarmKind.MAP_STOPPED)
+            self._board.clear(AlarmKind.RECORDING_STOPPED)
+            long = "both the map and the recording have stopped, so the flight is over."
+            self._board.set(AlarmKind.NOTHING_SAVED, long)
+            self._stop.set()
 
     def _read(self) -> None:
         try:
             with closing(self._source.read(self._core.backend.batch, self._stop)) as items:
                 for item in items:
-                    if self.failure and not self._is_recording():
-                        self._stop.set()
+                    self._check_recording()
                     if isinstance(item, Gap):
                         self._pass_on(item, item.lines)
                     elif len(item.raw):
@@ -93,7 +105,7 @@ class Pipeline:
             try:
                 return self._core.prepare(lines.raw, lines.arrived, lines.counter)
             except Exception as error:
-                self._outlive(error)
+                self._raise_unless_recording(error)
         return Gap(len(lines.raw), Flag.DROPPED, time.monotonic())
 
     def _pass_on(self, item: PreparedLines | Gap, lines: int) -> None:
@@ -116,7 +128,7 @@ class Pipeline:
                 try:
                     parts = () if self.failure else self._core.step(item)
                 except Exception as error:
-                    self._outlive(error)
+                    self._raise_unless_recording(error)
                     continue
                 self.lines_stepped += item.lines if isinstance(item, Gap) else lines
                 for part in parts:
@@ -147,7 +159,7 @@ class Pipeline:
                         for write in self._writers:
                             write(rows)
                 except Exception as error:
-                    self._outlive(error)
+                    self._raise_unless_recording(error)
                     writing_failed = True
                     continue
                 if len(parts) < _PARTS_AT_ONCE:

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from edgehsi.radiometry.corrector import Corrector
+from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.formats.cubes.geotiff import convert_map
 from edgehsi.results import MERGED, OMITTED_IF_NONE
-from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.finds.finder import FindsSummary
-from edgehsi.runtime.flight.leg import Leg, Written
-from edgehsi.runtime.flight.legs import Legs, LegSummary
-from edgehsi.runtime.flight.monitor import Totals
-from edgehsi.runtime.sinks.disk import OutputEvent
+from edgehsi.runtime.flight.leg import LegSummary, Written
+from edgehsi.runtime.flight.legs import Legs
+from edgehsi.runtime.flight.parts import Parts
+from edgehsi.runtime.flight.tally import Totals
+from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.raw_recorder import RecordingSummary
 from edgehsi.runtime.sources.base import Source
 
@@ -19,8 +20,8 @@ from edgehsi.runtime.sources.base import Source
 class FlightSummary:
     """What a flight came to. It has an `error` if the flight ran and yet made no map.
 
-    With `legs`, the files are the last leg's. The totals are still of every line that came,
-    captured or not, and the finds are of every leg.
+    `legs` is None where the whole flight is one leg. Otherwise the files are the last leg's. The
+    totals are still of every line that came, captured or not, and the finds are of every leg.
     """
 
     map: Path | None
@@ -41,27 +42,20 @@ class FlightSummary:
     watched: FindsSummary | None = field(default=None, metadata=MERGED)
 
 
-def summarise(
-    files: Leg | Legs,
-    source: Source,
-    corrector: Corrector,
-    backend: Backend,
-    totals: Totals,
-    failure: Exception | None,
-    watched: FindsSummary | None,
-) -> FlightSummary:
+def summarise(parts: Parts, flown: Legs, failure: Exception | None) -> FlightSummary:
     """Finish a flight whose files are closed. `failure` is what stopped its map, if anything."""
-    legs = files.summaries(whole=not failure) if isinstance(files, Legs) else None
-    written = files.written(whole=not failure) if isinstance(files, Leg) else _last(legs or [])
+    source, backend, totals = parts.source, parts.backend, flown.tally.totals()
+    finished = (flown.finished[start] for start in sorted(flown.finished))
+    legs = [_completed(parts, paths, leg, whole=not failure) for paths, leg in finished]
+    written = _last(legs)
     partial = totals.lines_in < (source.lines_expected or 0)
     error = _why_no_map(source, totals, legs)
     error = error and f"{source.name}: {error}"
     if failure:
-        recording = files.paths.raw if isinstance(files, Leg) else "each leg's recording."
-        partial, error = True, f"{failure} To have the whole map, stream {recording}"
+        partial, error = True, f"{failure} {_how_to_have_the_map(written, len(legs))}"
     if partial and not error:
         lines = f"{totals.lines_in} of {source.lines_expected} lines"
-        OutputEvent.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
+        AlarmKind.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
     return FlightSummary(
         map=written.map,
         quicklook=written.quicklook,
@@ -69,17 +63,37 @@ def summarise(
         backend=backend.name,
         precision=backend.precision,
         block=backend.block,
-        filled_bands=sorted(corrector.faulty_bands.named),
+        filled_bands=sorted(parts.corrector.faulty_bands.named),
         partial=partial,
         lines_expected=source.lines_expected,
         torn_bytes=source.torn_bytes,
         unread_bytes=source.unread_bytes,
         error=error,
         totals=totals,
-        legs=legs,
+        legs=None if parts.schedule.is_one_leg else legs,
         finds_file=written.finds_file,
-        watched=watched,
+        watched=parts.finder.summary() if parts.finder else None,
     )
+
+
+def _completed(parts: Parts, paths: MapPaths, leg: LegSummary, whole: bool) -> LegSummary:
+    """With its file of finds. A `whole` map gets its GeoTIFF now, if one was asked for."""
+    written = leg.written
+    if written.map and parts.finder and paths.finds.exists():
+        written = replace(written, finds_file=paths.finds)
+    if written.map and paths.tiff and whole:
+        convert_map(paths.header, paths.named(paths.tiff), parts.source.metadata.georeference)
+        written = replace(written, map=paths.named(paths.tiff))
+    return replace(leg, written=written)
+
+
+def _how_to_have_the_map(written: Written, legs: int) -> str:
+    recorded = written.recorded
+    recording = recorded.recording if recorded and legs == 1 else "each leg's recording."
+    if not (recorded and recorded.recording_stopped):
+        return f"To have the whole map, stream {recording}"
+    stopped = f"The recording stopped too: {recorded.recording_stopped}."
+    return f"{stopped} For what it has, stream {recording}" if recording else stopped
 
 
 def _last(legs: list[LegSummary]) -> Written:
@@ -92,12 +106,12 @@ def _last(legs: list[LegSummary]) -> Written:
     return replace(last, recorded=recorded)
 
 
-def _why_no_map(source: Source, totals: Totals, legs: list[LegSummary] | None) -> str | None:
+def _why_no_map(source: Source, totals: Totals, legs: list[LegSummary]) -> str | None:
     if not totals.lines_in:
         return (
             "gave no whole line, so no map was written. Check the camera, and the header's layout."
         )
-    if legs == []:
+    if not legs:
         return (
             "no capture was started, so no map was written. Check 'capture', the mission, and "
             "the autopilot's camera type."

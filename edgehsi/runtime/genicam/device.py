@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
 from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.genicam.aravis import (
@@ -21,7 +22,7 @@ from edgehsi.runtime.genicam.aravis import (
 )
 from edgehsi.runtime.genicam.features import Features
 from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat, unpack
-from edgehsi.runtime.genicam.set_up import CameraEvent, SetUp
+from edgehsi.runtime.genicam.set_up import SetUp
 from edgehsi.runtime.genicam.settings import CameraSettings
 
 SCHEME = "genicam://"
@@ -217,7 +218,7 @@ class Device:
             return pitch - row_bytes
         after_rows = spare % self._height == 0 and not self._features.is_on("ChunkModeActive")
         padding = spare // self._height if after_rows else 0
-        CameraEvent.PADDING_GUESSED.report(
+        AlarmKind.PADDING_GUESSED.report(
             f"{self._name}: its frames have {spare} bytes to spare, of which {padding} are taken "
             "to follow each row. If the spectra look right, set 'camera.row_padding' to that."
         )

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import EventKind, Severity
 from edgehsi.files.records import from_plain
 from edgehsi.formats.cubes.cube import CaptureSettings
 from edgehsi.runtime.genicam.aravis import CameraRefusalError, call
@@ -39,17 +39,6 @@ _ALTERING_COUNTS = (
     "TestImageSelector",
     "EnStatusLine",
 )
-
-
-class CameraEvent(EventKind):
-    """What can be wrong with a camera's settings or its state."""
-
-    NOT_LINEAR = Severity.WARNING, "Camera alters its counts. Read the log"
-    WRONG_EXPOSURE = Severity.WARNING, "Exposure is {ms:.1f} ms, not as asked"
-    CHANGED = Severity.WARNING, "Camera came back changed. Read the log"
-    PADDING_GUESSED = Severity.WARNING, "Row padding is a guess. Read the log"
-    CLOCK_BEHIND = Severity.WARNING, "Camera clock jumped. Line times may be off"
-    SHUTTER_CLOSED = Severity.CRITICAL, "Shutter may be closed. Check the camera"
 
 
 class SetUp:
@@ -139,7 +128,7 @@ class SetUp:
         try:
             yield
         except CameraRefusalError as error:
-            CameraEvent.NOT_LINEAR.report(
+            AlarmKind.NOT_LINEAR.report(
                 f"{self._name}: will not turn {name} off ({error}), so its counts may not match "
                 "the references or the model. Turn it off with the maker's program."
             )
@@ -196,7 +185,7 @@ class SetUp:
     def _check_exposure(self) -> None:
         asked, found = self._settings.exposure_ms, self.capture_settings().exposure_ms
         if asked and found and abs(found / asked - 1) > _EXPOSURE_TOLERANCE:
-            CameraEvent.WRONG_EXPOSURE.report(
+            AlarmKind.WRONG_EXPOSURE.report(
                 f"{self._name}: exposes for {found:g} ms, and not {asked:g}. Check "
                 "'camera.exposure_ms' against its limits, and against 'camera.features'.",
                 ms=found,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from edgehsi.errors import require_that
-from edgehsi.files.records import from_plain
+from edgehsi.files.records import check_above_zero, from_plain
 from edgehsi.runtime.genicam.pixels import FormatName
 
 WAIT = "wait_ms"  # a step that is no feature
@@ -50,9 +50,7 @@ class CameraSettings:
             "'camera.region' and 'camera.binning' need sizes from 1, and offsets from 0.",
         )
         exposure, packet = self.exposure_ms, self.packet_size
-        require_that(
-            exposure is None or 0 < exposure < 1e6, "'camera.exposure_ms' must be above 0."
-        )
+        check_above_zero("'camera.exposure_ms'", exposure, 1e6)
         require_that(
             packet is None or 576 <= packet <= 16_384, "'camera.packet_size' must be 576 to 16384."
         )

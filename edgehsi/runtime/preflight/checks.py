@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from edgehsi.alarms.board import Reader, Severity, current_board
 from edgehsi.errors import EdgeHSIError
-from edgehsi.events import Event, Severity, listening
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import REMEDY, Bundle, open_bundle
@@ -41,15 +41,12 @@ class Check:
 
 
 class Checks:
-    """Collects findings. Inside `of`, an error fails that check, and an event marks it."""
+    """Collects findings. Inside `of`, an error fails that check, and a new alarm marks it."""
 
     def __init__(self, found: list[Check]) -> None:
         self.found = found
         self._warnings: list[str] = []
-
-    def _hear(self, event: Event) -> None:
-        if event.severity > Severity.NOTICE:
-            self.warn(event.long)
+        self._news = Reader(current_board())
 
     @contextmanager
     def of(self, name: str) -> Iterator[list[str]]:
@@ -57,15 +54,25 @@ class Checks:
         details: list[str] = []
         self._warnings.clear()
         try:
-            with listening(self._hear), explaining_missing_extras():
+            with explaining_missing_extras():
                 yield details
         except EdgeHSIError as error:
             self.found.append(Check(name, "failed", str(error)))
         except OSError as error:
             self.found.append(Check(name, "failed", f"{error}. Check the path and the disk."))
         else:
-            detail = " ".join([*details, *self._warnings])
-            self.found.append(Check(name, "warning" if self._warnings else "ok", detail))
+            new = (alarm for alarm in self._news.take_all() if alarm.severity > Severity.NOTICE)
+            warnings = dict.fromkeys([*(alarm.long for alarm in new), *self._warnings])
+            detail = " ".join([*details, *warnings])
+            self.found.append(Check(name, "warning" if warnings else "ok", detail))
+        self._news.take_all()  # those of a check that failed do not mark the next
+
+    def passed(self, *names: str) -> bool:
+        """Whether each of those has been run, and has not failed."""
+        return set(names) <= {check.name for check in self.found if check.status != "failed"}
+
+    def replace(self, better: Check) -> None:
+        self.found = [better if check.name == better.name else check for check in self.found]
 
     def warn(self, message: str) -> None:
         self._warnings.append(message)

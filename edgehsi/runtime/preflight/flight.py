@@ -3,31 +3,24 @@
 import os
 import tempfile
 import time
-from contextlib import ExitStack
 from dataclasses import replace
 
-from edgehsi.errors import EdgeHSIError
-from edgehsi.formats.artefacts.bundle import open_bundle
+from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.backends.choice import open_backend
-from edgehsi.runtime.classifier.core import Core
-from edgehsi.runtime.finds.watch import read_watch
-from edgehsi.runtime.flight.stream import inputs, outputs, required
+from edgehsi.runtime.flight.flight import Flight
+from edgehsi.runtime.flight.parts import INCOMPLETE, Parts
 from edgehsi.runtime.preflight.checks import Check, Checks, check_room, examine
 from edgehsi.runtime.preflight.inputs import (
     SOCKET_LIMIT,
     check_lines,
     check_pose,
-    check_references,
     check_socket_buffer,
 )
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, map_line_bytes, nearest_existing
-from edgehsi.runtime.sinks.paths import check_free, map_paths
+from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, nearest_existing
+from edgehsi.runtime.sinks.paths import check_free
 from edgehsi.runtime.sources.genicam import CameraSource
-from edgehsi.runtime.sources.kinds import open_source
-from edgehsi.runtime.telemetry.link import open_telemetry
 from edgehsi.runtime.view.server import Server, parse_view
 
 _TRIAL_BYTES = 2**22  # a couple of seconds of map
@@ -38,61 +31,72 @@ _FLIGHT_MINUTES = 20  # one battery
 
 def examine_flight(profile: FlightProfile) -> list[Check]:
     """Check the machine and the bundle, and then every part of the flight that can be reached."""
-    bundle_path, source_name, out = required(profile)
-    checks, bundle = Checks(examine(bundle_path, out.parent)), open_bundle(bundle_path)
-    source = corrector = core = None
-    rate, spec = profile.rate, bundle.manifest.input
-    with ExitStack() as stack:
-        with checks.of("header") as details:
-            opened = open_source(source_name, profile)
-            layout, metadata = opened.layout, opened.metadata
-            bare = Correction(bad_bands=profile.correction.bad_bands)
-            Corrector(opened.name, layout, replace(metadata, references={}), bare, spec)
-            details.append(f"{layout.samples} samples of {layout.bands} bands suit the model.")
-            source = opened
-        if source:
-            with checks.of("references") as details:
-                corrector = source.corrector(profile.correction, spec)
-                details.append(check_references(profile, corrector))
-            with checks.of("back end") as details:
-                backend, why = open_backend(bundle, layout.samples, profile.choice())
-                stack.enter_context(backend)
-                details.append(f"{backend.name} in {backend.precision}: {why}.")
-                core = corrector and Core(corrector, backend, profile.refusal())
-        if isinstance(source, CameraSource) and source.address.on_network and SOCKET_LIMIT.exists():
-            with checks.of("socket buffer") as details:
-                details.append(check_socket_buffer(checks))
-        if source and core:
-            rate = check_lines(checks, source, core, profile) or rate
-    map_line = map_line_bytes(bundle.manifest, layout.samples) if source else 0
-    map_disk, paths = DiskUse(out.parent, map_line), None
-    if source:  # now that the map's own width and rate are known
-        room = check_room(map_disk, rate or USUAL_RATE)
-        checks.found = [room if check.name == room.name else check for check in checks.found]
-    with checks.of("output") as details:
-        paths = outputs(out, source, profile) if source else map_paths(out, profile.record)
-        if not profile.numbered and profile.capture == "always":
-            check_free(paths, inputs(source, profile) if corrector and source else [])
-        details.append(_disk_speed(checks, map_disk, rate, "The map", _TRIAL_BYTES))
-    if source and paths and paths.raw:
-        with checks.of("recording") as details:
-            disk = map_disk.recording_beside(paths.raw.parent, layout.line_bytes)
-            details.append(_disk_speed(checks, disk, rate, "The recording", _RECORDING_TRIAL_BYTES))
-            minutes = disk.minutes_left(rate or USUAL_RATE)
-            details.append(f"It has room for {minutes:,.0f} minutes.")
-            if minutes < _FLIGHT_MINUTES:
-                checks.warn("That is less than a flight: free some space.")
-    if profile.watch and source:
-        with checks.of("watch") as details:
-            details.append(str(read_watch(profile, bundle.manifest, layout.samples)))
-    if profile.view:
-        with checks.of("view") as details:
-            details.append(check_view(profile.view))
-    if profile.mavlink or profile.capture != "always":
-        with checks.of("pose") as details:
-            if telemetry := open_telemetry(profile):
-                details.append(check_pose(checks, telemetry))
+    if not (profile.bundle and profile.source and profile.out):
+        raise InputError(INCOMPLETE)
+    of_the_machine = examine(profile.bundle, profile.out.parent)
+    with Flight(config=profile).assembled() as parts:
+        checks = Checks(of_the_machine)
+        rate = _check_input(checks, parts)
+        _check_files(checks, parts, rate)
+        if profile.watch and checks.passed("header"):
+            with checks.of("watch") as details:
+                details.append(str(parts.watch))
+        if profile.view:
+            with checks.of("view") as details:
+                details.append(check_view(profile.view))
+        if profile.mavlink or profile.capture != "always":
+            with checks.of("pose") as details:
+                if parts.telemetry:
+                    details.append(check_pose(checks, parts.telemetry))
     return checks.found
+
+
+def _check_input(checks: Checks, parts: Parts) -> float | None:
+    """From the header to a few seconds of rows. Gives the camera's rate, if it is known."""
+    profile = parts.profile
+    with checks.of("header") as details:
+        source = parts.source
+        layout, unreferenced = source.layout, replace(source.metadata, references={})
+        bare = Correction(bad_bands=profile.correction.bad_bands)
+        Corrector(source.name, layout, unreferenced, bare, parts.manifest.input)
+        details.append(f"{layout.samples} samples of {layout.bands} bands suit the model.")
+    if not checks.passed("header"):
+        return profile.rate
+    with checks.of("references") as details:
+        names = ", ".join(path.name for path in profile.correction.references())
+        if parts.corrector:
+            details.append(f"{names} are of the lines' size." if names else "There are none.")
+    with checks.of("back end") as details:
+        backend = parts.core.backend if checks.passed("references") else parts.backend
+        details.append(f"{backend.name} in {backend.precision}: {parts.backend_reason}.")
+    if isinstance(source, CameraSource) and source.address.on_network and SOCKET_LIMIT.exists():
+        with checks.of("socket buffer") as details:
+            details.append(check_socket_buffer(checks))
+    if not checks.passed("references", "back end"):
+        return profile.rate
+    return check_lines(checks, source, parts.core, profile) or profile.rate
+
+
+def _check_files(checks: Checks, parts: Parts, rate: float | None) -> None:
+    has_source = checks.passed("header")
+    with checks.of("output") as details:
+        disk = DiskUse(parts.paths.base.parent, 0)
+        if has_source:  # now the map's own width and rate are known
+            disk = parts.map_disk
+            checks.replace(check_room(disk, rate or USUAL_RATE))
+            parts.check_outputs()
+        if not parts.is_numbered:
+            check_free(parts.paths, parts.inputs() if checks.passed("references") else [])
+        details.append(_disk_speed(checks, disk, rate, "The map", _TRIAL_BYTES))
+    if has_source and parts.profile.record and parts.is_live:
+        with checks.of("recording") as details:
+            if raw_disk := parts.raw_disk:
+                trial = _RECORDING_TRIAL_BYTES
+                details.append(_disk_speed(checks, raw_disk, rate, "The recording", trial))
+                minutes = raw_disk.minutes_left(rate or USUAL_RATE)
+                details.append(f"It has room for {minutes:,.0f} minutes.")
+                if minutes < _FLIGHT_MINUTES:
+                    checks.warn("That is less than a flight: free some space.")
 
 
 def check_view(where: str) -> str:

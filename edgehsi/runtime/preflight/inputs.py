@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.board import Severity, current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError
-from edgehsi.events import Severity
-from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.classifier.alarms import BAD_SHARE, UNKNOWN_SHARE
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Classified, Flag, Gap, joined
@@ -39,12 +39,6 @@ class _TrialLines:
     missing: int = 0
     peak: float = 0.0
     busy_seconds: float = 0.0
-
-
-def check_references(profile: FlightProfile, corrector: Corrector) -> str:
-    corrector.diagnosis.check_references(corrector.layout.dtype)
-    names = [path.name for path in profile.correction.references()]
-    return f"{', '.join(names)} are of the lines' size." if names else "There are none."
 
 
 def check_socket_buffer(checks: Checks) -> str:
@@ -112,8 +106,7 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
 
 def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
     sample, stop = _TrialLines(), threading.Event()
-    timer = threading.Timer(LISTEN_SECONDS + profile.camera.waiting_seconds(), stop.set)
-    timer.start()
+    timer = _timer(LISTEN_SECONDS + profile.camera.waiting_seconds(), stop)
     try:
         with closing(source.read(core.backend.batch, stop)) as items:
             for item in items:
@@ -122,7 +115,7 @@ def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
                     continue
                 if not sample.arrivals:  # the time that a camera took to start does not count
                     timer.cancel()
-                    (timer := threading.Timer(LISTEN_SECONDS, stop.set)).start()
+                    timer = _timer(LISTEN_SECONDS, stop)
                 began = time.perf_counter()
                 sample.rows += [
                     part() for part in core.step(core.prepare(item.raw, item.arrived, None))
@@ -136,19 +129,31 @@ def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
                     break
     finally:
         timer.cancel()
-    sample.rows.append(core.finish()())
+    last_rows = core.finish()
+    sample.rows.append(last_rows())
     return sample
 
 
+def _timer(seconds: float, stop: threading.Event) -> threading.Timer:
+    timer = threading.Timer(seconds, stop.set)
+    timer.name = "doctor's timer"
+    timer.start()
+    return timer
+
+
 def check_pose(checks: Checks, telemetry: Telemetry) -> str:
+    """It listens for less than a pose's alarm waits, so those that still wait count too."""
+    board = current_board()
+    before = {alarm.kind for alarm in board.alarms(delayed_too=True)}
     with telemetry:
         time.sleep(LISTEN_SECONDS)
-    now = time.monotonic()
-    if telemetry.fault:
-        raise EdgeHSIError(f"MAVLink is down ({telemetry.fault}). Check the address and the cable.")
-    for kind, cause in telemetry.alarms.faults(now).items():
-        sentence = cause.long[0].upper() + cause.long[1:]
-        if kind.value[0] == Severity.CRITICAL:
-            raise EdgeHSIError(sentence)
-        checks.warn(sentence)
-    return f"{telemetry.poses.rate(now):.0f} positions and attitudes come in a second."
+    alarms = [alarm for alarm in board.alarms(delayed_too=True) if alarm.kind not in before]
+    for alarm in alarms:
+        if alarm.kind is AlarmKind.LINK_DOWN:  # which is the cause of the others
+            raise EdgeHSIError(alarm.long)
+    for alarm in alarms:
+        if alarm.severity == Severity.CRITICAL:
+            raise EdgeHSIError(alarm.long[0].upper() + alarm.long[1:])
+        if alarm.kind is not AlarmKind.NOT_COMMANDED:  # nothing is, before a flight
+            checks.warn(alarm.long)
+    return f"{telemetry.poses.rate(time.monotonic()):.0f} positions and attitudes come in a second."

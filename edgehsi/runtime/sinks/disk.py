@@ -5,7 +5,6 @@ import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
-from edgehsi.events import EventKind, Severity
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.classes import class_ids
 
@@ -13,19 +12,6 @@ USUAL_RATE = 350  # lines a second, for a camera that has not said
 SYNC_SECONDS = 0.5  # about what a power cut loses
 MAP_LINES_RESERVED = 600_000  # half an hour of a fast camera
 _LOG_ROW_BYTES = 130  # with a pose
-
-
-class OutputEvent(EventKind):
-    """What can go wrong with what a flight writes or shows."""
-
-    LINES_DROPPED = Severity.CRITICAL, "Lines are being lost. Lower the rate"
-    DISK_BEHIND = Severity.WARNING, "Disk is {seconds:.0f} s behind. Use a faster one"
-    DISK_NEARLY_FULL = Severity.CRITICAL, "Map disk full in {time}. Land soon"
-    RECORDING_NEARLY_FULL = Severity.CRITICAL, "Recording ends in {time}. Land soon"
-    MAP_FAILED = Severity.CRITICAL, "Map stopped. Still recording: fly on"
-    RECORDING_STOPPED = Severity.CRITICAL, "Recording stopped. Land, check the disk"
-    MAP_PARTIAL = Severity.WARNING, "Map is partial. Stream it again"
-    DISPLAY_FAILED = Severity.WARNING, "No {what}. The map goes on"
 
 
 def is_disk_full(error: OSError) -> bool:

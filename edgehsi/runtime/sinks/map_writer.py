@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
@@ -21,8 +20,7 @@ from edgehsi.runtime.sinks.paths import MapPaths
 from edgehsi.runtime.sinks.quicklook import Quicklook
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.telemetry.poses import PoseHistory
-
-_MOST_SINKS = 16  # threads, which are started only as sinks open
+from edgehsi.runtime.threads import Worker, start_worker
 
 
 class Sink(Protocol):
@@ -76,8 +74,8 @@ class MapWriter:
         self._paths, self._source, self._manifest = paths, source, manifest
         self._poses, self._replace = poses, replace
         self._sinks: list[Sink] = []
-        self._threads, self._closing = ThreadPoolExecutor(_MOST_SINKS), threading.Event()
-        self._syncers: list[Future[None]] = []
+        self._closing = threading.Event()
+        self._syncers: list[Worker[None]] = []
         self._has_raised = False
         self._failure: BaseException | None = None
 
@@ -112,7 +110,7 @@ class MapWriter:
                     sink.write(rows)
             finally:
                 for sink in self._sinks[len(self._syncers) :]:
-                    self._syncers.append(self._threads.submit(self._sync_until_closed, sink))
+                    self._syncers.append(start_worker("map's sync", self._sync_until_closed, sink))
 
     def _sync_until_closed(self, sink: Sink) -> None:
         try:
@@ -135,10 +133,12 @@ class MapWriter:
     def close(self) -> None:
         """Close every sink, whichever of them fail. A failure is raised only once."""
         self._closing.set()
-        self._threads.shutdown()
+        for syncer in self._syncers:
+            syncer.join()
         with self._explained():
-            for syncer in () if self._has_raised else self._syncers:
-                syncer.result()
+            if not self._has_raised:
+                for syncer in self._syncers:
+                    syncer.result()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -25,11 +25,13 @@ class MapPaths:
         base: The map's path without an extension.
         tiff: The extension of a GeoTIFF copy, if any.
         raw: The header of the raw recording, if any.
+        number: That with which the names end, if they are numbered.
     """
 
     base: Path
     tiff: str = ""
     raw: Path | None = None
+    number: int | None = None
 
     def named(self, ending: str) -> Path:
         return self.base.with_name(self.base.name + ending)
@@ -69,7 +71,7 @@ class MapPaths:
 
     def numbered(self, number: int) -> "MapPaths":
         base, *raw = (stem.with_name(f"{stem.name}_{number:03}") for stem in self.stems())
-        return MapPaths(base, self.tiff, envi_header(*raw) if raw else None)
+        return MapPaths(base, self.tiff, envi_header(*raw) if raw else None, number)
 
 
 def envi_header(path: Path) -> Path:
@@ -159,13 +161,21 @@ def _make_folder(folder: Path, flag: str) -> None:
 
 def free_numbers(paths: MapPaths) -> Iterator[MapPaths]:
     """The numbered names after the highest that is there now."""
-    taken = [
+    return map(paths.numbered, itertools.count(max(_numbers_taken(paths), default=0) + 1))
+
+
+def earlier_numbers(paths: MapPaths) -> Iterator[MapPaths]:
+    """The numbered names of which any file is there now, the highest first."""
+    return map(paths.numbered, sorted(_numbers_taken(paths), reverse=True))
+
+
+def _numbers_taken(paths: MapPaths) -> set[int]:
+    return {
         int(match[1])
         for stem in paths.stems()
         for path in stem.parent.glob("*")
         if (match := re.fullmatch(rf"{re.escape(stem.name)}_(\d+)(_[a-z]+)?\.\w+", path.name))
-    ]
-    return map(paths.numbered, itertools.count(max(taken, default=0) + 1))
+    }
 
 
 def _refuse_what_exists(paths: MapPaths, force: bool, inputs: Iterable[Path]) -> None:

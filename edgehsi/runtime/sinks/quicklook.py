@@ -8,9 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.classes import ClassInfo, class_ids
 from edgehsi.runtime.classifier.rows import Classified
-from edgehsi.runtime.sinks.disk import OutputEvent
 
 _MOST_ROWS = 2048  # with the columns, a picture that any viewer opens at once
 _MOST_COLUMNS = 1024
@@ -27,7 +28,8 @@ class Quicklook:
             (_MOST_ROWS, math.ceil(samples / self._across)), class_ids(classes).dtype
         )
         self._along, self._kept = self._across, 0
-        self._saved_at, self._failed = time.monotonic() - _EVERY_SECONDS + 2, False
+        self._saved_at = time.monotonic() - _EVERY_SECONDS + 2
+        self._board = current_board()
 
     def write(self, rows: Classified) -> None:
         with self._lock:
@@ -55,8 +57,8 @@ class Quicklook:
             if len(labels):
                 write_map_picture(self._path, labels, self._classes)
         except OSError as error:  # the map comes first
-            if not self._failed:
-                long = f"{self._path}: cannot be written ({error.strerror})."
-                OutputEvent.DISPLAY_FAILED.report(long, what="quicklook")
-            self._failed = True
+            long = f"{self._path}: cannot be written ({error.strerror})."
+            self._board.set(AlarmKind.DISPLAY_FAILED, long, about="quicklook", what="quicklook")
+        else:
+            self._board.clear(AlarmKind.DISPLAY_FAILED, about="quicklook")
         self._saved_at = time.monotonic()

@@ -6,10 +6,13 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.growing_raster import RawRecording
 from edgehsi.runtime.classifier.rows import Gap
-from edgehsi.runtime.sinks.disk import SYNC_SECONDS, DiskUse, OutputEvent, is_disk_full
+from edgehsi.runtime.sinks.disk import SYNC_SECONDS, DiskUse, is_disk_full
 from edgehsi.runtime.sources.base import Lines, Source
+from edgehsi.runtime.threads import start_worker
 
 _WAITING_BYTES = 2**28  # a few seconds of a fast camera, which a small board can spare
 _BEHIND_SECONDS = 8.0  # a sync that takes longer is a failing disk, not a busy one
@@ -42,8 +45,9 @@ class RawRecorder:
         self._syncing_since: float | None = None
         self.stopped: str | None = None
         self._written = threading.Event()
-        self._thread = threading.Thread(target=self._record, name="recording", daemon=True)
-        self._thread.start()
+        self._board = current_board()
+        self._board.clear(AlarmKind.RECORDING_STOPPED)  # that was an earlier leg's
+        self._thread = start_worker("recording", self._record)
 
     def put(self, item: Lines | Gap) -> None:
         since = self._syncing_since
@@ -64,15 +68,13 @@ class RawRecorder:
         if not self.stopped:
             self.stopped = cause
             self._items.put(None)
-            OutputEvent.RECORDING_STOPPED.report(
-                f"{self._header}: the recording has stopped: {cause}. The map goes on."
-            )
+            long = f"{self._header}: the recording has stopped: {cause}."
+            if not self._board.is_sounding(AlarmKind.MAP_STOPPED):
+                long += " The map goes on."
+            self._board.set(AlarmKind.RECORDING_STOPPED, long)
 
     def _record(self) -> None:
-        syncer = threading.Thread(
-            target=self._sync_until_written, name="recording's sync", daemon=True
-        )
-        syncer.start()
+        syncer = start_worker("recording's sync", self._sync_until_written)
         try:
             try:
                 self._write()
@@ -120,8 +122,12 @@ class RawRecorder:
             finally:
                 self._syncing_since = None
 
-    def close(self) -> None:
+    def end(self) -> None:
+        """No more lines will come. It does not wait, and the file is closed soon."""
         self._items.put(None)
+
+    def close(self) -> None:
+        self.end()
         self._thread.join(_CLOSING_SECONDS)
         if self._thread.is_alive():
             self._stop(_TOO_SLOW)

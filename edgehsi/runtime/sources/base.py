@@ -9,39 +9,28 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import EventKind, FileEvent, Severity
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import CaptureSettings, Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
-from edgehsi.formats.cubes.wavelength_file import with_wavelengths
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.saturation import Saturation
+from edgehsi.runtime.classifier.camera_header import describe_lines
 from edgehsi.runtime.classifier.rows import Flag, Gap
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.line_rate import LineRate
 
 POLL_SECONDS = 0.1  # how soon a waiting thread notices a stop
 LAST_CALL_SECONDS = 0.5  # after a stop, the lines that have come already are still taken
-_STALL_SECONDS = 2.0  # no camera is this slow, and no recorder buffers for this long
 _QUEUE_BYTES = 64 * 2**20  # about half a second of a fast camera
 _LONGEST_QUEUE = 1024  # lines; a longer queue would only add latency
 
 
-class SourceEvent(EventKind):
-    """What can go wrong with the source of the lines."""
-
-    STALLED = Severity.CRITICAL, "No data from the camera. Check it"
-    DISCONNECTED = Severity.CRITICAL, "Camera lost, reconnecting. Check cable"
-    GAVE_UP = Severity.CRITICAL, "Camera did not return. Land and restart"
-    RESUMED = Severity.NOTICE, "Camera data is back"
-    LINES_ESTIMATED = Severity.WARNING, "About {lines} lines missed. Refly there"
-    FRAMES_DAMAGED = Severity.CRITICAL, "Frames are damaged. Check the cable"
-    LINES_LEFT_OUT = Severity.WARNING, "Last lines left out. Read the log"
-    SETTINGS_IGNORED = Severity.WARNING, "Camera settings unused. Set them there"
-    LINES_UNTIMED = Severity.WARNING, "Early lines have no time. Start us first"
+SourceEvent = AlarmKind
 
 
 @dataclass(frozen=True)
@@ -121,43 +110,42 @@ class Source(ABC):
         if self._corrector:
             self._corrector.references = self._corrector.references.for_capture(capture)
 
-    def queue_limit(self, profile: FlightProfile) -> int:
+    def queue_limit(self, settings: SourceSettings) -> int:
         default = min(max(_QUEUE_BYTES // self.layout.line_bytes, 2), _LONGEST_QUEUE)
-        return profile.queue_lines or default
+        return settings.queue_lines or default
 
 
-def worth_a_step(most: int, queue_limit: int, profile: FlightProfile) -> int:
+def worth_a_step(most: int, queue_limit: int, settings: SourceSettings) -> int:
     """How many lines end the wait for more. They leave the queue room to spare."""
-    return max(1, min(most, profile.block or most, queue_limit // 4))
+    return max(1, min(most, settings.block or most, queue_limit // 4))
 
 
 class RawSource(Source):
     """A source of bare lines, whose layout comes from an ENVI header. Its `lines` is ignored."""
 
-    def __init__(self, name: str, header_path: Path | None, profile: FlightProfile) -> None:
+    def __init__(self, name: str, header_path: Path | None, settings: SourceSettings) -> None:
         if header_path is None:
             raise InputError(f"{name}: raw lines need a layout. Add --header with an ENVI header.")
         self.header = header = read_header(header_path)
-        layout = envi.read_layout(header)
-        if layout.interleave == "bsq" and layout.bands > 1:
-            raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
-        if envi.is_compressed(header):
-            raise InputError(f"{header_path}: compressed lines cannot be read live. Send them raw.")
-        centres = profile.reading.wavelengths
-        metadata = with_wavelengths(envi.read_metadata(header), layout.bands, header_path, centres)
-        if (
-            profile.header
-        ):  # it may be another flight's, so it says nothing of these lines' settings
-            metadata = replace(metadata, capture=CaptureSettings(time.time()))
+        centres = settings.reading.wavelengths
+        layout, metadata = describe_lines(header, centres, borrowed=bool(settings.header))
+        self._check_storage(header_path, layout)
         super().__init__(name, layout, metadata, tuple(filter(None, (header_path, centres))))
-        self.profile = profile
+        self.settings = settings
         self.offset = header.integer("header offset", 0)
-        if envi.ground_lines(header) and profile.header:  # it may be another, shorter recording's
-            FileEvent.ODD_FILE.report(
+        if envi.ground_lines(header) and settings.header:  # it may be another, shorter recording's
+            AlarmKind.ODD_FILE.report(
                 f"{header_path}: ignoring 'autodarkstartline': every line is ground."
             )
-        self._last_heard, self._stalled = time.monotonic(), False
-        self.line_rate = LineRate(name, profile.rate, _STALL_SECONDS)
+        self._board = current_board()
+        self._last_heard = time.monotonic()
+        self.line_rate = LineRate(name, settings.rate, AlarmKind.STALLED.rule.delay)
+
+    def _check_storage(self, header_path: Path, layout: Layout) -> None:
+        if layout.interleave == "bsq" and layout.bands > 1:
+            raise InputError(f"{header_path}: BSQ does not arrive line by line. Send BIL or BIP.")
+        if envi.is_compressed(self.header):
+            raise InputError(f"{header_path}: compressed lines cannot be read live. Send them raw.")
 
     def announce(self, item: Lines | Gap, borrowed: bool = False) -> None:
         if isinstance(item, Lines):
@@ -167,29 +155,48 @@ class RawSource(Source):
         super().announce(item, borrowed)
 
     def heard(self) -> None:
-        if self._stalled:
-            SourceEvent.RESUMED.report(f"{self.name}: data again after {self.silence():.0f} s.")
-        self._last_heard, self._stalled = time.monotonic(), False
+        """Data has just come."""
+        now = time.monotonic()
+        if (seconds := now - self._last_heard) >= POLL_SECONDS:
+            back = f"{self.name}: data again after {seconds:.0f} s."
+            self._board.clear(AlarmKind.STALLED, back)
+        self._board.clear(AlarmKind.DISCONNECTED, f"{self.name}: is connected again.")
+        self._last_heard = now
 
     def silence(self) -> float:
-        """Seconds since data last came. It warns, once, when that becomes a stall."""
+        """No data has come. Gives the seconds since it last did."""
         seconds = time.monotonic() - self._last_heard
-        if seconds > _STALL_SECONDS and not self._stalled:
-            self._stalled = True
-            SourceEvent.STALLED.report(
+        if seconds >= POLL_SECONDS and not self._board.is_sounding(AlarmKind.DISCONNECTED):
+            self._board.set(
+                AlarmKind.STALLED,
                 f"{self.name}: stalled, no data for {seconds:.0f} s. Waiting; the map is safe. "
-                "Check the camera."
+                "Check the camera.",
+                since=self._last_heard,
             )
         return seconds
 
+    def report_disconnected(self, long: str) -> None:
+        self._board.clear(AlarmKind.STALLED)  # this says more
+        self._board.set(AlarmKind.DISCONNECTED, long, cause=long)
+
+    def report_missed(self, long: str, lines: int) -> None:
+        """Tell of an outage whose length in lines is an estimate."""
+        self._board.set(AlarmKind.LINES_ESTIMATED, long, cause=long, lines=lines)
+
+    def report_gone(self) -> None:
+        self._board.clear(AlarmKind.STALLED)
+        self._board.clear(AlarmKind.DISCONNECTED)
+        long = f"{self.name}: did not come back, so the flight is over."
+        self._board.set(AlarmKind.GAVE_UP, long)
+
     def given_up(self, since_seconds: float) -> bool:
-        limit = self.profile.give_up_seconds
+        limit = self.settings.give_up_seconds
         return limit is not None and since_seconds > limit
 
     def report_torn(self, size: int) -> None:
         self.torn_bytes = size
         if size:
-            SourceEvent.LINES_LEFT_OUT.report(
+            AlarmKind.LINES_LEFT_OUT.report(
                 f"{self.name}: the last line is torn ({size} of {self.layout.line_bytes} bytes) "
                 "and is left out; every whole line is kept. If the camera stopped cleanly, check "
                 "the header's layout."

@@ -9,20 +9,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.records import override
 from edgehsi.formats.cubes.cube import CaptureSettings
 from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
-from edgehsi.runtime.clocks import Clock
+from edgehsi.runtime.clocks import CameraClock
 from edgehsi.runtime.genicam import aravis
 from edgehsi.runtime.genicam.aravis import CameraRefusalError, CameraSilentError
 from edgehsi.runtime.genicam.device import Device, Frame, parse_address
 from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
-from edgehsi.runtime.genicam.set_up import CameraEvent
-from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, SourceEvent
+from edgehsi.runtime.profile import SourceSettings
+from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines
 from edgehsi.runtime.sources.receiver import Receiver
+from edgehsi.runtime.threads import start_worker
 
 _ASK_SECONDS = 0.5  # a camera that is silent for this long is asked whether it is there
 _PATIENCE_SECONDS = 10.0  # one that answers, and still sends nothing, is set up again
@@ -30,7 +31,8 @@ _RETRY_SECONDS = 0.5  # between attempts to connect
 _REOPEN_SECONDS = 5.0  # a GigE camera obeys only a lost connection for 3 s more
 _LAST_ID = 65_535  # GigE Vision's ids go from this to 1. Longer ids, modulo it, show the same gaps
 _DAMAGED_AHEAD = 1000  # a damaged frame's id that is further ahead is not believed
-_LATEST_SECONDS = 2.0  # a stamp that seems older than this means that the camera's clock was reset
+# What each setting up of the camera finds anew.
+_OF_THE_SET_UP = (AlarmKind.NOT_LINEAR, AlarmKind.WRONG_EXPOSURE, AlarmKind.PADDING_GUESSED)
 
 
 class CameraSource(Receiver):
@@ -41,19 +43,20 @@ class CameraSource(Receiver):
         dark: Set it before `read`, to have the shutter closed meanwhile if the profile says how.
     """
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
+    def __init__(self, name: str, settings: SourceSettings) -> None:
         self.address = parse_address(name)
-        super().__init__(name, profile)
+        super().__init__(name, settings)
         counts = self.layout.dtype if self.layout.dtype.kind in "iu" else np.dtype(np.uint16)
         self.layout = replace(self.layout, dtype=counts.newbyteorder("="), interleave="bil")
-        if pixel_format := profile.camera.pixel_format:
+        if pixel_format := settings.camera.pixel_format:
             self._saturate_with(FORMATS[pixel_format])
         aravis.functions()
         self.fault = "it sent no whole frame"
         self._last_at: float | None = None
-        self._heard_at, self._period, self._damaged = 0.0, 0.0, False
+        self._heard_at = 0.0
+        self._period = 0.0
         self.dark = self._shutter_closed = False
-        self._wanted = profile.camera
+        self._wanted = settings.camera
         self._found: CaptureSettings | None = None
         self.line_rate.remedy = (
             "Shorten 'camera.exposure_ms', or if the link is the limit, choose a packed "
@@ -82,24 +85,21 @@ class CameraSource(Receiver):
             except (CameraSilentError, CameraRefusalError, InputError) as error:
                 if isinstance(error, InputError) and self._last_at is None:
                     raise
-                if self.fault != str(error) and self._last_at is not None:
-                    long = f"{self.name}: cannot be set up again yet ({error})."
-                    SourceEvent.DISCONNECTED.report(long)
+                if self._last_at is not None:
+                    self.report_disconnected(f"{self.name}: cannot be set up again yet ({error}).")
                 self.fault = str(error)
             finally:
                 if answering:
                     device.close()
                 else:  # its last commands must time out, and the next connection need not wait
-                    threading.Thread(target=device.close, daemon=True).start()
+                    start_worker("camera's closing", device.close)
             if not stop.is_set() and self.given_up(time.monotonic() - self._heard_at):
                 if self._last_at is None:
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({self.fault}). Check the camera's power, its "
                         "cable and its address."
                     )
-                SourceEvent.GAVE_UP.report(
-                    f"{self.name}: did not come back, so the flight is over."
-                )
+                self.report_gone()
                 return
             self.silence()
             stop.wait(_RETRY_SECONDS)
@@ -107,7 +107,9 @@ class CameraSource(Receiver):
     def _start(self, device: Device) -> "FrameNumbering":
         """Set the camera up, learn what it made of that, and have it begin to send."""
         device.open()
-        device.prepare(self.profile.rate)
+        for kind in _OF_THE_SET_UP:
+            self._board.clear(kind)
+        device.prepare(self.settings.rate)
         set_up = device.set_up
         if self.dark and self._wanted.steps("close_shutter"):
             self._shutter_closed = True  # first, since its steps may fail half-way
@@ -119,23 +121,26 @@ class CameraSource(Receiver):
         self._saturate_with(device.format)
         self._learn(set_up.capture_settings())
         self.line_rate.compare(rate := set_up.stated_rate())
-        self._period = self._period or 1 / (rate or self.profile.rate or 1)
+        self._period = self._period or 1 / (rate or self.settings.rate or 1)
         numbering = FrameNumbering(rate, (set_up.exposure_ms() or 0) / 1000)
         device.acquire()
         return numbering
 
     def _learn(self, found: CaptureSettings) -> None:
-        before, self._found = self._found or found, found
+        before = self._found = self._found or found
         changes = [
             f"{key} {getattr(found, key)}, not {getattr(before, key)}"
             for key in ("exposure_ms", "gain", "camera")
             if getattr(found, key) != getattr(before, key)
         ]
         if changes:
-            CameraEvent.CHANGED.report(
+            long = (
                 f"{self.name}: came back with {'; '.join(changes)}. Put its exposure and gain in "
                 "the profile, so that they are set each time."
             )
+            self._board.set(AlarmKind.CAMERA_CHANGED, long, cause=long)
+        else:
+            self._board.clear(AlarmKind.CAMERA_CHANGED)
         self.learn_settings(found)
 
     def _reopen_shutter(self) -> None:
@@ -149,7 +154,7 @@ class CameraSource(Receiver):
                 self._shutter_closed = False
             except (CameraSilentError, CameraRefusalError, InputError) as error:
                 if isinstance(error, InputError) or time.monotonic() > deadline:
-                    CameraEvent.SHUTTER_CLOSED.report(
+                    AlarmKind.SHUTTER_CLOSED.report(
                         f"{self.name}: its shutter could not be opened again ({error}). Check the "
                         "camera and 'camera.open_shutter', and then run edgehsi doctor --config."
                     )
@@ -175,13 +180,13 @@ class CameraSource(Receiver):
                         room = self.buffers.next()[1]
                     self._queue(item, resumed)
                     resumed = False
-                if frame.line is None and not self._damaged:
+                if frame.line is None:
                     self._warn_of_damage()
             elif last_call or self.given_up(quiet) or quiet > _PATIENCE_SECONDS:
                 break
             elif self.silence() and now - max(asked_at, self._heard_at) > _ASK_SECONDS:
                 if not device.is_ours():
-                    SourceEvent.DISCONNECTED.report(f"{self.name}: has gone. Reconnecting.")
+                    self.report_disconnected(f"{self.name}: has gone. Reconnecting.")
                     return False
                 asked_at = now
         return True
@@ -193,9 +198,7 @@ class CameraSource(Receiver):
             if after_outage:
                 missing = max(1, round(seconds / self._period) - 1)
                 long = f"The {missing} lines marked missing are what it would have sent meanwhile."
-                SourceEvent.LINES_ESTIMATED.report(
-                    f"{self.name}: is back after {seconds:.1f} s. {long}", lines=missing
-                )
+                self.report_missed(f"{self.name}: is back after {seconds:.1f} s. {long}", missing)
                 self.deliver(Gap(missing, Flag.MISSING, when))
             elif isinstance(item, Lines) and 0 < seconds < _ASK_SECONDS:
                 self._period += (seconds - self._period) / 64
@@ -203,13 +206,11 @@ class CameraSource(Receiver):
         self.deliver(item)
 
     def _warn_of_damage(self) -> None:
-        self._damaged = True
         remedy = "Check the cable"
         if self.address.on_network:
             remedy += ", raise net.core.rmem_max, and match 'camera.packet_size' to the link's MTU"
-        SourceEvent.FRAMES_DAMAGED.report(
-            f"{self.name}: frames are arriving damaged, and are marked missing. {remedy}."
-        )
+        long = f"{self.name}: frames are arriving damaged, and are marked missing. {remedy}."
+        self._board.set(AlarmKind.FRAMES_DAMAGED, long)
 
 
 class FrameNumbering:
@@ -221,15 +222,15 @@ class FrameNumbering:
 
     def __init__(self, rate: float | None, exposure_seconds: float = 0.0) -> None:
         self._half_exposure = exposure_seconds / 2
-        self._watch, self._clock = LineCounter(_LAST_ID, rate), Clock()
+        self._watch = LineCounter(_LAST_ID, rate)
+        self._clock = CameraClock()
         self._last: int | None = None
-        self._clock_doubted = False
 
     def take(self, frame: Frame, arrived: float) -> Iterator[Lines | Gap]:
         """A damaged frame is a missing line."""
         if frame.line is None and not self._is_believable(frame.id):
             return  # the next frame's id will show that it is missing
-        when = arrived if frame.line is None else self._time(frame.stamp, arrived)
+        when = arrived if frame.line is None else self._clock.time_of(frame.stamp, arrived)
         when -= self._half_exposure
         missing = self._watch.skipped(frame.id - 1, 1, when)
         if missing is not None and self._last is not None:
@@ -248,15 +249,3 @@ class FrameNumbering:
         """A buffer whose first packet was lost may still bear the id of its last frame, or none."""
         ahead = 1 if self._last is None else (damaged_id - self._last) % _LAST_ID
         return damaged_id > 0 and 0 < ahead <= _DAMAGED_AHEAD
-
-    def _time(self, stamp: float, arrived: float) -> float:
-        if stamp and arrived - (when := self._clock.hear(stamp, arrived)) < _LATEST_SECONDS:
-            return when
-        if stamp and not self._clock_doubted:
-            self._clock_doubted = True
-            CameraEvent.CLOCK_BEHIND.report(
-                f"the camera's time stamps fell {arrived - when:,.1f} s behind: its clock was "
-                "reset or is slow, or this machine stalled. Lines near here may be placed wrongly."
-            )
-        self._clock = Clock()  # the camera has no clock, or has set it back
-        return arrived

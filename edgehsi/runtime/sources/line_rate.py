@@ -2,7 +2,8 @@
 
 import math
 
-from edgehsi.events import EventKind, Severity
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 
 _TOLERANCE = 0.05  # a camera rounds its rate by much less; a wrong setting is off by more
 _SETTLE_SECONDS = 0.25  # the first lines may have waited in a buffer, and so come too fast
@@ -10,15 +11,8 @@ _SHORTEST_SECONDS = 1.0  # of a measurement; two of these fit in the time that d
 _LONGEST_SECONDS = 10.0  # then it begins again, so that a long flight cannot hide a change
 
 
-class RateEvent(EventKind):
-    """What can be wrong with the line rate."""
-
-    WRONG = Severity.WARNING, "Camera at {found:.0f} lines/s, not {rate:.0f}"
-    RIGHT_AGAIN = Severity.NOTICE, "Camera is back at {rate:.0f} lines/s"
-
-
 class LineRate:
-    """Warns once when lines come at another rate than was asked for, and again when that ends.
+    """Measures the rate of the lines, and says whether it is the one that was asked for.
 
     Lines that are known to be lost count as sent. Lines may come in bursts, so a measurement is
     taken to be unsure by its longest pause. A pause of over `stall_seconds` is an outage, which the
@@ -35,7 +29,8 @@ class LineRate:
         self.remedy = "Check the camera's rate and exposure, and whatever passes its lines on."
         self._last = self._settled_at = self._began = -math.inf
         self._lines, self._pause = 0, 0.0
-        self._warned = self._was_right = False
+        self._was_right = False
+        self._board = current_board()
 
     def count_lost(self, lines: int) -> None:
         self._lines += lines
@@ -65,10 +60,9 @@ class LineRate:
             return
         self._was_right |= max(error, unsure) < _TOLERANCE * rate
         if seconds > _LONGEST_SECONDS:
-            if self._warned and error < _TOLERANCE * rate / 2:
-                self._warned = False
+            if error < _TOLERANCE * rate / 2:
                 long = f"{self._name}: lines come at {found:,.1f} a second again."
-                RateEvent.RIGHT_AGAIN.report(long, rate=rate)
+                self._board.clear(AlarmKind.WRONG_RATE, long, rate=rate)
             self._begin(when, pause)
 
     def compare(self, stated: float | None) -> None:
@@ -80,8 +74,6 @@ class LineRate:
         self._began, self._lines, self._pause = when, 0, pause
 
     def _warn(self, found: float, rate: float, finding: str) -> None:
-        if not self._warned:
-            self._warned = True
-            remedy = self.remedy if found < rate else "Check the camera's rate, or correct 'rate'."
-            long = f"{self._name}: {finding}, and 'rate' is {rate:g}. {remedy}"
-            RateEvent.WRONG.report(long, found=found, rate=rate)
+        remedy = self.remedy if found < rate else "Check the camera's rate, or correct 'rate'."
+        long = f"{self._name}: {finding}, and 'rate' is {rate:g}. {remedy}"
+        self._board.set(AlarmKind.WRONG_RATE, long, found=found, rate=rate)

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edgehsi.runtime.profile import STANDARD_INPUT, FlightProfile
+from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.runtime.profile import STANDARD_INPUT, SourceSettings
 from edgehsi.runtime.sources.base import (
     POLL_SECONDS,
     Arrivals,
     Lines,
     RawSource,
-    SourceEvent,
     just_arrived,
 )
 
@@ -29,9 +29,9 @@ _LINE_SECONDS = 2.0  # and then for the end of a line
 class PipeSource(RawSource):
     """The source for standard input or a FIFO. Its writer waits for us, so nothing is lost."""
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
+    def __init__(self, name: str, settings: SourceSettings) -> None:
         self._fifo = None if name == STANDARD_INPUT else name
-        super().__init__(self._fifo or "standard input", profile.header, profile)
+        super().__init__(self._fifo or "standard input", settings.header, settings)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         # Opened without blocking, or a FIFO with no writer yet would be deaf to signals.
@@ -79,12 +79,12 @@ class PipeSource(RawSource):
     def _report_stop(self, torn: int, unread: int) -> None:
         self.torn_bytes, self.unread_bytes = torn, unread
         if torn:
-            SourceEvent.LINES_LEFT_OUT.report(
+            AlarmKind.LINES_LEFT_OUT.report(
                 f"{self.name}: stopped {torn} bytes into a line whose end never came. Restart the "
                 "writer too, or the next flight will begin in the middle of that line."
             )
         elif unread:
-            SourceEvent.LINES_LEFT_OUT.report(
+            AlarmKind.LINES_LEFT_OUT.report(
                 f"{self.name}: stopped while its writer went on. "
                 f"{unread / self.layout.line_bytes:.1f} lines ({unread} bytes) that came since are "
                 "left in the pipe, and are not in the map."

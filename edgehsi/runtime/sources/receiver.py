@@ -8,14 +8,13 @@ import weakref
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.backends.native.packing import aligned
 from edgehsi.runtime.classifier.rows import Flag, Gap
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import (
     POLL_SECONDS,
     Arrivals,
@@ -23,6 +22,7 @@ from edgehsi.runtime.sources.base import (
     RawSource,
     worth_a_step,
 )
+from edgehsi.runtime.threads import start_worker
 
 _SPARE_SLABS = 2  # more are in use only after a stall, and are then given back to the system
 _DRAIN_SECONDS = 2.0  # after a stop, lines that still wait by then are dropped
@@ -31,9 +31,9 @@ _DRAIN_SECONDS = 2.0  # after a stop, lines that still wait by then are dropped
 class Receiver(RawSource):
     """A live source whose own thread always takes what is sent, so the camera is never held up."""
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
-        super().__init__(name, profile.header, profile)
-        self._backlog = Backlog(self.queue_limit(profile), profile.gather_ms / 1000)
+    def __init__(self, name: str, settings: SourceSettings) -> None:
+        super().__init__(name, settings.header, settings)
+        self._backlog = Backlog(self.queue_limit(settings), settings.gather_ms / 1000)
 
     @abstractmethod
     def _receive(self, stop: threading.Event) -> None:
@@ -44,26 +44,27 @@ class Receiver(RawSource):
         self._backlog.put(item)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        enough = worth_a_step(most, self._backlog.limit, self.profile)
+        enough = worth_a_step(most, self._backlog.limit, self.settings)
         self.buffers = LineBuffers(self.layout, enough)
-        with ThreadPoolExecutor(1) as thread:
-            receiving, deadline = thread.submit(self._receive, stop), math.inf
-            try:
-                while True:
-                    ended = receiving.done()
-                    if stop.is_set():
-                        deadline = min(deadline, time.monotonic() + _DRAIN_SECONDS)
-                    if time.monotonic() > deadline:
-                        self._backlog.drop_all()
-                    item = self._backlog.take(enough, most, 0 if ended else POLL_SECONDS)
-                    self.waiting = self._backlog.waiting
-                    if item:
-                        yield item
-                    elif ended:
-                        return receiving.result()
-            finally:
-                if not receiving.done():
-                    stop.set()
+        receiving = start_worker("receiver", self._receive, stop)
+        deadline = math.inf
+        try:
+            while True:
+                ended = not receiving.is_alive()
+                if stop.is_set():
+                    deadline = min(deadline, time.monotonic() + _DRAIN_SECONDS)
+                if time.monotonic() > deadline:
+                    self._backlog.drop_all()
+                item = self._backlog.take(enough, most, 0 if ended else POLL_SECONDS)
+                self.waiting = self._backlog.waiting
+                if item:
+                    yield item
+                elif ended:
+                    return receiving.result()
+        finally:
+            if receiving.is_alive():
+                stop.set()
+            receiving.join()
 
 
 class LineBuffers:
@@ -122,6 +123,11 @@ class Backlog:
             if len(self._items) == 1 or self.waiting >= self._enough:
                 self._changed.notify()
 
+    def wait_for_room(self, timeout_seconds: float) -> bool:
+        """Whether one more line can be put without a drop, by then."""
+        with self._changed:
+            return self._changed.wait_for(lambda: self.waiting < self.limit, timeout_seconds)
+
     def drop_all(self) -> None:
         with self._changed:
             gaps: list[Gap] = []
@@ -162,6 +168,7 @@ class Backlog:
                 run.append(item)
                 self._items.popleft()
             self.waiting -= len(run)
+            self._changed.notify()
             if len(run) <= 1:
                 return run[0] if run else self._items.popleft()
         if (slab := run[0].slab) is not None and run[-1].slab_row - run[0].slab_row == len(run) - 1:

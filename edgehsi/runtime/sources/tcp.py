@@ -13,8 +13,8 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
-from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, SourceEvent
+from edgehsi.runtime.profile import SourceSettings
+from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines
 from edgehsi.runtime.sources.receiver import Receiver
 
 _CONNECT_SECONDS = 1.0  # a server on the aircraft answers at once, or not at all
@@ -27,7 +27,7 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 class TcpSource(Receiver):
     """The source that takes raw lines from a TCP server, and reconnects when it goes away."""
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
+    def __init__(self, name: str, settings: SourceSettings) -> None:
         try:
             address = urlsplit(name)
             host, port = address.hostname, address.port
@@ -35,11 +35,11 @@ class TcpSource(Receiver):
             host = port = None
         if not (host and port):
             raise InputError(f"{name}: not a server's address. Write it as tcp://HOST:PORT.")
-        super().__init__(name, profile)
+        super().__init__(name, settings)
         self._address = (host, port)
-        self._watch = LineCounter(256**profile.counter_bytes, profile.rate)
+        self._watch = LineCounter(256**settings.counter_bytes, settings.rate)
         self._last_line_at: float | None = None
-        self._patience = float(np.clip((profile.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
+        self._patience = float(np.clip((settings.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
         self._fell_silent, self._last_call = False, np.inf
 
     def _receive(self, stop: threading.Event) -> None:
@@ -54,7 +54,7 @@ class TcpSource(Receiver):
                     heard_at = self._last_line_at or heard_at
                     what = "went silent" if self._fell_silent else "closed"
                     long = f"{self.name}: the connection {what}. Reconnecting."
-                    SourceEvent.DISCONNECTED.report(long)
+                    self.report_disconnected(long)
             except OSError as error:
                 cause = error.strerror or str(error)
             if not stop.is_set() and self.given_up(time.monotonic() - heard_at):
@@ -62,9 +62,7 @@ class TcpSource(Receiver):
                     raise EdgeHSIError(
                         f"{self.name}: no lines came ({cause}). Check the camera's server."
                     )
-                SourceEvent.GAVE_UP.report(
-                    f"{self.name}: did not come back, so the flight is over."
-                )
+                self.report_gone()
                 self.report_torn(torn)
                 return
             if self._last_line_at is None:
@@ -79,7 +77,7 @@ class TcpSource(Receiver):
         for option, value in _KEEPALIVE.items():
             if hasattr(socket, option):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-        prefix, first = self.profile.counter_bytes, True
+        prefix, first = self.settings.counter_bytes, True
         counter_bytes, self._low_water = memoryview(bytearray(prefix)), 1
         self._fill(connection, [np.empty(self.offset, np.uint8).data], stop)
         doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
@@ -109,11 +107,11 @@ class TcpSource(Receiver):
         self.deliver(line)
 
     def _estimate_outage(self, seconds: float, torn: int) -> None:
-        missing = max(round(seconds * (self.profile.rate or 0)) - 1, min(torn, 1))
-        SourceEvent.LINES_ESTIMATED.report(
+        missing = max(round(seconds * (self.settings.rate or 0)) - 1, min(torn, 1))
+        self.report_missed(
             f"{self.name}: reconnected. With no line counter, the {missing} lines marked missing "
             "are an estimate; set 'counter_bytes' to make it exact.",
-            lines=missing,
+            missing,
         )
         self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 

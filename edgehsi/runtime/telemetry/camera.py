@@ -11,6 +11,9 @@ from edgehsi.runtime.telemetry.pilot import uptime_ms
 
 _NAME_BYTES = 32
 _MIB = 2**20
+_TIME_LAPSE = 3  # as CAMERA_CAPTURE_STATUS.image_status: an interval is set, and it is capturing
+_USUAL_STATUS_SECONDS = 1.0
+_SHORTEST_STATUS_SECONDS = 0.2  # more would crowd a telemetry radio
 
 
 class MavlinkCamera:
@@ -23,6 +26,10 @@ class MavlinkCamera:
         self._dialect, self._mav, self._system = dialect, mav, mav.srcSystem
         self._schedule, self._folder = schedule, folder
         self._mode = dialect.CAMERA_MODE_VIDEO
+        self._picture_seconds = 0.0  # of the last time lapse
+        self._status_seconds = math.inf  # between the statuses that were asked for
+        self._status_sent = (0, 0)
+        self._status_sent_at = -math.inf
         self._answers = {
             dialect.MAVLINK_MSG_ID_CAMERA_INFORMATION: self._send_information,
             dialect.MAVLINK_MSG_ID_CAMERA_SETTINGS: self._send_settings,
@@ -42,7 +49,13 @@ class MavlinkCamera:
             dialect.MAV_TYPE_CAMERA, dialect.MAV_AUTOPILOT_INVALID, 0, 0, dialect.MAV_STATE_ACTIVE
         )
 
-    def hear(self, message: Any, now: float) -> None:
+    def send_due(self, now: float) -> None:
+        """A ground station shows a mission's leg only if it is told without asking."""
+        changed = self._capture_status(now)[:2] != self._status_sent
+        if changed or now - self._status_sent_at > self._status_seconds:
+            self._send_capture_status(now)
+
+    def handle_message(self, message: Any, now: float) -> None:
         kind, sender = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
         if kind in ("CAMERA_FEEDBACK", "CAMERA_TRIGGER") and sender == (self._system, AUTOPILOT):
             self._schedule.trigger(now)  # these come even if the autopilot has not found us
@@ -55,17 +68,15 @@ class MavlinkCamera:
         dialect, answer = self._dialect, self._older_requests.get(message.command)
         if message.command == dialect.MAV_CMD_REQUEST_MESSAGE:
             answer = self._answers.get(message.param1)
-        if answer or self._obey(message, now):
-            self._mav.command_ack_send(message.command, dialect.MAV_RESULT_ACCEPTED, 0, 0, *sender)
-        elif message.target_component:  # what is sent to all may be for another component
-            self._mav.command_ack_send(
-                message.command, dialect.MAV_RESULT_UNSUPPORTED, 0, 0, *sender
-            )
+        result = dialect.MAV_RESULT_ACCEPTED if answer else self._obey(message, now)
+        # What is sent to all may be for another component.
+        if result != dialect.MAV_RESULT_UNSUPPORTED or message.target_component:
+            self._mav.command_ack_send(message.command, result, 0, 0, *sender)
         if answer:
             answer(now)
 
-    def _obey(self, message: Any, now: float) -> bool:
-        """Carry out a command, if it is one that this camera knows."""
+    def _obey(self, message: Any, now: float) -> int:
+        """Carry out a command, if it is one that this camera knows. Gives its MAV_RESULT."""
         dialect, schedule = self._dialect, self._schedule
         match message.command:
             case dialect.MAV_CMD_VIDEO_START_CAPTURE:
@@ -73,9 +84,10 @@ class MavlinkCamera:
             case dialect.MAV_CMD_VIDEO_STOP_CAPTURE:
                 schedule.stop("video", now)
             case dialect.MAV_CMD_IMAGE_START_CAPTURE if message.param3 == 1:
-                schedule.trigger(now)
+                return self._trigger(now)
             case dialect.MAV_CMD_IMAGE_START_CAPTURE:
                 seconds = message.param2 * message.param3  # an interval, and a count or 0
+                self._picture_seconds = message.param2
                 schedule.start("pictures", now, seconds if seconds > 0 else math.inf)
             case dialect.MAV_CMD_IMAGE_STOP_CAPTURE:
                 schedule.stop("pictures", now)
@@ -86,12 +98,23 @@ class MavlinkCamera:
                     schedule.stop("distance", now)
             case dialect.MAV_CMD_DO_DIGICAM_CONTROL:
                 if (message.x if message.get_type() == "COMMAND_INT" else message.param5) == 1:
-                    schedule.trigger(now)
+                    return self._trigger(now)
             case dialect.MAV_CMD_SET_CAMERA_MODE if message.param2 in (0, 1, 2):
                 self._mode = int(message.param2)
+            case dialect.MAV_CMD_SET_MESSAGE_INTERVAL if (
+                message.param1 == dialect.MAVLINK_MSG_ID_CAMERA_CAPTURE_STATUS
+            ):
+                seconds = message.param2 / 1e6 or _USUAL_STATUS_SECONDS  # below 0 is never
+                wanted = max(seconds, _SHORTEST_STATUS_SECONDS)
+                self._status_seconds = wanted if seconds > 0 else math.inf
             case _:
-                return False
-        return True
+                return dialect.MAV_RESULT_UNSUPPORTED
+        return dialect.MAV_RESULT_ACCEPTED
+
+    def _trigger(self, now: float) -> int:
+        if self._schedule.trigger(now):
+            return self._dialect.MAV_RESULT_ACCEPTED
+        return self._dialect.MAV_RESULT_TEMPORARILY_REJECTED
 
     def _send_information(self, now: float) -> None:
         dialect = self._dialect
@@ -99,6 +122,8 @@ class MavlinkCamera:
             dialect.CAMERA_CAP_FLAGS_CAPTURE_VIDEO
             | dialect.CAMERA_CAP_FLAGS_CAPTURE_IMAGE
             | dialect.CAMERA_CAP_FLAGS_HAS_MODES
+            | dialect.CAMERA_CAP_FLAGS_CAN_CAPTURE_IMAGE_IN_VIDEO_MODE
+            | dialect.CAMERA_CAP_FLAGS_CAN_CAPTURE_VIDEO_IN_IMAGE_MODE
         )
         names = (name.ljust(_NAME_BYTES, b"\0") for name in (b"edgehsi", b"HSI"))
         optics = math.nan, math.nan, math.nan, 0, 0, 0  # none is known
@@ -112,10 +137,24 @@ class MavlinkCamera:
         state = dialect.STORAGE_STATUS_READY if room[0] else dialect.STORAGE_STATUS_EMPTY
         self._mav.storage_information_send(uptime_ms(now), 1, 1, state, *room, 0, 0)
 
+    def _capture_status(self, now: float) -> tuple[int, int, float]:
+        """The pictures' status, the video's, and its seconds. All but a time lapse is video."""
+        reasons, seconds = self._schedule.state(now)
+        video = bool(reasons - {"pictures"})
+        return _TIME_LAPSE if "pictures" in reasons else 0, int(video), seconds if video else 0
+
     def _send_capture_status(self, now: float) -> None:
-        seconds = self._schedule.seconds_captured(now)
-        video = int(seconds is not None), 0, uptime_ms(seconds or 0)
-        self._mav.camera_capture_status_send(uptime_ms(now), 0, *video, self._room_mib()[2])
+        pictures, video, seconds = self._capture_status(now)
+        self._status_sent = pictures, video
+        self._status_sent_at = now
+        self._mav.camera_capture_status_send(
+            time_boot_ms=uptime_ms(now),
+            image_status=pictures,
+            video_status=video,
+            image_interval=self._picture_seconds if pictures else 0,
+            recording_time_ms=uptime_ms(seconds),
+            available_capacity=self._room_mib()[2],
+        )
 
     def _room_mib(self) -> list[float]:
         """The disk's total, used and free space."""

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
-from edgehsi.events import SHORT_LENGTH
+from edgehsi.alarms.board import SHORT_LENGTH
 from edgehsi.formats.outputs.finds_file import Find
 
 _EVERY_SECONDS = 0.75  # about 1.3 kbit/s, and the first in the queue still goes within a second

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import REBOOT_SECONDS, camera_attitude
+from edgehsi.formats.mavlink_poses import REBOOT_SECONDS, camera_attitude, is_unmeasured
 from edgehsi.runtime.clocks import Clock
 from edgehsi.runtime.telemetry.history import History, Interpolated
 
@@ -25,7 +25,7 @@ class GimbalHistory:
         self._sender: tuple[int, int] | None = None
         self.present = False
 
-    def hear(self, message: Any, arrived: float) -> None:
+    def handle_message(self, message: Any, arrived: float) -> None:
         if message.get_type() == "HEARTBEAT" and message.type == _GIMBAL:
             self.present = True
         if message.get_type() != "GIMBAL_DEVICE_ATTITUDE_STATUS":
@@ -41,7 +41,7 @@ class GimbalHistory:
             self.attitudes.clear()
         self._sender = sender
         self._clock.hear(stamp, arrived)
-        self.attitudes.add(stamp, camera, arrived)
+        self.attitudes.add(stamp, None if is_unmeasured(message.q) else camera, arrived)
 
     def awaits(self, moment: float, now: float) -> bool:
         return self.attitudes.awaits(moment - self._clock.offset, now - self._clock.offset)

@@ -32,6 +32,7 @@ class History:
 
     Attributes:
         heard_at: When the last reading with values arrived, on the monotonic clock.
+        gap_at: When the last one arrived that was too far from the one before to interpolate.
     """
 
     def __init__(self, circular: tuple[int, ...] = ()) -> None:
@@ -40,6 +41,7 @@ class History:
         self._readings: list[Reading | None] = []
         self._longest_gap = LONGEST_GAP_SECONDS
         self.heard_at = -math.inf
+        self.gap_at = -math.inf
 
     def clear(self) -> None:
         self._stamps, self._readings = [], []
@@ -48,6 +50,8 @@ class History:
         """None is a reading which says that nothing is known."""
         if len(self._stamps) > 2 * _READINGS_KEPT:
             del self._stamps[:_READINGS_KEPT], self._readings[:_READINGS_KEPT]
+        if self._longest_gap < stamp - self.newest_stamp <= LONGEST_GAP_SECONDS:
+            self.gap_at = arrived
         place = bisect.bisect(self._stamps, stamp)
         if not place or self._stamps[place - 1] < stamp:  # a router may repeat a message
             self._stamps.insert(place, stamp)

@@ -3,14 +3,15 @@
 import re
 import threading
 import time
-from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import EventKind, Severity, listening
 from edgehsi.extras import require
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import AutopilotSettings
 from edgehsi.runtime.telemetry.conversation import DIALECT, Conversation
+from edgehsi.runtime.threads import Worker
 
 # pymavlink would also take a file's name, and replay it or even run it.
 _NETWORK = re.compile(r"(udpin|udpout|tcp):[\w.-]+:\d{1,5}")
@@ -20,21 +21,10 @@ _LISTEN_SECONDS = 0.01  # half the interval of poses at 50 Hz
 _RETRY_SECONDS = 2.0  # between attempts to connect
 
 
-class LinkEvent(EventKind):
-    """The link going down, and coming back."""
-
-    DOWN = Severity.WARNING, "MAVLink was down. Check the cable"
-    BACK = Severity.NOTICE, "MAVLink is back"
-
-
 class Telemetry(Conversation):
-    """The conversation on a real link. Its `with` block runs a thread, so it cannot slow a map.
+    """The conversation on a real link. Its `with` block runs a thread, so it cannot slow a map."""
 
-    Attributes:
-        fault: Why the link is down, if it is.
-    """
-
-    def __init__(self, address: str, profile: FlightProfile) -> None:
+    def __init__(self, address: str, settings: AutopilotSettings, folder: Path = Path()) -> None:
         if not (_NETWORK.fullmatch(address) or _SERIAL.fullmatch(address)):
             raise InputError(
                 f"{address}: not a MAVLink address. Write udpout:HOST:PORT, udpin:HOST:PORT, "
@@ -43,21 +33,18 @@ class Telemetry(Conversation):
         self._address, self._mavutil = address, require("pymavlink.mavutil")
         require(DIALECT)  # it loads slowly, and that time is not the autopilot's silence
         self._link: Any = None
-        super().__init__(profile, lambda data: self._link.write(data), time.monotonic())
-        self.fault: str | None = None
+        super().__init__(settings, lambda data: self._link.write(data), time.monotonic(), folder)
+        self._last_word: str | None = None
         self._stop = threading.Event()
-        self._thread = threading.Thread(target=self._serve, name="mavlink", daemon=True)
+        self._thread = Worker("mavlink", self._serve)
 
     def __enter__(self) -> "Telemetry":
-        self._listening = ExitStack()
-        self._listening.enter_context(listening(self.pilot.messages.hear))
         self._thread.start()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self._listening.close()
         if error:
-            self.pilot.messages.last_word(f"STOPPED: {str(error).split(': ', 1)[-1]}")
+            self._last_word = f"STOPPED: {str(error).split(': ', 1)[-1]}"
         self._stop.set()
         self._thread.join(20 * _LISTEN_SECONDS)
 
@@ -75,10 +62,12 @@ class Telemetry(Conversation):
                 finally:
                     self._link.close()
             except Exception as error:  # whatever the link does, the flight goes on
-                if not self.fault:
-                    LinkEvent.DOWN.report(f"{self._address}: MAVLink is down ({error}). Retrying.")
-                self.fault = str(error) or type(error).__name__
-            self.alarms.check(time.monotonic())
+                self._board.set(
+                    AlarmKind.LINK_DOWN,
+                    f"{self._address}: MAVLink is down ({str(error) or type(error).__name__}). "
+                    "Retrying. Check the address and the cable.",
+                )
+            self.check_poses(time.monotonic())
             self._stop.wait(_RETRY_SECONDS)
 
     def _converse(self) -> None:
@@ -90,20 +79,17 @@ class Telemetry(Conversation):
             for _ in range(64):
                 if not (data := self._link.recv(4096)):
                     break
-                if self.fault:
-                    LinkEvent.BACK.report(f"{self._address}: MAVLink is back.")
-                    self.fault = None
-                self.hear(data, time.monotonic())
-            self.speak(time.monotonic())
-        self.pilot.tell(time.monotonic())
-        self.pilot.announce(time.monotonic(), ending=True)
+                self._board.clear(AlarmKind.LINK_DOWN, f"{self._address}: MAVLink is back.")
+                self.receive(data, time.monotonic())
+            self.send_due(time.monotonic())
+        self._guarded(self.pilot.sign_off, time.monotonic(), self._last_word)
 
 
-def open_telemetry(profile: FlightProfile) -> Telemetry | None:
-    if profile.mavlink:
-        return Telemetry(profile.mavlink, profile)
-    if profile.capture != "always":
+def open_telemetry(settings: AutopilotSettings, folder: Path) -> Telemetry | None:
+    if settings.mavlink:
+        return Telemetry(settings.mavlink, settings, folder)
+    if settings.capture != "always":
         raise InputError(
-            f"'capture: {profile.capture}' needs an autopilot. Set 'mavlink', or capture always."
+            f"'capture: {settings.capture}' needs an autopilot. Set 'mavlink', or capture always."
         )
     return None

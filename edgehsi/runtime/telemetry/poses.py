@@ -44,6 +44,7 @@ class PoseHistory:
 
     Attributes:
         doubt: Why the last position was not trusted, if it was not.
+        armed: What the last heartbeat said, if one has come.
     """
 
     def __init__(self, system: int, mount: Mount | None = None) -> None:
@@ -51,16 +52,17 @@ class PoseHistory:
         self.positions, self.attitudes = History(circular=(1,)), History(circular=(0, 2))
         self.gimbal, self.trust = GimbalHistory(), PositionTrust()
         self.doubt: Doubt | None = None
+        self.armed: bool | None = None
         self._armed = History()  # by arrival, since a heartbeat has no stamp
         self._clock, self._lock = Clock(), threading.Lock()
         self._boot_stamps: dict[str, float] = {}  # the last of each kind of message
         self._utc_at_boot: float | None = None
 
-    def hear(self, message: Any, arrived: float) -> None:
+    def handle_message(self, message: Any, arrived: float) -> None:
         if message.get_srcSystem() != self.system:
             return
         with self._lock:
-            self.gimbal.hear(message, arrived)
+            self.gimbal.handle_message(message, arrived)
             if message.get_srcComponent() == AUTOPILOT:  # a gimbal may send ATTITUDE too
                 self._hear_autopilot(message, arrived)
 
@@ -81,7 +83,8 @@ class PoseHistory:
             if message.time_unix_usec:  # it is 0 until GPS gives the time
                 self._utc_at_boot = message.time_unix_usec / 1e6 - stamp
         elif kind == "HEARTBEAT":
-            self._armed.add(arrived, (is_armed(message),), arrived)
+            self.armed = is_armed(message)
+            self._armed.add(arrived, (self.armed,), arrived)
 
     def _stamp(self, message: Any, arrived: float) -> float:
         """A message's seconds on the autopilot's clock, which it also sets against ours."""

@@ -6,7 +6,6 @@ import logging
 import math
 import threading
 import time
-from collections import deque
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -14,20 +13,20 @@ from typing import Any
 import cv2
 import numpy as np
 
-from edgehsi.events import Event, listening
+from edgehsi.alarms.board import Alarm, current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.runtime.classifier.rows import Classified, Gap
 from edgehsi.runtime.finds.finder import Finder
-from edgehsi.runtime.sinks.disk import OutputEvent
 from edgehsi.runtime.sources.base import POLL_SECONDS, Lines, Source
 from edgehsi.runtime.status import Status
+from edgehsi.runtime.threads import start_worker
 from edgehsi.runtime.view.finds import finds_state
 from edgehsi.runtime.view.server import Server, parse_view
 
 log = logging.getLogger(__name__)
 
 _FRESH_SECONDS = 0.25  # a drawing is shared by all who ask within this time
-_WARNINGS_SHOWN = 5  # as many as fit a phone's screen
 _COLUMNS = 320  # with the rows, about half a phone's width
 _ROWS = 400
 _RING_ROWS = 1024  # room for the lines that have arrived and are not yet classified
@@ -41,54 +40,74 @@ _OUTLINE_COLOUR = (0, 255, 255)  # yellow, as blue, green and red
 class LiveView:
     """Serves the live page inside its `with` block. It draws only when a viewer asks."""
 
-    def __init__(self, where: str, source: Source, classes: Sequence[ClassInfo]) -> None:
-        self._address, self._source, self._classes = parse_view(where), source, classes
-        self.waterfall, self.status = Waterfall(source, classes), Status()
-        self.finder: Finder | None = None
-        self._warnings: deque[tuple[float, str]] = deque(maxlen=_WARNINGS_SHOWN)
+    def __init__(
+        self,
+        where: str,
+        source: Source,
+        classes: Sequence[ClassInfo],
+        waterfall: "Waterfall",
+        finder: Finder | None,
+    ) -> None:
+        self._address = parse_view(where)
+        self.url = "http://{}:{}/".format(*self._address)
+        self._source = source
+        self._classes = classes
+        self._waterfall = waterfall
+        self._finder = finder
+        self._board = current_board()
+        self._status = Status()
         self._drawing, self._drawn_at, self._drawn = threading.Lock(), -math.inf, b""
         self._stack = ExitStack()
 
     def __enter__(self) -> "LiveView":
-        host, port = self._address
         try:
             server = self._stack.enter_context(Server(self._address, self._state))
         except OSError as error:  # the map comes first
-            cause = f"{host}:{port} cannot be listened on ({error.strerror}). Choose another."
-            OutputEvent.DISPLAY_FAILED.report(f"there is no live view: {cause}", what="live view")
+            host, port = self._address
+            cause = f"{host}:{port} cannot be listened on ({error.strerror})."
+            long = f"there is no live view: {cause} Choose another 'view'."
+            self._board.set(AlarmKind.DISPLAY_FAILED, long, about="view", what="live view")
             return self
-        self._stack.enter_context(listening(self._hear))
-        serve = server.serve_forever
-        threading.Thread(target=serve, args=(POLL_SECONDS,), name="view", daemon=True).start()
+        start_worker("view", server.serve_forever, POLL_SECONDS)
         self._stack.callback(server.shutdown)
-        log.info("The live view is at http://%s:%d/", host, port)
+        log.info("The live view is at %s", self.url)
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def _hear(self, event: Event) -> None:
-        self._warnings.appendleft((time.monotonic(), event.long))
+    def show(self, status: Status) -> None:
+        self._status = status
 
     def _state(self) -> bytes:
         with self._drawing:
             if (now := time.monotonic()) - self._drawn_at > _FRESH_SECONDS:
-                status, cover = self.status, dict(self.status.cover)
+                status, cover = self._status, dict(self._status.cover)
                 level = self._source.saturation.level(self._source.layout.dtype)
                 state = {
                     **vars(status),
-                    **self.waterfall.pictures(),
+                    **self._waterfall.pictures(),
                     "cover": [
                         {"name": c.name, "colour": c.colour, "share": cover.get(c.id, 0)}
                         for c in self._classes
                     ],
-                    "spectrum": self.waterfall.spectrum(),
+                    "spectrum": self._waterfall.spectrum(),
                     "saturation": level if math.isfinite(level) else None,
-                    "warnings": [(now - when, text) for when, text in self._warnings.copy()],
-                    "finds": finds_state(self.finder) if self.finder else None,
+                    "alarms": [_alarm_state(alarm) for alarm in self._board.alarms()],
+                    "finds": finds_state(self._finder) if self._finder else None,
                 }
                 self._drawn, self._drawn_at = json.dumps(state).encode(), now
             return self._drawn
+
+
+def _alarm_state(alarm: Alarm) -> dict[str, Any]:
+    return {
+        "name": alarm.name,
+        "severity": alarm.severity.name.lower(),
+        "short": alarm.short,
+        "long": alarm.long,
+        "age": round(alarm.age, 1),
+    }
 
 
 class Waterfall:

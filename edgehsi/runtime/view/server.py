@@ -4,6 +4,7 @@ import ipaddress
 import re
 import socket
 import socketserver
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -81,6 +82,7 @@ class Server(socketserver.ThreadingTCPServer):
                     request.shutdown(socket.SHUT_RDWR)
 
     def process_request_thread(self, request: Any, client_address: Any) -> None:
+        threading.current_thread().name = "viewer"
         try:
             time.sleep(_REST_SECONDS)
             super().process_request_thread(request, client_address)

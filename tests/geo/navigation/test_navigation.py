@@ -185,7 +185,7 @@ def test_a_real_telemetry_log_replays_into_its_track(samples, georef, tmp_path):
     link = mavutil.mavlink_connection(str(samples / "navigation/flight.tlog"))
     poses, rng, fixes = PoseHistory(2), np.random.default_rng(0), []
     while message := link.recv_match(type=["ATTITUDE", "GLOBAL_POSITION_INT"]):
-        poses.hear(message, message.time_boot_ms / 1000 - 1e4 + rng.exponential(0.1))
+        poses.handle_message(message, message.time_boot_ms / 1000 - 1e4 + rng.exponential(0.1))
         if message.get_type() != "ATTITUDE":
             fixes.append((message.time_boot_ms / 1000, message.lat / 1e7, message.lon / 1e7))
     link.close()

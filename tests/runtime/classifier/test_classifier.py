@@ -94,3 +94,23 @@ def test_references_are_checked_when_it_is_made(bundle, scene, tmp_path):
     with StreamClassifier(bundle, correction=Correction(dark=dark)) as classifier:
         dark.with_suffix(".img").unlink()  # the callback reads no file
         assert len(classifier.push(scene.array)) + len(classifier.flush()) == 48
+
+
+def test_a_flush_before_any_push_has_the_types_of_any_other(bundle, scene):
+    with StreamClassifier(bundle, samples=40, probabilities=True) as classifier:
+        none, some = classifier.flush(), classifier.push(scene.array)
+    for name, array in list(vars(none).items())[1:]:
+        other = getattr(some, name)
+        assert (array.dtype, array.shape[1:]) == (other.dtype, other.shape[1:]), name
+
+
+def test_it_says_which_back_end_runs_and_what_is_wrong(bundle, scene):
+    with StreamClassifier(bundle, backend="onnxruntime") as classifier:
+        assert classifier.backend is classifier.precision is None
+        classifier.push(scene.array * 100.0)
+        assert (classifier.backend, classifier.precision) == ("onnxruntime", "fp32")
+        assert [alarm.name for alarm in classifier.alarms] == ["level_unlike_training"]
+    with StreamClassifier(bundle, header=scene.cube) as classifier:
+        assert classifier.backend and not classifier.alarms
+        with pytest.raises(InputError, match="40 of 24"):
+            classifier.push(scene.array[..., :9])

@@ -9,16 +9,16 @@ import numpy as np
 import pyogrio
 import pytest
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.finds import finder as finder_module
 from edgehsi.runtime.finds import register
 from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.finds.places import Track
 from edgehsi.runtime.finds.register import WatchedMap
-from edgehsi.runtime.finds.watch import FindEvent, Watch
+from edgehsi.runtime.finds.watch import Watch
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.paths import MapPaths
-from edgehsi.runtime.telemetry.pose_alarms import PoseEvent
 from tests.support.autopilot import Autopilot, Bench
 from tests.support.programs import wait_until
 from tests.support.searches import (
@@ -101,7 +101,7 @@ def test_a_silent_gimbal_gives_no_place(source, events):
     flown = leg(220, heading=0, step=0.06)
     summary, _ = flown_over(source, flown, planted(flown), mount="gimbal")
     assert summary.finds and not any(find.coordinates for find in summary.finds)
-    assert sum(event.kind is FindEvent.NOT_PLACED for event in events) == 1
+    assert sum(event.kind is AlarmKind.FIND_NOT_PLACED for event in events) == 1
 
 
 @pytest.mark.parametrize("turning", [True, False])
@@ -140,13 +140,13 @@ def test_the_pilot_gets_the_best_first_and_warnings_do_not_wait(source):
 
     def each_step(now):
         if not times:
-            PoseEvent.NO_POSE.report("", cause="why")
+            bench.board.set(AlarmKind.RECORDING_STOPPED, "")
         times.extend([now - began] * (len(bench.autopilot.texts()) - len(times)))
 
     bench.run_until(began + 8, each_step)
     texts = list(zip((m for m in heard if m.get_type() == "STATUSTEXT"), times, strict=True))
     quiet = [(message.text, moment) for message, moment in texts if message.severity == 6]
-    assert next(moment for m, moment in texts if m.text == "HSI: No pose: why") < 1.1
+    assert next(moment for m, moment in texts if "Recording stopped" in m.text) < 1.1
     paced = [0, 0, 0, 0, 0.75, 1.5, 2.25, 3]
     assert [moment for _, moment in quiet] == pytest.approx(paced, abs=0.05)
     markers = [m for m in heard if m.get_type() == "CAMERA_IMAGE_CAPTURED"]
@@ -181,7 +181,7 @@ def test_of_too_many_the_best_are_kept(source, events, monkeypatch):
     labels[::2] = 10 * (np.arange(50) < sizes[:, None])
     summary = finds_of(source, as_rows(labels))
     assert sorted(find.pixels for find in summary.finds) == [39, 40, 41, 42, 43]
-    assert summary.finds_left_out == 35 and [e.kind for e in events] == [FindEvent.TOO_MANY]
+    assert summary.finds_left_out == 35 and [e.kind for e in events] == [AlarmKind.TOO_MANY_FINDS]
 
 
 def test_a_finder_that_is_behind_skips_lines_and_says_so(source, events, monkeypatch):
@@ -194,7 +194,7 @@ def test_a_finder_that_is_behind_skips_lines_and_says_so(source, events, monkeyp
         finder.write(source, replace(rows, first_line=100))
         finder.end(source)
     assert [find.lines for find in finder.summary().finds] == [(0, 19), (100, 109)]
-    assert [event.kind for event in events] == [FindEvent.BEHIND]
+    assert [event.kind for event in events] == [AlarmKind.FINDS_BEHIND]
 
 
 def test_a_stalled_and_then_full_disk_holds_up_no_find(source, events, monkeypatch):
@@ -213,7 +213,7 @@ def test_a_stalled_and_then_full_disk_holds_up_no_find(source, events, monkeypat
         wait_until(lambda: finder.summary().finds)
         answer.set()
     assert "No space" in finder.summary().finds_error
-    assert [event.kind for event in events] == [FindEvent.NOT_SAVED]
+    assert [event.kind for event in events] == [AlarmKind.FINDS_NOT_SAVED]
 
 
 def test_the_track_stays_small_and_keeps_its_length():
@@ -229,7 +229,7 @@ def test_a_ground_far_from_take_off_gets_a_warning(source, events, ground, warni
     flown = leg(220, heading=0, step=0.06)
     summary, _ = flown_over(source, flown, planted(flown), ground=ground)
     assert summary.finds  # the autopilot took off at 211 m
-    assert sum(event.kind is FindEvent.ODD_GROUND for event in events) == warnings
+    assert sum(event.kind is AlarmKind.ODD_GROUND for event in events) == warnings
 
 
 @pytest.mark.parametrize("drift", [0, 1])
@@ -238,5 +238,5 @@ def test_finds_that_repeat_in_one_sample_get_a_warning(source, events, drift):
     for n in range(20):
         labels[10 * n : 10 * n + 5, 7 + drift * n] = 10
     assert len(finds_of(source, as_rows(labels)).finds) == 20
-    said = [event.long[:28] for event in events if event.kind is FindEvent.ONE_SAMPLE]
+    said = [event.long[:28] for event in events if event.kind is AlarmKind.FINDS_IN_A_STRIPE]
     assert said == ([] if drift else ["8 of 8 finds lie at sample 7"])

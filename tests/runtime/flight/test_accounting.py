@@ -8,8 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from edgehsi.results import as_json
-from edgehsi.runtime.flight.stream import fly
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.sources.receiver import Backlog
 from tests.support.programs import read_log
 from tests.support.scenes import read_map
@@ -64,7 +63,9 @@ def test_every_line_is_accounted_for(
     with monkeypatch.context() as patch, server(*connections, patience=1.5) as address:
         patch.setattr(Backlog, "put", counting)
         options = {"header": scene.cube, "counter_bytes": size, "queue_lines": queue}
-        result = as_json(fly(FlightProfile(bundle, address, out, **options), force=True, stop=stop))
+        result = as_json(
+            Flight(bundle, address, out=out, force=True, **options).run(stop, check=False)
+        )
     labels, log = read_map(out), read_log(out)
     assert len(labels) == len(log) == result["lines_in"] == sum(received)
     assert min(stop_at or len(rows), len(rows)) <= len(labels) <= len(rows)

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
 from edgehsi.runtime.genicam.pixels import FORMATS, unpack
-from edgehsi.runtime.genicam.set_up import CameraEvent
 from tests.support.fake_camera import CODES, packed
 from tests.support.strict_cameras import Basler
 
@@ -64,7 +64,7 @@ def test_padding_is_left_out_and_a_guess_at_it_is_warned_of(
     camera = Basler(frames, **features)
     camera.padding, camera.trailer = padding, trailer
     assert np.array_equal(capture(camera, release, exposure_ms=2, **keys).frames, frames[:3])
-    assert [event.kind for event in events] == [CameraEvent.PADDING_GUESSED] * guessed
+    assert [event.kind for event in events] == [AlarmKind.PADDING_GUESSED] * guessed
 
 
 def test_frames_that_cannot_be_what_was_set_are_refused(capture, frames):

@@ -5,9 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.runtime.genicam.set_up import CameraEvent
-from edgehsi.runtime.sources.line_rate import RateEvent
 from tests.support.aravis_double import installed
 from tests.support.strict_cameras import READOUT_SECONDS, Basler, Flir, Fx10, Lucid, Plain
 
@@ -89,14 +88,14 @@ def test_the_profile_may_ask_for_them_and_then_they_are_not_known(capture, frame
 def test_one_that_cannot_be_turned_off_is_warned_of(capture, frames, events):
     (camera := Flir(frames)).stuck = {"GainAuto"}
     assert capture(camera, exposure_ms=2).known.gain is None
-    assert kinds(events) == [CameraEvent.NOT_LINEAR] and "GainAuto" in events[0].long
+    assert kinds(events) == [AlarmKind.NOT_LINEAR] and "GainAuto" in events[0].long
 
 
 def test_the_real_exposure_and_gain_are_known_by_the_first_line(capture, frames, events):
     features = {"Gain": 6, "ExposureTime": 1500}
     known = capture(Basler(frames), exposure_ms=3, features=features).known
     assert (known.exposure_ms, known.gain, known.camera) == (1.5, 6, "Basler M1 42")
-    assert kinds(events) == [CameraEvent.WRONG_EXPOSURE]
+    assert kinds(events) == [AlarmKind.WRONG_EXPOSURE]
 
 
 @pytest.mark.parametrize("make", [Fx10, Flir, Basler])
@@ -144,7 +143,7 @@ def test_a_camera_that_comes_back_reset_keeps_its_format_and_says_the_rest(captu
         patch.setattr("edgehsi.runtime.sources.genicam._PATIENCE_SECONDS", 0.2)
         taken = capture(camera, lines=60, meanwhile=power_cut)
     assert camera.values["PixelFormat"] == "Mono12" and taken.source.metadata.capture.gain == 0
-    (changed,) = [event for event in events if event.kind == CameraEvent.CHANGED]
+    (changed,) = [event for event in events if event.kind == AlarmKind.CAMERA_CHANGED]
     assert "gain 0.0, not 6.0" in changed.long
 
 
@@ -153,7 +152,7 @@ def test_half_the_rate_is_noticed_in_flight_and_by_doctor_though_the_camera_deni
 ):
     (camera := Fx10(frames)).pace = 0.5
     capture(camera, lines=150, exposure_ms=2)
-    assert kinds(events) == [RateEvent.WRONG] and "'rate' is 200" in events[0].long
+    assert kinds(events) == [AlarmKind.WRONG_RATE] and "'rate' is 200" in events[0].long
     monkeypatch.setattr("edgehsi.runtime.preflight.inputs.LISTEN_SECONDS", 1.5)
     flight = {"bundle": str(bundle), "out": "map.hdr"}
     with installed(camera):
@@ -161,5 +160,5 @@ def test_half_the_rate_is_noticed_in_flight_and_by_doctor_though_the_camera_deni
         report = cli.json("doctor", "--config", config, status=None)
     (check,) = [check for check in report["checks"] if check["name"] == "lines"]
     assert check["status"] == "warning" and events[-1].long in check["detail"]
-    assert kinds(events).count(RateEvent.WRONG) == 2
+    assert kinds(events).count(AlarmKind.WRONG_RATE) == 2
     assert float(events[-1].short.split()[2]) == pytest.approx(100, rel=0.1)

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 import yaml
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.runtime.genicam.set_up import CameraEvent
 from edgehsi.runtime.profile import read_profile
 from tests.conftest import ROOT
 from tests.support.aravis_double import installed
@@ -91,7 +91,7 @@ def test_it_is_opened_again_after_a_lost_connection_or_else_that_is_said(
         with installed(camera):
             config = profile(rate=150, flight={"give_up_seconds": 0.1}, **FX10)
             cli("reference", "--config", config, "--out", tmp_path / "dark.hdr", status=1)
-        return camera.shutter_open, CameraEvent.SHUTTER_CLOSED in [e.kind for e in events]
+        return camera.shutter_open, AlarmKind.SHUTTER_CLOSED in [e.kind for e in events]
 
     assert take(unplugging(Fx10(frames), 0.4)) == (True, False)
     monkeypatch.setattr("edgehsi.runtime.sources.genicam._REOPEN_SECONDS", 0)

@@ -18,7 +18,7 @@ from PIL import Image
 from edgehsi import open_cube
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.classes import palette
-from edgehsi.runtime.flight.stream import fly
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.paths import claiming, map_paths
 from tests.support.programs import read_log, running, wait_until
@@ -87,13 +87,13 @@ def test_nothing_is_overwritten(bundle, scene, tmp_path, cli):
 def test_memory_does_not_grow_and_the_quicklook_spans_the_flight(
     bundle, scene, long_flight, tmp_path, monkeypatch
 ):
-    fly(FlightProfile(bundle, str(scene.cube), tmp_path / "first.hdr"))  # which imports things
+    Flight(bundle, scene.cube, out=tmp_path / "first.hdr").run()  # which imports things
     # With the queues small, anything that is kept for each line stands out.
     monkeypatch.setattr("edgehsi.runtime.backends.base.STEP_PIXELS", 640)
     monkeypatch.setattr("edgehsi.runtime.flight.pipeline._PIXELS_WAITING", 5120)
     source, expected = long_flight
     tracemalloc.start()
-    fly(FlightProfile(bundle, str(source), tmp_path / "map.hdr", block=4))
+    Flight(bundle, source, out=tmp_path / "map.hdr", block=4).run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < source.with_suffix(".img").stat().st_size / 5
@@ -193,11 +193,13 @@ def test_a_slow_card_holds_nothing_up_and_shows_in_the_status(
 
     def watch(status):
         statuses.append(status)
-        if min(status.lines_in, status.unsaved_lines) >= 1000 and status.alarmed:
+        if min(status.lines_in, status.unsaved_lines) >= 1000 and "disk_behind" in [
+            a.name for a in status.alarms
+        ]:
             card.set()
 
     profile = FlightProfile(bundle, str(source), tmp_path / "map.hdr", rate=4000, queue_lines=10**5)
-    fly(profile, on_status=watch)
+    Flight(config=profile).run(on_status=watch)
     assert card.is_set() and "s behind, and a power cut" in caplog.text
     assert statuses[0].lines_expected == 9600 and any(s.disk_minutes for s in statuses)
     np.testing.assert_array_equal(read_map(tmp_path / "map.hdr"), expected)

@@ -13,11 +13,12 @@ import pytest
 import spectral
 
 from edgehsi import EdgeHSIError
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.growing_raster import AppendOnlyFile, RawRecording
 from edgehsi.runtime.classifier.core import Core
-from edgehsi.runtime.flight import stream
+from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.disk import DiskUse, OutputEvent
+from edgehsi.runtime.sinks.disk import DiskUse
 from edgehsi.runtime.sinks.map_writer import RasterSink
 from tests.support.scenes import WAVELENGTHS, read_gdal, read_map, stored, write_envi
 from tests.support.servers import beside, framed, server
@@ -183,10 +184,10 @@ def test_the_minutes_of_disk_count_the_recording(
         if len(minutes) == 2:
             stop.set()
 
-    stream.fly(profile, stop=stop, on_status=note)
+    Flight(config=profile).run(stop, note)
     lines = free / 2 / (raw_line + map_line) if one_disk else free / raw_line
     assert minutes[1] == pytest.approx(lines / 200 / 60, rel=0.45)
-    assert OutputEvent.RECORDING_NEARLY_FULL in [event.kind for event in events]
+    assert AlarmKind.RECORDING_NEARLY_FULL in [event.kind for event in events]
 
 
 def test_no_recording_is_replaced_unasked(cli, bundle, scene, tmp_path):

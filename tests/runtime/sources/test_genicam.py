@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import yaml
 
+from edgehsi.alarms.board import Board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.genicam.device import Frame
 from edgehsi.runtime.genicam.pixels import FORMATS
-from edgehsi.runtime.genicam.set_up import CameraEvent
 from edgehsi.runtime.preflight.inputs import SOCKET_LIMIT
 from edgehsi.runtime.sources.genicam import FrameNumbering
 from tests.support.fake_camera import CODES, FIRST_ID
@@ -211,10 +212,28 @@ def test_what_is_not_one_cameras_address_is_refused(address, inside, pines, tmp_
 
 def test_a_clock_that_goes_back_gives_way_to_arrival_times_and_is_warned_of_once(events):
     numbering, line = FrameNumbering(1), np.zeros((1, 1, 1))
-    frames = [Frame(n + 1, stamp, line) for n, stamp in enumerate([50, 51, 9, 10, 1, 2])]
+    frames = [Frame(n + 1, stamp, line) for n, stamp in enumerate([49, 50, 51, 9, 10, 1, 2])]
     times = [next(numbering.take(frame, 100 + frame.id)).arrived[0] for frame in frames]
-    assert times == [101, 102, 103, 104, 105, 106]
-    assert [event.kind for event in events] == [CameraEvent.CLOCK_BEHIND]
+    assert times == [101, 102, 103, 104, 105, 106, 107]
+    assert [event.kind for event in events] == [AlarmKind.CAMERA_CLOCK_JUMPED]
+
+
+@pytest.mark.parametrize("pace", [1, 0.1, 0.694, 1 / 0.694, 10, 0.001, 1000])
+@pytest.mark.parametrize("seed", range(3))
+def test_lines_are_on_time_whatever_the_pace_of_the_camera_s_stamps(pace, seed, events):
+    taken, rng = np.arange(0, 30, 0.01), np.random.default_rng(seed)
+    arrived = np.maximum.accumulate(taken + rng.exponential(0.002, len(taken)))
+    arrived[:30] = arrived[30]  # the first frames waited in a buffer
+    arrived[2000:2100] = arrived[2100]  # and this machine stalled for a second
+    times, line = [], np.zeros((1, 1, 1))
+    with Board(lambda: arrived[len(times)]).in_use():
+        numbering = FrameNumbering(100)
+    for n, stamp in enumerate(7 + pace * taken):
+        times.append(next(numbering.take(Frame(n + 1, stamp, line), arrived[n])).arrived[0])
+    error = abs(times - taken)
+    assert error[30:2000].max() < 0.03 and error[2100:].max() < 0.03
+    assert (error[2000:2100].max() < 0.01) == (pace == 1)
+    assert [event.kind for event in events] == [AlarmKind.CAMERA_CLOCK_UNTRUE] * (pace != 1)
 
 
 @pytest.mark.parametrize("seed", range(20))

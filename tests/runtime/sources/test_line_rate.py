@@ -9,9 +9,10 @@ from contextlib import ExitStack, suppress
 import numpy as np
 import pytest
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sources.kinds import open_source
-from edgehsi.runtime.sources.line_rate import LineRate, RateEvent
+from edgehsi.runtime.sources.line_rate import LineRate
 from tests.support.scenes import stored
 from tests.support.servers import beside
 
@@ -52,7 +53,7 @@ def test_the_right_rate_passes_however_its_lines_are_held_up(seed, events):
 @pytest.mark.parametrize("burst", [0.1, 1.0])
 def test_half_the_rate_is_noticed_in_bursts_too(burst, events):
     watch(in_bursts(steady(50, 12), burst))
-    assert [event.kind for event in events] == [RateEvent.WRONG]
+    assert [event.kind for event in events] == [AlarmKind.WRONG_RATE]
 
 
 @pytest.mark.parametrize("at", [5, 604])
@@ -92,11 +93,13 @@ def test_every_live_source_is_watched(kind, scene, tmp_path, events, monkeypatch
                     write = stack.enter_context(open(name, "wb", buffering=0)).write  # noqa: PTH123
                 for _ in range(500):
                     write(stored(scene.array[:1]))
-                    if stop.wait(0.01) or RateEvent.WRONG in [event.kind for event in events]:
+                    if stop.wait(0.01) or AlarmKind.WRONG_RATE in [event.kind for event in events]:
                         break
             stop.set()
 
         profile = FlightProfile(header=scene.cube, rate=400, follow=kind == "follow")
         with beside(send):
             list(open_source(name, profile).read(8, stop))
-    assert any(event.kind == RateEvent.WRONG and "'rate' is 400" in event.long for event in events)
+    assert any(
+        event.kind == AlarmKind.WRONG_RATE and "'rate' is 400" in event.long for event in events
+    )

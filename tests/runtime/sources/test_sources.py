@@ -8,14 +8,15 @@ import socket
 import subprocess
 import threading
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.backends.stepper import Stepper
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources import base
 from edgehsi.runtime.sources.kinds import open_source
 from edgehsi.runtime.sources.receiver import LineBuffers
 from tests.support.programs import read_log, running, wait_until
@@ -85,7 +86,7 @@ def test_standard_input_with_a_torn_last_line(bundle, scene, expected, tmp_path)
 def test_a_fifo_that_stalls_and_outruns_inference_loses_nothing(
     fly, scene, expected, tmp_path, slow, cli, monkeypatch
 ):
-    monkeypatch.setattr(base, "_STALL_SECONDS", 0.1)
+    monkeypatch.setattr(AlarmKind.STALLED, "rule", replace(AlarmKind.STALLED.rule, delay=0.1))
     os.mkfifo(tmp_path / "fifo")
 
     def write():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pymavlink.dialects.v20 import common
 
-from edgehsi.runtime.telemetry.capture import CaptureEvent
+from edgehsi.alarms.kinds import AlarmKind
 from tests.support.autopilot import Autopilot, Bench
 
 LEGS = ((6, 12), (20, 26), (34, 40))
@@ -56,8 +56,9 @@ def test_video_commands_make_the_legs(kind):
     ("aircraft", "tail"),
     [({}, 2.6), ({"camera_type": 5}, 2.6), ({"camera_type": 1}, 2.6), ({"kind": "px4"}, 0.6)],
 )
-def test_a_surveys_triggers_make_the_legs(aircraft, tail):
-    autopilot, script = Autopilot(**aircraft), []
+def test_a_surveys_triggers_alone_make_the_legs(aircraft, tail):
+    autopilot = Autopilot(**aircraft)
+    script = [(3, sets(autopilot, armed=True, has_parameter=False))]
     for start, stop in LEGS:
         script += [(t, autopilot.picture) for t in np.arange(start + 0.7, stop, 0.7)]
         script.append((start, lambda: autopilot.trigger_distance(3.5)))
@@ -65,9 +66,52 @@ def test_a_surveys_triggers_make_the_legs(aircraft, tail):
     assert covers(legs_of(autopilot, script, 46), LEGS, after=tail)
 
 
+def survey(autopilot, legs, pictures, at_entry=True):
+    script = [(3, sets(autopilot, armed=True)), *((t, autopilot.picture) for t in pictures)]
+    for start, stop in legs:
+        script.append((start, lambda: autopilot.trigger_distance(25, at_entry)))
+        script.append((stop, lambda: autopilot.trigger_distance(0, at_entry)))
+    return script
+
+
+@pytest.mark.parametrize(
+    ("legs", "pictures", "at_entry"),
+    [
+        ([(6, 80), (90, 110)], [11, 16, 21, 66, 71, 76, 95, 100, 105], True),  # a pause
+        ([(6, 24), (34, 52)], [6.8, 11.8, 16.8, 21.8, 34.8, 39.8, 44.8, 49.8], True),  # QGC's entry
+        ([(6, 24), (28, 46)], [10, 15, 20, 33, 38, 43], False),  # Mission Planner's short turn
+    ],
+)
+def test_the_trigger_distance_gives_each_leg_whole_and_alone(legs, pictures, at_entry):
+    autopilot = Autopilot()
+    found = legs_of(autopilot, survey(autopilot, legs, pictures, at_entry), legs[-1][1] + 4)
+    assert covers(found, legs, after=0.9)
+
+
+def test_without_that_parameter_a_short_first_interval_splits_no_leg():
+    (autopilot := Autopilot()).has_parameter = False
+    found = legs_of(autopilot, survey(autopilot, [(6, 24)], [6.8, 11.8, 16.8, 21.8]), 40)
+    assert covers(found, [(6, 24)], after=13.1)
+
+
+def test_a_distance_that_a_return_left_set_starts_no_leg_in_the_next_sortie():
+    autopilot = Autopilot()
+    script = [*survey(autopilot, [(6, 99)], [11]), (14, sets(autopilot, armed=False))]
+    found = legs_of(autopilot, [*script, (18, sets(autopilot, armed=True))], 30)
+    assert covers(found, [(6, 14)], after=1.6)
+
+
+def test_a_picture_on_the_ground_makes_no_leg():
+    autopilot = Autopilot()
+    assert not len(legs_of(autopilot, [(4, autopilot.picture)], 8))
+    acks = [m for m in autopilot.heard if m.get_type() == "COMMAND_ACK" and m.command == 2000]
+    assert [ack.result for ack in acks] == [common.MAV_RESULT_TEMPORARILY_REJECTED]
+
+
 def test_slow_triggers_with_one_lost_and_an_echo_are_one_leg():
     autopilot = Autopilot()
     script = [(t + late, autopilot.picture) for t in (5, 25, 65) for late in (0, 0.3)]
+    script.append((2, sets(autopilot, armed=True)))
     assert covers(legs_of(autopilot, script, 70), [(5, 70)])
 
 
@@ -89,7 +133,7 @@ def test_armed_and_a_forgotten_stop_both_end_on_disarming():
 def test_an_autopilot_that_is_never_heard_costs_nothing(capture, events):
     (autopilot := Autopilot()).connected = False
     assert legs_of(autopilot, [], 5, capture).tolist() == [[0.02, 5]]
-    assert events[0].kind == CaptureEvent.NOT_HEARD
+    assert events[0].kind == AlarmKind.NOT_HEARD
 
 
 def test_a_start_that_was_lost_with_the_link_is_captured_until_its_stop():
@@ -124,7 +168,7 @@ def test_a_survey_goes_on_in_legs_after_an_outage():
 def test_a_payload_that_starts_in_flight_captures_until_a_stop(events):
     (autopilot := Autopilot("px4")).armed = True
     assert covers(legs_of(autopilot, video(autopilot, (3, 3), (6, 8))[1:], 10), [(0.02, 3), (6, 8)])
-    assert events[0].kind == CaptureEvent.ALREADY_ARMED
+    assert events[0].kind == AlarmKind.ALREADY_ARMED
 
 
 def test_the_pilot_is_told_of_a_mission_that_starts_nothing():
@@ -133,15 +177,15 @@ def test_the_pilot_is_told_of_a_mission_that_starts_nothing():
     assert autopilot.texts()[-1] == "HSI: Not capturing. Start video to begin"
 
 
-def test_a_ground_station_finds_the_camera_and_works_its_button(tmp_path):
-    bench = Bench(Autopilot(), capture="command", mavlink_camera=101, out=tmp_path / "map.hdr")
+def test_a_ground_station_finds_the_camera_and_works_its_button():
+    bench = Bench(Autopilot(), capture="command", mavlink_camera=101)
     bench.run_until(2)
     heard = bench.autopilot.heard
     assert {(m.get_srcComponent(), m.type) for m in heard if m.get_type() == "HEARTBEAT"} == {
         (191, 18),
         (101, 30),
     }
-    link = SimpleNamespace(write=lambda data: bench.payload.hear(data, bench.now))
+    link = SimpleNamespace(write=lambda data: bench.payload.receive(data, bench.now))
     station = common.MAVLink(link, 255, 190)
 
     def ask(command, param1=0, target=(1, 101)):
@@ -155,5 +199,32 @@ def test_a_ground_station_finds_the_camera_and_works_its_button(tmp_path):
     assert ask(525)[1].available_capacity > 0
     assert ask(2500, target=(1, 100)) == ask(2500, target=(2, 101)) == ask(400, target=(1, 0)) == []
     assert ask(531)[0].result == ask(512, 269)[0].result == common.MAV_RESULT_UNSUPPORTED
-    for command, capturing in ((530, 0), (2500, 1), (2001, 1), (2501, 0), (2000, 1), (2001, 0)):
-        assert (ask(command)[0].result, ask(527)[1].video_status) == (0, capturing)
+    assert ask(521)[1].flags & common.CAMERA_CAP_FLAGS_CAN_CAPTURE_VIDEO_IN_IMAGE_MODE
+    # A ground station offers the stop of whichever of the two it is told is running.
+    presses = {530: (0, 0), 2500: (0, 1), 2000: (3, 1), 2501: (3, 0), 2001: (0, 0)}
+    for command, running in presses.items():
+        assert ask(command)[0].result == 0
+        status = ask(527)[1]
+        assert (status.image_status, status.video_status) == running
+
+
+@pytest.mark.parametrize("kind", ["copter", "px4"])
+def test_a_ground_station_is_told_of_a_mission_s_leg_and_can_stop_it(kind):
+    bench = Bench(autopilot := Autopilot(kind), capture="command")
+
+    def statuses(until):
+        autopilot.heard.clear()
+        bench.run_until(until)
+        return [m.video_status for m in autopilot.heard if m.get_msgId() == 262]
+
+    assert statuses(2) == []
+    autopilot.armed = True
+    bench.run_until(4)
+    autopilot.trigger_distance(25)
+    assert statuses(8) == [1]
+    autopilot.command(2501)
+    assert statuses(10) == [0]
+    autopilot.command(511, 262, 1e6)
+    assert statuses(13.5) == [0] * 4
+    autopilot.command(511, 262, -1)
+    assert statuses(17) == []

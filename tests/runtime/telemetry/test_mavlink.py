@@ -5,19 +5,17 @@ import socket
 import threading
 import time
 import tty
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from pymavlink import mavutil
 
-from edgehsi.events import Event, Severity, listening
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sinks.disk import OutputEvent
-from edgehsi.runtime.sources.base import SourceEvent
+from edgehsi.runtime.status import Status
 from edgehsi.runtime.telemetry import link as telemetry
-from edgehsi.runtime.telemetry import pose_alarms
-from edgehsi.runtime.telemetry.pilot import PilotMessages
-from edgehsi.runtime.telemetry.pose_alarms import PoseEvent
+from edgehsi.runtime.telemetry.gimbal import GimbalHistory
 from tests.support.autopilot import POSES, Autopilot, Bench, on_loopback
 from tests.support.programs import read_log, wait_until
 from tests.support.scenes import write_envi
@@ -100,7 +98,7 @@ def test_a_dead_link_costs_no_lines(bundle, scene, tmp_path, cli):
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(pose_alarms, "_LASTING_SECONDS", 0.5)
+    monkeypatch.setattr(AlarmKind.NO_POSE, "rule", replace(AlarmKind.NO_POSE.rule, delay=0.5))
     monkeypatch.setattr(telemetry, "_RETRY_SECONDS", 0.05)
 
 
@@ -145,12 +143,73 @@ def test_a_blank_map_is_no_healthy_heartbeat(autopilot, bundle, scene, tmp_path,
     assert last["STATUSTEXT"].text == "HSI: 75% bad: saturated. Shorten exposure"
 
 
-def test_warnings_are_spaced_and_fit_a_status_text():
-    messages = PilotMessages()
-    for n in range(100):
-        messages.hear(Event(SourceEvent.STALLED, Severity.CRITICAL, f"stalled {'é' * n}", ""))
-    assert messages.due(0) == b"HSI: stalled ".ljust(50, b"?")
-    assert messages.due(2.9) is None
+def sent(bench, kind):
+    return [message for message in bench.autopilot.heard if message.get_type() == kind]
+
+
+def test_warnings_are_spaced_the_gravest_is_first_and_none_is_stale():
+    bench = Bench(Autopilot(), mavlink_pose_rate=50)
+    bench.board.set(AlarmKind.DISPLAY_FAILED, "", what="é")
+    bench.board.set(AlarmKind.FINDS_NOT_SAVED, "")
+    bench.board.set(AlarmKind.MAP_STOPPED, "")
+    bench.run_until(2.9)
+    assert bench.autopilot.texts() == ["HSI: Map stopped. Still recording: fly on"]
+    bench.board.clear(AlarmKind.FINDS_NOT_SAVED)
+    bench.run_until(20)
+    assert bench.autopilot.texts()[1:] == ["HSI: No ?. The map goes on"]
+
+
+def test_what_is_still_wrong_is_told_again_at_each_arming():
+    bench = Bench(autopilot := Autopilot(), mavlink_pose_rate=50)
+    for autopilot.armed in (False, True, False, True):
+        bench.run_until(
+            bench.now + 30, lambda _: bench.board.set(AlarmKind.DISK_NEARLY_FULL, "", time="4 min")
+        )
+    assert autopilot.texts() == ["HSI: Map disk full in 4 min. Land soon"] * 3
+
+
+def test_the_heartbeat_is_critical_just_while_something_is():
+    bench = Bench(Autopilot(), mavlink_pose_rate=50)
+    bench.board.set(AlarmKind.LINES_DROPPED, "")
+    bench.run_until(20)
+    states = [beat.system_status for beat in sent(bench, "HEARTBEAT")]
+    assert set(states[:14]) == {5} and set(states[16:]) == {3}  # critical, and then standby
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_class_that_is_gone_returns_to_zero_within_the_budget(seed):
+    bench, rng = Bench(Autopilot(), mavlink_pose_rate=50), np.random.default_rng(seed)
+    for _ in range(8):
+        ids = rng.choice(np.arange(1, 10), rng.integers(1, 7), replace=False).tolist()
+        cover = dict(zip(ids, rng.dirichlet(np.ones(len(ids))).tolist(), strict=True))
+        bench.payload.show(Status(cover=tuple(cover.items())))
+        bench.run_until(bench.now + 4)
+        screen = {m.name: m.value for m in sent(bench, "NAMED_VALUE_FLOAT") if "_C" in m.name}
+        commonest = {f"HSI_C{n}": cover[n] for n in sorted(cover, key=cover.get)[-4:]}
+        assert {name: value for name, value in screen.items() if value} == pytest.approx(commonest)
+    assert len(sent(bench, "NAMED_VALUE_FLOAT")) <= 7 * len(sent(bench, "HEARTBEAT"))
+
+
+def test_a_bug_of_ours_is_not_blamed_on_the_cable_and_costs_one_message(monkeypatch, events):
+    def faulty(self, message, arrived):
+        if message.get_type() == "HEARTBEAT":
+            raise KeyError("ours")
+
+    monkeypatch.setattr(GimbalHistory, "handle_message", faulty)
+    with (
+        on_loopback(Autopilot("px4")) as address,
+        telemetry.Telemetry(address, FlightProfile()) as link,
+    ):
+        wait_until(lambda: events and link.poses.at(time.monotonic() - 0.1).position)
+    assert [event.kind for event in events] == [AlarmKind.MAVLINK_BUG]
+    assert "KeyError('ours')" in events[0].long and "cable" not in events[0].long
+
+
+def test_a_port_that_gives_only_zeros_is_not_blamed_on_the_cable():
+    bench = Bench(autopilot := Autopilot())
+    autopilot.step = lambda now: [bytes(40)]
+    bench.run_until(7)
+    assert autopilot.texts() == ["HSI: No pose: port gives zeros. Try USB"]
 
 
 def test_a_serial_port_with_colons_that_comes_back(impatient, monkeypatch, caplog):
@@ -215,21 +274,3 @@ def test_it_asks_for_the_two_streams_only_while_they_are_too_slow():
 
     assert requests(10) == [(1, 511, 30, 100_000), (1, 511, 33, 100_000)]
     assert requests(200) == [(1, 511, 30, 5_000), (1, 511, 33, 5_000)] * 2
-
-
-def test_the_gravest_warning_is_first_and_old_good_news_is_never_last():
-    messages = PilotMessages()
-    with listening(messages.hear):
-        for seconds in range(9):
-            OutputEvent.DISK_BEHIND.report("", seconds=seconds)
-        PoseEvent.NO_POSE.report("", cause="why")
-        PoseEvent.POSE_BACK.report("")
-        PoseEvent.NO_POSE.report("", cause="why")
-        for seconds in range(9, 20):
-            OutputEvent.DISK_BEHIND.report("", seconds=seconds)
-    texts = [messages.due(3 * n) for n in range(7)]
-    assert texts[0] == b"HSI: No pose: why" and b"15 s" in texts[1] and texts[-1] is None
-    with listening(messages.hear):
-        PoseEvent.POSE_BACK.report("")
-        PoseEvent.NO_POSE.report("", cause="why")
-    assert [messages.due(30), messages.due(33)] == [b"HSI: No pose: why", None]

@@ -8,13 +8,14 @@ import pytest
 from pymavlink import mavutil
 from pymavlink.dialects.v20 import ardupilotmega as dialect
 
+from edgehsi.alarms.board import Board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.runtime.classifier.rows import Classified
-from edgehsi.runtime.clocks import ClockEvent
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.line_log import LineLog
 from edgehsi.runtime.telemetry.conversation import Conversation
-from edgehsi.runtime.telemetry.pose_alarms import PoseAlarms, PoseEvent
+from edgehsi.runtime.telemetry.pose_alarms import PoseAlarms
 from edgehsi.runtime.telemetry.poses import PoseHistory
 from tests.support.autopilot import HOME, UTC_AT_BOOT, Autopilot, Bench, northwards
 from tests.support.programs import read_log
@@ -35,7 +36,7 @@ def tell(poses, seconds, arrived, boot=500.0):
         MAV.global_position_int_encode(stamp, 10**8, round(east * 1e7), 9000, 5000, 0, 0, 0, 0),
         MAV.attitude_encode(stamp, 0, 0, np.radians(yaw), 0, 0, 0),
     ):
-        poses.hear(MAV.decode(bytearray(message.pack(MAV))), arrived)
+        poses.handle_message(MAV.decode(bytearray(message.pack(MAV))), arrived)
 
 
 def found(poses, moment):
@@ -128,6 +129,42 @@ def test_a_refused_rate_falls_back_and_is_asked_again_after_a_reboot(
     assert autopilot.complaints == complaints and "GPS_RAW_INT" in autopilot.intervals
 
 
+@pytest.mark.parametrize("rate", [50, 20, 10])
+def test_rates_that_a_ground_station_resets_cost_no_line_its_pose(rate, events):
+    bench = Bench(autopilot := Autopilot(), mavlink_pose_rate=rate)
+    autopilot.armed = True
+    for moment in (5.3, 9.96, 14.5):
+        bench.run_until(moment)
+        autopilot.reset_rates()
+    bench.run_until(18)
+    poses = [bench.payload.poses.at(moment) for moment in np.arange(3, 17, 0.01)]
+    assert all(pose.position and pose.attitude for pose in poses) and not events
+
+
+def test_gaps_in_the_poses_are_not_silent():
+    bench = Bench(autopilot := Autopilot(), mavlink_pose_rate=50)
+    autopilot.armed = True
+    bench.run_until(5)
+    autopilot.reset_rates()
+    autopilot.ready_at = 5.5  # our first request is lost on the crowded link
+    bench.run_until(12)
+    assert autopilot.texts() == ["HSI: Gaps in the poses. Give us our own port"]
+
+
+@pytest.mark.parametrize(("silent", "deaf"), [(0, 3), (1.5, 2), (4, 1), (4, 7)])
+def test_a_reboot_is_not_blamed_on_the_wiring(silent, deaf):
+    bench = Bench(autopilot := Autopilot(), mavlink_pose_rate=50)
+    bench.run_until(5)
+    autopilot.connected = False
+    bench.run_until(5 + silent)
+    autopilot.reboot(bench.now)
+    autopilot.connected, autopilot.ready_at = True, bench.now + deaf
+    autopilot.heard.clear()
+    bench.run_until(30)
+    assert not [text for text in autopilot.texts() if "wiring" in text]
+    assert autopilot.texts()[-1] == "HSI: The pose is back" and not bench.board.alarms()
+
+
 def test_sparse_poses_are_told_once():
     bench = Bench(Autopilot("plane"))
     bench.run_until(20)
@@ -184,7 +221,7 @@ def test_a_step_of_the_wall_clock_is_reported_and_kept_out_of_the_log(
     assert np.diff(times) == pytest.approx(1, abs=2e-4) and abs(times[0] - began_wall) < 1
     steps = columns(read_log(tmp_path / "map.hdr"))["clock_step_s"]
     assert steps == pytest.approx([np.nan, np.nan, step, step], abs=0.01, nan_ok=True)
-    assert kinds(events) == [ClockEvent.STEPPED]
+    assert kinds(events) == [AlarmKind.CLOCK_STEPPED]
     assert float(events[0].long.split()[-5]) == pytest.approx(step, abs=0.01)
 
 
@@ -192,10 +229,12 @@ def test_a_step_of_the_wall_clock_is_reported_and_kept_out_of_the_log(
     ("gimbal", "mount", "told"),
     [
         (None, None, []),
-        (None, "gimbal", [PoseEvent.NO_GIMBAL]),
-        ("level", None, [PoseEvent.MOUNT_UNSET]),
+        (None, "gimbal", [AlarmKind.NO_GIMBAL]),
+        ("dead", "gimbal", [AlarmKind.NO_GIMBAL]),
+        ("stowed", "gimbal", [AlarmKind.GIMBAL_STOWED]),
+        ("level", None, [AlarmKind.MOUNT_UNSET]),
         ("level", "gimbal", []),
-        ("servo", "gimbal", [PoseEvent.SERVO_MOUNT]),
+        ("servo", "gimbal", [AlarmKind.SERVO_MOUNT]),
         ("servo", "nadir", []),
     ],
 )
@@ -205,6 +244,7 @@ def test_a_gimbal_is_logged_and_checked_against_the_mount(gimbal, mount, told, t
     assert kinds(events) == told
     log = logged(tmp_path, bench.payload.poses, [1.5, 7.77])
     assert {row["mount"] for row in read_log(tmp_path / "map.hdr")} == {mount or ""}
+    assert np.isnan(log["gimbal_pitch_deg"]).all() == (gimbal in (None, "dead") or mount == "nadir")
     if gimbal == "level":
         camera = np.array([log[f"gimbal_{axis}_deg"] for axis in ("roll", "pitch", "yaw")]).T
         assert camera == pytest.approx(np.array([(0, 0, 10)] * 2), abs=0.01)
@@ -215,7 +255,7 @@ def tell_gimbal(poses, seconds, device, q):
     fields = 0, 0, round(1000 * (500 + seconds)), 44, q, 0, 0, 0, 0, 0, 0, device
     link = dialect.MAVLink(None, 1, 1)
     message = link.gimbal_device_attitude_status_encode(*fields)
-    poses.hear(link.decode(bytearray(message.pack(link))), seconds)
+    poses.handle_message(link.decode(bytearray(message.pack(link))), seconds)
 
 
 def test_another_gimbal_does_not_stand_in_for_one_that_falls_silent():
@@ -246,19 +286,20 @@ def test_an_autopilot_that_cannot_hear_us_is_not_taken_on_trust(events):
     bench = Bench(autopilot := Autopilot())
     autopilot.receive = lambda data: None
     autopilot.intervals |= {"ATTITUDE": 0.02, "GLOBAL_POSITION_INT": 0.02}
-    bench.payload = Conversation(FlightProfile(), autopilot.receive, 0)
     bench.run_until(7)
-    assert kinds(events) == [PoseEvent.UNCHECKED]
+    assert kinds(events) == [AlarmKind.GPS_UNCHECKED]
 
 
 def test_a_flight_of_ardupilots_simulator_gives_its_live_poses_again(samples, tmp_path, events):
     """The ground station's log, at 4 Hz. It has a slow first fix, a stowed gimbal and a reboot."""
     live = columns(read_log(samples / "navigation/survey_line_log.csv"))
-    payload = Conversation(FlightProfile(capture="command"), lambda data: None, live["time"][0] - 2)
+    now = live["time"][0] - 2
+    with Board(lambda: now).in_use():
+        payload = Conversation(FlightProfile(capture="command"), lambda data: None, now)
     link, poses = mavutil.mavlink_connection(str(samples / "navigation/survey.tlog")), []
     while message := link.recv_msg():
-        payload.hear(message.get_msgbuf(), now := message._timestamp)
-        payload.speak(now)
+        payload.receive(message.get_msgbuf(), now := message._timestamp)
+        payload.send_due(now)
         while len(poses) < len(live["time"]) and live["time"][len(poses)] < now - 1:
             poses.append(payload.poses.at(live["time"][len(poses)]))
     link.close()
@@ -278,7 +319,7 @@ def test_a_flight_of_ardupilots_simulator_gives_its_live_poses_again(samples, tm
     placed = seconds[[pose.position is not None for pose in poses]]
     assert 39 < placed[0] < 40 and placed[-1] < 179  # only while the estimator uses GPS
     assert 30 < poses[-1].boot_time < 40
-    assert {PoseEvent.NO_POSE, PoseEvent.FEW_POSES, PoseEvent.MOUNT_UNSET} < set(kinds(events))
+    assert {AlarmKind.NO_POSE, AlarmKind.FEW_POSES, AlarmKind.MOUNT_UNSET} == set(kinds(events))
     # Its first and third legs were flown by triggers.
     began = 1797868070.85
     legs = [
