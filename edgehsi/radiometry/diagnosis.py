@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from edgehsi.events import Cause
+from edgehsi.alarms.board import Cause, current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Metadata
-from edgehsi.radiometry.correction import Correction, CorrectionEvent
+from edgehsi.radiometry.correction import Correction
 
 _LEVEL_FACTOR = 3  # cloud and exposure stay within this of training; wrong units do not
 _EVERY_LINES = 128  # a few times a second, which costs next to nothing
@@ -60,13 +61,14 @@ class SpectrumDiagnosis:
         self._lines_unchecked = _EVERY_LINES
         self._spectrum: np.ndarray | None = None
         self._level_fault: Cause | None = None
+        self._board = current_board()
         if metadata.references and not (correction.dark or correction.white):
             flags = " ".join(f"--{flag} {path}" for flag, path in metadata.references.items())
-            CorrectionEvent.REFERENCES_UNUSED.report(
+            AlarmKind.REFERENCES_UNUSED.report(
                 f"{source}: its references are not being used. For reflectance, add {flags}"
             )
         if spec.wavelengths_nm and not metadata.wavelengths_nm:
-            CorrectionEvent.NO_WAVELENGTHS.report(
+            AlarmKind.NO_WAVELENGTHS.report(
                 f"{source}: has no wavelengths, so its bands are taken to be the model's, "
                 f"{min(spec.wavelengths_nm):g} to {max(spec.wavelengths_nm):g} nm."
             )
@@ -74,9 +76,11 @@ class SpectrumDiagnosis:
     def check_references(self, dtype: np.dtype) -> None:
         """Before the first line, which is of that type: warn of references unlike training's."""
         mismatch = reference_mismatch(self._spec, self._correction, self._metadata, dtype)
-        if mismatch and mismatch != self._mismatch:
+        if mismatch:
             long = f"{self._source}: expect wrong classes, since {mismatch.long}"
-            CorrectionEvent.REFERENCES_UNLIKE_TRAINING.report(long, cause=mismatch.short)
+            self._board.set(AlarmKind.REFERENCES_UNLIKE_TRAINING, long, cause=mismatch.short)
+        else:
+            self._board.clear(AlarmKind.REFERENCES_UNLIKE_TRAINING)
         self._mismatch = mismatch
 
     def is_due(self, lines: int) -> bool:
@@ -96,9 +100,10 @@ class SpectrumDiagnosis:
             remedy = self._why_this_level(too_high=level > high)
             found = f"values near {level:.3g} are far outside those of training"
             fault = Cause(remedy.short, f"{found} ({low:.3g} to {high:.3g}): {remedy.long}")
-            if not self._level_fault:
-                long = f"{self._source}: {fault.long}"
-                CorrectionEvent.LEVEL_UNLIKE_TRAINING.report(long, cause=fault.short)
+            long = f"{self._source}: {fault.long}"
+            self._board.set(AlarmKind.LEVEL_UNLIKE_TRAINING, long, cause=fault.short)
+        else:
+            self._board.clear(AlarmKind.LEVEL_UNLIKE_TRAINING)
         self._level_fault = fault
 
     def _why_this_level(self, too_high: bool) -> Cause:
