@@ -25,6 +25,7 @@ class AlarmKind(enum.Enum):
     ENGINE_UNUSABLE = Rule(WARNING, "On the CPU, not the GPU. Run edgehsi build")
     KERNEL_UNUSABLE = Rule(WARNING, "No native kernel, so slow. Reinstall edgehsi")
     BEST_UNUSABLE = Rule(WARNING, "Best back end failed. Run edgehsi doctor")
+    PRECISION_FELL_BACK = Rule(WARNING, "{precision} is too coarse here. Flying in FP32")
 
     # The references
     REFERENCES_UNUSED = Rule(WARNING, "References unused. Set dark and white")
@@ -44,6 +45,9 @@ class AlarmKind(enum.Enum):
     DEAD_CELLS = Rule(WARNING, "Dead cells filled. Check the references")
 
     # The spectra, and the map that they give
+    EXPOSURE_CHANGED = Rule(WARNING, "Exposure changes. Set dark and white")
+    EXPOSURE_UNRECORDED = Rule(WARNING, "A file has no exposure. Check its header")
+    GAIN_CHANGED = Rule(WARNING, "Gain changes. Classify each part alone")
     NO_WAVELENGTHS = Rule(WARNING, "No wavelengths. Add them to the header")
     BANDS_GUESSED = Rule(WARNING, "Too many bad bands. Check bad_bands")
     BAND_STUCK = Rule(WARNING, "Band {band} is stuck. Check the camera", lasts=A_WHILE)

@@ -17,7 +17,7 @@ from edgehsi.runtime.sources.base import (
     Arrivals,
     Source,
     just_arrived,
-    worth_a_step,
+    lines_to_gather,
 )
 from edgehsi.runtime.sources.receiver import Backlog, LineBuffers
 from edgehsi.runtime.threads import start_worker
@@ -133,7 +133,7 @@ class PacedSource(Source):
         return due
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        enough = worth_a_step(most, self._backlog.limit, self._settings)
+        enough = lines_to_gather(most, self._backlog.limit, self._settings)
         sending = start_worker("camera", self._send, LineBuffers(self.layout, enough), stop)
         while True:
             ended = not sending.is_alive()

@@ -33,6 +33,9 @@ class _StandInParts(Parts):
     def manifest(self) -> Manifest:
         return self.backend.manifest
 
+    def start_core(self) -> None:
+        """It is ready, and the report says what it runs on."""
+
     def verify(self) -> None:
         """The bundle was verified before the back end was opened."""
 

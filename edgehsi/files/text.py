@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import BinaryIO
 from xml.etree import ElementTree
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 
 MAX_TEXT_BYTES = 16 * 2**20  # a larger file is probably a cube, given by mistake
 
@@ -63,17 +64,18 @@ def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
 
 
 def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
-    data, size, padding, warned = file.read(_PIECE_BYTES), 0, "", False
+    data, size, padding = file.read(_PIECE_BYTES), 0, ""
+    board = current_board()
     decoder = io.IncrementalNewlineDecoder(_decoder(data), translate=True)
     while data:
         check_size(path, size := size + len(data), limit)  # a pipe has no size to ask for
         following = file.read(_PIECE_BYTES)
         text = decoder.decode(data, final=not following)
         if not text.isascii() and _UNDECODED.search(text):
-            if not warned and "\x00" not in text:
+            if "\x00" not in text:
                 odd = f"{path}: is not UTF-8, so its accents are read as Latin-1."
-                FileEvent.ODD_FILE.report(odd)
-            text, warned = text.translate(_LATIN), True
+                board.set(AlarmKind.ODD_FILE, odd, about=odd)
+            text = text.translate(_LATIN)
         text = text.replace("\ufeff", "").replace("\xa0", " ")
         # Zeros at the very end are what a power cut leaves, so they wait for what follows.
         if kept := text.rstrip("\x00\x1a"):

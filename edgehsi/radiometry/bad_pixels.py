@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgehsi.events import Cause
+from edgehsi.alarms.board import Cause
 
 # No measurement is this large, and its square would overflow float32 inside a network.
 ABSURD = 1e15

@@ -1,4 +1,4 @@
-"""The settings that turn a camera's counts into reflectance, and the events of doing so."""
+"""The settings that turn a camera's counts into reflectance."""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +6,8 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
-
 from edgehsi.errors import require_that
-from edgehsi.events import EventKind, Severity
+from edgehsi.files.records import check_above_zero
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Correction:
         require_that(
             0 < self.panel_reflectance <= 1, "'panel_reflectance' must be above 0 and at most 1."
         )
-        require_that(0 < self.exposure_ratio < np.inf, "'exposure_ratio' must be above 0.")
+        check_above_zero("'exposure_ratio'", self.exposure_ratio, 1e9)
         require_that(
             self.white is not None
             or (self.panel_reflectance, self.exposure_ratio, self.white_dark) == (1, 1, None),
@@ -60,31 +58,3 @@ class Correction:
         """The recordings that it names."""
         named = (self.dark, self.white, self.white_dark)
         return [Path(each) for each in named if each and isinstance(each, str | PathLike)]
-
-
-class CorrectionEvent(EventKind):
-    """What can be wrong with a flight's references, or with its spectra once they are corrected."""
-
-    REFERENCES_UNUSED = Severity.WARNING, "References unused. Set dark and white"
-    REFERENCES_UNLIKE_TRAINING = Severity.CRITICAL, "References: {cause}"
-    REFERENCE_STALE = Severity.WARNING, "{what} reference is old. Retake it"
-    REFERENCE_OTHER_CAMERA = Severity.WARNING, "{what} is of another camera. Retake it"
-    REFERENCE_OTHER_GAIN = Severity.WARNING, "{what} is at another gain. Retake it"
-    REFERENCE_OTHER_EXPOSURE = Severity.WARNING, "{what} is at another exposure. Retake it"
-    REFERENCE_OTHER_DEPTH = Severity.WARNING, "{what} has another bit depth. Retake it"
-    EXPOSURE_UNKNOWN = Severity.WARNING, "Exposure may not be the white's. Fix it"
-    WRONG_EXPOSURE_RATIO = Severity.WARNING, "exposure_ratio is wrong. Leave it out"
-    EXPOSURE_CHANGED = Severity.WARNING, "Exposure changes. Set dark and white"
-    EXPOSURE_UNRECORDED = Severity.WARNING, "A file has no exposure. Check its header"
-    GAIN_CHANGED = Severity.WARNING, "Gain changes. Classify each part alone"
-    DARK_HAS_LIGHT = Severity.CRITICAL, "Dark has light in it. Retake it covered"
-    NO_WAVELENGTHS = Severity.WARNING, "No wavelengths. Add them to the header"
-    BANDS_GUESSED = Severity.WARNING, "Too many bad bands. Check bad_bands"
-    WHITE_CROPPED = Severity.WARNING, "White is cropped. Vignetting stays in"
-    WHITE_SATURATED = Severity.WARNING, "White is saturated. Retake it shorter"
-    WHITE_UNLIT = Severity.CRITICAL, "White has no light. Retake it uncovered"
-    WHITE_PARTIAL = Severity.WARNING, "White panel too small. Retake it closer"
-    DEAD_CELLS = Severity.WARNING, "Dead cells filled. Check the references"
-    BAND_STUCK = Severity.WARNING, "Band {band} is stuck. Check the camera"
-    BAND_SATURATED = Severity.WARNING, "Band {band} is saturated. Shorten exposure"
-    LEVEL_UNLIKE_TRAINING = Severity.CRITICAL, "Odd values: {cause}"

@@ -14,7 +14,7 @@ from edgehsi.radiometry.bad_pixels import BadPixelFinder, LineStatistics
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis
 from edgehsi.radiometry.exposures import Exposures
-from edgehsi.radiometry.faulty_bands import FaultyBands, Fills
+from edgehsi.radiometry.faulty_bands import BandFill, FaultyBands, Fills
 from edgehsi.radiometry.references import References
 from edgehsi.radiometry.resampling import Resampler, band_matrix
 from edgehsi.radiometry.saturation import Saturation
@@ -198,6 +198,7 @@ class Corrector:
         """
         valid[:] = True
         doubtful, finder = [], self.bad_pixels
+        whole_bands: list[BandFill] = []
         for n, (line, filled) in enumerate(zip(statistics, fills, strict=True)):
             highs = extremes[n, 0]
             if filled and any(fill.saturated for fill in filled):
@@ -210,10 +211,11 @@ class Corrector:
             ):
                 doubtful.append(n)
                 continue
-            self.faulty_bands.report(filled)
+            whole_bands += filled
             if finder.may_have_any(line, level, lines.dtype):
                 counts = self._without_faults(lines[n], filled) if finder.reads_values else lines[n]
                 finder.mark(counts, extremes[n], level, valid[n])
+        self.faulty_bands.report(whole_bands)
         finder.mark_blind(self.references.blind_samples, valid)
         return doubtful
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.radiometry.correction import CorrectionEvent
 from edgehsi.radiometry.resampling import following_shape
 
 _WEAK = 0.15  # of the response expected; a weaker cell's noise costs more than filling it does
@@ -111,7 +111,7 @@ class DeadCells:
         self.cells, self.below, self.above = (b * samples + sample for b in (band, below, above))
         self.weights = _fill_weights(band, below, above, typical)
         if fill.any() or self.blind_samples.size:
-            CorrectionEvent.DEAD_CELLS.report(
+            AlarmKind.DEAD_CELLS.report(
                 f"{source}: {fill.sum()} cells are dead, weak or hot, and are filled from "
                 f"neighbouring bands; {self.blind_samples.size} samples are blind and come out "
                 "unclassified."

@@ -4,8 +4,9 @@ import bisect
 import logging
 from pathlib import Path
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.cubes.cube import CaptureChange, Layout, Metadata
-from edgehsi.radiometry.correction import Correction, CorrectionEvent
+from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.reference_settings import exposures_differ, gains_differ
 
 log = logging.getLogger(__name__)
@@ -45,7 +46,7 @@ class Exposures:
         known = [file for file in files if file.settings.gain is not None]
         for file in known[1:]:
             if gains_differ(known[0].settings.gain, file.settings.gain):
-                CorrectionEvent.GAIN_CHANGED.report(
+                AlarmKind.GAIN_CHANGED.report(
                     f"{self._source}: its gain changes from {known[0].settings.gain:g} to "
                     f"{file.settings.gain:g} at {file.path.name}, which is not allowed for, so "
                     f"expect wrong classes from line {file.line}. Give the files of each gain by "
@@ -59,7 +60,7 @@ class Exposures:
         if not first:
             return [1] * len(files)
         if None in exposures:
-            CorrectionEvent.EXPOSURE_UNRECORDED.report(
+            AlarmKind.EXPOSURE_UNRECORDED.report(
                 f"{self._source}: the file at line {files[exposures.index(None)].line} records no "
                 f"exposure, though others do, so it is taken to be {first:g} ms. Add 'exposure ms' "
                 "to its header."
@@ -77,7 +78,5 @@ class Exposures:
             return False
         are_counts = layout.dtype.kind in "iu"
         if exposures_differ(min(self._relative), max(self._relative)):
-            CorrectionEvent.EXPOSURE_CHANGED.report(
-                f"{found}, {_SCALED if are_counts else _UNSCALED}"
-            )
+            AlarmKind.EXPOSURE_CHANGED.report(f"{found}, {_SCALED if are_counts else _UNSCALED}")
         return are_counts

@@ -6,12 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edgehsi.radiometry.correction import CorrectionEvent
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.errors import listing
 from edgehsi.radiometry.resampling import following_shape
 
 _FEWEST_SAMPLES = 16  # in a narrower line, a sound band can well have one value
 _SATURATED_SHARE = 0.2  # of a line; fewer saturated pixels are bright objects, not a faulty band
 _LIVELY = 0.1  # a band with this share of the median band's range has light in it
+_ALARMS = {
+    "stuck": (AlarmKind.BAND_STUCK, "Check the camera"),
+    "saturated": (AlarmKind.BAND_SATURATED, "Shorten the exposure"),
+}
 
 
 class BandFill(NamedTuple):
@@ -42,6 +48,7 @@ class FaultyBands:
     ) -> None:
         """`used` is (bands,) bool and `live` (bands, samples). Filling keeps `typical`'s shape."""
         self.named: dict[int, str] = {}
+        self._board = current_board()
         self._source, self._typical = source, typical
         self.bands = used & (live.sum(axis=1) >= _FEWEST_SAMPLES)
         self.watched = live & self.bands[:, None]
@@ -103,15 +110,17 @@ class FaultyBands:
         self.report(fills)
         return line
 
-    def report(self, fills: Fills) -> None:
-        """Warn of each band the first time that it is filled."""
-        for fill in fills:
-            if (band := fill.band) in self.named:
-                continue
-            fault, kind, remedy = "stuck", CorrectionEvent.BAND_STUCK, "Check the camera"
-            if fill.saturated:
-                fault, kind = "saturated", CorrectionEvent.BAND_SATURATED
-                remedy = "Shorten the exposure"
-            self.named[band] = fault
-            found = f"{self._source}: band {band} is {fault}, and is filled from its neighbours."
-            kind.report(f"{found} {remedy}, or train with it in 'bad_bands'.", band=band)
+    def report(self, fills: Sequence[BandFill]) -> None:
+        """Say that those bands are being filled. Each fault is one alarm, for all its bands."""
+        if not fills:
+            return
+        faults = {fill.band: "saturated" if fill.saturated else "stuck" for fill in fills}
+        self.named |= faults
+        for fault in set(faults.values()):
+            kind, remedy = _ALARMS[fault]
+            bands = sorted(band for band, each in self.named.items() if each == fault)
+            found = f"band {bands[0]} is {fault}, and is filled from its neighbours"
+            if len(bands) > 1:
+                found = f"bands {listing(bands)} are {fault}, and are filled from their neighbours"
+            long = f"{self._source}: {found}. {remedy}, or train with 'bad_bands'."
+            self._board.set(kind, long, band=bands[0], cause=bands)

@@ -5,13 +5,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.cubes.cube import CaptureSettings
-from edgehsi.radiometry.correction import CorrectionEvent
 
 # The sun moves 15 degrees in an hour. A dark follows the camera's temperature, which is slower.
 _FRESH_HOURS = {"white": 1.0, "dark": 4.0}
 _SAME_EXPOSURE = 0.02  # cameras round an exposure to their own steps
 _SAME_GAIN = 0.05  # in decibels or as a factor, a smaller change is rounding
+_KINDS = (
+    AlarmKind.REFERENCE_STALE,
+    AlarmKind.REFERENCE_OTHER_CAMERA,
+    AlarmKind.REFERENCE_OTHER_GAIN,
+    AlarmKind.REFERENCE_OTHER_EXPOSURE,
+    AlarmKind.WRONG_EXPOSURE_RATIO,
+    AlarmKind.EXPOSURE_UNKNOWN,
+)
 
 
 class TakenReference(NamedTuple):
@@ -24,13 +33,13 @@ class TakenReference(NamedTuple):
 class ReferenceSettings:
     """Warns of references that do not suit a flight, and works out the ratio of their exposures.
 
-    It can compare only what both sides record. Each fault is reported once.
+    It can compare only what both sides record.
     """
 
     def __init__(self, given_ratio: float) -> None:
         self.taken: dict[str, TakenReference] = {}  # by the correction's key
         self._given_ratio = given_ratio
-        self._reported: set[str] = set()
+        self._board = current_board()
 
     def exposure_ratio(self, flight: CaptureSettings) -> float:
         """The flight's exposure over the white's: as given, or else as both record it."""
@@ -42,33 +51,37 @@ class ReferenceSettings:
         return flight.exposure_ms / white_ms if flight.exposure_ms and white_ms else None
 
     def check(self, flight: CaptureSettings, darks_only: bool = False) -> None:
+        """With `darks_only`, it is one more file of a recording, whose faults add to the rest."""
         for key, (path, _) in self.taken.items():
             if darks_only and key == "white":
                 continue
-            for kind, fault in self._faults(key, flight):
-                if (mark := f"{key} {kind}") not in self._reported:
-                    self._reported.add(mark)
-                    kind.report(f"{path}: {fault}", what=key.rpartition("_")[2].capitalize())
+            faults = dict(self._faults(key, flight))
+            what = key.rpartition("_")[2].capitalize()
+            for kind in _KINDS:
+                if kind in faults:
+                    self._board.set(kind, f"{path}: {faults[kind]}", about=key, what=what)
+                elif not darks_only:  # a camera may come back with other settings
+                    self._board.clear(kind, about=key)
 
-    def _faults(self, key: str, flight: CaptureSettings) -> Iterator[tuple[CorrectionEvent, str]]:
+    def _faults(self, key: str, flight: CaptureSettings) -> Iterator[tuple[AlarmKind, str]]:
         own, again = self.taken[key].capture, "Take it again with edgehsi reference."
         if own.time and flight.time:
             hours = (flight.time - own.time) / 3600
             if abs(hours) > _FRESH_HOURS[key.rpartition("_")[2]]:
                 when = f"{abs(hours):,.1f} hours {'before' if hours > 0 else 'after'} these lines"
                 clock = "If that is not so, a clock was wrong."
-                yield CorrectionEvent.REFERENCE_STALE, f"was taken {when}. {again} {clock}"
+                yield AlarmKind.REFERENCE_STALE, f"was taken {when}. {again} {clock}"
         if own.camera and flight.camera and own.camera != flight.camera:
             fault = f"is from the camera '{own.camera}', and these lines are from '{flight.camera}'"
-            yield CorrectionEvent.REFERENCE_OTHER_CAMERA, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_CAMERA, f"{fault}. {again}"
         if gains_differ(own.gain, flight.gain):
             fault = f"was taken at a gain of {own.gain:g}, and these lines at {flight.gain:g}"
-            yield CorrectionEvent.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
         if key == "white":
             recorded, given = self._recorded_ratio(flight), self._given_ratio
             if given != 1 and exposures_differ(recorded, given):
                 yield (
-                    CorrectionEvent.WRONG_EXPOSURE_RATIO,
+                    AlarmKind.WRONG_EXPOSURE_RATIO,
                     (
                         f"the lines' exposure is {recorded:.3g} times its, but 'exposure_ratio' is "
                         f"{given:g}, which is used. Leave that out, and it is worked out."
@@ -80,7 +93,7 @@ class ReferenceSettings:
                     "automatic or not known, so no difference is allowed for. Set "
                     "'camera.exposure_ms' with automatic exposure off, or give 'exposure_ratio'."
                 )
-                yield CorrectionEvent.EXPOSURE_UNKNOWN, fault
+                yield AlarmKind.EXPOSURE_UNKNOWN, fault
             return
         white = self.taken.get("white")
         whose, wanted = "these lines", flight.exposure_ms
@@ -88,7 +101,7 @@ class ReferenceSettings:
             whose, wanted = "the white", white.capture.exposure_ms if white else None
         if exposures_differ(own.exposure_ms, wanted):
             fault = f"was exposed for {own.exposure_ms:g} ms, and {whose} for {wanted:g} ms"
-            yield CorrectionEvent.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"
 
 
 def exposures_differ(one: float | None, other: float | None) -> bool:

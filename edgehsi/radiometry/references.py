@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.board import Cause
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import Cause
 from edgehsi.formats.cubes.cube import CaptureSettings, Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
-from edgehsi.radiometry.correction import Correction, CorrectionEvent
+from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.dead_cells import DeadCells, hot_cells, unresponsive_cells
 from edgehsi.radiometry.mean_line import MeanLine
 from edgehsi.radiometry.reference_quality import has_a_spectrum, panel_edge
@@ -165,7 +166,7 @@ class _ReferenceReader:
         self._note_settings(key, Path(dark), cube.metadata)
         mean = self._mean(cube.dark_lines or cube, (1, self._shape[1]))[0]
         if has_a_spectrum(mean[self._used]):
-            CorrectionEvent.DARK_HAS_LIGHT.report(
+            AlarmKind.DARK_HAS_LIGHT.report(
                 f"{dark}: has a spectrum, as if light reached it, so it is no dark. Check that it "
                 "is the right file, or take it again with the lens covered."
             )
@@ -179,7 +180,7 @@ class _ReferenceReader:
         self._note_settings("white", Path(path), cube.metadata)
         white, highest = self._mean(cube, range(1, samples + 1))
         if cropped := 1 < cube.samples < samples:
-            CorrectionEvent.WHITE_CROPPED.report(
+            AlarmKind.WHITE_CROPPED.report(
                 f"{path}: has {cube.samples} of the {samples} samples, so it is taken as one "
                 "spectrum for the whole swath, and vignetting stays in."
             )
@@ -187,7 +188,7 @@ class _ReferenceReader:
         span = np.broadcast_to(white - floor, self._shape)
         if _is_unlit(span[used], np.broadcast_to(floor, self._shape)[used]):
             long = "is hardly brighter than the dark. Take it again with the lens cap off."
-            CorrectionEvent.WHITE_UNLIT.report(f"{path}: {long}")
+            AlarmKind.WHITE_UNLIT.report(f"{path}: {long}")
             self.fault = self.fault or Cause("unlit white. Retake it", f"{path} {long}")
         ceiling = cube.metadata.ceiling or self._metadata.ceiling
         saturation = Saturation(self._correction.saturation, ceiling)
@@ -196,7 +197,7 @@ class _ReferenceReader:
         if not cropped:
             full = full & ~dead
         if clipped := np.count_nonzero(full[used]):
-            CorrectionEvent.WHITE_SATURATED.report(
+            AlarmKind.WHITE_SATURATED.report(
                 f"{path}: {clipped} of its cells are saturated, so reflectance is too high there. "
                 "Record the panel at a shorter exposure."
             )
@@ -204,7 +205,7 @@ class _ReferenceReader:
             long = f"{path} is saturated. Take it again at a shorter exposure."
             self.fault = self.fault or Cause("clipped white. Retake it", long)
         if not cropped and (edge := panel_edge(span[used])) is not None:
-            CorrectionEvent.WHITE_PARTIAL.report(
+            AlarmKind.WHITE_PARTIAL.report(
                 f"{path}: changes sharply near sample {edge}, so the panel seems to cover only "
                 "part of the swath. Record it filling the view, or crop the recording to the panel."
             )
@@ -223,7 +224,7 @@ class _ReferenceReader:
         self.settings.taken[key] = TakenReference(path, about.capture)
         theirs, ours = about.ceiling, self._metadata.ceiling
         if theirs and ours and max(theirs / ours, ours / theirs) > _OTHER_DEPTH:
-            CorrectionEvent.REFERENCE_OTHER_DEPTH.report(
+            AlarmKind.REFERENCE_OTHER_DEPTH.report(
                 f"{path}: is full at {theirs:,g} counts, and these lines at {ours:,g}. Take it "
                 "again in their pixel format.",
                 what=key.rpartition("_")[2].capitalize(),

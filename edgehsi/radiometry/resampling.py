@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Metadata
-from edgehsi.radiometry.correction import CorrectionEvent
 
 _SAME = 0.1  # of the band spacing: nearer than this, two bands are the same band
 _WIDEST_HOLE = 5  # band spacings from a model's band to the nearest that the camera has
@@ -106,7 +106,7 @@ def _spacing(centres: np.ndarray) -> np.ndarray:
 
 def _warn_of_wide_holes(source: object, good: np.ndarray, needed: np.ndarray) -> None:
     if (far := needed[np.abs(needed[:, None] - good).min(axis=1) > _WIDEST_HOLE]).size:
-        CorrectionEvent.BANDS_GUESSED.report(
+        AlarmKind.BANDS_GUESSED.report(
             f"{source}: the model uses {far.size} bad bands, from {far[0]} to {far[-1]}, that are "
             "too far from a good one to be filled well, so expect wrong classes. Make the model "
             "again with the same 'bad_bands'."

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from edgehsi import Correction, open_cube
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Layout, Metadata
-from edgehsi.radiometry.correction import CorrectionEvent
 from edgehsi.radiometry.corrector import Corrector
 from tests.support.sensor import Sensor
 
@@ -89,7 +89,7 @@ def test_hot_cells_need_no_white_and_cost_no_column(tmp_path):
 def test_hot_cells_are_not_blamed_on_the_white(tmp_path, events):
     sensor = Sensor(SAMPLES, BANDS, dark_deviation=3, hot=0.01)
     found(sensor, sensor.references(tmp_path))
-    assert [event.kind for event in events] == [CorrectionEvent.DEAD_CELLS]
+    assert [event.kind for event in events] == [AlarmKind.DEAD_CELLS]
 
 
 def test_a_second_amplifier_is_not_hot(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 import edgehsi
 from edgehsi import Correction, InputError, open_cube
-from edgehsi.radiometry.correction import CorrectionEvent
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.radiometry.scene import Scene
 from tests.conftest import QUICK
 from tests.support import scenes
@@ -88,7 +88,7 @@ def test_a_given_ratio_is_that_of_the_first_file(pavement, tmp_path, events):
     files["white"].write_text(files["white"].read_text().replace("shutter = 8", "shutter = 4"))
     values = Scene(open_cube(pavement.flight), Correction(**files, exposure_ratio=2)).read()[0]
     np.testing.assert_allclose(values.mean(axis=1), GROUND.mean(axis=2) / 2, 0.03)
-    assert [event.kind for event in events] == [CorrectionEvent.REFERENCE_OTHER_EXPOSURE]
+    assert [event.kind for event in events] == [AlarmKind.REFERENCE_OTHER_EXPOSURE]
 
 
 def test_a_dark_alone_is_enough(pavement, events):
@@ -108,13 +108,13 @@ def test_a_dark_alone_is_enough(pavement, events):
 def test_with_no_references_only_counts_are_scaled(tmp_path, events, extra, dtype, scaled, warned):
     levels = in_units_of_the_first_file(record(tmp_path, extra=extra, dtype=dtype))
     assert (levels[1] > 1) == scaled  # for the dark level is scaled too
-    assert [event.kind for event in events] == [CorrectionEvent.EXPOSURE_CHANGED] * warned
+    assert [event.kind for event in events] == [AlarmKind.EXPOSURE_CHANGED] * warned
 
 
 def test_a_changed_gain_is_named(tmp_path, events):
     in_units_of_the_first_file(record(tmp_path, (8, 8, 8, 8), gains=(0, 0, 6, 3)), dark=400)
     (event,) = events
-    assert event.kind == CorrectionEvent.GAIN_CHANGED
+    assert event.kind == AlarmKind.GAIN_CHANGED
     assert "from 0 to 6 at Pika_L_2" in event.long and "line 26" in event.long
 
 
@@ -122,7 +122,7 @@ def test_a_file_with_no_exposure_is_named(tmp_path, events):
     levels = in_units_of_the_first_file(record(tmp_path, (8, 4, None, 2)), dark=400)
     np.testing.assert_allclose(levels, 1, 0.01)
     (event,) = events
-    assert event.kind == CorrectionEvent.EXPOSURE_UNRECORDED and "line 26" in event.long
+    assert event.kind == AlarmKind.EXPOSURE_UNRECORDED and "line 26" in event.long
 
 
 def test_the_white_is_compared_with_the_first_exposure_that_is_known(tmp_path):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from edgehsi import Correction, open_cube
+from edgehsi import Correction, StreamClassifier, open_cube
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.radiometry.scene import Scene
 from tests.support.scenes import read_map, write_envi
@@ -69,3 +69,14 @@ def test_a_wide_run_of_bad_bands_is_not_filled_in_silence(tmp_path, caplog, bad,
     cube = open_cube(write_envi(tmp_path / "x.hdr", np.ones((2, 3, 24))))
     Scene(cube, Correction(bad_bands=tuple(bad)), InputSpec(24, ignored_bands=tuple(ignored)))
     assert ("too far from a good one" in caplog.text) == warned
+
+
+def test_one_overexposure_is_one_alarm(bundle, scene):
+    cube = scene.array.copy()
+    cube[:, :, 5] = cube[20:, :, 11] = 65_535
+    with StreamClassifier(bundle) as classifier:
+        for line in cube:
+            classifier.push(line)
+        classifier.flush()
+    (alarm,) = classifier.alarms
+    assert alarm.name == "band_saturated" and "bands 5, 11 are saturated" in alarm.long

@@ -7,10 +7,10 @@ import pytest
 
 import edgehsi
 from edgehsi import Correction, InputError, open_cube
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import CaptureSettings, Metadata
-from edgehsi.radiometry.correction import CorrectionEvent
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.diagnosis import SpectrumDiagnosis, reference_mismatch
 from edgehsi.radiometry.scene import Scene
@@ -108,12 +108,12 @@ def test_the_remedy_is_the_right_one(dark, white, seen, remedy):
         ("white", NOON + SET_UP, None),
         ("white", "", None),
         ("white", NOON.replace("12:00:00Z", "14:30:00+02:00") + SET_UP, None),
-        ("white", NOON.replace("T12", "T10") + SET_UP, CorrectionEvent.REFERENCE_STALE),
+        ("white", NOON.replace("T12", "T10") + SET_UP, AlarmKind.REFERENCE_STALE),
         ("dark", NOON.replace("T12", "T10") + SET_UP, None),
-        ("dark", NOON.replace("01T", "02T") + SET_UP, CorrectionEvent.REFERENCE_STALE),
-        ("white", SET_UP.replace("= 0", "= 6"), CorrectionEvent.REFERENCE_OTHER_GAIN),
-        ("dark", SET_UP.replace("17", "18"), CorrectionEvent.REFERENCE_OTHER_CAMERA),
-        ("dark", "tint = 8.0", CorrectionEvent.REFERENCE_OTHER_EXPOSURE),
+        ("dark", NOON.replace("01T", "02T") + SET_UP, AlarmKind.REFERENCE_STALE),
+        ("white", SET_UP.replace("= 0", "= 6"), AlarmKind.REFERENCE_OTHER_GAIN),
+        ("dark", SET_UP.replace("17", "18"), AlarmKind.REFERENCE_OTHER_CAMERA),
+        ("dark", "tint = 8.0", AlarmKind.REFERENCE_OTHER_EXPOSURE),
         ("dark", "shutter = 4.01", None),
     ],
 )
@@ -127,7 +127,7 @@ def test_the_exposure_ratio_is_worked_out_unless_it_is_given(write, events):
     assert corrected(flight, white=white) == pytest.approx(0.125) and not events
     assert corrected(flight, white=white, exposure_ratio=4) == pytest.approx(0.125) and not events
     assert corrected(flight, white=white, exposure_ratio=2) == pytest.approx(0.25)
-    assert [event.kind for event in events] == [CorrectionEvent.WRONG_EXPOSURE_RATIO]
+    assert [event.kind for event in events] == [AlarmKind.WRONG_EXPOSURE_RATIO]
     corrected(flight, white=white, white_dark=write("dark", 9, "tint = 4"))
     assert "and the white for 1 ms" in events[-1].long
 
@@ -140,7 +140,7 @@ def test_a_camera_s_own_settings_replace_those_of_its_borrowed_header(write, eve
     for _ in range(2):  # as after a reconnection
         source.learn_settings(CaptureSettings(exposure_ms=4, gain=3))
         assert corrector.references.gain == pytest.approx(1 / 8000)
-    assert [event.kind for event in events] == [CorrectionEvent.REFERENCE_OTHER_GAIN]
+    assert [event.kind for event in events] == [AlarmKind.REFERENCE_OTHER_GAIN]
 
 
 @pytest.mark.parametrize(
@@ -176,8 +176,8 @@ def test_a_flight_warns_of_a_clipped_white_and_of_a_dark_with_light_in_it(write,
     corrected(write("flight", 500), white=write("white", sun.clip(max=4095)))
     corrected(write("flight", 500), dark=write("dark", sun / 10))
     assert [e.kind for e in events] == [
-        CorrectionEvent.WHITE_SATURATED,
-        CorrectionEvent.DARK_HAS_LIGHT,
+        AlarmKind.WHITE_SATURATED,
+        AlarmKind.DARK_HAS_LIGHT,
     ]
 
 
@@ -232,18 +232,18 @@ def test_a_faulty_reference_is_named_as_the_cause_of_unknown_ground(write):
 def test_a_white_taken_with_the_cap_on_is_named(write, events):
     dark, white = np.random.default_rng(0).normal(270, 3, (2, 5, 40, 24))
     corrected(write("flight", 500), dark=write("dark", dark), white=write("white", white + 9))
-    assert [event.kind for event in events] == [CorrectionEvent.WHITE_UNLIT]
+    assert [event.kind for event in events] == [AlarmKind.WHITE_UNLIT]
 
 
 @pytest.mark.parametrize(("ceiling", "warned"), [(4095, True), (65_535, False)])
 def test_a_reference_in_another_pixel_format(ceiling, warned, write, events):
     flight = write("flight", 8000, "ceiling = 65520")
     corrected(flight, dark=write("dark", 100, f"ceiling = {ceiling}"))
-    assert [event.kind for event in events] == [CorrectionEvent.REFERENCE_OTHER_DEPTH] * warned
+    assert [event.kind for event in events] == [AlarmKind.REFERENCE_OTHER_DEPTH] * warned
 
 
 def test_an_automatic_exposure_cannot_be_set_against_the_white_s(write, events):
     flight, white = write("flight", 1000, "camera = {Maker X 17}"), write("white", 2000, SET_UP)
     assert corrected(flight, white=white, exposure_ratio=2) == pytest.approx(0.25) and not events
     assert corrected(flight, white=white) == pytest.approx(0.5)
-    assert [event.kind for event in events] == [CorrectionEvent.EXPOSURE_UNKNOWN]
+    assert [event.kind for event in events] == [AlarmKind.EXPOSURE_UNKNOWN]

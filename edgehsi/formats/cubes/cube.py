@@ -10,8 +10,8 @@ from typing import Literal
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError, shortened
-from edgehsi.events import FileEvent
 
 MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
@@ -134,7 +134,7 @@ class Metadata:
             return self
         sized = all(len(each) in (0, 1, bands) for each in (gains, offsets))
         if not (sized and all(gains) and np.isfinite([*gains, *offsets]).all()):
-            FileEvent.ODD_FILE.report(
+            AlarmKind.ODD_FILE.report(
                 f"{source}: ignoring its gains and offsets, which do not fit its bands."
             )
             return self

@@ -15,8 +15,8 @@ from typing import cast
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import (
     CaptureSettings,
@@ -247,12 +247,12 @@ def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size
         if layout.interleave == "bsq" and whole > declared and (size - offset) % layout.line_bytes:
             raise InputError(f"{sizes}, and where its bands begin is unclear. Correct 'lines'.")
         if whole != declared:
-            FileEvent.ODD_FILE.report(f"{sizes}. Taking the {whole} whole lines that it has.")
+            AlarmKind.ODD_FILE.report(f"{sizes}. Taking the {whole} whole lines that it has.")
         return whole
     if size < expected:
         raise InputError(f"{sizes}. Copy it again, or add --whole-lines to take its {whole} lines.")
     if size - expected >= layout.line_bytes:
-        FileEvent.ODD_FILE.report(
+        AlarmKind.ODD_FILE.report(
             f"{sizes}. The rest is not read: check 'data type', or add --whole-lines if the "
             "recorder left 'lines' behind."
         )

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.text import one_line, read_text
 
 # A second, different value for one of these would change every number that is read.
@@ -75,7 +75,7 @@ class Header:
         return found[0] if len(found) == 1 else None
 
     def ignore(self, key: str, why: str) -> None:
-        FileEvent.ODD_FILE.report(f"{self.path}: ignoring its '{key}', which {why}.")
+        AlarmKind.ODD_FILE.report(f"{self.path}: ignoring its '{key}', which {why}.")
 
 
 def read_header(path: Path) -> Header:

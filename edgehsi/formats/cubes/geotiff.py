@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.extras import require
 from edgehsi.files.safe_writing import staged_file, write_atomically
 from edgehsi.files.text import one_line, read_xml
@@ -194,7 +194,7 @@ def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
         try:
             names |= _from_sidecar(sidecar)
         except (InputError, ValueError, IndexError) as error:
-            FileEvent.ODD_FILE.report(f"ignoring the class names in {sidecar} ({error}).")
+            AlarmKind.ODD_FILE.report(f"ignoring the class names in {sidecar} ({error}).")
     return {number: one_line(name).strip("\"'") for number, name in names.items()}
 
 

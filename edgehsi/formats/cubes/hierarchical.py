@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.extras import require
 from edgehsi.formats.cubes.gdal_files import is_stored_elsewhere
 from edgehsi.formats.cubes.variable_stack import stacked_bands
@@ -57,7 +57,7 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
         if not isinstance(item, h5py.Dataset):
             return
         if is_stored_elsewhere(item):
-            FileEvent.ODD_FILE.report(f"{path}: ignoring '{name}', which is kept in other files.")
+            AlarmKind.ODD_FILE.report(f"{path}: ignoring '{name}', which is kept in other files.")
         elif not as_text(item.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
             groups = (file[f"/{group}".rstrip(".")].attrs for group in PurePosixPath(name).parents)
             variables[name] = Variable(

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import ByteRange, CaptureChange, Cube
 from edgehsi.formats.cubes.envi_header import read_header
 
@@ -114,7 +114,7 @@ def _check_numbers(path: Path, parts: Sequence[Cube]) -> None:
     steps = [after - before for before, after in itertools.pairwise(numbers)]
     for step, before, after in zip(steps, parts, parts[1:], strict=False):
         if step > (1 if min(steps) < min(part.lines for part in parts[:-1]) else before.lines):
-            FileEvent.ODD_FILE.report(
+            AlarmKind.ODD_FILE.report(
                 f"{path}: by their numbers, something is missing between {before.path.name} and "
                 f"{after.path.name}. They are joined all the same."
             )

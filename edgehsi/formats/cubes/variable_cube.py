@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError, listing, suggest
-from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import Cube, Layout, Metadata, ReadOptions, SlicedCube
 from edgehsi.formats.cubes.variable_bands import (
     BAND_AXIS,
@@ -117,7 +117,7 @@ def _band_axis_by_length(
     band = (fitting or axes)[-1]
     # MATLAB and NumPy arrays never name their axes, and have the bands last by custom.
     if len(fitting) != 1 and (variable.dimensions or band != axes[-1]):
-        FileEvent.ODD_FILE.report(
+        AlarmKind.ODD_FILE.report(
             f"{path}: nothing tells which axis of {variable.shape} is the bands, so the order is a "
             f"guess: the {_AXIS_WORDS[axes.index(band)]} is taken. If that is wrong, add "
             "--wavelengths or --bands-first."

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from edgehsi.events import FileEvent
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.cubes.variables import Variable
 
 _FILLS = ("_FillValue", "missing_value", "Data_Ignore_Value")
@@ -19,7 +20,8 @@ class NoData:
     """
 
     def __init__(self, path: Path, variable: Variable, stored: np.dtype, labels: bool) -> None:
-        self._path, self._warned = path, False
+        self._path = path
+        self._board = current_board()
         dtype = variable.stored_type(stored)
         fills = list(dict.fromkeys(value for name in _FILLS for value in variable.numbers(name)))
         if dtype != stored:
@@ -47,12 +49,13 @@ class NoData:
                 if (found := found.all(axis=2) if fill == 0 else found).any():
                     part[found] = self.value or 0
         if self._range and (outside := (part < self._range[0]) | (part > self._range[1])).any():
-            if not self._warned and (unmarked := part[outside & (part != (self.value or 0))]).size:
-                self._warned = True
-                FileEvent.ODD_FILE.report(
+            if (unmarked := part[outside & (part != (self.value or 0))]).size:
+                self._board.set(
+                    AlarmKind.ODD_FILE,
                     f"{self._path}: has values such as {unmarked[0]:g} outside its valid range, "
                     f"{self._range[0]:g} to {self._range[1]:g}. Those pixels are taken as no data. "
-                    "If they are sound, remove its valid_range, valid_min or valid_max."
+                    "If they are sound, remove its valid_range, valid_min or valid_max.",
+                    about=f"{self._path}'s valid range",
                 )
             part[outside] = self.value or 0
 
@@ -85,7 +88,7 @@ def _valid_range(path: Path, variable: Variable, stored: np.dtype) -> tuple[floa
     elif dtype.kind == "u" and stored.kind == "i":
         bounds = [b % 2 ** (8 * dtype.itemsize) if isinstance(b, int) else b for b in bounds]
     if len(bounds) != 2 or not bounds[0] < bounds[1]:
-        FileEvent.ODD_FILE.report(f"{path}: ignoring its valid range, which makes no sense.")
+        AlarmKind.ODD_FILE.report(f"{path}: ignoring its valid range, which makes no sense.")
         return None
     if dtype.kind != "f" and bounds[0] <= _ends(dtype)[0] and bounds[1] >= _ends(dtype)[1]:
         return None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from edgehsi.events import FileEvent
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.extras import require
 from edgehsi.formats.cubes.cube import Georeference, check_expansion
 from edgehsi.formats.cubes.geotiff import georeference_of, place_of
@@ -67,7 +67,7 @@ def find_placement(
         return Placement()  # they only number the pixels
     across, down = _even_steps(x, crs), _even_steps(y, crs)
     if not (across and down):
-        FileEvent.ODD_FILE.report(
+        AlarmKind.ODD_FILE.report(
             f"{path}: its coordinates are not evenly spaced, so it is read as it is stored, with "
             "no place on the map. For one, resample it with gdalwarp."
         )
@@ -103,7 +103,7 @@ def _system(path: Path, mapping: Variable) -> Any:
         single = {k: v[0] for k, v in stated.items() if isinstance(v, list) and len(v) == 1}
         return pyproj.CRS.from_cf(stated | single)
     except (pyproj.exceptions.CRSError, KeyError, ValueError):
-        FileEvent.ODD_FILE.report(f"{path}: ignoring its grid mapping, which is not understood.")
+        AlarmKind.ODD_FILE.report(f"{path}: ignoring its grid mapping, which is not understood.")
         return None
 
 
@@ -161,7 +161,7 @@ def _neon_place(path: Path, map_info: Variable, others: Mapping[str, Variable]) 
     }
     place = place_of(Georeference(tuple((key, each) for key, each in fields.items() if each)))
     if place is None or place[0].is_identity:
-        FileEvent.ODD_FILE.report(f"{path}: ignoring its Map_Info, which is not understood.")
+        AlarmKind.ODD_FILE.report(f"{path}: ignoring its Map_Info, which is not understood.")
         return Georeference()
     code = text(_named("epsg code", others))
     return georeference_of(place[0][:6], f"EPSG:{code}" if code.isdecimal() else place[1])

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.tables import read_table
 from edgehsi.files.text import read_text
 from edgehsi.formats.cubes.cube import Cube, Metadata
@@ -40,7 +40,7 @@ def with_wavelengths(metadata: Metadata, bands: int, source: object, path: Path 
     given = read_wavelength_file(path, bands)
     if own := metadata.wavelengths_nm:
         if len(given) != bands or not np.allclose(own, given, rtol=0, atol=_SAME_NM):
-            FileEvent.ODD_FILE.report(
+            AlarmKind.ODD_FILE.report(
                 f"{source}: has wavelengths of its own, {own[0]:g} to {own[-1]:g} nm, so those in "
                 f"{path} are not used. If its own are wrong, correct them there."
             )

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edgehsi.events import FileEvent
+from edgehsi.alarms.kinds import AlarmKind
 
 _NOT_LENGTHS = ("index", "wavenumber", "ghz", "mhz", "cm-1", "cm^-1", "1/cm")
 _NANOMETRES_IN = {"angstrom": 0.1, "angstroms": 0.1, "å": 0.1, "mm": 1e6, "cm": 1e7}
@@ -26,7 +26,7 @@ def to_nanometres(
     if not centres.size:
         return None
     if centres.size != bands:
-        FileEvent.ODD_FILE.report(
+        AlarmKind.ODD_FILE.report(
             f"{source}: ignoring its {centres.size} wavelengths, as it has {bands} bands."
         )
         return None

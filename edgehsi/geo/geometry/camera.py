@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.tables import read_table
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.settings import GeorefSettings
@@ -49,7 +49,7 @@ class CameraModel:
             tangents = midpoints(np.tan(_read_angles(settings.view_angles, samples)))
         elif settings.fov:
             if settings.fov < _NARROWEST_LENS_DEGREES:
-                FileEvent.ODD_FILE.report(
+                AlarmKind.ODD_FILE.report(
                     f"'fov' is in degrees, and {settings.fov:g} is very narrow. If that is in "
                     f"radians, give {np.degrees(settings.fov):.1f}."
                 )

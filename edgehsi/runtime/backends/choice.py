@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError, require_that
-from edgehsi.events import EventKind, Severity
 from edgehsi.formats.artefacts import engines, speeds
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
@@ -28,14 +28,6 @@ BackendOption = Literal["auto", "native", "onnxruntime", "tensorrt", "detector"]
 MAX_BLOCK = 4096  # lines; far more than is useful, so a larger one is a mistake
 _CORES_PER_THREAD = 4  # the two halves of linenet then leave half the cores to other programs
 ENGINE_PREFERENCE: tuple[Precision, ...] = ("fp16", "int8", "fp32")
-
-
-class BackendEvent(EventKind):
-    """A warning that `auto` has fallen back to a slower back end."""
-
-    ENGINE_UNUSABLE = Severity.WARNING, "On the CPU, not the GPU. Run edgehsi build"
-    KERNEL_UNUSABLE = Severity.WARNING, "No native kernel, so slow. Reinstall edgehsi"
-    BEST_UNUSABLE = Severity.WARNING, "Best back end failed. Run edgehsi doctor"
 
 
 @dataclass(frozen=True)
@@ -78,7 +70,7 @@ def open_backend(
         try:
             return _OPENERS[each.backend](bundle, samples, each, probabilities), reason
         except EdgeHSIError as error:
-            BackendEvent.BEST_UNUSABLE.report(
+            AlarmKind.BEST_UNUSABLE.report(
                 f"not flying on {each.backend} in {each.precision}, which measured best. {error}"
             )
     if any(engines.folder(bundle).glob("*.json")):
@@ -86,7 +78,7 @@ def open_backend(
             backend = _open_tensorrt(bundle, samples, choice, probabilities)
             return backend, "an engine matches, and build --report has not measured this set-up"
         except EdgeHSIError as error:
-            BackendEvent.ENGINE_UNUSABLE.report(
+            AlarmKind.ENGINE_UNUSABLE.report(
                 f"flying on the CPU, though there are engines. {error}"
             )
             why = "no engine can be used"
@@ -96,7 +88,7 @@ def open_backend(
         except InputError:
             raise
         except EdgeHSIError as error:
-            BackendEvent.KERNEL_UNUSABLE.report(
+            AlarmKind.KERNEL_UNUSABLE.report(
                 f"flying on ONNX Runtime, which is several times slower: {error}"
             )
     return _open_onnxruntime(bundle, samples, choice, probabilities), why
@@ -161,7 +153,7 @@ def offered_choices(bundle: Bundle, samples: int, gpu: Gpu | None) -> list[Backe
         if manifest.kernel and library.fastest():
             choices += [BackendChoice("native", each, limit) for each in native_precisions(bundle)]
     except EdgeHSIError as error:
-        BackendEvent.KERNEL_UNUSABLE.report(f"leaving out the native kernel: {error}")
+        AlarmKind.KERNEL_UNUSABLE.report(f"leaving out the native kernel: {error}")
     for graph in manifest.graphs:
         if "onnxruntime" in graph.backends:
             choices.append(BackendChoice("onnxruntime", graph.precision, limit))

@@ -1,5 +1,6 @@
 """Warnings of a map that has gone blank, which name the likely cause."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -34,7 +35,9 @@ class BlankMapAlarms:
         self._began: float | None = None
         self._lines = self._pixels = self._bad_pixels = self._unknown_pixels = 0
 
-    def add(self, rows: Classified, now: float) -> None:
+    def add(self, rows: Classified, now: float | None = None) -> None:
+        """`now` is in seconds, by default on the monotonic clock."""
+        now = time.monotonic() if now is None else now
         if not (lines := int((rows.flags & int(LOST) == 0).sum())):
             return
         self._began = now if self._began is None else self._began

@@ -27,10 +27,14 @@ def start_backend(
 ) -> Backend:
     """Open a back end for a flight, and say which it is."""
     backend, why = open_backend(bundle, samples, choice, probabilities)
-    log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
-    if not (bundle.manifest.novelty or bundle.manifest.detector):
-        log.info("This bundle cannot tell unknown ground. To have that, train it again.")
+    announce_backend(backend, why)
     return backend
+
+
+def announce_backend(backend: Backend, why: str) -> None:
+    log.info("Running on %s in %s: %s.", backend.name, backend.precision, why)
+    if not (backend.manifest.novelty or backend.manifest.detector):
+        log.info("This bundle cannot tell unknown ground. To have that, train it again.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,6 @@
 """A flight, from its profile to its written maps: what `stream`, `bench` and programs all run."""
 
-import logging
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -26,8 +24,6 @@ from edgehsi.runtime.profile import FlightProfile, read_profile
 from edgehsi.runtime.sources.pushed import PushedSource
 from edgehsi.runtime.status import Status
 from edgehsi.runtime.threads import Worker, start_worker
-
-log = logging.getLogger(__name__)
 
 
 class Flight:
@@ -194,34 +190,29 @@ class Flight:
     def _fly_parts(
         self, parts: Parts, stop: threading.Event, on_status: Display | None
     ) -> FlightSummary:
+        """Refuse bad input, and only then start anything."""
         parts.verify()
         blank_map = BlankMapAlarms(parts.corrector)
         parts.check_outputs()
-        telemetry, finder, view = parts.telemetry, parts.finder, parts.view
-        self._finder = finder
-        shown = [part.show for part in (telemetry, view) if part]
-        displays = [*shown, self._keep_status, *filter(None, [on_status])]
+        view = parts.view  # first, or its slow loading would count as the autopilot's silence
+        finder = self._finder = parts.finder
+        telemetry = parts.telemetry
+        displays = [part.show for part in (telemetry, view) if part] + [self._keep_status]
+        if on_status:
+            displays.append(on_status)
 
         with parts.claiming_names() as names:
             with ExitStack() as running:
                 if telemetry:  # first, so that the pilot is told of whatever stops the rest
                     running.enter_context(telemetry)
-                core = parts.core
-                if parts.backend_reason:  # or it was opened by another, who has said so
-                    log.info(
-                        "Running on %s in %s: %s.",
-                        core.backend.name,
-                        core.backend.precision,
-                        parts.backend_reason,
-                    )
-                for part in (view, finder):
-                    if part:
-                        running.enter_context(part)
+                parts.start_core()
+                if view:
+                    running.enter_context(view)
+                if finder:
+                    running.enter_context(finder)
                 legs = running.enter_context(closing(Legs(parts, names)))
-                writers = [legs.write, lambda rows: blank_map.add(rows, time.monotonic())]
-                pipeline = Pipeline(
-                    parts.source, core, [*writers, *parts.onlookers], stop, legs.is_recording
-                )
+                writers = [legs.write, blank_map.add, *parts.onlookers]
+                pipeline = Pipeline(parts.source, parts.core, writers, stop, legs.is_recording)
                 with Monitor(parts, pipeline, legs, displays):
                     self._is_airborne = True
                     self._under_way.set()

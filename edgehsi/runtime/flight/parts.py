@@ -14,7 +14,7 @@ from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import open_backend
-from edgehsi.runtime.classifier.core import Core
+from edgehsi.runtime.classifier.core import Core, announce_backend
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.finds.register import last_find_number
@@ -107,6 +107,10 @@ class Parts:
     def core(self) -> Core:
         profile = self.profile
         return Core(self.corrector, self.backend, profile.refusal(), profile.counter_bytes or 8)
+
+    def start_core(self) -> None:
+        """Have it ready for the first line, and say what it runs on."""
+        announce_backend(self.core.backend, self.backend_reason)
 
     # The files
 

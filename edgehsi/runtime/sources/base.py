@@ -30,9 +30,6 @@ _QUEUE_BYTES = 64 * 2**20  # about half a second of a fast camera
 _LONGEST_QUEUE = 1024  # lines; a longer queue would only add latency
 
 
-SourceEvent = AlarmKind
-
-
 @dataclass(frozen=True)
 class Lines:
     """Consecutive raw lines, as a source gives them.
@@ -115,7 +112,7 @@ class Source(ABC):
         return settings.queue_lines or default
 
 
-def worth_a_step(most: int, queue_limit: int, settings: SourceSettings) -> int:
+def lines_to_gather(most: int, queue_limit: int, settings: SourceSettings) -> int:
     """How many lines end the wait for more. They leave the queue room to spare."""
     return max(1, min(most, settings.block or most, queue_limit // 4))
 

@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.cubes import envi
-from edgehsi.runtime.profile import FlightProfile
-from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource, SourceEvent
+from edgehsi.runtime.profile import SourceSettings
+from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class FollowedFileSource(RawSource):
     it, is not zero.
     """
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
+    def __init__(self, name: str, profile: SourceSettings) -> None:
         self._path = Path(name)
         if self._path.suffix.lower() == ".hdr":
             self._path = envi.find_data(self._path)
@@ -65,7 +66,7 @@ class FollowedFileSource(RawSource):
         taken, written = 0, self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
         arrivals, grew_at, over = deque([math.nan] * written), time.monotonic(), False
         if written:
-            SourceEvent.LINES_UNTIMED.report(
+            AlarmKind.LINES_UNTIMED.report(
                 f"{self.name}: has {written} lines already. When they were taken is not known, so "
                 "the log gives them no time and no pose."
             )
@@ -100,7 +101,7 @@ class FollowedFileSource(RawSource):
                 stop.wait(_LOOK_SECONDS)
         if left := self._written(descriptor, written, 1) - taken:
             long = f"{self.name}: stopped with {left} of its lines not yet in the map."
-            SourceEvent.LINES_LEFT_OUT.report(long)
+            AlarmKind.LINES_LEFT_OUT.report(long)
             self.lines_expected = taken + left
 
     def _bytes(self, descriptor: int, line: int, start: int, size: int) -> np.ndarray:
@@ -150,7 +151,7 @@ class FollowedFileSource(RawSource):
             return
         if blank := self._whole_lines(descriptor) - written:
             long = f"{self.name}: its last {blank} lines were never written, or only in part."
-            SourceEvent.LINES_LEFT_OUT.report(long)
+            AlarmKind.LINES_LEFT_OUT.report(long)
         tail = self._bytes(descriptor, written, 0, self.layout.line_bytes)
         self.report_torn(self._used(descriptor, written) if blank else len(tail))
 

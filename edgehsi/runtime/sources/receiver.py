@@ -20,7 +20,7 @@ from edgehsi.runtime.sources.base import (
     Arrivals,
     Lines,
     RawSource,
-    worth_a_step,
+    lines_to_gather,
 )
 from edgehsi.runtime.threads import start_worker
 
@@ -44,7 +44,7 @@ class Receiver(RawSource):
         self._backlog.put(item)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        enough = worth_a_step(most, self._backlog.limit, self.settings)
+        enough = lines_to_gather(most, self._backlog.limit, self.settings)
         self.buffers = LineBuffers(self.layout, enough)
         receiving = start_worker("receiver", self._receive, stop)
         deadline = math.inf

@@ -13,8 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.events import FileEvent
 from edgehsi.formats.cubes.cube import ByteRange, CaptureSettings, Cube, ReadOptions
 from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
@@ -23,17 +23,17 @@ from edgehsi.formats.cubes.wavelength_file import give_wavelengths
 from edgehsi.formats.outputs.growing_raster import is_blank
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.rows import Flag, Gap
-from edgehsi.runtime.profile import FlightProfile
+from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import (
     Arrivals,
     Lines,
     Source,
     just_arrived,
-    worth_a_step,
+    lines_to_gather,
 )
 
 
-def _open(path: Path, profile: FlightProfile) -> Cube:
+def _open(path: Path, profile: SourceSettings) -> Cube:
     """A file with a header of its own is read by it. `--header` describes one without."""
     if profile.continued_in:
         return open_parts(path, [path, *profile.continued_in], profile.reading)
@@ -42,7 +42,7 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
     if path.is_file() and not is_described(path):
         cube = open_envi(path, ReadOptions(whole_lines=True), profile.header)
         if cube.dark_lines:
-            FileEvent.ODD_FILE.report(
+            AlarmKind.ODD_FILE.report(
                 f"{profile.header}: its 'autodarkstartline' leaves out the last "
                 f"{cube.dark_lines.lines} lines."
             )
@@ -51,14 +51,14 @@ def _open(path: Path, profile: FlightProfile) -> Cube:
     cube = open_raster(path, profile.reading)
     if read_layout(read_header(profile.header)) != cube.layout:
         long = f"{path}: says itself how it is laid out, so {profile.header} is not used."
-        FileEvent.ODD_FILE.report(long)
+        AlarmKind.ODD_FILE.report(long)
     return cube
 
 
 class RecordingSource(Source):
     """The source for a finished cube. With a rate it is replayed as a camera, and does not wait."""
 
-    def __init__(self, name: str, profile: FlightProfile) -> None:
+    def __init__(self, name: str, profile: SourceSettings) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
         self._profile, self.lines_expected = profile, cube.lines
@@ -94,7 +94,7 @@ class RecordingSource(Source):
     def _replay(self, rate: float, most: int, stop: threading.Event) -> Iterator[Lines | Gap]:
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
         gathered = int(self._profile.gather_ms / 1000 * rate)
-        more = min(worth_a_step(most, limit, self._profile) - 1, gathered)
+        more = min(lines_to_gather(most, limit, self._profile) - 1, gathered)
         began, taken, total = time.monotonic(), 0, self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from edgehsi import Correction, StreamClassifier
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
 from edgehsi.formats.artefacts.kernel_weights import DIRECTIONS
 from edgehsi.formats.cubes.cube import Metadata
@@ -18,7 +19,6 @@ from edgehsi.runtime.backends.native import (
     linenet_front,
     packing,
 )
-from edgehsi.runtime.backends.native.sixteen_bits import PrecisionEvent
 from edgehsi.runtime.backends.stepper import scene_output
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Refusal, joined
@@ -118,7 +118,7 @@ def test_a_flight_that_it_would_spoil_is_flown_in_fp32(
     with StreamClassifier(gated, correction=Correction(white=white), precision=NATIVE) as pushed:
         labels = joined([pushed.push(scene.array), pushed.flush()]).labels
     np.testing.assert_array_equal(labels, classify(scene.array))
-    assert [event.kind for event in events].count(PrecisionEvent.PRECISION_FELL_BACK) == 2
+    assert [event.kind for event in events].count(AlarmKind.PRECISION_FELL_BACK) == 2
 
 
 def foreign(rng, ground):

@@ -88,7 +88,7 @@ class KernelCaller:
 
     def __init__(self, library: ctypes.CDLL, threads: int) -> None:
         self.library, self.threads, self._lent = library, threads, list[np.ndarray]()
-        self._pool = ThreadPoolExecutor(2 * threads)  # two stages of a flight may call at once
+        self._pool = ThreadPoolExecutor(2 * threads, "kernel")  # two stages may call at once
 
     def lend(self, array: np.ndarray) -> Buffer:
         self._lent.append(array := np.ascontiguousarray(array))

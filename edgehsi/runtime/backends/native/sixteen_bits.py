@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edgehsi.events import EventKind, Severity
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.kernel_weights import LineNetWeights
 from edgehsi.radiometry.corrector import Corrector
@@ -12,12 +12,6 @@ from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.stepper import Stepper, joined_outputs
 
 _LEAST_AGREEMENT = 0.99  # with FP32, as the accuracy gate asks by default
-
-
-class PrecisionEvent(EventKind):
-    """A warning that a flight does not run in the precision that was asked for."""
-
-    PRECISION_FELL_BACK = Severity.WARNING, "{precision} is too coarse here. Flying in FP32"
 
 
 class SixteenBitBackend(LineNetBackend):
@@ -56,7 +50,7 @@ class SixteenBitBackend(LineNetBackend):
             exact.close()
             return
         reduced.close()
-        PrecisionEvent.PRECISION_FELL_BACK.report(
+        AlarmKind.PRECISION_FELL_BACK.report(
             f"{self._bundle.path}: with this flight's references, {precision} changes "
             f"{1 - same.mean():.1%} of the labels of its stored lines, so the flight runs in FP32, "
             "which is slower. Check with edgehsi bench that it keeps up.",
