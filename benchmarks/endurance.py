@@ -1,10 +1,11 @@
-"""The table in docs/flight.md: a soak, an overload, a slow disk and kills, at 640 by 270."""
+"""The table in docs/flight.md: a soak, an overload, a slow disk, kills and legs, at 640 by 270."""
 
 import argparse
 import csv
 import json
 import random
 import socket
+import sys
 import tempfile
 import threading
 import time
@@ -18,7 +19,13 @@ from study import print_table
 from edgehsi import open_cube
 from edgehsi.bench.resources import resident_mb
 
+sys.path.append(str(Path(__file__).parent.parent))
+
+from tests.support.autopilot import Autopilot, on_loopback
+
 _SOAK_RATE = 350
+_LEG_SECONDS = 0.4
+_LEG_RATE = 50  # what a leg costs does not depend on its lines, and the recordings stay small
 _SLOW_DISK = """
 import os, time
 def slowed(sync):
@@ -90,11 +97,48 @@ def kills(camera: Camera, flight: Path, whole: np.ndarray, count: int) -> str:
     )
 
 
+def legs(camera: Camera, count: int, first: str = "") -> str:
+    """A mission starts so many recorded legs, one straight after another."""
+    autopilot, folder = Autopilot("px4"), Path(tempfile.mkdtemp(dir=camera.scratch))
+    started, due, use = 0, 3.0, []
+
+    def next_leg(now: float) -> None:
+        nonlocal started, due
+        if not autopilot.camera_heard:
+            due = now + 3
+        elif now > due and started <= count:
+            autopilot.video(False)
+            if started < count:
+                autopilot.video(True)
+            started, due = started + 1, now + _LEG_SECONDS
+
+    source = repeated(camera.flight(_LEG_RATE * 4), count // 5 + 5)
+    flags = ("--rate", _LEG_RATE, "--capture", "command", "--record", folder / "raw.hdr")
+    flight = (camera.bundle("linenet"), source, "--out", folder / "map.hdr", *flags)
+    with (
+        on_loopback(autopilot, next_leg) as address,
+        start("stream", *flight, "--mavlink", address, first=first) as process,
+    ):
+        while started <= count and process.poll() is None:
+            if started:
+                descriptors = len(list(Path(f"/proc/{process.pid}/fd").iterdir()))
+                use.append((descriptors, resident_mb("VmRSS", process.pid)))
+            time.sleep(0.05)
+        process.terminate()
+        result = json.loads(process.communicate()[0])
+    early, late = (np.median(part, axis=0) for part in np.array_split(np.array(use), 10)[1::8])
+    return (
+        f"{len(result['legs'])} maps and recordings. Open files {early[0]:.0f} early, "
+        f"{late[0]:.0f} late. Memory {early[1]:.0f} MB early, {late[1]:.0f} MB late"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results"), help="models here are reused")
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--legs", type=int, default=200)
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
@@ -112,6 +156,7 @@ def main() -> None:
             f"{given.kills} kills at random moments": lambda: kills(
                 camera, flight, open_cube(out).read()[..., 0], given.kills
             ),
+            f"{given.legs} legs under one process": lambda: legs(camera, given.legs),
             f"{given.minutes:g} min at {_SOAK_RATE} lines/s over loopback TCP": lambda: soak(
                 camera, 60 * given.minutes
             ),

@@ -27,7 +27,8 @@ def test_the_map_survives(stream, scene, tmp_path, cli, value, fault, bands):
         result = stream(cube, "--block", block)
         maps.append(read_map(tmp_path / "map.hdr"))
     assert (result["filled_bands"], result["bad_pixels"]) == (bands, 0)
-    assert cli.err.count(f"is {fault}") == len(bands) and f"band {bands[0]} is" in cli.err
+    named = f"bands {', '.join(map(str, bands))} are" if bands[1:] else f"band {bands[0]} is"
+    assert cli.err.count(f"{named} {fault}") == cli.err.count("filled from") == 1
     assert (maps[0] == scene.truth).mean() > 0.95
     np.testing.assert_array_equal(*maps)
 

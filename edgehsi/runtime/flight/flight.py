@@ -197,7 +197,8 @@ class Flight:
         view = parts.view  # first, or its slow loading would count as the autopilot's silence
         finder = self._finder = parts.finder
         telemetry = parts.telemetry
-        displays = [part.show for part in (telemetry, view) if part] + [self._keep_status]
+        displays: list[Display] = [self._keep_status]
+        displays += [part.show for part in (telemetry, view) if part]
         if on_status:
             displays.append(on_status)
 
