@@ -20,11 +20,11 @@ class ReplayCamera:
 
     def __init__(self, path: str) -> None:
         self._cube = edgehsi.open_cube(path)
-        self.samples = self._cube.samples
+        self.header = path
 
     def acquire(self, on_frame: Callable[[np.ndarray, int, float], None]) -> None:
         """Call `on_frame` with each (bands, samples) frame, its counter and its time in seconds."""
-        frame = np.empty((self._cube.bands, self.samples), self._cube.dtype)
+        frame = np.empty((self._cube.bands, self._cube.samples), self._cube.dtype)
         for counter in range(self._cube.lines):
             frame[:] = self._cube.read(counter, counter + 1)[0].T
             if counter != self.LOST_FRAME:
@@ -34,7 +34,7 @@ class ReplayCamera:
 def classify(bundle: str, camera: ReplayCamera) -> list[edgehsi.Classified]:
     results = []
     # For raw counts, add correction=edgehsi.Correction(dark=..., white=...).
-    with edgehsi.StreamClassifier(bundle, samples=camera.samples) as classifier:
+    with edgehsi.StreamClassifier(bundle, header=camera.header) as classifier:
 
         def on_frame(frame: np.ndarray, counter: int, seconds: float) -> None:
             # A jump in the counter gives unclassified rows, so that row N is still line N.
@@ -48,7 +48,7 @@ def classify(bundle: str, camera: ReplayCamera) -> list[edgehsi.Classified]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("bundle")
-    parser.add_argument("cube")
+    parser.add_argument("cube", help="An ENVI header.")
     parser.add_argument(
         "out", type=Path, help="A new .npy file, for the (lines, samples) class ids."
     )

@@ -15,5 +15,5 @@ correction:
 out: maps/flight.hdr
 numbered: true
 
-# mavlink: /dev/ttyTHS1,921600
+# mavlink: /dev/ttyUSB0,921600
 mavlink_pose_rate: 50

@@ -23,5 +23,5 @@ record: raw/flight.hdr        # 54 MB a second
 numbered: true
 view: 8000
 
-# mavlink: /dev/ttyTHS1,921600
+# mavlink: /dev/ttyUSB0,921600
 mavlink_pose_rate: 50

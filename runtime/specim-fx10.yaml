@@ -39,7 +39,7 @@ backend: auto                 # tensorrt refuses to start without an engine
 max_novelty: 1.0              # ground that is stranger comes out unclassified; inf keeps it all
 min_confidence: 0.0           # choose it from edgehsi eval's coverage table
 
-# mavlink: /dev/ttyTHS1,921600
+# mavlink: /dev/ttyUSB0,921600
 mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position and attitude
 # mount: fixed                # or nadir, or gimbal: see docs/autopilot.md
 # capture: command            # or armed: a map for each leg, and none on the ground
