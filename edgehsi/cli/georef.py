@@ -7,15 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from edgehsi import results
 from edgehsi.cli import options
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent, table
-from edgehsi.errors import require_that
 
 if TYPE_CHECKING:
     from edgehsi.geo.mosaic import MosaicSummary
-    from edgehsi.geo.settings import GeorefSettings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,39 +98,31 @@ def command(
       edgehsi georef map.hdr --nav map.lcf --fov 17.6 --dem dem.tif --out mosaic.tif
       edgehsi georef map.hdr --fov 38 --recording raw.hdr --out mosaic.tif
     """
-    from edgehsi.geo.mosaic import make_mosaic
+    from edgehsi.geo.georeferencing import georef
 
-    require_that(bool(recording) or not colours, "--colours are those of --recording. Give it too.")
-    settings = georef_settings(config, camera, navigation, mosaic)
-    summary = make_mosaic(
+    summary = georef(
         maps,
-        out,
-        settings,
+        out=out,
         vectors=vectors,
-        recordings=recording or (),
+        recording=recording or (),
         colours=colours,
+        config=config,
         force=force,
+        **georef_keys(camera, navigation, mosaic),
     )
-    return Report(results.as_json(summary), _text(summary))
+    return Report(summary, _text(summary))
 
 
-def georef_settings(config: Path | None, *groups: options.FlagGroup) -> "GeorefSettings":
-    """The settings in a file, overridden by the flags that were given."""
-    from edgehsi.files.records import from_plain, override, read_settings
-    from edgehsi.geo.settings import GeorefSettings
+def georef_keys(*groups: options.FlagGroup) -> dict[str, Any]:
+    """The flags that were given, as keys of the settings."""
+    from edgehsi.files.records import from_plain
 
-    settings = read_settings(GeorefSettings, config)
-    flags = {name: value for group in groups for name, value in group.given().items()}
-    for pair in (("fov", "view_angles"), ("ground", "dem")):  # a flag replaces either key
-        if flags.keys() & pair:
-            unset: dict[str, Any] = dict.fromkeys(pair)
-            settings = dataclasses.replace(settings, **unset)
-    for name in filter(flags.get, ("boresight", "lever_arm")):
-        numbers = re.findall(r"[^,\s]+", flags[name])
+    keys = {name: value for group in groups for name, value in group.given().items()}
+    for name in filter(keys.get, ("boresight", "lever_arm")):
+        numbers = re.findall(r"[^,\s]+", keys[name])
         as_typed = "--" + name.replace("_", "-")
-        flags[name] = from_plain(tuple[float, float, float], numbers, as_typed, name)
-    flags["nav"] = tuple(flags.get("nav", ())) or None
-    return override(settings, **flags)
+        keys[name] = from_plain(tuple[float, float, float], numbers, as_typed, name)
+    return {name: value for name, value in keys.items() if value not in (None, [])}
 
 
 def _text(summary: "MosaicSummary") -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from edgehsi.cli import options
-from edgehsi.cli.georef import MountFlags, NavigationFlags, georef_settings
+from edgehsi.cli.georef import MountFlags, NavigationFlags, georef_keys
 from edgehsi.cli.options import flag
 from edgehsi.cli.output import Report, table
 
@@ -45,8 +45,10 @@ def command(
     """
     from edgehsi.formats.cubes.cube import ReadOptions
     from edgehsi.geo.labelling import Tolerances, label_lines
+    from edgehsi.geo.settings import read_georef_settings
 
-    settings = options.with_flags(georef_settings(config, camera, navigation), crs=crs)
+    settings = read_georef_settings(config, georef_keys(camera, navigation))
+    settings = options.with_flags(settings, crs=crs)
     reading = ReadOptions(**cube_flags.given(), label_field=label_field, unlabelled=unlabelled)
     tolerances = Tolerances(radius, margin)
     done = label_lines(cube, shapes, out, settings, tolerances, reading, line_log=log, force=force)

@@ -1,11 +1,12 @@
 """The settings of `edgehsi georef`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import require_that
-from edgehsi.files.records import check_above_zero
+from edgehsi.files.records import check_above_zero, read_settings, with_keys
 from edgehsi.formats.outputs.line_log import Mount
 
 Triple = tuple[float, float, float]
@@ -59,3 +60,10 @@ class GeorefSettings:
         require_that(self.min_area >= 0, "'min_area' cannot be negative.")
         require_that(not (self.fov and self.view_angles), "give 'fov' or 'view_angles', not both.")
         require_that(self.ground is None or not self.dem, "give 'ground' or 'dem', not both.")
+
+
+def read_georef_settings(config: Path | str | None, keys: Mapping[str, object]) -> GeorefSettings:
+    """The settings in a file, overridden by `keys`. One of two rival keys replaces either."""
+    rivals = (pair for pair in (("fov", "view_angles"), ("ground", "dem")) if keys.keys() & pair)
+    unset = {name: None for pair in rivals for name in pair}
+    return with_keys(read_settings(GeorefSettings, config), unset | dict(keys), "georeferencing")

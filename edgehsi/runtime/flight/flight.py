@@ -163,12 +163,6 @@ class Flight:
         if not error and (summary := self._thread.result()).error:
             raise EdgeHSIError(summary.error)
 
-    @contextmanager
-    def assembled(self) -> Iterator[Parts]:
-        """Its parts, with its board in use. It serves `doctor`, and is not part of the API."""
-        with self._board.in_use(), explaining_missing_extras(), self._make_parts() as parts:
-            yield parts
-
     def _make_parts(self) -> Parts:
         return Parts(self._profile, self._force, self._pushed)
 
@@ -179,7 +173,7 @@ class Flight:
 
     def _fly(self, stop: threading.Event, on_status: Display | None) -> FlightSummary:
         try:
-            with self.assembled() as parts:
+            with assembled(self) as parts:
                 self.summary = self._fly_parts(parts, stop, on_status)
                 return self.summary
         finally:
@@ -225,3 +219,10 @@ class Flight:
 
     def _keep_status(self, status: Status) -> None:
         self.status = status
+
+
+@contextmanager
+def assembled(flight: Flight) -> Iterator[Parts]:
+    """A flight's parts, with its board in use. It is no method, since those are public."""
+    with flight._board.in_use(), explaining_missing_extras(), flight._make_parts() as parts:
+        yield parts

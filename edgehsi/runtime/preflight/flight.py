@@ -8,7 +8,7 @@ from dataclasses import replace
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
-from edgehsi.runtime.flight.flight import Flight
+from edgehsi.runtime.flight.flight import Flight, assembled
 from edgehsi.runtime.flight.parts import INCOMPLETE, Parts
 from edgehsi.runtime.preflight.checks import Check, Checks, check_room, examine
 from edgehsi.runtime.preflight.inputs import (
@@ -34,7 +34,7 @@ def examine_flight(profile: FlightProfile) -> list[Check]:
     if not (profile.bundle and profile.source and profile.out):
         raise InputError(INCOMPLETE)
     of_the_machine = examine(profile.bundle, profile.out.parent)
-    with Flight(config=profile).assembled() as parts:
+    with assembled(Flight(config=profile)) as parts:
         checks = Checks(of_the_machine)
         rate = _check_input(checks, parts)
         _check_files(checks, parts, rate)
