@@ -6,8 +6,7 @@ from functools import partial
 from papers import paper_run
 from study import Study, arguments, on_every_core, percent, print_table
 
-from edgehsi.training.distillation import distill
-from edgehsi.training.recipe import Recipe
+from edgehsi import distill
 
 
 def rows(study: Study, recipe: str) -> list[list[str]]:
@@ -15,7 +14,7 @@ def rows(study: Study, recipe: str) -> list[list[str]]:
     for hide in (False, True):
         out = study.folder / f"student-{teacher.name}{'-hidden' if hide else ''}"
         if not out.exists():
-            distill(teacher, [study.cube], [], Recipe(), out, hide_test=hide)
+            distill(teacher, study.cube, out=out, hide_test=hide)
         found = json.loads((out / "metrics.json").read_text())
         shares = (percent([found[key]]) for key in ("teacher_oa", "student_oa", "agreement"))
         speed = f"{found['speed_ratio']:,.0f}×"

@@ -55,12 +55,12 @@ def command(
     result = distill(
         teacher,
         cubes,
-        given.labels or [],
-        recipe,
-        out,
+        out=out,
+        labels=given.labels or (),
         test_labels=given.test_labels,
         hide_test=given.hide_test,
         model=model,
+        config=recipe,
         force=force,
     )
     accuracy = "There are no test labels, so no accuracies. Add --test-labels."

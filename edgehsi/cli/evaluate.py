@@ -38,22 +38,24 @@ def command(
     Examples:
       edgehsi eval run flight2.hdr labels2.png --dark dark.hdr --out report
     """
-    from edgehsi.evaluation.scoring import EvaluationData, evaluate_bundle
-    from edgehsi.formats.artefacts.bundle import MANIFEST
     from edgehsi.runtime.profile import read_profile
+    from edgehsi.training.evaluating import evaluate
 
     groups = correction, cube_flags, label_flags
     profile = read_profile(config)
     profile = options.with_flags(
         profile, *groups, backend=backend, precision=precision, max_novelty=max_novelty
     )
-    data = EvaluationData(cube, labels, profile, robustness, out, force)
-    if (folder / MANIFEST).exists():
-        result = evaluate_bundle(folder, data)
-    else:
-        from edgehsi.training.run import score_run
-
-        result = score_run(folder, data, model)
+    result = evaluate(
+        folder,
+        cube,
+        labels,
+        out=out,
+        robustness=robustness,
+        model=model,
+        config=profile,
+        force=force,
+    )
     text = scores_text(result.scores, result.protocol)
     if result.refusal:
         text.append(refusal_text(result.refusal))

@@ -8,7 +8,7 @@ import os
 import re
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -20,6 +20,7 @@ from edgehsi.files.text import read_text
 
 T = TypeVar("T")
 
+Paths = Path | str | Sequence[Path | str]
 Unbounded = Annotated[float, "may be inf"]
 
 _CHECKSUM_KEY = "checksum"
@@ -130,6 +131,11 @@ def _as_written(value: object) -> object:
     if isinstance(value, tuple | list):
         return [_as_written(item) for item in value]
     return str(value) if isinstance(value, numbers.Real | os.PathLike) else value
+
+
+def path_list(given: Paths) -> list[Path]:
+    """A program's argument that names one file or several."""
+    return [Path(given)] if isinstance(given, str | os.PathLike) else list(map(Path, given))
 
 
 def check_above_zero(name: str, value: float | None, limit: float) -> None:

@@ -1,15 +1,12 @@
 """`georef`, for the command and for programs."""
 
-from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from edgehsi.errors import require_that
+from edgehsi.files.records import Paths, path_list
 from edgehsi.geo.mosaic import MosaicSummary, make_mosaic
 from edgehsi.geo.settings import read_georef_settings
-
-Paths = Path | str | Sequence[Path | str]
 
 
 def georef(
@@ -38,17 +35,13 @@ def georef(
     require_that(bool(maps), "georef: give at least one map.")
     require_that(bool(recording) or not colours, "--colours are those of --recording. Give it too.")
     if keys.get("nav"):
-        keys["nav"] = _paths(keys["nav"])
+        keys["nav"] = path_list(keys["nav"])
     return make_mosaic(
-        _paths(maps),
+        path_list(maps),
         Path(out),
         read_georef_settings(config, keys),
         vectors=Path(vectors) if vectors else None,
-        recordings=_paths(recording),
+        recordings=path_list(recording),
         colours=colours,
         force=force,
     )
-
-
-def _paths(given: Paths) -> list[Path]:
-    return [Path(given)] if isinstance(given, str | PathLike) else [Path(each) for each in given]

@@ -176,8 +176,14 @@ class FlightProfile(SourceSettings, AutopilotSettings, FindSettings):
         return BackendChoice(self.backend, self.precision, self.block, self.threads, self.rate)
 
 
-def read_profile(path: Path | None) -> FlightProfile:
-    """Read a flight profile. A source that is a file is relative to it, like every other path."""
+def read_profile(config: Path | str | FlightProfile | None) -> FlightProfile:
+    """Read a flight profile, unless it is given as one.
+
+    A source that is a file is relative to the profile's, like every other path.
+    """
+    if isinstance(config, FlightProfile):
+        return config
+    path = Path(config) if config else None
     profile = read_settings(FlightProfile, path)
     source = profile.source
     if path and source and source != STANDARD_INPUT and "://" not in source:

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, require_that
 from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
 from edgehsi.evaluation.predict import classify, softmax
 from edgehsi.evaluation.refusal import CubeRefusal
-from edgehsi.files.records import to_json, to_plain
+from edgehsi.files.records import Paths, path_list, read_settings, to_json, to_plain, with_keys
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
 from edgehsi.formats.classes import class_indices
@@ -52,16 +53,17 @@ class DistillationResult:
 
 
 def distill(
-    teacher: Path,
-    cubes: Sequence[Path],
-    labels: Sequence[Path],
-    recipe: Recipe,
-    out: Path,
+    teacher: Path | str,
+    cubes: Paths,
     *,
-    test_labels: Path | None = None,
+    out: Path | str,
+    labels: Paths = (),
+    test_labels: Path | str | None = None,
     hide_test: bool = False,
     model: str | None = None,
+    config: Path | str | Recipe | None = None,
     force: bool = False,
+    **keys: Any,
 ) -> DistillationResult:
     """Train a linenet on the teacher's probabilities, and on true labels where there are any.
 
@@ -72,15 +74,25 @@ def distill(
         test_labels: For the first cube.
         hide_test: Keep even the spectra of the test pixels from the student.
         model: The teacher's `package.module:Class` again, if it is the user's own.
+        config: The student's recipe, as a file.
+        keys: Any keys of that file, which override it: `epochs`, `seed`, `correction` and so on.
+
+    Returns:
+        The `run`, its `agreement` with the teacher, `teacher_oa`, `student_oa` and `speed_ratio`.
     """
+    recipe = config if isinstance(config, Recipe) else read_settings(Recipe, config)
+    recipe = with_keys(recipe, keys, "distill")
+    teacher, out = Path(teacher), Path(out)
+    cube_paths, label_paths = path_list(cubes), path_list(labels)
+    require_that(bool(cube_paths), "distill: give at least one cube.")
     check_folder(out, RECORD, force)
     if out.resolve() == teacher.resolve():
         raise InputError(f"{out}: is the teacher, and is never replaced. Choose another --out.")
-    if len(labels) > len(cubes) or recipe.model != "linenet":
+    if len(label_paths) > len(cube_paths) or recipe.model != "linenet":
         raise InputError("the student is a linenet, and takes at most one --labels for each cube.")
     recipe = replace(recipe, split="none", epochs=recipe.epochs or _EPOCHS, flights=())
     with open_teacher(teacher, loop.choose_device(recipe.device), model) as opened:
-        files = zip_longest(cubes, labels, [test_labels])
+        files = zip_longest(cube_paths, label_paths, [Path(test_labels) if test_labels else None])
         flights = [_open(opened, cube, ids, test, recipe, hide_test) for cube, ids, test in files]
         return _teach(opened, flights, recipe, out, hide_test, force)
 

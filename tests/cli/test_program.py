@@ -21,6 +21,8 @@ def test_the_public_names():
     import edgehsi.export.rules
 
     assert all(callable(getattr(edgehsi, name)) for name in edgehsi.__all__)
+    assert dir(edgehsi) == sorted([*edgehsi.__all__, "__version__"])
+    assert {"Flight", "georef", "evaluate", "distill"} < set(dir(edgehsi))
 
 
 def test_info_on_a_cube(scene, cli):

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.records import read_versioned, to_json
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.files.text import check_size
@@ -74,7 +74,7 @@ def stored_engines(bundle: Bundle) -> list[EngineRecord]:
         try:
             records.append(read_versioned(EngineRecord, path, FORMAT_VERSION, _REMEDY))
         except InputError as error:
-            FileEvent.ODD_FILE.report(f"ignoring an engine: {error}")
+            AlarmKind.ODD_FILE.report(f"ignoring an engine: {error}")
     return records
 
 

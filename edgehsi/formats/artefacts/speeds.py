@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.events import FileEvent
 from edgehsi.files.records import read_versioned, to_json
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts.bundle import Bundle
@@ -82,5 +82,5 @@ def stored_speeds(bundle: Bundle, board: str, samples: int) -> SpeedRecord | Non
     try:
         return read_versioned(SpeedRecord, path, FORMAT_VERSION, _REMEDY) if path.exists() else None
     except (InputError, OSError) as error:
-        FileEvent.ODD_FILE.report(f"ignoring the measured speeds: {error}")
+        AlarmKind.ODD_FILE.report(f"ignoring the measured speeds: {error}")
         return None

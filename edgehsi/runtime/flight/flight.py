@@ -58,10 +58,8 @@ class Flight:
         force: bool = False,
         **keys: Any,
     ) -> None:
-        if not isinstance(config, FlightProfile):
-            config = read_profile(Path(config) if config else None)
         keys |= {name: value for name, value in (("bundle", bundle), ("source", source)) if value}
-        self._profile = with_keys(config, keys, "Flight")
+        self._profile = with_keys(read_profile(config), keys, "Flight")
         self._force = force
         self._board = Board()
         self._finder: Finder | None = None

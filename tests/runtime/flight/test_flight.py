@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 import edgehsi
-from edgehsi import EdgeHSIError, InputError
+from edgehsi import EdgeHSIError, Flight, InputError
 from edgehsi.formats.outputs.growing_raster import AppendOnlyFile
 from edgehsi.runtime.classifier.core import Core
-from edgehsi.runtime.flight.flight import Flight
 from tests.support.autopilot import Autopilot, on_loopback
 from tests.support.programs import read_log, wait_until
 from tests.support.scenes import WAVELENGTHS, read_gdal, read_map, write_envi
