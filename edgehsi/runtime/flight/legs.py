@@ -11,7 +11,7 @@ import numpy as np
 
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
-from edgehsi.runtime.classifier.rows import Classified, Flag, Gap
+from edgehsi.runtime.classifier.rows import LOST, Classified, Flag, Gap
 from edgehsi.runtime.flight.leg import Leg, LegSummary
 from edgehsi.runtime.flight.parts import Parts
 from edgehsi.runtime.flight.tally import Counts, Tally
@@ -79,6 +79,7 @@ class Legs:
         # Of the thread that writes.
         self._rows: deque[Classified] = deque()
         self._rows_seen = 0
+        self._first_time = math.nan
         self._closers: deque[Worker[None]] = deque()
         # Of both: the legs that wait for rows, and all that are not yet closed.
         self._unwritten: deque[Leg] = deque()
@@ -189,7 +190,7 @@ class Legs:
 
     def write(self, rows: Classified) -> None:
         if not self._is_recorded:
-            self._add(rows.timestamps, None)
+            self._add(self._times_of(rows), None)
         counts = self.tally.count(rows)
         self._rows.append(rows)
         self._rows_seen += len(rows)
@@ -201,6 +202,16 @@ class Legs:
         self.tally.add(counts)
         while self._closers and not self._closers[0].is_alive():
             self._closers.popleft().result()
+
+    def _times_of(self, rows: Classified) -> np.ndarray:
+        """A lost row bears the time at which it was missed. Put it where the line rate would."""
+        if not self._rows_seen:
+            self._first_time = float(rows.timestamps[0])
+        if self._schedule.is_one_leg or self._rows_seen < 2:
+            return rows.timestamps
+        interval = (self._latest - self._first_time) / (self._rows_seen - 1)
+        paced = self._latest + interval * np.arange(1, len(rows) + 1)
+        return np.where(rows.flags & int(LOST), np.fmin(rows.timestamps, paced), rows.timestamps)
 
     def _write_settled(self, newest: Classified | None, its_counts: Counts | None) -> None:
         """The `newest` rows have been counted already, and are usually all that there is."""

@@ -4,6 +4,7 @@ import errno
 import gc
 import json
 import threading
+import time
 import tracemalloc
 from dataclasses import replace
 
@@ -61,6 +62,21 @@ def test_with_no_recording_no_raw_line_is_held(day, scene, classify, tmp_path):
         flight.by_hand.claim(1)
         flight.fly(0, scene.array[30:])
     np.testing.assert_array_equal(read_map(tmp_path / "map_001.hdr"), classify(scene.array)[:30])
+
+
+@pytest.mark.parametrize("record", [None, "raw.hdr"])
+def test_an_outage_across_a_leg_s_end_counts_in_that_leg(day, scene, tmp_path, record):
+    with day(record=record and tmp_path / record) as flight:
+        flight.by_hand.set(1)
+        for counter, line in enumerate(scene.array[:30]):
+            flight.push(line, counter=counter)
+            time.sleep(0.004)
+        for leg in (1, 0):
+            flight.by_hand.set(leg)
+            time.sleep(0.15)
+        flight.push(scene.array, counter=30 + 1000)
+    (leg,) = flight.summary.legs
+    assert leg.totals.lines_classified == 30 and 0 < leg.totals.lines_dropped < 1000
 
 
 def test_lines_that_wait_for_a_start_are_bounded_in_bytes(
