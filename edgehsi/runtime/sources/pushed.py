@@ -65,11 +65,13 @@ class PushedSource(Receiver):
                 return False
             if not len(lines):
                 return True
-            times = self._times(len(lines), self._clock.time_of(timestamp, arrived))
+            last, missing = self._clock.time_of(timestamp, arrived), None
             if counter is not None:
                 counter = int(counter)
-                if (missing := self._counter.skipped(counter, len(lines), times[0])) is not None:
-                    self.deliver(Gap(missing, Flag.MISSING, times[0]))
+                missing = self._counter.skipped(counter, len(lines), last)
+            times = self._times(len(lines), missing or 0, last)
+            if missing is not None:
+                self.deliver(Gap(missing, Flag.MISSING, times[0]))
             for n, line in enumerate(lines):
                 if wait and not self._wait_for_room():
                     return False
@@ -95,9 +97,10 @@ class PushedSource(Receiver):
             )
         return lines[None] if lines.ndim == 2 else lines
 
-    def _times(self, lines: int, last: float) -> list[float]:
+    def _times(self, lines: int, missing: int, last: float) -> list[float]:
+        """They share the time since the last push with those that went missing before them."""
         before, self._last_at = self._last_at or last, last
-        step = min(max(last - before, 0), _LONGEST_BURST_SECONDS) / lines
+        step = min(max(last - before, 0), _LONGEST_BURST_SECONDS) / (missing + lines)
         return [last - step * later for later in reversed(range(lines))]
 
     def _wait_for_room(self) -> bool:
