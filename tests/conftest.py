@@ -1,4 +1,4 @@
-import functools
+import fcntl
 import json
 import logging
 import os
@@ -47,46 +47,75 @@ def events(caplog):
 
 
 @pytest.fixture(scope="session")
-def scene(tmp_path_factory):
+def scene(made_once):
     """A labelled flight on disk, and its arrays."""
-    folder, (cube, truth) = tmp_path_factory.mktemp("scene"), scenes.fields()
+    cube, truth = scenes.fields()
     names = ", ".join(scenes.NAMES.get(i, "-") for i in range(12))
+
+    def write(folder):
+        scenes.write_envi(folder / "cube.hdr", cube, wavelengths=scenes.WAVELENGTHS)
+        scenes.write_envi(folder / "labels.hdr", truth, extra=f"class names = {{{names}}}")
+
+    folder, _ = made_once("scene", write)
     return SimpleNamespace(
         array=cube,
         truth=truth,
-        cube=scenes.write_envi(folder / "cube.hdr", cube, wavelengths=scenes.WAVELENGTHS),
-        labels=scenes.write_envi(folder / "labels.hdr", truth, extra=f"class names = {{{names}}}"),
+        cube=folder / "cube.hdr",
+        labels=folder / "labels.hdr",
     )
 
 
 @pytest.fixture(scope="session")
-def trained(scene, tmp_path_factory):
-    """Gives a model's run and bundle, made once. Tests must not change them."""
+def made_once(tmp_path_factory):
+    """Gives a named folder and what `make` returned on filling it, in the first worker to ask."""
+    base = tmp_path_factory.getbasetemp()
+    shared = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "shared"
+    shared.mkdir(exist_ok=True)
 
-    @functools.cache
-    def make(model):
-        folder = tmp_path_factory.mktemp(model)
-        (folder / "recipe.yaml").write_text(QUICK[model])
-        settings = {"model": model, "split": "random", "config": folder / "recipe.yaml"}
-        metrics = edgehsi.train(scene.cube, scene.labels, out=folder / "run", **settings)
-        edgehsi.export(folder / "run", folder / "bundle")
-        return SimpleNamespace(run=folder / "run", bundle=folder / "bundle", metrics=metrics)
+    def get(name, make):
+        folder, result = shared / name, shared / f"{name}.json"
+        with (shared / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not result.exists():
+                shutil.rmtree(folder, ignore_errors=True)  # what a failed attempt left
+                folder.mkdir()
+                result.write_text(json.dumps(make(folder)))
+        return folder, json.loads(result.read_text())
 
-    return make
+    return get
 
 
 @pytest.fixture(scope="session")
-def calibrated(trained, scene, tmp_path_factory):
+def trained(scene, made_once):
+    """Gives a model's run and bundle, made once. Tests must not change them."""
+
+    def get(model):
+        def make(folder):
+            (folder / "recipe.yaml").write_text(QUICK[model])
+            settings = {"model": model, "split": "random", "config": folder / "recipe.yaml"}
+            metrics = edgehsi.train(scene.cube, scene.labels, out=folder / "run", **settings)
+            edgehsi.export(folder / "run", folder / "bundle")
+            return metrics
+
+        folder, metrics = made_once(model, make)
+        return SimpleNamespace(run=folder / "run", bundle=folder / "bundle", metrics=metrics)
+
+    return get
+
+
+@pytest.fixture(scope="session")
+def calibrated(trained, scene, made_once):
     """Gives a model's bundle with its FP16 and INT8 graphs, and the report."""
 
-    @functools.cache
-    def make(model):
-        bundle = shutil.copytree(trained(model).bundle, tmp_path_factory.mktemp("calibrated") / "b")
-        return SimpleNamespace(
-            bundle=bundle, report=edgehsi.calibrate(bundle, scene.cube, scene.labels)
-        )
+    def get(model):
+        def make(folder):
+            bundle = shutil.copytree(trained(model).bundle, folder / "b")
+            return edgehsi.calibrate(bundle, scene.cube, scene.labels)
 
-    return make
+        folder, report = made_once(f"{model}-calibrated", make)
+        return SimpleNamespace(bundle=folder / "b", report=report)
+
+    return get
 
 
 @pytest.fixture(scope="session")

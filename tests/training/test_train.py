@@ -119,12 +119,13 @@ def test_several_flights_with_one_held_out(train, tmp_path):
 
 @pytest.mark.parametrize("model", ["linenet", "ssfan"])
 def test_a_long_flight_is_never_read_whole(train, scene, tmp_path, model, monkeypatch):
-    lines, longest, read = 200_000, [], RawCube._read
-    header = write_envi(tmp_path / "long.hdr", scene.array)
+    lines, samples, longest, read = 20_000, 400, [], RawCube._read
+    beside = (0, samples - 40)
+    header = write_envi(tmp_path / "long.hdr", np.pad(scene.array, ((0, 0), beside, (0, 0))))
     header.write_text(header.read_text().replace("lines = 48", f"lines = {lines}"))
     with (tmp_path / "long.img").open("r+b") as file:
-        file.truncate(lines * 40 * 24 * 2)
-    np.save(tmp_path / "labels.npy", np.pad(scene.truth, ((0, lines - 48), (0, 0))))
+        file.truncate(lines * samples * 24 * 2)
+    np.save(tmp_path / "labels.npy", np.pad(scene.truth, ((0, lines - 48), beside)))
     monkeypatch.setattr(
         RawCube, "_read", lambda c, a, b: longest.append((b - a) * (c.bands > 1)) or read(c, a, b)
     )
