@@ -13,11 +13,18 @@ from edgehsi.progress import tracked
 from edgehsi.radiometry.light import Light
 from edgehsi.radiometry.scene import Scene
 
+# A power law through a measured shade. Training draws its shade from a model of the sky instead.
+_SHADE_POWER = -1.2  # of wavelength
+_SHADE_SHARE = 0.29  # of the sun's light,
+_SHADE_MICROMETRES = 0.45  # at this wavelength
+
 ANGLES = (0, 90, 180, 270)
 STRENGTHS = {
     "brightness": (0.3, 0.8, 1.2, 2),
     "colour": (-0.2, 0.2),
     "cloud": (0.4,),
+    "shade": (_SHADE_POWER,),
+    "shade_patches": (1, 8),
     "skylight": (0.2,),
     "haze": (0.05,),
     "shift_nm": (-1, 1),
@@ -47,6 +54,13 @@ class Disturbances:
 
     def cloud(self, spectra: np.ndarray, factor: float) -> np.ndarray:
         return self.colour(spectra, _CLOUD_POWER) * factor
+
+    def shade(self, spectra: np.ndarray, power: float) -> np.ndarray:
+        return spectra * _SHADE_SHARE * (self._light.micrometres / _SHADE_MICROMETRES) ** power
+
+    def shade_patches(self, spectra: np.ndarray, side: int) -> np.ndarray:
+        shaded = random_squares(spectra.shape[:2], side, self._rng)
+        return np.where(shaded[..., None], self.shade(spectra, _SHADE_POWER), spectra)
 
     def skylight(self, spectra: np.ndarray, share: float) -> np.ndarray:
         return spectra * (1 + share * self._light.skylight)
@@ -81,6 +95,12 @@ class Disturbances:
         """Shot noise, if a value at the training level were so many photons."""
         photon = self._level / photons
         return np.sign(spectra) * self._rng.poisson(np.abs(spectra) / photon) * photon
+
+
+def random_squares(shape: tuple[int, ...], side: int, rng: np.random.Generator) -> np.ndarray:
+    """A (lines, samples) mask of about half of the ground, in squares of that side in pixels."""
+    lines, samples = np.indices(shape) // side
+    return (rng.random((lines.max() + 1, samples.max() + 1)) < 0.5)[lines, samples]
 
 
 def disturbed(predictor: Predictor, name: str, strength: float, seed: int = 0) -> Predictor:

@@ -13,7 +13,7 @@ from torch.nn import functional
 from edgehsi.models.linenet import LineNetDesign
 from edgehsi.models.novelty import Novelty
 from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
-from edgehsi.radiometry.light import BAND_GAIN, RandomLight, log_brightness
+from edgehsi.radiometry.light import BAND_GAIN, SHADED_EVERY, RandomLight, log_brightness
 from edgehsi.training.linenet.training_pixels import TrainingTile
 from edgehsi.training.loop import TrainingContext
 from edgehsi.training.preprocessing import leading
@@ -27,6 +27,9 @@ _STRONGEST = 1.3  # times a simulated change of light, to cover a little more th
 _DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
 _OUTLIER = 4  # times the median square: larger rows are scaled down, so that none dominates
 _LIGHT_WEIGHT = 2.0  # times the within-class scatter's, so the projection ignores changes of light
+# The same for shade. It is small, since features that no shade could change would tell less in the
+# sun. The classifier sees the shade in them instead, and allows for it.
+_SHADE_WEIGHT = 0.05
 _GAIN_WEIGHT = 10.0  # the same for errors of band gain, which one flight never shows
 _SCENE_WEIGHT = 0.05  # of the total scatter: small, so that the class means come first
 _PROBE_MARGIN = 2.5  # times the median probe, so that ordinary pixels stay under 1
@@ -50,6 +53,7 @@ class NormalisedSpectra:
         levels: (pixels,) the means.
         changes: (pixels, views, bands), what other flights would add to each shape. They are of
             every size down to none, so that fine differences still count in a familiar light.
+        dimming: (pixels, views), what shade adds to the logarithm of the level; 0 in the sun.
         steps: (pairs, bands) differences from a neighbour, and `owners` whose they are.
     """
 
@@ -59,6 +63,7 @@ class NormalisedSpectra:
     targets: Tensor
     folds: Tensor
     changes: Tensor
+    dimming: Tensor
     steps: Tensor
     owners: Tensor
 
@@ -92,16 +97,28 @@ def gather(
     levels = spectra[:, bands].mean(1).clamp(min=floor)
     shapes, lit = shape(spectra), others[:, bands].mean(1) > floor
     changes = torch.zeros(count, math.ceil(_FEWEST_VIEWS / count), shapes.shape[1])
+    dimming = torch.zeros(changes.shape[:2])
     if light:
-        rows = torch.arange(count).repeat_interleave(changes.shape[1])
-        chunks = rows.split(_CHUNK_PIXELS), changes.flatten(0, 1).split(_CHUNK_PIXELS)
-        for some, out in zip(*chunks, strict=True):
+        for rows in torch.arange(dimming.numel()).split(_CHUNK_PIXELS):
+            some = rows // changes.shape[1]
             relit = torch.from_numpy(light.another(spectra[some, None].numpy(), rng))[:, 0]
-            sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1)))
-            out[:] = (shape(relit) - shapes[some]) * sizes
+            sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1))).float()
+            seen = torch.lerp(shapes[some], shape(relit), sizes)
+            shaded = rows % SHADED_EVERY == 1
+            shade = torch.from_numpy(light.shade(int(shaded.sum()), rng))[:, bands]
+            seen[shaded], dimming.view(-1)[rows[shaded]] = _in_shade(seen[shaded], shade)
+            changes.flatten(0, 1)[rows] = seen - shapes[some]
     steps = shape(others) - shapes[owners]
     steps, owners = steps[lit], owners[lit]
-    return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, steps, owners)
+    return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, dimming, steps, owners)
+
+
+def _in_shade(shapes: Tensor, shade: Tensor) -> tuple[Tensor, Tensor]:
+    """(pixels, bands) shapes in that shade, and the logarithm of how much it dims each."""
+    # By magnitude, since the mean of a spectrum that is mostly noise can be 0 or less.
+    weights = shapes.abs() + 1e-30
+    dimmed = (weights * shade).sum(1) / weights.sum(1)
+    return shapes * shade / dimmed[:, None], dimmed.log()
 
 
 class ScatterMatrices:
@@ -120,8 +137,10 @@ class ScatterMatrices:
         self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
         self.total = _moment(shapes.sub_(self.mean))  # in place: the last use of this copy
         rows = chosen.repeat_interleave(pixels.changes.shape[1]).nonzero()[:, 0]
-        changes = pixels.changes.flatten(0, 1)[rows[:: 1 + len(rows) // _MOST_CHANGES]]
-        self.flights = _LIGHT_WEIGHT * _moment(changes)
+        changes, shaded = pixels.changes.flatten(0, 1), pixels.dimming.flatten()[rows] != 0
+        self._sunlit_rows = _some_of(rows[~shaded])
+        self.shade = _moment(changes[_some_of(rows[shaded])])
+        self.flights = _LIGHT_WEIGHT * _moment(changes[self._sunlit_rows])
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -138,14 +157,15 @@ class ScatterMatrices:
         # The scatter of all the pixels fills the directions that a few classes leave over.
         wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
         unwanted = self.within + noise_weight * self.noise + self.flights
-        unwanted += _GAIN_WEIGHT * self.gains
+        unwanted += _GAIN_WEIGHT * self.gains + _SHADE_WEIGHT * self.shade
         axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
         axes /= _variances(self._along(axes)) ** 0.125
         axes /= np.sqrt(_variances(self._along(axes)).mean())
 
         probes = self._probes(axes)
-        changes = self.pixels.changes[:, 0] @ torch.from_numpy(probes).float()
-        seen = (self._along(probes) + changes[self._chosen]).numpy()
+        changes, sunlit = self.pixels.changes, self._sunlit_rows
+        relit = self.pixels.shapes[sunlit // changes.shape[1]] + changes.flatten(0, 1)[sunlit]
+        seen = (relit - self.mean).numpy() @ probes
         probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
         rows = np.zeros((len(projection.weight), len(self.mean)))
         rows[: axes.shape[1]], rows[DIRECTIONS:][: probes.shape[1]] = axes.T, probes.T
@@ -171,6 +191,7 @@ class ScatterMatrices:
         to one probe with a random sign. So a fault in a single band shows in full.
         """
         usual = self.total + self.flights + self.gains + np.diag(np.diag(self.noise))
+        usual += _LIGHT_WEIGHT * self.shade
         deviations = np.sqrt(np.diag(usual))[:, None]
         values, vectors = linalg.eigh(usual / deviations / deviations.T)
         whitening = vectors / np.sqrt(values.clip(1e-9)) @ vectors.T / deviations
@@ -178,6 +199,10 @@ class ScatterMatrices:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(usual), 1))
         sketch = signs * (np.arange(len(usual))[:, None] % PROBES == np.arange(PROBES))
         return whitening @ (sketch - known @ (known.T @ sketch))
+
+
+def _some_of(rows: Tensor) -> Tensor:
+    return rows[:: 1 + len(rows) // _MOST_CHANGES]
 
 
 def _variances(centred: Tensor) -> np.ndarray:
@@ -259,7 +284,7 @@ class FeatureExtractor:
         shaped = DIRECTIONS - self.design.brightness
         views[..., :shaped] += self.pixels.changes @ weight[:shaped].T / weight[-1].sum()
         if self.design.brightness and self._relit:
-            views[..., shaped] += self._brightness(views.shape[:2], self._rng)
+            views[..., shaped] += self._brightness(views.shape[:2], self._rng) + self.pixels.dimming
         return views
 
     def _brightness(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
