@@ -14,7 +14,8 @@ _ANGSTROM_EXPONENT = (0.3, 1.7)  # from dust and sea salt to smoke
 _SKY_SEEN = (0.5, 1.0)  # whatever casts the shadow hides some of the sky too
 _MOST_FROM_WALLS = 0.04  # of the open ground's light: what grey surroundings reflect into a shadow
 _MOST_FROM_LEAVES = 0.1  # the same for leaves, in the near infrared
-_LEAF_RARITY = 4  # the power of a uniform draw: most shadows get little from leaves
+_LEAF_RARITY = 3  # the power of a uniform draw: most shadows get little from leaves
+_RED_EDGE_SHIFT_NM = 6  # a deviation: the edge moves with a leaf's chlorophyll
 _PENUMBRA_SHARE = 0.2  # of shaded pixels lie on a shadow's edge, and see part of the sun
 _EXTRA_PATH = (0.05, 0.1)  # mean and deviation: skylight's through the gases, over the beam's
 
@@ -59,8 +60,9 @@ class Sky:
     """
 
     def __init__(self, nm: np.ndarray, guessed: bool = False) -> None:
+        self._nm = nm
         self._micrometres = nm / 1000
-        self._leaf = np.interp(nm, *np.transpose(_LEAF))
+        self._guessed = guessed
         self._gas_depths = np.array(
             [
                 sum(depth * np.exp(-0.5 * ((nm - at) / width) ** 2) for at, width, depth in gas)
@@ -68,7 +70,7 @@ class Sky:
             ]
         )
         if guessed:
-            self._leaf[:] = self._gas_depths[:] = 0
+            self._gas_depths[:] = 0
 
     def absorption(
         self, count: int, rng: np.random.Generator, mean: float, deviation: float
@@ -95,7 +97,10 @@ class Sky:
 
         shade = uniform(*_SKY_SEEN) * skylight / (beam + skylight)
         shade += uniform(0, _MOST_FROM_WALLS)
-        shade += _MOST_FROM_LEAVES * uniform() ** _LEAF_RARITY * self._leaf
+        if not self._guessed:
+            shift = rng.normal(0, _RED_EDGE_SHIFT_NM, (count, 1))
+            leaf = np.interp(self._nm + shift, *np.transpose(_LEAF))
+            shade += _MOST_FROM_LEAVES * uniform() ** _LEAF_RARITY * leaf
         # The sun soon swamps the sky's colour, so an edge is drawn mostly from its dark side.
         sun_seen = (uniform() < _PENUMBRA_SHARE) * uniform() ** 2
         return (shade + sun_seen * (1 - shade)).astype(np.float32)
