@@ -17,7 +17,7 @@ _SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
 BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
 _DIMMEST = 0.25  # thick cloud
 _BRIGHTEST = 2.5  # a long exposure
-SHADED_EVERY = 2  # one training example in so many is in shade
+SHADED_EVERY = 3  # one training example in so many is in shade
 
 # Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
 _Spans = Sequence[tuple[int, int]]

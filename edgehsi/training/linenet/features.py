@@ -139,8 +139,8 @@ class ScatterMatrices:
         rows = chosen.repeat_interleave(pixels.changes.shape[1]).nonzero()[:, 0]
         changes, shaded = pixels.changes.flatten(0, 1), pixels.dimming.flatten()[rows] != 0
         self._sunlit_rows = _some_of(rows[~shaded])
-        self.shade = _moment(changes[_some_of(rows[shaded])])
         self.flights = _LIGHT_WEIGHT * _moment(changes[self._sunlit_rows])
+        self.flights += _SHADE_WEIGHT * _moment(changes[_some_of(rows[shaded])])
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -157,7 +157,7 @@ class ScatterMatrices:
         # The scatter of all the pixels fills the directions that a few classes leave over.
         wanted = (1 - _SCENE_WEIGHT) * self.between + _SCENE_WEIGHT * self.total
         unwanted = self.within + noise_weight * self.noise + self.flights
-        unwanted += _GAIN_WEIGHT * self.gains + _SHADE_WEIGHT * self.shade
+        unwanted += _GAIN_WEIGHT * self.gains
         axes = basis @ leading(basis.T @ wanted @ basis, basis.T @ unwanted @ basis, count)[1]
         axes /= _variances(self._along(axes)) ** 0.125
         axes /= np.sqrt(_variances(self._along(axes)).mean())
@@ -191,7 +191,6 @@ class ScatterMatrices:
         to one probe with a random sign. So a fault in a single band shows in full.
         """
         usual = self.total + self.flights + self.gains + np.diag(np.diag(self.noise))
-        usual += _LIGHT_WEIGHT * self.shade
         deviations = np.sqrt(np.diag(usual))[:, None]
         values, vectors = linalg.eigh(usual / deviations / deviations.T)
         whitening = vectors / np.sqrt(values.clip(1e-9)) @ vectors.T / deviations
