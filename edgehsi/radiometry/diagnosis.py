@@ -7,6 +7,7 @@ from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Metadata
 from edgehsi.radiometry.correction import Correction
+from edgehsi.radiometry.sky import looks_shaded
 
 _LEVEL_FACTOR = 3  # cloud and exposure stay within this of training; wrong units do not
 _EVERY_LINES = 128  # a few times a second, which costs next to nothing
@@ -14,7 +15,13 @@ _BELOW_ZERO = 0.1  # of training's lowest level; under a lens cap, a dark's drif
 _ODD_BAND = 0.5  # a band this far from its neighbours, as a share of the level, does not fit
 _CORRELATED = 0.9  # two spectra that correlate so well have the same shape
 _REFLECTANCE_LEVEL = 2  # training values that stay under it were reflectance, declared or not
+_DRONE_NM = (400, 1000)  # the span that bands of unknown wavelength are taken to have
 
+_SHADE = Cause(
+    "shade. Classes are unsure",
+    "the light is dim and blue, as in shade, where classes are less sure. Fly this ground in the "
+    "sun, or label some of it in shade and train again.",
+)
 _NO_WHITE = Cause(
     "no white. Set dark and white",
     "the model takes reflectance: for raw counts, add --dark and --white.",
@@ -109,13 +116,22 @@ class SpectrumDiagnosis:
     def _why_this_level(self, too_high: bool) -> Cause:
         if known := self._mismatch or self._bright_dark() or (too_high and self.reference_fault):
             return known
+        if not too_high and self._is_shaded():
+            return _SHADE
         if self._correction.white:
             long = "the white is of other light or another exposure. Take it again, or give"
             cap = "" if too_high else " Check the lens cap too."
             return Cause("retake the white", f"{long} --exposure-ratio.{cap}")
         if too_high and self._spec.values == "reflectance" and not self._metadata.reflectance_scale:
             return _NO_WHITE
-        return Cause("check lens cap, exposure", "check the lens cap, the exposure and the units.")
+        long = "check the lens cap, the exposure and the units."
+        return Cause("check lens cap, exposure", long if too_high else f"unless in shade, {long}")
+
+    def _is_shaded(self) -> bool:
+        if self._spec.typical is None or self._spectrum is None:
+            return False
+        nm = self._spec.wavelengths_nm or np.linspace(*_DRONE_NM, self._spec.bands)
+        return looks_shaded(self._spectrum, np.array(self._spec.typical), np.array(nm))
 
     def _bright_dark(self) -> Cause | None:
         """Only a wrong dark takes a spectrum well below 0."""
@@ -138,6 +154,8 @@ class SpectrumDiagnosis:
     def _shape_fault(self) -> Cause | None:
         if self._spec.typical is None or self._spectrum is None:
             return self._mismatch or self.reference_fault
+        if self._is_shaded():
+            return self._mismatch or self.reference_fault or _SHADE
         typical, seen = np.array(self._spec.typical), self._spectrum.astype(float)
         a, b = (x - x.mean() for x in (typical, seen))
         if np.linalg.norm(b) < 0.05 * abs(seen.mean()) < np.linalg.norm(a) / 10:

@@ -2,7 +2,7 @@
 
 The sun's beam loses what molecules and aerosols scatter, and part of that comes down as skylight,
 as in the simple spectral model of Bird and Riordan (1986). A shadow has only the skylight, and what
-sunlit things nearby reflect. Both are strongest in different bands from the beam.
+sunlit things nearby reflect. So it is dim and blue; and beside plants, bright in the near infrared.
 """
 
 import numpy as np
@@ -50,6 +50,13 @@ _LEAF = (
     (2200, 0.35),
     (2500, 0.2),
 )
+
+# How shade is recognised, from a spectrum's ratio to a sunlit one of perhaps other ground.
+_SHADE_POWERS = (-2.8, -0.55)  # of wavelength; water falls faster, and bare soil more slowly
+_SHADE_LEVELS = (0.03, 0.6)  # what leaks past a lens cap is less
+_SHADE_MISFIT = 0.3  # the deviation of its logarithm from a power law
+_STRONG_BAND = 0.2  # of the mean; in weaker bands the ratio is mostly noise
+_FEWEST_BANDS = 4  # any fewer would always fit
 
 
 class Sky:
@@ -104,3 +111,19 @@ class Sky:
         # The sun soon swamps the sky's colour, so an edge is drawn mostly from its dark side.
         sun_seen = (uniform() < _PENUMBRA_SHARE) * uniform() ** 2
         return (shade + sun_seen * (1 - shade)).astype(np.float32)
+
+
+def looks_shaded(seen: np.ndarray, sunlit: np.ndarray, nm: np.ndarray) -> bool:
+    """Whether one (bands,) spectrum is dimmer and bluer than the other, as shade would make it."""
+    strong = sunlit > _STRONG_BAND * np.abs(sunlit).mean()
+    lit = strong & (seen > 0)
+    if len(np.unique(nm[lit])) < max(_FEWEST_BANDS, 0.9 * strong.sum()):  # a few may be dead
+        return False
+    log_ratio = np.log(seen[lit] / sunlit[lit])
+    log_nm = np.log(nm[lit]) - np.log(nm[lit]).mean()
+    power, log_level = np.polyfit(log_nm, log_ratio, 1)
+    return bool(
+        _SHADE_POWERS[0] < power < _SHADE_POWERS[1]
+        and _SHADE_LEVELS[0] < np.exp(log_level) < _SHADE_LEVELS[1]
+        and np.std(log_ratio - power * log_nm) < _SHADE_MISFIT
+    )

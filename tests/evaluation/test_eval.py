@@ -90,6 +90,13 @@ def test_each_change_of_light_is_what_it_says():
     np.testing.assert_allclose(
         changes.haze(ramp, 0.1)[0, 0] - nm, nm.mean() / 10 * (400 / nm) ** 2, 1e-5
     )
+    shade = 0.29 * (nm / 450) ** -1.2
+    np.testing.assert_allclose(changes.shade(ramp, -1.2)[0, 0] / nm, shade, 1e-6)
+    patches = changes.shade_patches(ramp, 8) / ramp
+    shaded = patches[..., 0] < 1
+    np.testing.assert_allclose(patches, np.where(shaded[..., None], shade, 1), 1e-6)
+    assert shaded.mean() == pytest.approx(0.5, abs=0.1)
+    assert not np.ptp(shaded.reshape(3, -1, 8).astype(int), axis=(0, 2)).any()
     by_band, by_cell = changes.band_gain(ramp, 0.01) / ramp, changes.cell_gain(ramp, 0.01) / ramp
     assert np.ptp(by_band, axis=(0, 1)).max() == np.ptp(by_cell, axis=0).max() == 0 < by_band.std()
     assert by_cell[0].std() == pytest.approx(0.01, rel=0.05)
