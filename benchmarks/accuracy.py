@@ -108,19 +108,21 @@ def left_out(study: Study, class_id: int, seed: int, fold: Fold) -> Figures:
 
 
 def without_wavelengths(study: Study, seed: int, fold: Fold) -> Figures:
-    """Trained on the bare array, and tested under a cloud that acts on the true wavelengths."""
+    """Trained on the bare array, and tested in light that acts on the true wavelengths."""
     cube, test = open_cube(study.cube), np.load(fold[1])
     flights = (FlightFiles(study.bare_cube(), fold[0], test_labels=fold[1]),)
     name = f"bare-{fold[0].stem}"
     path, scores = study.run("linenet", seed, name=name, flights=flights, split="none")
     predictor = load_predictor(path)
     predictor = replace(predictor, spec=replace(predictor.spec, wavelengths_nm=cube.wavelengths_nm))
-    ids, novelty = predict(disturbed(predictor, "cloud", 0.4), cube.read())
-    row = "`cloud` 0.4, trained with no wavelengths"
-    return {
-        ("lost", row): [scores["oa"] - (ids == test)[test > 0].mean()],
-        ("unknown", row): [(novelty > 1)[test > 0].mean()],
-    }
+    figures: Figures = {}
+    for change in ("cloud", "shade"):
+        (strength,) = STRENGTHS[change]
+        ids, novelty = predict(disturbed(predictor, change, strength), cube.read())
+        row = f"`{change}` {strength:g}, trained with no wavelengths"
+        figures["lost", row] = [scores["oa"] - (ids == test)[test > 0].mean()]
+        figures["unknown", row] = [(novelty > 1)[test > 0].mean()]
+    return figures
 
 
 def eraser(study: Study, folder: Path, seed: int) -> Figures:

@@ -1,6 +1,7 @@
 """What changes between flights: the light, the air, and the camera's own calibration."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,10 +18,9 @@ _SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
 BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
 _DIMMEST = 0.25  # thick cloud
 _BRIGHTEST = 2.5  # a long exposure
-SHADED_EVERY = 3  # one training example in so many is in shade
+SHADED_EVERY = 3  # one training example in so many is in shade; more cost accuracy in the sun
 
 # Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
-_Spans = Sequence[tuple[int, int]]
 _FULL_RANGE = ((400, 2500),)
 _USUAL_CAMERAS = (
     # Visible and near infrared, as on most drones, is half of the draws: ignoring the light of a
@@ -36,21 +36,19 @@ _USUAL_CAMERAS = (
 class Light:
     """Simulates other light, on (..., bands) spectra that have no dark level in them.
 
-    Where the wavelengths are not known, the bands are taken to cover the spans of `guess` evenly.
-    By default that is 400 to 2,500 nm: the usual range over which light changes most.
+    Where the wavelengths are not known, the bands are taken to span 400 to 2,500 nm evenly: the
+    usual range over which light changes most.
 
     Attributes:
         micrometres: (bands,) the band centres.
         skylight: (bands,) Rayleigh's law, 1 at the bluest band.
-        sky: Draws shade at these bands.
     """
 
-    def __init__(self, spec: InputSpec, guess: _Spans = _FULL_RANGE) -> None:
-        self._nm = np.array(spec.wavelengths_nm or _spread_over(guess, spec.bands))
+    def __init__(self, spec: InputSpec) -> None:
+        self._nm = np.array(spec.wavelengths_nm or _spread_over(_FULL_RANGE, spec.bands))
         self._used = np.setdiff1d(np.arange(spec.bands), spec.ignored_bands)
         self.micrometres = (self._nm / 1000).astype(np.float32)
         self.skylight = (self.micrometres / self.micrometres.min()) ** -4
-        self.sky = Sky(self._nm, guessed=not spec.wavelengths_nm)
         self._slopes = [self.shift(nm) - np.eye(spec.bands, dtype=np.float32) for nm in (1, -1)]
 
     def shift(self, nm: float) -> np.ndarray:
@@ -91,37 +89,41 @@ class Light:
             + _CURVE * normal(3)[:, 0].dot(curves)[:, None]
         )
         colour += _SKYLIGHT * normal() * self.skylight + BAND_GAIN * normal(bands)
-        return spectra * np.exp(colour) * self.sky.absorption(flights, rng, 0, _GASES)[:, None]
+        return spectra * np.exp(colour)
 
 
 class RandomLight:
     """Draws the changes of light that training shows a model.
 
     Where the wavelengths are not known, each simulated flight takes the bands to be those of one of
-    the usual cameras, so that the model learns to ignore the light of any.
+    the usual cameras, so that the model learns to ignore the light of any. Shade and the air's gases
+    are then left out: at guessed wavelengths they cost accuracy in the sun.
     """
 
     def __init__(self, spec: InputSpec) -> None:
-        guesses = (_FULL_RANGE,) if spec.wavelengths_nm else _USUAL_CAMERAS
-        self._lights = [Light(spec, guess) for guess in guesses]
+        guesses = [_spread_over(spans, spec.bands) for spans in _USUAL_CAMERAS]
+        possible = [spec.wavelengths_nm] if spec.wavelengths_nm else guesses
+        self._lights = [Light(replace(spec, wavelengths_nm=nm)) for nm in possible]
+        self._bands = spec.bands
+        self._sky = Sky(np.array(spec.wavelengths_nm)) if spec.wavelengths_nm else None
 
     def shade(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, bands): the light in a random shadow, over the light on open ground."""
-        cameras = rng.integers(len(self._lights), size=count)
-        shades = np.empty((count, len(self._lights[0].micrometres)), np.float32)
-        for n, drawn in zip(*np.unique(cameras, return_counts=True), strict=True):
-            shades[cameras == n] = self._lights[n].sky.shade(drawn, rng)
-        return shades
+        if self._sky is None:
+            return np.ones((count, self._bands), np.float32)
+        return self._sky.shade(count, rng)
 
     def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
         cameras, changed = rng.integers(len(self._lights), size=len(spectra)), spectra.copy()
         for n in np.unique(cameras):
             changed[cameras == n] = self._lights[n].another(spectra[cameras == n], rng)
+        if self._sky:
+            changed *= self._sky.absorption(len(spectra), rng, 0, _GASES)[:, None]
         return changed
 
 
-def _spread_over(spans: _Spans, bands: int) -> tuple[float, ...]:
+def _spread_over(spans: Sequence[tuple[int, int]], bands: int) -> tuple[float, ...]:
     """Wavelengths for so many bands, evenly spaced within the spans."""
     covered = np.concatenate([np.arange(low, high + 1) for low, high in spans])
     places = np.linspace(0, len(covered) - 1, bands)

@@ -60,24 +60,17 @@ _FEWEST_BANDS = 4  # any fewer would always fit
 
 
 class Sky:
-    """Draws skies, and the shade under them, at a camera's (bands,) wavelengths in nm.
+    """Draws skies, and the shade under them, at a camera's (bands,) wavelengths in nm."""
 
-    If those are only `guessed`, gases and leaves are left out: their edges would fall in the wrong
-    bands, and a model would learn to ignore what tells its classes apart.
-    """
-
-    def __init__(self, nm: np.ndarray, guessed: bool = False) -> None:
+    def __init__(self, nm: np.ndarray) -> None:
         self._nm = nm
         self._micrometres = nm / 1000
-        self._guessed = guessed
         self._gas_depths = np.array(
             [
                 sum(depth * np.exp(-0.5 * ((nm - at) / width) ** 2) for at, width, depth in gas)
                 for gas in (_WATER_VAPOUR, _OXYGEN, _OZONE)
             ]
         )
-        if guessed:
-            self._gas_depths[:] = 0
 
     def absorption(
         self, count: int, rng: np.random.Generator, mean: float, deviation: float
@@ -104,10 +97,9 @@ class Sky:
 
         shade = uniform(*_SKY_SEEN) * skylight / (beam + skylight)
         shade += uniform(0, _MOST_FROM_WALLS)
-        if not self._guessed:
-            shift = rng.normal(0, _RED_EDGE_SHIFT_NM, (count, 1))
-            leaf = np.interp(self._nm + shift, *np.transpose(_LEAF))
-            shade += _MOST_FROM_LEAVES * uniform() ** _LEAF_RARITY * leaf
+        shift = rng.normal(0, _RED_EDGE_SHIFT_NM, (count, 1))
+        leaf = np.interp(self._nm + shift, *np.transpose(_LEAF))
+        shade += _MOST_FROM_LEAVES * uniform() ** _LEAF_RARITY * leaf
         # The sun soon swamps the sky's colour, so an edge is drawn mostly from its dark side.
         sun_seen = (uniform() < _PENUMBRA_SHARE) * uniform() ** 2
         return (shade + sun_seen * (1 - shade)).astype(np.float32)

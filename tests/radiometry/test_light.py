@@ -12,7 +12,9 @@ def test_known_wavelengths_are_used_as_they_are():
     ours, plain = (
         kind(spec).another(FLAT, np.random.default_rng(0)) for kind in (RandomLight, Light)
     )
-    np.testing.assert_array_equal(ours, plain)
+    clear = np.array(spec.wavelengths_nm) < 460  # of every gas but a trace of ozone
+    np.testing.assert_allclose(ours[..., clear], plain[..., clear], 1e-3)
+    assert np.log(ours / plain)[..., -2].std() == pytest.approx(0.03, rel=0.1)  # water vapour
 
 
 @pytest.mark.parametrize("span", [(400, 1000), (900, 1700), (1000, 2500), (400, 2500)])

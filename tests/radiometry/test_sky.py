@@ -27,18 +27,14 @@ def test_shade_is_dim_and_blue_and_varies_as_real_skies_do():
     assert 0.1 < (powers < -1.2).mean() < 0.5
 
 
-@pytest.mark.parametrize("nm", [None, tuple(np.linspace(350, 2500, 63))])
-def test_any_camera_gets_usable_shade(nm):
-    shades = RandomLight(InputSpec(63, nm)).shade(2000, np.random.default_rng(0))
-    assert shades.shape == (2000, 63)
-    assert shades.min() > 0 and shades.max() < 2
+def test_any_camera_gets_usable_shade():
+    shades = Sky(np.linspace(350, 2500, 200)).shade(2000, np.random.default_rng(0))
+    assert shades.min() > 0
+    assert shades.max() < 2
 
 
-def test_guessed_wavelengths_get_no_sharp_features():
-    def sharpest(sky):
-        return abs(np.diff(np.log(sky.shade(500, np.random.default_rng(0))), 2)).max()
-
-    assert sharpest(Sky(NM, guessed=True)) < 0.002 < 0.05 < sharpest(Sky(NM))
+def test_without_wavelengths_no_shade_is_guessed():
+    assert (RandomLight(InputSpec(63)).shade(5, np.random.default_rng(0)) == 1).all()
 
 
 def examined(spectrum, nm=BANDS, typical=GRASS):
