@@ -75,13 +75,19 @@ def test_classes_that_no_line_divides_get_a_perceptron(learn):
     assert (classify(cube) == 1 + (kind % 3 > 0)).mean() > 0.98
 
 
-@pytest.mark.parametrize("each", [1, 8])
-def test_scattered_single_pixels(learn, scene, each):
-    labels, rng = np.zeros_like(scene.truth), np.random.default_rng(0)
-    for class_id in IDS:
-        labels.flat[rng.choice(np.flatnonzero(scene.truth == class_id), each)] = class_id
+@pytest.mark.parametrize(("each", "draws", "least"), [(1, 3, 0.75), (8, 1, 0.9)])
+def test_scattered_single_pixels(learn, scene, each, draws, least):
+    """One noisy pixel a class can be unlucky, so that case is a mean over several draws."""
     cube, truth = fields(seed=1)
-    assert (learn(scene.array, labels)[1](cube) == truth).mean() > (0.9 if each > 1 else 0.6)
+    recipe, accuracies = "epochs: 9", []
+    for draw in range(draws):
+        labels, rng = np.zeros_like(scene.truth), np.random.default_rng(draw)
+        for class_id in IDS:
+            labels.flat[rng.choice(np.flatnonzero(scene.truth == class_id), each)] = class_id
+        result, classify = learn(scene.array, labels, recipe, f"run{draw}")
+        accuracies.append((classify(cube) == truth).mean())
+        recipe = yaml.safe_dump({"epochs": 9, "network": result["chosen"]})  # searched for once
+    assert np.mean(accuracies) > least
 
 
 def test_one_pixel_a_class_does_not_depend_on_rounding(learn, scene):
