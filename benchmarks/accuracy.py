@@ -153,7 +153,7 @@ def main() -> None:
         partial(protocol, study, t, s, fold, split) for t, fold, split in protocols for s in seeds
     ]
     jobs += [partial(without_wavelengths, study, 0, fold) for fold in folds]
-    jobs += [partial(left_out, study, c, s, folds[s % len(folds)]) for c in LEFT_OUT for s in seeds]
+    jobs += [partial(left_out, study, c, 0, folds[n % len(folds)]) for n, c in enumerate(LEFT_OUT)]
     parts = on_every_core(jobs)
     if given.scenes:
         print_table(sensors.HEADER, sensors.rows(study, given.scenes, seeds))
