@@ -96,8 +96,8 @@ class RandomLight:
     """Draws the changes of light that training shows a model.
 
     Where the wavelengths are not known, each simulated flight takes the bands to be those of one of
-    the usual cameras, so that the model learns to ignore the light of any. Shade and the air's gases
-    are then left out: at guessed wavelengths they cost accuracy in the sun.
+    the usual cameras, so that the model learns to ignore the light of any. Shade and the air's
+    gases are then left out: at guessed wavelengths they cost accuracy in the sun.
     """
 
     def __init__(self, spec: InputSpec) -> None:

@@ -27,10 +27,10 @@ _STRONGEST = 1.3  # times a simulated change of light, to cover a little more th
 _DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
 _OUTLIER = 4  # times the median square: larger rows are scaled down, so that none dominates
 _LIGHT_WEIGHT = 2.0  # times the within-class scatter's, so the projection ignores changes of light
+_GAIN_WEIGHT = 10.0  # the same for errors of band gain, which one flight never shows
 # The same for shade. It is small, since features that no shade could change would tell less in the
 # sun. The classifier sees the shade in them instead, and allows for it.
 _SHADE_WEIGHT = 0.03
-_GAIN_WEIGHT = 10.0  # the same for errors of band gain, which one flight never shows
 _SCENE_WEIGHT = 0.05  # of the total scatter: small, so that the class means come first
 _PROBE_MARGIN = 2.5  # times the median probe, so that ordinary pixels stay under 1
 
