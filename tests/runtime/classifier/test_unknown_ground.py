@@ -74,7 +74,7 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_the_warning_names_the_likely_cause(bundle, scene, tmp_path, cli, cause):
     cube = FAULTS[cause](scene.array, np.random.default_rng(0).normal(0, 5, scene.array.shape))
-    flags = ("--out", tmp_path / "m.hdr", "--max-novelty", 0.6)  # this scene's noise hides much
+    flags = ("--out", tmp_path / "m.hdr", "--max-novelty", 0.5)  # this scene's noise hides much
     result = cli.json("stream", bundle, write_envi(tmp_path / "x.hdr", cube), *flags)
     assert result["unknown_pixels"] > 0.9 * scene.truth.size
     (warning,) = (line for line in cli.err.splitlines() if "pixels are unknown" in line)
