@@ -18,7 +18,6 @@ _SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
 BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
 _DIMMEST = 0.25  # thick cloud
 _BRIGHTEST = 2.5  # a long exposure
-SHADED_EVERY = 3  # one training example in so many is in shade; more cost accuracy in the sun
 
 # Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
 _FULL_RANGE = ((400, 2500),)
@@ -100,16 +99,17 @@ class RandomLight:
     gases are then left out: at guessed wavelengths they cost accuracy in the sun.
     """
 
-    def __init__(self, spec: InputSpec) -> None:
+    def __init__(self, spec: InputSpec, shaded: bool = True) -> None:
         guesses = [_spread_over(spans, spec.bands) for spans in _USUAL_CAMERAS]
         possible = [spec.wavelengths_nm] if spec.wavelengths_nm else guesses
         self._lights = [Light(replace(spec, wavelengths_nm=nm)) for nm in possible]
         self._bands = spec.bands
+        self._shaded = shaded
         self._sky = Sky(np.array(spec.wavelengths_nm)) if spec.wavelengths_nm else None
 
     def shade(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(count, bands): the light in a random shadow, over the light on open ground."""
-        if self._sky is None:
+        """(count, bands): the light in a random shadow, over the light on open ground, or 1."""
+        if self._sky is None or not self._shaded:
             return np.ones((count, self._bands), np.float32)
         return self._sky.shade(count, rng)
 

@@ -13,7 +13,7 @@ from edgehsi.formats.classes import ClassInfo, class_indices
 from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
 from edgehsi.models.patch_layers import MaskedBatchNorm
-from edgehsi.radiometry.light import SHADED_EVERY, RandomLight, log_brightness
+from edgehsi.radiometry.light import RandomLight, log_brightness
 from edgehsi.training import loop, losses, preprocessing
 from edgehsi.training.flights import SplitFlight
 
@@ -65,20 +65,8 @@ def _in_another_light(x: Tensor, light: RandomLight, projection: Projection) -> 
     cells = x.flatten(2).transpose(1, 2)
     spectra = light.another(cells[..., :-1].numpy(), rng)
     spectra *= np.exp(log_brightness(len(x), rng))[:, None, None]
-    shade = light.shade(len(x), rng)[:, None]
-    spectra *= np.where(_shadows(len(x), x.shape[2], rng)[..., None], shade, 1)
     features = projection(torch.from_numpy(spectra).transpose(1, 2), cells[..., -1])
     return features[0].transpose(0, 1).unflatten(2, x.shape[2:])
-
-
-def _shadows(patches: int, side: int, rng: np.random.Generator) -> np.ndarray:
-    """(patches, side * side) bool. A shadow covers a whole patch, or its edge crosses the patch."""
-    places = np.indices((side, side)).reshape(2, -1) - side // 2
-    angles = rng.uniform(0, 2 * np.pi, patches)
-    across_edge = np.column_stack([np.cos(angles), np.sin(angles)]) @ places
-    edges = rng.uniform(-side / 2, 2 * side, (patches, 1))
-    shaded = rng.integers(SHADED_EVERY, size=(patches, 1)) == 0
-    return shaded & (across_edge < edges)
 
 
 class TileDataset:

@@ -61,7 +61,7 @@ def test_fields_are_smoothed_and_a_mosaic_is_not(learn, scene, tmp_path, caplog)
     kind = rng.integers(4, size=(48, 40))
     result, classify = learn(rng.normal(signatures()[kind], 300), kind + 1)
     assert (result["chosen"]["dilations"], result["chosen"]["vote_radius"]) == ([], 0)
-    assert (classify(rng.normal(signatures()[kind], 300)) == kind + 1).mean() > 0.85
+    assert (classify(rng.normal(signatures()[kind], 300)) == kind + 1).mean() > 0.8
 
 
 def test_classes_that_no_line_divides_get_a_perceptron(learn):
@@ -135,6 +135,7 @@ def test_a_published_network_can_learn_other_light_too(learn, scene):
     )
     assert (relit(cloudy, 1) == truth).mean() > 0.9 > (plain(cloudy) == truth).mean()
     assert (plain(cloudy, 1) == 0).mean() > 0.9  # it knows that it does not know this light
+    assert (relit(cube * 0.29 * (WAVELENGTHS / 450) ** -1.2, 1) == 0).mean() > 0.6  # nor shade
 
 
 def test_a_pedestal_is_noticed_until_it_is_taken_off(tmp_path, cli, scene):

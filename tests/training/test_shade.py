@@ -7,7 +7,7 @@ from tensorly.datasets import load_indian_pines
 
 import edgehsi
 from edgehsi.demo.indian_pines import PEDESTAL
-from edgehsi.training import patches, splits
+from edgehsi.training import splits
 from edgehsi.training.run import open_run
 from tests.conftest import USUAL_DESIGN
 from tests.support.scenes import write_envi
@@ -45,10 +45,3 @@ def test_shade_costs_under_ten_points(accuracy_in, share):
     in_shade = accuracy_in(lambda nm: np.where(shaded[..., None], 0.29 * (nm / 450) ** -1.2, 1))
     assert in_sun > 0.78
     assert in_shade > in_sun - 0.1
-
-
-def test_a_relit_network_sees_sun_shade_and_the_edge_between():
-    covered = patches._shadows(3000, 9, np.random.default_rng(0)).mean(axis=1)
-    assert (covered == 0).mean() > 0.6
-    assert (covered == 1).mean() > 0.1
-    assert ((covered > 0) & (covered < 1)).mean() > 0.1

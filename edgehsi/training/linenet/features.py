@@ -13,7 +13,7 @@ from torch.nn import functional
 from edgehsi.models.linenet import LineNetDesign
 from edgehsi.models.novelty import Novelty
 from edgehsi.models.pixel_layers import DIRECTIONS, PROBES, Diffusion, ShapeProjection
-from edgehsi.radiometry.light import BAND_GAIN, SHADED_EVERY, RandomLight, log_brightness
+from edgehsi.radiometry.light import BAND_GAIN, RandomLight, log_brightness
 from edgehsi.training.linenet.training_pixels import TrainingTile
 from edgehsi.training.loop import TrainingContext
 from edgehsi.training.preprocessing import leading
@@ -24,6 +24,7 @@ _MOST_CHANGES = 8192  # simulated changes of light whose scatter is measured; bo
 _CHUNK_PIXELS = 4096  # worked on at once, where a copy of every spectrum would cost much memory
 _NEIGHBOURS = torch.tensor([[0, 0, 1, -1], [1, -1, 0, 0]])
 _STRONGEST = 1.3  # times a simulated change of light, to cover a little more than is expected
+_SHADED_EVERY = 3  # one view in so many is in shade; more would cost accuracy in the sun
 _DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
 _OUTLIER = 4  # times the median square: larger rows are scaled down, so that none dominates
 _LIGHT_WEIGHT = 2.0  # times the within-class scatter's, so the projection ignores changes of light
@@ -104,7 +105,7 @@ def gather(
             relit = torch.from_numpy(light.another(spectra[some, None].numpy(), rng))[:, 0]
             sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1))).float()
             seen = torch.lerp(shapes[some], shape(relit), sizes)
-            shaded = rows % SHADED_EVERY == 1
+            shaded = rows % _SHADED_EVERY == 1
             shade = torch.from_numpy(light.shade(int(shaded.sum()), rng))[:, bands]
             seen[shaded], dimming.view(-1)[rows[shaded]] = _in_shade(seen[shaded], shade)
             changes.flatten(0, 1)[rows] = seen - shapes[some]

@@ -62,9 +62,11 @@ class _FeatureFitter:
         reach: int,
         varying: np.ndarray,
         context: loop.TrainingContext,
+        shaded: bool,
     ) -> None:
         self._reach, self._varying, self._context = max(reach, 1), varying, context
-        self._light = RandomLight(sources[0].scene.spec) if context.settings.relight else None
+        spec = sources[0].scene.spec
+        self._light = RandomLight(spec, shaded) if context.settings.relight else None
         self._groups = training_pixels.groups(sources, self._reach)
 
     def cross_validation(self) -> CrossValidation:
@@ -110,7 +112,7 @@ def train_linenet(
     context: loop.TrainingContext,
 ) -> tuple[Model, DesignChoice]:
     """Choose what the options leave open, and fit. `varying` marks the bands to use."""
-    fitter = _FeatureFitter(sources, options.design().reach, varying, context)
+    fitter = _FeatureFitter(sources, options.design().reach, varying, context, shaded=True)
     trial, by_level = selection.choose(fitter.cross_validation(), options)
     design, chosen = trial.design, DesignChoice(trial.design, trial.accuracy)
     log.info("Chose %s: %.1f%% in cross-validation.", chosen, 100 * trial.accuracy)
@@ -133,12 +135,15 @@ def train_novelty_model(
     varying: np.ndarray,
     context: loop.TrainingContext,
 ) -> NoveltyModel:
-    """Fit a novelty model. Without `relight`, it counts another light as unknown ground."""
+    """Fit a novelty model. Without `relight`, it counts another light as unknown ground.
+
+    It is never shown shade, since the network beside it is not.
+    """
     settings = dataclasses.replace(context.settings, components=0)
     model = NoveltyModel(len(varying), sources[0].targets.shape[1], reach, not settings.relight)
     design = LineNetDesign(model.dilations, vote_radius=0, brightness=not settings.relight)
     context = dataclasses.replace(context, settings=settings)
-    fitter = _FeatureFitter(sources, design.reach, varying, context)
+    fitter = _FeatureFitter(sources, design.reach, varying, context, shaded=False)
     fitter.fit(model.projection, model.trunk, design, BrightnessOnlyClasses())
     _novelty(model.trunk).thresholds[:] = fitter.cross_validation().novelty_thresholds(design)
     return model.eval()
