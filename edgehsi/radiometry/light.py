@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.radiometry.sky import Sky
 
 # How much training changes the light. Each is a standard deviation, unless it is a limit.
-_TILT = 0.45  # the limit of the power of the wavelength, as a low sun or shade gives
+_TILT = 0.45  # the limit of the power of the wavelength, as a low sun or cloud gives
 _CURVE = 0.015  # smooth errors of a calibration
 _SKYLIGHT = 0.1  # more or less of the blue sky's light
 _HAZE = 0.02  # path light, as a share of the mean
+_GASES = 0.03  # more or less absorption by each of the air's gases, as a share of it
 _SHIFT_NM = 0.7  # a camera's wavelengths move with its temperature
 BAND_GAIN = 0.006  # each band's own error, from the noise in a white reference
-_DIMMEST = 0.25  # deep shade
+_DIMMEST = 0.25  # thick cloud
 _BRIGHTEST = 2.5  # a long exposure
 
 # Bands of unknown wavelength may be any of these cameras'. Each is the spans that it covers, in nm.
@@ -93,19 +95,31 @@ class RandomLight:
     """Draws the changes of light that training shows a model.
 
     Where the wavelengths are not known, each simulated flight takes the bands to be those of one of
-    the usual cameras, so that the model learns to ignore the light of any.
+    the usual cameras, so that the model learns to ignore the light of any. Shade and the air's
+    gases are then left out: at guessed wavelengths they cost accuracy in the sun.
     """
 
-    def __init__(self, spec: InputSpec) -> None:
+    def __init__(self, spec: InputSpec, shaded: bool = True) -> None:
         guesses = [_spread_over(spans, spec.bands) for spans in _USUAL_CAMERAS]
         possible = [spec.wavelengths_nm] if spec.wavelengths_nm else guesses
         self._lights = [Light(replace(spec, wavelengths_nm=nm)) for nm in possible]
+        self._bands = spec.bands
+        self._shaded = shaded
+        self._sky = Sky(np.array(spec.wavelengths_nm)) if spec.wavelengths_nm else None
+
+    def shade(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, bands): the light in a random shadow, over the light on open ground, or 1."""
+        if self._sky is None or not self._shaded:
+            return np.ones((count, self._bands), np.float32)
+        return self._sky.shade(count, rng)
 
     def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
         cameras, changed = rng.integers(len(self._lights), size=len(spectra)), spectra.copy()
         for n in np.unique(cameras):
             changed[cameras == n] = self._lights[n].another(spectra[cameras == n], rng)
+        if self._sky:
+            changed *= self._sky.absorption(len(spectra), rng, 0, _GASES)[:, None]
         return changed
 
 
@@ -117,5 +131,5 @@ def _spread_over(spans: Sequence[tuple[int, int]], bands: int) -> tuple[float, .
 
 
 def log_brightness(count: int, rng: np.random.Generator) -> np.ndarray:
-    """The logarithms of random changes in brightness, from deep shade to a long exposure."""
+    """The logarithms of random changes in brightness, from thick cloud to a long exposure."""
     return rng.uniform(np.log(_DIMMEST), np.log(_BRIGHTEST), count).astype(np.float32)

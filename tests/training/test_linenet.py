@@ -61,7 +61,7 @@ def test_fields_are_smoothed_and_a_mosaic_is_not(learn, scene, tmp_path, caplog)
     kind = rng.integers(4, size=(48, 40))
     result, classify = learn(rng.normal(signatures()[kind], 300), kind + 1)
     assert (result["chosen"]["dilations"], result["chosen"]["vote_radius"]) == ([], 0)
-    assert (classify(rng.normal(signatures()[kind], 300)) == kind + 1).mean() > 0.85
+    assert (classify(rng.normal(signatures()[kind], 300)) == kind + 1).mean() > 0.8
 
 
 def test_classes_that_no_line_divides_get_a_perceptron(learn):
@@ -75,13 +75,19 @@ def test_classes_that_no_line_divides_get_a_perceptron(learn):
     assert (classify(cube) == 1 + (kind % 3 > 0)).mean() > 0.98
 
 
-@pytest.mark.parametrize("each", [1, 8])
-def test_scattered_single_pixels(learn, scene, each):
-    labels, rng = np.zeros_like(scene.truth), np.random.default_rng(0)
-    for class_id in IDS:
-        labels.flat[rng.choice(np.flatnonzero(scene.truth == class_id), each)] = class_id
+@pytest.mark.parametrize(("each", "draws", "least"), [(1, 3, 0.75), (8, 1, 0.9)])
+def test_scattered_single_pixels(learn, scene, each, draws, least):
+    """One noisy pixel a class can be unlucky, so that case is a mean over several draws."""
     cube, truth = fields(seed=1)
-    assert (learn(scene.array, labels)[1](cube) == truth).mean() > (0.9 if each > 1 else 0.6)
+    recipe, accuracies = "epochs: 9", []
+    for draw in range(draws):
+        labels, rng = np.zeros_like(scene.truth), np.random.default_rng(draw)
+        for class_id in IDS:
+            labels.flat[rng.choice(np.flatnonzero(scene.truth == class_id), each)] = class_id
+        result, classify = learn(scene.array, labels, recipe, f"run{draw}")
+        accuracies.append((classify(cube) == truth).mean())
+        recipe = yaml.safe_dump({"epochs": 9, "network": result["chosen"]})  # searched for once
+    assert np.mean(accuracies) > least
 
 
 def test_one_pixel_a_class_does_not_depend_on_rounding(learn, scene):
@@ -129,6 +135,7 @@ def test_a_published_network_can_learn_other_light_too(learn, scene):
     )
     assert (relit(cloudy, 1) == truth).mean() > 0.9 > (plain(cloudy) == truth).mean()
     assert (plain(cloudy, 1) == 0).mean() > 0.9  # it knows that it does not know this light
+    assert (relit(cube * 0.29 * (WAVELENGTHS / 450) ** -1.2, 1) == 0).mean() > 0.6  # nor shade
 
 
 def test_a_pedestal_is_noticed_until_it_is_taken_off(tmp_path, cli, scene):

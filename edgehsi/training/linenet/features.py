@@ -24,10 +24,14 @@ _MOST_CHANGES = 8192  # simulated changes of light whose scatter is measured; bo
 _CHUNK_PIXELS = 4096  # worked on at once, where a copy of every spectrum would cost much memory
 _NEIGHBOURS = torch.tensor([[0, 0, 1, -1], [1, -1, 0, 0]])
 _STRONGEST = 1.3  # times a simulated change of light, to cover a little more than is expected
+_SHADED_EVERY = 3  # one view in so many is in shade; more would cost accuracy in the sun
 _DARKEST = 0.01  # of the median level: below it a shape is noise, which must not swamp the rest
 _OUTLIER = 4  # times the median square: larger rows are scaled down, so that none dominates
 _LIGHT_WEIGHT = 2.0  # times the within-class scatter's, so the projection ignores changes of light
 _GAIN_WEIGHT = 10.0  # the same for errors of band gain, which one flight never shows
+# The same for shade. It is small, since features that no shade could change would tell less in the
+# sun. The classifier sees the shade in them instead, and allows for it.
+_SHADE_WEIGHT = 0.03
 _SCENE_WEIGHT = 0.05  # of the total scatter: small, so that the class means come first
 _PROBE_MARGIN = 2.5  # times the median probe, so that ordinary pixels stay under 1
 
@@ -50,6 +54,7 @@ class NormalisedSpectra:
         levels: (pixels,) the means.
         changes: (pixels, views, bands), what other flights would add to each shape. They are of
             every size down to none, so that fine differences still count in a familiar light.
+        dimming: (pixels, views), what shade adds to the logarithm of the level; 0 in the sun.
         steps: (pairs, bands) differences from a neighbour, and `owners` whose they are.
     """
 
@@ -59,6 +64,7 @@ class NormalisedSpectra:
     targets: Tensor
     folds: Tensor
     changes: Tensor
+    dimming: Tensor
     steps: Tensor
     owners: Tensor
 
@@ -92,16 +98,28 @@ def gather(
     levels = spectra[:, bands].mean(1).clamp(min=floor)
     shapes, lit = shape(spectra), others[:, bands].mean(1) > floor
     changes = torch.zeros(count, math.ceil(_FEWEST_VIEWS / count), shapes.shape[1])
+    dimming = torch.zeros(changes.shape[:2])
     if light:
-        rows = torch.arange(count).repeat_interleave(changes.shape[1])
-        chunks = rows.split(_CHUNK_PIXELS), changes.flatten(0, 1).split(_CHUNK_PIXELS)
-        for some, out in zip(*chunks, strict=True):
+        for rows in torch.arange(dimming.numel()).split(_CHUNK_PIXELS):
+            some = rows // changes.shape[1]
             relit = torch.from_numpy(light.another(spectra[some, None].numpy(), rng))[:, 0]
-            sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1)))
-            out[:] = (shape(relit) - shapes[some]) * sizes
+            sizes = torch.from_numpy(rng.uniform(0, _STRONGEST, (len(some), 1))).float()
+            seen = torch.lerp(shapes[some], shape(relit), sizes)
+            shaded = rows % _SHADED_EVERY == 1
+            shade = torch.from_numpy(light.shade(int(shaded.sum()), rng))[:, bands]
+            seen[shaded], dimming.view(-1)[rows[shaded]] = _in_shade(seen[shaded], shade)
+            changes.flatten(0, 1)[rows] = seen - shapes[some]
     steps = shape(others) - shapes[owners]
     steps, owners = steps[lit], owners[lit]
-    return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, steps, owners)
+    return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, dimming, steps, owners)
+
+
+def _in_shade(shapes: Tensor, shade: Tensor) -> tuple[Tensor, Tensor]:
+    """(pixels, bands) shapes in that shade, and the logarithm of how much it dims each."""
+    # By magnitude, since the mean of a spectrum that is mostly noise can be 0 or less.
+    weights = shapes.abs() + 1e-30
+    dimmed = (weights * shade).sum(1) / weights.sum(1)
+    return shapes * shade / dimmed[:, None], dimmed.log()
 
 
 class ScatterMatrices:
@@ -120,8 +138,10 @@ class ScatterMatrices:
         self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
         self.total = _moment(shapes.sub_(self.mean))  # in place: the last use of this copy
         rows = chosen.repeat_interleave(pixels.changes.shape[1]).nonzero()[:, 0]
-        changes = pixels.changes.flatten(0, 1)[rows[:: 1 + len(rows) // _MOST_CHANGES]]
-        self.flights = _LIGHT_WEIGHT * _moment(changes)
+        changes, shaded = pixels.changes.flatten(0, 1), pixels.dimming.flatten()[rows] != 0
+        self._sunlit_rows = _some_of(rows[~shaded])
+        self.flights = _LIGHT_WEIGHT * _moment(changes[self._sunlit_rows])
+        self.flights += _SHADE_WEIGHT * _moment(changes[_some_of(rows[shaded])])
         # With fewer pixels than bands, most directions would seem to have no scatter at all.
         ridge = min(1, 1e-3 + 0.1 * (shapes.shape[1] / len(shapes)) ** 2)
         self.flights += ridge * np.diag(np.diag(self.within + self.noise))
@@ -144,8 +164,9 @@ class ScatterMatrices:
         axes /= np.sqrt(_variances(self._along(axes)).mean())
 
         probes = self._probes(axes)
-        changes = self.pixels.changes[:, 0] @ torch.from_numpy(probes).float()
-        seen = (self._along(probes) + changes[self._chosen]).numpy()
+        changes, sunlit = self.pixels.changes, self._sunlit_rows
+        relit = self.pixels.shapes[sunlit // changes.shape[1]] + changes.flatten(0, 1)[sunlit]
+        seen = (relit - self.mean).numpy() @ probes
         probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
         rows = np.zeros((len(projection.weight), len(self.mean)))
         rows[: axes.shape[1]], rows[DIRECTIONS:][: probes.shape[1]] = axes.T, probes.T
@@ -178,6 +199,10 @@ class ScatterMatrices:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(usual), 1))
         sketch = signs * (np.arange(len(usual))[:, None] % PROBES == np.arange(PROBES))
         return whitening @ (sketch - known @ (known.T @ sketch))
+
+
+def _some_of(rows: Tensor) -> Tensor:
+    return rows[:: 1 + len(rows) // _MOST_CHANGES]
 
 
 def _variances(centred: Tensor) -> np.ndarray:
@@ -259,7 +284,7 @@ class FeatureExtractor:
         shaped = DIRECTIONS - self.design.brightness
         views[..., :shaped] += self.pixels.changes @ weight[:shaped].T / weight[-1].sum()
         if self.design.brightness and self._relit:
-            views[..., shaped] += self._brightness(views.shape[:2], self._rng)
+            views[..., shaped] += self._brightness(views.shape[:2], self._rng) + self.pixels.dimming
         return views
 
     def _brightness(self, shape: Sequence[int], rng: np.random.Generator) -> Tensor:
