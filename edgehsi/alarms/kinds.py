@@ -42,6 +42,7 @@ class AlarmKind(enum.Enum):
     WHITE_SATURATED = Rule(WARNING, "White is saturated. Retake it shorter")
     WHITE_UNLIT = Rule(CRITICAL, "White has no light. Retake it uncovered")
     WHITE_PARTIAL = Rule(WARNING, "White panel too small. Retake it closer")
+    BANDS_DIM = Rule(NOTICE, "Some bands are dim. See the log", lasts=A_WHILE)
     DEAD_CELLS = Rule(WARNING, "Dead cells filled. Check the references")
 
     # The spectra, and the map that they give

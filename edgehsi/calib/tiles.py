@@ -35,6 +35,7 @@ _MAX_GATE_PIXELS = 40_000  # a loss of 0.5 points is then 200 pixels
 _GATE_TILES = 40  # the gate's pixels are divided into about this many places
 _VALUES_PER_STEP = 8192  # a random sample of each activation, which bounds the memory
 _HISTOGRAM_BINS = {"percentile": 2048, "entropy": 1024}  # entropy's search is slower with more
+_LEAST_SPREAD = 1e-2  # of the largest magnitude; float32 cannot cut much less into so many bins
 _INT8_LEVELS = 255  # from -127 to 127
 
 
@@ -185,6 +186,9 @@ def _threshold(values: np.ndarray, profile: TargetProfile) -> float:
     """The magnitude beyond which values are clipped."""
     values = values[values != 0]  # a ReLU's zeros are exact at any scale, and would swamp the rest
     if profile.method == "minmax" or not values.size:
+        return np.inf
+    magnitudes = np.abs(values)
+    if np.ptp(magnitudes) < _LEAST_SPREAD * magnitudes.max():  # there is no tail to clip
         return np.inf
     collector = HistogramCollector(
         profile.method,

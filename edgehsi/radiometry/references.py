@@ -10,7 +10,7 @@ import numpy as np
 
 from edgehsi.alarms.board import Cause
 from edgehsi.alarms.kinds import AlarmKind
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, listing
 from edgehsi.formats.cubes.cube import CaptureSettings, Cube, Layout, Metadata
 from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.radiometry.correction import Correction
@@ -26,6 +26,7 @@ from edgehsi.radiometry.reference_settings import (
 from edgehsi.radiometry.saturation import Saturation
 
 _LEAST_SPAN = 0.1  # of the dark's level; two darks differ by less
+_DIM_BAND = 0.02  # of the bright bands' white
 _OTHER_DEPTH = 3  # formats' ceilings are 4 times apart or more, and a margin is far less
 _SPOILT_SHARE = 0.01  # of a white's cells; with fewer clipped, most ground is still known
 
@@ -71,6 +72,7 @@ class References:
                 floor = reader.dark("white_dark", correction.white_dark)
             span = reader.span(correction.white, floor, dead)
             dead |= unresponsive_cells(span)
+            _note_dim_bands(correction.white, span, used & ~dead.all(axis=1))
         self._settings, self.fault = reader.settings, reader.fault
         capture = replace(metadata.capture, exposure_ms=metadata.first_exposure_ms)
         self._exposure_ratio = self._settings.exposure_ratio(capture)
@@ -258,9 +260,20 @@ class _ReferenceReader:
         return mean, lines.highest
 
 
+def _note_dim_bands(white: Path, span: np.ndarray, used: np.ndarray) -> None:
+    """Dividing by a dim white makes a band's noise large, which only some models have met."""
+    levels = np.median(np.nan_to_num(span, posinf=0, neginf=0), axis=1)
+    if bands := np.flatnonzero(used & (levels < _DIM_BAND * np.percentile(levels, 90))).tolist():
+        AlarmKind.BANDS_DIM.report(
+            f"{white}: the bands {listing(bands)} get under {_DIM_BAND:.0%} of the others' light, "
+            "so they may be mostly noise. If known ground comes out unknown, list them in "
+            "'bad_bands'."
+        )
+
+
 def _is_unlit(span: np.ndarray, floor: np.ndarray) -> bool:
     """Whether a white is only another dark, which noise or drift puts above the first."""
     measured = np.isfinite(span)
-    if not measured.any():
+    if not measured.any() or has_a_spectrum(span):
         return False
     return bool(np.percentile(span[measured], 95) < _LEAST_SPAN * np.median(floor[measured]))

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Any
 
+from edgehsi.errors import InputError, suggest
 from edgehsi.evaluation.scoring import Evaluation, EvaluationData, evaluate_bundle
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.files.records import with_keys
 from edgehsi.formats.artefacts.bundle import MANIFEST
 from edgehsi.runtime.profile import FlightProfile, read_profile
+
+_KEYS = ("correction", "reading", "backend", "precision", "max_novelty", "block", "threads")
 
 
 def evaluate(
@@ -29,12 +32,14 @@ def evaluate(
         robustness: Also score it with the angle, the light and the noise varied.
         model: A run's `package.module:Class` again, if it is the user's own.
         config: A flight profile's file. The cube is read and corrected as that flight would be.
-        keys: Any keys of that file, which override it: `correction`, `reading`, `backend`,
+        keys: Keys of that file, which override it: `correction`, `reading`, `backend`,
             `precision` and `max_novelty`.
 
     Returns:
         Its `scores` have `oa`, `aa`, `kappa`, `per_class` and `confusion`.
     """
+    if unused := sorted(set(keys) - set(_KEYS)):
+        raise InputError(f"evaluate: makes no use of '{unused[0]}'. {suggest(unused[0], _KEYS)}")
     folder, profile = Path(run_or_bundle), with_keys(read_profile(config), keys, "evaluate")
     pictures = Path(out) if out else None
     data = EvaluationData(Path(cube), Path(labels), profile, robustness, pictures, force)

@@ -92,8 +92,9 @@ def _open(
     scene = Scene(cube, correction, spec)
     if spec is None and scene.spec.wavelengths_nm is None:
         log.warning(
-            "%s: has no wavelengths, so training must guess how light changes its bands, and the "
-            "model cannot check or resample a camera's. Give them with --wavelengths FILE.",
+            "%s: has no wavelengths, so training must guess how light changes its bands and "
+            "cannot simulate shade, and the model cannot check or resample a camera's. Give them "
+            "with --wavelengths FILE.",
             cube.path,
         )
     if correction.dark is None:

@@ -5,7 +5,7 @@ import onnx
 import pytest
 
 import edgehsi
-from edgehsi.calib import calibration, rewriting
+from edgehsi.calib import calibration, rewriting, tiles
 from edgehsi.calib.gate import Judgement
 from edgehsi.calib.kernel_gate import kernel_precisions
 from edgehsi.calib.profile import TargetProfile
@@ -213,3 +213,9 @@ def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
         np.testing.assert_array_equal(
             session.run(None, {"x": x})[0], np.sqrt(x.astype(np.float16) ** 2)
         )
+
+
+@pytest.mark.parametrize("method", ["percentile", "entropy"])
+def test_an_activation_that_hardly_varies_is_not_clipped(method):
+    values = np.float32([1, 1 + 2e-7, -1] * 100)
+    assert tiles._threshold(values, TargetProfile(method=method)) == np.inf

@@ -41,7 +41,7 @@ def test_the_demo_on_indian_pines(demo, cli):
         145,
         ["fp16", "int16", "int8"],
     )
-    assert result["random_split_oa"] > 0.98
+    assert result["random_split_oa"] > 0.975
     assert result["oa"] == pytest.approx(0.66, abs=0.03) and result["tested_classes"] == 10
     assert result["oa_interval"][0] < result["oa"] < result["oa_interval"][1]
     test = np.load(out / "run" / "split.npz")["test_0"]

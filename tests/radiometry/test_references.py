@@ -247,3 +247,12 @@ def test_an_automatic_exposure_cannot_be_set_against_the_white_s(write, events):
     assert corrected(flight, white=white, exposure_ratio=2) == pytest.approx(0.25) and not events
     assert corrected(flight, white=white) == pytest.approx(0.5)
     assert [event.kind for event in events] == [AlarmKind.EXPOSURE_UNKNOWN]
+
+
+def test_a_dim_band_is_named_and_a_weak_white_over_a_large_dark_is_lit(tmp_path, events):
+    light = 300 * np.exp(-(((WAVELENGTHS - 650) / 250) ** 2))
+    light[20] = 3
+    white = write_envi(tmp_path / "white.hdr", np.full((4, 40, 24), 12_000 + light, "f4"))
+    Scene(open_cube(white), Correction(dark=12_000, white=white))
+    assert [event.kind for event in events] == [AlarmKind.BANDS_DIM]
+    assert "the bands 20 get" in events[0].long

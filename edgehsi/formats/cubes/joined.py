@@ -52,7 +52,11 @@ class JoinedCube(Cube):
         for part in parts[1:]:
             _check_alike(first, part)
         self._starts = np.cumsum([0, *(part.lines for part in parts)]).tolist()
-        metadata = replace(first.metadata, capture_changes=_capture_changes(parts, self._starts))
+        metadata = replace(
+            first.metadata,
+            capture_changes=_capture_changes(parts, self._starts),
+            bad_bands=tuple(sorted({band for part in parts for band in part.metadata.bad_bands})),
+        )
         if metadata.breaks is not None:  # each is a flight of its own
             starts = zip(parts, self._starts, strict=False)
             breaks = {

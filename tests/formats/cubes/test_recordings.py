@@ -55,6 +55,13 @@ def test_parts_that_are_missing_or_unlike(split, scene, caplog):
         open_cube(split)
 
 
+def test_a_band_that_any_part_marks_is_bad(scene, tmp_path):
+    for number, bad in enumerate((3, 7)):
+        marks = ", ".join(str(int(band != bad)) for band in range(24))
+        write_envi(tmp_path / f"line_{number}.hdr", scene.array, extra=f"bbl = {{{marks}}}")
+    assert open_cube(tmp_path).metadata.bad_bands == (3, 7)
+
+
 def test_a_specim_capture_names_its_references(scene, tmp_path, cli, stream):
     (capture := tmp_path / "plot" / "capture").mkdir(parents=True)
     for name in ("plot", "DARKREF_plot", "WHITEREF_plot"):
