@@ -50,6 +50,7 @@ class Entry:
     map: WatchedMap
     place: Place | None
     thumbnail: str | None
+    why_unplaced: str | None = None
 
 
 def last_find_number(paths: MapPaths) -> int:
@@ -95,8 +96,10 @@ class Register:
         return [entry for entry in added if entry]
 
     def _add(self, found: MapObject, place: Place | str | None, source: WatchedMap) -> Entry | None:
+        why_unplaced = None
         if isinstance(place, str):
             self._report_unplaced(found, place)
+            why_unplaced = place
             place = None
         numbers = sorted(self._going_on.pop(k) for k in found.earlier_keys if k in self._going_on)
         lines, new = source.in_flight(found.lines), None
@@ -125,6 +128,8 @@ class Register:
             new = self._store(number, found, source, place, thumbnail)
             heapq.heappush(self._by_worth, (new.find.worth, number))
             self._check_for_stripe(found.samples)
+        if why_unplaced and (entry := self.entries.get(number)) and not entry.place:
+            self.entries[number] = replace(entry, why_unplaced=why_unplaced)
         if not found.ended:
             self._going_on[found.key] = number
         return new
