@@ -15,6 +15,9 @@ class Status:
         unsaved_lines: Lines that are classified, and that a power cut would lose.
         alarms: What is wrong now, the gravest first.
         cover: The share of recent pixels in each class, by id.
+        is_capturing: Whether lines go into a map now. Between legs they do not.
+        leg: The number in the name of that map, if it has one.
+        lines_saved: The rows of all the flight's maps that are safe on disk.
     """
 
     lines_in: int = 0
@@ -29,3 +32,6 @@ class Status:
     unknown_share: float = 0.0
     disk_minutes: float | None = None
     alarms: tuple[Alarm, ...] = ()
+    is_capturing: bool = True
+    leg: int | None = None
+    lines_saved: int = 0

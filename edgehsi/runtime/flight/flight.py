@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -194,13 +194,12 @@ class Flight:
         if on_status:
             displays.append(on_status)
 
-        with parts.claiming_names() as names:
+        # The page outlasts the rest, so that it can show how the flight ended.
+        with parts.claiming_names() as names, view or nullcontext():
             with ExitStack() as running:
                 if telemetry:  # first, so that the pilot is told of whatever stops the rest
                     running.enter_context(telemetry)
                 parts.start_core()
-                if view:
-                    running.enter_context(view)
                 if finder:
                     running.enter_context(finder)
                 legs = running.enter_context(closing(Legs(parts, names)))
@@ -213,7 +212,10 @@ class Flight:
                 totals = legs.tally.totals()
                 pixels = totals.lines_classified * parts.source.layout.samples
                 blank_map.conclude(pixels, totals.bad_pixels, totals.unknown_pixels)
-            return summarise(parts, legs, pipeline.failure)
+            summary = summarise(parts, legs, pipeline.failure)
+            if view:
+                view.show_end(legs.lines_saved, summary.totals.lines_dropped, summary.error)
+            return summary
 
     def _keep_status(self, status: Status) -> None:
         self.status = status

@@ -251,6 +251,19 @@ class Legs:
         unsafe = (leg.safe_end for leg in self._unclosed.copy() if leg.safe_end < leg.end)
         return min(unsafe, default=self._rows_seen)
 
+    @property
+    def open_paths(self) -> MapPaths | None:
+        """The names of the leg that takes the lines now, if one does."""
+        leg = self._open
+        return leg.paths if leg else None
+
+    @property
+    def lines_saved(self) -> int:
+        """The rows of all the maps that a power cut would leave."""
+        saved = {leg.start: leg.safe_end - leg.start for leg in self._unclosed.copy()}
+        saved |= {start: leg.totals.lines_in for start, (_, leg) in self.finished.copy().items()}
+        return sum(saved.values())
+
     def close(self) -> None:
         while self._waiting:  # the autopilot's next messages settle them, or its silence does
             time.sleep(POLL_SECONDS)

@@ -65,6 +65,7 @@ class Monitor:
         self._check_losses(status.lines_dropped)
         unsaved = self._unsaved_lines(self._pipeline.lines_stepped - lookahead, now)
         minutes = self._disk_minutes(now)
+        paths = self._legs.open_paths
         return dataclasses.replace(
             status,
             lines_expected=source.lines_expected,
@@ -72,6 +73,9 @@ class Monitor:
             unsaved_lines=unsaved,
             disk_minutes=minutes,
             alarms=tuple(self._board.alarms()),
+            is_capturing=paths is not None,
+            leg=paths.number if paths else None,
+            lines_saved=self._legs.lines_saved,
         )
 
     def _check_losses(self, dropped: int) -> None:

@@ -28,7 +28,8 @@ from edgehsi.runtime.telemetry.capture import Always, Schedule
 from edgehsi.runtime.telemetry.link import Telemetry, open_telemetry
 
 if TYPE_CHECKING:
-    from edgehsi.runtime.view.live import LiveView, Waterfall
+    from edgehsi.runtime.view.live import LiveView
+    from edgehsi.runtime.view.waterfall import Waterfall
 
 log = logging.getLogger(__name__)
 
@@ -197,7 +198,7 @@ class Parts:
     def waterfall(self) -> "Waterfall | None":
         if not self.profile.view:
             return None
-        from edgehsi.runtime.view.live import Waterfall  # OpenCV takes 16 MB
+        from edgehsi.runtime.view.waterfall import Waterfall  # OpenCV takes 16 MB
 
         waterfall = Waterfall(self.source, self.manifest.classes)
         self.source.listeners.append(waterfall.see)
@@ -209,8 +210,7 @@ class Parts:
             return None
         from edgehsi.runtime.view.live import LiveView
 
-        classes = self.manifest.classes
-        return LiveView(self.profile.view, self.source, classes, self.waterfall, self.finder)
+        return LiveView(self.profile, self.source, self.corrector, self.waterfall, self.finder)
 
     @cached_property
     def onlookers(self) -> list[Callable[[Classified], None]]:

@@ -1,5 +1,6 @@
 """Serving one page and its state, to a few viewers at a time."""
 
+import gzip
 import ipaddress
 import re
 import socket
@@ -23,6 +24,7 @@ _CROWDED_PATIENCE_SECONDS = 0.5  # the same, when another viewer is waiting
 # Each answer waits this long in its place, which bounds the work that viewers can ask for.
 _REST_SECONDS = 0.05
 _REFUSAL_REST_SECONDS = 0.01  # the same for those who are turned away
+_GZIP_LEVEL = 4  # higher levels cost the flight more, and save little
 _POLICY = (
     "default-src 'none'; img-src data:; connect-src 'self'; style-src 'unsafe-inline'; "
     "script-src 'unsafe-inline'; frame-ancestors 'none'"
@@ -42,16 +44,25 @@ def parse_view(text: str) -> tuple[str, int]:
     )
 
 
+def _whole_page() -> bytes:
+    """The page with its style and its script inside it, so that one request loads it."""
+    folder = resources.files(__package__)
+    page = folder.joinpath("page.html").read_bytes()
+    for name in ("page.css", "page.js"):
+        page = page.replace(f"/* {name} */".encode(), folder.joinpath(name).read_bytes())
+    return page
+
+
 class Server(socketserver.ThreadingTCPServer):
-    """The HTTP server of the live page. `state` gives the JSON that the page asks for."""
+    """The HTTP server of the live page. `state` answers the page's query with JSON."""
 
     allow_reuse_address = daemon_threads = True
     block_on_close = False
 
-    def __init__(self, address: tuple[str, int], state: Callable[[], bytes]) -> None:
-        page = resources.files(__package__).joinpath("page.html").read_bytes()
+    def __init__(self, address: tuple[str, int], state: Callable[[bytes], bytes]) -> None:
+        page = _whole_page()
         self.answers = {
-            "/": ("text/html; charset=utf-8", lambda: page),
+            "/": ("text/html; charset=utf-8", lambda _: page),
             "/state": ("application/json", state),
         }
         self.private = ipaddress.IPv4Address(address[0]).is_loopback
@@ -104,10 +115,14 @@ class _PageRequest(BaseHTTPRequestHandler):
         host = self.headers.get("Host", "localhost")
         if self.server.private and not re.fullmatch(r"(localhost|[\d.]+|\[::1\])(:\d+)?", host):
             return self.send_error(HTTPStatus.FORBIDDEN)
-        if not (answer := self.server.answers.get(self.path.partition("?")[0])):
+        path, _, query = self.path.partition("?")
+        if not (answer := self.server.answers.get(path)):
             return self.send_error(HTTPStatus.NOT_FOUND)
-        body = answer[1]()
+        body = answer[1](query.encode())
         self.send_response(HTTPStatus.OK)
+        if "gzip" in self.headers.get("Accept-Encoding", ""):
+            body = gzip.compress(body, _GZIP_LEVEL)
+            self.send_header("Content-Encoding", "gzip")
         self.send_header("Content-Type", answer[0])
         self.send_header("Content-Length", str(len(body)))
         self.send_header("Cache-Control", "no-store")

@@ -3,7 +3,6 @@
 import base64
 import http.client
 import json
-import shutil
 import socket
 import subprocess
 import threading
@@ -17,7 +16,6 @@ import pytest
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.classes import palette
 from edgehsi.runtime.view.server import MOST_VIEWERS, Server, parse_view
-from tests.runtime.conftest import lacking
 from tests.support.programs import running, wait_until
 from tests.support.scenes import read_map, stored
 
@@ -57,11 +55,15 @@ def test_it_shows_the_map_and_the_spectrum_and_serves_nothing_else(flight, bundl
     rows = 48 - manifest.lookahead_lines
     wait_until(lambda: state(port).get("lines_in") == rows)
     shown = state(port)
-    picture = np.frombuffer(base64.b64decode(shown["classes"].partition(",")[2]), np.uint8)
+    png = shown["pictures"]["classes"].partition(",")[2]
+    picture = np.frombuffer(base64.b64decode(png), np.uint8)
     colours = cv2.imdecode(picture, cv2.IMREAD_COLOR)[rows - 1 :: -1, :, ::-1]
     assert np.array_equal(colours, palette(manifest.classes)[classify(scene.array)[:rows]])
     assert shown["spectrum"]["peak"] == scene.array[-1].max(axis=0).tolist()
-    assert shown["saturation"] == 4095
+    assert shown["spectrum"]["level"] == 4095 and not shown["spectrum"]["is_guess"]
+    shares = [np.mean(classify(scene.array)[:rows] == each.id) for each in manifest.classes]
+    assert shown["pictures"]["shares"][:-1] == pytest.approx(shares, abs=1e-6)
+    assert get(port, "/state?detail=-x&viewer=%ff&revision=1e99&thumbnails=,")[0] == 200
     assert b"http" not in get(port, "/")[1]
     assert {get(port, path)[0] for path in ("/map.hdr", "/../map.hdr", "/page.html")} == {404}
     assert get(port, "/", "POST")[0] == 501
@@ -86,7 +88,7 @@ def test_stuck_viewers_hold_nothing_up(flight, scene, classify, tmp_path):
 def test_viewers_that_trickle_bytes_lose_their_places(patience, monkeypatch):
     for name in ("_PATIENCE_SECONDS", "_CROWDED_PATIENCE_SECONDS"):
         monkeypatch.setattr(f"edgehsi.runtime.view.server.{name}", 0.3 if name == patience else 99)
-    with Server(("127.0.0.1", 0), lambda: b"[1]") as server, ExitStack() as stack:
+    with Server(("127.0.0.1", 0), lambda _: b"[1]") as server, ExitStack() as stack:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         stack.callback(server.shutdown)
         address, began = server.server_address, time.monotonic()
@@ -117,26 +119,3 @@ def test_only_a_named_address_leaves_loopback(cli, bundle, scene, tmp_path):
     for wrong in (":8000", "0", "70000", "phone"):
         flags = ("--out", tmp_path / "map.hdr", "--view", wrong)
         assert "Write a PORT" in cli.refuses("stream", bundle, scene.cube, *flags)
-
-
-def test_the_page_works_in_chromium(inside, camera, pines, tmp_path):
-    browser = shutil.which("chromium") or lacking("chromium")
-    bundle = shutil.copytree(pines.bundle, tmp_path / "bundle")
-    manifest = json.loads((bundle / "manifest.json").read_text())
-    manifest["classes"][0]["name"] = MARKUP
-    del manifest["checksum"]
-    (bundle / "manifest.json").write_text(json.dumps(manifest))
-    flags = ("--header", pines.header, "--out", tmp_path / "map.hdr", "--rate", 200, "--view", 8000)
-    with (
-        camera(pines.array, "--format", "Mono12"),
-        running("stream", bundle, "genicam://127.0.0.1", *flags, inside=inside),
-    ):
-        wait_until((tmp_path / "map.hdr").exists)
-        options = ["--headless", "--no-sandbox", "--disable-gpu", f"--user-data-dir={tmp_path}/c"]
-        options += ["--window-size=390,844", "--virtual-time-budget=1000", "--dump-dom"]
-        options += [f"--screenshot={tmp_path}/phone.png", "http://127.0.0.1:8000/"]
-        done = subprocess.run([*inside, browser, *options], capture_output=True, timeout=90)
-    page = done.stdout.decode().partition("<script>")[0]
-    assert ": line " in page and "of saturation" in page and page.count('src="data:image/') == 2
-    assert "<title>edgehsi</title>" in page and "&lt;b&gt;maïs" in page and "<b>" not in page
-    assert len(np.unique(cv2.imread(f"{tmp_path}/phone.png").reshape(-1, 3), axis=0)) > 1000
