@@ -11,7 +11,7 @@ from edgehsi.detection.targets import Target, Units, targets_in, warn_of_like_ta
 from edgehsi.errors import InputError, require_that
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
-from edgehsi.formats.artefacts.detector_spec import DetectorSpec
+from edgehsi.formats.artefacts.detector_spec import DEFAULT_SIZE_PIXELS, detector_for
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, InputSpec, Manifest, StoredFile
 from edgehsi.formats.classes import ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Layout, Metadata, ReadOptions
@@ -44,7 +44,7 @@ class DetectorRequest:
 
     camera: Path
     targets: tuple[Path, ...] = ()
-    size: int = DetectorSpec.size
+    size: int = DEFAULT_SIZE_PIXELS
     target_units: Units | None = None
     correction: Correction = field(default_factory=Correction)
     reading: ReadOptions = field(default_factory=ReadOptions)
@@ -80,7 +80,7 @@ def write_detector(request: DetectorRequest, out: Path, force: bool = False) -> 
     camera = Corrector(request.camera, *_describe_camera(request), request.correction)
     files = map(read_spectra, request.targets)
     targets = [each for file in files for each in targets_in(file, camera, request.target_units)]
-    spec = DetectorSpec(request.size, tuple(tuple(each.values.tolist()) for each in targets))
+    spec = detector_for(request.size, tuple(tuple(each.values.tolist()) for each in targets))
     bands = _input_for(camera.spec, targets)
     manifest = Manifest(
         format_version=FORMAT_VERSION,

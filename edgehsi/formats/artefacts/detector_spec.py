@@ -6,49 +6,57 @@ from typing import Literal
 
 from edgehsi.errors import require_that
 
+DEFAULT_SIZE_PIXELS = 60  # a car, from a drone
 MAX_SIZE_PIXELS = 190  # its ring then needs nearly all the look-ahead that a bundle may have
+MAX_LOOKAHEAD = 256  # lines, for a bundle of any kind
 MAX_TARGETS = 32  # each adds false alarms, and four bytes to every pixel of the map
-# An anomaly has this many times the squared distance of the ground around it. Real ground is far
-# from Gaussian, so a threshold from the chi-square law would flag much of it.
-ANOMALY_RATIO = 20
+_LINES_AHEAD = 40  # enough to judge 32 lines at a time, and to outline what they hold
 
 
 @dataclass(frozen=True)
 class BackgroundSpec:
-    """How a running background is learnt.
+    """How one search learns its background, and what stands out from it.
+
+    The thresholds are empirical. Real ground is far from Gaussian, so those of the chi-square law
+    would flag much of it.
 
     Attributes:
         bins: Neighbouring bands are averaged into at most this many.
-        memory_lines: A line's weight falls by about e over so many later lines.
-        threshold: The contrast with its surroundings at which a pixel scores 1.
+        memory_lines: The background is that of so many lines, and of the look-ahead.
+        threshold: The contrast with its surroundings above which a cell may be part of an object.
+        least_evidence: What an object's cells must have above that in all, in thresholds.
     """
 
     bins: int
     memory_lines: int
     threshold: float
+    least_evidence: float = 0.0
 
     def __post_init__(self) -> None:
         require_that(
             self.bins > 0 and self.memory_lines > 1 and self.threshold > 0,
             "a detector's 'bins' and 'threshold' must be above 0, and 'memory_lines' above 1.",
         )
+        require_that(self.least_evidence >= 0, "'least_evidence' cannot be negative.")
 
 
 @dataclass(frozen=True)
 class DetectorSpec:
-    """What a detector seeks, and how. The reasons for the defaults are in docs/detection.md.
+    """What a detector seeks, and how. `detector_for` makes one; the defaults are format 3's.
 
     Attributes:
-        size: The largest object's width, in pixels.
+        size: The largest anomaly's width, in pixels.
         targets: Each target's spectrum, at the manifest's bands and in its units.
-        lines_ahead: The background holds so many lines beyond the one that is scored.
+        lines_ahead: The look-ahead, beyond what the largest anomaly and its surroundings need.
+        anomaly, wide_anomaly: For single pixels, and for cells of several. They share their bins.
         self_test_tolerance: The mean error in probability allowed on the stored lines.
     """
 
     size: int = 5
     targets: tuple[tuple[float, ...], ...] = ()
     lines_ahead: int = 3
-    anomaly: BackgroundSpec = BackgroundSpec(12, 30, math.log(ANOMALY_RATIO))
+    anomaly: BackgroundSpec = BackgroundSpec(12, 30, math.log(20))
+    wide_anomaly: BackgroundSpec = BackgroundSpec(12, 300, math.log(4.5), 2.7)
     target: BackgroundSpec = BackgroundSpec(32, 300, 3.5)
     precision: Literal["fp32"] = "fp32"
     self_test_tolerance: float = 1e-4
@@ -70,15 +78,26 @@ class DetectorSpec:
         )
 
     @property
-    def guard_radius(self) -> int:
-        """Pixels this near may be the same object, and are left out of its surroundings."""
-        return self.size - 1
-
-    @property
-    def ring_radius(self) -> int:
-        """The surroundings are a square ring, a third of `size` thick and at least 3 pixels."""
-        return self.guard_radius + max(3, self.size // 3)
+    def judges_specks(self) -> bool:
+        """Whether it weighs even the smallest objects. One of format 3 flags any strange pixel."""
+        return self.anomaly.least_evidence > 0
 
     @property
     def lookahead_lines(self) -> int:
-        return self.lines_ahead + self.ring_radius
+        return self.lines_ahead + _surroundings_lines(self.size)
+
+
+def detector_for(size: int, targets: tuple[tuple[float, ...], ...]) -> DetectorSpec:
+    """With today's settings, whose reasons are in docs/detection.md."""
+    return DetectorSpec(
+        size,
+        targets,
+        lines_ahead=min(_LINES_AHEAD, MAX_LOOKAHEAD - _surroundings_lines(size)),
+        anomaly=BackgroundSpec(12, 300, math.log(20), 0.5),
+        target=BackgroundSpec(32, 300, 3.5, 0.2),
+    )
+
+
+def _surroundings_lines(size: int) -> int:
+    """From an object's first line: the rest of it, and ground a third as long."""
+    return size - 1 + max(3, size // 3)

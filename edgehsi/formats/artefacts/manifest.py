@@ -7,12 +7,11 @@ from typing import Literal
 import numpy as np
 
 from edgehsi.errors import require_that
-from edgehsi.formats.artefacts.detector_spec import DetectorSpec
+from edgehsi.formats.artefacts.detector_spec import MAX_LOOKAHEAD, DetectorSpec
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cubes.cube import MAX_BANDS
 
 FORMAT_VERSION = 4
-MAX_LOOKAHEAD = 256
 
 Precision = Literal["fp32", "fp16", "int16", "int8"]
 BackendName = Literal["onnxruntime", "tensorrt"]

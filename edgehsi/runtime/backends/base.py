@@ -153,6 +153,10 @@ class Backend(ABC):
     def reset(self) -> None:
         """Return the state to what it is before the first line."""
 
+    def reset_at_gap(self) -> None:
+        """Likewise, but the same ground goes on, so what was learnt of it may be kept."""
+        self.reset()
+
     @abstractmethod
     def close(self) -> None:
         """Release everything. Closing twice is harmless."""

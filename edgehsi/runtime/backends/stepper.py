@@ -53,7 +53,7 @@ class Stepper:
         self._padding = TrackPadding(pad, lookahead) if lookahead and pad != "constant" else None
         self._lead_in = self._to_skip = 2 * lookahead if self._padding else lookahead
         self._steady = SteadyLength(backend.lines_per_call)
-        self._started = False
+        self._started = self._after_gap = False
 
     def feed(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
         """Take lines as the back end's `step` does, but any number; give what is ready."""
@@ -95,16 +95,25 @@ class Stepper:
         skip, self._to_skip = self._to_skip, 0
         return [StepOutput(*[part[skip:].copy() for part in self.backend.step(values, valid)])]
 
-    def finish(self) -> list[StepOutput]:
+    def finish(self, at_gap: bool = False) -> list[StepOutput]:
         """Give every row that is still due, and forget the past: the next line starts a scene."""
         if not self._started:
+            if self._after_gap and not at_gap:
+                self._reset(at_gap)
             return []
         outputs = self._feed(*self._padding.finish()) if self._padding else self._feed_outside()
         outputs += self._step_held()
-        self.backend.reset()
+        self._reset(at_gap)
         self._to_skip = self._lead_in
         self._started = False
         return outputs
+
+    def _reset(self, at_gap: bool) -> None:
+        self._after_gap = at_gap
+        if at_gap:
+            self.backend.reset_at_gap()
+        else:
+            self.backend.reset()
 
     def _feed_outside(self) -> list[StepOutput]:
         block, outputs = self.backend.lines_per_call, []

@@ -91,7 +91,7 @@ class Core:
     def step(self, item: PreparedLines | Gap) -> Iterator[PendingRows]:
         """Step the graph now, over lines or up to a gap. A gap's rows come a few at a time."""
         if isinstance(item, Gap):
-            return self._lost(self.finish(), item)
+            return self._lost(partial(self.rows.flush, self.stepper.finish(at_gap=True)), item)
         outputs = self.stepper.feed(item.values, item.valid)
         return iter([partial(self.rows.add, item.valid, item.counter, item.timestamps, outputs)])
 

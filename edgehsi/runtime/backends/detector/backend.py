@@ -8,20 +8,16 @@ from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, Background, binning, moments
+from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, binning
 from edgehsi.runtime.backends.detector.blas import one_blas_thread
-from edgehsi.runtime.backends.detector.ring import Ring
+from edgehsi.runtime.backends.detector.search import Search
 
-_OBJECTS_ABREAST = 2  # outliers that fill more of a line than so many objects are new ground
 _BINS_IN_A_PRODUCT = 6  # a bin is many bands wide, so a larger product would be mostly zeros
 _SQUARINGS = 3  # a class's odds are its score to the 8th power: they double with each 9% more
 
 
 class DetectorBackend(Backend):
-    """Scores pixels against a background that it learns from the lines themselves.
-
-    Each line has the background as it stood at that line, so the block size cannot change a result.
-    """
+    """Scores objects against a background that it learns from the lines themselves."""
 
     name = "detector"
     piece_values = 1_400_000  # fewer calls, since each may hand Python's lock to the steps' thread
@@ -35,23 +31,16 @@ class DetectorBackend(Backend):
         self._coarse_bins, self._fine_bins = len(coarse), len(fine)
         spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
         self._targets = (fine @ spectra.T).astype(np.float32)
-        thresholds = [spec.anomaly.threshold, *[spec.target.threshold] * len(spec.targets)]
-        self._thresholds = np.array(thresholds, np.float32)[:, None]
         self.reset()
 
     def correcting(self) -> AbstractContextManager[None]:
         return one_blas_thread()
 
-    @one_blas_thread()
     def reset(self) -> None:
-        spec = self._spec
-        self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines)
-        if spec.targets:
-            self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
-        self._ring = Ring(len(self._thresholds), self.samples, spec.guard_radius, spec.ring_radius)
-        bins = self._coarse_bins + self._fine_bins
-        self._waiting = np.zeros((spec.lines_ahead, bins, self.samples), np.float32)
-        self._waiting_good = np.zeros((spec.lines_ahead, self.samples), bool)
+        self._search = Search(self._spec, self._coarse_bins, self._targets, self.samples)
+
+    def reset_at_gap(self) -> None:
+        self._search.start_scene()
 
     def correction_buffer(self, lines: int) -> None:
         return None
@@ -66,19 +55,8 @@ class DetectorBackend(Backend):
 
     @one_blas_thread()
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        lines, good = len(values), valid != 0
-        widest = _OBJECTS_ABREAST * self._spec.size
-        coarse, kept = self._for_anomalies.learn_usual(values[:, : self._coarse_bins], good, widest)
-        due = np.concatenate([self._waiting, values])
-        due_good = np.concatenate([self._waiting_good, good])
-        self._waiting, self._waiting_good = due[lines:], due_good[lines:]
-        # In logarithms, a contrast of distances is their ratio.
-        statistics = [np.log1p(coarse.distances(due[:lines, : self._coarse_bins]))]
-        if self._spec.targets:
-            fine = self._for_targets.learn(moments(values[:, self._coarse_bins :], kept))
-            statistics.append(fine.matches(due[:lines, self._coarse_bins :], self._targets))
-        scores = self._ring.push(np.concatenate(statistics, 1), due_good[:lines])
-        scores /= self._thresholds
+        good = valid != 0
+        scores = self._search.push(values if good.all() else values * good[:, None], good)
         labels, probabilities = classes_of(scores)
         wanted = probabilities if self.wants_probabilities else probabilities[:0]
         confidence = probabilities.max(axis=1)
@@ -119,7 +97,7 @@ def _binnings(bands: InputSpec, spec: DetectorSpec) -> tuple[np.ndarray, np.ndar
 
 
 def macs_per_pixel(bands: InputSpec, spec: DetectorSpec) -> int:
-    """About what it costs: the bins, three products with each covariance, and the filters."""
+    """About what it costs: the bins, one and a half whitenings of each pixel, and the filters."""
     coarse, fine = map(len, _binnings(bands, spec))
     binned = bands.bands * (2 if fine else 1)
-    return binned + 3 * (coarse**2 + fine**2) + fine * len(spec.targets)
+    return binned + 3 * (coarse**2 + fine**2) // 2 + fine * len(spec.targets)

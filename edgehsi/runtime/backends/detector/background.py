@@ -1,22 +1,28 @@
-"""A running mean and covariance of the ground, and the RX and target statistics against them."""
+"""The mean and covariance of the usual ground, from a sample of the recent lines."""
 
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from edgehsi.formats.artefacts.detector_spec import ANOMALY_RATIO
-
 # Of the mean variance, added to each. It keeps a covariance invertible, and keeps directions with
 # only noise in them from magnifying the small errors of a library spectrum.
 RIDGE = 1e-4
-# The squared distance beyond which only a pixel's direction counts. It is what Gaussian ground has
-# in 32 bins, and with a threshold of 3.5 it admits directions within 52 degrees of a target's.
-FAR_OUT = 32
-_ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
-_TINY = 1e-20  # keeps lines of zeros from dividing by zero
-LARGEST_VALUE = 1e15  # so that a line's sum of squares fits in float32
+LARGEST_VALUE = 1e15  # so that a sum of squares fits in float32
+TINY = 1e-20  # keeps lines of zeros from dividing by zero
 _FARTHEST = 1e30  # a squared distance that float32 still holds
+_ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
+
+_UNUSUAL = 5  # times the usual squared distance: a cell beyond it is left out of the background
+_LEAST_KEPT = 0.75  # so what covers over a quarter of the recent lines is new ground, and is learnt
+_DARK = 0.1  # of the ground's level, added before a logarithm so that it does not magnify noise
+
+_CELLS_A_LINE = 32  # taken into the sample
+_CELLS_IN_A_FIT = 4096  # over a hundred for each bin
+_NEW_BEFORE_A_FIT = 0.07  # the share of the lines that must be new
+_FIRST_TRIMMINGS = 4  # a later fit starts from the last, and needs one
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and never fall into step with a line
 
 
 def binning(bands: int, ignored: Sequence[int], bins: int) -> np.ndarray:
@@ -29,131 +35,96 @@ def binning(bands: int, ignored: Sequence[int], bins: int) -> np.ndarray:
     return matrix
 
 
+def squared_lengths(spectra: np.ndarray) -> np.ndarray:
+    """From (..., bins, cells) to (..., cells)."""
+    return np.minimum(np.einsum("...bc,...bc->...c", spectra, spectra), _FARTHEST)
+
+
 class Whitening(NamedTuple):
-    """The background after each of some lines. Its methods take (lines, bins, pixels).
+    """Takes (..., bins, cells) spectra to where the ground has a mean of 0 and a variance of 1.
 
     Attributes:
-        mean: (lines, bins, 1) float32.
-        matrix: (lines, bins, bins) float32, which gives the ground a variance of 1 in every bin.
+        mean, matrix: (bins, 1) and (bins, bins) float32.
+        dark: If given, it works on logarithms, and this is added before them.
     """
 
     mean: np.ndarray
     matrix: np.ndarray
+    dark: float | None = None
 
-    def of(self, lines: slice) -> "Whitening":
-        return Whitening(self.mean[lines], self.matrix[lines])
-
-    def distances(self, pixels: np.ndarray) -> np.ndarray:
-        """(lines, 1, pixels) squared Mahalanobis distances: the RX statistic."""
-        return _squared_lengths(self._whitened(pixels))
-
-    def matches(self, pixels: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """(lines, targets, pixels): how much of each of (bins, targets) there is, in deviations.
-
-        It is the matched filter for a pixel near the background, and ACE for one that is far out.
-        So noise that has a target's direction does not match, and nor does what is merely strange.
-        """
-        white, directions = self._whitened(pixels), self._whitened(targets)
-        directions /= np.sqrt(_squared_lengths(directions) + _TINY)
-        far_out = np.sqrt(np.maximum(1, _squared_lengths(white) / FAR_OUT))
-        return directions.swapaxes(1, 2) @ white / far_out
-
-    def _whitened(self, pixels: np.ndarray) -> np.ndarray:
-        return self.matrix @ (pixels - self.mean)
+    def __call__(self, spectra: np.ndarray) -> np.ndarray:
+        return self.matrix @ (_features(spectra, self.dark) - self.mean)
 
 
-class Moments(NamedTuple):
-    """The number of some pixels, their (bins, 1) mean, and their (bins, bins) scatter about it."""
+def whitening_of(spectra: np.ndarray, dark: float | None = None) -> Whitening:
+    """From all of (bins, cells)."""
+    features = _features(spectra, dark)
+    mean = features.mean(axis=1, keepdims=True, dtype=float).astype(np.float32)
+    centred = features - mean
+    covariance = (centred @ centred.T).astype(float) / centred.shape[1]
+    rounding = (_ROUNDING * float(np.abs(mean).max())) ** 2
+    ridge = RIDGE * covariance.diagonal().mean() + rounding + TINY
+    root = np.linalg.cholesky(covariance + ridge * np.eye(len(mean)))
+    return Whitening(mean, np.linalg.inv(root).astype(np.float32), dark)
 
-    weight: float
-    mean: np.ndarray
-    scatter: np.ndarray
+
+def _features(spectra: np.ndarray, dark: float | None) -> np.ndarray:
+    return spectra if dark is None else np.log(np.maximum(spectra, 0) + np.float32(dark))
 
 
-def moments(lines: np.ndarray, kept: np.ndarray) -> list[Moments]:
-    """Those of each of (lines, bins, samples), over the (lines, samples) that are `kept`."""
-    counts = kept.sum(axis=1)
-    means = lines @ (kept / counts.clip(1)[:, None]).astype(lines.dtype)[..., None]
-    centred = lines - means
-    centred.swapaxes(1, 2)[~kept] = 0
-    scatters = centred @ centred.copy().swapaxes(1, 2)  # BLAS's symmetric product is slower
-    return list(map(Moments, counts.tolist(), means.astype(float), scatters.astype(float)))
+def sample_of(cells: np.ndarray, good: np.ndarray, lines: int) -> np.ndarray:
+    """(bins, cells): some good ones of the (rows, bins, columns) that so many lines have made."""
+    places = np.flatnonzero(good)
+    if len(places) > (wanted := _CELLS_A_LINE * lines):
+        places = places[(np.arange(wanted) * _GOLDEN % 1 * len(places)).astype(int)]
+    rows, columns = np.divmod(places, good.shape[1])
+    return cells[rows, :, columns].T
 
 
 class Background:
-    """The mean and covariance of the lines so far, with the older ones fading.
+    """Fits the usual ground of the last `memory_lines`, by trimming what is far from the last fit.
 
-    They are kept in float64. Pixels, and one line's moments, are float32: its rounding is far
-    under the ridge.
+    Each fit is made afresh from the sample, so nothing that was left out leaves a trace.
+
+    Attributes:
+        latest: The last fit, if there has been one.
     """
 
-    def __init__(self, bins: int, memory_lines: int) -> None:
-        self._bins, self._kept_share, self._identity = bins, 1 - 1 / memory_lines, np.eye(bins)
-        self._so_far = Moments(0, np.zeros((bins, 1)), np.zeros((bins, bins)))
-        self._latest = self.learn([self._so_far])
-        self._run_lines = 1
+    def __init__(self, memory_lines: int, logarithmic: bool = False) -> None:
+        self._memory_lines = memory_lines
+        self._logarithmic = logarithmic
+        self._parts: deque[tuple[int, np.ndarray]] = deque()  # a number of lines, and their sample
+        self._lines = self._new_lines = 0
+        self.latest: Whitening | None = None
 
-    def learn(self, lines: Sequence[Moments]) -> Whitening:
-        """Add the lines in turn, and give the background after each."""
-        means, covariances = [], []
-        for line in lines:
-            if line.weight:
-                self._add(line)
-            weight, mean, scatter = self._so_far
-            means.append(mean)
-            covariances.append(scatter / weight if weight else self._identity)
-        mean, covariance = np.array(means), np.array(covariances)
-        rounding = (_ROUNDING * np.abs(mean).max(axis=(1, 2))) ** 2
-        ridge = RIDGE / self._bins * covariance.trace(axis1=1, axis2=2) + rounding + _TINY
-        root = np.linalg.cholesky(covariance + ridge[:, None, None] * self._identity)
-        found = Whitening(mean.astype(np.float32), np.linalg.inv(root).astype(np.float32))
-        self._latest = found.of(slice(-1, None))
-        return found
+    def learn(self, sample: np.ndarray, lines: int) -> None:
+        """Take the (bins, cells) sample of so many lines, and forget the oldest."""
+        if not sample.size:
+            return
+        self._parts.append((lines, sample))
+        self._lines += lines
+        self._new_lines += lines
+        while self._lines - self._parts[0][0] >= self._memory_lines:
+            self._lines -= self._parts.popleft()[0]
 
-    def _add(self, line: Moments) -> None:
-        old, shift = self._kept_share * self._so_far.weight, line.mean - self._so_far.mean
-        share = line.weight / (weight := old + line.weight)
-        scatter = self._kept_share * self._so_far.scatter + line.scatter
-        scatter += shift * shift.T * (old * share)
-        self._so_far = Moments(weight, self._so_far.mean + shift * share, scatter)
-
-    def learn_usual(
-        self, lines: np.ndarray, good: np.ndarray, object_pixels: int
-    ) -> tuple[Whitening, np.ndarray]:
-        """Learn (lines, bins, samples) but for their anomalies, which would then hide themselves.
-
-        Each line is judged by the background before it. Few have an anomaly, so runs of them are
-        learnt whole, and a run is taken back from the first line that proves to have one.
-        Also gives the (lines, samples) that were learnt.
-        """
-        whole, kept, found, start = moments(lines, good), good.copy(), [], 0
-        while start < len(lines):
-            run, before = slice(start, start + self._run_lines), (self._so_far, self._latest)
-            after = self.learn(whole[run])
-            judges = _joined([before[1], after]).of(slice(-1))
-            distances = judges.distances(lines[run])[:, 0] * good[run]
-            odd = np.flatnonzero(distances.max(axis=1) > ANOMALY_RATIO * self._bins)
-            plain = int(odd[0]) if odd.size else len(distances)
-            if odd.size:
-                (self._so_far, self._latest), n = before, start + plain
-                if before[0].weight or good[start:n].any():
-                    kept[n] &= distances[plain] <= self._limit(
-                        distances[plain, good[n]], object_pixels
-                    )
-                after = self.learn(whole[start:n] + moments(lines[n : n + 1], kept[n : n + 1]))
-            found.append(after)
-            start, self._run_lines = start + len(after.mean), 2 * plain + 1
-        return _joined(found), kept
-
-    def _limit(self, distances: np.ndarray, object_pixels: int) -> float:
-        """Anomalies that fill more than `object_pixels` of a line are new ground, or new light."""
-        rank = -1 - min(object_pixels, len(distances) // 2)
-        return ANOMALY_RATIO * max(self._bins, np.partition(distances, rank)[rank])
-
-
-def _joined(parts: Sequence[Whitening]) -> Whitening:
-    return Whitening(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _squared_lengths(columns: np.ndarray) -> np.ndarray:
-    return np.minimum(np.einsum("lbp,lbp->lp", columns, columns), _FARTHEST)[:, None]
+    def fit(self) -> Whitening | None:
+        """The background now, or None if it has learnt nothing yet."""
+        if self._new_lines <= _NEW_BEFORE_A_FIT * self._lines:
+            return self.latest
+        self._new_lines = 0
+        step = 1 + sum(part.shape[1] for _, part in self._parts) // _CELLS_IN_A_FIT
+        sample = np.hstack([part[:, : -(-part.shape[1] // step)] for _, part in self._parts])
+        dark = None
+        if self._logarithmic:
+            dark = _DARK * float(np.median(np.abs(sample).mean(axis=0))) + TINY
+        trimmings = 1
+        if not self.latest:
+            trimmings = _FIRST_TRIMMINGS
+            apart = squared_lengths(sample - np.median(sample, axis=1, keepdims=True))
+            self.latest = whitening_of(sample[:, apart <= np.median(apart)], dark)
+        for _ in range(trimmings):
+            distances = squared_lengths(self.latest(sample))
+            rank = int(_LEAST_KEPT * len(distances))
+            limit = max(_UNUSUAL * len(sample), np.partition(distances, rank)[rank])
+            self.latest = whitening_of(sample[:, distances <= limit], dark)
+        return self.latest

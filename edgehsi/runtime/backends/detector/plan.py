@@ -1,0 +1,44 @@
+"""How a detector spends its look-ahead."""
+
+from dataclasses import dataclass
+
+from edgehsi.formats.artefacts.detector_spec import DetectorSpec
+from edgehsi.runtime.backends.detector.ring import RADIUS
+
+_CELLS_IN_AN_OBJECT = 12  # a wider one fills too much of its own ring
+_WIDTHS = (1, 2, 4, 8, 16)  # of cells, in pixels
+_ONLY_IF_WIDEST = 2  # cells of 1 and of 4 find what these would
+_STRETCHES = (4, 8, 16, 32)  # lines; the longer, the less each line costs
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Lines are judged a stretch at a time. Stretches count from a scene's first line, so the
+    block size cannot change a result.
+
+    Attributes:
+        cell_widths: The scales at which anomalies are sought.
+        stretch: The lines in one.
+        ahead: How many later lines must have come before it is judged.
+        back: How many earlier lines are held, since its objects may reach into them.
+    """
+
+    cell_widths: tuple[int, ...]
+    stretch: int
+    ahead: int
+    back: int
+
+    @property
+    def kept_lines(self) -> int:
+        """No part looks further into the past than this."""
+        return 4 * self.stretch + 2 * RADIUS * self.cell_widths[-1] + self.back
+
+
+def plan_for(spec: DetectorSpec) -> Plan:
+    widest = next(width for width in _WIDTHS if width * _CELLS_IN_AN_OBJECT >= spec.size)
+    widths = (*(width for width in _WIDTHS if _ONLY_IF_WIDEST != width < widest), widest)
+    lines = spec.lookahead_lines + 1
+    halved = (lines - RADIUS * widest) // 2
+    stretch = max(_STRETCHES[0], widest, *(each for each in _STRETCHES if each <= halved))
+    ahead = min(RADIUS * widest, (lines - stretch) // widest * widest)
+    return Plan(widths, stretch, ahead, lines - stretch - ahead)
