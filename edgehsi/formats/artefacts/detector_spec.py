@@ -56,7 +56,7 @@ class DetectorSpec:
     targets: tuple[tuple[float, ...], ...] = ()
     lines_ahead: int = 3
     anomaly: BackgroundSpec = BackgroundSpec(12, 30, math.log(20))
-    wide_anomaly: BackgroundSpec = BackgroundSpec(12, 300, math.log(4.5), 2.7)
+    wide_anomaly: BackgroundSpec = BackgroundSpec(12, 300, math.log(4.5), 2.0)
     target: BackgroundSpec = BackgroundSpec(32, 300, 3.5)
     precision: Literal["fp32"] = "fp32"
     self_test_tolerance: float = 1e-4
@@ -93,8 +93,8 @@ def detector_for(size: int, targets: tuple[tuple[float, ...], ...]) -> DetectorS
         size,
         targets,
         lines_ahead=min(_LINES_AHEAD, MAX_LOOKAHEAD - _surroundings_lines(size)),
-        anomaly=BackgroundSpec(12, 300, math.log(20), 0.5),
-        target=BackgroundSpec(32, 300, 3.5, 0.2),
+        anomaly=BackgroundSpec(12, 300, math.log(20), 0.75),
+        target=BackgroundSpec(32, 300, 3.5, 0.5),
     )
 
 

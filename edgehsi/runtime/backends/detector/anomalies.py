@@ -18,7 +18,7 @@ from edgehsi.runtime.backends.detector.objects import Judge, Patch
 from edgehsi.runtime.backends.detector.plan import Plan
 from edgehsi.runtime.backends.detector.ring import RADIUS, surroundings
 
-_REACH = 4  # cells by which an object may go on beyond those that were flagged
+_LEAST_SOLID = 0.5  # of its convex hull: a shore or a kerb fills less, and a car more
 
 
 class AnomalySearch:
@@ -53,7 +53,7 @@ class AnomalySearch:
             return np.zeros(good[own].shape, np.float32)
         # In logarithms, a contrast of distances is their ratio.
         distances = np.log1p(squared_lengths(whiten(spectra)))
-        contrast = np.maximum(distances[own] - surroundings(distances, good), 0)
+        contrast = distances[own] - surroundings(distances, good)
         return contrast * good[own] / np.float32(self._threshold)
 
     def objects(self, contrast: np.ndarray, start: int) -> Iterator[Patch]:
@@ -70,10 +70,10 @@ class AnomalySearch:
         """The pixels that are more like the object's plainest cell than like the ground around."""
         width, plan = self._cells.width, self._plan
         rows, columns = cells.mask.shape
-        top = max((cells.top - _REACH) * width, start - plan.back)
-        bottom = min((cells.top + rows + _REACH) * width, start + plan.stretch + plan.ahead)
-        left = max(0, cells.left - _REACH) * width
-        across = slice(left, (cells.left + columns + _REACH) * width)
+        top = (cells.top - RADIUS) * width
+        bottom = min((cells.top + rows + RADIUS) * width, start + plan.stretch + plan.ahead)
+        left = max(0, cells.left - RADIUS) * width
+        across = slice(left, (cells.left + columns + RADIUS) * width)
         spectra, good = (each[..., across] for each in self._pixels.read(top, bottom))
 
         row, column = np.unravel_index((contrasts * cells.mask).argmax(), contrasts.shape)
@@ -85,7 +85,9 @@ class AnomalySearch:
         inner = flagged[cells.top * width - top :, cells.left * width - left :]
         wide = cells.mask.repeat(width, 0).repeat(width, 1)[: len(inner), : inner.shape[1]]
         inner[: len(wide), : wide.shape[1]] = wide
-        return Patch(top, left, _solid_pieces(alike, flagged, width**2 // 2) & good, cells.score)
+        mask = _solid_pieces(alike, flagged, width**2 // 2) & good
+        closed = max(0, start - plan.back - top)
+        return Patch(top + closed, left, mask[closed:], cells.confidence)
 
     def _ground_and_cell(
         self, row: int, column: int, whiten: Whitening
@@ -98,7 +100,7 @@ class AnomalySearch:
 
 
 def _solid_pieces(alike: np.ndarray, flagged: np.ndarray, least_pixels: int) -> np.ndarray:
-    """The convex hull of each piece of `alike` that has so many `flagged` pixels.
+    """The convex hull of each solid piece of `alike` that has so many `flagged` pixels.
 
     A hull makes one object of a car and its windows. Smaller pieces are for finer cells to judge.
     """
@@ -106,5 +108,7 @@ def _solid_pieces(alike: np.ndarray, flagged: np.ndarray, least_pixels: int) -> 
     solid = np.zeros(alike.shape, np.uint8)
     for number in np.flatnonzero(np.bincount(numbers[alike & flagged]) >= least_pixels):
         points = cv2.findNonZero((numbers == number).view(np.uint8))
-        cv2.fillConvexPoly(solid, cv2.convexHull(points), (1,))
+        hull = cv2.convexHull(points)
+        if len(points) >= _LEAST_SOLID * cv2.contourArea(hull):
+            cv2.fillConvexPoly(solid, hull, (1,))
     return solid.view(bool)

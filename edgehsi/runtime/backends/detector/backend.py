@@ -13,7 +13,6 @@ from edgehsi.runtime.backends.detector.blas import one_blas_thread
 from edgehsi.runtime.backends.detector.search import Search
 
 _BINS_IN_A_PRODUCT = 6  # a bin is many bands wide, so a larger product would be mostly zeros
-_SQUARINGS = 3  # a class's odds are its score to the 8th power: they double with each 9% more
 
 
 class DetectorBackend(Backend):
@@ -56,37 +55,22 @@ class DetectorBackend(Backend):
     @one_blas_thread()
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         good = valid != 0
-        scores = self._search.push(values if good.all() else values * good[:, None], good)
-        labels, probabilities = classes_of(scores)
-        wanted = probabilities if self.wants_probabilities else probabilities[:0]
-        confidence = probabilities.max(axis=1)
-        return StepOutput(labels, confidence, wanted, confidence[:0], scores)
+        found = self._search.push(values if good.all() else values * good[:, None], good)
+        confidence = np.where(found.labels > 0, found.confidence, np.float32(1))
+        wanted = len(values) if self.wants_probabilities else 0
+        probabilities = self._probabilities(found.labels[:wanted], confidence[:wanted])
+        return StepOutput(found.labels, confidence, probabilities, confidence[:0], found.scores)
+
+    def _probabilities(self, labels: np.ndarray, confidence: np.ndarray) -> np.ndarray:
+        """(lines, classes, samples). What an object's class lacks of 1 is the background's."""
+        shape = len(labels), len(self.manifest.classes), self.samples
+        probabilities = np.zeros(shape, np.float32)
+        probabilities[:, 0] = 1 - confidence
+        np.put_along_axis(probabilities, labels[:, None], confidence[:, None], axis=1)
+        return probabilities
 
     def close(self) -> None:
         """It holds nothing but arrays."""
-
-
-def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (lines, 1 + targets, samples) scores, the class indices and every class's probability.
-
-    The background has odds of 1, so a score above 1 beats it. A pixel that matches a target is
-    that target, however strange it is. Of several, it is the best, with that one's own odds: if
-    like targets shared them, none would be sure enough to be a find.
-    """
-    odds = np.ones((len(scores), 1 + scores.shape[1], scores.shape[2]), np.float32)
-    np.maximum(scores, 0, out=odds[:, 1:])
-    labels = np.zeros(odds[:, 0].shape, np.int32)
-    lines, samples = np.nonzero(scores.max(axis=1) > 1)  # which are few
-    found = odds[lines, :, samples]
-    matched = found[:, 2:].max(axis=1, initial=0) > 1
-    found[matched, 1] = 0
-    labels[lines, samples] = best = found.argmax(axis=1)
-    found[:, 2:] *= ~matched[:, None] | (best[:, None] == np.arange(2, odds.shape[1]))
-    odds[lines, :, samples] = found
-    for _ in range(_SQUARINGS):
-        odds *= odds
-    odds /= odds.sum(axis=1, keepdims=True)
-    return labels, odds
 
 
 def _binnings(bands: InputSpec, spec: DetectorSpec) -> tuple[np.ndarray, np.ndarray]:

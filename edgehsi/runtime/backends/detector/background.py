@@ -14,7 +14,7 @@ TINY = 1e-20  # keeps lines of zeros from dividing by zero
 _FARTHEST = 1e30  # a squared distance that float32 still holds
 _ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
 
-_UNUSUAL = 5  # times the usual squared distance: a cell beyond it is left out of the background
+_UNUSUAL = 10  # times the usual squared distance: a cell beyond it is left out of the background
 _LEAST_KEPT = 0.75  # so what covers over a quarter of the recent lines is new ground, and is learnt
 _DARK = 0.1  # of the ground's level, added before a logarithm so that it does not magnify noise
 

@@ -6,16 +6,14 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-_SOFTENING = 4  # an object's score rises by a quarter for each e-fold of evidence
-
 
 class Patch(NamedTuple):
-    """An object: a (rows, columns) bool mask, with its corner's row and column, and its score."""
+    """An object: a (rows, columns) bool mask, with the row and column of its corner."""
 
     top: int
     left: int
     mask: np.ndarray
-    score: float
+    confidence: float
 
     def within(self, rows: np.ndarray, first_row: int) -> np.ndarray:
         """The view that the mask covers, of (rows, columns) that begin at `first_row`."""
@@ -51,11 +49,6 @@ class Judge:
             left, top, width, height = boxes[number, :4].tolist()
             if top + height > back:
                 box = np.s_[top : top + height, left : left + width]
-                score = 1 + np.log1p(spare[number]) / _SOFTENING
-                yield Patch(first_row - back + top, left, numbers[box] == number, score), both[box]
-
-
-def below_threshold(contrast: np.ndarray) -> np.ndarray:
-    """The scores of pixels that are in no object: in the same order, but all under 1."""
-    positive = np.maximum(contrast, 0)
-    return positive / (1 + positive)
+                odds = (1 + spare[number]) ** 2  # a ranking, which is even at the least evidence
+                mask = numbers[box] == number
+                yield Patch(first_row - back + top, left, mask, odds / (1 + odds)), both[box]

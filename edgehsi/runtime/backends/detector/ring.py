@@ -13,7 +13,7 @@ def surroundings(statistic: np.ndarray, good: np.ndarray) -> np.ndarray:
     It is the highest mean of the ring's four sides, as in a radar's greatest-of CFAR. At the edge
     of a cloud or a field, one side is like the cell itself. It is never below the lower quartile
     of the cell's own row, since what fills the swath is no object. A cell with no good cells in
-    its ring gets infinity.
+    its ring is its own surroundings.
     """
     rows, columns = len(good) - 2 * RADIUS, good.shape[1]
     margins = (0, 0), (RADIUS, RADIUS)
@@ -25,8 +25,9 @@ def surroundings(statistic: np.ndarray, good: np.ndarray) -> np.ndarray:
     highest = np.maximum(strips[:rows, :columns], strips[far : far + rows, :columns])
     np.maximum(highest, flanks[:rows, :columns], out=highest)
     np.maximum(highest, flanks[:rows, far : far + columns], out=highest)
-    highest[highest == -np.inf] = np.inf
-    return np.maximum(highest, _lower_quartiles(statistic[RADIUS:-RADIUS], good[RADIUS:-RADIUS]))
+    own = statistic[RADIUS:-RADIUS]
+    np.copyto(highest, own, where=highest == -np.inf)
+    return np.maximum(highest, _lower_quartiles(own, good[RADIUS:-RADIUS]))
 
 
 def _means(values: np.ndarray, weights: np.ndarray, width: int, height: int) -> np.ndarray:
@@ -41,4 +42,5 @@ def _means(values: np.ndarray, weights: np.ndarray, width: int, height: int) -> 
 def _lower_quartiles(statistic: np.ndarray, good: np.ndarray) -> np.ndarray:
     """(rows, 1), of the good cells. None is below 0."""
     ordered = np.sort(np.where(good, statistic, np.inf), axis=1)
-    return np.take_along_axis(ordered, good.sum(axis=1, keepdims=True) // 4, 1).clip(0)
+    quartiles = np.take_along_axis(ordered, good.sum(axis=1, keepdims=True) // 4, 1)
+    return np.where(quartiles < np.inf, quartiles, 0).clip(0)

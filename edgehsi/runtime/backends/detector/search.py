@@ -1,18 +1,33 @@
-"""From binned lines to scores, a fixed number of lines late."""
+"""From binned lines to objects and scores, a fixed number of lines late."""
 
-import cv2
+from typing import NamedTuple
+
 import numpy as np
 
 from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.runtime.backends.detector.anomalies import AnomalySearch
 from edgehsi.runtime.backends.detector.blindness import shows_nothing
+from edgehsi.runtime.backends.detector.canvas import Canvas
 from edgehsi.runtime.backends.detector.cells import Cells
-from edgehsi.runtime.backends.detector.objects import Patch, below_threshold
 from edgehsi.runtime.backends.detector.plan import plan_for
+from edgehsi.runtime.backends.detector.tape import Tape
 from edgehsi.runtime.backends.detector.targets import TargetSearch
 
-_NAMED_SHARE = 0.1  # an anomaly with so much of a target in it is that target, and no second find
 _EVERY_FOR_BLINDNESS = 8  # lines
+
+
+class Rows(NamedTuple):
+    """What was found in some lines.
+
+    Attributes:
+        labels: (lines, samples) int32, as positions in the manifest's classes.
+        confidence: (lines, samples) float32, that of the pixel's object. It is 0 outside objects.
+        scores: (lines, 1 + targets, samples) float32, each pixel's own contrasts.
+    """
+
+    labels: np.ndarray
+    confidence: np.ndarray
+    scores: np.ndarray
 
 
 class Search:
@@ -26,7 +41,6 @@ class Search:
         self._plan = plan = plan_for(spec)
         self._bins = bins
         self._lookahead = spec.lookahead_lines
-        self._scores_shape = 1 + targets.shape[1], samples
         self._scales = [Cells(plan, bins, samples, width) for width in plan.cell_widths]
         self._pixels = self._scales[0]
         self._anomalies = []
@@ -39,6 +53,11 @@ class Search:
         if targets.size:
             memory = spec.target.memory_lines + self._lookahead
             self._targets = TargetSearch(spec.target, plan, self._fine, targets, memory)
+        waiting = 2 * plan.stretch + plan.back
+        self._labels = Tape(waiting, (samples,), np.int32)
+        self._confidence = Tape(waiting, (samples,))
+        self._scores = Tape(waiting, (1 + targets.shape[1], samples))
+        self._rows = self._labels, self._confidence, self._scores
         self.blind_lines = 0
         self.start_scene()
 
@@ -50,28 +69,29 @@ class Search:
             search.judge.clear()
         for judge in self._targets.judges if self._targets else ():
             judge.clear()
-        plan = self._plan
-        # The scores of the lines that objects can still reach, and of those that wait to be given.
-        self._open = np.zeros((plan.back + plan.stretch + plan.ahead, *self._scores_shape), "f4")
-        self._done = [np.zeros((plan.stretch - 1, *self._scores_shape), np.float32)]
+        self._canvas = Canvas(self._plan, self._pixels.columns)
+        for tape in self._rows:
+            tape.clear()
 
-    def push(self, spectra: np.ndarray, good: np.ndarray) -> np.ndarray:
-        """From (lines, bins, samples), which are 0 where bad, to (lines, 1 + targets, samples).
+    def push(self, spectra: np.ndarray, good: np.ndarray) -> Rows:
+        """Take (lines, bins, samples), which are 0 where bad, and give as many earlier rows.
 
         The bins for anomalies come first, and then those for targets.
         """
-        stretch, taken = self._plan.stretch, 0
-        while taken < len(good):
-            part = slice(taken, taken + stretch - self._pixels.rows % stretch)
-            self._pixels.add(spectra[part, : self._bins], good[part])
-            self._fine.add(spectra[part, self._bins :], good[part])
-            taken = part.stop
+        stretch, parts = self._plan.stretch, []
+        while len(good):
+            lines = min(len(good), stretch - self._pixels.rows % stretch)
+            self._pixels.add(spectra[:lines, : self._bins], good[:lines])
+            self._fine.add(spectra[:lines, self._bins :], good[:lines])
+            spectra, good = spectra[lines:], good[lines:]
             if not self._pixels.rows % stretch:
                 self._learn()
                 self._judge(self._pixels.rows - stretch - self._plan.ahead)
-        done = np.concatenate(self._done)
-        self._done = [done[len(good) :]]
-        return done[: len(good)]
+            due = self._pixels.rows - self._lookahead
+            parts.append([tape.read(due - lines, due).copy() for tape in self._rows])
+        return Rows(
+            *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True)))
+        )
 
     def _learn(self) -> None:
         spectra, good = self._pixels.read(self._pixels.rows - self._plan.stretch, self._pixels.rows)
@@ -89,39 +109,18 @@ class Search:
             self._targets.learn(lines)
 
     def _judge(self, start: int) -> None:
-        """Score the stretch from that line, and close the oldest stretch that is open."""
-        plan, scores = self._plan, self._open
-        first, own = start - plan.back, slice(plan.back, plan.back + plan.stretch)
-        if self._targets:
-            contrast = self._targets.contrast(start)
-            scores[own, 1:] = below_threshold(contrast)
-            for target, patch in self._targets.objects(contrast, start):
-                _paint(scores[:, 1 + target], first, patch)
-        for search in self._anomalies:
-            contrast = search.contrast(start)
-            if search is self._anomalies[0]:
-                np.maximum(scores[own, 0], below_threshold(contrast), out=scores[own, 0])
+        """Score the stretch from that line, and close the oldest that objects could still reach."""
+        contrasts = [search.contrast(start) for search in self._anomalies]
+        for search, contrast in zip(self._anomalies, contrasts, strict=True):
             for patch in search.objects(contrast, start):
-                _paint(scores[:, 0], first, patch)
+                self._canvas.paint_anomaly(patch)
+        own = contrasts[0][:, None]
         if self._targets:
-            _leave_named_objects(scores)
-        self._done.append(scores[: plan.stretch])
-        self._open = np.concatenate([scores[plan.stretch :], np.zeros_like(scores[: plan.stretch])])
-
-
-def _paint(scores: np.ndarray, first_line: int, patch: Patch) -> None:
-    """Raise (lines, samples) scores to an object's."""
-    under = patch.within(scores, first_line)
-    np.maximum(under, patch.score, out=under, where=patch.mask)
-
-
-def _leave_named_objects(scores: np.ndarray) -> None:
-    """Of an anomaly that is a target, unflag the rim and the holes, which would be finds too."""
-    strange = scores[:, 0] > 1
-    if not strange.any():
-        return
-    named = scores[:, 1:].max(axis=1) > 1
-    count, numbers = cv2.connectedComponents(strange.view(np.uint8))
-    sizes, matched = (np.bincount(numbers[each], minlength=count) for each in (strange, named))
-    rest = (matched >= _NAMED_SHARE * sizes)[numbers] & strange & ~named
-    scores[:, 0][rest] = 1
+            matches = self._targets.contrast(start)
+            for target, patch in self._targets.objects(matches, start):
+                self._canvas.paint_target(patch, target)
+            own = np.concatenate([own, matches], axis=1)
+        self._scores.write(start, own)
+        labels, confidence = self._canvas.close_stretch()
+        self._labels.write(start - self._plan.back, labels)
+        self._confidence.write(start - self._plan.back, confidence)

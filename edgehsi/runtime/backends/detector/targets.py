@@ -20,8 +20,9 @@ from edgehsi.runtime.backends.detector.ring import RADIUS, surroundings
 # The squared distance beyond which only a pixel's direction counts. It is what Gaussian ground has
 # in 32 bins, and with a threshold of 3.5 it admits directions within 52 degrees of a target's.
 FAR_OUT = 32
-_SAME_SHAPE = 0.98  # the cosine of a spectral angle, 11 degrees: a field spectrum is nearer
-_PURE_GAIN = 1.5  # a pure pixel has passed two more tests, so it needs less of a match
+_SAME_SHAPE = 0.99  # the cosine of a spectral angle of 8 degrees; field spectra were within 3.2
+_SAME_LEVEL = 1.5  # times brighter or darker, as slope and changing light make it
+_PURE_GAIN = 1.5  # a pure pixel has passed more tests, so it needs less of a match
 
 
 def matches(
@@ -43,8 +44,8 @@ def matches(
 class TargetSearch:
     """Matches pixels to (bins, targets) spectra.
 
-    A pixel that is mostly a target, and has its shape, is pure: it is that target whatever lies
-    around it. Any other match may be a mixture, and must stand out from its surroundings.
+    A pixel that is mostly a target, and has its shape and level, is pure: it is that target
+    whatever lies around it. Any other match may be a mixture, and must stand out from its ring.
     """
 
     def __init__(
@@ -54,7 +55,6 @@ class TargetSearch:
         self._stretch = plan.stretch
         self._pixels = pixels
         self._targets = targets
-        self._shapes = targets / np.sqrt(squared_lengths(targets) + TINY)
         self.background = Background(memory)
         self.judges = [Judge(spec.least_evidence, plan.back, pixels.columns) for _ in targets.T]
 
@@ -63,8 +63,8 @@ class TargetSearch:
         newest = self._pixels.read(self._pixels.rows - self._stretch, self._pixels.rows)
         sample = sample_of(*newest, lines)
         if whiten := self.background.latest:
-            strength, mostly = matches(whiten, sample, self._targets)
-            pure = self._pure(sample[None], (mostly & (strength > self._threshold))[None])
+            strength, mostly = matches(whiten, sample[None], self._targets)
+            pure = self._pure(sample[None], strength / self._threshold, mostly)
             sample = sample[:, ~pure[0].any(axis=0)]
         self.background.learn(sample, lines)
 
@@ -80,7 +80,7 @@ class TargetSearch:
         for target in np.flatnonzero(contrast.max(axis=(0, 2)) > 1):
             matched = contrast[:, target] > 1
             contrast[:, target][matched] -= surroundings(strength[:, target], good)[matched]
-        pure = self._pure(spectra[own], mostly[own] & (strength[own] > 1 / _PURE_GAIN))
+        pure = self._pure(spectra[own], strength[own], mostly[own])
         contrast[pure] = _PURE_GAIN * strength[own][pure]
         return contrast
 
@@ -91,11 +91,13 @@ class TargetSearch:
             for patch, _ in judge.objects(best[:, target], start):
                 yield target, patch
 
-    def _pure(self, spectra: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-        """Which (lines, targets, samples) candidates have their target's shape."""
-        pure = np.zeros_like(candidates)
-        lines, targets, samples = np.unravel_index(np.flatnonzero(candidates), candidates.shape)
-        chosen = spectra[lines, :, samples].T
-        along = (chosen * self._shapes[:, targets]).sum(axis=0)
-        pure[lines, targets, samples] = along > _SAME_SHAPE * np.sqrt(squared_lengths(chosen))
+    def _pure(self, spectra: np.ndarray, strength: np.ndarray, mostly: np.ndarray) -> np.ndarray:
+        """(lines, targets, samples) bool. `strength` is in thresholds."""
+        pure = mostly & (strength > 1 / _PURE_GAIN)
+        lines, targets, samples = np.unravel_index(np.flatnonzero(pure), pure.shape)
+        seen, sought = spectra[lines, :, samples].T, self._targets[:, targets]
+        seen_level, level = np.sqrt(squared_lengths(seen)), np.sqrt(squared_lengths(sought))
+        same_shape = (seen * sought).sum(axis=0) > _SAME_SHAPE * seen_level * level
+        same_level = (seen_level < _SAME_LEVEL * level) & (level < _SAME_LEVEL * seen_level)
+        pure[lines, targets, samples] = same_shape & same_level
         return pure

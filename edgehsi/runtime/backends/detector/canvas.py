@@ -1,0 +1,54 @@
+"""The lines that objects can still reach, and the class that each pixel ends with."""
+
+import cv2
+import numpy as np
+
+from edgehsi.runtime.backends.detector.objects import Patch
+from edgehsi.runtime.backends.detector.plan import Plan
+
+_ANOMALY = 1  # its place among the classes: the background is before it, and the targets after
+_NAMED_SHARE = 0.1  # an anomaly with so much of a target in it is that target, and no second find
+
+
+class Canvas:
+    """Objects are painted on it, from the first stretch that is judged."""
+
+    def __init__(self, plan: Plan, samples: int) -> None:
+        self._stretch = plan.stretch
+        self._first_line = -plan.ahead - plan.back
+        shape = plan.back + plan.stretch + plan.ahead, samples
+        self._strange = np.zeros(shape, np.float32)  # these two are confidences
+        self._named = np.zeros(shape, np.float32)
+        self._names = np.zeros(shape, np.int32)
+
+    def paint_anomaly(self, patch: Patch) -> None:
+        self._raise(self._strange, patch)
+
+    def paint_target(self, patch: Patch, target: int) -> None:
+        self._raise(self._named, patch)
+        patch.within(self._names, self._first_line)[patch.mask] = _ANOMALY + 1 + target
+
+    def close_stretch(self) -> tuple[np.ndarray, np.ndarray]:
+        """The oldest stretch's labels and confidence. A target comes before an anomaly."""
+        self._unflag_named_anomalies()
+        layers = self._strange, self._named, self._names
+        strange, named, names = (layer[: self._stretch].copy() for layer in layers)
+        for layer in layers:
+            layer[: -self._stretch] = layer[self._stretch :]
+            layer[-self._stretch :] = 0
+        self._first_line += self._stretch
+        names[(names == 0) & (strange > 0)] = _ANOMALY
+        return names, np.where(named > 0, named, strange)
+
+    def _raise(self, confidence: np.ndarray, patch: Patch) -> None:
+        under = patch.within(confidence, self._first_line)
+        np.maximum(under, np.float32(patch.confidence), out=under, where=patch.mask)
+
+    def _unflag_named_anomalies(self) -> None:
+        """Their rims and holes would be finds too."""
+        named, strange = self._names > 0, self._strange > 0
+        if not (both := named & strange).any():
+            return
+        count, numbers = cv2.connectedComponents(strange.view(np.uint8))
+        sizes, matched = (np.bincount(numbers[each], minlength=count) for each in (strange, both))
+        self._strange[(matched >= _NAMED_SHARE * sizes)[numbers] & ~named] = 0
