@@ -14,13 +14,13 @@ TINY = 1e-20  # keeps lines of zeros from dividing by zero
 _FARTHEST = 1e30  # a squared distance that float32 still holds
 _ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
 
-_UNUSUAL = 10  # times the usual squared distance: a cell beyond it is left out of the background
+_UNUSUAL = 10  # times the usual squared distance: what is beyond it is left out
 _LEAST_KEPT = 0.75  # so what covers over a quarter of the recent lines is new ground, and is learnt
 _DARK = 0.1  # of the ground's level, added before a logarithm so that it does not magnify noise
 
 _CELLS_A_LINE = 32  # taken into the sample
 _CELLS_IN_A_FIT = 4096  # over a hundred for each bin
-_NEW_BEFORE_A_FIT = 0.07  # the share of the lines that must be new
+_NEW_BEFORE_A_FIT = 0.12  # the share of the lines that must be new
 _FIRST_TRIMMINGS = 4  # a later fit starts from the last, and needs one
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and never fall into step with a line
 

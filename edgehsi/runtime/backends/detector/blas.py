@@ -3,19 +3,19 @@
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_found: list[int] = []  # each library's threads, before they were limited
 _callers = 0
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> list[Any]:
     from threadpoolctl import ThreadpoolController  # here, since no other bundle needs it
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -28,7 +28,8 @@ def one_blas_thread() -> Iterator[None]:
     global _callers
     with _lock:
         if not _callers:
-            _limit.enter_context(_libraries().limit(limits=1))
+            _found[:] = (library.num_threads for library in _libraries())
+            _set_threads([1] * len(_found))
         _callers += 1
     try:
         yield
@@ -36,4 +37,10 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _callers -= 1
             if not _callers:
-                _limit.close()
+                _set_threads(_found)
+
+
+def _set_threads(counts: list[int]) -> None:
+    """Directly, since threadpoolctl's `limit` takes as long as a line does."""
+    for library, count in zip(_libraries(), counts, strict=True):
+        library.set_num_threads(count)

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from edgehsi.runtime.backends.detector.objects import Patch
+from edgehsi.runtime.backends.detector.objects import Flagged
 from edgehsi.runtime.backends.detector.plan import Plan
 
 _ANOMALY = 1  # its place among the classes: the background is before it, and the targets after
@@ -21,12 +21,17 @@ class Canvas:
         self._named = np.zeros(shape, np.float32)
         self._names = np.zeros(shape, np.int32)
 
-    def paint_anomaly(self, patch: Patch) -> None:
-        self._raise(self._strange, patch)
+    def paint_anomaly(self, lines: np.ndarray, samples: np.ndarray, confidence: np.ndarray) -> None:
+        """Each is (pixels,). An outline may reach lines that are closed, which stay as they are."""
+        rows = lines - self._first_line
+        still_open = rows >= 0
+        places = rows[still_open], samples[still_open]
+        self._strange[places] = np.maximum(self._strange[places], confidence[still_open])
 
-    def paint_target(self, patch: Patch, target: int) -> None:
-        self._raise(self._named, patch)
-        patch.within(self._names, self._first_line)[patch.mask] = _ANOMALY + 1 + target
+    def paint_target(self, found: Flagged, target: int) -> None:
+        places = found.rows - self._first_line, found.columns
+        self._named[places] = np.maximum(self._named[places], found.confidence)
+        self._names[places] = _ANOMALY + 1 + target
 
     def close_stretch(self) -> tuple[np.ndarray, np.ndarray]:
         """The oldest stretch's labels and confidence. A target comes before an anomaly."""
@@ -39,10 +44,6 @@ class Canvas:
         self._first_line += self._stretch
         names[(names == 0) & (strange > 0)] = _ANOMALY
         return names, np.where(named > 0, named, strange)
-
-    def _raise(self, confidence: np.ndarray, patch: Patch) -> None:
-        under = patch.within(confidence, self._first_line)
-        np.maximum(under, np.float32(patch.confidence), out=under, where=patch.mask)
 
     def _unflag_named_anomalies(self) -> None:
         """Their rims and holes would be finds too."""

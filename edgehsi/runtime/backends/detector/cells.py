@@ -1,9 +1,13 @@
 """The recent lines at one scale, as square cells of pixels."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from edgehsi.runtime.backends.detector.plan import Plan
 from edgehsi.runtime.backends.detector.tape import Tape
+
+_PIECE_VALUES = 2**16
 
 
 class Cells:
@@ -13,6 +17,7 @@ class Cells:
         self.width = width
         self.columns = -(-samples // width)
         self.rows = 0
+        self._piece_rows = 1 + _PIECE_VALUES // max(1, bins * self.columns)
         length = (plan.kept_lines // plan.stretch + 1) * plan.stretch // width
         self._spectra = Tape(length, (bins, self.columns))
         self._good = Tape(length, (self.columns,), bool)
@@ -31,11 +36,20 @@ class Cells:
         self._good.write(self.rows, good)
         self.rows += len(good)
 
-    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those rows' spectra, and which are good. Rows that have not come are not."""
+    def good(self, start: int, stop: int) -> np.ndarray:
+        """(rows, columns) bool. Rows that have not come are not good."""
         good = self._good.read(start, stop).copy()
         good[max(0, self.rows - start) :] = False
-        return self._spectra.read(start, stop), good
+        return good
+
+    def read(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those rows' spectra, and which are good."""
+        return self._spectra.read(start, stop), self.good(start, stop)
+
+    def pieces(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Those rows' spectra, a few at a time, so that work on them stays in the cache."""
+        for first in range(start, stop, self._piece_rows):
+            yield self._spectra.read(first, min(first + self._piece_rows, stop))
 
     def _sums(self, pixels: np.ndarray) -> np.ndarray:
         rows = pixels.reshape(-1, self.width, *pixels.shape[1:]).sum(axis=1)

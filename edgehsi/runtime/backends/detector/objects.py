@@ -1,24 +1,25 @@
 """Judging whole objects: touching cells that are over a threshold pool their evidence."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 
-class Patch(NamedTuple):
-    """An object: a (rows, columns) bool mask, with the row and column of its corner."""
+class Flagged(NamedTuple):
+    """The cells of some objects. Each attribute is (cells,).
 
-    top: int
-    left: int
-    mask: np.ndarray
-    confidence: float
+    Attributes:
+        rows: They count from the scene's first.
+        objects: A number that the cells of one object share.
+        confidence: That of the cell's object.
+    """
 
-    def within(self, rows: np.ndarray, first_row: int) -> np.ndarray:
-        """The view that the mask covers, of (rows, columns) that begin at `first_row`."""
-        height, width = self.mask.shape
-        return rows[self.top - first_row :][:height, self.left : self.left + width]
+    rows: np.ndarray
+    columns: np.ndarray
+    objects: np.ndarray
+    contrast: np.ndarray
+    confidence: np.ndarray
 
 
 class Judge:
@@ -35,20 +36,21 @@ class Judge:
     def clear(self) -> None:
         self._before[:] = 0
 
-    def objects(self, contrast: np.ndarray, first_row: int) -> Iterator[tuple[Patch, np.ndarray]]:
-        """Those that reach these (rows, columns), each with the contrasts of its box."""
+    def objects(self, contrast: np.ndarray, first_row: int) -> Flagged | None:
+        """Those that reach these (rows, columns), and have enough evidence so far."""
         back = len(self._before)
         both = np.concatenate([self._before, contrast])
         self._before = both[len(contrast) :]
-        if not (contrast > 1).any():
-            return
         over = both > 1
-        _, numbers, boxes, _ = cv2.connectedComponentsWithStats(over.view(np.uint8))
-        spare = np.bincount(numbers[over], both[over] - 1) - self._least_evidence
-        for number in np.flatnonzero(spare > 0):
-            left, top, width, height = boxes[number, :4].tolist()
-            if top + height > back:
-                box = np.s_[top : top + height, left : left + width]
-                odds = (1 + spare[number]) ** 2  # a ranking, which is even at the least evidence
-                mask = numbers[box] == number
-                yield Patch(first_row - back + top, left, mask, odds / (1 + odds)), both[box]
+        if not over[back:].any():
+            return None
+        places = np.flatnonzero(over)
+        rows, columns = np.divmod(places, over.shape[1])
+        objects = cv2.connectedComponents(over.view(np.uint8))[1].take(places)
+        contrasts = both.take(places)
+        spare = np.bincount(objects, contrasts - 1) - self._least_evidence
+        wanted = (spare > 0) & (np.bincount(objects, rows >= back) > 0)
+        odds = (1 + spare) ** 2  # a ranking, which is even at the least evidence
+        confidence = (odds / (1 + odds)).astype(np.float32)[objects]
+        found = rows + (first_row - back), columns, objects, contrasts, confidence
+        return Flagged(*(each[wanted[objects]] for each in found)) if wanted.any() else None

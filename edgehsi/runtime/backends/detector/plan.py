@@ -13,8 +13,9 @@ _STRETCHES = (4, 8, 16, 32)  # lines; the longer, the less each line costs
 
 @dataclass(frozen=True)
 class Plan:
-    """Lines are judged a stretch at a time. Stretches count from a scene's first line, so the
-    block size cannot change a result.
+    """Lines are judged a stretch at a time.
+
+    Stretches count from a scene's first line, so the block size cannot change a result.
 
     Attributes:
         cell_widths: The scales at which anomalies are sought.
@@ -29,9 +30,13 @@ class Plan:
     back: int
 
     @property
+    def lookahead(self) -> int:
+        return self.stretch - 1 + self.ahead + self.back
+
+    @property
     def kept_lines(self) -> int:
         """No part looks further into the past than this."""
-        return 4 * self.stretch + 2 * RADIUS * self.cell_widths[-1] + self.back
+        return self.stretch + self.back + 3 * RADIUS * self.cell_widths[-1]
 
 
 def plan_for(spec: DetectorSpec) -> Plan:

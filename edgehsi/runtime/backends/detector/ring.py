@@ -4,43 +4,55 @@ import cv2
 import numpy as np
 
 RADIUS = 7  # cells: the ring's outer edge
+OWN_ROWS = slice(RADIUS, -RADIUS)  # of a window, those whose rings are within it
 _THICKNESS = 3  # so the four cells nearest on each side, which may be the object's own, are outside
+_LENGTH = 2 * RADIUS + 1
+_CELLS_IN_A_QUARTILE = 64  # a wider row is thinned to about so many
 
 
-def surroundings(statistic: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """For (rows, columns) cells, what lies around each but those of the first and last `RADIUS` rows.
+class Ring:
+    """The square rings in a window, whose (rows, columns) cells are `good` or not."""
 
-    It is the highest mean of the ring's four sides, as in a radar's greatest-of CFAR. At the edge
-    of a cloud or a field, one side is like the cell itself. It is never below the lower quartile
-    of the cell's own row, since what fills the swath is no object. A cell with no good cells in
-    its ring is its own surroundings.
-    """
-    rows, columns = len(good) - 2 * RADIUS, good.shape[1]
-    margins = (0, 0), (RADIUS, RADIUS)
-    values = np.pad(statistic * good, margins)
-    weights = np.pad(good, margins).astype(np.float32)
-    strips = _means(values, weights, 2 * RADIUS + 1, _THICKNESS)
-    flanks = _means(values, weights, _THICKNESS, 2 * RADIUS + 1)
-    far = 2 * RADIUS + 1 - _THICKNESS
-    highest = np.maximum(strips[:rows, :columns], strips[far : far + rows, :columns])
-    np.maximum(highest, flanks[:rows, :columns], out=highest)
-    np.maximum(highest, flanks[:rows, far : far + columns], out=highest)
-    own = statistic[RADIUS:-RADIUS]
-    np.copyto(highest, own, where=highest == -np.inf)
-    return np.maximum(highest, _lower_quartiles(own, good[RADIUS:-RADIUS]))
+    def __init__(self, good: np.ndarray) -> None:
+        self.good = good
+        counts = _side_sums(good.astype(np.float32))
+        self._weights = [1 / np.maximum(count, 1) for count in counts]
+        self._alone = sum(counts) == 0
+
+    def surroundings(self, statistic: np.ndarray) -> np.ndarray:
+        """From (rows, columns), what lies around each cell of `OWN_ROWS`. It is at least 0.
+
+        It is the highest mean of the ring's four sides, as in a radar's greatest-of CFAR. At the
+        edge of a cloud or a field, one side is like the cell itself. It is never below the lower
+        quartile of the cell's own row, since what fills the swath is no object. A cell with no
+        good cell in its ring is its own surroundings.
+        """
+        own = statistic[OWN_ROWS]
+        highest = np.where(self._alone, own, self._lower_quartiles(own)).clip(0)
+        for sums, weights in zip(_side_sums(statistic * self.good), self._weights, strict=True):
+            np.maximum(highest, sums * weights, out=highest)
+        return highest
+
+    def _lower_quartiles(self, own: np.ndarray) -> np.ndarray:
+        """(rows, 1), of the good cells."""
+        step = max(1, own.shape[1] // _CELLS_IN_A_QUARTILE)
+        good = self.good[OWN_ROWS, ::step]
+        ordered = np.sort(np.where(good, own[:, ::step], np.inf), axis=1)
+        quartiles = ordered[np.arange(len(own)), good.sum(axis=1) // 4]
+        return np.where(quartiles < np.inf, quartiles, 0)[:, None]
 
 
-def _means(values: np.ndarray, weights: np.ndarray, width: int, height: int) -> np.ndarray:
-    """Over the box whose top left corner is at each cell. An empty box has minus infinity."""
-    sums, counts = (
-        cv2.boxFilter(each, -1, (width, height), anchor=(0, 0), normalize=False)
-        for each in (values, weights)
-    )
-    return np.divide(sums, counts, out=np.full_like(sums, -np.inf), where=counts > 0)
+def ring_for(good: np.ndarray, last: Ring | None) -> Ring:
+    """The last one if it will do, as it usually does."""
+    return last if last and np.array_equal(last.good, good) else Ring(good)
 
 
-def _lower_quartiles(statistic: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """(rows, 1), of the good cells. None is below 0."""
-    ordered = np.sort(np.where(good, statistic, np.inf), axis=1)
-    quartiles = np.take_along_axis(ordered, good.sum(axis=1, keepdims=True) // 4, 1)
-    return np.where(quartiles < np.inf, quartiles, 0).clip(0)
+def _side_sums(values: np.ndarray) -> list[np.ndarray]:
+    """Over the side before each cell of `OWN_ROWS`, after it, to its left and to its right."""
+    rows, columns = len(values) - 2 * RADIUS, values.shape[1]
+    wide = cv2.copyMakeBorder(values, 0, 0, RADIUS, RADIUS, cv2.BORDER_CONSTANT)
+    strips = cv2.boxFilter(wide, -1, (_LENGTH, _THICKNESS), anchor=(0, 0), normalize=False)
+    flanks = cv2.boxFilter(wide, -1, (_THICKNESS, _LENGTH), anchor=(0, 0), normalize=False)
+    far = _LENGTH - _THICKNESS
+    sides = strips, strips[far:], flanks, flanks[:, far:]
+    return [side[:rows, :columns] for side in sides]

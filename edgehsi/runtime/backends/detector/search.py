@@ -40,19 +40,17 @@ class Search:
     def __init__(self, spec: DetectorSpec, bins: int, targets: np.ndarray, samples: int) -> None:
         self._plan = plan = plan_for(spec)
         self._bins = bins
-        self._lookahead = spec.lookahead_lines
         self._scales = [Cells(plan, bins, samples, width) for width in plan.cell_widths]
         self._pixels = self._scales[0]
-        self._anomalies = []
-        for cells in self._scales:
-            settings = spec.anomaly if cells is self._pixels else spec.wide_anomaly
-            memory = settings.memory_lines + self._lookahead
-            self._anomalies.append(AnomalySearch(settings, plan, cells, self._pixels, memory))
         self._fine = Cells(plan, len(targets), samples)
-        self._targets = None
+        self._searches: list[AnomalySearch | TargetSearch] = [
+            AnomalySearch(spec.anomaly, plan, self._pixels, self._pixels)
+        ]
         if targets.size:
-            memory = spec.target.memory_lines + self._lookahead
-            self._targets = TargetSearch(spec.target, plan, self._fine, targets, memory)
+            self._searches.append(TargetSearch(spec.target, plan, self._fine, targets))
+        self._scored = len(self._searches)  # the wide cells' contrasts are not given out
+        for cells in self._scales[1:]:
+            self._searches.append(AnomalySearch(spec.wide_anomaly, plan, cells, self._pixels))
         waiting = 2 * plan.stretch + plan.back
         self._labels = Tape(waiting, (samples,), np.int32)
         self._confidence = Tape(waiting, (samples,))
@@ -65,10 +63,8 @@ class Search:
         """The next line is not beside the last one. The background is kept."""
         for cells in *self._scales, self._fine:
             cells.clear()
-        for search in self._anomalies:
-            search.judge.clear()
-        for judge in self._targets.judges if self._targets else ():
-            judge.clear()
+        for search in self._searches:
+            search.start_scene()
         self._canvas = Canvas(self._plan, self._pixels.columns)
         for tape in self._rows:
             tape.clear()
@@ -87,7 +83,7 @@ class Search:
             if not self._pixels.rows % stretch:
                 self._learn()
                 self._judge(self._pixels.rows - stretch - self._plan.ahead)
-            due = self._pixels.rows - self._lookahead
+            due = self._pixels.rows - self._plan.lookahead
             parts.append([tape.read(due - lines, due).copy() for tape in self._rows])
         return Rows(
             *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True)))
@@ -103,24 +99,13 @@ class Search:
             self.blind_lines += lines
             return
         self.blind_lines = 0
-        for search in self._anomalies:
+        for search in self._searches:
             search.learn(lines)
-        if self._targets:
-            self._targets.learn(lines)
 
     def _judge(self, start: int) -> None:
         """Score the stretch from that line, and close the oldest that objects could still reach."""
-        contrasts = [search.contrast(start) for search in self._anomalies]
-        for search, contrast in zip(self._anomalies, contrasts, strict=True):
-            for patch in search.objects(contrast, start):
-                self._canvas.paint_anomaly(patch)
-        own = contrasts[0][:, None]
-        if self._targets:
-            matches = self._targets.contrast(start)
-            for target, patch in self._targets.objects(matches, start):
-                self._canvas.paint_target(patch, target)
-            own = np.concatenate([own, matches], axis=1)
-        self._scores.write(start, own)
+        anomaly, *others = (search.search(start, self._canvas) for search in self._searches)
+        self._scores.write(start, np.hstack([anomaly[:, None], *others[: self._scored - 1]]))
         labels, confidence = self._canvas.close_stretch()
         self._labels.write(start - self._plan.back, labels)
         self._confidence.write(start - self._plan.back, confidence)
