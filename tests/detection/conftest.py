@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import cv2
 import numpy as np
 import pytest
 
@@ -11,6 +12,8 @@ from tests.support import scenes
 NM = np.linspace(420, 880, 48)
 TARP = 1500 + 1500 * np.exp(-(((NM - 480) / 40) ** 2))
 JACKET = 900 + 2200 / (1 + np.exp((600 - NM) / 10))
+GRASS = 500 + 300 * np.exp(-(((NM - 550) / 30) ** 2)) + 3000 / (1 + np.exp((715 - NM) / 12))
+SOIL = 900 + 3 * (NM - 420)
 ODD = 2400 + 900 * np.cos(NM / 25)
 
 
@@ -18,6 +21,18 @@ def ground(lines=60, samples=50, seed=0):
     """Fields that vary in brightness, as float32 counts."""
     cube = scenes.fields(lines, samples, seed, noise=40, wavelengths=NM)[0]
     return (cube * np.random.default_rng(seed).normal(1, 0.03, (lines, samples, 1))).astype("f4")
+
+
+def meadow(lines, samples, seed=0):
+    """Grass and soil, mixed and lit in patches of every size, as float32 counts."""
+    rng = np.random.default_rng(seed)
+
+    def texture():
+        coarse = (rng.standard_normal((2 + lines // n, 2 + samples // n)) for n in (1, 4, 16))
+        return sum(cv2.resize(each, (samples, lines)) for each in coarse)[..., None]
+
+    cube = (GRASS + (0.3 + 0.08 * texture()) * (SOIL - GRASS)) * (1 + 0.06 * texture())
+    return cube.astype("f4") + 25 * rng.standard_normal(cube.shape, "f4")
 
 
 def write_spectra(path, wavelengths=NM, **spectra):

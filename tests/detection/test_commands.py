@@ -118,7 +118,7 @@ def test_eval_says_what_a_mask_is_taken_for(search, cli, tmp_path):
 
 
 def test_info_doctor_and_bench(search, cli, tmp_path):
-    assert cli.json("info", search.bundle)["detector"]["size"] == 5
+    assert cli.json("info", search.bundle)["detector"]["size"] == 60
     profile = tmp_path / "flight.yaml"
     profile.write_text(f"bundle: {search.bundle}\nsource: {search.cube}\nout: map.hdr")
     checks = cli.json("doctor", "--config", profile, status=None)["checks"]

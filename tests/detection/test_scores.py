@@ -10,107 +10,116 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import edgehsi
-from edgehsi.detection.bundling import DetectorRequest, write_detector
+from edgehsi.formats.artefacts.detector_spec import MAX_SIZE_PIXELS, DetectorSpec, detector_for
 from edgehsi.runtime.backends.detector import background
+from edgehsi.runtime.backends.detector.objects import Judge
+from edgehsi.runtime.backends.detector.plan import plan_for
+from edgehsi.runtime.backends.detector.ring import Ring
+from edgehsi.runtime.backends.detector.targets import Matcher
 from edgehsi.runtime.classifier.rows import joined
-from tests.detection.conftest import JACKET, ODD, TARP, ground, stream
+from tests.detection.conftest import ODD, TARP, ground, meadow, stream
 
 
-def plain_statistics(cube, good, bins, memory, targets=None):
-    """(lines, samples, statistics), with each background worked out afresh from all its pixels.
-
-    Without targets, it takes the anomalies out of `good` as it goes.
-    """
-
-    def binned(x):
-        return np.stack([part.mean(-1) for part in np.array_split(x, bins, -1)], -1)
-
-    def model(last):
-        lines = [n for n in range(last + 1) if len(learnt[n])]
-        ages = np.repeat(np.arange(len(lines))[::-1], [len(learnt[n]) for n in lines])
-        pixels, weights = np.concatenate(learnt[: last + 1]), (1 - 1 / memory) ** ages
-        covariance = np.cov(pixels.T, aweights=weights, bias=True)
-        covariance += 1e-4 * np.diag(covariance).mean() * np.eye(bins)
-        return np.average(pixels, 0, weights), np.linalg.inv(covariance)
-
-    def distances(pixels, mean, inverse):
-        return np.array([(x - mean) @ inverse @ (x - mean) for x in pixels])
-
-    cube, learnt, found = binned(cube.astype(float)), [], []
-    for line in range(len(cube)):
-        pixels = cube[line, good[line]]
-        if line and len(pixels) and targets is None:
-            far = distances(pixels, *model(line - 1))
-            usual = max(bins, sorted(far)[::-1][min(10, len(far) // 2)])
-            good[line, np.flatnonzero(good[line])] = far <= 20 * usual
-        learnt.append(cube[line, good[line]])
-    for line, pixels in enumerate(cube):
-        mean, inverse = model(min(line + 3, len(cube) - 1))
-        far = distances(pixels, mean, inverse)
-        if targets is None:
-            found.append(np.log(1 + far)[:, None])
-            continue
-        filters = [inverse @ t / np.sqrt(t @ inverse @ t) for t in binned(targets) - mean]
-        found.append((pixels - mean) @ np.transpose(filters) / np.sqrt((far / 32).clip(1))[:, None])
-    return np.array(found)
-
-
-def plain_contrast(statistics, good):
+def plain_surroundings(statistic, good):
     lines, samples = np.indices(good.shape)
-    contrast = np.zeros_like(statistics)
+    levels = np.zeros_like(statistic)
     for line, sample in np.argwhere(good):
         down, right = lines - line, samples - sample
         near = good & (abs(down) <= 7) & (abs(right) <= 7)
         sides = [near & side for side in (down < -4, down > 4, right < -4, right > 4)]
-        levels = [statistics[side].mean(0) for side in sides if side.any()]
-        contrast[line, sample] = statistics[line, sample] - np.max(levels, 0).clip(0)
-    return contrast
+        means = [statistic[side].mean() for side in sides if side.any()]
+        row = sorted(statistic[line, good[line]])
+        levels[line, sample] = max(0, row[len(row) // 4], *(means or [statistic[line, sample]]))
+    return levels
 
 
-def test_scores_are_those_of_a_plain_implementation(search):
-    cube, good = search.array[8:36, :40].copy(), np.ones((28, 40), bool)
-    good[12] = good[:, 17] = good[3:6, 20:30] = False
-    cube[~good, 5] = np.nan
-    anomaly = plain_statistics(np.nan_to_num(cube), usual := good.copy(), 12, 30)
-    targets = plain_statistics(np.nan_to_num(cube), usual, 32, 300, np.array([TARP, JACKET]))
-    expected = plain_contrast(np.dstack([anomaly, targets]), good) / [np.log(20), 3.5, 3.5]
-    assert expected[..., :2].max(axis=(0, 1)).min() > 1
-    found = stream(search.bundle, cube).scores.transpose(0, 2, 1)
-    np.testing.assert_allclose(found, expected, atol=2e-4)
+@pytest.mark.parametrize("share_good", [1, 0.7, 0.02])
+def test_the_ring_is_that_of_a_plain_implementation(share_good):
+    rng = np.random.default_rng(0)
+    statistic = (rng.normal(0.5, 2, (30, 25)) + rng.normal(0, 2, (30, 1))).astype("f4")
+    good = rng.random(statistic.shape) < share_good
+    found = Ring(good).surroundings(statistic) * good[7:-7]
+    np.testing.assert_allclose(found, plain_surroundings(statistic, good)[7:-7], atol=1e-5)
 
 
-def test_with_no_fading_the_statistics_are_spectral_pythons(monkeypatch):
+def test_the_anomaly_score_is_rx_against_its_ring(search, monkeypatch):
+    monkeypatch.setattr(background, "RIDGE", 0)
+    cube = meadow(30, 32)  # so small that the background holds every pixel
+    rx = spectral.rx(cube.astype(float).reshape(30, 32, 12, 4).mean(axis=3))
+    distances = np.log1p(rx * rx.size / (rx.size - 1))
+    expected = (distances - plain_surroundings(distances, rx > 0)) / np.log(20)
+    np.testing.assert_allclose(stream(search.bundle, cube).scores[:, 0], expected, atol=2e-3)
+
+
+def test_a_match_is_spectral_pythons_matched_filter_and_ace(monkeypatch):
     monkeypatch.setattr(background, "RIDGE", 0)
     cube, target = ground(12, 200)[..., ::4].astype(float), TARP[::4]
-    lines = background.moments(cube.swapaxes(1, 2), np.ones(cube.shape[:2], bool))
-    learnt = background.Background(12, 10**12).learn(lines).of(slice(-1, None))
     pixels = cube.reshape(-1, 12).T
+    (matches,), (mostly,) = Matcher(background.whitening_of(pixels), target[:, None])(pixels)
     rx, ace = spectral.rx(cube).ravel(), spectral.ace(cube, target).ravel()
-    np.testing.assert_allclose(learnt.distances(pixels)[0, 0], rx, rtol=1e-3)
-    matches = learnt.matches(pixels, target[:, None])[0, 0]
     np.testing.assert_allclose(matches**2, ace * np.minimum(rx, 32), rtol=2e-3, atol=1e-4)
-    assert (matches * spectral.matched_filter(cube, target).ravel() > -1e-9).all()
+    shares = spectral.matched_filter(cube, target).ravel()
+    assert (matches * shares > -1e-9).all() and (mostly == (shares > 0.5)).all()
+
+
+@pytest.mark.parametrize("share", [0.01, 0.1, 0.22])
+def test_the_background_is_that_of_the_ground_alone(share):
+    pixels = meadow(60, 50)[..., ::4].reshape(-1, 12).T
+    mixed = np.hstack([pixels, np.tile(ODD[::4, None], int(3000 * share / (1 - share)))])
+    learnt = background.Background(100)
+    learnt.learn(mixed.astype("f4"), 60)
+    np.testing.assert_allclose(learnt.fit().mean[:, 0], pixels.mean(axis=1), rtol=1e-3)
+
+
+def test_an_object_s_evidence_adds_up_across_stretches():
+    contrast = np.zeros((8, 9), "f4")
+    contrast[2:6, 1] = 1.2  # faint and long
+    contrast[5, 4] = 1.7  # as faint in all, but for 0.1
+    contrast[6, 7] = 3  # plain
+    judge = Judge(0.75, rows_back=4, columns=9)
+    assert judge.objects(contrast[:4], 0) is None
+    found = judge.objects(contrast[4:], 4)
+    assert (found.rows.tolist(), found.columns.tolist()) == ([2, 3, 4, 5, 6], [1, 1, 1, 1, 7])
+    assert 0.5 < found.confidence[0] < found.confidence[-1] < 1
+
+
+def test_every_size_has_a_plan_within_its_look_ahead():
+    for size in range(1, MAX_SIZE_PIXELS + 1):
+        for spec in detector_for(size, ()), DetectorSpec(size):
+            plan = plan_for(spec)
+            assert plan.lookahead == spec.lookahead_lines <= 256 and plan.back >= 0
+            assert not any(n % plan.cell_widths[-1] for n in (plan.stretch, plan.ahead))
+            assert plan.ahead == 7 * plan.cell_widths[-1] or size < 5
+
+
+@pytest.fixture(scope="module")
+def mixed(search):
+    """Objects at every scale, and some bad pixels."""
+    cube = np.vstack([search.array, ground(90, seed=1)])
+    cube[85:110, 10:32] = ODD
+    cube[20:23, ::3] = np.nan
+    return cube
 
 
 @settings(max_examples=8)
-@given(st.integers(1, 70), st.lists(st.integers(0, 60), max_size=5), st.integers(1, 50))
-def test_the_block_size_and_the_pushes_change_nothing(search, block, cuts, samples):
-    cube = search.array[:, :samples].copy()
-    cube[20:23, ::3] = np.nan
+@given(st.integers(1, 70), st.lists(st.integers(0, 150), max_size=5), st.integers(1, 50))
+def test_the_block_size_and_the_pushes_change_nothing(search, mixed, block, cuts, samples):
+    cube = mixed[:, :samples]
     whole = stream(search.bundle, cube, block=64)
     cut = stream(search.bundle, *np.split(cube, sorted(cuts)), block=block)
-    assert len(whole) == 60
+    assert len(whole) == 150
     for name in "labels", "confidence", "scores":
         np.testing.assert_array_equal(getattr(cut, name), getattr(whole, name))
 
 
-def test_objects_get_their_classes_and_confidence_follows_the_score(search):
+def test_objects_get_their_classes_and_a_plainer_one_is_surer(search):
     rows = stream(search.bundle, search.array, probabilities=True)
     np.testing.assert_array_equal(rows.labels, search.truth)
     np.testing.assert_array_equal(rows.probabilities.argmax(axis=1) + 1, rows.labels)
+    np.testing.assert_allclose(rows.probabilities.sum(axis=1), 1, rtol=1e-6)
     assert rows.confidence[search.truth > 1].min() > 0.9
-    cube = ground()
-    cube[30, 10:40:10] += np.array([0.25, 0.4, 1])[:, None] * (ODD - cube[30, 10:40:10])
+    cube = meadow(60, 50)
+    cube[30, 10:40:10] += np.array([0.1, 1, 3])[:, None] * (ODD - cube[30, 10:40:10])
     faint = stream(search.bundle, cube, probabilities=True)
     assert (np.diff(faint.probabilities[30, 1, 10:40:10]) > 0.01).all()
 
@@ -161,7 +170,7 @@ def test_a_lens_cap_and_a_clouds_edge_raise_no_flood(search, change):
     assert (rows.labels > 1).mean() < 0.003
 
 
-def test_first_lines_and_gaps_raise_no_flood_and_nothing_crosses_a_gap(search):
+def test_first_lines_and_gaps_raise_no_flood(search):
     cube, starts = ground(120, 80), (0, 3, 8, 20, 60)
     pieces = [
         cube[a : b - 2] * (1 + a % 3) for a, b in zip(starts, (*starts[1:], 122), strict=True)
@@ -171,7 +180,6 @@ def test_first_lines_and_gaps_raise_no_flood_and_nothing_crosses_a_gap(search):
         rows = joined([*parts, classifier.flush()])
     assert rows.scores.shape == (120, 3, 80) and not rows.scores[58:60].any()
     assert (rows.labels > 1).mean() < 0.002
-    np.testing.assert_array_equal(rows.scores[60:], stream(search.bundle, pieces[-1]).scores)
 
 
 def blas_threads():
@@ -204,12 +212,3 @@ def test_its_own_products_take_one_thread(search, monkeypatch):
     with threadpool_limits(2, "blas"):
         stream(search.bundle, search.array[:2])
     assert set(seen) == {1}
-
-
-def test_size_admits_a_large_object(search, tmp_path):
-    cube = ground(110, 120)
-    cube[45:70, 50:75] = ODD
-    write_detector(DetectorRequest(search.cube, size=25), tmp_path / "b")
-    flagged = stream(tmp_path / "b", cube).labels == 2
-    assert flagged[45:70, 50:75].all() and flagged.sum() == 25 * 25
-    assert (stream(search.bundle, cube).labels[50:65, 55:70] == 1).all()

@@ -7,7 +7,7 @@ from edgehsi.runtime.backends.detector.objects import Flagged
 from edgehsi.runtime.backends.detector.plan import Plan
 
 _ANOMALY = 1  # its place among the classes: the background is before it, and the targets after
-_NAMED_SHARE = 0.1  # an anomaly with so much of a target in it is that target, and no second find
+_NAMED_SHARE = 0.5  # an anomaly with so much of a target in it is that target, and no second find
 
 
 class Canvas:

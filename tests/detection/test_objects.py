@@ -1,0 +1,130 @@
+"""Objects of any size become one find each, and nothing hides those that follow it."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import label
+
+import edgehsi
+from edgehsi.detection.bundling import DetectorRequest, write_detector
+from edgehsi.runtime.classifier.rows import joined
+from tests.detection.conftest import JACKET, ODD, TARP, meadow, stream
+from tests.support.sensor import Sensor
+
+ANOMALY, TARP_ID, JACKET_ID = 2, 3, 4
+STRANGE = 4800 - ODD  # which is like neither target
+KINDS = [(ANOMALY, STRANGE), (TARP_ID, TARP)]
+
+
+class Flight:
+    """A meadow, with the map that it should give."""
+
+    def __init__(self, lines, samples=160):
+        self.cube = meadow(lines, samples)
+        self.truth = np.ones((lines, samples), int)
+
+    def plant(self, kind, line, sample, lines, samples=None):
+        where = np.s_[line : line + lines, sample : sample + (samples or lines)]
+        shape, rng = self.cube[where].shape, np.random.default_rng(line)
+        self.cube[where] = kind[1] * rng.normal(1, 0.05, (*shape[:2], 1)) + rng.normal(0, 25, shape)
+        self.truth[where] = kind[0]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("width", [1, 2, 4, 7, 12, 25, 40, 60])
+def test_an_object_of_any_size_is_outlined_with_no_flag(search, kind, width):
+    flight = Flight(200)
+    flight.plant(kind, 70 + width % 11, 43, width)
+    rows = stream(search.bundle, flight.cube)
+    np.testing.assert_array_equal(rows.labels, flight.truth)
+    assert len(set(rows.confidence[flight.truth > 1].round(1))) <= 2
+
+
+def test_the_look_ahead_is_under_128_lines(search):
+    assert edgehsi.StreamClassifier(search.bundle).lookahead_lines < 128
+
+
+def test_size_limits_anomalies_and_not_targets(search, tmp_path):
+    targets = (search.cube.with_name("targets.csv"),)
+    made = write_detector(DetectorRequest(search.cube, targets, size=8), tmp_path / "b")
+    flight = Flight(220)
+    flight.plant(KINDS[0], 60, 20, 8)
+    flight.plant(KINDS[1], 100, 100, 50)
+    flight.plant((1, STRANGE), 120, 20, 40)
+    np.testing.assert_array_equal(stream(tmp_path / "b", flight.cube).labels, flight.truth)
+    assert made.lookahead_lines == 50
+
+
+def test_a_car_with_its_windows_is_one_object(search):
+    flight = Flight(160)
+    flight.plant(KINDS[0], 70, 50, 22, 48)
+    flight.plant((ANOMALY, 0.1 * TARP), 73, 60, 16, 8)
+    flight.plant((ANOMALY, 3 * STRANGE), 75, 85, 2)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+def test_targets_that_touch_keep_their_names(search):
+    flight = Flight(160)
+    flight.plant(KINDS[1], 70, 50, 20)
+    flight.plant((JACKET_ID, JACKET), 70, 70, 20)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("width", "apart"), [(4, 8), (5, 30), (12, 20), (25, 40)])
+@pytest.mark.parametrize("line", [10, 100])
+def test_a_row_of_panels_hides_neither_itself_nor_a_later_one(search, kind, width, apart, line):
+    flight = Flight(line + 130)
+    for n in range(3):
+        flight.plant(kind, line, 25 + n * apart, width)
+    flight.plant(kind, line + 75, 60, width)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+@pytest.mark.parametrize(("kind", "lines"), [(KINDS[0], 30), (KINDS[1], 30), (KINDS[1], 200)])
+def test_what_fills_the_swath_hides_nothing_after_it(search, kind, lines):
+    flight = Flight(lines + 190, 100)
+    flight.plant(kind, 120, 0, lines, 100)
+    flight.truth[flight.truth == ANOMALY] = 1  # it is a road, and not an object
+    flight.plant(kind, 135 + lines, 40, 4)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+@pytest.mark.parametrize("highest", [6e4, 1e12])
+def test_a_garbled_line_hides_nothing_after_it(search, highest):
+    flight = Flight(170)
+    flight.cube[70] = np.random.default_rng(0).uniform(0, highest, flight.cube[70].shape)
+    flight.plant(KINDS[0], 80, 20, 4)
+    flight.plant(KINDS[1], 80, 60, 4)
+    flight.plant(KINDS[0], 90, 100, 25)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_background_goes_on_across_a_gap_and_not_past_a_flush(search, kind):
+    flight = Flight(120, 100)
+    flight.plant(kind, 102, 30, 16, 32)  # too much of the lines after the gap, were they alone
+    flight.truth[100] = 0
+    before, after = flight.cube[:100], flight.cube[101:]
+    with edgehsi.StreamClassifier(search.bundle) as classifier:
+        parts = [classifier.push(before, counter=0), classifier.push(after, counter=101)]
+        np.testing.assert_array_equal(joined([*parts, classifier.flush()]).labels, flight.truth)
+        afresh = joined([classifier.push(after), classifier.flush()])
+    np.testing.assert_array_equal(afresh.scores, stream(search.bundle, after).scores)
+
+
+def test_new_ground_is_learnt(search):
+    flight = Flight(420, 100)
+    flight.cube[200:] = flight.cube[200:, :, ::-1]
+    flight.cube[330:334, 40:44] += 300 * np.cos(np.arange(48) / 3)  # faint beside the change
+    flight.truth[330:334, 40:44] = ANOMALY
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+def test_a_flawed_sensor_adds_no_object(search, tmp_path):
+    flight, sensor = Flight(200), Sensor(160, 48)
+    flight.plant(KINDS[0], 60, 30, 30)
+    flight.plant(KINDS[1], 130, 90, 12)
+    correction = edgehsi.Correction(**sensor.references(tmp_path), exposure_ratio=1)
+    write_detector(DetectorRequest(search.cube), tmp_path / "b")
+    labels = stream(tmp_path / "b", sensor.expose(flight.cube / 6000), correction=correction).labels
+    assert label(labels == ANOMALY)[1] == 2 and ((labels > 1) == (flight.truth > 1)).all()
