@@ -1,19 +1,22 @@
-"""The tables in docs/detection.md: anomalies, targets and speed, all with the default settings.
+"""The tables in docs/detection.md: the finds that a flight announces, and speed, with no flags.
 
 SCENES is a folder of .npz files, each with `cube` (lines, samples, bands) and `truth`, which is not
-0 on objects. `hysu.npz` also has `materials`, `size_group`, `wavelengths`, `target_names` and
-`target_spectra`. Run nothing else meanwhile.
+0 on objects. `drone_strips.npz` also has the line at which each strip `starts`. `hysu.npz` has
+`materials`, `size_group`, `wavelengths`, `target_names` and `target_spectra` from the field, and
+`image_spectra` from the scene. Run nothing else meanwhile.
 """
 
 import argparse
+import itertools
 import statistics
 import tempfile
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import spectral
-from camera import BANDS, Camera
+from camera import Camera
 from numpy.typing import ArrayLike
 from programs import ONE_CORE, Program
 from scipy.ndimage import binary_dilation, label
@@ -24,16 +27,19 @@ import edgehsi
 from edgehsi.detection.bundling import DetectorRequest, write_detector
 from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.runtime import machine
-from edgehsi.runtime.classifier.rows import joined
 
-FALSE_ALARMS = 0.001  # the share at which objects are counted
+PIXELS_A_MINUTE = 640 * 350 * 60
 FLIGHT_LINES = 3000
-ROUNDS = 7
+ROUNDS = 5
 CLOUD_LIGHT = (0.45, 0.35)  # in the first band and the last: a model, and not a measurement
+MOST_OVERSIZE = 20  # a find with so many times an object's pixels is of something else
+PLANTED_WIDTHS = (4, 12, 25, 40)
+PANEL_FREE_SAMPLES = slice(68, None)  # of HySU: grass, a road and shrubs
+TOUCHING = np.ones((3, 3))
 
 
 def make_detector(camera: Path, names: Sequence[str] = (), table: ArrayLike = ()) -> Path:
-    """`table` has the wavelengths, or the band numbers, and then a column for each name."""
+    """`table` has the wavelengths, and then a column for each name."""
     targets = (camera.with_suffix(".csv"),) if names else ()
     for path in targets:
         np.savetxt(path, table, delimiter=",", header=",".join(["nm", *names]), comments="")
@@ -42,24 +48,64 @@ def make_detector(camera: Path, names: Sequence[str] = (), table: ArrayLike = ()
     return bundle
 
 
-def scores_of(bundle: Path, cube: np.ndarray) -> np.ndarray:
-    """(scores, lines, samples), as the cube is streamed."""
-    with edgehsi.StreamClassifier(bundle) as classifier:
-        return joined([classifier.push(cube), classifier.flush()]).scores.swapaxes(0, 1)
+@dataclass(frozen=True)
+class Searched:
+    """A flight's (lines, samples) anomaly scores, and a mask of each find, by its class's name."""
+
+    scores: np.ndarray
+    finds: dict[str, list[np.ndarray]]
 
 
-def clear_of(truth: np.ndarray) -> np.ndarray:
-    """The background without a rim of one pixel, where an object is mixed with it."""
-    return ~binary_dilation(truth, np.ones((3, 3)))
+def search(cube: np.ndarray, scratch: Path, hysu: dict[str, np.ndarray] | None = None) -> Searched:
+    """Make a detector and fly it, for anomalies or else for HySU's materials."""
+    folder = Path(tempfile.mkdtemp(dir=scratch))
+    camera, out = folder / "cube.hdr", folder / "map.hdr"
+    write_cube(camera, [cube], hysu["wavelengths"].tolist() if hysu else None, "a scene")
+    names = hysu["target_names"].tolist() if hysu else []
+    table = np.column_stack([hysu["wavelengths"], *hysu["target_spectra"]]) if hysu else ()
+    watch = tuple(names) or ("anomaly",)
+    flight = edgehsi.Flight(make_detector(camera, names, table), camera, out=out, watch=watch)
+    flight.run()
+    labels = edgehsi.open_cube(out).read()[..., 0]
+    finds: dict[str, list[np.ndarray]] = {name: [] for name in watch}
+    for find in flight.finds:
+        pieces = label(labels == find.class_id, TOUCHING)[0]
+        box = pieces[find.lines[0] : find.lines[1] + 1, find.samples[0] : find.samples[1] + 1]
+        finds[find.class_name].append(pieces == np.bincount(box[box > 0]).argmax())
+    return Searched(edgehsi.open_cube(folder / "map_score.hdr").read()[..., 0], finds)
 
 
-def found(scores: np.ndarray, objects: Sequence[np.ndarray], threshold: float) -> int:
-    return sum(int(scores[each].max() > threshold) for each in objects)
+def tally(finds: Sequence[np.ndarray], objects: np.ndarray) -> np.ndarray:
+    """The objects announced, the further finds on those, and the false finds.
+
+    `objects` numbers each from 1. A find counts for one object only: that which it covers most,
+    allowing a rim of one pixel.
+    """
+    hits = []
+    for find in finds:
+        under = objects[binary_dilation(find, TOUCHING)]
+        if under.any():
+            number = np.bincount(under[under > 0]).argmax()
+            if find.sum() <= MOST_OVERSIZE * (objects == number).sum():
+                hits.append(number)
+    return np.array([len(set(hits)), len(hits) - len(set(hits)), len(finds) - len(hits)])
 
 
-def found_fairly(scores: np.ndarray, objects: Sequence[np.ndarray], truth: np.ndarray) -> int:
-    """At the threshold that gives `FALSE_ALARMS`."""
-    return found(scores, objects, np.quantile(scores[clear_of(truth)], 1 - FALSE_ALARMS))
+def a_minute(false_finds: float, pixels: float) -> str:
+    return f"{false_finds * PIXELS_A_MINUTE / pixels:,.0f}"
+
+
+def drone_rows(path: Path, scratch: Path) -> Iterator[list[object]]:
+    """The same ground in other directions shows how much is owed to where the cells fall."""
+    scene = dict(np.load(path))
+    strips = [np.split(scene[key], scene["starts"][1:]) for key in ("cube", "truth")]
+    for name, turns in ("As recorded", 0), ("Backwards", 2), ("Sideways", 1):
+        counts, objects = np.zeros(3, int), 0
+        for cube, truth in zip(*strips, strict=True):
+            numbers, count = label(np.rot90(truth, turns), TOUCHING)
+            counts += tally(search(np.rot90(cube, turns), scratch).finds["anomaly"], numbers)
+            objects += count
+        yield [name, objects, *counts, a_minute(counts[2], scene["truth"].size)]
 
 
 def under_cloud(cube: np.ndarray) -> np.ndarray:
@@ -69,57 +115,62 @@ def under_cloud(cube: np.ndarray) -> np.ndarray:
     return np.where(shaded[..., None], cube * np.linspace(*CLOUD_LIGHT, cube.shape[2]), cube)
 
 
-def anomaly_figures(path: Path, scratch: Path) -> list[float]:
-    cube, truth = np.load(path)["cube"], np.load(path)["truth"] > 0
-    write_cube(header := scratch / f"{path.stem}.hdr", [cube], None, path.stem)
-    bundle, clouded = make_detector(header), under_cloud(cube)
-    ours, ours_clouded = (scores_of(bundle, each)[0] for each in (cube, clouded))
-    rx, rx_clouded = (spectral.rx(each.astype(float)) for each in (cube, clouded))
-    numbers, count = label(truth, np.ones((3, 3)))
-    objects = [numbers == n for n in range(1, count + 1)]
-    return [
-        *(roc_auc_score(truth.ravel(), each.ravel()) for each in (ours, rx)),
-        (ours[~truth] > 1).mean(),
-        count,
-        found(ours, objects, 1),
-        *(found_fairly(each, objects, truth) for each in (ours, rx)),
-        *(roc_auc_score(truth.ravel(), each.ravel()) for each in (ours_clouded, rx_clouded)),
-        (ours_clouded[~truth] > 1).mean(),
-    ]
+def airborne_rows(scenes: Path, scratch: Path) -> Iterator[list[object]]:
+    counts, areas = [], []
+    for path in sorted(scenes.glob("*.npz")):
+        if path.stem in ("hysu", "drone_strips"):
+            continue
+        cube, truth = np.load(path)["cube"], np.load(path)["truth"] > 0
+        searched, clouded = search(cube, scratch), under_cloud(cube)
+        numbers, count = label(truth, TOUCHING)
+        counts.append([count, *tally(searched.finds["anomaly"], numbers), truth.size])
+        maps = [searched.scores, spectral.rx(cube.astype(float))]
+        maps += [search(clouded, scratch).scores, spectral.rx(clouded)]
+        areas.append([roc_auc_score(truth.ravel(), each.ravel()) for each in maps])
+        yield airborne_row(path.stem, counts[-1], areas[-1])
+    yield airborne_row("All", np.sum(counts, axis=0), np.mean(areas, axis=0))
 
 
-def anomaly_table(scenes: Path, scratch: Path) -> None:
-    paths = sorted(path for path in scenes.glob("*.npz") if path.stem != "hysu")
-    rows = {path.stem: anomaly_figures(path, scratch) for path in paths}
-    rows["Mean"] = np.mean(list(rows.values()), axis=0).tolist()
-    columns = {"AUC": ".3f", "RX's": ".3f", "False alarms": ".2%", "Objects": ".3g"}
-    columns |= {"Flagged": ".3g", "Found at 0.1%": ".3g", "By RX": ".3g"}
-    columns |= {"AUC, cloud": ".3f", "RX's, cloud": ".3f", "False alarms, cloud": ".2%"}
-    cells = ([name, *map(format, row, columns.values())] for name, row in rows.items())
-    print_table(["Scene", *columns], cells)
+def airborne_row(name: str, counts: ArrayLike, areas: ArrayLike) -> list[object]:
+    *finds, pixels = np.array(counts)
+    return [name, *finds, a_minute(finds[-1], pixels), *(f"{a:.3f}" for a in np.array(areas))]
 
 
-def target_rows(hysu: Path, scratch: Path) -> Iterator[list[object]]:
-    scene = np.load(hysu)
-    cube, truth, spectra = scene["cube"], scene["truth"] > 0, scene["target_spectra"]
-    names, centres = scene["target_names"].tolist(), scene["wavelengths"]
-    write_cube(header := scratch / "hysu.hdr", [cube], centres.tolist(), "HySU")
-    scores = scores_of(make_detector(header, names, np.column_stack([centres, *spectra])), cube)
-    rows = []
-    for n, (name, ours) in enumerate(zip(names, scores[1:], strict=True)):
-        material = scene["materials"][..., n] > 0
-        panels = [material & (scene["size_group"] == size) for size in range(1, 6)]
-        ace = spectral.ace(cube.astype(float), spectra[n].astype(float))
-        counts = [found_fairly(each, panels, truth) for each in (ours, ace)]
-        rows.append([*counts, found(ours, panels, 1)])
-        yield [name, *rows[-1], f"{(ours[clear_of(truth)] > 1).mean():.2%}"]
-    yield ["All", *np.sum(rows, axis=0), f"{(scores.max(axis=0)[clear_of(truth)] > 1).mean():.2%}"]
+def planted(hysu: dict[str, np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """HySU's ground, mirrored, with squares of the materials as the camera saw them.
+
+    Also gives each material's squares, numbered from 1.
+    """
+    ground, rng = hysu["cube"][:, PANEL_FREE_SAMPLES], np.random.default_rng(0)
+    margins = (0, 400 - len(ground)), (0, 320 - ground.shape[1]), (0, 0)
+    cube = np.pad(ground, margins, "symmetric").astype(np.float32)
+    squares = np.zeros((len(hysu["image_spectra"]), *cube.shape[:2]), int)
+    for n, (size, width) in itertools.product(range(len(squares)), enumerate(PLANTED_WIDTHS)):
+        line, sample = 50 + 85 * size, 15 + 60 * n
+        where = np.s_[line : line + width, sample : sample + width]
+        cube[where] = hysu["image_spectra"][n] * rng.normal(1, 0.05, (width, width, 1))
+        cube[where] += rng.normal(0, 20, cube[where].shape)
+        squares[n][where] = 1 + size
+    return cube, list(squares)
+
+
+def target_rows(path: Path, scratch: Path) -> Iterator[list[object]]:
+    hysu = dict(np.load(path))
+    panels = [hysu["size_group"] * (each > 0) for each in np.moveaxis(hysu["materials"], 2, 0)]
+    scenes = {"HySU's panels": (hysu["cube"], panels), "Planted": planted(hysu)}
+    for name, (cube, objects) in scenes.items():
+        finds = search(cube, scratch, hysu).finds.values()
+        counts = np.array([tally(*pair) for pair in zip(finds, objects, strict=True)])
+        total = counts.sum(axis=0)
+        each = ", ".join(map(str, counts[:, 0]))
+        sought = sum(numbers.max() for numbers in objects)
+        yield [name, sought, *total, a_minute(total[2], objects[0].size), each]
 
 
 def speed_rows(camera: Camera) -> Iterator[list[str]]:
     """From the file to the written map, in rounds that take turns."""
     flight, targets = camera.flight(FLIGHT_LINES), camera.scene[::30, 70]
-    table = np.column_stack([np.arange(1, BANDS + 1), *targets])
+    table = np.column_stack([camera.wavelengths_nm, *targets])
     bundles = {
         "`linenet`": camera.bundle("linenet"),
         "Anomalies alone": make_detector(flight),
@@ -142,13 +193,19 @@ def main() -> None:
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as folder:
-        anomaly_table(given.scenes, scratch := Path(folder))
+        scenes, scratch = given.scenes, Path(folder)
+        finds = ["Objects", "Announced", "Repeats", "False finds", "False a minute"]
+        print_table(["Strips flown", *finds], drone_rows(scenes / "drone_strips.npz", scratch))
         print()
-        header = ["Material", "Found at 0.1%", "By ACE", "Flagged", "False alarms"]
-        print_table(header, target_rows(given.scenes / "hysu.npz", scratch))
+        areas = ["AUC", "RX's AUC", "AUC, cloud", "RX's AUC, cloud"]
+        print_table(["Scene", *finds, *areas], airborne_rows(scenes, scratch))
+        print()
+        header = ["Scene", *finds, "Announced, by material"]
+        print_table(header, target_rows(scenes / "hysu.npz", scratch))
         if not given.no_speed:
             print(f"\n{machine.hardware()}\n")
-            header = ["Bundle", "Lines/s", "On one core", "Over `linenet`", "That, on one core"]
+            header = ["Bundle", "Lines/s", "Lines/s, one core"]
+            header += ["Over `linenet`", "Over `linenet`, one core"]
             print_table(header, speed_rows(Camera(given.out, scratch)))
 
 
