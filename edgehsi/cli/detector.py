@@ -23,7 +23,7 @@ class SearchFlags(options.FlagGroup):
 
     heading = "What to seek"
 
-    size: Annotated[int | None, flag("PIXELS", "The largest object's width. Default: 5.")] = None
+    size: Annotated[int | None, flag("PIXELS", "The widest anomaly. Default: 60.")] = None
     target: Annotated[
         list[Path] | None, flag("SPECTRA", "A CSV or an ENVI spectral library; repeatable.")
     ] = None
@@ -49,7 +49,7 @@ def command(
 
     Examples:
       edgehsi detector camera.hdr --out finder
-      edgehsi detector camera.hdr --target tarps.csv --size 25 --out finder
+      edgehsi detector camera.hdr --target tarps.csv --out finder
     """
     from edgehsi.detection.bundling import DetectorRequest, write_detector
 
@@ -59,8 +59,9 @@ def command(
         options.with_flags(request, correction, cube_flags, **flags), out, force
     )
     text = [
-        f"It finds objects up to {result.size} pixels across, with {result.lookahead_lines} lines "
-        "of look-ahead. A wider one may be missed altogether: --size sets the width."
+        f"It finds anomalies up to about {result.size} pixels across"
+        f"{', and targets of any size' if result.target_units else ''}, with "
+        f"{result.lookahead_lines} lines of look-ahead."
     ]
     text += [f"Target: {name}, read as {_UNITS[of]}." for name, of in result.target_units.items()]
     if result.needs_white:

@@ -12,7 +12,7 @@ from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, binning
 from edgehsi.runtime.backends.detector.blas import one_blas_thread
 from edgehsi.runtime.backends.detector.search import Search
 
-_BINS_IN_A_PRODUCT = 6  # a bin is many bands wide, so a larger product would be mostly zeros
+_BINS_IN_A_PRODUCT = 4  # a bin is many bands wide, so a larger product would be mostly zeros
 
 
 class DetectorBackend(Backend):
@@ -26,7 +26,10 @@ class DetectorBackend(Backend):
         assert manifest.detector
         self._spec = spec = manifest.detector
         coarse, fine = _binnings(manifest.input, spec)
-        self._binner = Resampler(np.vstack([coarse, fine]), _BINS_IN_A_PRODUCT)
+        both = np.vstack([coarse, fine])
+        by_first_band = np.argsort((both > 0).argmax(axis=1))  # so that the bands are read once
+        self._binner = Resampler(both[by_first_band], _BINS_IN_A_PRODUCT)
+        self._bin_order = np.argsort(by_first_band)
         self._coarse_bins, self._fine_bins = len(coarse), len(fine)
         spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
         self._targets = (fine @ spectra.T).astype(np.float32)
@@ -50,7 +53,7 @@ class DetectorBackend(Backend):
         bins = self._coarse_bins + self._fine_bins
         binned = np.empty((len(values), bins, self.samples), np.float32)
         self._binner.apply(values, binned)
-        return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned)
+        return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned).take(self._bin_order, axis=1)
 
     @one_blas_thread()
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
