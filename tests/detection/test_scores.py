@@ -89,7 +89,7 @@ def test_every_size_has_a_plan_within_its_look_ahead():
             plan = plan_for(spec)
             assert plan.lookahead == spec.lookahead_lines <= 256 and plan.back >= 0
             assert not any(n % plan.cell_widths[-1] for n in (plan.stretch, plan.ahead))
-            assert plan.ahead == 7 * plan.cell_widths[-1] or size < 5
+            assert plan.ahead == 7 * plan.cell_widths[-1] or spec.lookahead_lines < 17
 
 
 @pytest.fixture(scope="module")

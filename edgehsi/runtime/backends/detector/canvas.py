@@ -1,9 +1,8 @@
 """The lines that objects can still reach, and the class that each pixel ends with."""
 
-import cv2
 import numpy as np
 
-from edgehsi.runtime.backends.detector.objects import Flagged
+from edgehsi.runtime.backends.detector.objects import Flagged, numbered
 from edgehsi.runtime.backends.detector.plan import Plan
 
 _ANOMALY = 1  # its place among the classes: the background is before it, and the targets after
@@ -50,6 +49,7 @@ class Canvas:
         named, strange = self._names > 0, self._strange > 0
         if not (both := named & strange).any():
             return
-        count, numbers = cv2.connectedComponents(strange.view(np.uint8))
-        sizes, matched = (np.bincount(numbers[each], minlength=count) for each in (strange, both))
+        numbers = numbered(strange)
+        sizes = np.bincount(numbers[strange])
+        matched = np.bincount(numbers[both], minlength=len(sizes))
         self._strange[(matched >= _NAMED_SHARE * sizes)[numbers] & ~named] = 0

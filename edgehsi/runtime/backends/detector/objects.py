@@ -6,6 +6,11 @@ import cv2
 import numpy as np
 
 
+def numbered(mask: np.ndarray) -> np.ndarray:
+    """Number the pieces of a (rows, columns) bool from 1. Cells may touch at a corner."""
+    return cv2.connectedComponents(mask.view(np.uint8))[1]
+
+
 class Flagged(NamedTuple):
     """The cells of some objects. Each attribute is (cells,).
 
@@ -46,7 +51,7 @@ class Judge:
             return None
         places = np.flatnonzero(over)
         rows, columns = np.divmod(places, over.shape[1])
-        objects = cv2.connectedComponents(over.view(np.uint8))[1].take(places)
+        objects = numbered(over).take(places)
         contrasts = both.take(places)
         spare = np.bincount(objects, contrasts - 1) - self._least_evidence
         wanted = (spare > 0) & (np.bincount(objects, rows >= back) > 0)

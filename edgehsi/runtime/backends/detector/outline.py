@@ -5,7 +5,7 @@ import numpy as np
 
 from edgehsi.runtime.backends.detector.background import TINY, Whitening
 from edgehsi.runtime.backends.detector.cells import Cells
-from edgehsi.runtime.backends.detector.objects import Flagged
+from edgehsi.runtime.backends.detector.objects import Flagged, numbered
 from edgehsi.runtime.backends.detector.ring import RADIUS
 
 _LEAST_SOLID = 0.5  # of its convex hull: a shore or a kerb fills less, and a car more
@@ -49,7 +49,7 @@ def _solid_pieces(alike: np.ndarray, flagged: np.ndarray, least_pixels: int) -> 
 
     A hull makes one object of a car and its windows. Smaller pieces are for finer cells to judge.
     """
-    _, numbers = cv2.connectedComponents(alike.view(np.uint8))
+    numbers = numbered(alike)
     solid = np.zeros(alike.shape, np.uint8)
     for number in np.flatnonzero(np.bincount(numbers[alike & flagged]) >= least_pixels):
         points = cv2.findNonZero((numbers == number).view(np.uint8))

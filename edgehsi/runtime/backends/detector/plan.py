@@ -8,6 +8,7 @@ from edgehsi.runtime.backends.detector.ring import RADIUS
 _CELLS_IN_AN_OBJECT = 12  # a wider one fills too much of its own ring
 _WIDTHS = (1, 2, 4, 8, 16)  # of cells, in pixels
 _ONLY_IF_WIDEST = 2  # cells of 1 and of 4 find what these would
+_PIXELS_ALONE = 5  # they are not outlined, so a wider object would be found only in part
 _STRETCHES = (4, 8, 16, 32)  # lines; the longer, the less each line costs
 
 
@@ -41,6 +42,8 @@ class Plan:
 
 def plan_for(spec: DetectorSpec) -> Plan:
     widest = next(width for width in _WIDTHS if width * _CELLS_IN_AN_OBJECT >= spec.size)
+    if spec.size > _PIXELS_ALONE:
+        widest = max(widest, _ONLY_IF_WIDEST)
     widths = (*(width for width in _WIDTHS if _ONLY_IF_WIDEST != width < widest), widest)
     lines = spec.lookahead_lines + 1
     halved = (lines - RADIUS * widest) // 2

@@ -7,7 +7,7 @@ class Tape:
     """Holds the last `length` rows of some shape. Rows before the first are zeros."""
 
     def __init__(self, length: int, shape: tuple[int, ...], dtype: type = np.float32) -> None:
-        self._rows = np.zeros((length, *shape), dtype)
+        self._rows: np.ndarray = np.zeros((length, *shape), dtype)
 
     def clear(self) -> None:
         self._rows[:] = 0
