@@ -42,12 +42,12 @@ class AnomalySearch:
         contrast = self._contrast(first)
         found = self._judge.objects(contrast, first)
         if found and self._cells is self._pixels:
-            canvas.paint_anomaly(found.rows, found.columns, found.confidence)
+            canvas.paint_anomaly(found)
         elif found and (whiten := self._background.latest):
             for number in np.unique(found.objects):
                 one = Flagged(*(each[found.objects == number] for each in found))
                 lines, samples = outline(one, self._cells, self._pixels, whiten)
-                canvas.paint_anomaly(lines, samples, np.full(len(lines), one.confidence[0]))
+                canvas.paint_outline(lines, samples, one.confidence[0])
         return contrast
 
     def _contrast(self, first: int) -> np.ndarray:

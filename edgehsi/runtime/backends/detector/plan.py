@@ -19,12 +19,14 @@ class Plan:
     Stretches count from a scene's first line, so the block size cannot change a result.
 
     Attributes:
+        size: The widest anomaly, in pixels.
         cell_widths: The scales at which anomalies are sought.
         stretch: The lines in one.
         ahead: How many later lines must have come before it is judged.
         back: How many earlier lines are held, since its objects may reach into them.
     """
 
+    size: int
     cell_widths: tuple[int, ...]
     stretch: int
     ahead: int
@@ -49,4 +51,4 @@ def plan_for(spec: DetectorSpec) -> Plan:
     halved = (lines - RADIUS * widest) // 2
     stretch = max(_STRETCHES[0], widest, *(each for each in _STRETCHES if each <= halved))
     ahead = min(RADIUS * widest, (lines - stretch) // widest * widest)
-    return Plan(widths, stretch, ahead, lines - stretch - ahead)
+    return Plan(spec.size, widths, stretch, ahead, lines - stretch - ahead)
