@@ -46,7 +46,7 @@ mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position
 
 # Tell the pilot where objects of some classes are: see docs/finds.md.
 # watch: [weed, unknown]      # with a detector, anomaly and its targets
-# find_pixels: 4              # the smallest find
+# find_pixels: 4              # the smallest find; with a detector, 1
 # find_confidence: 0.5        # its least mean confidence
 # find_radius: 2              # metres; this near an earlier leg's find, it is the same one
 

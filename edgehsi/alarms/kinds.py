@@ -56,6 +56,7 @@ class AlarmKind(enum.Enum):
     LEVEL_UNLIKE_TRAINING = Rule(CRITICAL, "Odd values: {cause}")
     BAD_PIXELS = Rule(CRITICAL, "{share:.0%} bad: {cause}", over="Few pixels are bad now")
     UNKNOWN_PIXELS = Rule(CRITICAL, "{share:.0%} unknown: {cause}", over="Few are unknown now")
+    SEARCH_BLIND = Rule(CRITICAL, "Search sees nothing. Lens cap on?", over="The search sees again")
 
     # The source of the lines
     STALLED = Rule(CRITICAL, "No data from the camera. Check it", _STALL, over=_CAMERA_BACK)
@@ -122,6 +123,7 @@ class AlarmKind(enum.Enum):
     ODD_GROUND = Rule(WARNING, "Finds may be misplaced. Check ground")
     FINDS_IN_A_STRIPE = Rule(WARNING, "Finds repeat in a stripe. Dust on slit?", lasts=_A_LEG)
     TOO_MANY_FINDS = Rule(WARNING, "Too many finds. Only the best are kept")
+    FINDS_TOO_FAST = Rule(WARNING, "Finds come too fast. Try find_pixels {pixels}", lasts=_A_LEG)
     FINDS_BEHIND = Rule(WARNING, "Finds skip some lines. The map goes on", lasts=A_WHILE)
     FINDS_NOT_SAVED = Rule(WARNING, "Finds are not saved. Check the disk")
     FINDS_STOPPED = Rule(WARNING, "Finds stopped. The map goes on")

@@ -105,13 +105,14 @@ class FindSettings:
     Attributes:
         watch: The classes whose objects are reported as finds, by name or id. One may be unknown.
         find_pixels, find_confidence: The least size of a find, and its least mean confidence.
+            The size is by default 4, or 1 with a detector, which has judged its objects already.
         find_radius: Metres within which an object on a later leg is taken for an earlier find.
         fov, view_angles, flip, boresight, lever_arm, time_offset, ground: As `GeorefSettings` has
             them. They give each find its place.
     """
 
     watch: str | tuple[str, ...] | None = None
-    find_pixels: int = 4
+    find_pixels: int | None = None
     find_confidence: float = 0.5
     find_radius: float = 2.0
     fov: float | None = None
@@ -123,7 +124,9 @@ class FindSettings:
     ground: float | None = None
 
     def __post_init__(self) -> None:
-        require_that(self.find_pixels >= 1, "'find_pixels' must be 1 or more.")
+        require_that(
+            self.find_pixels is None or self.find_pixels >= 1, "'find_pixels' must be 1 or more."
+        )
         require_that(0 <= self.find_confidence <= 1, "'find_confidence' must be from 0 to 1.")
         require_that(0 <= self.find_radius <= 1000, "'find_radius' must be from 0 to 1000 metres.")
         require_that(

@@ -7,7 +7,8 @@ from scipy.ndimage import label
 import edgehsi
 from edgehsi.detection.bundling import DetectorRequest, write_detector
 from edgehsi.runtime.classifier.rows import joined
-from tests.detection.conftest import JACKET, ODD, TARP, meadow, stream
+from tests.detection.conftest import GRASS, JACKET, NM, ODD, TARP, meadow, stream
+from tests.support.scenes import write_envi
 from tests.support.sensor import Sensor
 
 ANOMALY, TARP_ID, JACKET_ID = 2, 3, 4
@@ -128,3 +129,46 @@ def test_a_flawed_sensor_adds_no_object(search, tmp_path):
     write_detector(DetectorRequest(search.cube), tmp_path / "b")
     labels = stream(tmp_path / "b", sensor.expose(flight.cube / 6000), correction=correction).labels
     assert label(labels == ANOMALY)[1] == 2 and ((labels > 1) == (flight.truth > 1)).all()
+
+
+def test_each_object_is_one_find_down_to_one_pixel(search, cli, tmp_path):
+    flight = Flight(200)
+    for n, width in enumerate((1, 12, 40)):
+        flight.plant(KINDS[n % 2], 30 + 45 * n, 20 + 30 * n, width)
+    cube = write_envi(tmp_path / "cube.hdr", flight.cube, wavelengths=NM)
+    flags = "stream", search.bundle, cube, "--out", tmp_path / "m.hdr", "--watch", "anomaly,tarp"
+    finds = [(each["class_name"], each["pixels"]) for each in cli.json(*flags)["finds"]]
+    assert finds == [("anomaly", 1), ("tarp", 144), ("anomaly", 1600)]
+    assert len(cli.json(*flags, "--force", "--find-pixels", 4)["finds"]) == 2
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+def test_a_lens_cap_is_told_and_hides_nothing_after_it(search, tmp_path, corrected):
+    flight, sensor = Flight(300), Sensor(160, 48).sound()
+    flight.cube[:128] = 0
+    flight.plant(KINDS[0], 140, 60, 4)
+    counts = sensor.expose(flight.cube / 6000)
+    correction = edgehsi.Correction(**sensor.references(tmp_path)) if corrected else None
+    write_detector(DetectorRequest(search.cube), tmp_path / "b")
+    with edgehsi.StreamClassifier(tmp_path / "b", correction=correction) as classifier:
+        parts = [classifier.push(counts[:128])]
+        assert [alarm.name for alarm in classifier.alarms] == ["search_blind"]
+        parts += [classifier.push(counts[128:]), classifier.flush()]
+        assert not classifier.alarms
+    np.testing.assert_array_equal(joined(parts).labels, flight.truth)
+
+
+def test_a_flight_under_a_lens_cap_says_so(search, cli, tmp_path, events):
+    counts = Sensor(40, 48).expose(np.zeros((130, 1, 1)))
+    cube = write_envi(tmp_path / "cube.hdr", counts, wavelengths=NM)
+    cli("stream", search.bundle, cube, "--out", tmp_path / "m.hdr")
+    assert [event.name for event in events].count("search_blind") == 1
+
+
+@pytest.mark.parametrize(("spectrum", "texture"), [(GRASS, 0), (np.full(48, 2000), 0.02)])
+def test_smooth_ground_and_grey_ground_are_not_a_lens_cap(search, spectrum, texture):
+    rng = np.random.default_rng(0)
+    cube = spectrum * rng.normal(1, texture, (130, 40, 1)) + rng.normal(0, 25, (130, 40, 48))
+    with edgehsi.StreamClassifier(search.bundle) as classifier:
+        classifier.push(cube)
+        assert not classifier.alarms

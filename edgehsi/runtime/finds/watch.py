@@ -13,6 +13,8 @@ from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.profile import FindSettings
 
+_LEAST_PIXELS = 4  # fewer are usually a classifier's speckle
+
 UNKNOWN = "unknown"
 UNKNOWN_ID = MAX_CLASS_ID + 1  # the map's 0 will not do, since bad pixels have it too
 
@@ -80,7 +82,9 @@ def read_watch(
             "finds will have no place, and may be announced again on each leg. Give the camera's "
             "'fov' or 'view_angles' in the profile."
         )
-    limits = settings.find_pixels, settings.find_confidence, max_novelty
+    judged = manifest.detector and manifest.detector.judges_specks
+    least_pixels = settings.find_pixels or (1 if judged else _LEAST_PIXELS)
+    limits = least_pixels, settings.find_confidence, max_novelty
     return Watch(names, *limits, camera if has_poses else None)
 
 

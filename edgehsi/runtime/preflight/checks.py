@@ -156,8 +156,12 @@ def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
         yield Check("checksums", "failed", str(error))
         return
     yield Check("checksums", "ok", "every file matches the manifest")
-    if bundle.manifest.detector:
-        yield _self_test(bundle, "detector", bundle.manifest.detector)
+    if detector := bundle.manifest.detector:
+        if detector.judges_specks:
+            yield _self_test(bundle, "detector", detector)
+        else:
+            why = "its stored scores are an earlier method's. Make it again with edgehsi detector."
+            yield Check(f"self-test, detector {detector.precision}", "warning", why)
         return
     for precision in native_precisions(bundle) if _native().status == "ok" else ():
         yield _self_test(bundle, "native", bundle.kernel_entry(precision))

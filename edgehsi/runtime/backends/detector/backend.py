@@ -4,6 +4,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
@@ -12,6 +14,7 @@ from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, binning
 from edgehsi.runtime.backends.detector.blas import one_blas_thread
 from edgehsi.runtime.backends.detector.search import Search
 
+_BLIND_LINES = 96  # a quarter of a second, and more than a few garbled lines
 _BINS_IN_A_PRODUCT = 4  # a bin is many bands wide, so a larger product would be mostly zeros
 
 
@@ -59,10 +62,21 @@ class DetectorBackend(Backend):
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
         good = valid != 0
         found = self._search.push(values if good.all() else values * good[:, None], good)
+        self._say_if_blind()
         confidence = np.where(found.labels > 0, found.confidence, np.float32(1))
         wanted = len(values) if self.wants_probabilities else 0
         probabilities = self._probabilities(found.labels[:wanted], confidence[:wanted])
         return StepOutput(found.labels, confidence, probabilities, confidence[:0], found.scores)
+
+    def _say_if_blind(self) -> None:
+        if self._search.blind_lines >= _BLIND_LINES:
+            current_board().set(
+                AlarmKind.SEARCH_BLIND,
+                "the lines have neither texture nor colour, so the detector can find nothing in "
+                "them. Check the lens cap, the shutter and the exposure.",
+            )
+        elif not self._search.blind_lines:
+            current_board().clear(AlarmKind.SEARCH_BLIND, "the detector sees ground again.")
 
     def _probabilities(self, labels: np.ndarray, confidence: np.ndarray) -> np.ndarray:
         """(lines, classes, samples). What an object's class lacks of 1 is the background's."""
