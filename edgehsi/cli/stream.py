@@ -115,7 +115,9 @@ class FindFlags(options.FlagGroup):
     watch: Annotated[
         list[str] | None, flag("CLASS,...", "Report objects of these classes, or of unknown.")
     ] = None
-    find_pixels: Annotated[int | None, flag("N", "The smallest find. Default: 4.")] = None
+    find_pixels: Annotated[int | None, flag("N", "The smallest find. Default: 4; detectors 1.")] = (
+        None
+    )
     find_confidence: Annotated[
         float | None, flag("0..1", "A find's least mean confidence. Default: 0.5.")
     ] = None
@@ -190,9 +192,11 @@ def command(
 
 
 def _finds_text(result: "FlightSummary") -> list[Any]:
+    from edgehsi.formats.outputs.finds_file import best_first
+
     if not (watched := result.watched):
         return []
-    best = sorted(watched.finds, key=lambda find: -find.worth)[:_FINDS_PRINTED]
+    best = best_first(watched.finds)[:_FINDS_PRINTED]
     rows = (
         (
             f.number,

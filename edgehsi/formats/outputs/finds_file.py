@@ -1,6 +1,7 @@
 """A find, and `MAP_finds.geojson`, which lists those of one map."""
 
 import json
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -60,6 +61,16 @@ class Find:
 def worth_of(pixels: int, confidence: float) -> float:
     """What makes one find better than another: it is larger, or surer."""
     return pixels * confidence
+
+
+def best_first(finds: Iterable[Find]) -> list[Find]:
+    """The best of each class, then the second best of each, and so on: none crowds out another."""
+    seen = Counter[str]()
+    ranked = []
+    for find in sorted(finds, key=lambda find: -find.worth):
+        ranked.append((seen[find.class_name], find))
+        seen[find.class_name] += 1
+    return [find for _, find in sorted(ranked, key=lambda pair: pair[0])]
 
 
 def highest_number(path: Path) -> int:

@@ -15,6 +15,7 @@ from edgehsi.formats.outputs.finds_file import Find, finds_geojson
 from edgehsi.results import OMITTED_IF_NONE
 from edgehsi.runtime.classifier.rows import Classified, joined
 from edgehsi.runtime.finds.objects import MapObject, ObjectLabeller
+from edgehsi.runtime.finds.pace import Pace
 from edgehsi.runtime.finds.places import Placer, Track
 from edgehsi.runtime.finds.register import Register, Thumbnailer, WatchedMap
 from edgehsi.runtime.finds.watch import Watch
@@ -69,6 +70,7 @@ class Finder:
             placer = Placer(watch.camera, link.poses, self.track, settings)
         self.register = Register(watch, placer, settings.find_radius, thumbnail, numbered_after)
         self._board = current_board()
+        self._pace = Pace()
         self._waiting: deque[tuple[WatchedMap, Classified | None]] = deque()
         self._labellers: dict[WatchedMap, ObjectLabeller] = {}
         # Each count is written by one thread only.
@@ -153,6 +155,8 @@ class Finder:
 
     def _announce(self, objects: Iterable[MapObject], source: WatchedMap) -> None:
         new = self.register.add(objects, source)
+        if self._live and new:  # nobody waits on the finds of a recording
+            self._pace.add([entry.find for entry in new], time.monotonic())
         if self._link and new:
             grounds = ((e.find, e.place.ground if e.place else math.nan) for e in new)
             self._link.pilot.finds.add(grounds)

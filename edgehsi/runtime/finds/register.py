@@ -1,7 +1,7 @@
 """A flight's finds: their numbers, and which of them are kept."""
 
 import heapq
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,7 +59,7 @@ def last_find_number(paths: MapPaths) -> int:
 
 
 class Register:
-    """Numbers the finds of a flight, and keeps the best of them. One thread adds to it.
+    """Numbers the finds of a flight, and keeps the best of each class. One thread adds to it.
 
     Attributes:
         entries: By number.
@@ -82,13 +82,15 @@ class Register:
         self._numbered_after = numbered_after
         self._found = 0
         self._sightings = Sightings(MOST_FINDS, radius)
-        self._by_worth: list[tuple[float, int]] = []  # a heap; `_least_worth` brings it up to date
+        self._kept = Counter[str]()  # how many entries each class has
+        # A heap of worths and numbers for each class, which `_least` brings up to date.
+        self._by_worth: defaultdict[str, list[tuple[float, int]]] = defaultdict(list)
         self._going_on: dict[int, int] = {}  # the number of each long object, by its key
         self._narrow_finds: Counter[tuple[int, int]] = Counter()  # by their samples
         self._board = current_board()
 
     def add(self, objects: Iterable[MapObject], source: WatchedMap) -> list[Entry]:
-        """Gives the new finds among them."""
+        """Gives the new finds among them, and any that were given up and have grown back in."""
         wanted = [found for found in objects if found.earlier_keys or self._has_room(found)]
         places = self._placer.places(wanted) if self._placer else [None] * len(wanted)
         added = (self._add(*pair, source) for pair in zip(wanted, places, strict=True))
@@ -100,14 +102,23 @@ class Register:
             place = None
         numbers = sorted(self._going_on.pop(k) for k in found.earlier_keys if k in self._going_on)
         lines, new = source.in_flight(found.lines), None
-        if kept := [number for number in numbers if number in self.entries]:
+        kept = [number for number in numbers if number in self.entries]
+        given_up = [number for number in numbers if number not in (*kept, _SEEN_BEFORE)]
+        self.left_out -= len(given_up)  # it is judged afresh
+        if kept:
             number, *parts = kept  # long objects that have joined take the first one's number
             for part in parts:
                 self._remove(part)
             old = self.entries[number]
             self._store(number, found, source, place or old.place, old.thumbnail)
-        elif numbers:
-            number = numbers[0]
+        elif _SEEN_BEFORE in numbers:
+            number = _SEEN_BEFORE
+        elif given_up:
+            number = given_up[0]
+            if self._has_room(found):
+                new = self._admit(number, found, source, place)
+            elif not found.ended:
+                self.left_out += 1
         elif not self._has_room(found):
             return None
         elif place and (earlier := self._sightings.seen_again(found.class_id, place, lines)):
@@ -116,18 +127,27 @@ class Register:
             self.entries[earlier] = replace(old, find=find)
             self.changed.add(old.map)
         else:
-            if len(self.entries) >= MOST_FINDS:
-                self._remove(heapq.heappop(self._by_worth)[1])
-                self._leave_out()
             self._found += 1
             number = self._numbered_after + self._found
-            thumbnail = self._thumbnail(lines, found.samples) if self._thumbnail else None
-            new = self._store(number, found, source, place, thumbnail)
-            heapq.heappush(self._by_worth, (new.find.worth, number))
+            new = self._admit(number, found, source, place)
             self._check_for_stripe(found.samples)
         if not found.ended:
             self._going_on[found.key] = number
         return new
+
+    def _admit(
+        self, number: int, found: MapObject, source: WatchedMap, place: Place | None
+    ) -> Entry:
+        name = self._watch.names[found.class_id]
+        if len(self.entries) >= MOST_FINDS:
+            self._remove(self._least(self._class_to_give_way(name)).number)
+            self._leave_out()
+        lines = source.in_flight(found.lines)
+        thumbnail = self._thumbnail(lines, found.samples) if self._thumbnail else None
+        entry = self._store(number, found, source, place, thumbnail)
+        self._kept[name] += 1
+        heapq.heappush(self._by_worth[name], (entry.find.worth, number))
+        return entry
 
     def _store(
         self,
@@ -158,34 +178,46 @@ class Register:
 
     def _remove(self, number: int) -> None:
         self._sightings.remove(number)
-        self.changed.add(self.entries.pop(number).map)
+        entry = self.entries.pop(number)
+        self._kept[entry.find.class_name] -= 1
+        self.changed.add(entry.map)
 
     def _has_room(self, found: MapObject) -> bool:
         """Whether it would be kept. If not, and it can grow no more, it counts as left out."""
         if len(self.entries) < MOST_FINDS:
             return True
-        if worth_of(found.pixels, found.confidence) > self._least_worth():
+        name = self._watch.names[found.class_id]
+        if self._class_to_give_way(name) != name:
+            return True
+        if worth_of(found.pixels, found.confidence) > self._least(name).worth:
             return True
         if found.ended:
             self._leave_out()
         return False
 
-    def _least_worth(self) -> float:
+    def _class_to_give_way(self, name: str) -> str:
+        """For one more of that class: the commonest, or its own if that has nearly as many."""
+        commonest, most = self._kept.most_common(1)[0]
+        return name if self._kept[name] >= max(1, most - 1) else commonest
+
+    def _least(self, name: str) -> Find:
+        """The find of that class that is worth least."""
+        heap = self._by_worth[name]
         while True:
-            worth, number = self._by_worth[0]
+            worth, number = heap[0]
             if not (entry := self.entries.get(number)):
-                heapq.heappop(self._by_worth)
+                heapq.heappop(heap)
             elif entry.find.worth != worth:  # it has grown
-                heapq.heapreplace(self._by_worth, (entry.find.worth, number))
+                heapq.heapreplace(heap, (entry.find.worth, number))
             else:
-                return worth
+                return entry.find
 
     def _leave_out(self) -> None:
         self.left_out += 1
         self._board.set(
             AlarmKind.TOO_MANY_FINDS,
-            f"there are over {MOST_FINDS:,} finds, so only the best are kept. Raise "
-            "'find_pixels' or 'find_confidence'.",
+            f"there are over {MOST_FINDS:,} finds, so only the best of each class are kept. "
+            "Raise 'find_pixels' or 'find_confidence'.",
         )
 
     def _report_unplaced(self, found: MapObject, why: str) -> None:

@@ -1,12 +1,13 @@
 """Telling the pilot of finds: a quiet text for each, and a marker on the ground station's map."""
 
+import itertools
 import math
 import threading
 from collections.abc import Iterable
 from typing import Any
 
 from edgehsi.alarms.board import SHORT_LENGTH
-from edgehsi.formats.outputs.finds_file import Find
+from edgehsi.formats.outputs.finds_file import Find, best_first
 
 _EVERY_SECONDS = 0.75  # about 1.3 kbit/s, and the first in the queue still goes within a second
 _MOST_AT_ONCE = 4  # after a quiet spell, so that neighbours need not wait for each other
@@ -15,33 +16,44 @@ _MOST_AT_THE_END = 10  # when the flight stops, nothing else needs the link
 
 
 class FindMessages:
-    """The finds that wait to be sent, the best first. Any thread may add to it.
+    """The finds that wait to be sent, the best first, with their classes taking turns.
 
-    They have a queue and a pace of their own, so no warning ever waits for one.
+    They have a queue and a pace of their own, so no warning ever waits for one. Any thread
+    may add to it.
     """
 
     def __init__(self) -> None:
-        self._waiting: list[tuple[Find, float]] = []
+        self._waiting: dict[Find, float] = {}
+        self._turns = itertools.count(1)
+        self._last_turn: dict[str, int] = {}  # by class
         self._lock = threading.Lock()
         self._sent_at = -math.inf  # of the last one, had each gone as early as the pace allowed
 
     def add(self, finds: Iterable[tuple[Find, float]]) -> None:
         """Each find comes with the altitude of its ground. Those with a place go first."""
         with self._lock:
-            self._waiting += finds
-            self._waiting.sort(key=lambda each: (each[0].latitude is None, -each[0].worth))
-            del self._waiting[_MOST_WAITING:]
+            self._waiting.update(finds)
+            ranked = sorted(best_first(self._waiting), key=lambda find: find.latitude is None)
+            self._waiting = {find: self._waiting[find] for find in ranked[:_MOST_WAITING]}
 
     def due(self, now: float, ending: bool = False) -> list[tuple[Find, float]]:
         if not self._waiting:
             return []
         room = int(min((now - self._sent_at) / _EVERY_SECONDS, _MOST_AT_ONCE))
         with self._lock:
-            due = self._waiting[: _MOST_AT_THE_END if ending else max(room, 0)]
-            del self._waiting[: len(due)]
+            count = min(len(self._waiting), _MOST_AT_THE_END if ending else room)
+            due = [self._take_next() for _ in range(count)]
         earliest = max(self._sent_at, now - _MOST_AT_ONCE * _EVERY_SECONDS)
         self._sent_at = earliest + len(due) * _EVERY_SECONDS
         return due
+
+    def _take_next(self) -> tuple[Find, float]:
+        def order(find: Find) -> tuple[bool, int]:
+            return find.latitude is None, self._last_turn.get(find.class_name, 0)
+
+        find = min(self._waiting, key=order)
+        self._last_turn[find.class_name] = next(self._turns)
+        return find, self._waiting.pop(find)
 
 
 def find_text(find: Find) -> str:

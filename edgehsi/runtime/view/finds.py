@@ -1,8 +1,8 @@
 """What the page is told of finds, and of the track."""
 
-import heapq
 from typing import Any
 
+from edgehsi.formats.outputs.finds_file import best_first
 from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.finds.places import Degrees, metres_from
 
@@ -11,8 +11,9 @@ _MOST_LISTED = 30  # each thumbnail is sent again with every refresh, over poor 
 
 def finds_state(finder: Finder) -> dict[str, Any]:
     """The best finds, the newest first. The plan is in metres east and south of the start."""
-    entries = finder.register.entries.copy().values()
-    best = heapq.nlargest(_MOST_LISTED, entries, key=lambda entry: entry.find.worth)
+    entries = finder.register.entries.copy()
+    listed = best_first(entry.find for entry in entries.values())[:_MOST_LISTED]
+    best = [entries[find.number] for find in listed]
     track = [position for _, _, position in finder.track.points.copy()]
 
     def on_the_plan(position: Degrees) -> tuple[float, float]:

@@ -9,16 +9,20 @@ import numpy as np
 import pyogrio
 import pytest
 
+from edgehsi.alarms.board import Board
 from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.formats.outputs.finds_file import Find, best_first
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.finds import finder as finder_module
 from edgehsi.runtime.finds import register
 from edgehsi.runtime.finds.finder import Finder
+from edgehsi.runtime.finds.pace import Pace
 from edgehsi.runtime.finds.places import Track
 from edgehsi.runtime.finds.register import WatchedMap
 from edgehsi.runtime.finds.watch import Watch
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.paths import MapPaths
+from edgehsi.runtime.telemetry.find_messages import FindMessages
 from tests.support.autopilot import Autopilot, Bench
 from tests.support.programs import wait_until
 from tests.support.searches import (
@@ -182,6 +186,71 @@ def test_of_too_many_the_best_are_kept(source, events, monkeypatch):
     summary = finds_of(source, as_rows(labels))
     assert sorted(find.pixels for find in summary.finds) == [39, 40, 41, 42, 43]
     assert summary.finds_left_out == 35 and [e.kind for e in events] == [AlarmKind.TOO_MANY_FINDS]
+
+
+@pytest.mark.parametrize("grows", [True, False])
+def test_a_long_object_that_was_pushed_out_comes_back_if_it_grows(source, monkeypatch, grows):
+    monkeypatch.setattr(register, "MOST_FINDS", 3)
+    labels = np.zeros((600, 100))
+    labels[:560, 0] = 10
+    for n in range(3):
+        labels[140 + 20 * n : 150 + 20 * n, 20 : 90 + n] = 10
+    labels[400:560, :40] += 10 * grows * (np.arange(40) > 0)
+    summary = finds_of(source, as_rows(labels))
+    kept = {find.number: find.pixels for find in summary.finds}
+    assert kept == {3: 710, 4: 720} | ({1: 560 + 160 * 39} if grows else {2: 700})
+    assert summary.finds_left_out == 1
+
+
+@pytest.mark.parametrize("rare_lines", [[0, 2], [76, 78], [0, 78]])
+def test_a_common_class_does_not_crowd_out_a_rare_one(source, monkeypatch, rare_lines):
+    monkeypatch.setattr(register, "MOST_FINDS", 6)
+    labels = np.zeros((80, 60))
+    labels[::2] = 10 * (np.arange(60) < 10 + np.arange(40)[:, None])
+    labels[rare_lines, -4:] = 11
+    finder = Finder(Watch({10: "crop", 11: "tarp"}, 4, 0.5), FlightProfile(), 60, live=False)
+    summary = finds_of(source, as_rows(labels), finder)
+    assert [find.pixels for find in best_first(summary.finds)] == [49, 4, 48, 4, 47, 46]
+    assert summary.finds_left_out == 36
+
+
+def a_find(number, name, pixels):
+    return Find(number, name, 1, pixels, 0.9, "map.hdr", (0, 0), (0, 0), None, None, 1)
+
+
+def test_the_pilot_hears_of_a_rare_class_in_a_flood_of_another():
+    queue, sent = FindMessages(), []
+    for second in range(10):
+        flood = [a_find(100 * second + n, "crop", 50 + n) for n in range(100)]
+        rare = [a_find(-1, "tarp", 4)] if second == 5 else []
+        queue.add((find, 0) for find in flood + rare)
+        sent += [(second, find.class_name) for find, _ in queue.due(second)]
+    assert (5, "tarp") in sent
+
+
+@pytest.mark.parametrize("a_minute", [9, 15, 60, 600])
+def test_a_flood_names_the_setting_that_would_stem_it(a_minute):
+    def alarms_with(least_pixels):
+        board, rng = Board(silent=True), np.random.default_rng(0)
+        with board.in_use():
+            pace = Pace()
+        for n, pixels in enumerate(rng.integers(4, 1000, 2 * a_minute).tolist()):
+            if pixels >= least_pixels:
+                pace.add([a_find(n, "crop", pixels)], 60 * n / a_minute)
+        return board.alarms()
+
+    alarms = alarms_with(4)
+    assert len(alarms) == (a_minute > 10)
+    for alarm in alarms:
+        assert "'crop'" in alarm.long and not alarms_with(int(alarm.short.split()[-1]))
+
+
+@pytest.mark.parametrize("live", [True, False])
+def test_only_a_live_flight_has_finds_too_fast(source, events, live):
+    labels = np.zeros((60, 8))
+    labels[::2] = 10
+    finds_of(source, as_rows(labels), Finder(WATCH, FlightProfile(), 8, live))
+    assert [event.short for event in events] == ["Finds come too fast. Try find_pixels 9"] * live
 
 
 def test_a_finder_that_is_behind_skips_lines_and_says_so(source, events, monkeypatch):
