@@ -34,7 +34,9 @@ ROUNDS = 5
 CLOUD_LIGHT = (0.45, 0.35)  # in the first band and the last: a model, and not a measurement
 MOST_OVERSIZE = 20  # a find with so many times an object's pixels is of something else
 PLANTED_WIDTHS = (4, 12, 25, 40)
-PANEL_FREE_SAMPLES = slice(68, None)  # of HySU: grass, a road and shrubs
+# Of HySU: grass, a road and shrubs. A speck at sample 75 matches blue fabric, and mirroring would
+# repeat it 22 times. It is counted among the false finds of the scene itself.
+PANEL_FREE_SAMPLES = slice(78, None)
 TOUCHING = np.ones((3, 3))
 
 

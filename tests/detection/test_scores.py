@@ -55,11 +55,11 @@ def test_a_match_is_spectral_pythons_matched_filter_and_ace(monkeypatch):
     monkeypatch.setattr(background, "RIDGE", 0)
     cube, target = ground(12, 200)[..., ::4].astype(float), TARP[::4]
     pixels = cube.reshape(-1, 12).T
-    (matches,), (mostly,) = Matcher(background.whitening_of(pixels), target[:, None])(pixels)
+    (matches,), (plenty,) = Matcher(background.whitening_of(pixels), target[:, None])(pixels)
     rx, ace = spectral.rx(cube).ravel(), spectral.ace(cube, target).ravel()
     np.testing.assert_allclose(matches**2, ace * np.minimum(rx, 32), rtol=2e-3, atol=1e-4)
     shares = spectral.matched_filter(cube, target).ravel()
-    assert (matches * shares > -1e-9).all() and (mostly == (shares > 0.5)).all()
+    assert (matches * shares > -1e-9).all() and (plenty == (shares > 1 / 3)).all()
 
 
 @pytest.mark.parametrize("share", [0.01, 0.1, 0.22])

@@ -21,6 +21,7 @@ from edgehsi.runtime.backends.detector.ring import OWN_ROWS, RADIUS, Ring, ring_
 FAR_OUT = 32
 _SAME_SHAPE = 0.99  # the cosine of a spectral angle of 8 degrees; field spectra were within 3.2
 _SAME_LEVEL = 1.5  # times brighter or darker, as slope and changing light make it
+_PURE_SHARE = 1 / 3  # by the matched filter, which can halve a dark target that is slightly off
 _PURE_GAIN = 1.5  # a pure pixel has passed more tests, so it needs less of a match
 
 
@@ -35,23 +36,23 @@ class Matcher:
         directions = whiten(targets)
         lengths = np.sqrt(squared_lengths(directions) + TINY)
         self._filters = np.ascontiguousarray((directions / lengths).T)
-        self._halves = lengths[:, None] / 2
+        self._least = _PURE_SHARE * lengths[:, None]
 
     def __call__(self, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How well (..., bins, pixels) match, in deviations; and which are over half target.
+        """How well (..., bins, pixels) match, in deviations; and which hold plenty of it.
 
         Both are (..., targets, pixels).
         """
         white = self._whiten(spectra)
         filtered = self._filters @ white
         far_out = np.sqrt(np.maximum(1, squared_lengths(white) / FAR_OUT))
-        return filtered / far_out[..., None, :], filtered > self._halves
+        return filtered / far_out[..., None, :], filtered > self._least
 
 
 class TargetSearch:
     """Matches pixels to (bins, targets) spectra.
 
-    A pixel that is mostly a target, and has its shape and level, is pure: it is that target
+    A pixel that holds plenty of a target, and has its shape and level, is pure: it is that target
     whatever lies around it. Any other match may be a mixture, and must stand out from its ring.
     """
 
@@ -75,8 +76,8 @@ class TargetSearch:
         newest = self._pixels.read(self._pixels.rows - self._stretch, self._pixels.rows)
         sample = sample_of(*newest, lines)
         if whiten := self._background.latest:
-            strength, mostly = Matcher(whiten, self._targets)(sample[None])
-            _, _, pure = self._pure(sample[None], strength / self._threshold, mostly)
+            strength, plenty = Matcher(whiten, self._targets)(sample[None])
+            _, _, pure = self._pure(sample[None], strength / self._threshold, plenty)
             sample = np.delete(sample, pure, axis=1)
         self._background.learn(sample, lines)
 
@@ -98,10 +99,10 @@ class TargetSearch:
         if not good[OWN_ROWS].any() or not (whiten := self._background.fit()):
             return np.zeros((self._stretch, len(self._judges), good.shape[1]), np.float32)
         parts = map(Matcher(whiten, self._targets), self._pixels.pieces(*window))
-        strength, mostly = map(np.concatenate, zip(*parts, strict=True))
+        strength, plenty = map(np.concatenate, zip(*parts, strict=True))
         strength *= good[:, None] / self._threshold
         own = strength[OWN_ROWS]
-        pure = self._pure(self._pixels.read(start, start + len(own))[0], own, mostly[OWN_ROWS])
+        pure = self._pure(self._pixels.read(start, start + len(own))[0], own, plenty[OWN_ROWS])
         contrast, mixed = own.copy(), own > 1
         contrast[pure] *= _PURE_GAIN
         mixed[pure] = False
@@ -111,11 +112,11 @@ class TargetSearch:
         return contrast
 
     def _pure(
-        self, spectra: np.ndarray, strength: np.ndarray, mostly: np.ndarray
+        self, spectra: np.ndarray, strength: np.ndarray, plenty: np.ndarray
     ) -> tuple[np.ndarray, ...]:
         """The lines, targets and samples of the pure pixels. `strength` is in thresholds."""
-        likely = np.flatnonzero(mostly & (strength > 1 / _PURE_GAIN))
-        lines, targets, samples = np.unravel_index(likely, mostly.shape)
+        likely = np.flatnonzero(plenty & (strength > 1 / _PURE_GAIN))
+        lines, targets, samples = np.unravel_index(likely, plenty.shape)
         seen, sought = spectra[lines, :, samples].T, self._targets[:, targets]
         seen_level, level = np.sqrt(squared_lengths(seen)), np.sqrt(squared_lengths(sought))
         pure = np.einsum("bp,bp->p", seen, sought) > _SAME_SHAPE * seen_level * level
