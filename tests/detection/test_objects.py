@@ -172,3 +172,11 @@ def test_smooth_ground_and_grey_ground_are_not_a_lens_cap(search, spectrum, text
     with edgehsi.StreamClassifier(search.bundle) as classifier:
         classifier.push(cube)
         assert not classifier.alarms
+
+
+@pytest.mark.parametrize("width", [2, 20])
+def test_an_object_is_found_on_blank_ground(search, width):
+    flight = Flight(160)
+    flight.cube[:] = np.random.default_rng(0).normal(2000, 25, flight.cube.shape)
+    flight.plant(KINDS[0], 75, 60, width)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)

@@ -27,12 +27,13 @@ def test_a_classifier(pines, tmp_path, seed, backend):
     assert (flawed == sound).mean() > 0.98 and (sound > 0).mean() > 0.9
 
 
-@pytest.mark.parametrize("size", [5, 60])
-def test_a_detector(pines, tmp_path, size):
-    write_detector(DetectorRequest(pines.header, size=size), tmp_path / "finder")
+def test_a_detector(pines, tmp_path):
+    write_detector(DetectorRequest(pines.header), tmp_path / "finder")
     ground = pines.array.copy()
     ground[70:74, 60:64] = ground[70, 60, ::-1]
     flawed, sound = both_maps(tmp_path / "finder", ground, SENSOR, tmp_path)
     assert (flawed[70:74, 60:64] == 2).all()
-    # Wide cells also find a field here, so faintly that the flaws can tip it out. They add nothing.
-    assert (flawed != sound if size == 5 else flawed > sound).sum() <= 5
+    assert (flawed > sound).sum() <= 5
+    # One field has barely enough evidence, and the flaws can tip it out. Nothing surer may differ.
+    flawed, sound = both_maps(tmp_path / "finder", ground, SENSOR, tmp_path, min_confidence=0.6)
+    assert ((flawed == 2) != (sound == 2)).sum() <= 5

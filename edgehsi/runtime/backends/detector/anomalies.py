@@ -24,7 +24,7 @@ class AnomalySearch:
         self._cells = cells
         self._pixels = pixels
         self._rows = plan.stretch // cells.width
-        self._background = Background(spec.memory_lines + plan.lookahead, cells.width > 1)
+        self.background = Background(spec.memory_lines + plan.lookahead, cells.width > 1)
         self._judge = Judge(spec.least_evidence, plan.back // cells.width, cells.columns)
         self._ring: Ring | None = None
 
@@ -34,7 +34,7 @@ class AnomalySearch:
     def learn(self, lines: int) -> None:
         """From the newest stretch, in which so many lines have good pixels."""
         newest = self._cells.read(self._cells.rows - self._rows, self._cells.rows)
-        self._background.learn(sample_of(*newest, lines), lines)
+        self.background.learn(sample_of(*newest, lines), lines)
 
     def search(self, start: int, canvas: Canvas) -> np.ndarray:
         """Paint the objects of the stretch from that line, and give its cells' contrasts."""
@@ -43,7 +43,7 @@ class AnomalySearch:
         found = self._judge.objects(contrast, first)
         if found and self._cells is self._pixels:
             canvas.paint_anomaly(found)
-        elif found and (whiten := self._background.latest):
+        elif found and (whiten := self.background.latest):
             for number in np.unique(found.objects):
                 one = Flagged(*(each[found.objects == number] for each in found))
                 lines, samples = outline(one, self._cells, self._pixels, whiten)
@@ -54,7 +54,7 @@ class AnomalySearch:
         """(rows, columns) for the stretch from that row. 1 is the threshold."""
         window = first - RADIUS, first + self._rows + RADIUS
         good = self._cells.good(*window)
-        if not good[OWN_ROWS].any() or not (whiten := self._background.fit()):
+        if not good[OWN_ROWS].any() or not (whiten := self.background.fit()):
             return np.zeros(good[OWN_ROWS].shape, np.float32)
         parts = [squared_lengths(whiten(spectra)) for spectra in self._cells.pieces(*window)]
         distances = np.log(1 + np.concatenate(parts))  # so that a contrast is a ratio

@@ -94,6 +94,10 @@ class Background:
         self._memory_lines = memory_lines
         self._logarithmic = logarithmic
         self._parts: deque[tuple[int, np.ndarray]] = deque()  # a number of lines, and their sample
+        self.forget()
+
+    def forget(self) -> None:
+        self._parts.clear()
         self._lines = self._new_lines = 0
         self.latest: Whitening | None = None
 

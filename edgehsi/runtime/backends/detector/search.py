@@ -57,6 +57,7 @@ class Search:
         self._scores = Tape(waiting, (1 + targets.shape[1], samples))
         self._rows = self._labels, self._confidence, self._scores
         self.blind_lines = 0
+        self._has_seen = False
         self.start_scene()
 
     def start_scene(self) -> None:
@@ -85,9 +86,7 @@ class Search:
                 self._judge(self._pixels.rows - stretch - self._plan.ahead)
             due = self._pixels.rows - self._plan.lookahead
             parts.append([tape.read(due - lines, due).copy() for tape in self._rows])
-        return Rows(
-            *(parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True)))
-        )
+        return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _learn(self) -> None:
         spectra, good = self._pixels.read(self._pixels.rows - self._plan.stretch, self._pixels.rows)
@@ -95,10 +94,15 @@ class Search:
             cells.add(spectra, good)
         if not (lines := int(good.any(axis=1).sum())):
             return
-        if shows_nothing(spectra[::_EVERY_FOR_BLINDNESS], good[::_EVERY_FOR_BLINDNESS]):
-            self.blind_lines += lines
+        blind = shows_nothing(spectra[::_EVERY_FOR_BLINDNESS], good[::_EVERY_FOR_BLINDNESS])
+        self.blind_lines = self.blind_lines + lines if blind else 0
+        # Blank lines are a background only until there is a better one.
+        if blind and self._has_seen:
             return
-        self.blind_lines = 0
+        if not (blind or self._has_seen):
+            self._has_seen = True
+            for search in self._searches:
+                search.background.forget()
         for search in self._searches:
             search.learn(lines)
 

@@ -63,7 +63,7 @@ class TargetSearch:
         self._stretch = plan.stretch
         self._pixels = pixels
         self._targets = targets
-        self._background = Background(spec.memory_lines + plan.lookahead)
+        self.background = Background(spec.memory_lines + plan.lookahead)
         self._judges = [Judge(spec.least_evidence, plan.back, pixels.columns) for _ in targets.T]
         self._ring: Ring | None = None
 
@@ -75,11 +75,11 @@ class TargetSearch:
         """From the newest stretch, but for the targets, which would then hide themselves."""
         newest = self._pixels.read(self._pixels.rows - self._stretch, self._pixels.rows)
         sample = sample_of(*newest, lines)
-        if whiten := self._background.latest:
+        if whiten := self.background.latest:
             strength, plenty = Matcher(whiten, self._targets)(sample[None])
             _, _, pure = self._pure(sample[None], strength / self._threshold, plenty)
             sample = np.delete(sample, pure, axis=1)
-        self._background.learn(sample, lines)
+        self.background.learn(sample, lines)
 
     def search(self, start: int, canvas: Canvas) -> np.ndarray:
         """Paint the objects of the stretch from that line, and give (lines, targets, samples).
@@ -96,7 +96,7 @@ class TargetSearch:
     def _contrast(self, start: int) -> np.ndarray:
         window = start - RADIUS, start + self._stretch + RADIUS
         good = self._pixels.good(*window)
-        if not good[OWN_ROWS].any() or not (whiten := self._background.fit()):
+        if not good[OWN_ROWS].any() or not (whiten := self.background.fit()):
             return np.zeros((self._stretch, len(self._judges), good.shape[1]), np.float32)
         parts = map(Matcher(whiten, self._targets), self._pixels.pieces(*window))
         strength, plenty = map(np.concatenate, zip(*parts, strict=True))
