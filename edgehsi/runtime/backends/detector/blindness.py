@@ -2,6 +2,7 @@
 
 import numpy as np
 
+_MOST_PIXELS = 512  # they give a correlation to within 0.05
 _SHARED = 0.3  # ground's texture is nearly the same in neighbouring bins, and noise is not
 _FLAT = 0.1  # of its level: light that has passed a lens and a grating varies more over the bands
 
@@ -11,11 +12,12 @@ def shows_nothing(spectra: np.ndarray, good: np.ndarray) -> bool:
 
     They then have neither texture nor colour. Calm water and smooth concrete have one of them.
     """
-    pairs = good[:, 1:] & good[:, :-1]
-    if spectra.shape[1] < 2 or pairs.sum() < spectra.shape[1]:
+    lines, samples = np.nonzero(good[:, 1:] & good[:, :-1])
+    if not 2 <= spectra.shape[1] <= len(lines):
         return False
-    pixels = spectra.swapaxes(1, 2)[:, 1:][pairs].astype(float)
-    steps = pixels - spectra.swapaxes(1, 2)[:, :-1][pairs]
+    some = slice(None, None, 1 + len(lines) // _MOST_PIXELS)
+    pixels = spectra[lines[some], :, samples[some]].astype(float)
+    steps = pixels - spectra[lines[some], :, samples[some] + 1]
     even, odd = steps[:, ::2].sum(axis=1), steps[:, 1::2].sum(axis=1)
     if abs(even @ odd) > _SHARED * np.sqrt((even @ even) * (odd @ odd)):
         return False

@@ -13,8 +13,6 @@ from edgehsi.runtime.backends.detector.plan import plan_for
 from edgehsi.runtime.backends.detector.tape import Tape
 from edgehsi.runtime.backends.detector.targets import TargetSearch
 
-_EVERY_FOR_BLINDNESS = 8  # lines
-
 
 class Rows(NamedTuple):
     """What was found in some lines.
@@ -94,7 +92,7 @@ class Search:
             cells.add(spectra, good)
         if not (lines := int(good.any(axis=1).sum())):
             return
-        blind = shows_nothing(spectra[::_EVERY_FOR_BLINDNESS], good[::_EVERY_FOR_BLINDNESS])
+        blind = shows_nothing(spectra, good)
         self.blind_lines = self.blind_lines + lines if blind else 0
         # Blank lines are a background only until there is a better one.
         if blind and self._has_seen:

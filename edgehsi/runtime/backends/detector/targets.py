@@ -66,8 +66,10 @@ class TargetSearch:
         self.background = Background(spec.memory_lines + plan.lookahead)
         self._judges = [Judge(spec.least_evidence, plan.back, pixels.columns) for _ in targets.T]
         self._ring: Ring | None = None
+        self._overlap: list[tuple[np.ndarray, np.ndarray]] = []  # the matches that the next shares
 
     def start_scene(self) -> None:
+        self._overlap = []
         for judge in self._judges:
             judge.clear()
 
@@ -97,9 +99,12 @@ class TargetSearch:
         window = start - RADIUS, start + self._stretch + RADIUS
         good = self._pixels.good(*window)
         if not good[OWN_ROWS].any() or not (whiten := self.background.fit()):
+            self._overlap = []
             return np.zeros((self._stretch, len(self._judges), good.shape[1]), np.float32)
-        parts = map(Matcher(whiten, self._targets), self._pixels.pieces(*window))
+        pieces = self._pixels.pieces(start + RADIUS if self._overlap else window[0], window[1])
+        parts = [*self._overlap, *map(Matcher(whiten, self._targets), pieces)]
         strength, plenty = map(np.concatenate, zip(*parts, strict=True))
+        self._overlap = [(strength[-2 * RADIUS :].copy(), plenty[-2 * RADIUS :])]
         strength *= good[:, None] / self._threshold
         own = strength[OWN_ROWS]
         pure = self._pure(self._pixels.read(start, start + len(own))[0], own, plenty[OWN_ROWS])
