@@ -56,7 +56,7 @@ class DetectorSpec:
     targets: tuple[tuple[float, ...], ...] = ()
     lines_ahead: int = 3
     anomaly: BackgroundSpec = BackgroundSpec(12, 30, math.log(20))
-    wide_anomaly: BackgroundSpec = BackgroundSpec(12, 300, math.log(4.5), 2.0)
+    wide_anomaly: BackgroundSpec = BackgroundSpec(12, 300, math.log(4.5), 2.5)
     target: BackgroundSpec = BackgroundSpec(32, 300, 3.5)
     precision: Literal["fp32"] = "fp32"
     self_test_tolerance: float = 1e-4
