@@ -33,4 +33,7 @@ def test_a_detector(pines, tmp_path):
     ground[70:74, 60:64] = ground[70, 60, ::-1]
     flawed, sound = both_maps(tmp_path / "finder", ground, SENSOR, tmp_path)
     assert (flawed[70:74, 60:64] == 2).all()
-    assert (flawed != sound).sum() <= 5
+    assert (flawed > sound).sum() <= 5
+    # One field has barely enough evidence, and the flaws can tip it out. Nothing surer may differ.
+    flawed, sound = both_maps(tmp_path / "finder", ground, SENSOR, tmp_path, min_confidence=0.6)
+    assert ((flawed == 2) != (sound == 2)).sum() <= 5

@@ -4,24 +4,22 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
+from edgehsi.alarms.board import current_board
+from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.artefacts.detector_spec import DetectorSpec
 from edgehsi.formats.artefacts.manifest import InputSpec, Manifest
 from edgehsi.radiometry.resampling import Resampler
 from edgehsi.runtime.backends.base import Backend, StepOutput
-from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, Background, binning, moments
+from edgehsi.runtime.backends.detector.background import LARGEST_VALUE, binning
 from edgehsi.runtime.backends.detector.blas import one_blas_thread
-from edgehsi.runtime.backends.detector.ring import Ring
+from edgehsi.runtime.backends.detector.search import Search
 
-_OBJECTS_ABREAST = 2  # outliers that fill more of a line than so many objects are new ground
-_BINS_IN_A_PRODUCT = 6  # a bin is many bands wide, so a larger product would be mostly zeros
-_SQUARINGS = 3  # a class's odds are its score to the 8th power: they double with each 9% more
+_BLIND_LINES = 96  # a quarter of a second, and more than a few garbled lines
+_BINS_IN_A_PRODUCT = 4  # a bin is many bands wide, so a larger product would be mostly zeros
 
 
 class DetectorBackend(Backend):
-    """Scores pixels against a background that it learns from the lines themselves.
-
-    Each line has the background as it stood at that line, so the block size cannot change a result.
-    """
+    """Scores objects against a background that it learns from the lines themselves."""
 
     name = "detector"
     piece_values = 1_400_000  # fewer calls, since each may hand Python's lock to the steps' thread
@@ -31,27 +29,23 @@ class DetectorBackend(Backend):
         assert manifest.detector
         self._spec = spec = manifest.detector
         coarse, fine = _binnings(manifest.input, spec)
-        self._binner = Resampler(np.vstack([coarse, fine]), _BINS_IN_A_PRODUCT)
+        both = np.vstack([coarse, fine])
+        by_first_band = np.argsort((both > 0).argmax(axis=1))  # so that the bands are read once
+        self._binner = Resampler(both[by_first_band], _BINS_IN_A_PRODUCT)
+        self._bin_order = np.argsort(by_first_band)
         self._coarse_bins, self._fine_bins = len(coarse), len(fine)
         spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
         self._targets = (fine @ spectra.T).astype(np.float32)
-        thresholds = [spec.anomaly.threshold, *[spec.target.threshold] * len(spec.targets)]
-        self._thresholds = np.array(thresholds, np.float32)[:, None]
         self.reset()
 
     def correcting(self) -> AbstractContextManager[None]:
         return one_blas_thread()
 
-    @one_blas_thread()
     def reset(self) -> None:
-        spec = self._spec
-        self._for_anomalies = Background(self._coarse_bins, spec.anomaly.memory_lines)
-        if spec.targets:
-            self._for_targets = Background(self._fine_bins, spec.target.memory_lines)
-        self._ring = Ring(len(self._thresholds), self.samples, spec.guard_radius, spec.ring_radius)
-        bins = self._coarse_bins + self._fine_bins
-        self._waiting = np.zeros((spec.lines_ahead, bins, self.samples), np.float32)
-        self._waiting_good = np.zeros((spec.lines_ahead, self.samples), bool)
+        self._search = Search(self._spec, self._coarse_bins, self._targets, self.samples)
+
+    def reset_at_gap(self) -> None:
+        self._search.start_scene()
 
     def correction_buffer(self, lines: int) -> None:
         return None
@@ -62,53 +56,38 @@ class DetectorBackend(Backend):
         bins = self._coarse_bins + self._fine_bins
         binned = np.empty((len(values), bins, self.samples), np.float32)
         self._binner.apply(values, binned)
-        return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned)
+        return binned.clip(-LARGEST_VALUE, LARGEST_VALUE, out=binned).take(self._bin_order, axis=1)
 
     @one_blas_thread()
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        lines, good = len(values), valid != 0
-        widest = _OBJECTS_ABREAST * self._spec.size
-        coarse, kept = self._for_anomalies.learn_usual(values[:, : self._coarse_bins], good, widest)
-        due = np.concatenate([self._waiting, values])
-        due_good = np.concatenate([self._waiting_good, good])
-        self._waiting, self._waiting_good = due[lines:], due_good[lines:]
-        # In logarithms, a contrast of distances is their ratio.
-        statistics = [np.log1p(coarse.distances(due[:lines, : self._coarse_bins]))]
-        if self._spec.targets:
-            fine = self._for_targets.learn(moments(values[:, self._coarse_bins :], kept))
-            statistics.append(fine.matches(due[:lines, self._coarse_bins :], self._targets))
-        scores = self._ring.push(np.concatenate(statistics, 1), due_good[:lines])
-        scores /= self._thresholds
-        labels, probabilities = classes_of(scores)
-        wanted = probabilities if self.wants_probabilities else probabilities[:0]
-        confidence = probabilities.max(axis=1)
-        return StepOutput(labels, confidence, wanted, confidence[:0], scores)
+        good = valid != 0
+        found = self._search.push(values if good.all() else values * good[:, None], good)
+        self._say_if_blind()
+        confidence = np.where(found.labels > 0, found.confidence, np.float32(1))
+        wanted = len(values) if self.wants_probabilities else 0
+        probabilities = self._probabilities(found.labels[:wanted], confidence[:wanted])
+        return StepOutput(found.labels, confidence, probabilities, confidence[:0], found.scores)
+
+    def _say_if_blind(self) -> None:
+        if self._search.blind_lines >= _BLIND_LINES:
+            current_board().set(
+                AlarmKind.SEARCH_BLIND,
+                "the lines have neither texture nor colour, so the detector can find nothing in "
+                "them. Check the lens cap, the shutter and the exposure.",
+            )
+        elif not self._search.blind_lines:
+            current_board().clear(AlarmKind.SEARCH_BLIND, "the detector sees ground again.")
+
+    def _probabilities(self, labels: np.ndarray, confidence: np.ndarray) -> np.ndarray:
+        """(lines, classes, samples). What an object's class lacks of 1 is the background's."""
+        shape = len(labels), len(self.manifest.classes), self.samples
+        probabilities = np.zeros(shape, np.float32)
+        probabilities[:, 0] = 1 - confidence
+        np.put_along_axis(probabilities, labels[:, None], confidence[:, None], axis=1)
+        return probabilities
 
     def close(self) -> None:
         """It holds nothing but arrays."""
-
-
-def classes_of(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (lines, 1 + targets, samples) scores, the class indices and every class's probability.
-
-    The background has odds of 1, so a score above 1 beats it. A pixel that matches a target is
-    that target, however strange it is. Of several, it is the best, with that one's own odds: if
-    like targets shared them, none would be sure enough to be a find.
-    """
-    odds = np.ones((len(scores), 1 + scores.shape[1], scores.shape[2]), np.float32)
-    np.maximum(scores, 0, out=odds[:, 1:])
-    labels = np.zeros(odds[:, 0].shape, np.int32)
-    lines, samples = np.nonzero(scores.max(axis=1) > 1)  # which are few
-    found = odds[lines, :, samples]
-    matched = found[:, 2:].max(axis=1, initial=0) > 1
-    found[matched, 1] = 0
-    labels[lines, samples] = best = found.argmax(axis=1)
-    found[:, 2:] *= ~matched[:, None] | (best[:, None] == np.arange(2, odds.shape[1]))
-    odds[lines, :, samples] = found
-    for _ in range(_SQUARINGS):
-        odds *= odds
-    odds /= odds.sum(axis=1, keepdims=True)
-    return labels, odds
 
 
 def _binnings(bands: InputSpec, spec: DetectorSpec) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +98,7 @@ def _binnings(bands: InputSpec, spec: DetectorSpec) -> tuple[np.ndarray, np.ndar
 
 
 def macs_per_pixel(bands: InputSpec, spec: DetectorSpec) -> int:
-    """About what it costs: the bins, three products with each covariance, and the filters."""
+    """About what it costs: the bins, one and a half whitenings of each pixel, and the filters."""
     coarse, fine = map(len, _binnings(bands, spec))
     binned = bands.bands * (2 if fine else 1)
-    return binned + 3 * (coarse**2 + fine**2) + fine * len(spec.targets)
+    return binned + 3 * (coarse**2 + fine**2) // 2 + fine * len(spec.targets)

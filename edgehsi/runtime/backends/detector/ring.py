@@ -1,58 +1,58 @@
-"""Each pixel's contrast with the ring of ground around it."""
+"""The level of a statistic in the ring of ground around each cell."""
 
+import cv2
 import numpy as np
+
+RADIUS = 7  # cells: the ring's outer edge
+OWN_ROWS = slice(RADIUS, -RADIUS)  # of a window, those whose rings are within it
+_THICKNESS = 3  # so the four cells nearest on each side, which may be the object's own, are outside
+_LENGTH = 2 * RADIUS + 1
+_CELLS_IN_A_QUARTILE = 64  # a wider row is thinned to about so many
 
 
 class Ring:
-    """Takes lines of statistics, and gives their contrast with a square ring, `radius` lines late.
+    """The square rings in a window, whose (rows, columns) cells are `good` or not."""
 
-    A pixel is compared with the highest mean of the ring's four sides, as in a radar's greatest-of
-    CFAR. At the edge of a cloud, a field or a lens cap, one side is like the pixel itself.
-    """
+    def __init__(self, good: np.ndarray) -> None:
+        self.good = good
+        counts = _side_sums(good.astype(np.float32))
+        self._weights = [1 / np.maximum(count, 1) for count in counts]
+        self._alone = sum(counts) == 0
 
-    def __init__(self, channels: int, samples: int, guard: int, radius: int) -> None:
-        self._radius, self._thickness, self._length = radius, radius - guard, 2 * radius + 1
-        # The last channel is 1 at good pixels, so its sums count them. These hold the last lines:
-        # as they are, and summed along the line over the ring's width and over its thickness.
-        widths = samples, samples, samples + 2 * radius - self._thickness + 1
-        self._past = [np.zeros((2 * radius, channels + 1, n), np.float32) for n in widths]
+    def surroundings(self, statistic: np.ndarray) -> np.ndarray:
+        """From (rows, columns), what lies around each cell of `OWN_ROWS`. It is at least 0.
 
-    def push(self, statistics: np.ndarray, good: np.ndarray) -> np.ndarray:
-        """From (lines, channels, samples) and (lines, samples) bool, the contrast, 0 at bad pixels.
-
-        Surroundings below 0 count as 0. A pixel with no good surroundings has no contrast.
+        It is the highest mean of the ring's four sides, as in a radar's greatest-of CFAR. At the
+        edge of a cloud or a field, one side is like the cell itself. It is never below the lower
+        quartile of the cell's own row, since what fills the swath is no object. A cell with no
+        good cell in its ring is its own surroundings.
         """
-        (lines, samples), radius, thickness = good.shape, self._radius, self._thickness
-        plain, wide, narrow = self._with_past(statistics, good)
-        strips = _means(_running_sums(wide, thickness))
-        flanks = _means(_running_sums(narrow, self._length))
-        sides = np.maximum(strips[:lines], strips[-lines:])
-        for flank in flanks[..., :samples], flanks[..., -samples:]:
-            np.maximum(sides, flank, out=sides)
-        centre = plain[radius : radius + lines]
-        return (centre[:, :-1] - np.maximum(sides[:, :-1], 0)) * (centre[:, -1:] * sides[:, -1:])
+        own = statistic[OWN_ROWS]
+        highest = np.where(self._alone, own, self._lower_quartiles(own)).clip(0)
+        for sums, weights in zip(_side_sums(statistic * self.good), self._weights, strict=True):
+            np.maximum(highest, sums * weights, out=highest)
+        return highest
 
-    def _with_past(self, statistics: np.ndarray, good: np.ndarray) -> list[np.ndarray]:
-        plain = np.concatenate([statistics * good[:, None], good[:, None]], 1, dtype=np.float32)
-        across = np.pad(plain, ((0, 0), (0, 0), (self._radius, self._radius))).T
-        sums = (_running_sums(across, n).T for n in (self._length, self._thickness))
-        joined = list(map(np.concatenate, zip(self._past, (plain, *sums), strict=True)))
-        self._past = [each[len(good) :] for each in joined]
-        return joined
+    def _lower_quartiles(self, own: np.ndarray) -> np.ndarray:
+        """(rows, 1), of the good cells."""
+        step = max(1, own.shape[1] // _CELLS_IN_A_QUARTILE)
+        good = self.good[OWN_ROWS, ::step]
+        ordered = np.sort(np.where(good, own[:, ::step], np.inf), axis=1)
+        quartiles = ordered[np.arange(len(own)), good.sum(axis=1) // 4]
+        return np.where(quartiles < np.inf, quartiles, 0)[:, None]
 
 
-def _running_sums(rows: np.ndarray, count: int) -> np.ndarray:
-    """The sum of each `count` consecutive rows, by doubling. No block size changes its order."""
-    total = np.zeros_like(rows[count - 1 :])
-    for bit in range(count.bit_length()):
-        if count >> bit & 1:
-            total += rows[count % 2**bit :][: len(total)]
-        if count >> bit > 1:
-            rows = rows[: -(2**bit)] + rows[2**bit :]
-    return total
+def ring_for(good: np.ndarray, last: Ring | None) -> Ring:
+    """The last one if it will do, as it usually does."""
+    return last if last and np.array_equal(last.good, good) else Ring(good)
 
 
-def _means(sums: np.ndarray) -> np.ndarray:
-    """Divide (..., channels + 1, samples) by the last channel, which becomes 1, or 0 if empty."""
-    sums /= np.maximum(sums[..., -1:, :], 1)
-    return sums
+def _side_sums(values: np.ndarray) -> list[np.ndarray]:
+    """Over the side before each cell of `OWN_ROWS`, after it, to its left and to its right."""
+    rows, columns = len(values) - 2 * RADIUS, values.shape[1]
+    wide = cv2.copyMakeBorder(values, 0, 0, RADIUS, RADIUS, cv2.BORDER_CONSTANT)
+    strips = cv2.boxFilter(wide, -1, (_LENGTH, _THICKNESS), anchor=(0, 0), normalize=False)
+    flanks = cv2.boxFilter(wide, -1, (_THICKNESS, _LENGTH), anchor=(0, 0), normalize=False)
+    far = _LENGTH - _THICKNESS
+    sides = strips, strips[far:], flanks, flanks[:, far:]
+    return [side[:rows, :columns] for side in sides]
