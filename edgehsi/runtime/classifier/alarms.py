@@ -32,6 +32,7 @@ class BlankMapAlarms:
         self._bad = _Share(AlarmKind.BAD_PIXELS, "bad", BAD_SHARE, why_bad)
         self._unknown = _Share(AlarmKind.UNKNOWN_PIXELS, "unknown", UNKNOWN_SHARE, why_unknown)
         self._board = current_board()
+        self._causes: dict[AlarmKind, Cause] = {}  # the latest of each
         self._began: float | None = None
         self._lines = self._pixels = self._bad_pixels = self._unknown_pixels = 0
 
@@ -54,16 +55,18 @@ class BlankMapAlarms:
 
     def conclude(self, pixels: int, bad: int, unknown: int) -> None:
         """Judge a whole flight, which may have been too short to be judged on the way."""
-        self._warn_if_over(self._bad, bad / max(1, pixels))
-        self._warn_if_over(self._unknown, unknown / max(1, pixels - bad))
+        shares = bad / max(1, pixels), unknown / max(1, pixels - bad)
+        for blank, share in zip((self._bad, self._unknown), shares, strict=True):
+            # The last lines say nothing of a fault that has been cured.
+            self._warn_if_over(blank, share, self._causes.get(blank.kind))
 
     def _judge(self, blank: _Share, share: float) -> None:
         self._warn_if_over(blank, share)
         if share < blank.limit / 2:
             self._board.clear(blank.kind, f"few pixels are {blank.what} now.")
 
-    def _warn_if_over(self, blank: _Share, share: float) -> None:
+    def _warn_if_over(self, blank: _Share, share: float, known: Cause | None = None) -> None:
         if share > blank.limit:
-            cause = blank.cause()
+            cause = self._causes[blank.kind] = known or blank.cause()
             long = f"{share:.0%} of the pixels are {blank.what}: {cause.long}"
             self._board.set(blank.kind, long, share=share, cause=cause.short)

@@ -6,6 +6,7 @@ from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
 
 _TOLERANCE = 0.05  # a camera rounds its rate by much less; a wrong setting is off by more
+_TRICKLE = 0.1  # of its earlier rate; automatic exposure changes a rate by less
 _SETTLE_SECONDS = 0.25  # the first lines may have waited in a buffer, and so come too fast
 _SHORTEST_SECONDS = 1.0  # of a measurement; two of these fit in the time that doctor listens
 _LONGEST_SECONDS = 10.0  # then it begins again, so that a long flight cannot hide a change
@@ -30,6 +31,7 @@ class LineRate:
         self._last = self._settled_at = self._began = -math.inf
         self._lines, self._pause = 0, 0.0
         self._was_right = False
+        self._best = 0.0
         self._board = current_board()
 
     def count_lost(self, lines: int) -> None:
@@ -50,7 +52,11 @@ class LineRate:
         if (seconds := when - self._began) < _SHORTEST_SECONDS:
             return
         self.measured = found = self._lines / seconds
-        rate = self._rate or found
+        if not (rate := self._rate):
+            self._compare_with_earlier(found, found * self._pause / seconds)
+            if seconds > _LONGEST_SECONDS:
+                self._begin(when, pause)
+            return
         error, unsure = abs(found - rate), max(rate, found) * self._pause / seconds
         if error > _TOLERANCE * rate + unsure:
             if not self._was_right:  # or this one has lines from before the change: measure again
@@ -64,6 +70,17 @@ class LineRate:
                 long = f"{self._name}: lines come at {found:,.1f} a second again."
                 self._board.clear(AlarmKind.WRONG_RATE, long, rate=rate)
             self._begin(when, pause)
+
+    def _compare_with_earlier(self, found: float, unsure: float) -> None:
+        """With no 'rate' to hold it to, notice a source that has dwindled to a trickle."""
+        self._best = max(self._best, found - unsure)
+        if found + unsure < _TRICKLE * self._best:
+            long = f"lines come at {found:,.1f} a second, and came at {self._best:,.0f} before."
+            long = f"{self._name}: {long} {self.remedy}"
+            self._board.set(AlarmKind.WRONG_RATE, long, found=found, rate=round(self._best))
+        elif found > self._best / 2:
+            long = f"{self._name}: lines come at {found:,.1f} a second again."
+            self._board.clear(AlarmKind.WRONG_RATE, long, rate=round(found))
 
     def compare(self, stated: float | None) -> None:
         """Take a camera's own word for its rate, which is known before any line is."""

@@ -192,7 +192,7 @@ function fillRow(row, key) {
   part("button").hidden = !find?.coordinates;
   if (!find) return write(part(".place"), "Joined to another find, or given up for a better.", "place");
   write(part("span"), `#${key} ${find.name}`);
-  write(part(".size"), `${number(find.pixels)} px, ${percent(find.confidence)} sure`);
+  write(part(".size"), `${number(find.pixels)} px, confidence ${find.confidence.toFixed(2)}`);
   write(part(".when"), `${find.leg ? `Leg ${find.leg}, line` : "Line"} ${number(find.line)}`);
   if (find.coordinates) write(part(".place"), find.coordinates, "place known");
   else write(part(".place"), find.why_unplaced ? `No place: ${find.why_unplaced}` : "No place", "place");

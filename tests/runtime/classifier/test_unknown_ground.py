@@ -100,3 +100,10 @@ def test_a_flat_spectrum_and_a_missing_dark_are_named():
         watch.check_references(np.dtype("u2"))
         watch.examine(np.tile(spectrum[:, None], 9), np.ones(9))
         assert cause in watch.why_unknown().long
+
+
+def test_a_cured_overexposure_is_not_called_an_overflow_at_landing(bundle, scene, tmp_path, cli):
+    flight = np.tile(scene.array, (50, 1, 1))
+    flight[:800] = 65_535
+    cli("stream", bundle, write_envi(tmp_path / "c.hdr", flight), "--out", tmp_path / "map.hdr")
+    assert "33% of the pixels are bad: they are saturated" in cli.err and "overflow" not in cli.err

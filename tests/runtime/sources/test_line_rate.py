@@ -39,6 +39,14 @@ def test_another_rate_is_warned_of_once_and_within_three_seconds(real, events):
     assert [event.short for event in events] == [f"Camera at {real} lines/s, not 100"] * 2
 
 
+def test_with_no_rate_a_trickle_is_held_to_the_earlier_lines(events):
+    watch(np.r_[steady(30, 20), steady(12, 20, 20)], None)
+    assert not events
+    watch(np.r_[steady(30, 20), steady(0.8, 25, 20), steady(30, 20, 45)], None)
+    assert events[0].short == "Camera at 1 lines/s, not 30"
+    assert len(events) == 2 and "again" in events[1].long
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_the_right_rate_passes_however_its_lines_are_held_up(seed, events):
     rng = np.random.default_rng(seed)
