@@ -8,7 +8,7 @@ BOARD := .venv/aarch64
 PYCUDA := .venv/pycuda
 WALKTHROUGH := .venv/walkthrough
 
-.PHONY: demo test lint bindings rtx engines aarch64 pycuda gpu walkthrough
+.PHONY: demo test promises lint bindings rtx engines aarch64 pycuda gpu walkthrough
 
 demo: $(INSTALLED)
 	$(BIN)/edgehsi demo --force
@@ -16,6 +16,10 @@ demo: $(INSTALLED)
 # The tests' networks are small, so a process on each core is faster than threads.
 test: $(INSTALLED)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# What releases promise. Each release's own code first trains every model, which takes minutes.
+promises: $(INSTALLED)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m promises
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -17,6 +17,8 @@ from tests.releases import flight, record
 from tests.support import scenes
 from tests.support.programs import read_log
 
+pytestmark = pytest.mark.promises
+
 RELEASES = {"format 1": "2d50744", "format 2": "cdb2e9b", "format 3": "8ecc304"}
 EVERY_LINENET_KEY = """
 epochs: 6
