@@ -36,8 +36,13 @@ def import_abort_reason() -> str | None:
     )
 
 
-def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = None) -> Any:
-    """An ONNX Runtime session on the CPU. Fixing the free `sizes` lets it fuse and plan more."""
+def open_session(
+    graph: bytes, threads: int, sizes: Mapping[str, int] | None = None, spinning: bool = True
+) -> Any:
+    """An ONNX Runtime session on the CPU. Fixing the free `sizes` lets it fuse and plan more.
+
+    Without `spinning`, a thread that waits for work sleeps, and leaves its core to other threads.
+    """
     if fault := import_abort_reason():
         raise EdgeHSIError(fault)
     import onnxruntime as ort  # here, so that a flight on the GPU never loads it
@@ -50,6 +55,7 @@ def open_session(graph: bytes, threads: int, sizes: Mapping[str, int] | None = N
     for name, size in (sizes or {}).items():
         options.add_free_dimension_override_by_name(name, size)
     options.add_session_config_entry("session.force_spinning_stop", "1")
+    options.add_session_config_entry("session.intra_op.allow_spinning", str(int(spinning)))
     options.add_session_config_entry("session.set_denormal_as_zero", "1")
     return ort.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
 
@@ -78,7 +84,10 @@ class OnnxRuntimeBackend(Backend):
         sizes = {"samples": samples} | {s.width_name: samples + s.margin for s in manifest.states}
         fixed = sizes | {"block": 1} if self.block == 1 else None  # then every step is alike
         try:
-            self._session = open_session(graph, threads or default_threads(manifest), fixed)
+            # A light graph's steps are so short that the reader needs the cores between nodes.
+            spinning = manifest.macs_per_pixel > LIGHT_MACS or not manifest.sharing
+            threads = threads or default_threads(manifest)
+            self._session = open_session(graph, threads, fixed, spinning)
             self._front = front and open_session(front, 1)
             self._lead_in = lead_in and open_session(lead_in, 1)
         except EdgeHSIError:
