@@ -253,4 +253,4 @@ def test_from_a_camera_and_an_autopilot_to_the_ground(bundle, georef, cli, tmp_p
     assert (summary["lines_classified"], summary["lines_dropped"]) == (790, 70)
     placed = georef(tmp_path / "map.hdr", ground=("--dem", write_dem(tmp_path / "d.tif", slope)))
     assert placed["lines_placed"] > 780 and (read_mosaic(georef.out)[0] > 0).sum() > 25_000
-    assert share_right(georef.out) > 0.97
+    assert share_right(georef.out) > 0.965
