@@ -16,8 +16,6 @@ from edgehsi.training.flights import SplitFlight
 
 log = logging.getLogger(__name__)
 
-_LINES = 16  # are enough to see that a band has been blanked
-
 
 class CubeBands:
     """A model takes every band of the cube, or those that are not marked bad."""
@@ -64,6 +62,6 @@ class CubeBands:
     def _blanked(self) -> set[int]:
         if self._correction.dark or self._cube.metadata.offsets:
             return set()
-        lines = np.unique(np.linspace(0, self._cube.lines - 1, _LINES).astype(int))
+        lines = self._cube.sampled_lines()
         has_values = np.any([self._cube.read(n, n + 1)[0].any(axis=0) for n in lines], axis=0)
         return set(np.flatnonzero(~has_values).tolist())

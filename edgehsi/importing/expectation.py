@@ -120,7 +120,7 @@ class Expectation:
 
     def _causes(self) -> Iterator[str]:
         """The explanations that fit, likeliest first. The last always does."""
-        if self._agreement.ties > self._agreement.different / 2:
+        if self._agreement.is_mostly_ties:
             yield TIES
         yield from self._other_classes()
         inside = self._agrees[~self._on_border]

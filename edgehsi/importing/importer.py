@@ -227,7 +227,7 @@ def _mismatch(opened: OpenedModel, comparison: Comparison) -> EdgeHSIError:
         "A model must treat each patch alone, work in float32, and have no branch in Python that "
         "depends on its values."
     )
-    if comparison.labels.ties > comparison.labels.different / 2:
+    if comparison.labels.is_mostly_ties:
         cause = TIES
     return EdgeHSIError(
         f"{opened.reference.model.onnx.source}: the stream gives {comparison.labels.share:.2%} of "

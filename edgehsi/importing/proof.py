@@ -45,6 +45,10 @@ class Agreement:
         return 1 - self.different / self.pixels
 
     @property
+    def is_mostly_ties(self) -> bool:
+        return self.ties > self.different / 2
+
+    @property
     def is_exact(self) -> bool:
         return self.share >= LEAST_AGREEMENT
 

@@ -33,6 +33,7 @@ class Corrector:
     Attributes:
         spec: The values that come out.
         used: (camera bands,) bool: those that reach the model.
+        no_data: The stored value that marks a missing pixel, if there is one.
     """
 
     def __init__(
@@ -85,8 +86,8 @@ class Corrector:
         if dead := self.references.dead:
             live[dead.mask] = live[:, dead.blind_samples] = False
         self.faulty_bands = FaultyBands(source, self.used, live, typical)
-        no_data = metadata.no_data if correction.no_data is None else correction.no_data
-        self.bad_pixels = BadPixelFinder(self.used, no_data)
+        self.no_data = metadata.no_data if correction.no_data is None else correction.no_data
+        self.bad_pixels = BadPixelFinder(self.used, self.no_data)
 
     def seek(self, line: int) -> None:
         """Correct what comes next as that line of a recording, at its own file's exposure."""

@@ -10,7 +10,6 @@ from edgehsi.formats.cubes.cube import Cube
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 
-_LINES = 16  # are enough to see a pedestal in
 _SMALLEST_SHARE = 0.03  # of the signal; a lower pedestal changes a spectrum's shape too little
 _STILLNESS = 0.2  # bands that vary by less than this share of the others hold no light
 
@@ -71,7 +70,7 @@ def pedestal(spectra: np.ndarray) -> float | None:
 
 def warn_of_a_pedestal(scene: Scene) -> None:
     """For a scene that was given no dark reference."""
-    lines = np.unique(np.linspace(0, scene.cube.lines - 1, _LINES).astype(int))
+    lines = scene.cube.sampled_lines()
     read = (scene.read(line, line + 1) for line in lines)
     spectra = np.concatenate(
         [values[0].T[valid[0] & values[0].any(axis=0)] for values, valid in read]

@@ -112,7 +112,7 @@ def _open(
 
 def _empty_bands(cube: Cube, correction: Correction) -> list[int]:
     """Bands that are missing in most pixels. Kept, they would make all those pixels bad."""
-    lines = np.unique(np.linspace(0, cube.lines - 1, 16).astype(int))
+    lines = cube.sampled_lines()
     spectra = np.concatenate([cube.read(line, line + 1)[0] for line in lines])
     missing = ~np.isfinite(spectra)
     if no_data := cube.metadata.no_data if correction.no_data is None else correction.no_data:

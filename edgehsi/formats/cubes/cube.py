@@ -15,6 +15,7 @@ from edgehsi.errors import EdgeHSIError, InputError, shortened
 
 MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
+_SAMPLED_LINES = 16  # are enough to see an empty band or a pedestal
 MAX_LINE_VALUES = 2**25
 
 _MAX_EXPANSION = 200  # times its size: sensor noise keeps a real recording far below this
@@ -232,6 +233,10 @@ class Cube(ABC):
         step = max(1, values // (self.samples * self.bands))
         for start in range(0, self.lines, step):
             yield start, min(start + step, self.lines)
+
+    def sampled_lines(self) -> np.ndarray:
+        """The numbers of a few lines from the first to the last, for a quick look at the bands."""
+        return np.unique(np.linspace(0, self.lines - 1, _SAMPLED_LINES).astype(int))
 
     def extent(self, start: int, stop: int) -> ByteRange | None:
         """Where those lines lie, if they are stored in one piece and as `read` gives them."""

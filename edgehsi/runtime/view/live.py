@@ -87,9 +87,7 @@ class LiveView:
         self._board = current_board()
         self._health = Health(self._board)
         self._waterfall = waterfall
-        no_data = profile.correction.no_data
-        no_data = source.metadata.no_data if no_data is None else no_data
-        self._meter = ExposureMeter(corrector, source.metadata.wavelengths_nm, no_data)
+        self._meter = ExposureMeter(corrector, source.metadata.wavelengths_nm, corrector.no_data)
         self._finds = FindsFeed(finder, profile) if finder else None
         self._answering = threading.Lock()
         self._drawings: dict[tuple[int, bool], tuple[float, dict[str, Any]]] = {}
