@@ -57,6 +57,7 @@ class AlarmKind(enum.Enum):
     BAD_PIXELS = Rule(CRITICAL, "{share:.0%} bad: {cause}", over="Few pixels are bad now")
     UNKNOWN_PIXELS = Rule(CRITICAL, "{share:.0%} unknown: {cause}", over="Few are unknown now")
     SEARCH_BLIND = Rule(CRITICAL, "Search sees nothing. Lens cap on?", over="The search sees again")
+    TARGET_IS_GROUND = Rule(WARNING, "Ground is like a target. It may be missed", lasts=A_WHILE)
 
     # The source of the lines
     STALLED = Rule(CRITICAL, "No data from the camera. Check it", _STALL, over=_CAMERA_BACK)
@@ -119,6 +120,7 @@ class AlarmKind(enum.Enum):
 
     # Finds. None of these harms the map
     NO_GEOMETRY = Rule(WARNING, "Finds will have no place. Set fov")
+    TARGETS_UNWATCHED = Rule(WARNING, "A target is not watched. Add it to watch", lasts=A_WHILE)
     FIND_NOT_PLACED = Rule(WARNING, "A find has no place. Read the log", lasts=_A_LEG)
     ODD_GROUND = Rule(WARNING, "Finds may be misplaced. Check ground")
     FINDS_IN_A_STRIPE = Rule(WARNING, "Finds repeat in a stripe. Dust on slit?", lasts=_A_LEG)

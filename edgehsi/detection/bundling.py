@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi import __version__
+from edgehsi.alarms.board import Board
 from edgehsi.detection.targets import Target, Units, targets_in, warn_of_like_targets
 from edgehsi.errors import InputError, require_that
 from edgehsi.files.safe_writing import check_folder, staged_folder
@@ -162,5 +163,6 @@ def _self_test_lines(manifest: Manifest) -> SelfTestLines:
     for n, spectrum in enumerate(objects):
         values[(4 + 5 * n) % _STORED_LINES, :, (4 + 11 * n) % _STORED_SAMPLES] = spectrum
     valid = np.ones((_STORED_LINES, _STORED_SAMPLES), bool)
-    with DetectorBackend(manifest, _STORED_SAMPLES, _STORED_LINES, probabilities=True) as backend:
+    backend = DetectorBackend(manifest, _STORED_SAMPLES, _STORED_LINES, probabilities=True)
+    with backend, Board(silent=True).in_use():  # made-up ground is no cause for alarm
         return SelfTestLines(values, valid, scene_output(backend, values, valid).probabilities)

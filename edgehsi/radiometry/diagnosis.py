@@ -38,12 +38,12 @@ def reference_mismatch(
         may_be_reflectance = dtype.kind == "f" and not correction.dark
         return None if metadata.reflectance_scale or may_be_reflectance else _NO_WHITE
     if spec.dark_subtracted and correction.dark is None:
-        long = "the model was trained with a dark, and these lines have none. Add --dark, or"
+        long = "the bundle was made with a dark, and these lines have none. Add --dark, or"
         return Cause("no dark. Set dark", f"{long} --dark 0 if it has been taken off already.")
     takes_reflectance = spec.level_range and spec.level_range[1] < _REFLECTANCE_LEVEL
     if spec.values == "reflectance" or (correction.white and takes_reflectance):
         return None
-    extra = "these lines have a {0}, and training had none. Leave out --{0}, or train with it."
+    extra = "these lines have a {0}, and the bundle had none. Leave out --{0}, or make it with one."
     if correction.white:
         return Cause("untrained white. Drop it", extra.format("white"))
     if correction.dark and not spec.dark_subtracted and spec.gains_applied:  # format 1 did not say
@@ -105,7 +105,7 @@ class SpectrumDiagnosis:
         fault = None
         if not low / _LEVEL_FACTOR <= level <= high * _LEVEL_FACTOR:
             remedy = self._why_this_level(too_high=level > high)
-            found = f"values near {level:.3g} are far outside those of training"
+            found = f"values near {level:.3g} are far outside the bundle's"
             fault = Cause(remedy.short, f"{found} ({low:.3g} to {high:.3g}): {remedy.long}")
             long = f"{self._source}: {fault.long}"
             self._board.set(AlarmKind.LEVEL_UNLIKE_TRAINING, long, cause=fault.short)

@@ -100,14 +100,73 @@ def test_a_garbled_line_hides_nothing_after_it(search, highest):
     np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
 
 
+@pytest.mark.parametrize("apart", range(-7, 8, 2))
+def test_a_garbled_line_hides_no_speck_beside_it(search, apart):
+    flight = Flight(130)
+    flight.cube[70] = np.random.default_rng(0).uniform(0, 6e4, flight.cube[70].shape)
+    flight.plant(KINDS[0], 70 + apart, 20, 1, 2)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("line", [0, 10, 20])
+def test_a_wide_object_in_the_first_lines_is_found(search, kind, line):
+    flight = Flight(110, 256)
+    flight.plant(kind, line, 40, 60)
+    np.testing.assert_array_equal(stream(search.bundle, flight.cube).labels, flight.truth)
+
+
+def test_a_target_that_covers_much_of_the_first_lines_is_warned_of(search):
+    flight = Flight(110)
+    flight.plant(KINDS[1], 0, 40, 60)
+    with edgehsi.StreamClassifier(search.bundle) as classifier:
+        classifier.push(flight.cube)
+        assert [alarm.name for alarm in classifier.alarms] == ["target_is_ground"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_panel_at_take_off_is_not_kept_as_ground(search, kind):
+    flight = Flight(260, 100)
+    flight.plant(kind, 0, 0, 40, 100)
+    flight.plant(kind, 200, 40, 4)
+    with edgehsi.StreamClassifier(search.bundle) as classifier:
+        labels = joined([classifier.push(flight.cube), classifier.flush()]).labels
+        alarms = [alarm.name for alarm in classifier.alarms]
+    np.testing.assert_array_equal(labels[40:], flight.truth[40:])
+    assert alarms == (["target_is_ground"] if kind[0] == TARP_ID else [])
+
+
+def push_but_for(classifier, cube, lost):
+    seen = np.setdiff1d(np.arange(len(cube)), lost)
+    return joined([*(classifier.push(cube[n], counter=n) for n in seen), classifier.flush()])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_short_gaps_give_the_map_of_the_lines_that_came(search, seed):
+    flight, rng = Flight(240, 100), np.random.default_rng(seed)
+    flight.plant(KINDS[0], 60, 20, 12)
+    flight.plant(KINDS[1], 130, 50, 30)
+    lost = 1 + np.flatnonzero(rng.random(238) < 0.1 + 0.15 * seed)
+    with edgehsi.StreamClassifier(search.bundle, probabilities=True) as classifier:
+        rows = push_but_for(classifier, flight.cube, lost)
+    flight.truth[lost] = 0
+    np.testing.assert_array_equal(rows.labels, flight.truth)
+    np.testing.assert_array_equal(rows.counters, np.arange(240))
+    np.testing.assert_array_equal(np.flatnonzero(rows.flags == 2), lost)
+    np.testing.assert_array_equal(np.flatnonzero(rows.flags == 4), np.setdiff1d(lost + 1, lost))
+    assert not rows.bad_pixels.any() and not rows.probabilities[lost].any()
+    unbroken = stream(search.bundle, np.delete(flight.cube, lost, axis=0))
+    np.testing.assert_allclose(np.delete(rows.scores, lost, axis=0), unbroken.scores, atol=1e-3)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_background_goes_on_across_a_gap_and_not_past_a_flush(search, kind):
-    flight = Flight(120, 100)
-    flight.plant(kind, 102, 30, 16, 32)  # too much of the lines after the gap, were they alone
-    flight.truth[100] = 0
-    before, after = flight.cube[:100], flight.cube[101:]
+    flight = Flight(160, 100)
+    flight.plant(kind, 142, 20, 16, 64)  # too much of the lines after the gap, were they alone
+    flight.truth[100:141] = 0
+    before, after = flight.cube[:100], flight.cube[141:]
     with edgehsi.StreamClassifier(search.bundle) as classifier:
-        parts = [classifier.push(before, counter=0), classifier.push(after, counter=101)]
+        parts = [classifier.push(before, counter=0), classifier.push(after, counter=141)]
         np.testing.assert_array_equal(joined([*parts, classifier.flush()]).labels, flight.truth)
         afresh = joined([classifier.push(after), classifier.flush()])
     np.testing.assert_array_equal(afresh.scores, stream(search.bundle, after).scores)
@@ -140,6 +199,14 @@ def test_each_object_is_one_find_down_to_one_pixel(search, cli, tmp_path):
     finds = [(each["class_name"], each["pixels"]) for each in cli.json(*flags)["finds"]]
     assert finds == [("anomaly", 1), ("tarp", 144), ("anomaly", 1600)]
     assert len(cli.json(*flags, "--force", "--find-pixels", 4)["finds"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("watch", "warned"), [("anomaly,tarp", True), ("anomaly,tarp,jacket", False), ("tarp", False)]
+)
+def test_watching_anomalies_warns_of_targets_left_out(search, cli, tmp_path, events, watch, warned):
+    cli("stream", search.bundle, search.cube, "--out", tmp_path / "m.hdr", "--watch", watch)
+    assert ("targets_unwatched" in [event.name for event in events]) == warned
 
 
 @pytest.mark.parametrize("corrected", [True, False])

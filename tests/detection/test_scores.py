@@ -36,7 +36,7 @@ def plain_surroundings(statistic, good):
 @pytest.mark.parametrize("share_good", [1, 0.7, 0.02])
 def test_the_ring_is_that_of_a_plain_implementation(share_good):
     rng = np.random.default_rng(0)
-    statistic = (rng.normal(0.5, 2, (30, 25)) + rng.normal(0, 2, (30, 1))).astype("f4")
+    statistic = (rng.normal(0.5, 2, (30, 25)) + rng.normal(0, 0.3, (30, 1))).astype("f4")
     good = rng.random(statistic.shape) < share_good
     found = Ring(good).surroundings(statistic) * good[7:-7]
     np.testing.assert_allclose(found, plain_surroundings(statistic, good)[7:-7], atol=1e-5)

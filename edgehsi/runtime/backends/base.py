@@ -56,10 +56,12 @@ class Backend(ABC):
         lines_per_call: The most lines that `step` takes. Only the native kernel exceeds `block`.
         wants_steady_steps: A step of another length than the last is slow. Such a back end can
             `hold` lines, and counts its `shape_changes`.
+        bridges_gaps: It takes the lines on each side of a short gap as neighbours.
     """
 
     name: str
     wants_steady_steps = False
+    bridges_gaps = False
     shape_changes = 0
     # How many values are corrected at a time: about a core's cache, where `prepare` finds them.
     piece_values = 400_000

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from edgehsi.alarms.board import Board
 from edgehsi.formats.artefacts.bundle import SelfTestLines
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.runtime.backends.base import Backend, StepOutput
@@ -47,7 +48,8 @@ def step_length_error(backend: Backend, stored: SelfTestLines, length: int) -> t
         values[:lines, :, start : start + width] = stored.values
         valid[:lines, start : start + width] = stored.valid
     steps = math.ceil(len(firsts) * period / length)
-    output = _flown(backend, values, valid, length, steps)
+    with Board(silent=True).in_use():  # stored lines are no cause for alarm
+        output = _flown(backend, values, valid, length, steps)
     return _worst_error(backend.manifest, output, stored, firsts, starts)
 
 

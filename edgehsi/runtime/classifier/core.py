@@ -12,7 +12,7 @@ from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.stepper import Stepper
-from edgehsi.runtime.classifier.rows import Classified, Gap, Refusal, RowMaker
+from edgehsi.runtime.classifier.rows import BRIDGED_LINES, Classified, Gap, Refusal, RowMaker
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +62,7 @@ class Core:
         backend.suit(corrector)
         self.rows = RowMaker(backend, refusal, counter_bytes)
         self.stepper = Stepper(backend)
+        self._lost_in_a_row = 0
         line_values = backend.manifest.input.bands * backend.samples
         self._piece = backend.input_buffers(max(1, backend.piece_values // line_values))[0]
 
@@ -91,13 +92,21 @@ class Core:
     def step(self, item: PreparedLines | Gap) -> Iterator[PendingRows]:
         """Step the graph now, over lines or up to a gap. A gap's rows come a few at a time."""
         if isinstance(item, Gap):
-            return self._lost(partial(self.rows.flush, self.stepper.finish(at_gap=True)), item)
+            return self._step_to(item)
+        if len(item.valid):
+            self._lost_in_a_row = 0
         outputs = self.stepper.feed(item.values, item.valid)
         return iter([partial(self.rows.add, item.valid, item.counter, item.timestamps, outputs)])
 
     def finish(self) -> PendingRows:
         """The rows still inside the look-ahead. The next line starts a new scene."""
         return partial(self.rows.flush, self.stepper.finish())
+
+    def _step_to(self, gap: Gap) -> Iterator[PendingRows]:
+        self._lost_in_a_row += gap.lines
+        if self.backend.bridges_gaps and gap.lines and self._lost_in_a_row <= BRIDGED_LINES:
+            return iter([partial(self.rows.bridge, gap)])
+        return self._lost(partial(self.rows.flush, self.stepper.finish(at_gap=True)), gap)
 
     def _lost(self, before: PendingRows, gap: Gap) -> Iterator[PendingRows]:
         yield before

@@ -18,10 +18,11 @@ class Flag(enum.IntFlag):
 
     DROPPED = 1  # it arrived, and was given up to keep pace
     MISSING = 2  # it never arrived whole
-    RESTART = 4  # the first line after a gap: it has no context behind it
+    RESTART = 4  # the first line after a gap: a trained model has no context behind it
 
 
 LOST = Flag.DROPPED | Flag.MISSING
+BRIDGED_LINES = 32  # an object goes on across so many lost lines, so that gaps do not multiply it
 
 
 @dataclass(frozen=True)
@@ -140,9 +141,22 @@ class RowMaker:
         flags = np.zeros(len(valid), np.uint8)
         if self._restarting:
             flags[0], self._restarting = Flag.RESTART, False
-        new = (valid != 0, self._count(counter, len(valid)), timestamps, flags)
-        self._held = tuple(np.concatenate(pair) for pair in zip(self._held, new, strict=True))
+        self._hold(valid != 0, self._count(counter, len(valid)), timestamps, flags)
         return self._rows(outputs)
+
+    def bridge(self, gap: Gap) -> Classified:
+        """Take a gap that the back end is not told of. Its unclassified rows wait their turn."""
+        self._hold(
+            np.zeros((gap.lines, self._shape[1]), bool),
+            self._count(gap.counter, gap.lines),
+            np.full(gap.lines, gap.noticed),
+            np.full(gap.lines, gap.flag, np.uint8),
+        )
+        self._restarting = True
+        return self._rows([])
+
+    def _hold(self, *new: np.ndarray) -> None:
+        self._held = tuple(np.concatenate(pair) for pair in zip(self._held, new, strict=True))
 
     @property
     def held(self) -> int:
@@ -183,10 +197,12 @@ class RowMaker:
         return np.arange(first, first + lines) % self._modulus
 
     def _rows(self, outputs: list[StepOutput]) -> Classified:
-        lines = sum(len(output.labels) for output in outputs)
+        found = joined_outputs(outputs or [self._no_output])
+        if (bridged := self._held[-1] & int(LOST) != 0).any():
+            found = _with_bridged_rows(found, bridged)
+        lines = len(found.labels)
         good, counters, timestamps, flags = (array[:lines] for array in self._held)
         self._held = tuple(array[lines:] for array in self._held)
-        found = joined_outputs(outputs or [self._no_output])
         indices, confidence = found.labels, found.confidence
         novelty = found.novelty if len(found.novelty) else np.zeros_like(confidence)
         probabilities = found.probabilities
@@ -200,6 +216,7 @@ class RowMaker:
         labels, bad = self._ids.take(indices, mode="clip"), ~good
         if bad.any():
             labels[bad] = confidence[bad] = novelty[bad] = probabilities.transpose(0, 2, 1)[bad] = 0
+            bad[bridged[:lines]] = False  # a lost line has no pixels
         unknown = novelty > self._refusal.max_novelty
         labels[unknown] = 0
         if self._refusal.min_confidence:
@@ -207,6 +224,22 @@ class RowMaker:
         first, self._rows_out = self._rows_out, self._rows_out + lines
         arrays = labels, confidence, probabilities, counters, timestamps, flags
         return Classified(first, *arrays, _in_each_row(bad), novelty, _in_each_row(unknown), scores)
+
+
+def _with_bridged_rows(found: StepOutput, bridged: np.ndarray) -> StepOutput:
+    """Add a row of zeros for each held line that is `bridged`, up to the next with no output."""
+    stepped = np.append(np.flatnonzero(~bridged), len(bridged))
+    places = stepped[: len(found.labels)]
+    lines = stepped[len(found.labels)]
+
+    def spread(part: np.ndarray) -> np.ndarray:
+        if len(part) < len(places):  # an output that this back end does not give
+            return part
+        whole = np.zeros((lines, *part.shape[1:]), part.dtype)
+        whole[places] = part
+        return whole
+
+    return StepOutput(*map(spread, found))
 
 
 def _in_each_row(marked: np.ndarray) -> np.ndarray:

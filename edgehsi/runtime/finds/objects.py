@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edgehsi.runtime.classifier.rows import LOST, Classified
+from edgehsi.runtime.classifier.rows import BRIDGED_LINES, LOST, Classified
 from edgehsi.runtime.finds.watch import UNKNOWN_ID, Watch
 
 # An object this long is reported before its end, at each line whose number is a multiple of it.
 # Fixed lines make the reports the same at any block size.
 LONG_LINES = 128
-BRIDGED_LINES = 32  # an object goes on across so many lost lines, so that gaps do not multiply it
 
 # The columns of an object's sums over its pixels.
 _PIXELS, _CONFIDENCE, _TIME, _SAMPLE, _TIME_TIME, _TIME_SAMPLE, _SAMPLE_SAMPLE = range(7)

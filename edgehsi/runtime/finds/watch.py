@@ -8,6 +8,7 @@ import numpy as np
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError, listing, suggest
 from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.classes import MAX_CLASS_ID
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.classifier.rows import Classified
@@ -74,6 +75,8 @@ def read_watch(
         raise InputError(
             "with 'max_novelty' at inf no pixel is 'unknown'. Lower it, to watch that."
         )
+    if manifest.detector:
+        _warn_of_unwatched_targets(manifest, names)
     camera = None
     if settings.fov or settings.view_angles:
         camera = CameraModel(samples, settings.geometry())
@@ -86,6 +89,17 @@ def read_watch(
     least_pixels = settings.find_pixels or (1 if judged else _LEAST_PIXELS)
     limits = least_pixels, settings.find_confidence, max_novelty
     return Watch(names, *limits, camera if has_poses else None)
+
+
+def _warn_of_unwatched_targets(manifest: Manifest, watched: dict[int, str]) -> None:
+    """Whoever watches for anomalies expects to hear of everything that is strange."""
+    _, anomaly, *targets = manifest.classes
+    left_out = [target.name for target in targets if target.id not in watched]
+    if anomaly.id in watched and left_out:
+        AlarmKind.TARGETS_UNWATCHED.report(
+            f"an object that matches a target is no '{anomaly.name}', so it will not be announced. "
+            f"Add to 'watch': {listing(left_out)}."
+        )
 
 
 def _chosen(texts: Sequence[str], choices: dict[int, str]) -> dict[int, str]:

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from edgehsi.runtime.finds.objects import BRIDGED_LINES, LONG_LINES, ObjectLabeller
+from edgehsi.runtime.classifier.rows import BRIDGED_LINES
+from edgehsi.runtime.finds.objects import LONG_LINES, ObjectLabeller
 from edgehsi.runtime.finds.watch import UNKNOWN_ID, Watch
 from edgehsi.runtime.flight.legs import _rows_between
 from tests.support.searches import RATE, as_rows

@@ -22,6 +22,7 @@ class DetectorBackend(Backend):
     """Scores objects against a background that it learns from the lines themselves."""
 
     name = "detector"
+    bridges_gaps = True
     piece_values = 1_400_000  # fewer calls, since each may hand Python's lock to the steps' thread
 
     def __init__(self, manifest: Manifest, samples: int, block: int, probabilities: bool) -> None:
@@ -63,6 +64,7 @@ class DetectorBackend(Backend):
         good = valid != 0
         found = self._search.push(values if good.all() else values * good[:, None], good)
         self._say_if_blind()
+        self._say_if_taken_for_ground()
         confidence = np.where(found.labels > 0, found.confidence, np.float32(1))
         wanted = len(values) if self.wants_probabilities else 0
         probabilities = self._probabilities(found.labels[:wanted], confidence[:wanted])
@@ -77,6 +79,15 @@ class DetectorBackend(Backend):
             )
         elif not self._search.blind_lines:
             current_board().clear(AlarmKind.SEARCH_BLIND, "the detector sees ground again.")
+
+    def _say_if_taken_for_ground(self) -> None:
+        while self._search.taken_for_ground:
+            name = self.manifest.score_names[1 + self._search.taken_for_ground.pop()]
+            AlarmKind.TARGET_IS_GROUND.report(
+                f"much of the swath looks like the target '{name}', and is taken for ground. "
+                "Until other ground has taken its place, that target may be missed. Begin a "
+                "flight over plain ground, and fly over the panels later."
+            )
 
     def _probabilities(self, labels: np.ndarray, confidence: np.ndarray) -> np.ndarray:
         """(lines, classes, samples). What an object's class lacks of 1 is the background's."""

@@ -21,7 +21,7 @@ _DARK = 0.1  # of the ground's level, added before a logarithm so that it does n
 _CELLS_A_LINE = 32  # taken into the sample
 _CELLS_IN_A_FIT = 4096  # over a hundred for each bin
 _NEW_BEFORE_A_FIT = 0.12  # the share of the lines that must be new
-_FIRST_TRIMMINGS = 4  # a later fit starts from the last, and needs one
+_FIRST_TRIMMINGS = 4  # a fit that starts from the last needs only one
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, and never fall into step with a line
 
 
@@ -84,7 +84,9 @@ def sample_of(cells: np.ndarray, good: np.ndarray, lines: int) -> np.ndarray:
 class Background:
     """Fits the usual ground of the last `memory_lines`, by trimming what is far from the last fit.
 
-    Each fit is made afresh from the sample, so nothing that was left out leaves a trace.
+    Each fit is made afresh from the sample, so nothing that was left out leaves a trace. But what a
+    fit has taken in is never far from it. So until the memory is full, each starts from the median
+    instead, and a panel that filled the first lines is left out once there is enough ground.
 
     Attributes:
         latest: The last fit, if there has been one.
@@ -98,7 +100,7 @@ class Background:
 
     def forget(self) -> None:
         self._parts.clear()
-        self._lines = self._new_lines = 0
+        self._lines = self._new_lines = self._lines_learnt = 0
         self.latest: Whitening | None = None
 
     def learn(self, sample: np.ndarray, lines: int) -> None:
@@ -108,6 +110,7 @@ class Background:
         self._parts.append((lines, sample))
         self._lines += lines
         self._new_lines += lines
+        self._lines_learnt += lines
         while self._lines - self._parts[0][0] >= self._memory_lines:
             self._lines -= self._parts.popleft()[0]
 
@@ -122,7 +125,7 @@ class Background:
         if self._logarithmic:
             dark = _DARK * float(np.median(np.abs(sample).mean(axis=0))) + TINY
         trimmings = 1
-        if not self.latest:
+        if self._lines_learnt <= self._memory_lines or not self.latest:
             trimmings = _FIRST_TRIMMINGS
             apart = squared_lengths(sample - np.median(sample, axis=1, keepdims=True))
             self.latest = whitening_of(sample[:, apart <= np.median(apart)], dark)

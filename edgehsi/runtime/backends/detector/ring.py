@@ -8,6 +8,7 @@ OWN_ROWS = slice(RADIUS, -RADIUS)  # of a window, those whose rings are within i
 _THICKNESS = 3  # so the four cells nearest on each side, which may be the object's own, are outside
 _LENGTH = 2 * RADIUS + 1
 _CELLS_IN_A_QUARTILE = 64  # a wider row is thinned to about so many
+_GARBLED = 3  # a row's excess over its neighbours: 20 times their distance, or three thresholds
 
 
 class Ring:
@@ -25,21 +26,29 @@ class Ring:
         It is the highest mean of the ring's four sides, as in a radar's greatest-of CFAR. At the
         edge of a cloud or a field, one side is like the cell itself. It is never below the lower
         quartile of the cell's own row, since what fills the swath is no object. A cell with no
-        good cell in its ring is its own surroundings.
+        good cell in its ring is its own surroundings. A garbled line does not raise a side.
         """
-        own = statistic[OWN_ROWS]
-        highest = np.where(self._alone, own, self._lower_quartiles(own)).clip(0)
-        for sums, weights in zip(_side_sums(statistic * self.good), self._weights, strict=True):
+        floors = self._floors(statistic)
+        highest = np.where(self._alone, statistic[OWN_ROWS], floors[OWN_ROWS]).clip(0)
+        ground = (statistic - _thin_strips(floors)) * self.good
+        for sums, weights in zip(_side_sums(ground), self._weights, strict=True):
             np.maximum(highest, sums * weights, out=highest)
         return highest
 
-    def _lower_quartiles(self, own: np.ndarray) -> np.ndarray:
-        """(rows, 1), of the good cells."""
-        step = max(1, own.shape[1] // _CELLS_IN_A_QUARTILE)
-        good = self.good[OWN_ROWS, ::step]
-        ordered = np.sort(np.where(good, own[:, ::step], np.inf), axis=1)
-        quartiles = ordered[np.arange(len(own)), good.sum(axis=1) // 4]
+    def _floors(self, statistic: np.ndarray) -> np.ndarray:
+        """(rows, 1): the lower quartile of each row's good cells."""
+        step = max(1, statistic.shape[1] // _CELLS_IN_A_QUARTILE)
+        good = self.good[:, ::step]
+        ordered = np.sort(np.where(good, statistic[:, ::step], np.inf), axis=1)
+        quartiles = ordered[np.arange(len(good)), good.sum(axis=1) // 4]
         return np.where(quartiles < np.inf, quartiles, 0)[:, None]
+
+
+def _thin_strips(floors: np.ndarray) -> np.ndarray:
+    """How far a row or two stand out all across the swath, as garbled lines do. Otherwise 0."""
+    rows = np.ones((_THICKNESS, 1), np.uint8)
+    excess = cv2.morphologyEx(floors, cv2.MORPH_TOPHAT, rows, borderValue=(0,))
+    return excess * (excess > _GARBLED)
 
 
 def ring_for(good: np.ndarray, last: Ring | None) -> Ring:

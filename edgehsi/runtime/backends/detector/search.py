@@ -33,6 +33,7 @@ class Search:
 
     Attributes:
         blind_lines: For how many of the newest lines there has been nothing to see.
+        taken_for_ground: The targets that the background has taken in, until a caller clears it.
     """
 
     def __init__(self, spec: DetectorSpec, bins: int, targets: np.ndarray, samples: int) -> None:
@@ -44,8 +45,9 @@ class Search:
         self._searches: list[AnomalySearch | TargetSearch] = [
             AnomalySearch(spec.anomaly, plan, self._pixels, self._pixels)
         ]
+        self._named = TargetSearch(spec.target, plan, self._fine, targets)
         if targets.size:
-            self._searches.append(TargetSearch(spec.target, plan, self._fine, targets))
+            self._searches.append(self._named)
         self._scored = len(self._searches)  # the wide cells' contrasts are not given out
         for cells in self._scales[1:]:
             self._searches.append(AnomalySearch(spec.wide_anomaly, plan, cells, self._pixels))
@@ -55,6 +57,7 @@ class Search:
         self._scores = Tape(waiting, (1 + targets.shape[1], samples))
         self._rows = self._labels, self._confidence, self._scores
         self.blind_lines = 0
+        self.taken_for_ground: set[int] = set()
         self._has_seen = False
         self.start_scene()
 
@@ -103,6 +106,8 @@ class Search:
                 search.background.forget()
         for search in self._searches:
             search.learn(lines)
+        if not blind:
+            self.taken_for_ground.update(self._named.taken_for_ground)
 
     def _judge(self, start: int) -> None:
         """Score the stretch from that line, and close the oldest that objects could still reach."""

@@ -22,6 +22,7 @@ FAR_OUT = 32
 _SAME_SHAPE = 0.99  # the cosine of a spectral angle of 8 degrees; field spectra were within 3.2
 _SAME_LEVEL = 1.5  # times brighter or darker, as slope and changing light make it
 _PURE_SHARE = 1 / 3  # by the matched filter, which can halve a dark target that is slightly off
+_MUCH = 0.25  # of the swath: the background cannot leave out more
 _PURE_GAIN = 1.5  # a pure pixel has passed more tests, so it needs less of a match
 
 
@@ -54,6 +55,10 @@ class TargetSearch:
 
     A pixel that holds plenty of a target, and has its shape and level, is pure: it is that target
     whatever lies around it. Any other match may be a mixture, and must stand out from its ring.
+
+    Attributes:
+        taken_for_ground: The targets that much of the newest stretch looks like, and yet is not
+            told from, as when a flight begins over one.
     """
 
     def __init__(
@@ -64,6 +69,7 @@ class TargetSearch:
         self._pixels = pixels
         self._targets = targets
         self.background = Background(spec.memory_lines + plan.lookahead)
+        self.taken_for_ground: list[int] = []
         self._judges = [Judge(spec.least_evidence, plan.back, pixels.columns) for _ in targets.T]
         self._ring: Ring | None = None
         self._overlap: list[tuple[np.ndarray, np.ndarray]] = []  # the matches that the next shares
@@ -77,11 +83,14 @@ class TargetSearch:
         """From the newest stretch, but for the targets, which would then hide themselves."""
         newest = self._pixels.read(self._pixels.rows - self._stretch, self._pixels.rows)
         sample = sample_of(*newest, lines)
+        sampled = sample.shape[1]
         if whiten := self.background.latest:
             strength, plenty = Matcher(whiten, self._targets)(sample[None])
             _, _, pure = self._pure(sample[None], strength / self._threshold, plenty)
             sample = np.delete(sample, pure, axis=1)
         self.background.learn(sample, lines)
+        alike = _alike(sample[:, None, :], self._targets[:, :, None])
+        self.taken_for_ground = np.flatnonzero(alike.sum(axis=1) > _MUCH * sampled).tolist()
 
     def search(self, start: int, canvas: Canvas) -> np.ndarray:
         """Paint the objects of the stretch from that line, and give (lines, targets, samples).
@@ -122,8 +131,17 @@ class TargetSearch:
         """The lines, targets and samples of the pure pixels. `strength` is in thresholds."""
         likely = np.flatnonzero(plenty & (strength > 1 / _PURE_GAIN))
         lines, targets, samples = np.unravel_index(likely, plenty.shape)
-        seen, sought = spectra[lines, :, samples].T, self._targets[:, targets]
-        seen_level, level = np.sqrt(squared_lengths(seen)), np.sqrt(squared_lengths(sought))
-        pure = np.einsum("bp,bp->p", seen, sought) > _SAME_SHAPE * seen_level * level
-        pure &= (seen_level < _SAME_LEVEL * level) & (level < _SAME_LEVEL * seen_level)
+        pure = _alike(spectra[lines, :, samples].T, self._targets[:, targets])
         return lines[pure], targets[pure], samples[pure]
+
+
+def _alike(seen: np.ndarray, sought: np.ndarray) -> np.ndarray:
+    """Whether (bins, ...) spectra have the shape and the level of those that are sought."""
+    seen_level = np.sqrt(_products(seen, seen))
+    level = np.sqrt(_products(sought, sought))
+    same_shape = _products(seen, sought) > _SAME_SHAPE * seen_level * level
+    return same_shape & (seen_level < _SAME_LEVEL * level) & (level < _SAME_LEVEL * seen_level)
+
+
+def _products(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return np.einsum("b...,b...->...", one, other)
