@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+FOR_THE_DEMO := .venv/installed-train
 INSTALLED := .venv/installed
 BINDINGS := .venv/tensorrt-bindings
 
@@ -8,18 +9,25 @@ BOARD := .venv/aarch64
 PYCUDA := .venv/pycuda
 WALKTHROUGH := .venv/walkthrough
 
-.PHONY: demo test promises lint bindings rtx engines aarch64 pycuda gpu walkthrough
+# The tests' networks are small, so a process on each core is faster than threads. Many tests start
+# edgehsi anew, which is a second quicker from compiled modules.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q
+ON_EVERY_CORE := --numprocesses auto --maxprocesses 4 --dist loadfile
 
-demo: $(INSTALLED)
+.PHONY: demo quick test promises lint bindings rtx engines aarch64 pycuda gpu walkthrough
+
+demo: $(FOR_THE_DEMO)
 	$(BIN)/edgehsi demo --force
 
-# The tests' networks are small, so a process on each core is faster than threads.
+quick: $(INSTALLED)
+	$(PYTEST) $(ON_EVERY_CORE) --quick
+
 test: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) $(ON_EVERY_CORE)
 
 # What releases promise. Each release's own code first trains every model, which takes minutes.
 promises: $(INSTALLED)
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -m promises
+	EDGEHSI_REMAKE_RELEASES=1 $(PYTEST) --numprocesses 2 tests/releases
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -69,7 +77,11 @@ gpu: $(PYCUDA)/ready
 walkthrough: $(PYCUDA)/ready
 	.ci/walkthrough/run $(WALKTHROUGH) $(PYCUDA) $(BIN)/python
 
-$(INSTALLED): pyproject.toml constraints.txt setup.py $(wildcard edgehsi/runtime/backends/native/*.[ch])
+$(FOR_THE_DEMO): pyproject.toml constraints.txt setup.py $(wildcard edgehsi/runtime/backends/native/*.[ch])
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[train]'
+	touch $@
+
+$(INSTALLED): $(FOR_THE_DEMO)
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[train,mavlink,dev]'
 	touch $@

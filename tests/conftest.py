@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import hypothesis
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import edgehsi
 from edgehsi.alarms.board import SHORT_LENGTH
@@ -46,17 +47,28 @@ def events(caplog):
     assert not [alarm.short for alarm in told if len(alarm.short) > SHORT_LENGTH]
 
 
+_RENDER = Figure.savefig
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _figures_are_made_and_not_rendered():
+    """Rendering its three figures takes longer than a small training does."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
+        yield
+
+
+@pytest.fixture
+def rendered_figures(monkeypatch):
+    """For a test that looks at the pictures of `train` or `eval`."""
+    monkeypatch.setattr(Figure, "savefig", _RENDER)
+
+
 @pytest.fixture(scope="session")
 def scene(made_once):
     """A labelled flight on disk, and its arrays."""
     cube, truth = scenes.fields()
-    names = ", ".join(scenes.NAMES.get(i, "-") for i in range(12))
-
-    def write(folder):
-        scenes.write_envi(folder / "cube.hdr", cube, wavelengths=scenes.WAVELENGTHS)
-        scenes.write_envi(folder / "labels.hdr", truth, extra=f"class names = {{{names}}}")
-
-    folder, _ = made_once("scene", write)
+    folder, _ = made_once("scene", scenes.write_labelled_fields)
     return SimpleNamespace(
         array=cube,
         truth=truth,
@@ -141,16 +153,22 @@ def classify(bundle):
 
 
 class Cli:
-    """Runs a command in this process. A traceback fails the test."""
+    """Runs a command in this process. A traceback fails the test.
 
-    def __init__(self, capsys):
+    It keeps the last command's `out`, `err` and `status`, and the names of its `alarms`.
+    """
+
+    def __init__(self, capsys, events):
         self._capsys = capsys
+        self._events = events
 
     def __call__(self, *arguments, status=0):
         self._capsys.readouterr()
+        told_before = len(self._events)
         with pytest.raises(SystemExit) as ending:
             app(list(map(str, arguments)), prog_name="edgehsi")
         self.out, self.err = self._capsys.readouterr()
+        self.alarms = [alarm.name for alarm in self._events[told_before:]]
         assert status is None or ending.value.code == status, self.err
         self.status = ending.value.code
         return self.out
@@ -166,8 +184,8 @@ class Cli:
 
 
 @pytest.fixture
-def cli(capsys):
-    return Cli(capsys)
+def cli(capsys, events):
+    return Cli(capsys, events)
 
 
 def folder_named_by(variable):

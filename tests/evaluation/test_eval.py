@@ -35,6 +35,7 @@ def test_calibration_error_and_coverage_by_hand():
     assert [by_threshold[t] for t in (0.5, 0.9, 0.99)] == [(1, 0.75), (0.5, 1), (0, None)]
 
 
+@pytest.mark.usefixtures("rendered_figures")
 def test_a_run_its_bundle_and_the_stream_agree(
     trained, scene, cli, classify, tmp_path, monkeypatch
 ):

@@ -79,6 +79,7 @@ def test_a_cube_too_slow_to_classify_is_sampled(
     assert whole["cube_unknown_share"] > 0.15
 
 
+@pytest.mark.usefixtures("rendered_figures")
 def test_train_tells_of_unlabelled_ground_and_of_a_thin_test(strange, cli, tmp_path):
     _, truth, header = strange
     train, test = truth.copy(), np.zeros_like(truth)

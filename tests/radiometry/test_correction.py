@@ -154,7 +154,7 @@ def test_every_command_takes_the_same_correction(camera, scene, tmp_path, cli):
         ("eval", bundle, raw, scene.labels),
     ):
         result = cli.json(*command, *flags)
-        assert "far outside" not in cli.err
+        assert "level_unlike_training" not in cli.alarms
     assert result["oa"] == (read_map(tmp_path / "map.hdr") == scene.truth).mean() > 0.95
     cli("stream", bundle, raw, *out)
     assert "add --dark and --white" in cli.err

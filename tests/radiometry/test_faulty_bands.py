@@ -66,10 +66,10 @@ def test_many_bad_pixels_get_a_warning_with_their_cause(stream, scene, cli, valu
         (range(8), range(8), False),
     ],
 )
-def test_a_wide_run_of_bad_bands_is_not_filled_in_silence(tmp_path, caplog, bad, ignored, warned):
+def test_a_wide_run_of_bad_bands_is_not_filled_in_silence(tmp_path, events, bad, ignored, warned):
     cube = open_cube(write_envi(tmp_path / "x.hdr", np.ones((2, 3, 24))))
     Scene(cube, Correction(bad_bands=tuple(bad)), InputSpec(24, ignored_bands=tuple(ignored)))
-    assert ("too far from a good one" in caplog.text) == warned
+    assert ("bands_guessed" in [alarm.name for alarm in events]) == warned
 
 
 def test_one_overexposure_is_one_alarm(bundle, scene):

@@ -1,69 +1,45 @@
-"""The two promises, held against the code of each release, which comes from git."""
+"""The two promises, held against what each release made.
 
-import functools
+`make test` takes the files in `stored/`. `make promises` makes them again with each release's own
+code, for every model, and adds the slow tests.
+"""
+
 import json
 import os
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 from edgehsi import open_cube
 from edgehsi.runtime.backends.native import library
-from tests.conftest import MODELS, QUICK, ROOT
-from tests.releases import flight, record
+from tests.releases import flight, making, record
 from tests.support import scenes
 from tests.support.programs import read_log
 
-pytestmark = pytest.mark.promises
-
-RELEASES = {"format 1": "2d50744", "format 2": "cdb2e9b", "format 3": "8ecc304"}
-EVERY_LINENET_KEY = """
-epochs: 6
-components: 20
-validation_fraction: 0.3
-network: {dilations: [1, 2, 4], edge: 3.0, hidden: [64, 32], vote_radius: 3}
-"""
+REMAKING = bool(os.environ.get("EDGEHSI_REMAKE_RELEASES"))
+only_when_remaking = pytest.mark.skipif(not REMAKING, reason="`make promises` runs it")
 
 
 @pytest.fixture(scope="module")
-def made_by(scene, tmp_path_factory):
+def made_by(made_once):
     """Gives a folder with a run, a bundle and a map of each model, all made by a release."""
-    return functools.cache(lambda release: _make(release, scene, tmp_path_factory))
+    fill = making.make if REMAKING else making.unpack
+
+    def get(release):
+        commit = making.RELEASES[release]
+        return made_once(commit, lambda folder: fill(commit, folder))[0]
+
+    return get
 
 
-@pytest.fixture(params=RELEASES)
+@pytest.fixture(params=making.RELEASES)
 def released(request, made_by):
     return made_by(request.param)
 
 
-def _make(release, scene, tmp_path_factory):
-    commit, code, folder = RELEASES[release], *map(tmp_path_factory.mktemp, ("code", "made"))
-    git = ["git", "-C", ROOT, "archive", commit, "edgehsi"]
-    archive = shutil.which("git") and subprocess.run(git, capture_output=True).stdout
-    if not archive:
-        assert not os.environ.get("CI"), f"the commit {commit} is missing: fetch the whole history"
-        pytest.skip(f"this copy has no git history back to {commit}")
-    subprocess.run(["tar", "-x", "-C", code], input=archive, check=True)
-    for header in (scene.cube, scene.labels):
-        for path in (header, header.with_suffix(".img")):
-            shutil.copy(path, folder)
-    recipes = QUICK | {"dessa": QUICK["dessa"].replace("12", "3")}
-    if release == "format 1":
-        recipes["linenet"] = EVERY_LINENET_KEY
-    for model, recipe in recipes.items():
-        (folder / f"{model}.yaml").write_text(recipe)
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (code, ROOT / "tests")))}
-    recording = [sys.executable, "-m", "releases.record", folder]
-    subprocess.run(recording, env=environment, cwd=folder, check=True)
-    assert json.loads((folder / "surface.json").read_text())["code"].startswith(str(code))
-    return folder
-
-
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("stored", ["bundle", "run"])
+@pytest.mark.parametrize("model", making.RELEASED_MODELS if REMAKING else making.STORED_MODELS)
+@pytest.mark.parametrize("stored", ["bundle", pytest.param("run", marks=only_when_remaking)])
 def test_what_a_release_stored_gives_the_same_map(released, model, stored, tmp_path, cli):
     old, bundle = released / model, released / model / "bundle"
     if stored == "run":
@@ -87,6 +63,7 @@ def test_a_released_ssfan_still_flies_on_the_native_kernel(made_by, tmp_path, cl
     assert (tmp_path / "map.img").read_bytes() == (folder / "ssfan" / "map.img").read_bytes()
 
 
+@only_when_remaking
 def test_every_other_command_takes_what_a_release_stored(released, tmp_path, cli):
     old, cube = released / "linenet", released / "cube.hdr"
     bundle = shutil.copytree(old / "bundle", tmp_path / "bundle")
@@ -107,16 +84,27 @@ def keys_now(made_by, tmp_path_factory):
     return record.commands(made_by("format 3"), tmp_path_factory.mktemp("now"))
 
 
-def test_a_program_written_against_a_release_keeps_working(released, keys_now):
+@pytest.mark.parametrize("model", making.STORED_MODELS)
+def test_a_released_run_scores_as_its_bundle(released, model, cli):
+    scene = released / "cube.hdr", released / "labels.hdr"
+    run, bundle = (cli.json("eval", released / model / each, *scene) for each in ("run", "bundle"))
+    assert run["oa"] == pytest.approx(bundle["oa"], abs=1e-3)
+
+
+def test_a_program_written_against_a_release_keeps_working(released):
     then, now = json.loads((released / "surface.json").read_text()), record.surface()
     for name, parameters in then["calls"].items():
-        positional = [p for p in parameters if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in parameters if "POSITIONAL" in p[1]]
         assert now["calls"][name][: len(positional)] == positional
         assert all(p in now["calls"][name] for p in parameters)
         assert not [p for p in now["calls"][name] if p not in parameters and "_empty" in p[2]]
     for name, flags in then["flags"].items():
         assert "--json" in flags and set(flags) <= set(now["flags"][name])
-    for name, keys in then["keys"].items():
+
+
+@only_when_remaking
+def test_every_released_json_key_is_still_printed(released, keys_now):
+    for name, keys in json.loads((released / "surface.json").read_text())["keys"].items():
         assert set(keys) <= set(keys_now[name]), name
 
 
@@ -167,6 +155,14 @@ def test_a_released_detector_keeps_its_settings_and_its_finds(made_by, tmp_path,
     assert record.keys(then) <= record.keys(now)
     checks = cli.json("doctor", old / "detector", status=None)["checks"]
     assert [each["status"] for each in checks if "self-test" in each["name"]] == ["warning"]
+
+
+def test_a_detector_that_judges_whole_objects_still_passes_its_self_test(made_by, tmp_path, cli):
+    old = made_by("format 4") / "linenet"
+    cli("stream", old / "detector", old / "planted.npy", "--out", tmp_path / "search.hdr")
+    assert (tmp_path / "search.img").read_bytes() == (old / "search.img").read_bytes()
+    checks = cli.json("doctor", old / "detector")["checks"]
+    assert [each["status"] for each in checks if "self-test" in each["name"]] == ["ok"]
 
 
 def test_a_released_reference_still_corrects_a_flight(made_by, tmp_path, cli):

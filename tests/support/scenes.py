@@ -78,3 +78,11 @@ def write_tiff(path, array, shift=(0, 0), size=2, crs="EPSG:32633", **profile):
     )
     dataset.write(array.transpose(2, 0, 1))
     return dataset
+
+
+def write_labelled_fields(folder):
+    """Write `fields()` as cube.hdr and labels.hdr."""
+    cube, truth = fields()
+    names = ", ".join(NAMES.get(i, "-") for i in range(12))
+    write_envi(folder / "cube.hdr", cube, wavelengths=WAVELENGTHS)
+    write_envi(folder / "labels.hdr", truth, extra=f"class names = {{{names}}}")

@@ -79,6 +79,7 @@ def test_bad_pixels_and_bands_spoil_nothing(train, scene, tmp_path, model, cli):
     assert cli.json("info", tmp_path / "run")["ignored_bands"] == [5]
 
 
+@pytest.mark.usefixtures("rendered_figures")
 def test_the_users_ids_and_names_come_out_as_they_went_in(train, scene, tmp_path, cli):
     import spectral
 

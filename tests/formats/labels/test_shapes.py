@@ -153,6 +153,7 @@ def test_a_bad_cell_is_named(read, tmp_path):
         read(tmp_path / "points.csv")
 
 
+@pytest.mark.usefixtures("rendered_figures")
 def test_polygons_train_and_are_drawn_over_the_cube(scene, tmp_path, cli):
     cube = write_envi(tmp_path / "field.hdr", scene.array, extra=MAP_INFO)
     corners = [(x + 1, y + 1, x + 9, y + 11) for x in (0, 10, 20, 30) for y in (0, 12, 24)]

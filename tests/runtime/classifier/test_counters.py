@@ -42,7 +42,7 @@ def test_one_wild_counter_breaks_the_map_once():
     assert [watch.skipped(c, 1, 2.01) for c in (600 + 2**20, 601, 602)] == [0, None, None]
 
 
-def test_a_constant_counter_warns_once_and_breaks_nothing(caplog):
+def test_a_constant_counter_warns_once_and_breaks_nothing(events):
     watch = LineCounter(2**16)
     assert {watch.skipped(7, 1, n) for n in range(100)} == {None}
-    assert len(caplog.records) == 1 and "stays at 7" in caplog.text
+    assert [alarm.name for alarm in events] == ["counter_stuck"]

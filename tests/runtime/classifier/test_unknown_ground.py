@@ -81,16 +81,18 @@ def test_the_warning_names_the_likely_cause(bundle, scene, tmp_path, cli, cause)
     assert cause in warning
 
 
-def test_a_lasting_spell_is_warned_of_once_and_a_short_one_never(bundle, scene, caplog):
+def test_a_lasting_spell_is_warned_of_once_and_a_short_one_never(bundle, scene, events):
     lake = np.broadcast_to(3 * LAKE, (40, 24))
     with edgehsi.StreamClassifier(bundle) as classifier:
         for n in range(400):  # 20 lines a second
             over_water = 20 <= n < 35 or 120 <= n < 260
             classifier.push(lake if over_water else scene.array[n % 48], timestamp=n / 20)
             if n == 119:
-                assert "unknown" not in caplog.text
-    assert caplog.text.count("of the pixels are unknown") == 1
-    assert "few pixels are unknown now" in caplog.text
+                assert not events
+            if n == 259:
+                assert [alarm.name for alarm in classifier.alarms] == ["unknown_pixels"]
+        assert not classifier.alarms
+    assert [alarm.name for alarm in events] == ["unknown_pixels"] * 2  # it began, and it ended
 
 
 def test_a_flat_spectrum_and_a_missing_dark_are_named():

@@ -61,7 +61,7 @@ def test_first_lines_gaps_and_a_lens_cap_raise_no_flood(bundle, cli, tmp_path):
 def test_the_map_outlives_its_finds(bundle, scene, classify, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(ObjectLabeller, "add", lambda *_: 1 / 0)
     said = cli("stream", bundle, scene.cube, "--out", tmp_path / "map.hdr", "--watch", "water")
-    assert "48 lines were NOT watched" in said and "The map goes on" in cli.err
+    assert "48 lines were NOT watched" in said and "finds_stopped" in cli.alarms
     assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
 
 

@@ -112,7 +112,7 @@ def test_a_dead_link_keeps_every_line(bundle, scene, classify, cli, tmp_path, mo
         flags = ("--mavlink", f"tcp:127.0.0.1:{deaf.getsockname()[1]}", "--capture", "armed")
         flags += ("--record", tmp_path / "raw.hdr")
         said = cli("stream", bundle, scene.cube, "--rate", 200, "--out", tmp_path / "m.tif", *flags)
-    assert "every line is captured" in cli.err and "m_001.tif: 48 lines" in said
+    assert "not_heard" in cli.alarms and "m_001.tif: 48 lines" in said
     assert np.array_equal(read_map(tmp_path / "m_001.hdr"), classify(scene.array))
     assert np.array_equal(read_gdal(tmp_path / "raw_001.hdr"), scene.array)
 

@@ -114,7 +114,7 @@ def test_a_bad_disk_stops_the_recording_and_not_the_map(
     if fault == "slow":
         monkeypatch.setattr("edgehsi.runtime.sinks.raw_recorder._WAITING_BYTES", 20 * line)
     result = fly(stored(scene.array))
-    assert fault in result["recording_stopped"] and "The map goes on" in cli.err
+    assert fault in result["recording_stopped"] and "recording_stopped" in cli.alarms
     assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
     kept = read_gdal(tmp_path / "raw.hdr")
     assert 10 <= len(kept) == result["lines_recorded"] == raw.stat().st_size / line < 48
@@ -131,7 +131,7 @@ def test_any_error_of_the_recording_is_told(
     monkeypatch.setattr(RawRecording, method, broken)
     monkeypatch.setattr("edgehsi.runtime.sinks.raw_recorder.SYNC_SECONDS", 0.01)
     assert "a fault of our own" in fly(stored(scene.array))["recording_stopped"]
-    assert "the recording has stopped" in cli.err
+    assert "recording_stopped" in cli.alarms
     assert np.array_equal(read_map(tmp_path / "map.hdr"), classify(scene.array))
 
 
@@ -162,7 +162,7 @@ def test_the_recording_outlives_the_map(
     assert (
         result["lines_recorded"] == 48 and result["partial"] and error.args[-1] in result["error"]
     )
-    assert "the recording goes on" in cli.err
+    assert "map_stopped" in cli.alarms
 
 
 @pytest.mark.parametrize("one_disk", [True, False])

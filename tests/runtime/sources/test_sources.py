@@ -97,7 +97,7 @@ def test_a_fifo_that_stalls_and_outruns_inference_loses_nothing(
 
     with beside(write):
         np.testing.assert_array_equal(fly(tmp_path / "fifo", profile="queue_lines: 1")[1], expected)
-    assert "stalled" in cli.err
+    assert "stalled" in cli.alarms
 
 
 def test_a_file_that_is_still_growing(fly, scene, expected, tmp_path, cli):
@@ -243,7 +243,7 @@ def test_a_server_that_falls_silent_is_dialled_again_and_then_given_up(fly, scen
     with socket.create_server(("127.0.0.1", 0)) as listener, beside(serve):
         address = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
         assert fly(address, "--give-up-seconds", 2)[0]["lines_classified"] == 48
-    assert "went silent" in cli.err and "did not come back" in cli.err
+    assert "went silent" in cli.err and "gave_up" in cli.alarms
     for connection in held:
         connection.close()
 
@@ -297,7 +297,8 @@ def test_a_preallocated_file_is_followed_as_it_is_filled_in(fly, scene, classify
     assert [bool(row["time"]) for row in read_log(tmp_path / "map.hdr")] == [False] * 12 + [
         True
     ] * 36
-    assert "has 12 lines already" in cli.err and "last 64 lines were never written" in cli.err
+    assert {"lines_untimed", "lines_left_out"} <= set(cli.alarms)
+    assert "12 lines" in cli.err and "64 lines" in cli.err
 
 
 def test_a_flight_of_no_lines_is_a_failure(bundle, scene, tmp_path, cli):

@@ -91,7 +91,7 @@ def test_a_dead_link_costs_no_lines(bundle, scene, tmp_path, cli):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         assert cli.json(*stream, f"tcp:127.0.0.1:{deaf.getsockname()[1]}")["lines_classified"] == 48
-    assert "MAVLink is down" in cli.err
+    assert "link_down" in cli.alarms
     row = read_log(tmp_path / "map.hdr")[-1]
     assert row["latitude_deg"] == row["attitude_age_ms"] == "" and None not in row
 

@@ -110,7 +110,7 @@ def test_a_port_in_use_costs_only_the_page(cli, bundle, scene, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         flags = ("--out", tmp_path / "map.hdr", "--view", taken.getsockname()[1])
         assert cli.json("stream", bundle, scene.cube, *flags)["lines_classified"] == 48
-    assert "there is no live view" in cli.err
+    assert "display_failed" in cli.alarms
 
 
 def test_only_a_named_address_leaves_loopback(cli, bundle, scene, tmp_path):
