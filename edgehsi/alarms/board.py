@@ -156,7 +156,8 @@ class Board:
             at_once: Do not wait for the delay, unless it is sounding already.
             values: They fill the short form. The one named `cause` is watched for a change.
         """
-        rule, cause = kind.rule, values.get("cause")
+        rule = kind.rule
+        cause = values.get("cause")
         with self._lock:
             now = self._clock()
             entries = self._entries.setdefault(kind, {})

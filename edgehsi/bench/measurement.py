@@ -100,7 +100,8 @@ def measure(
     with _map_writer(source, backend) as sink:
         stages = _time_stages(camera, Core(camera.corrector, backend, Refusal()), sink, seconds)
     totals, drawn = _stream(source, Core(camera.corrector, backend, Refusal()))
-    rate, peak_mb = totals.lines_per_second, resources.resident_mb()
+    rate = totals.lines_per_second
+    peak_mb = resources.resident_mb()
     compute = stages[:, :2].sum(axis=1)
     line_ms = 1000 / (flight.rate or rate)
     lookahead = backend.manifest.lookahead_lines * line_ms
@@ -149,7 +150,8 @@ def _stream(
 def _time_live(
     camera: StandInCamera, backend: Backend, seconds: float, rate: float, flight: FlightProfile
 ) -> LiveRun:
-    paced, latencies = math.ceil(rate * seconds), list[float]()
+    paced = math.ceil(rate * seconds)
+    latencies = list[float]()
     source = PacedSource(camera, rate, paced, backend.manifest.lookahead_lines, flight)
     core = Core(camera.corrector, backend, Refusal())
 
@@ -158,7 +160,8 @@ def _time_live(
         counted = (rows.flags & int(LOST) == 0) & (rows.first_line + np.arange(len(rows)) < paced)
         latencies.extend(1000 * (time.monotonic() - rows.timestamps[counted]))
 
-    changes_before, cpu_before = backend.shape_changes, time.process_time()
+    changes_before = backend.shape_changes
+    cpu_before = time.process_time()
     totals, drawn = _stream(source, core, note_latency)
     cpu_seconds = time.process_time() - cpu_before
     changes = (backend.shape_changes - changes_before) / max(1, core.stepper.steps)
@@ -178,7 +181,8 @@ def _time_stages(camera: StandInCamera, core: Core, sink: MapWriter, seconds: fl
     backend = core.backend
 
     def step() -> np.ndarray:
-        raw, marks = camera.lines(backend.block), [time.perf_counter()]
+        raw = camera.lines(backend.block)
+        marks = [time.perf_counter()]
         prepared = core.prepare(raw, np.full(backend.block, time.monotonic()), None)
         marks.append(time.perf_counter())
         ready = next(core.step(prepared))()
@@ -187,9 +191,11 @@ def _time_stages(camera: StandInCamera, core: Core, sink: MapWriter, seconds: fl
             sink.write(ready)
         return 1000 * np.diff([*marks, time.perf_counter()])
 
-    warm_up, timed = (seconds / 4, 1), (seconds, _MIN_TIMED_STEPS)
+    warm_up = (seconds / 4, 1)
+    timed = (seconds, _MIN_TIMED_STEPS)
     for duration, fewest in (warm_up, timed):
-        end, steps = time.monotonic() + duration, list[np.ndarray]()
+        end = time.monotonic() + duration
+        steps = list[np.ndarray]()
         while time.monotonic() < end or len(steps) < fewest:
             steps.append(step())
     backend.reset()

@@ -54,7 +54,8 @@ def free_place(point: tuple[int, int], width: int, taken: list[Box]) -> tuple[in
 
 def write_plot(report: BenchReport, path: Path) -> None:
     """A line for each back end and precision, through its block sizes."""
-    results, picture = report.results, np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
+    results = report.results
+    picture = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
     camera_rate = report.verdict.rate if report.verdict else 0
     x_ticks = _ticks(max(camera_rate, *(result.lines_per_second for result in results)))
     y_ticks = _ticks(max(result.latency_ms.p99 for result in results))

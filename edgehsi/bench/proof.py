@@ -64,7 +64,8 @@ class _Warnings(logging.Handler):
 
     def __init__(self, file: ReportFile, stage: Stage) -> None:
         super().__init__(logging.WARNING)
-        self._file, self._stage = file, stage
+        self._file = file
+        self._stage = stage
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._stage.warn(record.getMessage()):
@@ -81,10 +82,12 @@ class Proof:
         )
         require_that(path.parent.is_dir(), f"{path.parent}: no such folder. Make it first.")
         refuse_overwrite(path, request.force)
-        self._request, self._report = request, ProofReport(path)
+        self._request = request
+        self._report = ProofReport(path)
         self._file = ReportFile(self._report)
         self._file.hide(BUNDLE=request.bundle, FLIGHT=request.flight)
-        self._flight, self._target = FlightProfile(), request.target
+        self._flight = FlightProfile()
+        self._target = request.target
         self._reference: Classified | None = None
 
     def run(self) -> ProofReport:
@@ -117,7 +120,8 @@ class Proof:
         self._report.stages.append(stage := Stage(name))
         self._file.write()
         log.info("Checking: %s.", name)
-        logger, warnings = logging.getLogger("edgehsi"), _Warnings(self._file, stage)
+        logger = logging.getLogger("edgehsi")
+        warnings = _Warnings(self._file, stage)
         logger.addHandler(warnings)
         try:
             with explaining_missing_extras():
@@ -146,7 +150,9 @@ class Proof:
 
     def _camera(self, bundle: Bundle) -> StandInCamera | None:
         """None if the width is not known: an engine for a guessed width would never be used."""
-        request, source, camera = self._request, None, None
+        request = self._request
+        source = None
+        camera = None
         if request.flight:
             with self._stage("flight profile") as stage:
                 self._flight = flight = read_profile(request.flight)
@@ -185,7 +191,8 @@ class Proof:
     def _choices(self, bundle: Bundle, gpu: Gpu | None) -> list[BackendChoice]:
         """Each with the flight's own block and threads. The CPU in FP32 comes first."""
         offered = offered_choices(bundle, self._target.samples, gpu)
-        block, threads = self._flight.block, self._flight.threads
+        block = self._flight.block
+        threads = self._flight.threads
         choices = dict.fromkeys(replace(each, block=block, threads=threads) for each in offered)
         return sorted(choices, key=lambda c: (c.backend == "tensorrt", c.precision != "fp32"))
 
@@ -234,7 +241,9 @@ class Proof:
 
     def _choose(self, bundle: Bundle, gpu: Gpu | None, stage: Stage) -> None:
         """Store the speeds for `auto`, and ask the flight's own code what it takes now."""
-        report, samples, rate = self._report, self._target.samples, self._report.rate
+        report = self._report
+        samples = self._target.samples
+        rate = self._report.rate
         if gpu and report.trials:  # with no GPU, they would keep a later flight from using one
             found = tuple(trial.speed() for trial in report.trials)
             record = speeds.SpeedRecord(
@@ -259,7 +268,8 @@ def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[Classified, 
     """A short map, in which no ground is refused as unknown, and its lines a second."""
     line_macs = max(1, backend.manifest.macs_per_pixel * backend.samples)
     raw = camera.lines(max(1, min(_COMPARED_LINES, _COMPARED_MACS // line_macs)))
-    core, parts = Core(camera.corrector, backend, Refusal(max_novelty=math.inf)), []
+    core = Core(camera.corrector, backend, Refusal(max_novelty=math.inf))
+    parts = []
     began = time.monotonic()
     for start in range(0, len(raw), backend.batch):
         lines = raw[start : start + backend.batch]

@@ -108,7 +108,8 @@ class ReportFile:
         return _OWN_FOLDER.sub("PATH", _ADDRESS.sub(r"\1://ADDRESS", text))
 
     def write(self) -> None:
-        report, hidden = self._report, self._without_personal_details
+        report = self._report
+        hidden = self._without_personal_details
         stages = [
             (stage.name, stage.status, hidden(" — Warning: ".join([stage.detail, *stage.warnings])))
             for stage in report.stages

@@ -58,7 +58,8 @@ def survey(
     require_that(0 < samples <= MAX_SAMPLES, f"--samples must be from 1 to {MAX_SAMPLES}.")
     check_timing(seconds, rate)
     bundle.verify()
-    camera, results = plain_camera(bundle, samples), []
+    camera = plain_camera(bundle, samples)
+    results = []
     for choice in tracked(_choices(bundle, samples, blocks), "Measuring"):
         with open_backend(bundle, samples, choice)[0] as backend:
             flight = FlightProfile(rate=rate, block=choice.block)

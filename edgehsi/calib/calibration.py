@@ -113,7 +113,8 @@ def calibrate_to(
 ) -> CalibrationResult:
     """Calibrate with the settings of a target profile."""
     bundle.refuse_detector("calibrate")
-    asked, manifest = profile.precision, bundle.manifest
+    asked = profile.precision
+    manifest = bundle.manifest
     require_that(asked != "fp32", "the bundle is FP32 already. Choose int16, fp16 or int8.")
     precisions = tuple(each for each in ("fp16", "int8") if asked in (None, each))
     for_kernel = kernel_precisions(bundle, asked)
@@ -130,7 +131,9 @@ def calibrate_to(
             "or an SVM has none. Fly it in FP32, or distil it into a linenet."
         )
 
-    entries, kernels, results = [], [], []
+    entries = []
+    kernels = []
+    results = []
     for candidate in _candidates(gate, precisions):
         (report, error), entry = _try_graph(candidate, gate, bundle)
         entries += [entry] if entry else []
@@ -203,7 +206,8 @@ def _candidates(gate: AccuracyGate, precisions: tuple[str, ...]) -> Iterator[_Ca
     graph = gate.graph
     backends = next(g.backends for g in gate.manifest.graphs if g.precision == "fp32")
     if "fp16" in precisions:
-        modules, convert = rewriting.fp16_modules(graph), partial(rewriting.to_fp16, graph)
+        modules = rewriting.fp16_modules(graph)
+        convert = partial(rewriting.to_fp16, graph)
         yield _CandidateGraph("fp16", backends, modules, partial(convert, simulate=True), convert)
     if "int8" in precisions:
         layers = rewriting.int8_layers(graph)
@@ -243,12 +247,15 @@ def _try_graph(
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
     data = graph.SerializeToString()
     stem = f"step-{candidate.precision}-{checksum(data)[:8]}"
-    file, halves, lead_in = store(bundle.path, f"{stem}.onnx", data), None, None
+    file = store(bundle.path, f"{stem}.onnx", data)
+    halves = None
+    lead_in = None
     if "onnxruntime" in candidate.backends:
         halves = store_halves(bundle.path, stem, graph, bundle.manifest.macs_per_pixel)
         if bundle.graph("fp32", "onnxruntime").lead_in:
             lead_in = store_lead_in(bundle.path, stem, graph)
-    precision, backends = candidate.precision, candidate.backends
+    precision = candidate.precision
+    backends = candidate.backends
     return judgement, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)
 
 

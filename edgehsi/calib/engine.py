@@ -51,7 +51,9 @@ def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildR
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )
     graph = bundle.graph(precisions_to_build(bundle, profile, every=False)[0], "tensorrt")
-    model, stored, gpu = bundle.read(graph.file), bundle.stored_lines(), Gpu()
+    model = bundle.read(graph.file)
+    stored = bundle.stored_lines()
+    gpu = Gpu()
     block = min(profile.block, TensorRtBackend.block_limit(manifest, profile.samples))
     sizes = profile.samples, block, profile.workspace_mib
     key = engines.EngineKey(gpu.identity, gpu.version, graph.file.sha256, graph.precision, *sizes)
@@ -145,7 +147,8 @@ def builder_config(
     widest: int,
     one_stream: bool = True,
 ) -> Any:
-    trt, builder = toolkit.trt, parsed.builder
+    trt = toolkit.trt
+    builder = parsed.builder
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection

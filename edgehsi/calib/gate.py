@@ -61,11 +61,13 @@ class AccuracyGate:
         return Judgement(self._report(output.probabilities), error)
 
     def _report(self, probabilities: np.ndarray) -> GateReport:
-        found, truth = self._labels(probabilities), self.truth
+        found = self._labels(probabilities)
+        truth = self.truth
         report = GateReport(len(found), float((found == self._fp32_labels).mean()))
         if not truth.any():
             return report
-        right_before, right_after = self._fp32_labels == truth, found == truth
+        right_before = self._fp32_labels == truth
+        right_after = found == truth
         losses = {
             int(c): float(right_before[truth == c].mean() - right_after[truth == c].mean())
             for c in np.unique(truth[truth > 0])
@@ -113,7 +115,8 @@ class AccuracyGate:
     ) -> tuple[dict[str, float], dict[str, float]]:
         """How far the probabilities move, and novelty, when each layer alone is reduced."""
         exact = TileRunner(self.graph, self.manifest).output(self.calibration)
-        of_probabilities, of_novelty = {}, {}
+        of_probabilities = {}
+        of_novelty = {}
         for name in tracked(layers, "Ranking layers"):
             found = TileRunner(rewrite([name]), self.manifest).output(self.calibration)
             moved = np.abs(found.probabilities - exact.probabilities)

@@ -41,7 +41,8 @@ def kernel_precisions(bundle: Bundle, asked: Precision | None) -> list[Precision
 
 def judge_kernel(bundle: Bundle, gate: AccuracyGate, precision: Precision) -> KernelEntry:
     """Compare a 16-bit kernel with FP32 on the gate's held-out tiles."""
-    build, stored = build_to_judge(precision), bundle.stored_lines()
+    build = build_to_judge(precision)
+    stored = bundle.stored_lines()
     judgement = gate.judge_output(_on_held_out_tiles(bundle, gate, precision, build))
     with open_kernel(bundle, stored.valid.shape[1], build=build, precision=precision) as kernel:
         tolerance = 2 * stored_lines_error(kernel, stored)[0] + _SELF_TEST_MARGIN
@@ -51,8 +52,10 @@ def judge_kernel(bundle: Bundle, gate: AccuracyGate, precision: Precision) -> Ke
 def _on_held_out_tiles(
     bundle: Bundle, gate: AccuracyGate, precision: Precision, build: str | None
 ) -> TileOutput:
-    probabilities, novelty = [], []
-    samples, reach = gate.held_out[0].valid.shape[1], bundle.manifest.lookahead_lines
+    probabilities = []
+    novelty = []
+    samples = gate.held_out[0].valid.shape[1]
+    reach = bundle.manifest.lookahead_lines
     with open_kernel(bundle, samples, build=build, precision=precision) as kernel:
         for tile in gate.held_out:
             output = scene_output(kernel, tile.values, tile.valid)

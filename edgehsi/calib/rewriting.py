@@ -48,7 +48,8 @@ def replace_nodes(
 ) -> ModelProto:
     """A copy of the model with other nodes, and only the constants that they use."""
     used = {name for node in nodes for name in node.input}
-    old, result = model.graph, deepcopy(model)
+    old = model.graph
+    result = deepcopy(model)
     constants = [tensor for tensor in (*old.initializer, *added) if tensor.name in used]
     result.graph.CopyFrom(helper.make_graph(nodes, old.name, old.input, old.output, constants))
     return result
@@ -144,11 +145,14 @@ def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
         if node.op_type not in ("Conv", "Gemm", "MatMul") or scope(node) in kept:
             continue
         weight = 0 if node.op_type == "MatMul" and node.input[0] in shapes else 1
-        shape, numbers = shapes.get(node.input[weight], ()), {a.name: a.i for a in node.attribute}
+        shape = shapes.get(node.input[weight], ())
+        numbers = {a.name: a.i for a in node.attribute}
         if node.op_type == "Conv":
-            fits, axis = bool(shape) and (numbers.get("group", 1) == 1 or shape[1] > 1), 0
+            fits = bool(shape) and (numbers.get("group", 1) == 1 or shape[1] > 1)
+            axis = 0
         else:
-            fits, axis = len(shape) == 2, weight - numbers.get("transB", 0)
+            fits = len(shape) == 2
+            axis = weight - numbers.get("transB", 0)
         if fits:
             found.setdefault((scope(node), node.input[weight], weight, axis), []).append(node)
     layers = {}
@@ -183,7 +187,9 @@ def to_int8(
     quantise_node = _for_tensorrt if backend == "tensorrt" else _for_cpu
     replacements = {}
     for name in chosen:
-        layer, inputs, outputs = layers[name], ranges[f"{name}:in"], ranges[f"{name}:out"]
+        layer = layers[name]
+        inputs = ranges[f"{name}:in"]
+        outputs = ranges[f"{name}:out"]
         for node in layer.nodes:
             new_nodes = quantise_node(builder, deepcopy(node), layer, inputs, outputs)
             replacements[node.output[0]] = new_nodes
@@ -255,7 +261,8 @@ def _uint8_scale_and_zero(low: float, high: float) -> tuple[np.ndarray, np.ndarr
 def _for_cpu(
     builder: _QdqBuilder, node: NodeProto, layer: QuantisableLayer, inputs: Range, outputs: Range
 ) -> list[NodeProto]:
-    output, data = node.output[0], 1 - layer.weight
+    output = node.output[0]
+    data = 1 - layer.weight
     scale, zero = _uint8_scale_and_zero(*inputs)
     nodes = builder.pair(node.input[data], f"{output}/in{data}", scale, zero)
     node.input[data] = f"{output}/in{data}"

@@ -79,7 +79,8 @@ def choose_tiles(
     lefts = np.linspace(0, samples - width, math.ceil(samples / width)).astype(int).tolist()
     rows = [slice(top, min(top + height, lines)) for top in range(0, lines, height)]
     strips = [[TileWindow(row, slice(left, left + width)) for left in lefts] for row in rows]
-    rng, most = np.random.default_rng(0), len(strips) // 2
+    rng = np.random.default_rng(0)
+    most = len(strips) // 2
     first_strips = _spread(len(strips), min(most, _CALIBRATION_TILES))
     taken = {n: strips[n][rng.integers(len(lefts))] for n in first_strips}
     if labels is not None:
@@ -148,7 +149,8 @@ class TileRunner:
             yield dict(zip(self._outputs, outputs, strict=True))
 
     def output(self, tiles: Sequence[CalibrationTile]) -> TileOutput:
-        probabilities, novelty = [], []
+        probabilities = []
+        novelty = []
         for tile in tiles:
             for found, good in zip(self.steps(tile), tile.good, strict=True):
                 probabilities.append(found["probabilities"][0].T[good])
@@ -165,7 +167,8 @@ def measure_ranges(
 ) -> dict[str, Range]:
     """The INT8 range (low, high) of each group of activations. It always includes 0."""
     tapped = list(dict.fromkeys(tensor for tensors in groups.values() for tensor in tensors))
-    runner, rng = TileRunner(graph, manifest, tapped), np.random.default_rng(0)
+    runner = TileRunner(graph, manifest, tapped)
+    rng = np.random.default_rng(0)
     seen: dict[str, list[np.ndarray]] = defaultdict(list)
     extremes: dict[str, list[float]] = defaultdict(list)
     for tile in tiles:

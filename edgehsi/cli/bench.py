@@ -73,11 +73,13 @@ def command(
         # No input of ours is a PNG, so even --force cannot replace one.
         require_that(plot.suffix.lower() == ".png", f"{plot}: the plot is a PNG. Name it FILE.png.")
         refuse_overwrite(plot, force)
-    samples, rate = flags.samples, flags.rate
+    samples = flags.samples
+    rate = flags.rate
     report = survey(open_bundle(bundle), samples, flags.block or BLOCKS, flags.seconds, rate)
     if plot:
         write_plot(report, plot)
-    hardware, verdict = report.hardware, report.verdict
+    hardware = report.hardware
+    verdict = report.verdict
     mode = f", power mode {hardware['power_mode']}" if hardware["power_mode"] else ""
     pace = f"{rate:g} lines/s" if rate else "the rate achieved"
     power = _POWER if any(result.watts for result in report.results) else {}

@@ -102,7 +102,9 @@ def _build(
     from edgehsi.formats.artefacts.bundle import open_bundle
     from edgehsi.runtime.profile import read_profile
 
-    bundle, results, text = open_bundle(path), [], []
+    bundle = open_bundle(path)
+    results = []
+    text = []
     bundle.refuse_detector("build")
     if flight:
         target = fitted_to_flight(target, read_profile(flight), flight, bundle)[0]

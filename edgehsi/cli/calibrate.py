@@ -51,10 +51,8 @@ def command(
 
     profile = read_settings(TargetProfile, config)
     if quantisation.precision == "all":
-        profile, quantisation = (
-            replace(profile, precision=None),
-            replace(quantisation, precision=None),
-        )
+        profile = replace(profile, precision=None)
+        quantisation = replace(quantisation, precision=None)
     profile = options.with_flags(profile, quantisation, correction, cube_flags, label_flags)
     result = calibrate_to(profile, open_bundle(bundle), cube, labels, force)
     return Report(result, [_describe(graph) for graph in result.graphs])

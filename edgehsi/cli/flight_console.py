@@ -26,8 +26,11 @@ class _NonBlockingStream(io.TextIOBase):
     """A text stream that never blocks: a thread does the writing, and old text may be dropped."""
 
     def __init__(self, stream: TextIO) -> None:
-        self._stream, self._waiting = stream, deque[str](maxlen=_MOST_WAITING)
-        self._changed, self._writing, self._ended = threading.Condition(), False, False
+        self._stream = stream
+        self._waiting = deque[str](maxlen=_MOST_WAITING)
+        self._changed = threading.Condition()
+        self._writing = False
+        self._ended = False
         threading.Thread(target=self._deliver, name="console", daemon=True).start()
 
     @property
@@ -64,7 +67,8 @@ class _NonBlockingStream(io.TextIOBase):
                 self._changed.wait_for(lambda: self._waiting or self._ended)
                 if not self._waiting:
                     return
-                text, self._writing = self._waiting.popleft(), True
+                text = self._waiting.popleft()
+                self._writing = True
             with contextlib.suppress(OSError, ValueError):
                 self._send(text)
 
@@ -131,7 +135,8 @@ def stopping_on_signals() -> Iterator[threading.Event]:
 
 
 def _line(status: Status) -> str:
-    lines, minutes = f"{status.lines_in:,} lines", status.disk_minutes
+    lines = f"{status.lines_in:,} lines"
+    minutes = status.disk_minutes
     if total := status.lines_expected:
         lines = f"{status.lines_in:,} of {total:,} lines ({status.lines_in / total:.0%})"
     disk = "" if minutes is None else f" | disk {minutes:,.{int(minutes < 10)}f} min"

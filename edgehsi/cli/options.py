@@ -79,7 +79,8 @@ class FlagGroup:
 class CorrectionFlags(FlagGroup):
     """The flags that turn raw counts into what a model takes."""
 
-    heading, section = "Correction of raw counts", "correction"
+    heading = "Correction of raw counts"
+    section = "correction"
 
     dark: Annotated[
         str | None, flag("FILE|COUNTS", "Subtract this dark reference, or this dark level.")
@@ -108,7 +109,8 @@ class CorrectionFlags(FlagGroup):
 class CubeFlags(FlagGroup):
     """The flags that settle how a cube is read."""
 
-    heading, section = "Reading the cube", "reading"
+    heading = "Reading the cube"
+    section = "reading"
 
     bands_first: Annotated[
         bool, switch("--bands-first", "A NumPy or MATLAB array is (bands, lines, samples).")
@@ -123,7 +125,8 @@ class CubeFlags(FlagGroup):
 class LabelFlags(FlagGroup):
     """The flags that settle how a file of labels is read."""
 
-    heading, section = "Reading the labels", "reading"
+    heading = "Reading the labels"
+    section = "reading"
 
     unlabelled: Annotated[int | None, flag("ID", "The id that means no label, besides 0.")] = None
     label_field: Annotated[str | None, flag("NAME", "The attribute with a shape's class.")] = None

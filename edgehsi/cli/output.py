@@ -99,7 +99,8 @@ class _ConsoleLogHandler(logging.Handler):
 
 @contextmanager
 def logging_to_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("edgehsi"), _ConsoleLogHandler()
+    logger = logging.getLogger("edgehsi")
+    handler = _ConsoleLogHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

@@ -60,7 +60,8 @@ def command(
         result = take_reference(profile, out, kind, lines, force, stop)
     if config:
         warn_if_unused(result, profile.correction, config)
-    level, top = result.level, result.saturation
+    level = result.level
+    top = result.saturation
     verdict = "It is good." if result.ok else "Take it again, with --force."
     if result.ok and not top:
         verdict = "Set 'saturation' to have its level judged."

@@ -49,7 +49,8 @@ def write_indian_pines(folder: Path) -> tuple[Path, Path]:
     """Write the cube, less its pedestal, as int16 BIL, and its labels. Gives their headers."""
     scene = require("tensorly.datasets").load_indian_pines()
     ids, wavelengths_nm = scene.ticks
-    cube, labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
+    cube = folder / "indian_pines.hdr"
+    labels = folder / "indian_pines_labels.hdr"
     write_cube(cube, [scene.tensor.astype(np.int16) - PEDESTAL], wavelengths_nm, CREDIT)
     classes = [ClassInfo(i, name, default_colour(i)) for i, name in enumerate(CLASS_NAMES, 1)]
     fields = class_fields(classes, Georeference()) | {"description": f"{{{CREDIT}}}"}
@@ -105,7 +106,8 @@ def write_plots(labels_path: Path, out: Path) -> None:
 def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
     """Metres north and east of the scene's centre for each line, and its pose."""
     along = np.tile(np.arange(lines) - (lines - 1) / 2, 2)
-    northward, seconds = np.repeat([1, -1], lines), np.arange(2 * lines) / _LINES_A_SECOND
+    northward = np.repeat([1, -1], lines)
+    seconds = np.arange(2 * lines) / _LINES_A_SECOND
     places = _PIXEL_METRES * np.column_stack([northward * along, -northward * 0.21 * samples])
     height = _PIXEL_METRES * _SAMPLES / 2 / np.tan(np.radians(_FOV / 2))
     position = np.column_stack(

@@ -28,7 +28,8 @@ class Clock:
 
     def hear(self, stamp: float, arrived: float) -> float:
         """Take a stamp and its arrival, in seconds. Gives the stamp on our clock."""
-        recent, offset = self._promptest, arrived - stamp
+        recent = self._promptest
+        offset = arrived - stamp
         while recent and recent[-1][1] >= offset:
             recent.pop()
         recent.append((arrived, offset))
@@ -119,6 +120,8 @@ class WallClock:
 
 def _wall_offset() -> float:
     while True:
-        before, wall, after = time.monotonic(), time.time(), time.monotonic()
+        before = time.monotonic()
+        wall = time.time()
+        after = time.monotonic()
         if after - before < _STEP_SECONDS / 10:  # or this thread was put aside between them
             return wall - after

@@ -53,7 +53,8 @@ class LineNetWeights:
         return buffer.getvalue()
 
     def fits(self, manifest: Manifest) -> bool:
-        classes, widths = len(manifest.classes), [DIRECTIONS, *(m.shape[1] for m in self.layers)]
+        classes = len(manifest.classes)
+        widths = [DIRECTIONS, *(m.shape[1] for m in self.layers)]
         return (
             self.projection.shape == (1 + manifest.input.bands, ROWS)
             and self.contrasts.shape == (len(self.dilations), FEATURES)

@@ -43,7 +43,8 @@ class StreamWeights:
         return self.spatial.shape[2] + 2
 
     def fits(self, features: int, width: int) -> bool:
-        first, second = (STREAMS, KERNELS), (STREAMS, width)
+        first = (STREAMS, KERNELS)
+        second = (STREAMS, width)
         shapes = [(*first, 3, 3, 3), first, (*second, features - 2, KERNELS, 3, 3), second]
         return [array.shape for array in vars(self).values()] == shapes
 
@@ -82,7 +83,8 @@ class SsfanWeights:
         return buffer.getvalue()
 
     def fits(self, manifest: Manifest) -> bool:
-        cells, width = self.side**2, self.width
+        cells = self.side**2
+        width = self.width
         shapes = [(cells,), (cells, 3, width), (3, width), (1 + width, 3 * width)]
         return (
             [a.shape for a in (self.order, self.tokens, self.vectors, self.mixing)] == shapes

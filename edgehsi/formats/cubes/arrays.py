@@ -46,7 +46,8 @@ def open_npy(path: Path, reading: ReadOptions) -> Cube:
     lines, samples, bands = _as_cube(path, shape, reading)
     layout = Layout(samples, bands, dtype, "bsq" if reading.bands_first else "bip")
     layout.check(path)
-    size, expected = path.stat().st_size, offset + lines * layout.line_bytes
+    size = path.stat().st_size
+    expected = offset + lines * layout.line_bytes
     if size < expected:
         raise InputError(
             f"{path}: has {size} bytes, but its array needs {expected}. Save it again."

@@ -50,7 +50,8 @@ def _netcdf3_variables(path: Path) -> dict[str, Variable]:
 
 def hdf5_variables(path: Path) -> dict[str, Variable]:
     """The datasets whose values are in the file itself. No link out of it is followed."""
-    h5py, variables = require("h5py"), {}
+    h5py = require("h5py")
+    variables = {}
     file = h5py.File(path, "r")
 
     def visit(name: str, item: Any) -> None:

@@ -90,10 +90,12 @@ def open_parts(name: Path, paths: Sequence[Path], reading: ReadOptions) -> Cube:
 
 def open_raster(path: Path | str, reading: ReadOptions, labels: bool = False) -> Cube:
     """Open a cube, or with `labels` the raster that holds a label map."""
-    path, name = Path(path), None
+    path = Path(path)
+    name = None
     stem, colon, variable = str(path).rpartition(":")
     if colon and not path.exists() and Path(stem).suffix.lower() in _CONTAINERS:
-        path, name = Path(stem), variable
+        path = Path(stem)
+        name = variable
     if path.is_dir() and not labels:
         return open_parts(path, parts_in(path), reading)
     if "*" in path.name and not path.exists() and (matches := list(path.parent.glob(path.name))):

@@ -90,9 +90,11 @@ def describe_bands(
     bad = np.equal(next((each for each in flags if len(each) == bands), [1] * bands), 0)
     if centres is None:
         return None, tuple(np.flatnonzero(bad).tolist())
-    values, unused = centres.values.astype(float), centres.values == 0
+    values = centres.values.astype(float)
+    unused = centres.values == 0
     if unused.any() and np.count_nonzero(~unused) > 1 and values.max() > _SHORTEST_NM > bands:
-        values, bad = _continued(values, unused), bad | unused
+        values = _continued(values, unused)
+        bad = bad | unused
     wavelengths = to_nanometres(values.tolist(), bands, path, centres.units)
     for window in map(cube.numbers, _WATER_WINDOWS):
         if wavelengths and len(window) == 2:
@@ -102,6 +104,7 @@ def describe_bands(
 
 def _continued(values: np.ndarray, unused: np.ndarray) -> np.ndarray:
     """PRISMA gives its unused bands a centre of 0. They get the place that the others leave."""
-    bands, known = np.arange(len(values)), np.flatnonzero(~unused)
+    bands = np.arange(len(values))
+    known = np.flatnonzero(~unused)
     step = (values[known[-1]] - values[known[0]]) / (known[-1] - known[0])
     return np.interp(bands, known, values[known]) + step * (bands - bands.clip(*known[[0, -1]]))

@@ -31,7 +31,8 @@ def open_variable(
     name = _only_fitting(path, arrays, labels) if name is None else name.lstrip("/")
     if name not in arrays:
         raise InputError(f"{path}: has no array called '{name}'. {suggest(name, arrays)}")
-    variable, others = arrays[name], nearest_first(name, variables)
+    variable = arrays[name]
+    others = nearest_first(name, variables)
     lists = possible_centres(name, variable, others)
     order = _axis_order(path, variable, others, lists, reading)
     bands = _cube_shape(path, variable, order)[2]
@@ -46,7 +47,8 @@ def open_variable(
         georeference=placement.georeference,
         class_names=_class_names(variable),
     )
-    gains, offsets = variable.numbers("scale_factor"), variable.numbers("add_offset")
+    gains = variable.numbers("scale_factor")
+    offsets = variable.numbers("add_offset")
     return sliced(
         path, variable, order, metadata.with_gains(gains, offsets, bands, path), placement
     )
@@ -126,7 +128,8 @@ def _band_axis_by_length(
 
 
 def _class_names(variable: Variable) -> dict[int, str]:
-    values, names = variable.numbers("flag_values"), variable.text("flag_meanings").split()
+    values = variable.numbers("flag_values")
+    names = variable.text("flag_meanings").split()
     pairs = zip(values, names, strict=True) if len(values) == len(names) else ()
     return {int(n): name.replace("_", " ") for n, name in pairs if n >= 0}
 
@@ -145,7 +148,8 @@ def sliced(
     path: Path, variable: Variable, order: list[int], metadata: Metadata, placement: Placement
 ) -> Cube:
     """A cube that slices the variable, whose axes in `order` are its lines, samples and bands."""
-    shape, array = _cube_shape(path, variable, order), variable.load()
+    shape = _cube_shape(path, variable, order)
+    array = variable.load()
     dtype = variable.stored_type(array.dtype)
     no_data = NoData(path, variable, array.dtype, labels=shape[2] == 1)
 

@@ -73,7 +73,8 @@ def _holds(dtype: np.dtype, value: float) -> bool:
 
 def _valid_range(path: Path, variable: Variable, stored: np.dtype) -> tuple[float, float] | None:
     """The lowest and the highest valid value, as they are stored. None if every value is valid."""
-    own, dtype = replace(variable, inherited={}), variable.stored_type(stored)
+    own = replace(variable, inherited={})
+    dtype = variable.stored_type(stored)
     bounds = own.numbers("valid_range") or [
         *(own.numbers("valid_min") or [-np.inf]),
         *(own.numbers("valid_max") or [np.inf]),

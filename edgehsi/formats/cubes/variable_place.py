@@ -132,7 +132,8 @@ class _EvenSteps:
 
 def _even_steps(coordinate: Variable, crs: Any) -> _EvenSteps | None:
     stored = coordinate.values()
-    values, index = stored.astype(float), np.arange(len(stored))
+    values = stored.astype(float)
+    index = np.arange(len(stored))
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     if crs and crs.is_geographic:
@@ -144,7 +145,8 @@ def _even_steps(coordinate: Variable, crs: Any) -> _EvenSteps | None:
         return None
     if crs and crs.is_projected and coordinate.units in _METRES_IN:
         unit = _METRES_IN[coordinate.units] / crs.axis_info[0].unit_conversion_factor
-        even, step = even * unit, step * unit
+        even = even * unit
+        step = step * unit
     return _EvenSteps(float(even.min()), float(even.max()), float(f"{step:.12g}"))
 
 

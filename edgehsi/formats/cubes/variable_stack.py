@@ -24,7 +24,8 @@ def stacked_bands(variables: Mapping[str, Variable]) -> dict[str, Variable]:
     for name, otherwise in _OF_EACH_BAND.items():
         attributes[name] = [(band.numbers(name) or [otherwise])[0] for band in bands]
     attributes["wavelength"] = from_band_names([b.text("wavelength", "long_name") for b in bands])
-    shape, dimensions = (*first.shape, len(bands)), (*first.dimensions, "band")
+    shape = (*first.shape, len(bands))
+    dimensions = (*first.dimensions, "band")
     stack = Variable(
         shape, lambda: _Stack(bands), dimensions, attributes, first.inherited, numeric=first.numeric
     )

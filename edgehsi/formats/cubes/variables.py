@@ -56,7 +56,8 @@ class Variable:
         stored = stored.view(self.stored_type(stored.dtype))
         if not {"scale_factor", "add_offset"} & set(self.attributes):
             return stored
-        scale, offset = self.numbers("scale_factor") or [1], self.numbers("add_offset") or [0]
+        scale = self.numbers("scale_factor") or [1]
+        offset = self.numbers("add_offset") or [0]
         return stored.astype(float) * scale[0] + offset[0]
 
 

@@ -38,7 +38,9 @@ class LoggedPoses:
             steps = metres_between(position[lines[1:]], position[lines[:-1]])
             flown = np.cumsum(steps.clip(0, _FAR_METRES))
             lines = lines[np.unique(np.searchsorted(flown, np.linspace(0, flown[-1], _SAMPLES)))]
-        self._lines, self._position, self._attitude = lines, position[lines], attitude[lines]
+        self._lines = lines
+        self._position = position[lines]
+        self._attitude = attitude[lines]
 
     def misfit(self, track: Trajectory, times: np.ndarray) -> float:
         """The usual metres from the track at the lines' times, or NaN if it covers none."""

@@ -157,7 +157,8 @@ def _interpolated(
     for start in range(0, len(wanted), _LINES_AT_ONCE):
         some, part = (each[start : start + _LINES_AT_ONCE] for each in (wanted, result))
         before = (np.searchsorted(keys, some, "right") - 1).clip(0, len(keys) - 2)
-        span, part[:] = keys[before + 1] - keys[before], rows[used[before]]
+        span = keys[before + 1] - keys[before]
+        part[:] = rows[used[before]]
         change = rows[used[before + 1]] - part
         change[:, circular] = wrapped(change[:, circular])
         share = (some - keys[before]) / span

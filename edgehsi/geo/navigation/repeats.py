@@ -89,7 +89,8 @@ def _fill_held(seconds: np.ndarray, values: np.ndarray, angles: bool) -> float |
     runs = _Runs.of(seconds, values)
     if not runs or len(runs.first) < _MIN_RUNS:
         return None
-    began, ended = seconds[runs.rows[runs.first]], seconds[runs.rows[runs.last]]
+    began = seconds[runs.rows[runs.first]]
+    ended = seconds[runs.rows[runs.last]]
     hold = float(np.median(np.diff(began)))
     if not 0 < hold <= _LONGEST_HOLD_SECONDS:
         return None
@@ -97,7 +98,8 @@ def _fill_held(seconds: np.ndarray, values: np.ndarray, angles: bool) -> float |
     began[0] = min(began[0], began[1] - hold)
     rates = np.diff(values[runs.rows[runs.first]], axis=0)
     rates = wrapped(rates) if angles else rates
-    sizes, spans = abs(rates).max(axis=1), np.diff(began)
+    sizes = abs(rates).max(axis=1)
+    spans = np.diff(began)
     most = _MAX_TURN_DEGREES if angles else _MAX_CLIMB_METRES
     largest = min(_MAX_CHANGE_RATIO * np.median(sizes), most)
     bridged = (spans > 0) & (spans <= GAP_INTERVALS * hold) & (sizes <= largest)

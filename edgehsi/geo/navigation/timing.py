@@ -45,7 +45,9 @@ class LineTimer:
     """Finds the poses of a map's lines in navigation that is by time."""
 
     def __init__(self, line_log: PoseTable, lines: int, offset: float) -> None:
-        self._log, self._lines, self._offset = line_log, lines, offset
+        self._log = line_log
+        self._lines = lines
+        self._offset = offset
         line_log.report_steps()
         self._wall = line_log.line_times(lines)
         self._logged = LoggedPoses(line_log.positions(lines), line_log.attitudes(lines))
@@ -75,7 +77,8 @@ class LineTimer:
                 "clock was wrong, give the difference as --time-offset."
             )
         best, chosen = min(timings, key=lambda pair: pair[0].rank)
-        offset, shift = self._offset, float(np.nanmedian(best.times - self._wall))
+        offset = self._offset
+        shift = float(np.nanmedian(best.times - self._wall))
         aligned = not self._log.has(BOOT_TIME) and self._logged.moves
         if aligned and abs(shift) > _NOTICED_SECONDS > abs(offset - shift):
             log.warning(
@@ -117,7 +120,8 @@ class LineTimer:
         runs = np.split(stamped, np.flatnonzero(reboots) + 1) if stamped.size else []
         bounds = [0, *(lines[0] for lines in runs[1:]), self._lines]
         for lines, first, stop in zip(runs, bounds, bounds[1:], strict=False):
-            starts, known = flight.boots, lines[np.isfinite(utc[lines])]
+            starts = flight.boots
+            known = lines[np.isfinite(utc[lines])]
             if flight.in_utc and known.size:
                 began = np.median(utc[known] - boot[known])
                 starts = [start for start in starts if abs(start - began) < REBOOT_SECONDS]
@@ -149,7 +153,8 @@ class LineTimer:
 
     def _wall_clocks(self) -> list[tuple[np.ndarray, str]]:
         """The wall clock as it ended, which is likelier right, and as it was before each step."""
-        clocks, times = [(self._wall, "")], self._wall
+        clocks = [(self._wall, "")]
+        times = self._wall
         for step in reversed(self._log.clock_steps):
             times = times - step.seconds
             clocks.append((times, "the wall clock as it was before its step"))

@@ -119,7 +119,8 @@ def functions() -> dict[str, Any]:
                 if name in _OPTIONAL and not hasattr(library, name):
                     continue
                 found[name] = function = getattr(library, name)
-                function.restype, function.argtypes = result, arguments
+                function.restype = result
+                function.argtypes = arguments
     except (OSError, AttributeError) as error:
         raise EdgeHSIError(
             f"Aravis 0.8 does not load ({error}). Run: sudo apt install libaravis-0.8-0"
@@ -152,7 +153,8 @@ def row_padding(buffer: int) -> int | None:
     """The bytes after each row, as the frame declares them. None if this Aravis cannot tell."""
     if "arv_buffer_get_image_padding" not in functions():
         return None
-    after_row, after_frame = c_int(), c_int()
+    after_row = c_int()
+    after_frame = c_int()
     call("arv_buffer_get_image_padding", buffer, *map(ctypes.byref, (after_row, after_frame)))
     return after_row.value
 

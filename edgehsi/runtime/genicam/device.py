@@ -79,7 +79,9 @@ class Device:
     format: PixelFormat
 
     def __init__(self, address: Address, layout: Layout, settings: CameraSettings) -> None:
-        self._address, self._layout, self._settings = address, layout, settings
+        self._address = address
+        self._layout = layout
+        self._settings = settings
         self._name = SCHEME + address.text
         self._device = self._camera = self._stream = 0  # pointers to Aravis's objects
         self._buffers: dict[int, np.ndarray] = {}
@@ -119,7 +121,8 @@ class Device:
     def prepare(self, rate: float | None) -> None:
         """Set it up, and check that its frames are the header's lines."""
         self.set_up.apply(rate, self._address.on_network)
-        layout, code = self._layout, call("arv_camera_get_pixel_format", self._camera)
+        layout = self._layout
+        code = call("arv_camera_get_pixel_format", self._camera)
         size = [call("arv_camera_get_integer", self._camera, side) for side in ("Width", "Height")]
         wanted = [self._width, self._height]
         if size != wanted:
@@ -142,7 +145,8 @@ class Device:
             )
 
     def acquire(self) -> None:
-        camera, used = self._camera, self.format.size(self._layout.samples * self._layout.bands)
+        camera = self._camera
+        used = self.format.size(self._layout.samples * self._layout.bands)
         payload = call("arv_camera_get_payload", camera)
         if not used <= payload <= 2 * used + 2**16:
             raise CameraRefusalError(f"it sends {payload} bytes for a frame of {used}")
@@ -187,7 +191,9 @@ class Device:
 
     def _examine_first(self, buffer: int) -> int:
         """Check that the first frame is what the camera promised, and give its rows' padding."""
-        width, height, payload = self._width, self._height, len(self._buffers[buffer])
+        width = self._width
+        height = self._height
+        payload = len(self._buffers[buffer])
         sent = [
             call(f"arv_buffer_get_image_{n}", buffer) for n in ("width", "height", "pixel_format")
         ]
@@ -226,7 +232,8 @@ class Device:
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not been restarted since it was set up."""
-        register, value = _PRIVILEGE_REGISTER * self._address.on_network, ctypes.c_uint()
+        register = _PRIVILEGE_REGISTER * self._address.on_network
+        value = ctypes.c_uint()
         try:
             call("arv_device_read_register", self._device, register, ctypes.byref(value))
         except (CameraSilentError, CameraRefusalError):

@@ -22,7 +22,8 @@ class Features:
     """The features of one open camera. `device` and `camera` point to Aravis's objects."""
 
     def __init__(self, device: int, camera: int) -> None:
-        self._device, self.camera = device, camera
+        self._device = device
+        self.camera = camera
 
     def has(self, name: str) -> bool:
         """Whether it can be used now. A maker's list also has the features of its other models."""

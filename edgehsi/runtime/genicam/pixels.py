@@ -92,7 +92,8 @@ def _unpack_groups(data: np.ndarray, pixel_format: PixelFormat, room: np.ndarray
 
     A group is two pixels in three bytes, or four in five.
     """
-    pixels, bits = 4 if pixel_format.stored_bits == 10 else 2, pixel_format.bits
+    pixels = 4 if pixel_format.stored_bits == 10 else 2
+    bits = pixel_format.bits
     size = pixel_format.size(pixels)
     if short := -data.shape[1] % size:
         data = np.pad(data, ((0, 0), (0, short)))

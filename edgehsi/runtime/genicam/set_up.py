@@ -49,7 +49,9 @@ class SetUp:
     """
 
     def __init__(self, name: str, features: Features, settings: CameraSettings) -> None:
-        self._name, self._features, self._settings = name, features, settings
+        self._name = name
+        self._features = features
+        self._settings = settings
         self._camera = features.camera
         self._asked = {name for name, _ in settings.steps("features")}
 
@@ -183,7 +185,8 @@ class SetUp:
                     self._write_rate(before)
 
     def _check_exposure(self) -> None:
-        asked, found = self._settings.exposure_ms, self.capture_settings().exposure_ms
+        asked = self._settings.exposure_ms
+        found = self.capture_settings().exposure_ms
         if asked and found and abs(found / asked - 1) > _EXPOSURE_TOLERANCE:
             AlarmKind.WRONG_EXPOSURE.report(
                 f"{self._name}: exposes for {found:g} ms, and not {asked:g}. Check "

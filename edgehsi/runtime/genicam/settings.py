@@ -49,7 +49,8 @@ class CameraSettings:
             all(sizes) and all(0 <= n < 2**20 for n in (left, top, *sizes)),
             "'camera.region' and 'camera.binning' need sizes from 1, and offsets from 0.",
         )
-        exposure, packet = self.exposure_ms, self.packet_size
+        exposure = self.exposure_ms
+        packet = self.packet_size
         check_above_zero("'camera.exposure_ms'", exposure, 1e6)
         require_that(
             packet is None or 576 <= packet <= 16_384, "'camera.packet_size' must be 576 to 16384."

@@ -139,7 +139,8 @@ def _power(mode: str) -> Check:
 
 
 def check_room(maps: DiskUse, rate: float) -> Check:
-    path, minutes = maps.folder, maps.minutes_left(rate)
+    path = maps.folder
+    minutes = maps.minutes_left(rate)
     free = f"{free_bytes(path) / 1e9:.1f} GB free at {nearest_existing(path)}"
     detail = f"{free}, about {minutes:.0f} minutes of maps"
     if minutes >= _AMPLE_MINUTES:
@@ -192,7 +193,8 @@ def _self_test(
     name = f"self-test, {kind} {graph.precision}"
     try:
         stored = bundle.stored_lines()
-        width, backend = stored.valid.shape[1], None
+        width = stored.valid.shape[1]
+        backend = None
         if gpu and record:
             name += f", {record.key.samples} samples"
             width, plan = max(width, record.key.samples), record.read(bundle)

@@ -56,7 +56,8 @@ def _check_input(checks: Checks, parts: Parts) -> float | None:
     profile = parts.profile
     with checks.of("header") as details:
         source = parts.source
-        layout, unreferenced = source.layout, replace(source.metadata, references={})
+        layout = source.layout
+        unreferenced = replace(source.metadata, references={})
         bare = Correction(bad_bands=profile.correction.bad_bands)
         Corrector(source.name, layout, unreferenced, bare, parts.manifest.input)
         details.append(f"{layout.samples} samples of {layout.bands} bands suit the model.")
@@ -111,11 +112,13 @@ def check_view(where: str) -> str:
 
 
 def _disk_speed(checks: Checks, disk: DiskUse, rate: float | None, what: str, trial: int) -> str:
-    folder, needed = nearest_existing(disk.folder), disk.line_bytes * (rate or USUAL_RATE)
+    folder = nearest_existing(disk.folder)
+    needed = disk.line_bytes * (rate or USUAL_RATE)
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         seconds = []
         for size in (1, trial):
-            data, began = os.urandom(size), time.perf_counter()
+            data = os.urandom(size)
+            began = time.perf_counter()
             file.write(data)
             os.fsync(file.fileno())
             seconds.append(time.perf_counter() - began)

@@ -72,8 +72,10 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
         sample = taken
     if not sample:
         return None
-    rows, corrector = joined(sample.rows), core.corrector
-    pixels, bad = len(sample.arrivals) * core.backend.samples, int(rows.bad_pixels.sum())
+    rows = joined(sample.rows)
+    corrector = core.corrector
+    pixels = len(sample.arrivals) * core.backend.samples
+    bad = int(rows.bad_pixels.sum())
     why_bad = corrector.bad_pixels.commonest_cause().long
     with checks.of("exposure") as details:
         if bad > BAD_SHARE * pixels:
@@ -105,7 +107,8 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
 
 
 def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
-    sample, stop = _TrialLines(), threading.Event()
+    sample = _TrialLines()
+    stop = threading.Event()
     timer = _timer(LISTEN_SECONDS + profile.camera.waiting_seconds(), stop)
     try:
         with closing(source.read(core.backend.batch, stop)) as items:

@@ -70,7 +70,10 @@ class Source(ABC):
     def __init__(
         self, name: str, layout: Layout, metadata: Metadata, files: tuple[Path, ...]
     ) -> None:
-        self.name, self.layout, self.metadata, self.files = name, layout, metadata, files
+        self.name = name
+        self.layout = layout
+        self.metadata = metadata
+        self.files = files
         self.saturation = Saturation(ceiling=metadata.ceiling)
         self._corrector: Corrector | None = None
         self.lines_expected: int | None = None

@@ -49,7 +49,8 @@ class FollowedFileSource(RawSource):
         self._searched_at = -math.inf
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
-        began, was_there = time.monotonic(), self._path.exists()
+        began = time.monotonic()
+        was_there = self._path.exists()
         while not self._path.exists():
             self.silence()
             if stop.wait(POLL_SECONDS):
@@ -63,15 +64,19 @@ class FollowedFileSource(RawSource):
     def _lines(
         self, descriptor: int, was_there: bool, most: int, stop: threading.Event
     ) -> Arrivals:
-        taken, written = 0, self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
-        arrivals, grew_at, over = deque([math.nan] * written), time.monotonic(), False
+        taken = 0
+        written = self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
+        arrivals = deque([math.nan] * written)
+        grew_at = time.monotonic()
+        over = False
         if written:
             AlarmKind.LINES_UNTIMED.report(
                 f"{self.name}: has {written} lines already. When they were taken is not known, so "
                 "the log gives them no time and no pose."
             )
         while not stop.is_set():
-            before, now = written, time.monotonic()
+            before = written
+            now = time.monotonic()
             if self._whole_lines(descriptor) < written or self._replaced(descriptor):
                 raise EdgeHSIError(f"{self._path}: the recorder began it anew. Stream it again.")
             if search := now - self._searched_at > _SEARCH_SECONDS:
@@ -114,8 +119,10 @@ class FollowedFileSource(RawSource):
 
     def _written(self, descriptor: int, known: int, ahead: int) -> int:
         """How many lines are written, given that `known` are. It looks `ahead` past zeros."""
-        whole, size = self._whole_lines(descriptor), self.layout.line_bytes
-        end, middle = min(_END_BYTES, size), max(0, size - _SEARCH_BYTES) // 2
+        whole = self._whole_lines(descriptor)
+        size = self.layout.line_bytes
+        end = min(_END_BYTES, size)
+        middle = max(0, size - _SEARCH_BYTES) // 2
 
         def is_ended(line: int) -> bool:
             return bool(self._bytes(descriptor, line, size - end, end).any())

@@ -79,7 +79,8 @@ class CameraSource(Receiver):
     def _keep_connected(self, stop: threading.Event) -> None:
         self._heard_at = time.monotonic()
         while not stop.is_set():
-            device, answering = Device(self.address, self.layout, self._wanted), True
+            device = Device(self.address, self.layout, self._wanted)
+            answering = True
             try:
                 answering = self._capture(device, self._start(device), stop)
             except (CameraSilentError, CameraRefusalError, InputError) as error:
@@ -163,13 +164,15 @@ class CameraSource(Receiver):
 
     def _capture(self, device: Device, numbering: "FrameNumbering", stop: threading.Event) -> bool:
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
-        resumed, last_call = self._last_at is not None, None
+        resumed = self._last_at is not None
+        last_call = None
         began = asked_at = time.monotonic()
         room = self.buffers.next()[1]
         while not (last_call and time.monotonic() > last_call):
             if stop.is_set():
                 last_call = last_call or time.monotonic() + LAST_CALL_SECONDS
-            frame, now = device.frame(0 if last_call else POLL_SECONDS, room.raw), time.monotonic()
+            frame = device.frame(0 if last_call else POLL_SECONDS, room.raw)
+            now = time.monotonic()
             quiet = now - max(began, self._heard_at)  # the time to set it up does not count
             if frame:
                 self.heard()

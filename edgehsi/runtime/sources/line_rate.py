@@ -25,11 +25,14 @@ class LineRate:
     """
 
     def __init__(self, name: str, rate: float | None, stall_seconds: float) -> None:
-        self._name, self._rate, self._stall_seconds = name, rate, stall_seconds
+        self._name = name
+        self._rate = rate
+        self._stall_seconds = stall_seconds
         self.measured: float | None = None
         self.remedy = "Check the camera's rate and exposure, and whatever passes its lines on."
         self._last = self._settled_at = self._began = -math.inf
-        self._lines, self._pause = 0, 0.0
+        self._lines = 0
+        self._pause = 0.0
         self._was_right = False
         self._best = 0.0
         self._board = current_board()
@@ -41,7 +44,8 @@ class LineRate:
         """Count lines, of which the last came at `when`, or at NaN if that is not known."""
         if math.isnan(when):
             return
-        pause, self._last = when - self._last, when
+        pause = when - self._last
+        self._last = when
         if pause > self._stall_seconds:
             self._settled_at = when + _SETTLE_SECONDS
         if self._began < self._settled_at:
@@ -57,7 +61,8 @@ class LineRate:
             if seconds > _LONGEST_SECONDS:
                 self._begin(when, pause)
             return
-        error, unsure = abs(found - rate), max(rate, found) * self._pause / seconds
+        error = abs(found - rate)
+        unsure = max(rate, found) * self._pause / seconds
         if error > _TOLERANCE * rate + unsure:
             if not self._was_right:  # or this one has lines from before the change: measure again
                 self._warn(found, rate, f"lines come at {found:,.1f} a second")
@@ -88,7 +93,9 @@ class LineRate:
             self._warn(stated, self._rate, f"says that it runs at {stated:,.1f} lines/s")
 
     def _begin(self, when: float, pause: float) -> None:
-        self._began, self._lines, self._pause = when, 0, pause
+        self._began = when
+        self._lines = 0
+        self._pause = pause
 
     def _warn(self, found: float, rate: float, finding: str) -> None:
         remedy = self.remedy if found < rate else "Check the camera's rate, or correct 'rate'."

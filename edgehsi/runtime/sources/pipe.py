@@ -47,8 +47,11 @@ class PipeSource(RawSource):
             os.close(descriptor)
 
     def _lines(self, descriptor: int, most: int, stop: threading.Event) -> Iterator[Lines]:
-        line_bytes, to_skip, filled = self.layout.line_bytes, self.offset, 0
-        buffer, drain = np.empty(most * line_bytes, np.uint8), None
+        line_bytes = self.layout.line_bytes
+        to_skip = self.offset
+        filled = 0
+        buffer = np.empty(most * line_bytes, np.uint8)
+        drain = None
         while True:
             room = to_skip or len(buffer)
             if stop.is_set():
@@ -77,7 +80,8 @@ class PipeSource(RawSource):
             self.heard()
 
     def _report_stop(self, torn: int, unread: int) -> None:
-        self.torn_bytes, self.unread_bytes = torn, unread
+        self.torn_bytes = torn
+        self.unread_bytes = unread
         if torn:
             AlarmKind.LINES_LEFT_OUT.report(
                 f"{self.name}: stopped {torn} bytes into a line whose end never came. Restart the "
@@ -95,7 +99,8 @@ class _Drain:
     """Decides when a stopped pipe is done: all that it had accepted is read, to a line's end."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._bytes_left = descriptor, _unread(descriptor)
+        self._descriptor = descriptor
+        self._bytes_left = _unread(descriptor)
         self._emptied_at = time.monotonic()
 
     def took(self, size: int) -> None:

@@ -57,7 +57,8 @@ class PushedSource(Receiver):
         self, lines: np.ndarray, counter: int | None, timestamp: float | None, wait: bool
     ) -> bool:
         """See `Flight.push`. It is False if the flight has ended."""
-        arrived, lines = time.monotonic(), self._checked(lines)
+        arrived = time.monotonic()
+        lines = self._checked(lines)
         wait = wait or len(lines) > self._backlog.limit  # or they could only be dropped
         self._ready.wait()
         with self._pushing, self._board.in_use():
@@ -65,7 +66,8 @@ class PushedSource(Receiver):
                 return False
             if not len(lines):
                 return True
-            last, missing = self._clock.time_of(timestamp, arrived), None
+            last = self._clock.time_of(timestamp, arrived)
+            missing = None
             if counter is not None:
                 counter = int(counter)
                 missing = self._counter.skipped(counter, len(lines), last)
@@ -99,7 +101,8 @@ class PushedSource(Receiver):
 
     def _times(self, lines: int, missing: int, last: float) -> list[float]:
         """They share the time since the last push with those that went missing before them."""
-        before, self._last_at = self._last_at or last, last
+        before = self._last_at or last
+        self._last_at = last
         step = min(max(last - before, 0), _LONGEST_BURST_SECONDS) / (missing + lines)
         return [last - step * later for later in reversed(range(lines))]
 

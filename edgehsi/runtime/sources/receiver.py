@@ -74,7 +74,8 @@ class LineBuffers:
     """
 
     def __init__(self, layout: Layout, lines: int) -> None:
-        self._layout, self._lines = layout, lines
+        self._layout = layout
+        self._lines = lines
         self._free: deque[np.ndarray] = deque(maxlen=_SPARE_SLABS)
         self._unused: Iterator[tuple[memoryview, Lines]] = iter(())
 
@@ -91,7 +92,8 @@ class LineBuffers:
         memory = self._free.pop() if self._free else aligned(size, np.uint8)
         data = np.frombuffer(memory.data, np.uint8)  # which every view of it keeps alive
         weakref.finalize(data, self._free.append, memory)
-        slab, arrived = self._layout.view(data), np.full((self._lines, 1), np.nan)
+        slab = self._layout.view(data)
+        arrived = np.full((self._lines, 1), np.nan)
         return [
             (row.data, Lines(slab[n : n + 1], arrived[n], None, slab, n))
             for n, row in enumerate(data.reshape(self._lines, -1))
@@ -108,7 +110,8 @@ class Backlog:
     def __init__(self, limit: int, gather_seconds: float) -> None:
         self._gather_seconds = gather_seconds
         self.waiting = 0
-        self.limit, self._enough = limit, 1
+        self.limit = limit
+        self._enough = 1
         self._items: deque[Lines | Gap] = deque()
         self._changed = threading.Condition()
 
@@ -141,7 +144,8 @@ class Backlog:
                     gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
                 else:
                     gaps.append(gap)
-            self._items, self.waiting = deque(gaps), 0
+            self._items = deque(gaps)
+            self.waiting = 0
 
     def take(self, enough: int, most: int, timeout_seconds: float) -> Lines | Gap | None:
         """The next gap, or up to `most` consecutive lines, or None if nothing comes in time.

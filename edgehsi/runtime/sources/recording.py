@@ -61,7 +61,8 @@ class RecordingSource(Source):
     def __init__(self, name: str, profile: SourceSettings) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile, self.lines_expected = profile, cube.lines
+        self._profile = profile
+        self.lines_expected = cube.lines
         self._reader = MappedReader(cube)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
@@ -95,7 +96,9 @@ class RecordingSource(Source):
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
         gathered = int(self._profile.gather_ms / 1000 * rate)
         more = min(lines_to_gather(most, limit, self._profile) - 1, gathered)
-        began, taken, total = time.monotonic(), 0, self._cube.lines
+        began = time.monotonic()
+        taken = 0
+        total = self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:
             arrived = began + np.arange(start, end) / rate
@@ -139,7 +142,8 @@ class MappedReader:
     """
 
     def __init__(self, cube: Cube) -> None:
-        self._cube, self._stack = cube, ExitStack()
+        self._cube = cube
+        self._stack = ExitStack()
         self._guard: ctypes.CDLL | None = None
         self._file: FileIO | None = None
         self._window: tuple[mmap.mmap, ByteRange] | None = None
@@ -166,7 +170,8 @@ class MappedReader:
 
     def _map(self, extent: ByteRange, guard: ctypes.CDLL) -> np.ndarray:
         lead = extent.offset % mmap.ALLOCATIONGRANULARITY
-        size, start = lead + extent.size, extent.offset - lead
+        size = lead + extent.size
+        start = extent.offset - lead
         mapping = mmap.mmap(self._opened(extent.path), size, access=mmap.ACCESS_READ, offset=start)
         data = np.frombuffer(mapping, np.uint8)
         guard.guard(*library.span(data))

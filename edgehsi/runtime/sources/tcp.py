@@ -40,10 +40,13 @@ class TcpSource(Receiver):
         self._watch = LineCounter(256**settings.counter_bytes, settings.rate)
         self._last_line_at: float | None = None
         self._patience = float(np.clip((settings.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
-        self._fell_silent, self._last_call = False, np.inf
+        self._fell_silent = False
+        self._last_call = np.inf
 
     def _receive(self, stop: threading.Event) -> None:
-        cause, torn, heard_at = "no answer", 0, time.monotonic()
+        cause = "no answer"
+        torn = 0
+        heard_at = time.monotonic()
         while not stop.is_set():
             try:
                 with socket.create_connection(self._address, _CONNECT_SECONDS) as connection:
@@ -77,8 +80,10 @@ class TcpSource(Receiver):
         for option, value in _KEEPALIVE.items():
             if hasattr(socket, option):
                 connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-        prefix, first = self.settings.counter_bytes, True
-        counter_bytes, self._low_water = memoryview(bytearray(prefix)), 1
+        prefix = self.settings.counter_bytes
+        first = True
+        counter_bytes = memoryview(bytearray(prefix))
+        self._low_water = 1
         self._fill(connection, [np.empty(self.offset, np.uint8).data], stop)
         doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
         while True:
@@ -87,7 +92,8 @@ class TcpSource(Receiver):
                 if doubted:
                     self._queue(doubted)
                 return filled or (torn if first else 0)
-            now, counter = time.monotonic(), int.from_bytes(counter_bytes, "little")
+            now = time.monotonic()
+            counter = int.from_bytes(counter_bytes, "little")
             line.arrived[0] = now
             if prefix:
                 line = Lines(line.raw, line.arrived, counter, line.slab, line.slab_row)
@@ -97,7 +103,8 @@ class TcpSource(Receiver):
                 self._estimate_outage(now - self._last_line_at, torn)
             if not (doubted := line if prefix and self._watch.surprised_by(counter) else None):
                 self._queue(line)
-            self._last_line_at, first = now, False
+            self._last_line_at = now
+            first = False
 
     def _queue(self, line: Lines) -> None:
         if line.counter is not None:
@@ -122,7 +129,10 @@ class TcpSource(Receiver):
 
         After a stop, it still takes what has come already, for a moment.
         """
-        size, filled, heard_at, flowing = sum(map(len, views)), 0, time.monotonic(), True
+        size = sum(map(len, views))
+        filled = 0
+        heard_at = time.monotonic()
+        flowing = True
         while filled < size:
             # To be woken once for a line, and not for each of its packets.
             wanted = size - filled if flowing and not stop.is_set() else 1
@@ -147,7 +157,8 @@ class TcpSource(Receiver):
             if not received:
                 self._fell_silent = False
                 break
-            filled, heard_at = filled + received, time.monotonic()
+            filled = filled + received
+            heard_at = time.monotonic()
             for n, view in enumerate(views if filled < size else ()):
                 views[n], received = view[received:], max(0, received - len(view))
             self.heard()

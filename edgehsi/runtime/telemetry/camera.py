@@ -23,8 +23,11 @@ class MavlinkCamera:
     """
 
     def __init__(self, dialect: Any, mav: Any, schedule: CaptureSchedule, folder: Path) -> None:
-        self._dialect, self._mav, self._system = dialect, mav, mav.srcSystem
-        self._schedule, self._folder = schedule, folder
+        self._dialect = dialect
+        self._mav = mav
+        self._system = mav.srcSystem
+        self._schedule = schedule
+        self._folder = folder
         self._mode = dialect.CAMERA_MODE_VIDEO
         self._picture_seconds = 0.0  # of the last time lapse
         self._status_seconds = math.inf  # between the statuses that were asked for
@@ -56,7 +59,8 @@ class MavlinkCamera:
             self._send_capture_status(now)
 
     def handle_message(self, message: Any, now: float) -> None:
-        kind, sender = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
+        kind = message.get_type()
+        sender = (message.get_srcSystem(), message.get_srcComponent())
         if kind in ("CAMERA_FEEDBACK", "CAMERA_TRIGGER") and sender == (self._system, AUTOPILOT):
             self._schedule.trigger(now)  # these come even if the autopilot has not found us
         if kind not in ("COMMAND_LONG", "COMMAND_INT"):
@@ -65,7 +69,8 @@ class MavlinkCamera:
         system = message.target_system or message.get_srcSystem()
         if system != self._system or message.target_component not in (0, self._mav.srcComponent):
             return
-        dialect, answer = self._dialect, self._older_requests.get(message.command)
+        dialect = self._dialect
+        answer = self._older_requests.get(message.command)
         if message.command == dialect.MAV_CMD_REQUEST_MESSAGE:
             answer = self._answers.get(message.param1)
         result = dialect.MAV_RESULT_ACCEPTED if answer else self._obey(message, now)
@@ -77,7 +82,8 @@ class MavlinkCamera:
 
     def _obey(self, message: Any, now: float) -> int:
         """Carry out a command, if it is one that this camera knows. Gives its MAV_RESULT."""
-        dialect, schedule = self._dialect, self._schedule
+        dialect = self._dialect
+        schedule = self._schedule
         match message.command:
             case dialect.MAV_CMD_VIDEO_START_CAPTURE:
                 schedule.start("video", now)
@@ -133,7 +139,8 @@ class MavlinkCamera:
         self._mav.camera_settings_send(uptime_ms(now), self._mode, math.nan, math.nan)
 
     def _send_storage(self, now: float) -> None:
-        room, dialect = self._room_mib(), self._dialect
+        room = self._room_mib()
+        dialect = self._dialect
         state = dialect.STORAGE_STATUS_READY if room[0] else dialect.STORAGE_STATUS_EMPTY
         self._mav.storage_information_send(uptime_ms(now), 1, 1, state, *room, 0, 0)
 

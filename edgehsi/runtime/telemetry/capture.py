@@ -73,7 +73,9 @@ class CaptureSchedule:
     is_one_leg = False
 
     def __init__(self, mode: Capture, system: int, now: float) -> None:
-        self._mode, self._system, self._lock = mode, system, threading.Lock()
+        self._mode = mode
+        self._system = system
+        self._lock = threading.Lock()
         self._lead = _MARGIN_SECONDS + (_HEARTBEAT_SECONDS if mode == "armed" else 0)
         self._legs: list[_Span] = []
         self._reasons: dict[Reason, float] = {}  # each with the time at which it lapses

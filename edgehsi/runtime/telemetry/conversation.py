@@ -50,7 +50,8 @@ class Conversation:
         folder: Path = Path(),
     ) -> None:
         dialect = require(DIALECT)
-        system, rate = settings.mavlink_system, settings.mavlink_pose_rate
+        system = settings.mavlink_system
+        rate = settings.mavlink_pose_rate
         out = SimpleNamespace(write=send)
         self._mav = dialect.MAVLink(out, system, _ONBOARD_COMPUTER)
         self._mav.robust_parsing = True

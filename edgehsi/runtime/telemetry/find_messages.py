@@ -58,7 +58,8 @@ class FindMessages:
 
 def find_text(find: Find) -> str:
     """If it is too long for the pilot's screen, the class's name is cut, and never the place."""
-    number, where = f"#{find.number}", find.coordinates or f"line {find.lines[0]}"
+    number = f"#{find.number}"
+    where = find.coordinates or f"line {find.lines[0]}"
     name = "".join(c if c.isprintable() else " " for c in find.class_name)
     return f"{number} {name[: SHORT_LENGTH - len(number) - len(where) - 2]} {where}"
 

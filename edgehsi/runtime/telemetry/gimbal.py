@@ -21,7 +21,8 @@ class GimbalHistory:
     """
 
     def __init__(self) -> None:
-        self.attitudes, self._clock = History(circular=(0, 2)), Clock()
+        self.attitudes = History(circular=(0, 2))
+        self._clock = Clock()
         self._sender: tuple[int, int] | None = None
         self.present = False
 
@@ -31,7 +32,8 @@ class GimbalHistory:
         if message.get_type() != "GIMBAL_DEVICE_ATTITUDE_STATUS":
             return
         sender = message.get_srcComponent(), getattr(message, "gimbal_device_id", 0)
-        camera, self.present = camera_attitude(message), True
+        camera = camera_attitude(message)
+        self.present = True
         lowest = camera and (self._sender is None or sender < self._sender)
         if sender != self._sender and not lowest:
             return

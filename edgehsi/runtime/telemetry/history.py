@@ -44,7 +44,8 @@ class History:
         self.gap_at = -math.inf
 
     def clear(self) -> None:
-        self._stamps, self._readings = [], []
+        self._stamps = []
+        self._readings = []
 
     def add(self, stamp: float, reading: Reading | None, arrived: float) -> None:
         """None is a reading which says that nothing is known."""
@@ -96,7 +97,8 @@ class History:
         if not 0 < after < len(self._stamps):
             return None
         first, second = self._readings[after - 1 : after + 1]
-        age, span = moment - self._stamps[after - 1], self._stamps[after] - self._stamps[after - 1]
+        age = moment - self._stamps[after - 1]
+        span = self._stamps[after] - self._stamps[after - 1]
         if not (first and second) or span > self._longest_gap:
             return None
         values = [a + (b - a) * age / span for a, b in zip(first, second, strict=True)]

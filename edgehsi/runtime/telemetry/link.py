@@ -30,7 +30,8 @@ class Telemetry(Conversation):
                 f"{address}: not a MAVLink address. Write udpout:HOST:PORT, udpin:HOST:PORT, "
                 "tcp:HOST:PORT or /dev/DEVICE,BAUD."
             )
-        self._address, self._mavutil = address, require("pymavlink.mavutil")
+        self._address = address
+        self._mavutil = require("pymavlink.mavutil")
         require(DIALECT)  # it loads slowly, and that time is not the autopilot's silence
         self._link: Any = None
         super().__init__(settings, lambda data: self._link.write(data), time.monotonic(), folder)

@@ -28,7 +28,8 @@ class PilotReport:
         self._classes_shown: list[int] = []  # those whose last value was not 0
 
     def send(self, status: Status, capturing: bool, now: float) -> None:
-        dialect, mav = self._dialect, self._mav
+        dialect = self._dialect
+        mav = self._mav
         active = capturing and status.lines_per_second
         state = dialect.MAV_STATE_ACTIVE if active else dialect.MAV_STATE_STANDBY
         if any(alarm.severity == Severity.CRITICAL for alarm in self._board.alarms()):

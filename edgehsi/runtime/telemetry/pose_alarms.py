@@ -38,7 +38,8 @@ class PoseAlarms:
     """Finds the faults of a `PoseHistory`, and keeps the board true to them."""
 
     def __init__(self, poses: PoseHistory, asking: bool) -> None:
-        self._poses, self._asking = poses, asking
+        self._poses = poses
+        self._asking = asking
         self._board = current_board()
         self._systems: dict[int, float] = {}  # when each was last heard
         self._kinds: dict[str, float] = {}  # and each kind of message from the autopilot
@@ -84,7 +85,8 @@ class PoseAlarms:
 
     def _check_for_servo(self) -> None:
         """It shows only while the aircraft leans, and stays true when that ends."""
-        airframe, camera = self._poses.attitudes.newest, self._poses.gimbal.attitudes.newest
+        airframe = self._poses.attitudes.newest
+        camera = self._poses.gimbal.attitudes.newest
         if self._poses.mount != "gimbal" or not (airframe and camera):
             return
         self._tilts.append((*airframe[:2], *camera[:2]))
@@ -99,7 +101,8 @@ class PoseAlarms:
 
     def faults(self, now: float) -> dict[AlarmKind, Cause]:
         """All that is wrong now, of what comes right again by itself."""
-        poses, found = self._poses, {}
+        poses = self._poses
+        found = {}
         if poses.doubt or now - poses.heard_at > LONGEST_GAP_SECONDS:
             short, long = self._why_no_pose(now)
             found[AlarmKind.NO_POSE] = Cause(short, f"no pose: {long}")
@@ -132,7 +135,8 @@ class PoseAlarms:
         return Cause(short, f"the gimbal's angles are sparse, at {rate:.2g} a second. {remedy}")
 
     def _why_no_pose(self, now: float) -> Cause:
-        system, heard = self._poses.system, _recent(self._systems, now)
+        system = self._poses.system
+        heard = _recent(self._systems, now)
         others = ", ".join(map(str, sorted(heard)))
         if not heard and now - self._zeros_at <= LONGEST_GAP_SECONDS:
             long = (
@@ -163,7 +167,8 @@ class PoseAlarms:
         return Cause("set mavlink_pose_rate", f"heard system {others}. {long}")
 
     def _gimbal_faults(self, now: float) -> dict[AlarmKind, Cause]:
-        mount, gimbal = self._poses.mount, self._poses.gimbal
+        mount = self._poses.mount
+        gimbal = self._poses.gimbal
         if mount is None and gimbal.present:
             long = (
                 "a gimbal is heard, and the camera is taken to be fixed to the airframe. "

@@ -48,13 +48,17 @@ class PoseHistory:
     """
 
     def __init__(self, system: int, mount: Mount | None = None) -> None:
-        self.system, self.mount = system, mount
-        self.positions, self.attitudes = History(circular=(1,)), History(circular=(0, 2))
-        self.gimbal, self.trust = GimbalHistory(), PositionTrust()
+        self.system = system
+        self.mount = mount
+        self.positions = History(circular=(1,))
+        self.attitudes = History(circular=(0, 2))
+        self.gimbal = GimbalHistory()
+        self.trust = PositionTrust()
         self.doubt: Doubt | None = None
         self.armed: bool | None = None
         self._armed = History()  # by arrival, since a heartbeat has no stamp
-        self._clock, self._lock = Clock(), threading.Lock()
+        self._clock = Clock()
+        self._lock = threading.Lock()
         self._boot_stamps: dict[str, float] = {}  # the last of each kind of message
         self._utc_at_boot: float | None = None
 
@@ -91,7 +95,9 @@ class PoseHistory:
         if not (stamp := message.time_boot_ms / 1000):  # a sender that never sets it
             return arrived - self._clock.offset
         if stamp < self._boot_stamps.get(message.get_type(), 0) - REBOOT_SECONDS:
-            self._clock, self._boot_stamps, self._utc_at_boot = Clock(), {}, None
+            self._clock = Clock()
+            self._boot_stamps = {}
+            self._utc_at_boot = None
             self.positions.clear()
             self.attitudes.clear()
         elif not self._boot_stamps:  # what was timed by arrival is on another clock
@@ -115,11 +121,13 @@ class PoseHistory:
         """The pose at that monotonic time. Its two times run on while the link is down."""
         with self._lock:
             stamp = moment - self._clock.offset
-            attitude, armed = self.attitudes.at(stamp), self._armed.before(moment)
+            attitude = self.attitudes.at(stamp)
+            armed = self._armed.before(moment)
             gimbal = self.gimbal.at(moment, attitude.values[2] if attitude else None)
             if attitude and gimbal and self.mount == "gimbal":
                 attitude = attitude._replace(span=max(attitude.span, gimbal.span))
-            timed, utc_at_boot = self._boot_stamps and stamp >= 0, self._utc_at_boot
+            timed = self._boot_stamps and stamp >= 0
+            utc_at_boot = self._utc_at_boot
             return Pose(
                 position=self.positions.at(stamp),
                 attitude=attitude,

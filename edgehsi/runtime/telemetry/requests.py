@@ -63,8 +63,10 @@ class MessageRequests:
     """
 
     def __init__(self, mav: Any, pose_rate: float | None, mount: Mount | None) -> None:
-        self._mav, self._system = mav, mav.srcSystem
-        self._pose_rate, self._mount = pose_rate, mount
+        self._mav = mav
+        self._system = mav.srcSystem
+        self._pose_rate = pose_rate
+        self._mount = mount
         poses = (_ATTITUDE, _GLOBAL_POSITION_INT) if pose_rate else ()
         self._streams = {message_id: _Stream(of_pose=True) for message_id in poses}
         self._unanswered: int | None = None
@@ -97,7 +99,8 @@ class MessageRequests:
             self._streams[_GIMBAL_DEVICE_ATTITUDE_STATUS] = gimbal
 
     def _answered(self, message_id: int, result: int) -> None:
-        stream, self._unanswered = self._streams[message_id], None
+        stream = self._streams[message_id]
+        self._unanswered = None
         if result == _ACCEPTED:
             stream.accepted = True
             return
@@ -105,7 +108,8 @@ class MessageRequests:
         if message_id in (_ATTITUDE, _GLOBAL_POSITION_INT) and lower and result != _UNSUPPORTED:
             refusal = "The autopilot refuses %g poses a second. Asking for %g."
             log.info(refusal, self._pose_rate, lower[0])
-            self._pose_rate, stream.counted_from = lower[0], -math.inf
+            self._pose_rate = lower[0]
+            stream.counted_from = -math.inf
         else:
             stream.refused = True
 
@@ -137,13 +141,15 @@ class MessageRequests:
         if (seconds := now - stream.counted_from) < _ASK_EVERY_SECONDS:
             return False
         too_slow = stream.count < _ENOUGH_OF_THE_RATE * self._rate(stream) * seconds
-        stream.count, stream.counted_from = 0, now
+        stream.count = 0
+        stream.counted_from = now
         return too_slow
 
     def _ask(self, message_id: int, stream: _Stream, now: float) -> None:
         self._unanswered = message_id
         self._asked_at = stream.asked_at = now
-        stream.count, stream.counted_from = 0, now
+        stream.count = 0
+        stream.counted_from = now
         stream.flowing = False
         request = message_id, round(1e6 / self._rate(stream)), 0, 0, 0, 0, 0
         self._mav.command_long_send(self._system, AUTOPILOT, _SET_MESSAGE_INTERVAL, 0, *request)

@@ -38,7 +38,9 @@ class Health:
         self.is_over = True
 
     def state(self) -> dict[str, Any]:
-        is_over, status, now = self.is_over, self._status, time.monotonic()
+        is_over = self.is_over
+        status = self._status
+        now = time.monotonic()
         alarms = self._alarms()
         is_flowing = not is_over and now - self._flowed_at < _PAUSE_SECONDS
         has_pixels = is_flowing and status.lines_per_second > 0

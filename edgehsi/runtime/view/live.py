@@ -62,7 +62,8 @@ class _Query:
             return [int(n) for n in re.findall("[0-9]{1,15}", given.get(key, ""))] or [*default]
 
         most = len(_PICTURE_BYTES) - 1
-        viewer, detail = numbers("viewer", 0)[0], min(numbers("detail", most)[0], most)
+        viewer = numbers("viewer", 0)[0]
+        detail = min(numbers("detail", most)[0], most)
         if given.get("flight") != flight:  # what it holds is of another flight
             return cls(viewer, detail, 0, [], False)
         revision = numbers("revision", 0)[0]
