@@ -14,6 +14,7 @@ from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, write_cube
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.geo.geometry.camera import CameraModel
+from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.geometry.terrain import FlatGround
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.outputs.polygons import write_layer
@@ -66,7 +67,7 @@ _PIXEL_METRES = 20.0  # as published
 _FOV = 30.0  # degrees, like a drone camera's
 _SAMPLES = 84  # over half the scene's width, so that the two legs overlap
 _LINES_A_SECOND = 3.0  # 60 m/s, at a pixel a line
-_METRES_A_DEGREE = 111_200 * np.array([1, np.cos(np.radians(_CENTRE[0]))])
+_METRES_A_DEGREE = MEAN_METRES_A_DEGREE * np.array([1, np.cos(np.radians(_CENTRE[0]))])
 
 
 def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:

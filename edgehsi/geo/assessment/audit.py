@@ -10,12 +10,12 @@ from edgehsi.errors import InputError, listing
 from edgehsi.geo.assessment.class_raster import ClassRaster
 from edgehsi.geo.assessment.points_file import CheckPoints
 from edgehsi.geo.assessment.sampling import Draw, DrawName, Stratum, draw_points
+from edgehsi.geo.geometry.earth import EQUATOR_METRES_A_DEGREE
 from edgehsi.geo.geometry.projection import metres_between
 
 log = logging.getLogger(__name__)
 
 _SAME_PLACE_METRES = 0.1  # a GIS that keeps six decimals of a degree shifts a point this far
-_METRES_A_DEGREE = 111_320  # at most
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _match(
     points: CheckPoints, draw: Draw, mosaic: ClassRaster
 ) -> tuple[dict[int, int], dict[int, int], list[int]]:
     """The row of each drawn point that is in place, and of each that was moved; and other rows."""
-    rounding = points.rounding * _METRES_A_DEGREE / math.sqrt(2)
+    rounding = points.rounding * EQUATOR_METRES_A_DEGREE / math.sqrt(2)
     allowed = max(_SAME_PLACE_METRES, math.sqrt(mosaic.cell_area) / 2)
     if rounding > allowed:
         log.warning(

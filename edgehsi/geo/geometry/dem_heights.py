@@ -14,6 +14,7 @@ from edgehsi.geo.geometry.dem_formats import (
     open_dem,
     scale_and_offset,
 )
+from edgehsi.geo.geometry.earth import MEAN_RADIUS_METRES
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,6 @@ _SMALL_VOID_METRES = 10.0  # about a tree's crown: the ground beside it still te
 _SMALL_VOID_CELLS = 3  # or this many cells of a coarse DEM
 _CLIFF_METRES = 3.0  # a fill value lies at least this far, and a cell's width, from its neighbours
 _HIGH_FILLS = (255, 999, 9999, 32_767, 65_535, 99_999)  # any other highest value may be a roof
-_EARTH_RADIUS_METRES = 6_371_000
 _DECLARE = "Declare it with: gdal_edit -a_nodata"
 
 
@@ -49,7 +49,7 @@ class DemHeights:
         self.transform = self._raster.transform
         self.size = np.array(self._raster.shape[::-1])
         cell = min(self._raster.res) * self.crs.axis_info[0].unit_conversion_factor
-        self._cell_metres = cell * _EARTH_RADIUS_METRES if self.crs.is_geographic else cell
+        self._cell_metres = cell * MEAN_RADIUS_METRES if self.crs.is_geographic else cell
         self._void_cells = max(math.ceil(_SMALL_VOID_METRES / self._cell_metres), _SMALL_VOID_CELLS)
         self._fills: set[float] = set()
         self._searched = np.zeros((2, 2), int)

@@ -6,11 +6,11 @@ import numpy as np
 import pyproj
 
 from edgehsi.errors import InputError
+from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.navigation.poses import wrapped
 
 _ELLIPSOID = pyproj.Geod(ellps="WGS84")
 _STEP_METRES = 10.0  # short enough for any projection to be linear over it
-_METRES_A_DEGREE = 111_195  # on a sphere of the Earth's mean radius
 
 
 class MapProjection:
@@ -55,4 +55,4 @@ def metres_between(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The distance between positions, height included, to half a percent where they are near."""
     north, east, up = (one - other).T
     east = wrapped(east) * np.cos(np.radians(one[..., 0]))
-    return np.hypot(_METRES_A_DEGREE * np.hypot(north, east), up)
+    return np.hypot(MEAN_METRES_A_DEGREE * np.hypot(north, east), up)

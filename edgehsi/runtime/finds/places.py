@@ -13,14 +13,13 @@ from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.geo.geometry.camera import CameraModel
+from edgehsi.geo.geometry.earth import metres_a_degree
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.runtime.finds.objects import MapObject
 from edgehsi.runtime.profile import FindSettings
 from edgehsi.runtime.telemetry.poses import PoseHistory
 
-_EQUATOR_RADIUS_METRES = 6_378_137.0  # of WGS 84
-_ECCENTRICITY_SQUARED = 6.694_379_99e-3  # likewise
 _LANDED_METRES = 1.0  # nearer the ground than this, the aircraft is standing on it
 _ODD_GROUND_METRES = 30.0  # from take-off's height. An ellipsoid's is often so far from sea level
 _POLL_SECONDS = 0.005  # while the pose that follows an object is on its way
@@ -29,13 +28,6 @@ _MOST_TRACK_POINTS = 512  # more than a phone's plan can show
 _FIRST_TRACK_STEP_METRES = 0.5  # more than a standing aircraft's position jitters
 
 Degrees = tuple[float, ...]  # latitude and longitude first
-
-
-def metres_a_degree(latitude: float) -> tuple[float, float]:
-    """Of latitude and of longitude, on WGS 84."""
-    squeeze = 1 - _ECCENTRICITY_SQUARED * math.sin(math.radians(latitude)) ** 2
-    across = math.radians(_EQUATOR_RADIUS_METRES) / math.sqrt(squeeze)
-    return across * (1 - _ECCENTRICITY_SQUARED) / squeeze, across * math.cos(math.radians(latitude))
 
 
 def metres_from(origin: Degrees, point: Degrees) -> tuple[float, float]:
