@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from edgehsi.formats import quaternions
+
 AUTOPILOT = 1  # its MAVLink component
 ARDUPILOT = 3  # in HEARTBEAT.autopilot
 FIX_3D = 3  # the least `fix_type` that gives a place and a height
@@ -110,21 +112,18 @@ def camera_attitude(status: Any) -> CameraAttitude | None:
     """The camera's attitude in a GIMBAL_DEVICE_ATTITUDE_STATUS, or None if it holds none."""
     w, x, y, z = status.q
     # A gimbal looks along its x axis and our camera along z: a quarter turn about y.
-    w, x, y, z = w - y, x - z, y + w, z + x
-    norm = w * w + x * x + y * y + z * z
-    if not 0 < norm < math.inf:
+    turned = w - y, x - z, y + w, z + x
+    if not 0 < sum(part * part for part in turned) < math.inf:
         return None
-    roll = math.atan2(2 * (w * x + y * z), w * w - x * x - y * y + z * z)
-    pitch = math.asin(max(-1, min(1, 2 * (w * y - x * z) / norm)))
-    yaw = math.atan2(2 * (w * z + x * y), w * w + x * x - y * y - z * z)
-    if status.flags & YAW_FROM_HEADING:
-        # A sender that lacks the field is read as 0, so 0 is as unknown as NaN.
-        delta_yaw = getattr(status, "delta_yaw", 0.0)
-        from_north = math.isfinite(delta_yaw) and delta_yaw != 0
-        yaw = math.remainder(yaw + delta_yaw, math.tau) if from_north else yaw
-    else:
-        from_north = bool(status.flags & (YAW_FROM_NORTH | _YAW_LOCK))
-    return CameraAttitude(math.degrees(roll), math.degrees(pitch), math.degrees(yaw), from_north)
+    roll, pitch, yaw = quaternions.to_angles(turned).tolist()
+    if not status.flags & YAW_FROM_HEADING:
+        return CameraAttitude(roll, pitch, yaw, bool(status.flags & (YAW_FROM_NORTH | _YAW_LOCK)))
+    # A sender that lacks the field is read as 0, so 0 is as unknown as NaN.
+    delta_yaw = getattr(status, "delta_yaw", 0.0)
+    if delta_yaw == 0 or not math.isfinite(delta_yaw):
+        return CameraAttitude(roll, pitch, yaw, from_north=False)
+    yaw = math.remainder(yaw + math.degrees(delta_yaw), 360)
+    return CameraAttitude(roll, pitch, yaw, from_north=True)
 
 
 def is_unmeasured(q: Sequence[float]) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.formats import quaternions
 from edgehsi.formats.mavlink_poses import (
     FIX_3D,
     YAW_FROM_HEADING,
@@ -68,7 +69,7 @@ def _records(path: Path) -> Iterator[Any]:
         reader.filehandle.close()
 
 
-def _gimbal_turn(mount: Any) -> tuple[tuple[float, ...], int]:
+def _gimbal_turn(mount: Any) -> tuple[quaternions.Quaternion, int]:
     """The quaternion of a MNT record, and the flag that says what its yaw is measured from.
 
     Straight down, the logged roll and yaw are both 0 or both 180, whatever the true yaw. What the
@@ -77,22 +78,10 @@ def _gimbal_turn(mount: Any) -> tuple[tuple[float, ...], int]:
     if abs(mount.Pitch + 90) < _LOCKED_DEGREES:
         for name, flag in (("DYawE", YAW_FROM_NORTH), ("DYawB", YAW_FROM_HEADING)):
             if math.isfinite(yaw := getattr(mount, name, math.nan)):
-                return _quaternion(mount.DRoll, mount.Pitch, yaw), flag
-    return _quaternion(mount.Roll, mount.Pitch, mount.YawB), YAW_FROM_HEADING
+                return quaternions.from_angles(mount.DRoll, mount.Pitch, yaw), flag
+    return quaternions.from_angles(mount.Roll, mount.Pitch, mount.YawB), YAW_FROM_HEADING
 
 
 def _message(kind: str, **fields: int) -> SimpleNamespace:
     """The MAVLink message that says the same as a record."""
     return SimpleNamespace(get_type=lambda: kind, **fields)
-
-
-def _quaternion(*degrees: float) -> tuple[float, float, float, float]:
-    """w, x, y, z for a roll, a pitch and a yaw."""
-    halves = [math.radians(angle) / 2 for angle in degrees]
-    (cr, cp, cy), (sr, sp, sy) = map(math.cos, halves), map(math.sin, halves)
-    return (
-        cr * cp * cy + sr * sp * sy,
-        sr * cp * cy - cr * sp * sy,
-        cr * sp * cy + sr * cp * sy,
-        cr * cp * sy - sr * sp * cy,
-    )

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from edgehsi.extras import require
+from edgehsi.formats import quaternions
 from edgehsi.formats.mavlink_poses import FIX_3D, is_place
 from edgehsi.geo.navigation.autopilots.records import Boot
 
@@ -30,7 +31,8 @@ def read_ulog(path: Path) -> list[list[Boot]]:
     receivers = [_unnested(each.data) for each in logged if each.name == used]
 
     boot, seconds = Boot(), _seconds(position)
-    boot.attitudes = np.column_stack([_seconds(attitude), *_angles(_turns(attitude))]).tolist()
+    angles = quaternions.to_angles(_quaternions(attitude))
+    boot.attitudes = np.column_stack([_seconds(attitude), *angles]).tolist()
     place = np.column_stack([position[name] for name in ("lat", "lon", "alt")])
     place[~_trusted(position, receivers, place)] = np.nan
     height = place[:, 2] - _latest(home, "alt", seconds)
@@ -43,7 +45,8 @@ def read_ulog(path: Path) -> list[list[Boot]]:
     if gimbal := topics.get(_GIMBAL):
         stamps = _seconds(gimbal)
         delta_yaw = gimbal.get("delta_yaw", np.full(len(stamps), math.nan))
-        for row in zip(stamps, _turns(gimbal).T, gimbal["device_flags"], delta_yaw, strict=True):
+        turns = _quaternions(gimbal).T
+        for row in zip(stamps, turns, gimbal["device_flags"], delta_yaw, strict=True):
             boot.add_gimbal(*row)
     return [[boot]]
 
@@ -79,15 +82,6 @@ def _latest(topic: _Topic | None, name: str, seconds: np.ndarray) -> np.ndarray:
     return values[np.searchsorted(topic["timestamp"] / 1e6, seconds, "right")]
 
 
-def _turns(topic: _Topic) -> np.ndarray:
+def _quaternions(topic: _Topic) -> np.ndarray:
     """(4, rows) w, x, y and z."""
     return np.array([topic[f"q[{n}]"] for n in range(4)], float)
-
-
-def _angles(turns: np.ndarray) -> np.ndarray:
-    """(3, rows) degrees of roll, pitch and yaw."""
-    w, x, y, z = turns
-    roll = np.arctan2(2 * (w * x + y * z), 1 - 2 * (x * x + y * y))
-    pitch = np.arcsin((2 * (w * y - x * z)).clip(-1, 1))
-    yaw = np.arctan2(2 * (w * z + x * y), 1 - 2 * (y * y + z * z))
-    return np.degrees([roll, pitch, yaw])
