@@ -12,6 +12,8 @@ import numpy as np
 
 from edgehsi.formats import quaternions
 
+# It has the common messages and ArduPilot's own, such as its estimator's status.
+DIALECT = "pymavlink.dialects.v20.ardupilotmega"
 AUTOPILOT = 1  # its MAVLink component
 ARDUPILOT = 3  # in HEARTBEAT.autopilot
 FIX_3D = 3  # the least `fix_type` that gives a place and a height
@@ -38,6 +40,33 @@ class Doubt(enum.Enum):
     NO_ESTIMATE = enum.auto()
 
 
+def is_from_autopilot(message: Any, system: int) -> bool:
+    """Whether that aircraft's autopilot sent it, and not its gimbal or a ground station."""
+    return message.get_srcSystem() == system and message.get_srcComponent() == AUTOPILOT
+
+
+def place_in(position: Any) -> tuple[float, float, float]:
+    """A GLOBAL_POSITION_INT's degrees of latitude and longitude, and metres above sea level."""
+    return position.lat / 1e7, position.lon / 1e7, position.alt / 1e3
+
+
+def height_in(position: Any) -> float:
+    """A GLOBAL_POSITION_INT's metres above home."""
+    return position.relative_alt / 1e3
+
+
+def angles_in(attitude: Any) -> tuple[float, float, float]:
+    """An ATTITUDE's degrees of roll, pitch and yaw."""
+    return math.degrees(attitude.roll), math.degrees(attitude.pitch), math.degrees(attitude.yaw)
+
+
+def utc_at_boot(system_time: Any) -> float | None:
+    """When the autopilot started, in Unix seconds, by a SYSTEM_TIME. None until GPS tells it."""
+    if not system_time.time_unix_usec:
+        return None
+    return system_time.time_unix_usec / 1e6 - system_time.time_boot_ms / 1000
+
+
 def is_armed(heartbeat: Any) -> bool:
     return bool(heartbeat.base_mode & _ARMED)
 
@@ -54,7 +83,7 @@ def too_sparse(poses_per_second: float) -> bool:
 class PositionTrust:
     """Judges an autopilot's positions, by what it last said of its GPS and its estimator.
 
-    Without GPS, ArduPilot goes on sending positions with fresh stamps. Give `hear` each of the
+    Without GPS, ArduPilot goes on sending positions with fresh stamps. Give it each of the
     autopilot's messages in order, and start a new one after a reboot. What was never said counts
     as good.
     """
@@ -65,7 +94,7 @@ class PositionTrust:
         self._place: tuple[int, int, int] | None = None
         self._moved_at_ms = 0
 
-    def hear(self, message: Any) -> None:
+    def handle_message(self, message: Any) -> None:
         kind = message.get_type()
         if kind in ("GPS_RAW_INT", "GPS2_RAW"):
             self._fixes[kind] = message.fix_type
@@ -77,7 +106,8 @@ class PositionTrust:
         elif kind == "GLOBAL_POSITION_INT":
             place = message.lat, message.lon, message.alt
             if place != self._place:
-                self._place, self._moved_at_ms = place, message.time_boot_ms
+                self._place = place
+                self._moved_at_ms = message.time_boot_ms
 
     @property
     def doubt(self) -> Doubt | None:
@@ -88,7 +118,7 @@ class PositionTrust:
 
     def doubt_of(self, position: Any) -> Doubt | None:
         """What is wrong with the GLOBAL_POSITION_INT that was just heard, if anything is."""
-        if not is_place(position.lat / 1e7, position.lon / 1e7, position.alt / 1e3):
+        if not is_place(*place_in(position)):
             return Doubt.NO_FIX
         moving = math.hypot(position.vx, position.vy) / 100 > MOVING_METRES_PER_SECOND
         frozen = moving and position.time_boot_ms - self._moved_at_ms > _FROZEN_MS
@@ -124,6 +154,24 @@ def camera_attitude(status: Any) -> CameraAttitude | None:
         return CameraAttitude(roll, pitch, yaw, from_north=False)
     yaw = math.remainder(yaw + math.degrees(delta_yaw), 360)
     return CameraAttitude(roll, pitch, yaw, from_north=True)
+
+
+GimbalId = tuple[int, int]  # its component, and its device
+
+
+def gimbal_id(status: Any) -> GimbalId:
+    """Which gimbal a GIMBAL_DEVICE_ATTITUDE_STATUS is of."""
+    return status.get_srcComponent(), getattr(status, "gimbal_device_id", 0)
+
+
+def replaces_gimbal(status: Any, followed: GimbalId | None) -> bool:
+    """Whether to follow this status's gimbal from now on, in place of the one that is `followed`.
+
+    Of several, the lowest id that has given angles counts. If that one falls silent, no other is
+    taken, since another holds another camera.
+    """
+    is_lower = followed is None or gimbal_id(status) < followed
+    return is_lower and camera_attitude(status) is not None
 
 
 def is_unmeasured(q: Sequence[float]) -> bool:

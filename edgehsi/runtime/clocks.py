@@ -26,7 +26,7 @@ class Clock:
         self._promptest: deque[tuple[float, float]] = deque()
         self.offset = 0.0
 
-    def hear(self, stamp: float, arrived: float) -> float:
+    def add_stamp(self, stamp: float, arrived: float) -> float:
         """Take a stamp and its arrival, in seconds. Gives the stamp on our clock."""
         recent = self._promptest
         offset = arrived - stamp
@@ -60,7 +60,7 @@ class CameraClock:
         """Both are in seconds. A camera with no clock gives 0 or None."""
         if not stamp:
             return arrived
-        when = self._clock.hear(stamp, arrived)
+        when = self._clock.add_stamp(stamp, arrived)
         if self._trials_passed < _TRIALS_TO_PASS:
             self._try_pace(stamp, arrived)
             return arrived

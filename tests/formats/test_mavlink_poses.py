@@ -47,7 +47,7 @@ def test_a_position_is_trusted_only_with_a_fix_and_an_estimate():
     def doubt(*messages, ms=0, place=(404_700_000, -869_900_000, 215_000), speed=0):
         position = MAV.global_position_int_encode(ms, *place, 0, speed, 0, 0, 0)
         for message in (*messages, position):
-            trust.hear(message)
+            trust.handle_message(message)
         return trust.doubt_of(position)
 
     def fix(kind):

@@ -5,10 +5,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import AUTOPILOT
+from edgehsi.formats.mavlink_poses import is_from_autopilot
 from edgehsi.runtime.telemetry.capture import CaptureSchedule
 from edgehsi.runtime.telemetry.pilot import uptime_ms
 
+# These come even if the autopilot has not found us.
+_TRIGGERS = ("CAMERA_FEEDBACK", "CAMERA_TRIGGER")
 _NAME_BYTES = 32
 _MIB = 2**20
 _TIME_LAPSE = 3  # as CAMERA_CAPTURE_STATUS.image_status: an interval is set, and it is capturing
@@ -60,22 +62,26 @@ class MavlinkCamera:
 
     def handle_message(self, message: Any, now: float) -> None:
         kind = message.get_type()
-        sender = (message.get_srcSystem(), message.get_srcComponent())
-        if kind in ("CAMERA_FEEDBACK", "CAMERA_TRIGGER") and sender == (self._system, AUTOPILOT):
-            self._schedule.trigger(now)  # these come even if the autopilot has not found us
-        if kind not in ("COMMAND_LONG", "COMMAND_INT"):
-            return
+        if kind in _TRIGGERS and is_from_autopilot(message, self._system):
+            self._schedule.trigger(now)
+        elif kind in ("COMMAND_LONG", "COMMAND_INT") and self._is_for_us(message):
+            self._handle_command(message, now)
+
+    def _is_for_us(self, command: Any) -> bool:
         # Another aircraft on the same network broadcasts for its own camera.
-        system = message.target_system or message.get_srcSystem()
-        if system != self._system or message.target_component not in (0, self._mav.srcComponent):
-            return
+        system = command.target_system or command.get_srcSystem()
+        return system == self._system and command.target_component in (0, self._mav.srcComponent)
+
+    def _handle_command(self, message: Any, now: float) -> None:
         dialect = self._dialect
-        answer = self._older_requests.get(message.command)
         if message.command == dialect.MAV_CMD_REQUEST_MESSAGE:
             answer = self._answers.get(message.param1)
+        else:
+            answer = self._older_requests.get(message.command)
         result = dialect.MAV_RESULT_ACCEPTED if answer else self._obey(message, now)
         # What is sent to all may be for another component.
         if result != dialect.MAV_RESULT_UNSUPPORTED or message.target_component:
+            sender = message.get_srcSystem(), message.get_srcComponent()
             self._mav.command_ack_send(message.command, result, 0, 0, *sender)
         if answer:
             answer(now)
@@ -148,7 +154,8 @@ class MavlinkCamera:
         """The pictures' status, the video's, and its seconds. All but a time lapse is video."""
         reasons, seconds = self._schedule.state(now)
         video = bool(reasons - {"pictures"})
-        return _TIME_LAPSE if "pictures" in reasons else 0, int(video), seconds if video else 0
+        pictures = _TIME_LAPSE if "pictures" in reasons else 0
+        return pictures, int(video), seconds if video else 0
 
     def _send_capture_status(self, now: float) -> None:
         pictures, video, seconds = self._capture_status(now)

@@ -9,7 +9,7 @@ from typing import Any, Literal, Protocol
 
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
-from edgehsi.formats.mavlink_poses import AUTOPILOT, is_armed
+from edgehsi.formats.mavlink_poses import is_armed, is_from_autopilot
 from edgehsi.runtime.profile import Capture
 
 NO_LEG = 0
@@ -81,7 +81,8 @@ class CaptureSchedule:
         self._reasons: dict[Reason, float] = {}  # each with the time at which it lapses
         self._triggers: deque[float] = deque(maxlen=_TRIGGERS_JUDGED)
         self._armed: bool | None = None
-        self._arrivals, self._silent = deque([now]), False  # from the last before any burst
+        self._arrivals = deque([now])  # from the last before any burst
+        self._silent = False
         self._uses_video = False
         self._stopped_at = -math.inf
         self._distance: float | None = None  # as it was last read in this sortie
@@ -89,7 +90,7 @@ class CaptureSchedule:
         self._board = current_board()
 
     def handle_message(self, message: Any, arrived: float) -> None:
-        if (message.get_srcSystem(), message.get_srcComponent()) != (self._system, AUTOPILOT):
+        if not is_from_autopilot(message, self._system):
             return
         with self._lock:
             self._advance(arrived)
@@ -250,4 +251,5 @@ class CaptureSchedule:
     def state(self, now: float) -> tuple[set[Reason], float]:
         """Why it captures, and for how many seconds this leg has lasted."""
         with self._lock:
-            return set(self._reasons), now - self._legs[-1].start if self._reasons else 0.0
+            seconds = now - self._legs[-1].start if self._reasons else 0.0
+            return set(self._reasons), seconds

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.extras import require
+from edgehsi.formats.mavlink_poses import DIALECT
 from edgehsi.runtime.profile import AutopilotSettings
 from edgehsi.runtime.status import Status
 from edgehsi.runtime.telemetry.camera import MavlinkCamera
@@ -18,9 +19,6 @@ from edgehsi.runtime.telemetry.pilot import PilotReport
 from edgehsi.runtime.telemetry.pose_alarms import PoseAlarms
 from edgehsi.runtime.telemetry.poses import PoseHistory
 from edgehsi.runtime.telemetry.requests import MessageRequests, TriggerDistanceRequests
-
-# It has the common messages and ArduPilot's own, such as its estimator's status.
-DIALECT = "pymavlink.dialects.v20.ardupilotmega"
 
 _ONBOARD_COMPUTER = 191  # our MAVLink component
 _CHECK_SECONDS = 0.2  # less than the interval of the GPS's status

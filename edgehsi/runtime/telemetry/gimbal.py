@@ -3,7 +3,14 @@
 import math
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import REBOOT_SECONDS, camera_attitude, is_unmeasured
+from edgehsi.formats.mavlink_poses import (
+    REBOOT_SECONDS,
+    GimbalId,
+    camera_attitude,
+    gimbal_id,
+    is_unmeasured,
+    replaces_gimbal,
+)
 from edgehsi.runtime.clocks import Clock
 from edgehsi.runtime.telemetry.history import History, Interpolated
 
@@ -13,9 +20,6 @@ _GIMBAL = 26  # its type in a HEARTBEAT
 class GimbalHistory:
     """A gimbal's recent attitudes. It has a clock of its own, since a gimbal may.
 
-    Of several, it follows the lowest component and device id that has given angles. If that one
-    falls silent, it takes no other, since another holds another camera.
-
     Attributes:
         present: Whether the aircraft has been heard to have a gimbal.
     """
@@ -23,7 +27,7 @@ class GimbalHistory:
     def __init__(self) -> None:
         self.attitudes = History(circular=(0, 2))
         self._clock = Clock()
-        self._sender: tuple[int, int] | None = None
+        self._followed: GimbalId | None = None
         self.present = False
 
     def handle_message(self, message: Any, arrived: float) -> None:
@@ -31,19 +35,22 @@ class GimbalHistory:
             self.present = True
         if message.get_type() != "GIMBAL_DEVICE_ATTITUDE_STATUS":
             return
-        sender = message.get_srcComponent(), getattr(message, "gimbal_device_id", 0)
-        camera = camera_attitude(message)
         self.present = True
-        lowest = camera and (self._sender is None or sender < self._sender)
-        if sender != self._sender and not lowest:
+        if replaces_gimbal(message, self._followed):
+            self._followed = gimbal_id(message)
+            self._start_again()
+        if gimbal_id(message) != self._followed:
             return
         stamp = message.time_boot_ms / 1000 or arrived
-        if sender != self._sender or stamp < self.attitudes.newest_stamp - REBOOT_SECONDS:
-            self._clock = Clock()
-            self.attitudes.clear()
-        self._sender = sender
-        self._clock.hear(stamp, arrived)
-        self.attitudes.add(stamp, None if is_unmeasured(message.q) else camera, arrived)
+        if stamp < self.attitudes.newest_stamp - REBOOT_SECONDS:
+            self._start_again()
+        self._clock.add_stamp(stamp, arrived)
+        camera = None if is_unmeasured(message.q) else camera_attitude(message)
+        self.attitudes.add(stamp, camera, arrived)
+
+    def _start_again(self) -> None:
+        self._clock = Clock()
+        self.attitudes.clear()
 
     def awaits(self, moment: float, now: float) -> bool:
         return self.attitudes.awaits(moment - self._clock.offset, now - self._clock.offset)

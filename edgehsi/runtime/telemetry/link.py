@@ -9,8 +9,9 @@ from typing import Any
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.formats.mavlink_poses import DIALECT
 from edgehsi.runtime.profile import AutopilotSettings
-from edgehsi.runtime.telemetry.conversation import DIALECT, Conversation
+from edgehsi.runtime.telemetry.conversation import Conversation
 from edgehsi.runtime.threads import Worker
 
 # pymavlink would also take a file's name, and replay it or even run it.

@@ -9,9 +9,9 @@ import numpy as np
 from edgehsi.alarms.board import Cause, current_board
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.mavlink_poses import (
-    AUTOPILOT,
     STOWED_DEGREES,
     Doubt,
+    is_from_autopilot,
     is_servo_demand,
     too_sparse,
 )
@@ -53,7 +53,7 @@ class PoseAlarms:
 
     def handle_message(self, message: Any, arrived: float) -> None:
         self._systems[message.get_srcSystem()] = arrived
-        if (message.get_srcSystem(), message.get_srcComponent()) != (self._poses.system, AUTOPILOT):
+        if not is_from_autopilot(message, self._poses.system):
             return
         starting = message.get_type() == "HEARTBEAT" and message.system_status in _STARTING
         if starting or arrived - self._autopilot_at > LONGEST_GAP_SECONDS:

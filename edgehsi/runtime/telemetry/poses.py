@@ -10,7 +10,11 @@ from edgehsi.formats.mavlink_poses import (
     REBOOT_SECONDS,
     Doubt,
     PositionTrust,
+    angles_in,
+    height_in,
     is_armed,
+    place_in,
+    utc_at_boot,
 )
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.runtime.clocks import Clock
@@ -68,24 +72,22 @@ class PoseHistory:
         with self._lock:
             self.gimbal.handle_message(message, arrived)
             if message.get_srcComponent() == AUTOPILOT:  # a gimbal may send ATTITUDE too
-                self._hear_autopilot(message, arrived)
+                self._handle_autopilot(message, arrived)
 
-    def _hear_autopilot(self, message: Any, arrived: float) -> None:
-        self.trust.hear(message)
+    def _handle_autopilot(self, message: Any, arrived: float) -> None:
+        self.trust.handle_message(message)
         kind = message.get_type()
         if kind == "GLOBAL_POSITION_INT":
             self.doubt = self.trust.doubt_of(message)
-            place = message.lat / 1e7, message.lon / 1e7, message.alt / 1e3
-            reading = None if self.doubt else (*place, message.relative_alt / 1e3)
+            reading = None if self.doubt else (*place_in(message), height_in(message))
             self.positions.add(self._stamp(message, arrived), reading, arrived)
         elif kind == "ATTITUDE":
-            angles = tuple(map(math.degrees, (message.roll, message.pitch, message.yaw)))
+            angles = angles_in(message)
             known = math.isfinite(sum(angles))
             self.attitudes.add(self._stamp(message, arrived), angles if known else None, arrived)
         elif kind == "SYSTEM_TIME" and message.time_boot_ms:
-            stamp = self._stamp(message, arrived)
-            if message.time_unix_usec:  # it is 0 until GPS gives the time
-                self._utc_at_boot = message.time_unix_usec / 1e6 - stamp
+            self._stamp(message, arrived)
+            self._utc_at_boot = utc_at_boot(message) or self._utc_at_boot
         elif kind == "HEARTBEAT":
             self.armed = is_armed(message)
             self._armed.add(arrived, (self.armed,), arrived)
@@ -104,7 +106,7 @@ class PoseHistory:
             self.positions.clear()
             self.attitudes.clear()
         self._boot_stamps[message.get_type()] = stamp
-        self._clock.hear(stamp, arrived)
+        self._clock.add_stamp(stamp, arrived)
         return float(stamp)
 
     def awaited(self, moment: float, now: float) -> bool:
@@ -122,18 +124,22 @@ class PoseHistory:
         with self._lock:
             stamp = moment - self._clock.offset
             attitude = self.attitudes.at(stamp)
-            armed = self._armed.before(moment)
-            gimbal = self.gimbal.at(moment, attitude.values[2] if attitude else None)
+            heading = attitude.values[2] if attitude else None
+            gimbal = self.gimbal.at(moment, heading)
             if attitude and gimbal and self.mount == "gimbal":
                 attitude = attitude._replace(span=max(attitude.span, gimbal.span))
-            timed = self._boot_stamps and stamp >= 0
-            utc_at_boot = self._utc_at_boot
+            boot_time = utc_time = None
+            if self._boot_stamps and stamp >= 0:
+                boot_time = stamp
+                if self._utc_at_boot:
+                    utc_time = self._utc_at_boot + stamp
+            armed = self._armed.before(moment)
             return Pose(
                 position=self.positions.at(stamp),
                 attitude=attitude,
                 gimbal=gimbal.values if gimbal else None,
-                boot_time=stamp if timed else None,
-                utc_time=utc_at_boot + stamp if timed and utc_at_boot else None,
+                boot_time=boot_time,
+                utc_time=utc_time,
                 armed=bool(armed[0]) if armed else None,
             )
 

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import ARDUPILOT, AUTOPILOT, is_armed
+from edgehsi.formats.mavlink_poses import ARDUPILOT, AUTOPILOT, is_armed, is_from_autopilot
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.runtime.telemetry.capture import TRIGGER_DISTANCE
 
@@ -164,8 +164,7 @@ class TriggerDistanceRequests:
         self._asked_at = -math.inf
 
     def handle_message(self, message: Any, arrived: float) -> None:
-        sender = message.get_srcSystem(), message.get_srcComponent()
-        if message.get_type() == "HEARTBEAT" and sender == (self._mav.srcSystem, AUTOPILOT):
+        if message.get_type() == "HEARTBEAT" and is_from_autopilot(message, self._mav.srcSystem):
             self._wanted = message.autopilot == ARDUPILOT and is_armed(message)
 
     def send_due(self, now: float) -> None:

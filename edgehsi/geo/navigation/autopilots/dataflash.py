@@ -41,11 +41,13 @@ def read_dataflash(path: Path) -> list[list[Boot]]:
             boot.positions.append((seconds, *place, getattr(record, "RelHomeAlt", math.nan), armed))
         elif kind == "GPS":
             receiver = "GPS2_RAW" if getattr(record, "I", 0) else "GPS_RAW_INT"
-            trust.hear(_message(receiver, fix_type=record.Status))
+            trust.handle_message(_message(receiver, fix_type=record.Status))
             if record.Status >= FIX_3D and record.GWk:
                 boot.utc.append(unix_seconds(record.GWk, record.GMS / 1000) - seconds)
         elif kind in ("XKF4", "NKF4") and getattr(record, "C", 0) == getattr(record, "PI", 0):
-            trust.hear(_message("EKF_STATUS_REPORT", flags=record.SS))  # of the core in use
+            trust.handle_message(
+                _message("EKF_STATUS_REPORT", flags=record.SS)
+            )  # of the core in use
         elif kind == "MNT" and record.I == 0:
             boot.add_gimbal(seconds, *_gimbal_turn(record), math.nan)
         elif kind == "ARM":
