@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from edgehsi.alarms.kinds import AlarmKind
-from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.errors import InputError
 from edgehsi.files.records import override
 from edgehsi.formats.cubes.cube import CaptureSettings
 from edgehsi.runtime.classifier.counters import LineCounter
@@ -22,26 +22,29 @@ from edgehsi.runtime.genicam.device import Device, Frame, parse_address
 from edgehsi.runtime.genicam.pixels import FORMATS, PixelFormat
 from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines
-from edgehsi.runtime.sources.receiver import Receiver
+from edgehsi.runtime.sources.reconnecting import ReconnectingSource
 from edgehsi.runtime.threads import start_worker
 
 _ASK_SECONDS = 0.5  # a camera that is silent for this long is asked whether it is there
 _PATIENCE_SECONDS = 10.0  # one that answers, and still sends nothing, is set up again
 _RETRY_SECONDS = 0.5  # between attempts to connect
 _REOPEN_SECONDS = 5.0  # a GigE camera obeys only a lost connection for 3 s more
+_PERIODS_AVERAGED = 64  # for the time between lines, by which an outage's lines are counted
 _LAST_ID = 65_535  # GigE Vision's ids go from this to 1. Longer ids, modulo it, show the same gaps
 _DAMAGED_AHEAD = 1000  # a damaged frame's id that is further ahead is not believed
 # What each setting up of the camera finds anew.
 _OF_THE_SET_UP = (AlarmKind.NOT_LINEAR, AlarmKind.WRONG_EXPOSURE, AlarmKind.PADDING_GUESSED)
 
 
-class CameraSource(Receiver):
+class CameraSource(ReconnectingSource):
     """The source for a GigE Vision or USB3 Vision camera.
 
     Attributes:
-        fault: Why it last gave no lines.
         dark: Set it before `read`, to have the shutter closed meanwhile if the profile says how.
     """
+
+    fault = "it sent no whole frame"
+    remedy = "Check the camera's power, its cable and its address."
 
     def __init__(self, name: str, settings: SourceSettings) -> None:
         self.address = parse_address(name)
@@ -51,10 +54,8 @@ class CameraSource(Receiver):
         if pixel_format := settings.camera.pixel_format:
             self._saturate_with(FORMATS[pixel_format])
         aravis.functions()
-        self.fault = "it sent no whole frame"
-        self._last_at: float | None = None
-        self._heard_at = 0.0
         self._period = 0.0
+        self._is_after_outage = False
         self.dark = self._shutter_closed = False
         self._wanted = settings.camera
         self._found: CaptureSettings | None = None
@@ -76,34 +77,27 @@ class CameraSource(Receiver):
             if self._shutter_closed:
                 self._reopen_shutter()
 
-    def _keep_connected(self, stop: threading.Event) -> None:
-        self._heard_at = time.monotonic()
-        while not stop.is_set():
-            device = Device(self.address, self.layout, self._wanted)
-            answering = True
-            try:
-                answering = self._capture(device, self._start(device), stop)
-            except (CameraSilentError, CameraRefusalError, InputError) as error:
-                if isinstance(error, InputError) and self._last_at is None:
-                    raise
-                if self._last_at is not None:
-                    self.report_disconnected(f"{self.name}: cannot be set up again yet ({error}).")
-                self.fault = str(error)
-            finally:
-                if answering:
-                    device.close()
-                else:  # its last commands must time out, and the next connection need not wait
-                    start_worker("camera's closing", device.close)
-            if not stop.is_set() and self.given_up(time.monotonic() - self._heard_at):
-                if self._last_at is None:
-                    raise EdgeHSIError(
-                        f"{self.name}: no lines came ({self.fault}). Check the camera's power, its "
-                        "cable and its address."
-                    )
-                self.report_gone()
-                return
-            self.silence()
-            stop.wait(_RETRY_SECONDS)
+    def _take_one_connection(self, stop: threading.Event) -> None:
+        device = Device(self.address, self.layout, self._wanted)
+        is_answering = True
+        try:
+            numbering = self._start(device)
+            is_answering = self._capture(device, numbering, stop)
+        except (CameraSilentError, CameraRefusalError, InputError) as error:
+            if self._last_line_at is not None:
+                self.report_disconnected(f"{self.name}: cannot be set up again yet ({error}).")
+            elif isinstance(error, InputError):
+                raise
+            self.fault = str(error)
+        finally:
+            if is_answering:
+                device.close()
+            else:  # its last commands must time out, and the next connection need not wait
+                start_worker("camera's closing", device.close)
+
+    def _wait_to_retry(self, stop: threading.Event) -> None:
+        self.silence()
+        stop.wait(_RETRY_SECONDS)
 
     def _start(self, device: Device) -> "FrameNumbering":
         """Set the camera up, learn what it made of that, and have it begin to send."""
@@ -121,7 +115,8 @@ class CameraSource(Receiver):
         self._wanted = override(self._wanted, pixel_format=device.format.name)
         self._saturate_with(device.format)
         self._learn(set_up.capture_settings())
-        self.line_rate.compare(rate := set_up.stated_rate())
+        rate = set_up.stated_rate()
+        self.line_rate.compare(rate)
         self._period = self._period or 1 / (rate or self.settings.rate or 1)
         numbering = FrameNumbering(rate, (set_up.exposure_ms() or 0) / 1000)
         device.acquire()
@@ -164,49 +159,62 @@ class CameraSource(Receiver):
 
     def _capture(self, device: Device, numbering: "FrameNumbering", stop: threading.Event) -> bool:
         """Take frames until a stop or a long silence. Says whether the camera still answers."""
-        resumed = self._last_at is not None
-        last_call = None
+        self._is_after_outage = self._last_line_at is not None
         began = asked_at = time.monotonic()
+        last_call_ends = math.inf
         room = self.buffers.next()[1]
-        while not (last_call and time.monotonic() > last_call):
-            if stop.is_set():
-                last_call = last_call or time.monotonic() + LAST_CALL_SECONDS
-            frame = device.frame(0 if last_call else POLL_SECONDS, room.raw)
+        while time.monotonic() <= last_call_ends:
+            is_stopping = stop.is_set()
+            if is_stopping:
+                last_call_ends = min(last_call_ends, time.monotonic() + LAST_CALL_SECONDS)
+            frame = device.frame(0 if is_stopping else POLL_SECONDS, room.raw)
             now = time.monotonic()
-            quiet = now - max(began, self._heard_at)  # the time to set it up does not count
             if frame:
-                self.heard()
-                self._heard_at = now
-                for item in numbering.take(frame, now):
-                    if isinstance(item, Lines):
-                        item = replace(room, arrived=item.arrived, counter=item.counter)
-                        room = self.buffers.next()[1]
-                    self._queue(item, resumed)
-                    resumed = False
-                if frame.line is None:
-                    self._warn_of_damage()
-            elif last_call or self.given_up(quiet) or quiet > _PATIENCE_SECONDS:
+                room = self._take_frame(frame, now, numbering, room)
+                continue
+            quiet = now - max(began, self._silent_since)  # the time to set it up does not count
+            if is_stopping or self.given_up(quiet) or quiet > _PATIENCE_SECONDS:
                 break
-            elif self.silence() and now - max(asked_at, self._heard_at) > _ASK_SECONDS:
+            self.silence()
+            if now - max(asked_at, self._silent_since) > _ASK_SECONDS:
                 if not device.is_ours():
                     self.report_disconnected(f"{self.name}: has gone. Reconnecting.")
                     return False
                 asked_at = now
         return True
 
-    def _queue(self, item: Lines | Gap, after_outage: bool) -> None:
+    def _take_frame(
+        self, frame: Frame, arrived: float, numbering: "FrameNumbering", room: Lines
+    ) -> Lines:
+        """Deliver a frame that was unpacked into `room`. Gives the room for the next."""
+        self.heard()
+        self._silent_since = arrived
+        for item in numbering.take(frame, arrived):
+            if isinstance(item, Lines):
+                item = replace(room, arrived=item.arrived, counter=item.counter)
+                room = self.buffers.next()[1]
+            self._queue(item)
+        if frame.line is None:
+            self._warn_of_damage()
+        return room
+
+    def _queue(self, item: Lines | Gap) -> None:
         when = item.noticed if isinstance(item, Gap) else float(item.arrived[0])
-        if self._last_at is not None:
-            seconds = when - self._last_at
-            if after_outage:
-                missing = max(1, round(seconds / self._period) - 1)
-                long = f"The {missing} lines marked missing are what it would have sent meanwhile."
-                self.report_missed(f"{self.name}: is back after {seconds:.1f} s. {long}", missing)
-                self.deliver(Gap(missing, Flag.MISSING, when))
+        if self._last_line_at is not None:
+            seconds = when - self._last_line_at
+            if self._is_after_outage:
+                self._estimate_outage(seconds, when)
             elif isinstance(item, Lines) and 0 < seconds < _ASK_SECONDS:
-                self._period += (seconds - self._period) / 64
-        self._last_at = when
+                self._period += (seconds - self._period) / _PERIODS_AVERAGED
+        self._is_after_outage = False
+        self._last_line_at = when
         self.deliver(item)
+
+    def _estimate_outage(self, seconds: float, ended: float) -> None:
+        missing = max(1, round(seconds / self._period) - 1)
+        long = f"The {missing} lines marked missing are what it would have sent meanwhile."
+        self.report_missed(f"{self.name}: is back after {seconds:.1f} s. {long}", missing)
+        self.deliver(Gap(missing, Flag.MISSING, ended))
 
     def _warn_of_damage(self) -> None:
         remedy = "Check the cable"
@@ -225,7 +233,7 @@ class FrameNumbering:
 
     def __init__(self, rate: float | None, exposure_seconds: float = 0.0) -> None:
         self._half_exposure = exposure_seconds / 2
-        self._watch = LineCounter(_LAST_ID, rate)
+        self._counter = LineCounter(_LAST_ID, rate)
         self._clock = CameraClock()
         self._last: int | None = None
 
@@ -235,7 +243,7 @@ class FrameNumbering:
             return  # the next frame's id will show that it is missing
         when = arrived if frame.line is None else self._clock.time_of(frame.stamp, arrived)
         when -= self._half_exposure
-        missing = self._watch.skipped(frame.id - 1, 1, when)
+        missing = self._counter.skipped(frame.id - 1, 1, when)
         if missing is not None and self._last is not None:
             before_wrap = min(missing, _LAST_ID - self._last) if frame.id < self._last else missing
             if before_wrap or not missing:

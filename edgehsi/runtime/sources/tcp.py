@@ -4,18 +4,18 @@ import select
 import socket
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from urllib.parse import urlsplit
 
 import numpy as np
 
-from edgehsi.errors import EdgeHSIError, InputError
+from edgehsi.errors import InputError
 from edgehsi.runtime.classifier.counters import LineCounter
 from edgehsi.runtime.classifier.rows import Flag, Gap
 from edgehsi.runtime.profile import SourceSettings
-from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines
-from edgehsi.runtime.sources.receiver import Receiver
+from edgehsi.runtime.sources.base import LAST_CALL_SECONDS, POLL_SECONDS, Lines, RawSource
+from edgehsi.runtime.sources.reconnecting import ReconnectingSource
 
 _CONNECT_SECONDS = 1.0  # a server on the aircraft answers at once, or not at all
 # A server that says nothing for half the time that it is given, within these, is dialled again.
@@ -24,97 +24,92 @@ _REDIAL_SECONDS = (1.0, 5.0)
 _KEEPALIVE = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3}
 
 
-class TcpSource(Receiver):
+class TcpSource(ReconnectingSource):
     """The source that takes raw lines from a TCP server, and reconnects when it goes away."""
 
+    fault = "no answer"
+    remedy = "Check the camera's server."
+
     def __init__(self, name: str, settings: SourceSettings) -> None:
-        try:
-            address = urlsplit(name)
-            host, port = address.hostname, address.port
-        except ValueError:
-            host = port = None
-        if not (host and port):
-            raise InputError(f"{name}: not a server's address. Write it as tcp://HOST:PORT.")
+        self._address = _parse_address(name)
         super().__init__(name, settings)
-        self._address = (host, port)
-        self._watch = LineCounter(256**settings.counter_bytes, settings.rate)
-        self._last_line_at: float | None = None
+        self._counter = LineCounter(256**settings.counter_bytes, settings.rate)
         self._patience = float(np.clip((settings.give_up_seconds or np.inf) / 2, *_REDIAL_SECONDS))
-        self._fell_silent = False
-        self._last_call = np.inf
+        self._torn = 0  # the bytes of a line that was cut off, until a whole one follows it
 
     def _receive(self, stop: threading.Event) -> None:
-        cause = "no answer"
-        torn = 0
-        heard_at = time.monotonic()
-        while not stop.is_set():
-            try:
-                with socket.create_connection(self._address, _CONNECT_SECONDS) as connection:
-                    before = self._last_line_at
-                    torn = self._drain(connection, torn, stop)
-                cause = "it sent no whole line"
-                if self._last_line_at != before and not stop.is_set():
-                    heard_at = self._last_line_at or heard_at
-                    what = "went silent" if self._fell_silent else "closed"
-                    long = f"{self.name}: the connection {what}. Reconnecting."
-                    self.report_disconnected(long)
-            except OSError as error:
-                cause = error.strerror or str(error)
-            if not stop.is_set() and self.given_up(time.monotonic() - heard_at):
-                if self._last_line_at is None:
-                    raise EdgeHSIError(
-                        f"{self.name}: no lines came ({cause}). Check the camera's server."
-                    )
-                self.report_gone()
-                self.report_torn(torn)
-                return
-            if self._last_line_at is None:
-                self.silence()
-            stop.wait(POLL_SECONDS)
-        self.report_torn(torn)
+        self._keep_connected(stop)
+        self.report_torn(self._torn)
 
-    def _drain(self, connection: socket.socket, torn: int, stop: threading.Event) -> int:
-        """Queue lines until the connection ends. Takes and gives the bytes of a torn last line."""
-        connection.settimeout(POLL_SECONDS)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, value in _KEEPALIVE.items():
-            if hasattr(socket, option):
-                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-        prefix = self.settings.counter_bytes
-        first = True
-        counter_bytes = memoryview(bytearray(prefix))
-        self._low_water = 1
-        self._fill(connection, [np.empty(self.offset, np.uint8).data], stop)
-        doubted: Lines | None = None  # it waits for the next line's counter to bear out its own
+    def _take_one_connection(self, stop: threading.Event) -> None:
+        last_line_before = self._last_line_at
+        try:
+            with socket.create_connection(self._address, _CONNECT_SECONDS) as opened:
+                connection = _Connection(opened, self, self._patience, stop)
+                if self.settings.counter_bytes:
+                    self._take_counted_lines(connection)
+                else:
+                    self._take_uncounted_lines(connection)
+        except OSError as error:
+            self.fault = error.strerror or str(error)
+            return
+        self.fault = "it sent no whole line"
+        if self._last_line_at != last_line_before and not stop.is_set():
+            what = "went silent" if connection.fell_silent else "closed"
+            self.report_disconnected(f"{self.name}: the connection {what}. Reconnecting.")
+
+    def _wait_to_retry(self, stop: threading.Event) -> None:
+        if self._last_line_at is None:
+            self.silence()
+        stop.wait(POLL_SECONDS)
+
+    def _whole_lines(self, connection: "_Connection") -> Iterator[tuple[int, Lines]]:
+        """Each line and its counter. The source notes a line only once the caller has had it."""
+        connection.fill([np.empty(self.offset, np.uint8).data])  # the header's offset is skipped
+        prefix = memoryview(bytearray(self.settings.counter_bytes))
         while True:
             data, line = self.buffers.next()
-            if (filled := self._fill(connection, [counter_bytes, data], stop)) < prefix + len(data):
-                if doubted:
-                    self._queue(doubted)
-                return filled or (torn if first else 0)
+            filled = connection.fill([prefix, data])
+            if filled < len(prefix) + len(data):
+                self._torn = filled or self._torn
+                return
             now = time.monotonic()
-            counter = int.from_bytes(counter_bytes, "little")
             line.arrived[0] = now
-            if prefix:
-                line = Lines(line.raw, line.arrived, counter, line.slab, line.slab_row)
-            if doubted and doubted.counter is not None:
-                self._queue(replace(doubted, counter=self._watch.mended(doubted.counter, counter)))
-            if not prefix and first and self._last_line_at is not None:
-                self._estimate_outage(now - self._last_line_at, torn)
-            if not (doubted := line if prefix and self._watch.surprised_by(counter) else None):
-                self._queue(line)
-            self._last_line_at = now
-            first = False
+            yield int.from_bytes(prefix, "little"), line
+            self._last_line_at = self._silent_since = now
+            self._torn = 0
 
-    def _queue(self, line: Lines) -> None:
-        if line.counter is not None:
-            now = float(line.arrived[0])
-            if (missing := self._watch.skipped(line.counter, 1, now)) is not None:
-                self.deliver(Gap(missing, Flag.MISSING, now))
-        self.deliver(line)
+    def _take_counted_lines(self, connection: "_Connection") -> None:
+        """A line with a surprising counter waits for the next, to bear it out or to mend it."""
+        doubted: tuple[int, Lines] | None = None
+        for counter, line in self._whole_lines(connection):
+            if doubted:
+                doubted_counter, doubted_line = doubted
+                self._deliver_counted(self._counter.mended(doubted_counter, counter), doubted_line)
+                doubted = None
+            if self._counter.surprised_by(counter):
+                doubted = counter, line
+            else:
+                self._deliver_counted(counter, line)
+        if doubted:
+            self._deliver_counted(*doubted)
 
-    def _estimate_outage(self, seconds: float, torn: int) -> None:
-        missing = max(round(seconds * (self.settings.rate or 0)) - 1, min(torn, 1))
+    def _deliver_counted(self, counter: int, line: Lines) -> None:
+        arrived = float(line.arrived[0])
+        missing = self._counter.skipped(counter, 1, arrived)
+        if missing is not None:
+            self.deliver(Gap(missing, Flag.MISSING, arrived))
+        self.deliver(Lines(line.raw, line.arrived, counter, line.slab, line.slab_row))
+
+    def _take_uncounted_lines(self, connection: "_Connection") -> None:
+        for number, (_, line) in enumerate(self._whole_lines(connection)):
+            if number == 0 and self._last_line_at is not None:
+                self._estimate_outage(float(line.arrived[0]) - self._last_line_at)
+            self.deliver(line)
+
+    def _estimate_outage(self, seconds: float) -> None:
+        by_rate = round(seconds * (self.settings.rate or 0)) - 1
+        missing = max(by_rate, 1 if self._torn else 0)
         self.report_missed(
             f"{self.name}: reconnected. With no line counter, the {missing} lines marked missing "
             "are an estimate; set 'counter_bytes' to make it exact.",
@@ -122,48 +117,101 @@ class TcpSource(Receiver):
         )
         self.deliver(Gap(missing, Flag.MISSING, time.monotonic()))
 
-    def _fill(
-        self, connection: socket.socket, views: list[memoryview], stop: threading.Event
-    ) -> int:
+
+def _parse_address(name: str) -> tuple[str, int]:
+    with suppress(ValueError):
+        address = urlsplit(name)
+        if address.port and address.hostname:
+            return address.hostname, address.port
+    raise InputError(f"{name}: not a server's address. Write it as tcp://HOST:PORT.")
+
+
+class _Connection:
+    """The bytes of one connection. It tells `source` whenever data comes, or does not.
+
+    Attributes:
+        fell_silent: It was left because nothing came for `patience` seconds.
+    """
+
+    def __init__(
+        self, opened: socket.socket, source: RawSource, patience: float, stop: threading.Event
+    ) -> None:
+        opened.settimeout(POLL_SECONDS)
+        opened.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for option, value in _KEEPALIVE.items():
+            if hasattr(socket, option):
+                opened.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+        self._socket = opened
+        self._source = source
+        self._patience = patience
+        self._stop = stop
+        self._low_water = 1
+        self._last_call_ends = np.inf
+        self.fell_silent = False
+
+    def fill(self, views: list[memoryview]) -> int:
         """Receive until the views are full, or the connection ends or falls silent.
 
-        After a stop, it still takes what has come already, for a moment.
+        Gives the bytes that came. After a stop, it still takes what has come already, for a moment.
         """
         size = sum(map(len, views))
         filled = 0
         heard_at = time.monotonic()
-        flowing = True
+        is_flowing = True
         while filled < size:
             # To be woken once for a line, and not for each of its packets.
-            wanted = size - filled if flowing and not stop.is_set() else 1
-            if wanted != self._low_water:
-                with suppress(OSError):
-                    connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, wanted)
-                self._low_water = wanted
-            if stop.is_set():
-                self._last_call = min(self._last_call, time.monotonic() + LAST_CALL_SECONDS)
-                if not filled and (time.monotonic() > self._last_call or not _readable(connection)):
-                    break
-            try:
-                received = connection.recvmsg_into(views)[0]
-            except OSError as error:
-                our_poll = isinstance(error, TimeoutError) and error.errno is None
-                self._fell_silent = our_poll and time.monotonic() - heard_at > self._patience
-                if not our_poll or self._fell_silent or (stop.is_set() and wanted == 1):
-                    break
-                flowing = False
-                self.silence()
-                continue
-            if not received:
-                self._fell_silent = False
+            wanted = size - filled if is_flowing and not self._stop.is_set() else 1
+            self._set_low_water(wanted)
+            if self._stop.is_set() and self._is_last_call_over(between_lines=not filled):
                 break
-            filled = filled + received
+            received = self._receive_into(views)
+            if received is None:
+                self.fell_silent = time.monotonic() - heard_at > self._patience
+                if self.fell_silent or (self._stop.is_set() and wanted == 1):
+                    break
+                is_flowing = False
+                self._source.silence()
+                continue
+            if received == 0:
+                self.fell_silent = False
+                break
+            filled += received
             heard_at = time.monotonic()
-            for n, view in enumerate(views if filled < size else ()):
-                views[n], received = view[received:], max(0, received - len(view))
-            self.heard()
+            if filled < size:
+                views = _unfilled(views, received)
+            self._source.heard()
         return filled
 
+    def _receive_into(self, views: list[memoryview]) -> int | None:
+        """How many bytes came: 0 if the connection has ended, and None if none came in time."""
+        try:
+            return self._socket.recvmsg_into(views)[0]
+        except OSError as error:
+            # The system's own timeout, after unanswered probes, has an error number.
+            is_our_timeout = isinstance(error, TimeoutError) and error.errno is None
+            return None if is_our_timeout else 0
 
-def _readable(connection: socket.socket) -> bool:
-    return bool(select.select([connection], [], [], 0)[0])
+    def _set_low_water(self, size: int) -> None:
+        """Have the system wake us only when so many bytes wait."""
+        if size != self._low_water:
+            with suppress(OSError):
+                self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, size)
+            self._low_water = size
+
+    def _is_last_call_over(self, between_lines: bool) -> bool:
+        """After a stop: whether to end here. A line that has begun is waited for."""
+        now = time.monotonic()
+        self._last_call_ends = min(self._last_call_ends, now + LAST_CALL_SECONDS)
+        if not between_lines:
+            return False
+        has_data = select.select([self._socket], [], [], 0)[0]
+        return now > self._last_call_ends or not has_data
+
+
+def _unfilled(views: list[memoryview], received: int) -> list[memoryview]:
+    """What is left of the views, after so many bytes have gone into them in order."""
+    left = []
+    for view in views:
+        left.append(view[received:])
+        received = max(0, received - len(view))
+    return left
