@@ -75,9 +75,12 @@ class CameraClock:
         return arrived
 
     def _try_pace(self, stamp: float, arrived: float) -> None:
-        first_stamp, began = self._trial_began = self._trial_began or (stamp, arrived)
+        if self._trial_began is None:
+            self._trial_began = stamp, arrived
+        first_stamp, began = self._trial_began
         shortest, longest = _TRIAL_SECONDS
-        if (seconds := arrived - began) < shortest:
+        seconds = arrived - began
+        if seconds < shortest:
             return
         pace = (stamp - first_stamp) / seconds
         if abs(pace - 1) < _PACE_ERROR:
@@ -108,7 +111,8 @@ class WallClock:
     def check(self) -> float:
         """Report any new step of the system's clock, and give all its steps' sum in seconds."""
         offset = _wall_offset()
-        if abs(step := offset - self._system_offset) > _STEP_SECONDS:
+        step = offset - self._system_offset
+        if abs(step) > _STEP_SECONDS:
             self._system_offset = offset
             long = (
                 f"this computer's clock stepped by {step:+,.3f} s. The line log's 'time' stays on "

@@ -33,7 +33,8 @@ class _GError(ctypes.Structure):
     _fields_ = (("domain", c_uint), ("code", c_int), ("message", c_char_p))
 
 
-_OBJECT, _ERROR = c_void_p, POINTER(POINTER(_GError))
+_OBJECT = c_void_p
+_ERROR = POINTER(POINTER(_GError))
 # The result, and then the arguments. Those of GLib are found through Aravis, which links to it.
 _WAITING: dict[str, tuple[Any, ...]] = {
     "g_inet_address_new_from_string": (_OBJECT, c_char_p),

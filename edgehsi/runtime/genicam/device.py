@@ -27,7 +27,8 @@ from edgehsi.runtime.genicam.settings import CameraSettings
 
 SCHEME = "genicam://"
 
-_CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00  # fixed by GigE Vision
+_CONTROL_PORT = 3956  # fixed by GigE Vision
+_PRIVILEGE_REGISTER = 0x0A00  # likewise
 _NO_PACKET_SOCKET = 1  # values of Aravis's enums
 _ASYNCHRONOUS = 1
 # Asynchronous USB is faster, but before this release of 0.8 it hangs when the cable is pulled.
@@ -132,7 +133,8 @@ class Device:
                 f"has {layout.samples} samples of {layout.bands} bands. "
                 + ("Change 'camera.transposed'." if size == wanted[::-1] else remedy)
             )
-        if not (known := [each for each in FORMATS.values() if each.code == code]):
+        known = [each for each in FORMATS.values() if each.code == code]
+        if not known:
             raise InputError(
                 f"{self._name}: sends pixel format {code:#010x}. Set 'camera.pixel_format' to one "
                 f"of {', '.join(each.name for each in FORMATS.values())}."
@@ -218,9 +220,11 @@ class Device:
     def _infer_padding(self, payload: int) -> int:
         """From the camera's features, for an Aravis that does not pass on what a frame declares."""
         row_bytes = self.format.size(self._width)
-        if (spare := payload - self._height * row_bytes) < self._height:
+        spare = payload - self._height * row_bytes
+        if spare < self._height:
             return 0
-        if (pitch := self._features.read("LinePitch") or 0) >= row_bytes:
+        pitch = self._features.read("LinePitch") or 0
+        if pitch >= row_bytes:
             return pitch - row_bytes
         after_rows = spare % self._height == 0 and not self._features.is_on("ChunkModeActive")
         padding = spare // self._height if after_rows else 0
@@ -232,7 +236,7 @@ class Device:
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not been restarted since it was set up."""
-        register = _PRIVILEGE_REGISTER * self._address.on_network
+        register = _PRIVILEGE_REGISTER if self._address.on_network else 0
         value = ctypes.c_uint()
         try:
             call("arv_device_read_register", self._device, register, ctypes.byref(value))

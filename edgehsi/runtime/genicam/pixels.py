@@ -105,11 +105,11 @@ def _unpack_groups(data: np.ndarray, pixel_format: PixelFormat, room: np.ndarray
         reorder.unpack_pixels(native, np.ascontiguousarray(data), bits, is_stream, out)
         return out
     byte = [data[:, n::size].astype(np.uint16) for n in range(size)]
-    if not is_stream:
+    if is_stream:
+        words = (byte[n] | (byte[n + 1] << 8) for n in range(pixels))
+        counts = [(word >> (n * bits % 8)) & pixel_format.ceiling for n, word in enumerate(words)]
+    else:
         low = bits - 8
         mask = 2**low - 1
-        counts = [byte[0] << low | byte[1] & mask, byte[2] << low | byte[1] >> 4 & mask]
-    else:
-        words = (byte[n] | byte[n + 1] << 8 for n in range(pixels))
-        counts = [word >> n * bits % 8 & pixel_format.ceiling for n, word in enumerate(words)]
+        counts = [(byte[0] << low) | (byte[1] & mask), (byte[2] << low) | ((byte[1] >> 4) & mask)]
     return np.stack(counts, axis=-1).reshape(len(data), -1)

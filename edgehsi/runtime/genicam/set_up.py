@@ -88,7 +88,8 @@ class SetUp:
             if name == WAIT:
                 time.sleep(wait_seconds(text, key))
                 continue
-            with self._setting(where := f"camera.{key}.{name}"):
+            where = f"camera.{key}.{name}"
+            with self._setting(where):
                 value_type = self._features.type_of(name)
                 value = from_plain(value_type, text, self._name, where) if value_type else None
                 self._features.write(name, value)
@@ -137,19 +138,21 @@ class SetUp:
 
     def _shape_frames(self, on_network: bool) -> None:
         settings = self._settings
-        code = FORMATS[settings.pixel_format].code if settings.pixel_format else None
-        if code == call("arv_camera_get_pixel_format", self._camera):
-            code = None
-        packet = on_network and settings.packet_size
-        for key, function, values in (
-            ("binning", "set_binning", settings.binning),
-            ("region", "set_region", settings.region),
-            ("pixel_format", "set_pixel_format", code and [code]),
-            ("packet_size", "gv_set_packet_size", packet and [packet]),
-        ):
-            if values:
-                with self._setting(f"camera.{key}"):
-                    call(f"arv_camera_{function}", self._camera, *values)
+        present_format = call("arv_camera_get_pixel_format", self._camera)
+        if settings.binning:
+            self._set("binning", "arv_camera_set_binning", *settings.binning)
+        if settings.region:
+            self._set("region", "arv_camera_set_region", *settings.region)
+        if settings.pixel_format:
+            code = FORMATS[settings.pixel_format].code
+            if code != present_format:
+                self._set("pixel_format", "arv_camera_set_pixel_format", code)
+        if on_network and settings.packet_size:
+            self._set("packet_size", "arv_camera_gv_set_packet_size", settings.packet_size)
+
+    def _set(self, key: str, function: str, *values: int) -> None:
+        with self._setting(f"camera.{key}"):
+            call(function, self._camera, *values)
 
     def _turn_triggers_off(self) -> None:
         for trigger in _TRIGGERS:
@@ -166,8 +169,9 @@ class SetUp:
     def _write_rate(self, rate: float) -> float:
         """Write the nearest rate that the camera takes now, and give that."""
         name = next(filter(self._features.has, _RATES), _RATES[0])
-        self._features.write(name, rate := self._features.nearest(name, rate))
-        return rate
+        nearest = self._features.nearest(name, rate)
+        self._features.write(name, nearest)
+        return nearest
 
     def _expose(self, milliseconds: float) -> None:
         """The rate limits the exposure, and the exposure the rate. So slow down while it is set."""
@@ -223,4 +227,5 @@ class SetUp:
         if features.is_on("TriggerMode"):
             return None
         free_running = False in map(features.is_on, _RATE_SWITCHES)
-        return features.read(*_RESULTING_RATES, *(() if free_running else _RATES)) or None
+        names = _RESULTING_RATES if free_running else _RESULTING_RATES + _RATES
+        return features.read(*names) or None

@@ -14,6 +14,7 @@ import numpy as np
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.cubes import envi
+from edgehsi.formats.cubes.cube import Layout
 from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
@@ -30,12 +31,7 @@ _LONGEST_BURST_SECONDS = 2.0
 
 
 class FollowedFileSource(RawSource):
-    """The source that reads a file while a recorder is still writing it.
-
-    It counts lines from the file's size, since recorders write the header's count last.
-    Some set the size first, and fill the file in. So a line counts once its end, or anything after
-    it, is not zero.
-    """
+    """The source that reads a file while a recorder is still writing it."""
 
     def __init__(self, name: str, profile: SourceSettings) -> None:
         self._path = Path(name)
@@ -58,115 +54,168 @@ class FollowedFileSource(RawSource):
             if self.given_up(time.monotonic() - began):
                 raise InputError(f"{self._path}: never appeared. Check the recorder's output path.")
         self.heard()
-        with self._path.open("rb", buffering=0) as file:
-            yield from self._lines(file.fileno(), was_there, most, stop)
+        with self._path.open("rb", buffering=0) as opened:
+            file = _GrowingFile(opened.fileno(), self.offset, self.layout, self._ground_lines)
+            if was_there:
+                self._count_earlier_lines(file)
+            yield from self._lines(file, most, stop)
 
-    def _lines(
-        self, descriptor: int, was_there: bool, most: int, stop: threading.Event
-    ) -> Arrivals:
-        taken = 0
-        written = self._written(descriptor, 0, _SEARCH_LINES) if was_there else 0
-        arrivals = deque([math.nan] * written)
-        grew_at = time.monotonic()
-        over = False
-        if written:
+    def _count_earlier_lines(self, file: "_GrowingFile") -> None:
+        file.count_lines(_SEARCH_LINES)
+        if file.written:
             AlarmKind.LINES_UNTIMED.report(
-                f"{self.name}: has {written} lines already. When they were taken is not known, so "
-                "the log gives them no time and no pose."
+                f"{self.name}: has {file.written} lines already. When they were taken is not "
+                "known, so the log gives them no time and no pose."
             )
+
+    def _lines(self, file: "_GrowingFile", most: int, stop: threading.Event) -> Arrivals:
+        taken = 0
+        arrivals = deque([math.nan] * file.written)  # of the lines that are written and not taken
+        grew_at = time.monotonic()
+        is_over = False
         while not stop.is_set():
-            before = written
             now = time.monotonic()
-            if self._whole_lines(descriptor) < written or self._replaced(descriptor):
-                raise EdgeHSIError(f"{self._path}: the recorder began it anew. Stream it again.")
-            if search := now - self._searched_at > _SEARCH_SECONDS:
-                self._searched_at = now
-            written = self._written(descriptor, written, _SEARCH_LINES if search else 1)
-            if written == taken and not over and self.given_up(self.silence()):
-                over = (written := self._written(descriptor, written, sys.maxsize)) == before
-                written += over and self._ends_with_a_line(descriptor, written)
-            if written > before:
-                since = max(grew_at, now - _LONGEST_BURST_SECONDS)
-                arrivals.extend(np.linspace(since, now, written - before + 1)[1:].tolist())
+            before = file.written
+            self._look_for_lines(file, now)
+            if file.written == taken and not is_over and self.given_up(self.silence()):
+                is_over = file.count_last_lines()
+            if file.written > before:
+                arrivals.extend(_spread_times(file.written - before, grew_at, now))
                 grew_at = now
                 self.heard()
-            count = min(written - taken, most)
-            self.waiting = written - taken - count
+            count = min(len(arrivals), most)
+            self.waiting = len(arrivals) - count
             if count:
-                data = self._bytes(descriptor, taken, 0, count * self.layout.line_bytes)
                 times = np.array([arrivals.popleft() for _ in range(count)])
-                self.announce(lines := Lines(self.layout.view(data), times))
+                lines = Lines(file.read_lines(taken, count), times)
+                self.announce(lines)
                 yield lines
                 taken += count
                 self.heard()
-            elif over:
-                self._report_end(descriptor, written)
+            elif is_over:
+                self._report_end(file)
                 return
             else:
                 stop.wait(_LOOK_SECONDS)
-        if left := self._written(descriptor, written, 1) - taken:
+        self._report_stop(file, taken)
+
+    def _look_for_lines(self, file: "_GrowingFile", now: float) -> None:
+        has_shrunk = file.lines_by_size() < file.written
+        if has_shrunk or (not self.waiting and file.is_replaced(self._path)):
+            raise EdgeHSIError(f"{self._path}: the recorder began it anew. Stream it again.")
+        if now - self._searched_at > _SEARCH_SECONDS:
+            self._searched_at = now
+            file.count_lines(_SEARCH_LINES)
+        else:
+            file.count_lines(1)
+
+    def _report_stop(self, file: "_GrowingFile", taken: int) -> None:
+        file.count_lines(1)
+        if left := file.written - taken:
             long = f"{self.name}: stopped with {left} of its lines not yet in the map."
             AlarmKind.LINES_LEFT_OUT.report(long)
-            self.lines_expected = taken + left
+            self.lines_expected = file.written
 
-    def _bytes(self, descriptor: int, line: int, start: int, size: int) -> np.ndarray:
-        position = self.offset + line * self.layout.line_bytes + start
-        return np.frombuffer(os.pread(descriptor, size, position), np.uint8)
-
-    def _whole_lines(self, descriptor: int) -> int:
-        lines = max(0, os.fstat(descriptor).st_size - self.offset) // self.layout.line_bytes
-        return min(lines, self._ground_lines or lines)
-
-    def _written(self, descriptor: int, known: int, ahead: int) -> int:
-        """How many lines are written, given that `known` are. It looks `ahead` past zeros."""
-        whole = self._whole_lines(descriptor)
-        size = self.layout.line_bytes
-        end = min(_END_BYTES, size)
-        middle = max(0, size - _SEARCH_BYTES) // 2
-
-        def is_ended(line: int) -> bool:
-            return bool(self._bytes(descriptor, line, size - end, end).any())
-
-        if known < whole and is_ended(whole - 1):
-            return whole
-        while known < whole:
-            later = range(known + 1, min(whole, known + ahead) + 1)
-            begun = (
-                n
-                for n in later
-                if self._bytes(descriptor, n, middle, min(size, _SEARCH_BYTES)).any()
-            )
-            if not (proved := known + 1 if is_ended(known) else next(begun, 0)):
-                break
-            known = proved
-        return known
-
-    def _ends_with_a_line(self, descriptor: int, line: int) -> bool:
-        """Whether the last line to be begun is whole, and only ends in zeros as the one before."""
-        if line >= self._whole_lines(descriptor):
-            return False
-        size = self.layout.line_bytes
-        this, last = (self._used(descriptor, n) for n in (line, max(0, line - 1)))
-        return this > 0 and this >= last - size // self.layout.bands
-
-    def _used(self, descriptor: int, line: int) -> int:
-        return len(self._bytes(descriptor, line, 0, self.layout.line_bytes).tobytes().rstrip(b"\0"))
-
-    def _report_end(self, descriptor: int, written: int) -> None:
+    def _report_end(self, file: "_GrowingFile") -> None:
         log.info("%s: has stopped growing, so the recording is over.", self.name)
-        if written == self._ground_lines:
+        if file.written == self._ground_lines:
             return
-        if blank := self._whole_lines(descriptor) - written:
+        if blank := file.lines_by_size() - file.written:
             long = f"{self.name}: its last {blank} lines were never written, or only in part."
             AlarmKind.LINES_LEFT_OUT.report(long)
-        tail = self._bytes(descriptor, written, 0, self.layout.line_bytes)
-        self.report_torn(self._used(descriptor, written) if blank else len(tail))
+            self.report_torn(file.bytes_before_zeros(file.written))
+        else:
+            self.report_torn(len(file.read_bytes(file.written, 0, self.layout.line_bytes)))
 
-    def _replaced(self, descriptor: int) -> bool:
-        """Whether, with nothing left to read, the path now names another file."""
+
+def _spread_times(lines: int, grew_at: float, now: float) -> list[float]:
+    """Even times of arrival, for lines that have turned up together since the file last grew."""
+    since = max(grew_at, now - _LONGEST_BURST_SECONDS)
+    return np.linspace(since, now, lines + 1)[1:].tolist()
+
+
+class _GrowingFile:
+    """An open file, and how many of its lines the recorder has written.
+
+    It counts lines from the file's size, since recorders write the header's count last.
+    Some set the size first, and fill the file in. So a line counts once its end, or anything after
+    it, is not zero.
+    """
+
+    def __init__(
+        self, descriptor: int, offset: int, layout: Layout, ground_lines: int | None
+    ) -> None:
+        self._descriptor = descriptor
+        self._offset = offset
+        self._layout = layout
+        self._line_bytes = layout.line_bytes
+        self._ground_lines = ground_lines
+        self.written = 0
+
+    def read_bytes(self, line: int, start: int, size: int) -> np.ndarray:
+        """Up to `size` bytes, from `start` bytes into that line."""
+        position = self._offset + line * self._line_bytes + start
+        return np.frombuffer(os.pread(self._descriptor, size, position), np.uint8)
+
+    def read_lines(self, first: int, count: int) -> np.ndarray:
+        """(lines, samples, bands) stored values."""
+        return self._layout.view(self.read_bytes(first, 0, count * self._line_bytes))
+
+    def lines_by_size(self) -> int:
+        """How many whole lines of ground it has room for, written or not."""
+        size = max(0, os.fstat(self._descriptor).st_size - self._offset)
+        lines = size // self._line_bytes
+        return min(lines, self._ground_lines or lines)
+
+    def count_lines(self, ahead: int) -> None:
+        """Bring `written` up to date. Past a line that ends in zeros, it looks `ahead` lines on."""
+        whole = self.lines_by_size()
+        if self.written < whole and self._is_ended(whole - 1):
+            self.written = whole
+        while self.written < whole:
+            if self._is_ended(self.written):
+                self.written += 1
+                continue
+            later = range(self.written + 1, min(whole, self.written + ahead) + 1)
+            begun = next(filter(self._is_begun, later), None)
+            if begun is None:
+                break
+            self.written = begun  # every line before it is finished
+
+    def count_last_lines(self) -> bool:
+        """Search all that is left, once the recorder is silent. Says whether this is the end."""
+        before = self.written
+        self.count_lines(sys.maxsize)
+        if self.written > before:
+            return False
+        if self._is_whole_despite_zeros(self.written):
+            self.written += 1
+        return True
+
+    def _is_ended(self, line: int) -> bool:
+        size = min(_END_BYTES, self._line_bytes)
+        return bool(self.read_bytes(line, self._line_bytes - size, size).any())
+
+    def _is_begun(self, line: int) -> bool:
+        size = min(_SEARCH_BYTES, self._line_bytes)
+        return bool(self.read_bytes(line, (self._line_bytes - size) // 2, size).any())
+
+    def _is_whole_despite_zeros(self, line: int) -> bool:
+        """Whether the last line to be begun is whole, and only ends in zeros as the one before."""
+        if line >= self.lines_by_size():
+            return False
+        used = self.bytes_before_zeros(line)
+        used_before = self.bytes_before_zeros(max(0, line - 1))
+        band_bytes = self._line_bytes // self._layout.bands
+        return used > 0 and used >= used_before - band_bytes
+
+    def bytes_before_zeros(self, line: int) -> int:
+        """A line's length without the zeros that it ends in."""
+        return len(self.read_bytes(line, 0, self._line_bytes).tobytes().rstrip(b"\0"))
+
+    def is_replaced(self, path: Path) -> bool:
+        """Whether the path now names another file."""
         try:
-            return not self.waiting and not os.path.samestat(
-                os.fstat(descriptor), self._path.stat()
-            )
+            return not os.path.samestat(os.fstat(self._descriptor), path.stat())
         except FileNotFoundError:  # moved away: the recorder may still be writing to it
             return False

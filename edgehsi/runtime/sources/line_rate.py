@@ -48,33 +48,38 @@ class LineRate:
         self._last = when
         if pause > self._stall_seconds:
             self._settled_at = when + _SETTLE_SECONDS
+            pause = 0
         if self._began < self._settled_at:
-            self._begin(when, pause if pause <= self._stall_seconds else 0)
+            self._begin(when, pause)
             return
         self._lines += lines
         self._pause = max(self._pause, pause)
-        if (seconds := when - self._began) < _SHORTEST_SECONDS:
+        seconds = when - self._began
+        if seconds < _SHORTEST_SECONDS:
             return
         self.measured = found = self._lines / seconds
-        if not (rate := self._rate):
+        is_wrong = False
+        if self._rate:
+            is_wrong = self._compare_with_rate(found, self._rate, seconds)
+        else:
             self._compare_with_earlier(found, found * self._pause / seconds)
-            if seconds > _LONGEST_SECONDS:
-                self._begin(when, pause)
-            return
+        if is_wrong or seconds > _LONGEST_SECONDS:
+            self._begin(when, pause)
+
+    def _compare_with_rate(self, found: float, rate: float, seconds: float) -> bool:
+        """Judge a measurement of so many seconds. Says whether it is surely not `rate`."""
         error = abs(found - rate)
         unsure = max(rate, found) * self._pause / seconds
         if error > _TOLERANCE * rate + unsure:
             if not self._was_right:  # or this one has lines from before the change: measure again
                 self._warn(found, rate, f"lines come at {found:,.1f} a second")
             self._was_right = False
-            self._begin(when, pause)
-            return
+            return True
         self._was_right |= max(error, unsure) < _TOLERANCE * rate
-        if seconds > _LONGEST_SECONDS:
-            if error < _TOLERANCE * rate / 2:
-                long = f"{self._name}: lines come at {found:,.1f} a second again."
-                self._board.clear(AlarmKind.WRONG_RATE, long, rate=rate)
-            self._begin(when, pause)
+        if seconds > _LONGEST_SECONDS and error < _TOLERANCE * rate / 2:
+            long = f"{self._name}: lines come at {found:,.1f} a second again."
+            self._board.clear(AlarmKind.WRONG_RATE, long, rate=rate)
+        return False
 
     def _compare_with_earlier(self, found: float, unsure: float) -> None:
         """With no 'rate' to hold it to, notice a source that has dwindled to a trickle."""

@@ -7,7 +7,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -48,9 +48,9 @@ class PipeSource(RawSource):
 
     def _lines(self, descriptor: int, most: int, stop: threading.Event) -> Iterator[Lines]:
         line_bytes = self.layout.line_bytes
+        buffer = np.empty(most * line_bytes, np.uint8)
         to_skip = self.offset
         filled = 0
-        buffer = np.empty(most * line_bytes, np.uint8)
         drain = None
         while True:
             room = to_skip or len(buffer)
@@ -63,21 +63,30 @@ class PipeSource(RawSource):
             if not select.select([descriptor], [], [], POLL_SECONDS)[0]:
                 self.silence()
                 continue
-            if not (received := os.readv(descriptor, [buffer[filled:room].data])):
+            received = os.readv(descriptor, [buffer[filled:room].data])
+            if not received:
                 self.report_torn(filled)
                 return
             if drain:
                 drain.took(received)
             if to_skip:
                 to_skip -= received
-            elif whole := (filled := filled + received) // line_bytes * line_bytes:
+            else:
+                filled += received
+            if filled >= line_bytes:
                 self.waiting = _unread(descriptor) // line_bytes
-                lines = just_arrived(self.layout.view(buffer[:whole]))
-                self.announce(lines, borrowed=True)
-                yield lines
-                filled -= whole
-                buffer[:filled] = buffer[whole : whole + filled]
+                filled = yield from self._give_whole_lines(buffer, filled)
             self.heard()
+
+    def _give_whole_lines(self, buffer: np.ndarray, filled: int) -> Generator[Lines, None, int]:
+        """Then move the bytes that are left to the buffer's start, and return how many they are."""
+        left = filled % self.layout.line_bytes
+        whole = filled - left
+        lines = just_arrived(self.layout.view(buffer[:whole]))
+        self.announce(lines, borrowed=True)
+        yield lines
+        buffer[:left] = buffer[whole:filled]
+        return left
 
     def _report_stop(self, torn: int, unread: int) -> None:
         self.torn_bytes = torn
@@ -105,7 +114,8 @@ class _Drain:
 
     def took(self, size: int) -> None:
         if self._bytes_left > 0:
-            self._bytes_left, self._emptied_at = self._bytes_left - size, time.monotonic()
+            self._bytes_left -= size
+            self._emptied_at = time.monotonic()
 
     def is_over(self, between_lines: bool) -> bool:
         waited = 0 if self._bytes_left > 0 else time.monotonic() - self._emptied_at

@@ -135,11 +135,10 @@ class Backlog:
         with self._changed:
             gaps: list[Gap] = []
             for item in self._items:
-                gap = (
-                    item
-                    if isinstance(item, Gap)
-                    else Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
-                )
+                if isinstance(item, Gap):
+                    gap = item
+                else:
+                    gap = Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
                 if gaps and gaps[-1].flag == gap.flag and not _wraps(gaps[-1], gap):
                     gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
                 else:
@@ -156,30 +155,47 @@ class Backlog:
             self._enough = enough
             if not self._changed.wait_for(lambda: self._items, timeout_seconds):
                 return None
-            if isinstance(first := self._items[0], Lines):
-                longest = self._gather_seconds
-                rest = first.arrived[0] + longest - time.monotonic()
-                self._enough = (
-                    min(enough, len(first.slab) - first.slab_row)
-                    if first.slab is not None
-                    else enough
-                )
-                self._changed.wait_for(lambda: self.waiting >= self._enough, min(rest, longest))
-            run: list[Lines] = []
-            while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
-                if run and (_wraps(run[-1], item) or item.slab is not run[0].slab):
-                    break
-                run.append(item)
-                self._items.popleft()
+            first = self._items[0]
+            if isinstance(first, Lines):
+                self._wait_for_more(first)
+            run = self._pop_run(most)
             self.waiting -= len(run)
             self._changed.notify()
-            if len(run) <= 1:
-                return run[0] if run else self._items.popleft()
-        if (slab := run[0].slab) is not None and run[-1].slab_row - run[0].slab_row == len(run) - 1:
-            raw = slab[run[0].slab_row : run[-1].slab_row + 1]
-        else:
-            raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
-        return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)
+            if not run:
+                return self._items.popleft()  # a gap
+        return _joined(run)
+
+    def _wait_for_more(self, first: Lines) -> None:
+        if first.slab is not None:  # a run ends where its slab does
+            self._enough = min(self._enough, len(first.slab) - first.slab_row)
+        rest = first.arrived[0] + self._gather_seconds - time.monotonic()
+        seconds = min(rest, self._gather_seconds)
+        self._changed.wait_for(lambda: self.waiting >= self._enough, seconds)
+
+    def _pop_run(self, most: int) -> list[Lines]:
+        """The lines at the front that can be joined. There are none if a gap is first."""
+        run: list[Lines] = []
+        while self._items and len(run) < most:
+            item = self._items[0]
+            if isinstance(item, Gap):
+                break
+            if run and (_wraps(run[-1], item) or item.slab is not run[0].slab):
+                break
+            run.append(item)
+            self._items.popleft()
+        return run
+
+
+def _joined(run: list[Lines]) -> Lines:
+    """Single lines as one array. They are copied only if they do not lie side by side."""
+    first, last = run[0], run[-1]
+    if len(run) == 1:
+        return first
+    if first.slab is not None and last.slab_row - first.slab_row == len(run) - 1:
+        raw = first.slab[first.slab_row : last.slab_row + 1]
+    else:
+        raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
+    return Lines(raw, np.concatenate([lines.arrived for lines in run]), first.counter)
 
 
 def _wraps(before: Lines | Gap, after: Lines | Gap) -> bool:

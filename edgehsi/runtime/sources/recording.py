@@ -74,8 +74,8 @@ class RecordingSource(Source):
                 if stop.is_set():
                     return
                 end = min(start + most, self._cube.lines)
-                for run in self._runs(start, end):
-                    yield from self._announced(run[0], just_arrived(self._reader.read(*run)))
+                for first, last in self._runs(start, end):
+                    yield from self._announced(first, just_arrived(self._reader.read(first, last)))
 
     def _runs(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """Those lines, in runs of one exposure. The correction is set for each as it is given."""
@@ -88,7 +88,8 @@ class RecordingSource(Source):
         self._reader.confirm()
 
     def _announced(self, start: int, lines: Lines) -> list[Lines | Gap]:
-        for item in (items := list(self._with_gaps(start, lines))):
+        items = list(self._with_gaps(start, lines))
+        for item in items:
             self.announce(item, borrowed=True)
         return items
 
@@ -108,8 +109,9 @@ class RecordingSource(Source):
             due = min(total, max(taken, int((time.monotonic() - began) * rate)) + 1)
             self.waiting = due - taken
             if self.waiting > limit:
-                for start in range(taken, due - 1, most) if self.listeners else ():
-                    come(start, min(start + most, due - 1))
+                if self.listeners:  # they hear of the dropped lines too
+                    for start in range(taken, due - 1, most):
+                        come(start, min(start + most, due - 1))
                 yield Gap(self.waiting - 1, Flag.DROPPED, time.monotonic())
                 taken = due - 1
             end = min(due, taken + most)
@@ -120,16 +122,20 @@ class RecordingSource(Source):
 
     def _with_gaps(self, start: int, lines: Lines) -> Iterator[Lines | Gap]:
         """What `--record` wrote has its flight's gaps again, and so gives its map again."""
-        if (breaks := self.metadata.breaks) is None:
+        breaks = self.metadata.breaks
+        if breaks is None:
             yield lines
             return
         blank = [is_blank(line, self.metadata.no_data) for line in lines.raw]
         cuts = [n for n in range(1, len(blank)) if blank[n] != blank[n - 1] or start + n in breaks]
         for first, end in itertools.pairwise([0, *cuts, len(blank)]):
-            if blank[first] or start + first in breaks:
-                yield Gap((end - first) * blank[first], Flag.MISSING, float(lines.arrived[first]))
-            if not blank[first]:
-                yield Lines(lines.raw[first:end], lines.arrived[first:end])
+            arrived = float(lines.arrived[first])
+            if blank[first]:
+                yield Gap(end - first, Flag.MISSING, arrived)
+                continue
+            if start + first in breaks:  # nobody knows how many lines were lost
+                yield Gap(0, Flag.MISSING, arrived)
+            yield Lines(lines.raw[first:end], lines.arrived[first:end])
 
 
 _GUARD_IN_USE = threading.Lock()  # a process has one
@@ -152,7 +158,8 @@ class MappedReader:
         with suppress(EdgeHSIError):
             if library.builds() and _GUARD_IN_USE.acquire(blocking=False):
                 self._stack.callback(_GUARD_IN_USE.release)
-                if (guard := library.load("baseline")).begin_guarding() == 0:
+                guard = library.load("baseline")
+                if guard.begin_guarding() == 0:
                     self._stack.callback(guard.end_guarding)
                     self._guard = guard
 
