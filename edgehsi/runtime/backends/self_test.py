@@ -32,6 +32,16 @@ def stored_lines_error(backend: Backend, stored: SelfTestLines) -> tuple[float, 
     return max(errors)
 
 
+def tolerance_for(backend: Backend, stored: SelfTestLines, margin: float) -> float:
+    """What to allow a reduced precision wherever it flies: twice its error here, and a margin."""
+    error, _ = stored_lines_error(backend, stored)
+    return 2 * error + margin
+
+
+def describe_error(error: float, output: str, allowed: float) -> str:
+    return f"error {error:.1e} in its {output}, allowed {allowed:.1e}"
+
+
 def step_length_error(backend: Backend, stored: SelfTestLines, length: int) -> tuple[float, str]:
     """Likewise, in steps of just so many lines, which come as a live flight's do.
 

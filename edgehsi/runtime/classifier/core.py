@@ -98,6 +98,10 @@ class Core:
         outputs = self.stepper.feed(item.values, item.valid)
         return iter([partial(self.rows.add, item.valid, item.counter, item.timestamps, outputs)])
 
+    def classify(self, raw: np.ndarray, timestamps: np.ndarray) -> list[Classified]:
+        """All three stages in turn, on this thread, for a trial of up to a `batch` of lines."""
+        return [make_rows() for make_rows in self.step(self.prepare(raw, timestamps, None))]
+
     def finish(self) -> PendingRows:
         """The rows still inside the look-ahead. The next line starts a new scene."""
         return partial(self.rows.flush, self.stepper.finish())
