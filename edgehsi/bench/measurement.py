@@ -108,22 +108,23 @@ def measure(
     block_delay = (backend.block - 1) * line_ms
     per_line = (stages.mean(axis=0) / backend.block).tolist()
     live_rate = flight.rate or USUAL_RATE
+    live = _time_live(camera, backend, seconds, live_rate, flight) if rate >= live_rate else None
     return Measurement(
-        backend.name,
-        backend.precision,
-        backend.block,
-        rate,
-        rate * backend.samples,
-        _percentiles(compute),
-        lookahead,
-        block_delay,
-        _percentiles(compute + lookahead + block_delay),
-        dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
-        peak_mb,
-        drawn.watts,
-        drawn.watts and drawn.watts / rate,
-        drawn.hottest_c,
-        _time_live(camera, backend, seconds, live_rate, flight) if rate >= live_rate else None,
+        backend=backend.name,
+        precision=backend.precision,
+        block=backend.block,
+        lines_per_second=rate,
+        pixels_per_second=rate * backend.samples,
+        compute_ms=_percentiles(compute),
+        lookahead_ms=lookahead,
+        block_delay_ms=block_delay,
+        latency_ms=_percentiles(compute + lookahead + block_delay),
+        stage_ms=dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
+        peak_memory_mb=peak_mb,
+        watts=drawn.watts,
+        joules_per_line=None if drawn.watts is None else drawn.watts / rate,
+        temperature_c=drawn.hottest_c,
+        live=live,
     )
 
 
@@ -178,25 +179,28 @@ def _time_live(
 
 def _time_stages(camera: StandInCamera, core: Core, sink: MapWriter, seconds: float) -> np.ndarray:
     """(steps, 3) milliseconds to prepare, infer and write a block, after a warm-up."""
-    backend = core.backend
+    block = core.backend.block
 
-    def step() -> np.ndarray:
-        raw = camera.lines(backend.block)
-        marks = [time.perf_counter()]
-        prepared = core.prepare(raw, np.full(backend.block, time.monotonic()), None)
-        marks.append(time.perf_counter())
-        ready = next(core.step(prepared))()
-        marks.append(time.perf_counter())
-        if len(ready):
-            sink.write(ready)
-        return 1000 * np.diff([*marks, time.perf_counter()])
+    def time_step() -> np.ndarray:
+        raw = camera.lines(block)
+        began = time.perf_counter()
+        prepared = core.prepare(raw, np.full(block, time.monotonic()), None)
+        prepared_at = time.perf_counter()
+        make_rows = next(core.step(prepared))
+        rows = make_rows()
+        inferred_at = time.perf_counter()
+        if len(rows):
+            sink.write(rows)
+        return 1000 * np.diff([began, prepared_at, inferred_at, time.perf_counter()])
 
-    warm_up = (seconds / 4, 1)
-    timed = (seconds, _MIN_TIMED_STEPS)
-    for duration, fewest in (warm_up, timed):
+    def time_steps(duration: float, fewest: int) -> np.ndarray:
         end = time.monotonic() + duration
-        steps = list[np.ndarray]()
+        steps: list[np.ndarray] = []
         while time.monotonic() < end or len(steps) < fewest:
-            steps.append(step())
-    backend.reset()
-    return np.array(steps)
+            steps.append(time_step())
+        return np.array(steps)
+
+    time_steps(seconds / 4, fewest=1)  # the warm-up
+    timed = time_steps(seconds, _MIN_TIMED_STEPS)
+    core.backend.reset()
+    return timed

@@ -27,6 +27,7 @@ _COLOURS = (
     (233, 180, 86),
 )
 
+Colour = tuple[int, int, int]
 Box = tuple[int, int, int, int]  # left, top, width and height
 
 
@@ -52,48 +53,82 @@ def free_place(point: tuple[int, int], width: int, taken: list[Box]) -> tuple[in
     return left, top
 
 
-def write_plot(report: BenchReport, path: Path) -> None:
-    """A line for each back end and precision, through its block sizes."""
-    results = report.results
-    picture = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
-    camera_rate = report.verdict.rate if report.verdict else 0
-    x_ticks = _ticks(max(camera_rate, *(result.lines_per_second for result in results)))
-    y_ticks = _ticks(max(result.latency_ms.p99 for result in results))
+class _Plot:
+    """A picture with axes of lines a second and of latency, from 0 to just past the highest."""
 
-    def at(rate: float, latency: float) -> tuple[int, int]:
-        x = _LEFT + (_RIGHT - _LEFT) * rate / x_ticks[-1]
-        return round(x), round(_BOTTOM - (_BOTTOM - _TOP) * latency / y_ticks[-1])
+    def __init__(self, highest_rate: float, highest_latency: float) -> None:
+        self.picture = np.full((_HEIGHT, _WIDTH, 3), 255, np.uint8)
+        self._x_ticks = _ticks(highest_rate)
+        self._y_ticks = _ticks(highest_latency)
 
-    def write(text: str, x: int, y: int, align: float = 0, colour: tuple[int, ...] = _INK) -> None:
+    def at(self, rate: float, latency: float) -> tuple[int, int]:
+        x = _LEFT + (_RIGHT - _LEFT) * rate / self._x_ticks[-1]
+        y = _BOTTOM - (_BOTTOM - _TOP) * latency / self._y_ticks[-1]
+        return round(x), round(y)
+
+    def write(self, text: str, x: int, y: int, align: float = 0, colour: Colour = _INK) -> None:
+        """`align` is the share of the text that lies to the left of x."""
         left = round(x - align * cv2.getTextSize(text, _FONT, 0.5, 1)[0][0])
-        cv2.putText(picture, text, (left, y), _FONT, 0.5, colour, 1, cv2.LINE_AA)
+        cv2.putText(self.picture, text, (left, y), _FONT, 0.5, colour, 1, cv2.LINE_AA)
 
-    for tick in x_ticks:
-        cv2.line(picture, at(tick, 0), at(tick, y_ticks[-1]), _GRID)
-        write(f"{tick:g}", at(tick, 0)[0], _BOTTOM + 20, 0.5)
-    for tick in y_ticks:
-        cv2.line(picture, at(0, tick), at(x_ticks[-1], tick), _GRID)
-        write(f"{tick:g}", _LEFT - 8, at(0, tick)[1] + 5, 1)
-    write(f"Lines a second, at {report.samples} samples", (_LEFT + _RIGHT) // 2, _HEIGHT - 14, 0.5)
-    title = "Upper bound on the latency from arrival to labels, ms. The numbers are block sizes."
-    write(title, _LEFT - 40, 28)
-    if camera_rate:
-        cv2.line(picture, at(camera_rate, 0), at(camera_rate, y_ticks[-1]), _INK)
-        write("camera", at(camera_rate, 0)[0], _TOP - 6, 0.5)
+    def draw_upright(self, rate: float, colour: Colour, label: str, label_y: int) -> None:
+        x, _ = self.at(rate, 0)
+        cv2.line(self.picture, (x, _BOTTOM), (x, _TOP), colour)
+        self.write(label, x, label_y, align=0.5)
 
-    dots = (at(result.lines_per_second, result.latency_ms.p99) for result in results)
-    taken = [(x - 5, y - 5, 10, 10) for x, y in dots]
-    series = itertools.groupby(results, lambda result: f"{result.backend} {result.precision}")
-    for row, ((name, members), colour) in enumerate(zip(series, itertools.cycle(_COLOURS))):
-        points = {each.block: at(each.lines_per_second, each.latency_ms.p99) for each in members}
+    def draw_grid(self) -> None:
+        for tick in self._x_ticks:
+            self.draw_upright(tick, _GRID, f"{tick:g}", _BOTTOM + 20)
+        for tick in self._y_ticks:
+            _, y = self.at(0, tick)
+            cv2.line(self.picture, (_LEFT, y), (_RIGHT, y), _GRID)
+            self.write(f"{tick:g}", _LEFT - 8, y + 5, align=1)
+
+    def draw_series(
+        self, points: dict[int, tuple[int, int]], colour: Colour, taken: list[Box]
+    ) -> None:
+        """A line through the points, each labelled with its block size where there is room."""
+        picture = self.picture
         cv2.polylines(picture, [np.array(list(points.values()))], False, colour, 1, cv2.LINE_AA)
         for block, (x, y) in points.items():
             cv2.circle(picture, (x, y), 4, colour, -1, cv2.LINE_AA)
             left, top = free_place((x, y), _DIGIT_WIDTH * len(str(block)), taken)
             if max(abs(left - x), abs(top - y)) > 2 * _LABEL_HEIGHT:
                 cv2.line(picture, (x, y), (left, top + _LABEL_HEIGHT // 2), colour, 1, cv2.LINE_AA)
-            write(str(block), left, top + _LABEL_HEIGHT - 2, 0, colour)
-        cv2.circle(picture, (_RIGHT + 30, _TOP + 24 * row + 10), 4, colour, -1, cv2.LINE_AA)
-        write(name, _RIGHT + 42, _TOP + 24 * row + 15)
+            self.write(str(block), left, top + _LABEL_HEIGHT - 2, colour=colour)
+
+    def draw_legend(self, row: int, name: str, colour: Colour) -> None:
+        y = _TOP + 24 * row
+        cv2.circle(self.picture, (_RIGHT + 30, y + 10), 4, colour, -1, cv2.LINE_AA)
+        self.write(name, _RIGHT + 42, y + 15)
+
+
+def write_plot(report: BenchReport, path: Path) -> None:
+    """A line for each back end and precision, through its block sizes."""
+    results = report.results
+    camera_rate = report.verdict.rate if report.verdict else 0
+    plot = _Plot(
+        highest_rate=max(camera_rate, *(result.lines_per_second for result in results)),
+        highest_latency=max(result.latency_ms.p99 for result in results),
+    )
+    plot.draw_grid()
+    x_title = f"Lines a second, at {report.samples} samples"
+    plot.write(x_title, (_LEFT + _RIGHT) // 2, _HEIGHT - 14, align=0.5)
+    y_title = "Upper bound on the latency from arrival to labels, ms. The numbers are block sizes."
+    plot.write(y_title, _LEFT - 40, 28)
+    if camera_rate:
+        plot.draw_upright(camera_rate, _INK, "camera", _TOP - 6)
+
+    series: dict[str, dict[int, tuple[int, int]]] = {}  # by name, and then by block size
+    taken = []
+    for result in results:
+        x, y = plot.at(result.lines_per_second, result.latency_ms.p99)
+        series.setdefault(f"{result.backend} {result.precision}", {})[result.block] = x, y
+        taken.append((x - 5, y - 5, 10, 10))
+    for row, (name, points) in enumerate(series.items()):
+        colour = _COLOURS[row % len(_COLOURS)]
+        plot.draw_series(points, colour, taken)
+        plot.draw_legend(row, name, colour)
+
     path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, cv2.imencode(".png", picture)[1].tobytes())
+    write_atomically(path, cv2.imencode(".png", plot.picture)[1].tobytes())

@@ -102,12 +102,7 @@ class Proof:
         if bundle and camera:
             if gpu:
                 self._build(bundle)
-            with self._stage("back ends") as stage:
-                choices = self._choices(bundle, gpu)
-                stage.detail = f"{len(choices)} to compare and time"
-            for choice in choices if stage.status == "ok" else ():
-                with self._stage(f"{choice.backend} {choice.precision}") as trial_stage:
-                    self._try(bundle, camera, choice, trial_stage)
+            self._try_each(bundle, camera, gpu)
             with self._stage("choice") as stage:
                 self._choose(bundle, gpu, stage)
         self._report.ok = all(stage.status == "ok" for stage in self._report.stages)
@@ -117,7 +112,8 @@ class Proof:
     @contextmanager
     def _stage(self, name: str) -> Iterator[Stage]:
         """The report is written first, since a library may end the process with no exception."""
-        self._report.stages.append(stage := Stage(name))
+        stage = Stage(name)
+        self._report.stages.append(stage)
         self._file.write()
         log.info("Checking: %s.", name)
         logger = logging.getLogger("edgehsi")
@@ -128,10 +124,12 @@ class Proof:
                 yield stage
             stage.status = "ok"
         except (EdgeHSIError, OSError) as error:
-            stage.status, stage.detail = "failed", str(error)
+            stage.status = "failed"
+            stage.detail = str(error)
             self._report.bad_input |= isinstance(error, InputError)
         except Exception:
-            stage.status, stage.detail = "failed", traceback.format_exc(-_TRACEBACK_FRAMES)
+            stage.status = "failed"
+            stage.detail = traceback.format_exc(-_TRACEBACK_FRAMES)
         finally:
             logger.removeHandler(warnings)
 
@@ -188,6 +186,15 @@ class Proof:
                     f"self-test error {built.self_test_error:.1e}"
                 )
 
+    def _try_each(self, bundle: Bundle, camera: StandInCamera, gpu: Gpu | None) -> None:
+        choices = []
+        with self._stage("back ends") as stage:
+            choices = self._choices(bundle, gpu)
+            stage.detail = f"{len(choices)} to compare and time"
+        for choice in choices:
+            with self._stage(f"{choice.backend} {choice.precision}") as stage:
+                self._try(bundle, camera, choice, stage)
+
     def _choices(self, bundle: Bundle, gpu: Gpu | None) -> list[BackendChoice]:
         """Each with the flight's own block and threads. The CPU in FP32 comes first."""
         offered = offered_choices(bundle, self._target.samples, gpu)
@@ -219,7 +226,8 @@ class Proof:
             if backend.name == "tensorrt" or backend.precision != "fp32":
                 return None
             self._reference = rows
-        if not (classified := self._reference.labels > 0).any():
+        classified = self._reference.labels > 0
+        if not classified.any():
             raise EdgeHSIError("every pixel was bad. Check 'saturation' and the references.")
         agreement = float(np.mean((rows.labels == self._reference.labels)[classified]))
         needed = _FP32_AGREEMENT if backend.precision == "fp32" else _REDUCED_AGREEMENT
@@ -273,6 +281,7 @@ def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[Classified, 
     began = time.monotonic()
     for start in range(0, len(raw), backend.batch):
         lines = raw[start : start + backend.batch]
-        parts += [make() for make in core.step(core.prepare(lines, np.zeros(len(lines)), None))]
-    rows = joined([*parts, core.finish()()])
+        parts += core.classify(lines, np.zeros(len(lines)))
+    last_rows = core.finish()
+    rows = joined([*parts, last_rows()])
     return rows, len(raw) / (time.monotonic() - began)

@@ -87,7 +87,9 @@ class ReportFile:
     def hide(self, **paths: Path | None) -> None:
         """Wherever one of these paths appears, write its keyword in its place."""
         for role, path in paths.items():
-            for spelling in map(str, (path, path.absolute(), path.resolve()) if path else ()):
+            if path is None:
+                continue
+            for spelling in map(str, (path, path.absolute(), path.resolve())):
                 if spelling not in (".", "/", role.lower()):
                     self._names.setdefault(spelling, role)
 
@@ -174,10 +176,11 @@ def _speed_row(trial: Trial) -> list[object]:
 def _table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def line(cells: Iterable[object]) -> str:
         texts = ("-" if cell is None else one_line(str(cell)) for cell in cells)
-        return f"| {' | '.join(re.sub(r'([|<`*[])', _escaped, text) for text in texts)} |"
+        return f"| {' | '.join(map(_escaped, texts))} |"
 
     return "\n".join([line(columns), "|---" * len(columns) + "|", *map(line, rows)])
 
 
-def _escaped(found: re.Match[str]) -> str:
-    return "\\" + found[0]
+def _escaped(text: str) -> str:
+    """With a backslash before whatever Markdown would act on."""
+    return re.sub(r"[|<`*\[]", r"\\\g<0>", text)

@@ -1,5 +1,6 @@
 """`bench`: measure each back end, precision and block size, and recommend one for a camera."""
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -81,20 +82,19 @@ def _choices(bundle: Bundle, samples: int, blocks: Sequence[int]) -> list[Backen
     fresh = engines.fresh_engines(bundle, gpu.identity, gpu.version) if gpu else []
     if fresh and all(each.backend != "tensorrt" for each in offered):
         log.warning("leaving out TensorRT: its engines are for --samples %d.", fresh[0].key.samples)
-    choices = (
-        replace(each, block=min(block, each.block or block))
-        for backend in dict.fromkeys(each.backend for each in offered)
-        for block in sorted(blocks)
-        for each in offered
-        if each.backend == backend
-    )
+    choices = []
+    for backend in dict.fromkeys(each.backend for each in offered):
+        its_own = [each for each in offered if each.backend == backend]
+        for block, each in itertools.product(sorted(blocks), its_own):
+            choices.append(replace(each, block=min(block, each.block or block)))
     return list(dict.fromkeys(choices))
 
 
 def _verdict(results: Sequence[Measurement], rate: float) -> BenchVerdict:
     """Choose the lowest latency among the settings with headroom, or else the fastest."""
     kept_up = [result for result in results if result.keeps_up]
-    if fast_enough := [r for r in kept_up if r.lines_per_second >= rate * (1 + HEADROOM)]:
+    fast_enough = [each for each in kept_up if each.lines_per_second >= rate * (1 + HEADROOM)]
+    if fast_enough:
         best = min(fast_enough, key=lambda result: result.latency_ms.p99)
     else:
         best = max(kept_up or results, key=lambda result: result.lines_per_second)

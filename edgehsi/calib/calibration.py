@@ -2,7 +2,7 @@
 
 import dataclasses
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 from functools import partial
@@ -36,13 +36,12 @@ from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.scene import Scene
 from edgehsi.results import MERGED, as_json
 from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend
-from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.backends.self_test import tolerance_for
 from edgehsi.runtime.classifier.rows import Refusal
 
 log = logging.getLogger(__name__)
 
-# A GPU rounds in other places, so its self-test allows twice this graph's error, plus this.
-_SELF_TEST_MARGIN = 5e-3
+_SELF_TEST_MARGIN = 5e-3  # a GPU rounds in other places
 _MOST_UNKNOWN = 0.9  # a flight may be largely unknown ground, but a wrong cube is nearly all so
 # Labels show what a precision loses only if enough pixels are right to begin with.
 _FEWEST_LABELLED = 200  # one pixel is then the usual limit of 0.5 points
@@ -114,50 +113,56 @@ def calibrate_to(
     """Calibrate with the settings of a target profile."""
     bundle.refuse_detector("calibrate")
     asked = profile.precision
-    manifest = bundle.manifest
     require_that(asked != "fp32", "the bundle is FP32 already. Choose int16, fp16 or int8.")
-    precisions = tuple(each for each in ("fp16", "int8") if asked in (None, each))
-    for_kernel = kernel_precisions(bundle, asked)
+    for_graphs = tuple(each for each in ("fp16", "int8") if asked in (None, each))
+    for_kernels = kernel_precisions(bundle, asked)
     bundle.verify()
-    old = [graph for graph in manifest.graphs if graph.precision in precisions]
-    old_kernels = [kernel for kernel in manifest.reduced_kernels if kernel.precision in for_kernel]
-    if (old or old_kernels) and not force:
-        held = f"{old[0].precision} graph" if old else f"{old_kernels[0].precision} kernel"
-        raise InputError(f"{bundle.path}: already has an {held}. Add --force to replace it.")
+    if not force:
+        _refuse_replacing(bundle, for_graphs, for_kernels)
     gate = make_gate(profile, bundle, cube, labels)
-    if manifest.sharing and not rewriting.fp16_modules(gate.graph):
+    if bundle.manifest.sharing and not rewriting.fp16_modules(gate.graph):
         raise InputError(
             f"{bundle.path}: has no convolution or matrix product that can be reduced, as a forest "
             "or an SVM has none. Fly it in FP32, or distil it into a linenet."
         )
-
-    entries = []
-    kernels = []
-    results = []
-    for candidate in _candidates(gate, precisions):
-        (report, error), entry = _try_graph(candidate, gate, bundle)
-        entries += [entry] if entry else []
-        size = (bundle.path / entry.file.name).stat().st_size if entry else None
-        figures = entry is not None, size, report, error if manifest.novelty else None
-        results.append(GraphOutcome(candidate.precision, candidate.backends, *figures))
-    for precision in for_kernel:
-        outcome, kernel = _try_kernel(precision, gate, bundle)
-        kernels += [kernel] if kernel else []
-        results.append(outcome)
-    if not (entries or kernels):
-        remedy = "Try another --method or" if precisions else "Try"
+    graph_trials = [_try_graph(each, gate, bundle) for each in _candidates(gate, for_graphs)]
+    kernel_trials = [_try_kernel(precision, gate, bundle) for precision in for_kernels]
+    graphs = [entry for _, entry in graph_trials if entry]
+    kernels = [entry for _, entry in kernel_trials if entry]
+    if not (graphs or kernels):
+        remedy = "Try another --method or" if for_graphs else "Try"
         raise EdgeHSIError(
             f"{bundle.path}: nothing in {asked or 'a reduced precision'} passes the gate, so the "
             f"bundle is unchanged. {remedy} more representative lines, or fly FP32."
         )
-    graphs = (*(graph for graph in manifest.graphs if graph not in old), *entries)
-    kernels += [kernel for kernel in manifest.reduced_kernels if kernel not in old_kernels]
-    manifest = dataclasses.replace(manifest, graphs=graphs, reduced_kernels=tuple(kernels))
-    Bundle(bundle.path, manifest).save_manifest()
-    kept = {file.name for graph in graphs for file in graph.files}
-    for name in {file.name for graph in old for file in graph.files} - kept:
+    old = bundle.manifest
+    kept_graphs = [graph for graph in old.graphs if graph.precision not in for_graphs]
+    kept_kernels = [each for each in old.reduced_kernels if each.precision not in for_kernels]
+    _save_entries(bundle, kept_graphs + graphs, kernels + kept_kernels)
+    outcomes = tuple(outcome for outcome, _ in (*graph_trials, *kernel_trials))
+    return CalibrationResult(bundle.path, profile.method, outcomes)
+
+
+def _refuse_replacing(
+    bundle: Bundle, for_graphs: Sequence[str], for_kernels: Sequence[str]
+) -> None:
+    graphs = bundle.manifest.graphs
+    kernels = bundle.manifest.reduced_kernels
+    held = [f"{each.precision} graph" for each in graphs if each.precision in for_graphs]
+    held += [f"{each.precision} kernel" for each in kernels if each.precision in for_kernels]
+    if held:
+        raise InputError(f"{bundle.path}: already has an {held[0]}. Add --force to replace it.")
+
+
+def _save_entries(bundle: Bundle, graphs: list[GraphEntry], kernels: list[KernelEntry]) -> None:
+    """Make these the manifest's, and only then delete the files that it no longer lists."""
+    old = bundle.manifest
+    new = dataclasses.replace(old, graphs=tuple(graphs), reduced_kernels=tuple(kernels))
+    Bundle(bundle.path, new).save_manifest()
+    old_names = {file.name for graph in old.graphs for file in graph.files}
+    new_names = {file.name for graph in new.graphs for file in graph.files}
+    for name in old_names - new_names:
         (bundle.path / name).unlink()
-    return CalibrationResult(bundle.path, profile.method, tuple(results))
 
 
 def make_gate(
@@ -170,15 +175,17 @@ def make_gate(
     chosen, others = choose_tiles(scene, ids, manifest)
     calibration = [read_tile(scene, tile, manifest.lookahead_lines) for tile in chosen]
     held_out = [read_tile(scene, tile, manifest.lookahead_lines) for tile in others]
-    if not all(any(tile.good.any() for tile in tiles) for tiles in (calibration, held_out)):
-        raise InputError(f"{cube}: the lines sampled have no good pixel. Use another flight.")
+    for tiles in (calibration, held_out):
+        if not any(tile.good.any() for tile in tiles):
+            raise InputError(f"{cube}: the lines sampled have no good pixel. Use another flight.")
     truth = np.zeros(0, int)
     if ids is not None:
         pairs = zip(others, held_out, strict=True)
         truth = np.concatenate([ids[window][tile.good] for window, tile in pairs])
     graph = onnx.load_from_string(bundle.read(bundle.graph("fp32", "onnxruntime").file))
     gate = AccuracyGate(graph, manifest, calibration, held_out, truth, profile)
-    if (unknown := np.mean(gate.fp32.novelty > Refusal().max_novelty)) > _MOST_UNKNOWN:
+    unknown = np.mean(gate.fp32.novelty > Refusal().max_novelty)
+    if unknown > _MOST_UNKNOWN:
         raise InputError(
             f"{cube}: {unknown:.0%} of the pixels sampled are unknown to the model, so they cannot "
             "show what a precision loses. Give a flight like the training one, with its --dark "
@@ -191,7 +198,8 @@ def make_gate(
 
 
 def _why_labels_cannot_judge(gate: AccuracyGate) -> str | None:
-    if (labelled := np.count_nonzero(gate.truth)) < _FEWEST_LABELLED:
+    labelled = np.count_nonzero(gate.truth)
+    if labelled < _FEWEST_LABELLED:
         return f"only {labelled} held-out pixels are labelled, and {_FEWEST_LABELLED} are needed"
     accuracy = gate.judge_output(gate.fp32).report.oa or 0
     if accuracy < _LEAST_FP32_ACCURACY:
@@ -220,8 +228,28 @@ def _candidates(gate: AccuracyGate, precisions: tuple[str, ...]) -> Iterator[_Ca
 
 def _try_graph(
     candidate: _CandidateGraph, gate: AccuracyGate, bundle: Bundle
-) -> tuple[Judgement, GraphEntry | None]:
-    """Store a graph in the bundle if it passes the accuracy gate and TensorRT's rules."""
+) -> tuple[GraphOutcome, GraphEntry | None]:
+    """A graph's outcome, and its entry for the manifest if it was stored."""
+    judgement, graph = _judge_graph(candidate, gate)
+    entry = size = None
+    if graph is not None:
+        entry = _store_graph(candidate, graph, judgement.report, bundle)
+        size = (bundle.path / entry.file.name).stat().st_size
+    outcome = GraphOutcome(
+        candidate.precision,
+        candidate.backends,
+        passed=entry is not None,
+        bytes=size,
+        gate=judgement.report,
+        novelty_error=judgement.novelty_error if bundle.manifest.novelty else None,
+    )
+    return outcome, entry
+
+
+def _judge_graph(
+    candidate: _CandidateGraph, gate: AccuracyGate
+) -> tuple[Judgement, onnx.ModelProto | None]:
+    """The judgement, and the graph if it passes the accuracy gate and TensorRT's rules."""
     name = f"{candidate.precision} for {' and '.join(candidate.backends)}"
     log.info("Checking %s.", name)
     patterns = gate.profile.exclude
@@ -234,29 +262,32 @@ def _try_graph(
     if not gate.passes(judgement):
         log.warning("%s is not added: even one layer of it fails the gate.", name)
         return judgement, None
-    report = judgement.report
-    graph = candidate.for_bundle(report.reduced_layers)
+    graph = candidate.for_bundle(judgement.report.reduced_layers)
     if "tensorrt" in candidate.backends and (violations := tensorrt_problems(graph)):
         log.warning("%s is not added: %s. List that layer in 'exclude'.", name, violations[0])
         return judgement, None
+    return judgement, graph
 
+
+def _store_graph(
+    candidate: _CandidateGraph, graph: onnx.ModelProto, report: GateReport, bundle: Bundle
+) -> GraphEntry:
     stored = bundle.stored_lines()
     judged = candidate.for_gate(report.reduced_layers).SerializeToString()
     with OnnxRuntimeBackend(bundle.manifest, judged, stored.valid.shape[1], 8) as backend:
-        tolerance = 2 * stored_lines_error(backend, stored)[0] + _SELF_TEST_MARGIN
+        tolerance = tolerance_for(backend, stored, _SELF_TEST_MARGIN)
     # The hash in the name keeps the old graph whole until the manifest no longer points to it.
     data = graph.SerializeToString()
     stem = f"step-{candidate.precision}-{checksum(data)[:8]}"
     file = store(bundle.path, f"{stem}.onnx", data)
-    halves = None
-    lead_in = None
+    halves = lead_in = None
     if "onnxruntime" in candidate.backends:
         halves = store_halves(bundle.path, stem, graph, bundle.manifest.macs_per_pixel)
         if bundle.graph("fp32", "onnxruntime").lead_in:
             lead_in = store_lead_in(bundle.path, stem, graph)
-    precision = candidate.precision
-    backends = candidate.backends
-    return judgement, GraphEntry(file, precision, backends, tolerance, report, halves, lead_in)
+    return GraphEntry(
+        file, candidate.precision, candidate.backends, tolerance, report, halves, lead_in
+    )
 
 
 def _try_kernel(
@@ -265,7 +296,8 @@ def _try_kernel(
     """A 16-bit kernel's outcome, and its entry for the manifest if it passes the gate."""
     log.info("Checking %s for native.", precision)
     entry = judge_kernel(bundle, gate, precision)
-    if not (passed := gate.passes(Judgement(entry.gate, entry.novelty_error))):
+    passed = gate.passes(Judgement(entry.gate, entry.novelty_error))
+    if not passed:
         log.warning(
             "%s for native is not added: it changes %.2f%% of the labels, and novelty by %.1f%%.",
             precision,

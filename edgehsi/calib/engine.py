@@ -15,7 +15,7 @@ from edgehsi.formats.artefacts.manifest import Manifest, Precision
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, VALID, Backend, step_tensors
 from edgehsi.runtime.backends.nvidia import Gpu, ParsedNetwork, TensorRtLibrary
-from edgehsi.runtime.backends.self_test import step_length_error, stored_lines_error
+from edgehsi.runtime.backends.self_test import describe_error, step_length_error, stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,8 @@ def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> 
 def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
     """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
-    if problems := manifest.verification and manifest.verification.tensorrt_problems:
+    problems = manifest.verification.tensorrt_problems if manifest.verification else ()
+    if problems:
         raise InputError(
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )
@@ -83,7 +84,7 @@ def _self_test(bundle: Bundle, backend: Backend, stored: SelfTestLines, allowed:
     def refusal(error: float, output: str, when: str, remedy: str) -> EdgeHSIError:
         return EdgeHSIError(
             f"{bundle.path}: the {backend.precision} engine does not reproduce the stored lines"
-            f"{when} (error {error:.1e} in its {output}, allowed {allowed:.1e}) and was discarded. "
+            f"{when} ({describe_error(error, output, allowed)}) and was discarded. "
             f"Build another precision, or {remedy}."
         )
 

@@ -100,7 +100,8 @@ class AccuracyGate:
             of_probabilities, of_novelty = self._sensitivities(rewrite, layers)
             while len(reduced) > 1 and not self.passes(found):
                 harm = of_novelty if found.novelty_error > MOST_NOVELTY_ERROR else of_probabilities
-                reduced.remove(worst := max(reduced, key=harm.__getitem__))
+                worst = max(reduced, key=harm.__getitem__)
+                reduced.remove(worst)
                 log.info("The gate failed; returning %s to float.", worst)
                 found = self.judge(rewrite(reduced))
         report = dataclasses.replace(

@@ -13,13 +13,11 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.formats.artefacts.manifest import KernelEntry, Precision
 from edgehsi.runtime.backends.choice import open_kernel, why_no_16_bit_kernel
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.backends.self_test import tolerance_for
 from edgehsi.runtime.backends.stepper import scene_output
 
 KERNEL_PRECISIONS: tuple[Precision, ...] = ("int16", "fp16")
-# Each build rounds the same way but for the order of its floats, so the self-test allows twice
-# the error that is measured here, plus this.
-_SELF_TEST_MARGIN = 1e-3
+_SELF_TEST_MARGIN = 1e-3  # each build rounds the same way, but for the order of its floats
 
 
 def build_to_judge(precision: Precision) -> str | None:
@@ -45,7 +43,7 @@ def judge_kernel(bundle: Bundle, gate: AccuracyGate, precision: Precision) -> Ke
     stored = bundle.stored_lines()
     judgement = gate.judge_output(_on_held_out_tiles(bundle, gate, precision, build))
     with open_kernel(bundle, stored.valid.shape[1], build=build, precision=precision) as kernel:
-        tolerance = 2 * stored_lines_error(kernel, stored)[0] + _SELF_TEST_MARGIN
+        tolerance = tolerance_for(kernel, stored, _SELF_TEST_MARGIN)
     return KernelEntry(precision, tolerance, *judgement)
 
 

@@ -68,50 +68,70 @@ def to_fp16(model: ModelProto, chosen: Collection[str], simulate: bool = False) 
     With `simulate`, the nodes stay FP32 and each result is rounded to FP16, overflow included.
     """
     graph = onnx.shape_inference.infer_shapes(model).graph
-    described = (*graph.input, *graph.value_info, *graph.output)
-    floats = {v.name for v in described if v.type.tensor_type.elem_type == TensorProto.FLOAT}
-    weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
-    nodes: list[NodeProto] = []
-    added: list[TensorProto] = []
-    converted: dict[str, str] = {}
-
-    def cast(source: str, target: str, kind: int) -> str:
-        nodes.append(helper.make_node("Cast", [source], [target], f"{target}/Cast", to=kind))
-        return target
-
-    def round_to_fp16(source: str, target: str, name: str) -> None:
-        cast(cast(source, f"{name}/rounded", TensorProto.FLOAT16), target, TensorProto.FLOAT)
-
-    def as_fp16(name: str) -> str:
-        if name not in converted:
-            converted[name] = target = f"{name}/fp16"
-            if name in weights:
-                values = numpy_helper.to_array(weights[name]).clip(-_HALF_MAX, _HALF_MAX)
-                values = values.astype("f2").astype("f4" if simulate else "f2")
-                added.append(numpy_helper.from_array(values, target))
-            elif simulate:
-                round_to_fp16(name, target, name)
-            else:
-                cast(name, target, TensorProto.FLOAT16)
-        return converted[name]
-
+    builder = _Fp16Builder(graph, simulate)
     for node in graph.node:
-        if scope(node) not in chosen or node.op_type in _FP32_OPERATORS:
-            nodes.append(node)
-            continue
-        node.input[:] = [as_fp16(n) if n in floats or n in weights else n for n in node.input]
-        results = [name for name in node.output if name in floats]
-        node.output[:] = [f"{n}/fp16" if n in floats else n for n in node.output]
-        nodes.append(node)
+        if scope(node) in chosen and node.op_type not in _FP32_OPERATORS:
+            builder.add_in_fp16(node)
+        else:
+            builder.nodes.append(node)
+    needed = {name for node in builder.nodes for name in node.input}
+    needed |= {output.name for output in graph.output}
+    kept = [node for node in builder.nodes if node.op_type != "Cast" or node.output[0] in needed]
+    return replace_nodes(model, kept, builder.added)
+
+
+class _Fp16Builder:
+    """Collects a graph's nodes, with casts around those in FP16, and their rounded weights."""
+
+    def __init__(self, graph: onnx.GraphProto, simulate: bool) -> None:
+        described = (*graph.input, *graph.value_info, *graph.output)
+        self._floats = {
+            each.name for each in described if each.type.tensor_type.elem_type == TensorProto.FLOAT
+        }
+        self._weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
+        self._simulate = simulate
+        self._fp16_names: dict[str, str] = {}  # by the FP32 tensor's name
+        self.nodes: list[NodeProto] = []
+        self.added: list[TensorProto] = []
+
+    def add_in_fp16(self, node: NodeProto) -> None:
+        """Each of its results is also given in FP32, under its old name."""
+        node.input[:] = [self._as_fp16(name) for name in node.input]
+        results = [name for name in node.output if name in self._floats]
+        node.output[:] = [f"{name}/fp16" if name in results else name for name in node.output]
+        self.nodes.append(node)
         for name in results:
-            converted[name] = name if simulate else f"{name}/fp16"
-            if simulate:
-                round_to_fp16(f"{name}/fp16", name, name)
+            if self._simulate:
+                self._round(f"{name}/fp16", name, name)
+                self._fp16_names[name] = name
             else:
-                cast(f"{name}/fp16", name, TensorProto.FLOAT)
-    needed = {name for node in nodes for name in node.input} | {v.name for v in graph.output}
-    kept = [node for node in nodes if node.op_type != "Cast" or node.output[0] in needed]
-    return replace_nodes(model, kept, added)
+                self._cast(f"{name}/fp16", name, TensorProto.FLOAT)
+                self._fp16_names[name] = f"{name}/fp16"
+
+    def _as_fp16(self, name: str) -> str:
+        """The name of a tensor's FP16 form, which is made only once. Integers stay as they are."""
+        if name not in self._floats and name not in self._weights:
+            return name
+        if name in self._fp16_names:
+            return self._fp16_names[name]
+        result = f"{name}/fp16"
+        if name in self._weights:
+            values = numpy_helper.to_array(self._weights[name]).clip(-_HALF_MAX, _HALF_MAX)
+            values = values.astype("f2").astype("f4" if self._simulate else "f2")
+            self.added.append(numpy_helper.from_array(values, result))
+        elif self._simulate:
+            self._round(name, result, name)
+        else:
+            self._cast(name, result, TensorProto.FLOAT16)
+        self._fp16_names[name] = result
+        return result
+
+    def _round(self, source: str, result: str, name: str) -> None:
+        self._cast(source, f"{name}/rounded", TensorProto.FLOAT16)
+        self._cast(f"{name}/rounded", result, TensorProto.FLOAT)
+
+    def _cast(self, source: str, result: str, kind: int) -> None:
+        self.nodes.append(helper.make_node("Cast", [source], [result], f"{result}/Cast", to=kind))
 
 
 @dataclass(frozen=True)
@@ -132,11 +152,7 @@ class QuantisableLayer:
 
 
 def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
-    """The layers that can be INT8, by name.
-
-    Depthwise convolutions are not among them: they have little to gain, and TensorRT fails to
-    build some in INT8.
-    """
+    """The layers that can be INT8, by name."""
     shapes = {tensor.name: tuple(tensor.dims) for tensor in model.graph.initializer}
     kept = always_float(model)
     unrectified = {name for n in model.graph.node if n.op_type != "Relu" for name in n.input}
@@ -145,21 +161,29 @@ def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
         if node.op_type not in ("Conv", "Gemm", "MatMul") or scope(node) in kept:
             continue
         weight = 0 if node.op_type == "MatMul" and node.input[0] in shapes else 1
-        shape = shapes.get(node.input[weight], ())
-        numbers = {a.name: a.i for a in node.attribute}
-        if node.op_type == "Conv":
-            fits = bool(shape) and (numbers.get("group", 1) == 1 or shape[1] > 1)
-            axis = 0
-        else:
-            fits = len(shape) == 2
-            axis = weight - numbers.get("transB", 0)
-        if fits:
+        axis = _output_axis(node, weight, shapes.get(node.input[weight], ()))
+        if axis is not None:
             found.setdefault((scope(node), node.input[weight], weight, axis), []).append(node)
     layers = {}
     for (_, _, weight, axis), nodes in found.items():
         rectified = nodes[0].output[0] not in unrectified
         layers[nodes[0].name.strip("/")] = QuantisableLayer(tuple(nodes), weight, axis, rectified)
     return layers
+
+
+def _output_axis(node: NodeProto, weight: int, shape: tuple[int, ...]) -> int | None:
+    """The axis over outputs, in weights of that shape. None if the node is not to be quantised.
+
+    Depthwise convolutions are not: they have little to gain, and TensorRT fails to build some in
+    INT8.
+    """
+    if not shape:  # its weights are computed
+        return None
+    numbers = {attribute.name: attribute.i for attribute in node.attribute}
+    if node.op_type == "Conv":
+        is_depthwise = numbers.get("group", 1) != 1 and shape[1] <= 1
+        return None if is_depthwise else 0
+    return weight - numbers.get("transB", 0) if len(shape) == 2 else None
 
 
 def activations(layers: Mapping[str, QuantisableLayer]) -> dict[str, list[str]]:

@@ -72,28 +72,47 @@ def choose_tiles(
     lines, samples = scene.cube.lines, scene.cube.samples
     if lines < 2:
         raise InputError(f"{scene.cube.path}: one line cannot both calibrate and check. Give more.")
-    budget = int(np.clip(_GATE_MACS / manifest.macs_per_pixel, _MIN_GATE_PIXELS, _MAX_GATE_PIXELS))
+    pixels = int(np.clip(_GATE_MACS / manifest.macs_per_pixel, _MIN_GATE_PIXELS, _MAX_GATE_PIXELS))
     height = int(np.clip(lines // (4 * _CALIBRATION_TILES), 1, _TILE_LINES))
-    width = int(np.clip(budget // (_GATE_TILES * height), _MIN_TILE_SAMPLES, _MAX_TILE_SAMPLES))
+    width = int(np.clip(pixels // (_GATE_TILES * height), _MIN_TILE_SAMPLES, _MAX_TILE_SAMPLES))
     width = min(samples, width)
-    lefts = np.linspace(0, samples - width, math.ceil(samples / width)).astype(int).tolist()
-    rows = [slice(top, min(top + height, lines)) for top in range(0, lines, height)]
-    strips = [[TileWindow(row, slice(left, left + width)) for left in lefts] for row in rows]
-    rng = np.random.default_rng(0)
-    most = len(strips) // 2
-    first_strips = _spread(len(strips), min(most, _CALIBRATION_TILES))
-    taken = {n: strips[n][rng.integers(len(lefts))] for n in first_strips}
-    if labels is not None:
-        for class_id in np.unique(labels[labels > 0]):
-            if len(taken) < most and not any(class_id in labels[tile] for tile in taken.values()):
-                line, sample = rng.choice(np.argwhere(labels == class_id))
-                strip = strips[line // height]
-                taken.setdefault(line // height, next(t for t in strip if sample < t.columns.stop))
+    strips = _strips(lines, samples, height, width)
+    taken = _calibration_tiles(strips, height, labels)
     others = [tile for n, strip in enumerate(strips) if n not in taken for tile in strip]
     if labels is not None:
         others = [tile for tile in others if labels[tile].any()] or others
-    held_out = [others[n] for n in _spread(len(others), budget // (height * width))]
+    held_out = [others[n] for n in _spread(len(others), pixels // (height * width))]
     return list(taken.values()), held_out
+
+
+def _strips(lines: int, samples: int, height: int, width: int) -> list[list[TileWindow]]:
+    """Every tile, in strips across the cube. Those of a strip may overlap, to be equally wide."""
+    lefts = np.linspace(0, samples - width, math.ceil(samples / width)).astype(int).tolist()
+    strips = []
+    for top in range(0, lines, height):
+        rows = slice(top, min(top + height, lines))
+        strips.append([TileWindow(rows, slice(left, left + width)) for left in lefts])
+    return strips
+
+
+def _calibration_tiles(
+    strips: list[list[TileWindow]], height: int, labels: np.ndarray | None
+) -> dict[int, TileWindow]:
+    """One tile from each of some strips, by its strip's number. Half are left for the gate."""
+    rng = np.random.default_rng(0)
+    most = len(strips) // 2
+    taken = {}
+    for number in _spread(len(strips), min(most, _CALIBRATION_TILES)):
+        taken[number] = strips[number][rng.integers(len(strips[number]))]
+    if labels is None:
+        return taken
+    for class_id in np.unique(labels[labels > 0]):
+        if len(taken) >= most or any(class_id in labels[tile] for tile in taken.values()):
+            continue
+        line, sample = rng.choice(np.argwhere(labels == class_id))
+        number = line // height
+        taken.setdefault(number, next(t for t in strips[number] if sample < t.columns.stop))
+    return taken
 
 
 def _spread(among: int, count: int) -> list[int]:
@@ -171,13 +190,14 @@ def measure_ranges(
     rng = np.random.default_rng(0)
     seen: dict[str, list[np.ndarray]] = defaultdict(list)
     extremes: dict[str, list[float]] = defaultdict(list)
-    for tile in tiles:
-        for found in runner.steps(tile):
-            for group, names in groups.items():
-                for values in (found[name].ravel() for name in names):
-                    picks = rng.integers(values.size, size=_VALUES_PER_STEP // len(names))
-                    seen[group].append(values[picks])
-                    extremes[group] += [values.min(), values.max()]
+    steps = (step for tile in tiles for step in runner.steps(tile))
+    for step in steps:
+        for group, names in groups.items():
+            for name in names:
+                values = step[name].ravel()
+                picks = rng.integers(values.size, size=_VALUES_PER_STEP // len(names))
+                seen[group].append(values[picks])
+                extremes[group] += [values.min(), values.max()]
     ranges = {}
     for group, peaks in extremes.items():
         limit = _threshold(np.concatenate(seen[group]), profile)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from rich.table import Table
 
@@ -11,6 +11,9 @@ from edgehsi.cli import options
 from edgehsi.cli.options import flag
 from edgehsi.cli.output import Report, table
 from edgehsi.errors import require_that
+
+if TYPE_CHECKING:
+    from edgehsi.bench.survey import BenchReport
 
 _THROUGHPUT = {
     "Lines/s": "{lines_per_second:,.1f}",
@@ -73,18 +76,22 @@ def command(
         # No input of ours is a PNG, so even --force cannot replace one.
         require_that(plot.suffix.lower() == ".png", f"{plot}: the plot is a PNG. Name it FILE.png.")
         refuse_overwrite(plot, force)
-    samples = flags.samples
-    rate = flags.rate
-    report = survey(open_bundle(bundle), samples, flags.block or BLOCKS, flags.seconds, rate)
+    blocks = flags.block or BLOCKS
+    report = survey(open_bundle(bundle), flags.samples, blocks, flags.seconds, flags.rate)
     if plot:
         write_plot(report, plot)
+    is_too_slow = report.verdict is not None and not report.verdict.keeps_up
+    return Report(report, _describe(report), 1 if is_too_slow else 0)
+
+
+def _describe(report: "BenchReport") -> list[str | Table]:
     hardware = report.hardware
     verdict = report.verdict
     mode = f", power mode {hardware['power_mode']}" if hardware["power_mode"] else ""
-    pace = f"{rate:g} lines/s" if rate else "the rate achieved"
+    pace = f"{verdict.rate:g} lines/s" if verdict else "the rate achieved"
     power = _POWER if any(result.watts for result in report.results) else {}
     text: list[str | Table] = [
-        f"{hardware['processor']}, {hardware['cores']} cores{mode}; {samples} samples a line.",
+        f"{hardware['processor']}, {hardware['cores']} cores{mode}; {report.samples} samples a line.",
         "Throughput, and the ms that a line takes in each stage.\n",
         _table(report.results, _THROUGHPUT | power),
         f"\nLatency in ms: compute, and the longest waits at {pace}. The bound adds p99.\n",
@@ -98,7 +105,7 @@ def command(
             f"with {verdict.headroom:+.0%} headroom: --backend {verdict.backend} "
             f"--precision {verdict.precision} --block {verdict.block}"
         )
-    return Report(report, text, 1 if verdict and not verdict.keeps_up else 0)
+    return text
 
 
 def _table(measurements: Sequence[object], columns: dict[str, str]) -> Table:

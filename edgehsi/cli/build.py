@@ -84,7 +84,8 @@ def command(
         flight is None or engine.samples is None, "--flight gives the width. Leave out --samples."
     )
     require_that(bool(proof.report or not proof.given()), "--rate and --seconds need --report.")
-    if every := engine.precision == "all":
+    every = engine.precision == "all"
+    if every:
         engine = replace(engine, precision=None)
     target = options.with_flags(read_settings(TargetProfile, config), engine)
     if not proof.report:
@@ -109,7 +110,8 @@ def _build(
     if flight:
         target = fitted_to_flight(target, read_profile(flight), flight, bundle)[0]
     for precision in precisions_to_build(bundle, target, every):
-        results.append(result := build(bundle, replace(target, precision=precision), force))
+        result = build(bundle, replace(target, precision=precision), force)
+        results.append(result)
         text += [
             f"{'Already built' if result.cached else 'Built'}: {result.engine}",
             f"{result.precision}, {result.samples} samples, up to {result.block} lines a step, "

@@ -139,7 +139,10 @@ def _line(status: Status) -> str:
     minutes = status.disk_minutes
     if total := status.lines_expected:
         lines = f"{status.lines_in:,} of {total:,} lines ({status.lines_in / total:.0%})"
-    disk = "" if minutes is None else f" | disk {minutes:,.{int(minutes < 10)}f} min"
+    disk = ""
+    if minutes is not None:
+        decimals = 1 if minutes < 10 else 0
+        disk = f" | disk {minutes:,.{decimals}f} min"
     alarms = "".join(f" | {alarm.short}" for alarm in status.alarms[:1])
     if others := len(status.alarms[1:]):
         alarms += f" (and {others} more)"

@@ -60,17 +60,17 @@ def command(
         result = take_reference(profile, out, kind, lines, force, stop)
     if config:
         warn_if_unused(result, profile.correction, config)
-    level = result.level
-    top = result.saturation
-    verdict = "It is good." if result.ok else "Take it again, with --force."
-    if result.ok and not top:
+    if not result.ok:
+        verdict = "Take it again, with --force."
+    elif not result.saturation:
         verdict = "Set 'saturation' to have its level judged."
-    elif result.ok and result.saturation_assumed:
+    elif result.saturation_assumed:
         verdict = "It is good, if the camera is full at that count. If not, set 'saturation'."
-    return Report(
-        result,
-        [
-            f"Wrote {result.reference}, a {result.kind} of {result.lines} lines. Its "
-            f"brightest cells read {level:,.5g}{f' of {top:,g}' if top else ''}. {verdict}"
-        ],
+    else:
+        verdict = "It is good."
+    of_full = f" of {result.saturation:,g}" if result.saturation else ""
+    text = (
+        f"Wrote {result.reference}, a {result.kind} of {result.lines} lines. Its "
+        f"brightest cells read {result.level:,.5g}{of_full}. {verdict}"
     )
+    return Report(result, [text])

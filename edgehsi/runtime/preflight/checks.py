@@ -26,7 +26,7 @@ from edgehsi.runtime.backends.choice import (
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.backends.nvidia import Gpu
 from edgehsi.runtime.backends.onnx_runtime import import_abort_reason
-from edgehsi.runtime.backends.self_test import stored_lines_error
+from edgehsi.runtime.backends.self_test import describe_error, stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 from edgehsi.runtime.sinks.disk import USUAL_RATE, DiskUse, free_bytes, nearest_existing
 
@@ -101,9 +101,11 @@ def examine(bundle_path: Path | None, disk: Path) -> list[Check]:
     except EdgeHSIError as error:
         checks.append(Check("gpu", "failed" if jetson else "warning", f"CPU only. {error}"))
     maps = DiskUse(disk, _USUAL_MAP_LINE_BYTES)
-    checks += [_native(), cpu := _onnx_runtime(gpu), check_room(maps, USUAL_RATE)]
+    native = _native()
+    onnx_runtime = _onnx_runtime(gpu)
+    checks += [native, onnx_runtime, check_room(maps, USUAL_RATE)]
     if bundle_path:
-        checks += _bundle(open_bundle(bundle_path), gpu, cpu.status == "ok")
+        checks += _bundle(open_bundle(bundle_path), gpu, onnx_runtime.status == "ok")
     return checks
 
 
@@ -117,7 +119,8 @@ def _native() -> Check:
 
 def _onnx_runtime(gpu: Gpu | None) -> Check:
     """It is tried in a process of its own, since a bad one can abort."""
-    if not (fault := import_abort_reason()) and sys.modules.get("onnxruntime") is None:
+    fault = import_abort_reason()
+    if not fault and sys.modules.get("onnxruntime") is None:
         done = subprocess.run(
             [sys.executable, "-c", "import onnxruntime"], capture_output=True, text=True
         )
@@ -150,37 +153,47 @@ def check_room(maps: DiskUse, rate: float) -> Check:
     )
 
 
-def _bundle(bundle: Bundle, gpu: Gpu | None, cpu: bool) -> Iterator[Check]:
+def _bundle(bundle: Bundle, gpu: Gpu | None, has_onnx_runtime: bool) -> Iterator[Check]:
     try:
         bundle.verify()
     except EdgeHSIError as error:
         yield Check("checksums", "failed", str(error))
         return
     yield Check("checksums", "ok", "every file matches the manifest")
-    if detector := bundle.manifest.detector:
-        if detector.judges_specks:
-            yield _self_test(bundle, "detector", detector)
-        else:
-            why = "its stored scores are an earlier method's. Make it again with edgehsi detector."
-            yield Check(f"self-test, detector {detector.precision}", "warning", why)
+    if bundle.manifest.detector:
+        yield _detector(bundle, bundle.manifest.detector)
         return
-    for precision in native_precisions(bundle) if _native().status == "ok" else ():
-        yield _self_test(bundle, "native", bundle.kernel_entry(precision))
+    if _native().status == "ok":
+        for precision in native_precisions(bundle):
+            yield _self_test(bundle, "native", bundle.kernel_entry(precision))
     for graph in bundle.manifest.graphs:
-        if cpu and "onnxruntime" in graph.backends:
+        if has_onnx_runtime and "onnxruntime" in graph.backends:
             yield _self_test(bundle, "onnxruntime", graph)
-    if gpu is None:
-        return
+    if gpu:
+        yield from _engines(bundle, gpu)
+
+
+def _detector(bundle: Bundle, detector: DetectorSpec) -> Check:
+    if detector.judges_specks:
+        return _self_test(bundle, "detector", detector)
+    why = "its stored scores are an earlier method's. Make it again with edgehsi detector."
+    return Check(f"self-test, detector {detector.precision}", "warning", why)
+
+
+def _engines(bundle: Bundle, gpu: Gpu) -> Iterator[Check]:
     records = engines.fresh_engines(bundle, gpu.identity, gpu.version)
     for record in records:
         graph = bundle.graph(record.key.precision, "tensorrt")
         yield _self_test(bundle, "tensorrt", graph, gpu, record)
-    if not records:
-        remedy = f"Run: edgehsi build {bundle.path} --samples N"
-        keys = (record.key for record in engines.stored_engines(bundle))
-        stale = [engines.staleness(bundle, key, gpu.identity, gpu.version) for key in keys]
-        cause = f"the nearest was built {engines.fewest(stale)}" if stale else "none is built"
-        yield Check("engines", "failed" if stale else "warning", f"{cause}. {remedy}")
+    if records:
+        return
+    remedy = f"Run: edgehsi build {bundle.path} --samples N"
+    keys = (record.key for record in engines.stored_engines(bundle))
+    stale = [engines.staleness(bundle, key, gpu.identity, gpu.version) for key in keys]
+    if stale:
+        yield Check("engines", "failed", f"the nearest was built {engines.fewest(stale)}. {remedy}")
+    else:
+        yield Check("engines", "warning", f"none is built. {remedy}")
 
 
 def _self_test(
@@ -194,20 +207,22 @@ def _self_test(
     try:
         stored = bundle.stored_lines()
         width = stored.valid.shape[1]
-        backend = None
+        backend: Backend
         if gpu and record:
             name += f", {record.key.samples} samples"
-            width, plan = max(width, record.key.samples), record.read(bundle)
+            width = max(width, record.key.samples)
+            plan = record.read(bundle)
             backend = TensorRtBackend(
                 bundle.manifest, plan, gpu, width, record.key.block, precision=graph.precision
             )
-        choice = BackendChoice(kind, graph.precision)
-        opened: Backend = backend or open_backend(bundle, width, choice, probabilities=True)[0]
-        with opened:
-            error, output = stored_lines_error(opened, stored)
+        else:
+            choice = BackendChoice(kind, graph.precision)
+            backend, _ = open_backend(bundle, width, choice, probabilities=True)
+        with backend:
+            error, output = stored_lines_error(backend, stored)
     except EdgeHSIError as failure:
         return Check(name, "failed", str(failure))
-    detail = f"error {error:.1e} in its {output}, allowed {graph.self_test_tolerance:.1e}"
+    detail = describe_error(error, output, graph.self_test_tolerance)
     if error <= graph.self_test_tolerance:
         return Check(name, "ok", detail)
     remedy = "Build it again with edgehsi build --force." if record else REMEDY

@@ -91,13 +91,16 @@ def _check_files(checks: Checks, parts: Parts, rate: float | None) -> None:
         details.append(_disk_speed(checks, disk, rate, "The map", _TRIAL_BYTES))
     if has_source and parts.profile.record and parts.is_live:
         with checks.of("recording") as details:
-            if raw_disk := parts.raw_disk:
-                trial = _RECORDING_TRIAL_BYTES
-                details.append(_disk_speed(checks, raw_disk, rate, "The recording", trial))
-                minutes = raw_disk.minutes_left(rate or USUAL_RATE)
-                details.append(f"It has room for {minutes:,.0f} minutes.")
-                if minutes < _FLIGHT_MINUTES:
-                    checks.warn("That is less than a flight: free some space.")
+            if parts.raw_disk:
+                details.append(_check_recording(checks, parts.raw_disk, rate))
+
+
+def _check_recording(checks: Checks, disk: DiskUse, rate: float | None) -> str:
+    speed = _disk_speed(checks, disk, rate, "The recording", _RECORDING_TRIAL_BYTES)
+    minutes = disk.minutes_left(rate or USUAL_RATE)
+    if minutes < _FLIGHT_MINUTES:
+        checks.warn("That is less than a flight: free some space.")
+    return f"{speed} It has room for {minutes:,.0f} minutes."
 
 
 def check_view(where: str) -> str:

@@ -35,7 +35,8 @@ class _TrialLines:
     """A few seconds of real lines. `peak` is the 99th percentile of a pixel's brightest band."""
 
     rows: list[Classified] = field(default_factory=list)
-    arrivals: list[float] = field(default_factory=list)
+    lines: int = 0
+    rate: float | None = None  # at which a live source sent them
     missing: int = 0
     peak: float = 0.0
     busy_seconds: float = 0.0
@@ -50,7 +51,6 @@ def check_socket_buffer(checks: Checks) -> str:
 
 def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfile) -> float | None:
     """Check real lines, and give the rate at which a live camera sent them."""
-    sample = None
     with checks.of("lines") as details:
         if isinstance(source, PipeSource):
             checks.warn(
@@ -58,83 +58,97 @@ def check_lines(checks: Checks, source: Source, core: Core, profile: FlightProfi
                 "record a few seconds and give that file as the source."
             )
             return None
-        if not (taken := _take(source, core, profile)).arrivals:
-            cause = f" ({source.fault})" if isinstance(source, CameraSource) else ""
-            raise EdgeHSIError(
-                f"{source.name}: no line came in {LISTEN_SECONDS:.0f} s{cause}. Start the camera, "
-                "and check the address and the header."
-            )
-        measured = source.line_rate.measured if isinstance(source, RawSource) else None
-        pace = f", at {measured:,.1f} a second" if measured else ""
-        details.append(f"{len(taken.arrivals):,} came{pace}.")
-        if taken.missing:
-            checks.warn(f"{taken.missing:,} more were lost. Check the cable and the link.")
-        sample = taken
-    if not sample:
+        trial = _take(source, core, profile)
+        details.append(_check_arrival(checks, source, trial))
+    if not checks.passed("lines"):
         return None
-    rows = joined(sample.rows)
-    corrector = core.corrector
-    pixels = len(sample.arrivals) * core.backend.samples
+    rows = joined(trial.rows)
+    pixels = trial.lines * core.backend.samples
     bad = int(rows.bad_pixels.sum())
-    why_bad = corrector.bad_pixels.commonest_cause().long
     with checks.of("exposure") as details:
-        if bad > BAD_SHARE * pixels:
-            raise EdgeHSIError(f"{bad / pixels:.0%} of the pixels are bad: {why_bad}")
-        details.append(
-            f"{bad / pixels:.1%} of the pixels are bad; the brightest read {sample.peak:g}."
-        )
-        if bad > pixels / 100:
-            checks.warn(f"That is many: {why_bad}")
-        top = source.saturation.stated(sample.peak)
-        if top and sample.peak < _DIM_SHARE * top:
-            checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
+        details.append(_check_exposure(checks, source, core, bad, pixels, trial.peak))
     if core.backend.manifest.novelty and bad < pixels:
         with checks.of("novelty") as details:
-            share = np.count_nonzero(rows.novelty > min(profile.max_novelty, 1)) / (pixels - bad)
-            details.append(f"{share:.0%} of the pixels are unknown.")
-            if share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
-                cause = corrector.diagnosis.why_unknown().long
-                checks.warn(f"Over the crop that would be a fault: {cause}")
-    rate = max(profile.rate or 0, measured or 0) or None
+            unknown = np.count_nonzero(rows.novelty > min(profile.max_novelty, 1))
+            details.append(_check_novelty(checks, core, float(unknown / (pixels - bad))))
+    rate = max(profile.rate or 0, trial.rate or 0) or None
     with checks.of("speed") as details:
-        capacity = len(sample.arrivals) / sample.busy_seconds
-        details.append(f"One core classifies {capacity:,.0f} lines/s.")
-        if rate and capacity < rate:
-            checks.warn(
-                f"The camera gives {rate:,.0f}. Measure it with edgehsi bench --rate {rate:.0f}."
-            )
+        details.append(_check_speed(checks, trial, rate))
     return rate
 
 
+def _check_arrival(checks: Checks, source: Source, trial: _TrialLines) -> str:
+    if not trial.lines:
+        cause = f" ({source.fault})" if isinstance(source, CameraSource) else ""
+        raise EdgeHSIError(
+            f"{source.name}: no line came in {LISTEN_SECONDS:.0f} s{cause}. Start the camera, "
+            "and check the address and the header."
+        )
+    if trial.missing:
+        checks.warn(f"{trial.missing:,} more were lost. Check the cable and the link.")
+    pace = f", at {trial.rate:,.1f} a second" if trial.rate else ""
+    return f"{trial.lines:,} came{pace}."
+
+
+def _check_exposure(
+    checks: Checks, source: Source, core: Core, bad: int, pixels: int, peak: float
+) -> str:
+    why_bad = core.corrector.bad_pixels.commonest_cause().long
+    if bad > BAD_SHARE * pixels:
+        raise EdgeHSIError(f"{bad / pixels:.0%} of the pixels are bad: {why_bad}")
+    if bad > pixels / 100:
+        checks.warn(f"That is many: {why_bad}")
+    top = source.saturation.stated(peak)
+    if top and peak < _DIM_SHARE * top:
+        checks.warn(f"That is little of {top:g}: check the lens cap, or lengthen the exposure.")
+    return f"{bad / pixels:.1%} of the pixels are bad; the brightest read {peak:g}."
+
+
+def _check_novelty(checks: Checks, core: Core, unknown_share: float) -> str:
+    if unknown_share > UNKNOWN_SHARE:  # which the ground under a parked aircraft may well be
+        cause = core.corrector.diagnosis.why_unknown().long
+        checks.warn(f"Over the crop that would be a fault: {cause}")
+    return f"{unknown_share:.0%} of the pixels are unknown."
+
+
+def _check_speed(checks: Checks, trial: _TrialLines, rate: float | None) -> str:
+    capacity = trial.lines / trial.busy_seconds
+    if rate and capacity < rate:
+        checks.warn(
+            f"The camera gives {rate:,.0f}. Measure it with edgehsi bench --rate {rate:.0f}."
+        )
+    return f"One core classifies {capacity:,.0f} lines/s."
+
+
 def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:
-    sample = _TrialLines()
+    trial = _TrialLines()
     stop = threading.Event()
     timer = _timer(LISTEN_SECONDS + profile.camera.waiting_seconds(), stop)
     try:
         with closing(source.read(core.backend.batch, stop)) as items:
             for item in items:
                 if isinstance(item, Gap):
-                    sample.missing += item.lines * (item.flag == Flag.MISSING)
+                    trial.missing += item.lines if item.flag == Flag.MISSING else 0
                     continue
-                if not sample.arrivals:  # the time that a camera took to start does not count
+                if not trial.lines:  # the time that a camera took to start does not count
                     timer.cancel()
                     timer = _timer(LISTEN_SECONDS, stop)
                 began = time.perf_counter()
-                sample.rows += [
-                    part() for part in core.step(core.prepare(item.raw, item.arrived, None))
-                ]
-                sample.busy_seconds += time.perf_counter() - began
-                sample.arrivals += item.arrived.tolist()
+                trial.rows += core.classify(item.raw, item.arrived)
+                trial.busy_seconds += time.perf_counter() - began
+                trial.lines += len(item.raw)
                 brightest = np.nan_to_num(item.raw[-1][:, core.corrector.used].max(axis=1))
-                sample.peak = max(sample.peak, float(np.percentile(brightest, 99)))
+                trial.peak = max(trial.peak, float(np.percentile(brightest, 99)))
                 source.confirm()
-                if len(sample.arrivals) * core.backend.samples > _MOST_PIXELS:
+                if trial.lines * core.backend.samples > _MOST_PIXELS:
                     break
     finally:
         timer.cancel()
     last_rows = core.finish()
-    sample.rows.append(last_rows())
-    return sample
+    trial.rows.append(last_rows())
+    if isinstance(source, RawSource):
+        trial.rate = source.line_rate.measured
+    return trial
 
 
 def _timer(seconds: float, stop: threading.Event) -> threading.Timer:
