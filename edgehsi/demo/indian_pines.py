@@ -82,7 +82,8 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     inside = ((pixels >= 0) & (pixels < size)).all(axis=2, keepdims=True)
     rows, columns = pixels.clip(0, size - 1).transpose(2, 0, 1)
     lines = scene.read()[rows, columns] * inside
-    write_cube(cube := folder / "survey.hdr", [lines], scene.wavelengths_nm, "A simulated flight")
+    cube = folder / "survey.hdr"
+    write_cube(cube, [lines], scene.wavelengths_nm, "A simulated flight")
     line = np.arange(len(poses))
     table = np.column_stack([line, line / _LINES_A_SECOND, poses.position, poses.attitude])
     heading = ",".join(("line", "time", *POSITION, *ATTITUDE))

@@ -56,7 +56,8 @@ def run_demo(out: Path, force: bool) -> DemoResult:
         log.info("2/6 Training again on a random 10%, as the papers do.")
         papers = train(cube, labels, out=folder / "run-random", split="random")
         log.info("3/6 Exporting.")
-        export(folder / "run", bundle := folder / "bundle")
+        bundle = folder / "bundle"
+        export(folder / "run", bundle)
         log.info("4/6 Calibrating.")
         calibration = calibrate(bundle, cube)
         log.info("5/6 Streaming.")

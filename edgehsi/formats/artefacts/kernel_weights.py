@@ -49,7 +49,8 @@ class LineNetWeights:
             f"layer_{n}": layer for n, layer in enumerate(self.layers)
         }
         arrays["layers"] = len(self.layers)
-        np.savez(buffer := io.BytesIO(), **arrays)
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
         return buffer.getvalue()
 
     def fits(self, manifest: Manifest) -> bool:
@@ -61,9 +62,11 @@ class LineNetWeights:
             and self.whitening.shape == (classes, DIRECTIONS, 1 + DIRECTIONS)
             and self.unexplained_scale.shape == (classes,)
             and [layer.shape[:-1] for layer in self.layers] == [(1 + n,) for n in widths[:-1]]
-            and 0 < len(self.layers) <= MOST_STAGES >= len(self.dilations)
-            and (widths[-1], self.reach, True)
-            == (classes, manifest.lookahead_lines, manifest.novelty)
+            and 0 < len(self.layers) <= MOST_STAGES
+            and len(self.dilations) <= MOST_STAGES
+            and widths[-1] == classes
+            and self.reach == manifest.lookahead_lines
+            and manifest.novelty
             and self.temperature > 0
         )
 

@@ -79,7 +79,8 @@ class SsfanWeights:
         arrays = dict(vars(self))
         if streams := arrays.pop("streams"):
             arrays |= vars(streams)
-        np.savez(buffer := io.BytesIO(), **arrays)
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
         return buffer.getvalue()
 
     def fits(self, manifest: Manifest) -> bool:

@@ -77,5 +77,12 @@ def hdf5_variables(path: Path) -> dict[str, Variable]:
 def _dimensions(name: str, item: Any) -> tuple[str, ...]:
     if item.is_scale and item.ndim == 1:
         return (own_name(name),)
-    names = (axis.label or (own_name(axis[0].name) if len(axis) else "") for axis in item.dims)
-    return tuple("" if each.startswith("phony_dim") else each for each in names)
+    return tuple(map(_axis_name, item.dims))
+
+
+def _axis_name(axis: Any) -> str:
+    """Its label, or else its scale's name. One that NetCDF's library made up is no name."""
+    name = axis.label
+    if not name and len(axis):
+        name = own_name(axis[0].name)
+    return "" if name.startswith("phony_dim") else name

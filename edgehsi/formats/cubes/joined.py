@@ -29,7 +29,8 @@ def in_order(paths: Sequence[Path]) -> list[Path]:
 def parts_in(folder: Path) -> list[Path]:
     """The headers of the one flight in a folder, or in its `capture` folder, in order."""
     series: dict[str, list[Path]] = {}
-    for path in (folder / "capture" if (folder / "capture").is_dir() else folder).iterdir():
+    searched = folder / "capture" if (folder / "capture").is_dir() else folder
+    for path in searched.iterdir():
         is_header = path.suffix.lower() == ".hdr" and not path.name.startswith(".")
         is_scene = is_header and not _REFERENCE.match(path.name)
         if is_scene and read_header(path).integer("bands", 1) > 1:
@@ -59,10 +60,9 @@ class JoinedCube(Cube):
             bad_bands=tuple(sorted({band for part in parts for band in part.metadata.bad_bands})),
         )
         if metadata.breaks is not None:  # each is a flight of its own
-            starts = zip(parts, self._starts, strict=False)
-            breaks = {
-                start + n for part, start in starts for n in (0, *(part.metadata.breaks or ()))
-            }
+            breaks = set(self._starts[:-1])
+            for part, start in zip(parts, self._starts, strict=False):
+                breaks.update(start + line for line in part.metadata.breaks or ())
             metadata = replace(metadata, breaks=frozenset(breaks))
         super().__init__(path, self._starts[-1], first.layout, metadata)
         self.files = tuple(file for part in parts for file in part.files)
@@ -114,11 +114,14 @@ def _check_alike(first: Cube, part: Cube) -> None:
 def _check_numbers(path: Path, parts: Sequence[Cube]) -> None:
     """The numbers count either files or lines. Either way they show a file that is missing."""
     found = [_NUMBER.search(part.path.stem) for part in parts]
-    if len(numbers := [int(match[0]) for match in found if match]) < len(parts):
+    numbers = [int(match[0]) for match in found if match]
+    if len(numbers) < len(parts):
         return
     steps = [after - before for before, after in itertools.pairwise(numbers)]
+    counts_files = min(steps) < min(part.lines for part in parts[:-1])
     for step, before, after in zip(steps, parts, parts[1:], strict=False):
-        if step > (1 if min(steps) < min(part.lines for part in parts[:-1]) else before.lines):
+        expected = 1 if counts_files else before.lines
+        if step > expected:
             AlarmKind.ODD_FILE.report(
                 f"{path}: by their numbers, something is missing between {before.path.name} and "
                 f"{after.path.name}. They are joined all the same."

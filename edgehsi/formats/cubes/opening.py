@@ -84,8 +84,10 @@ def is_described(path: Path) -> bool:
 
 def open_parts(name: Path, paths: Sequence[Path], reading: ReadOptions) -> Cube:
     """Several files as one flight, in the order of their numbers."""
-    parts = {(cube := open_raster(path, reading)).path: cube for path in in_order(paths)}
-    return JoinedCube(name, list(parts.values())) if len(parts) > 1 else cube
+    cubes = [open_raster(path, reading) for path in in_order(paths)]
+    # A pattern may match both a header and its data.
+    parts = list({cube.path: cube for cube in cubes}.values())
+    return JoinedCube(name, parts) if len(parts) > 1 else parts[0]
 
 
 def open_raster(path: Path | str, reading: ReadOptions, labels: bool = False) -> Cube:
@@ -98,8 +100,10 @@ def open_raster(path: Path | str, reading: ReadOptions, labels: bool = False) ->
         name = variable
     if path.is_dir() and not labels:
         return open_parts(path, parts_in(path), reading)
-    if "*" in path.name and not path.exists() and (matches := list(path.parent.glob(path.name))):
-        return open_parts(path, matches, reading)
+    if "*" in path.name and not path.exists():
+        matches = list(path.parent.glob(path.name))
+        if matches:
+            return open_parts(path, matches, reading)
     if not path.is_file():
         cause = "is not a file" if path.exists() else "no such file"
         raise InputError(f"{path}: {cause}. Check the path.")
@@ -125,4 +129,5 @@ def refuse_foreign(path: Path, has_header: bool) -> None:
             start = file.read(16)
         found = [what for magic, what in _BY_START.items() if start.startswith(magic)]
     if found:
-        raise InputError(f"{path}: is {found[0][0]}, and is not read here. {found[0][1]}")
+        kind, remedy = found[0]
+        raise InputError(f"{path}: is {kind}, and is not read here. {remedy}")

@@ -55,12 +55,7 @@ def open_variable(
 
 
 def _only_fitting(path: Path, arrays: dict[str, Variable], labels: bool) -> str:
-    shapes = {name: [v.shape[axis] for axis in _image_axes(v)] for name, v in arrays.items()}
-    images = {name: shape for name, shape in shapes.items() if sum(s > 1 for s in shape) > 1}
-    flat = [name for name, shape in images.items() if shape[2:] in ([], [1])]
-    deep = [name for name, shape in shapes.items() if len(shape) == 3 and name not in flat]
-    spectral = [name for name in deep if possible_centres(name, arrays[name], arrays)]
-    fitting = list(arrays) if len(arrays) == 1 else flat if labels else spectral or deep or flat
+    fitting = _fitting_names(arrays, labels)
     if len(fitting) != 1:
         held = listing(f"{name} {arrays[name].shape}" for name in fitting or arrays) or "no arrays"
         raise InputError(
@@ -68,6 +63,25 @@ def _only_fitting(path: Path, arrays: dict[str, Variable], labels: bool) -> str:
             f"It holds {held}. Name one, as in {path.name}:{next(iter(fitting), 'NAME')}"
         )
     return fitting[0]
+
+
+def _fitting_names(arrays: dict[str, Variable], labels: bool) -> list[str]:
+    """The flat images for labels. For a cube: those with wavelengths, with bands, or else flat."""
+    if len(arrays) == 1:
+        return list(arrays)
+    flat = []
+    deep = []
+    for name, variable in arrays.items():
+        shape = [variable.shape[axis] for axis in _image_axes(variable)]
+        is_image = sum(size > 1 for size in shape) > 1
+        if is_image and shape[2:] in ([], [1]):
+            flat.append(name)
+        elif len(shape) == 3:
+            deep.append(name)
+    if labels:
+        return flat
+    spectral = [name for name in deep if possible_centres(name, arrays[name], arrays)]
+    return spectral or deep or flat
 
 
 def _image_axes(variable: Variable) -> list[int]:
@@ -93,20 +107,27 @@ def _axis_order(
     names = [name.lower() for name in variable.dimensions] or [""] * len(variable.shape)
     directions = [direction_of(name, others) for name in names]
     if len(axes) == 3:
-        of_centres = {each.dimension for each in lists if each.dimension}
-        named = [a for a in axes if names[a] in of_centres]
-        named = named or [a for a in axes if BAND_AXIS.fullmatch(names[a])]
-        left = [a for a in axes if not directions[a]]
+        named = _axes_named_as_bands(axes, names, lists)
+        not_on_the_ground = [axis for axis in axes if not directions[axis]]
         if reading.bands_first:
             band = axes[0]
-        elif named or len(left) == 1:
-            band = (named or left)[-1]
+        elif named:
+            band = named[-1]
+        elif len(not_on_the_ground) == 1:
+            band = not_on_the_ground[0]
         else:
             band = _band_axis_by_length(path, variable, axes, lists, reading)
         axes = [*(axis for axis in axes if axis != band), band]
     if len(axes) > 1 and directions[axes[0]] == "x":
         axes[:2] = axes[1], axes[0]
     return axes
+
+
+def _axes_named_as_bands(axes: list[int], names: list[str], lists: list[BandCentres]) -> list[int]:
+    """Those along which a list of wavelengths runs, or else those with a name such as "band"."""
+    of_centres = {each.dimension for each in lists if each.dimension}
+    with_centres = [axis for axis in axes if names[axis] in of_centres]
+    return with_centres or [axis for axis in axes if BAND_AXIS.fullmatch(names[axis])]
 
 
 def _band_axis_by_length(

@@ -45,19 +45,31 @@ class NoData:
         """Put `value` for each missing one in (lines, samples, bands), in place."""
         for fill in self._fills:
             if fill != self.value:
-                found = np.isnan(part) if np.isnan(fill) else part == fill
-                if (found := found.all(axis=2) if fill == 0 else found).any():
-                    part[found] = self.value or 0
-        if self._range and (outside := (part < self._range[0]) | (part > self._range[1])).any():
-            if (unmarked := part[outside & (part != (self.value or 0))]).size:
-                self._board.set(
-                    AlarmKind.ODD_FILE,
-                    f"{self._path}: has values such as {unmarked[0]:g} outside its valid range, "
-                    f"{self._range[0]:g} to {self._range[1]:g}. Those pixels are taken as no data. "
-                    "If they are sound, remove its valid_range, valid_min or valid_max.",
-                    about=f"{self._path}'s valid range",
-                )
-            part[outside] = self.value or 0
+                self._mark_fill(part, fill)
+        if self._range:
+            self._mark_outside(part, *self._range)
+
+    def _mark_fill(self, part: np.ndarray, fill: float) -> None:
+        found = np.isnan(part) if np.isnan(fill) else part == fill
+        if fill == 0:  # it marks a pixel only if it is in every band
+            found = found.all(axis=2)
+        if found.any():
+            part[found] = self.value or 0
+
+    def _mark_outside(self, part: np.ndarray, low: float, high: float) -> None:
+        outside = (part < low) | (part > high)
+        if not outside.any():
+            return
+        unmarked = part[outside & (part != (self.value or 0))]
+        if unmarked.size:
+            self._board.set(
+                AlarmKind.ODD_FILE,
+                f"{self._path}: has values such as {unmarked[0]:g} outside its valid range, "
+                f"{low:g} to {high:g}. Those pixels are taken as no data. "
+                "If they are sound, remove its valid_range, valid_min or valid_max.",
+                about=f"{self._path}'s valid range",
+            )
+        part[outside] = self.value or 0
 
 
 def _ends(dtype: np.dtype) -> tuple[float, float]:
@@ -73,27 +85,40 @@ def _holds(dtype: np.dtype, value: float) -> bool:
 
 def _valid_range(path: Path, variable: Variable, stored: np.dtype) -> tuple[float, float] | None:
     """The lowest and the highest valid value, as they are stored. None if every value is valid."""
-    own = replace(variable, inherited={})
     dtype = variable.stored_type(stored)
-    bounds = own.numbers("valid_range") or [
-        *(own.numbers("valid_min") or [-np.inf]),
-        *(own.numbers("valid_max") or [np.inf]),
-    ]
+    bounds = _stated_bounds(variable)
     if dtype.kind == "b" or not np.isfinite(bounds).any():
         return None
-    if dtype.kind == "f":
-        with np.errstate(over="ignore"):
-            bounds = np.array(bounds).astype(dtype).tolist()
-    elif all(isinstance(bound, float) for bound in bounds):
-        bounds = _packed(bounds, variable, dtype)
-    elif dtype.kind == "u" and stored.kind == "i":
-        bounds = [b % 2 ** (8 * dtype.itemsize) if isinstance(b, int) else b for b in bounds]
+    bounds = _as_stored(bounds, variable, stored)
     if len(bounds) != 2 or not bounds[0] < bounds[1]:
         AlarmKind.ODD_FILE.report(f"{path}: ignoring its valid range, which makes no sense.")
         return None
-    if dtype.kind != "f" and bounds[0] <= _ends(dtype)[0] and bounds[1] >= _ends(dtype)[1]:
-        return None
-    return bounds[0], bounds[1]
+    low, high = bounds
+    if dtype.kind != "f":
+        least, most = _ends(dtype)
+        if low <= least and high >= most:
+            return None
+    return low, high
+
+
+def _stated_bounds(variable: Variable) -> list[float]:
+    own = replace(variable, inherited={})
+    low = own.numbers("valid_min") or [-np.inf]
+    high = own.numbers("valid_max") or [np.inf]
+    return own.numbers("valid_range") or low + high
+
+
+def _as_stored(bounds: list[float], variable: Variable, stored: np.dtype) -> list[float]:
+    dtype = variable.stored_type(stored)
+    if dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return np.array(bounds).astype(dtype).tolist()
+    if all(isinstance(bound, float) for bound in bounds):
+        return _packed(bounds, variable, dtype)
+    if dtype.kind == "u" and stored.kind == "i":  # the bounds are written as signed too
+        values = 2 ** (8 * dtype.itemsize)
+        return [bound % values if isinstance(bound, int) else bound for bound in bounds]
+    return bounds
 
 
 def _packed(bounds: list[float], variable: Variable, dtype: np.dtype) -> list[float]:
@@ -105,4 +130,6 @@ def _packed(bounds: list[float], variable: Variable, dtype: np.dtype) -> list[fl
     packed = np.round((np.array(bounds) - offset[0]) / scale[0])
     low, high = _ends(dtype)
     fits = all(low - 1 <= each <= high + 1 for each in packed[np.isfinite(packed)])
-    return packed[:: 1 if scale[0] > 0 else -1].tolist() if fits else bounds
+    if not fits:
+        return bounds
+    return (packed if scale[0] > 0 else packed[::-1]).tolist()

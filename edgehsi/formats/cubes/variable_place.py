@@ -1,4 +1,9 @@
-"""Where a NetCDF or HDF5 cube lies: by the CF conventions' coordinates, or as NEON says it."""
+"""Where a NetCDF or HDF5 cube lies: by the CF conventions' coordinates, or as NEON says it.
+
+GDAL's NetCDF driver cannot do this for us. As of 3.10, it takes coordinates in kilometres for
+metres, without a warning. It finds no place for a cube that is stored as (y, band, x), or for
+NEON's. And it takes the lines of a camera's own file for its bands.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -42,7 +47,9 @@ def direction_of(dimension: str, others: Mapping[str, Variable]) -> str:
         stated = {"degrees_east": "x", "degrees_north": "y"}.get(coordinate.units, stated.lower())
         if stated in ("x", "y"):
             return stated
-    return "x" if dimension.lower() in _ACROSS else "y" if dimension.lower() in _ALONG else ""
+    if dimension.lower() in _ACROSS:
+        return "x"
+    return "y" if dimension.lower() in _ALONG else ""
 
 
 def find_placement(
@@ -115,7 +122,8 @@ def _is_longitude(name: str, x: Variable) -> bool:
 
 def _stated_transform(mapping: Variable, crs: Any) -> Georeference:
     """GDAL and rioxarray write this, and no coordinates, for a grid that is turned."""
-    if len(numbers := mapping.text("GeoTransform").split()) != 6:
+    numbers = mapping.text("GeoTransform").split()
+    if len(numbers) != 6:
         return Georeference()
     transform = require("rasterio").Affine.from_gdal(*map(float, numbers))
     return georeference_of(transform[:6], crs and crs.to_wkt())

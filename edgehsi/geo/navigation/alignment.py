@@ -72,10 +72,16 @@ class LoggedPoses:
         cost, shift = min(refined, key=lambda pair: (round(pair[0], 2), abs(pair[1])))
         if cost > most:
             return None
+        # The clocks drift apart, so each part of the flight has a difference of its own.
         parts = np.array_split(every, int(np.ptp(own[every]) // _DRIFT_SECONDS) % len(every) + 1)
-        fits = [(own[part].mean(), *self._refined(track, own, shift, part)) for part in parts]
-        middles, _, local = np.array([fit for fit in fits if fit[1] <= most] or [(0, 0, shift)]).T
-        return times + np.interp(times, middles, local)
+        middles = []
+        local_shifts = []
+        for part in parts:
+            local_cost, local_shift = self._refined(track, own, shift, part)
+            if local_cost <= most:
+                middles.append(own[part].mean())
+                local_shifts.append(local_shift)
+        return times + np.interp(times, middles or [0], local_shifts or [shift])
 
     def _refined(
         self, track: Trajectory, own: np.ndarray, shift: float, samples: np.ndarray

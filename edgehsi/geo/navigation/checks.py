@@ -40,7 +40,8 @@ def mend_repeats(
     if timed:
         report_frozen(source, repeats.blank_frozen(seconds, position, None))
     rounded = _is_rounded(position)
-    if (hold := repeats.fill_held_positions(seconds, position, rounded)) and rounded:
+    hold = repeats.fill_held_positions(seconds, position, rounded)
+    if hold and rounded:
         log.warning(
             f"{source}: its positions are rounded to {_FEW_DECIMALS} decimals or fewer, which is a "
             "metre or more, and are interpolated between changes. Save them with 8."
@@ -113,38 +114,44 @@ def warn_if_yaw_misfits(name: Path, poses: LinePoses, boresight_yaw: float, unit
     lines, course = _courses(poses)
     if len(lines) < _MIN_COURSES:
         return
-    yaw = poses.attitude[lines, 2]
-
-    def misfit(heading: np.ndarray) -> float:
-        return float(abs(wrapped(heading - course)).mean())
-
-    def is_sideways(degrees: np.ndarray | float) -> np.ndarray:
-        return abs(np.sin(np.radians(degrees))) > np.sin(np.radians(_SIDEWAYS_DEGREES))
-
-    # On some courses, crabbing into a wind looks like a yaw from east.
-    crab = misfit(yaw) < _SIDEWAYS_DEGREES
-    clearly = min(_FITS_DEGREES, misfit(yaw) - _BETTER_DEGREES)
-    from_east = min(clearly, _EXACT_DEGREES) if crab else clearly
-    readings = [("counted anticlockwise from east", 90 - yaw, from_east)]
-    if abs(yaw).max() <= 2 * np.pi:
-        # No true yaw is so steady that 57 times it follows the course exactly.
-        exactly = min(_EXACT_DEGREES, misfit(yaw) - _EXACT_DEGREES)
-        readings.insert(0, ("in radians", np.degrees(yaw), max(clearly, exactly)))
     remedy = "Give degrees, clockwise from true north."
-    for cause, heading, most in readings if units and not is_sideways(boresight_yaw) else ():
-        if misfit(heading) < most:
+    if units and not _is_sideways(boresight_yaw):
+        convention = _other_convention(poses.attitude[lines, 2], course)
+        if convention:
             log.warning(
-                f"{name}: the yaw does not fit the direction of travel, and seems {cause}. "
+                f"{name}: the yaw does not fit the direction of travel, and seems {convention}. "
                 f"{remedy} If it was flown sideways or backwards on purpose, the yaw may be right."
             )
             return
-    sideways = is_sideways(poses.camera_attitude[lines, 2] + boresight_yaw - course).mean()
+    sideways = _is_sideways(poses.camera_attitude[lines, 2] + boresight_yaw - course).mean()
     if sideways > 0.5:
         log.warning(
             f"{name}: the yaw does not fit the direction of travel: for {sideways:.0%} of the way "
             f"the scan line lies along the track. {remedy} If it was flown sideways on purpose, "
             "with the camera turned, give that turn in --boresight."
         )
+
+
+def _is_sideways(degrees: np.ndarray | float) -> np.ndarray:
+    return abs(np.sin(np.radians(degrees))) > np.sin(np.radians(_SIDEWAYS_DEGREES))
+
+
+def _other_convention(yaw: np.ndarray, course: np.ndarray) -> str | None:
+    """How else the yaw could be read, if it would then follow the course clearly better."""
+
+    def misfit(heading: np.ndarray) -> float:
+        return float(abs(wrapped(heading - course)).mean())
+
+    as_given = misfit(yaw)
+    allowed = min(_FITS_DEGREES, as_given - _BETTER_DEGREES)
+    if abs(yaw).max() <= 2 * np.pi:
+        # No true yaw is so steady that 57 times it follows the course exactly.
+        exactly = min(_EXACT_DEGREES, as_given - _EXACT_DEGREES)
+        if misfit(np.degrees(yaw)) < max(allowed, exactly):
+            return "in radians"
+    if as_given < _SIDEWAYS_DEGREES:  # on some courses, crabbing into a wind looks the same
+        allowed = min(allowed, _EXACT_DEGREES)
+    return "counted anticlockwise from east" if misfit(90 - yaw) < allowed else None
 
 
 def _courses(poses: LinePoses) -> tuple[np.ndarray, np.ndarray]:

@@ -60,20 +60,26 @@ def find_steps(
         before = rows[max(start, at - _ROWS_AROUND) : at]
         after = rows[at : min(stop, at + _ROWS_AROUND)]
         # The least delayed line on each side shows the clock.
-        early, late = ((times[r] - line[r] * period).min() for r in (before, after))
-        seconds = float(late - early)
+        clock_before = (times[before] - line[before] * period).min()
+        clock_after = (times[after] - line[after] * period).min()
+        seconds = float(clock_after - clock_before)
         if abs(seconds) < GAP_SECONDS:
             continue
-        if seconds > 0:
-            travelled = _seconds_travelled(times, position, before, after[0])
+        travelled = _seconds_travelled(times, position, before, after[0])
+        if seconds < 0:
+            is_pause = False  # only a clock goes back
+        elif travelled is not None:
+            is_pause = travelled > seconds / 2
+        else:
             # Rows wait for the lines after them, so a pause shows in their latency.
             stalled = waited[before[-1]] > seconds / 2
             restarted = restart[before[-1] + 1 : after[0] + 1].any()
-            silent = restarted or stalled or _catches_up(times[after], period)
-            if silent if travelled is None else travelled > seconds / 2:
-                continue
-        found.append(ClockStep(int(before[-1]) + 1, seconds))
-    return found if len(found) <= _MAX_STEPS else [step for step in found if step.seconds < 0]
+            is_pause = restarted or stalled or _catches_up(times[after], period)
+        if not is_pause:
+            found.append(ClockStep(int(before[-1]) + 1, seconds))
+    if len(found) > _MAX_STEPS:
+        return [step for step in found if step.seconds < 0]
+    return found
 
 
 def _catches_up(times: np.ndarray, period: float) -> bool:

@@ -82,7 +82,8 @@ def take_off_altitude(altitude: np.ndarray, height: np.ndarray, armed: np.ndarra
     known = np.isfinite(altitude + height)
     if not known.any():
         return None
-    if not (flying := known & (armed == 1)).any():
+    flying = known & (armed == 1)
+    if not flying.any():
         flying = known & (abs(height) >= abs(height[known]).max() / 2)
     return float(np.median(altitude[flying] - height[flying]))
 
@@ -155,7 +156,8 @@ def _interpolated(
     bridged = _bridged(keys, gap)
     result = np.empty((len(wanted), rows.shape[1]))
     for start in range(0, len(wanted), _LINES_AT_ONCE):
-        some, part = (each[start : start + _LINES_AT_ONCE] for each in (wanted, result))
+        some = wanted[start : start + _LINES_AT_ONCE]
+        part = result[start : start + _LINES_AT_ONCE]
         before = (np.searchsorted(keys, some, "right") - 1).clip(0, len(keys) - 2)
         span = keys[before + 1] - keys[before]
         part[:] = rows[used[before]]
@@ -163,7 +165,9 @@ def _interpolated(
         change[:, circular] = wrapped(change[:, circular])
         share = (some - keys[before]) / span
         part += change * share[:, None]
-        part[~(bridged[before] & (abs(share - 0.5) <= 1.5) | (share == 0) | (share == 1))] = np.nan
+        is_within_a_step = abs(share - 0.5) <= 1.5
+        is_on_a_key = (share == 0) | (share == 1)
+        part[~((bridged[before] & is_within_a_step) | is_on_a_key)] = np.nan
         part[:, circular] = wrapped(part[:, circular])
     return result
 

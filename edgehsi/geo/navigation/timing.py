@@ -1,5 +1,6 @@
 """Puts a map's lines on the clock of a navigation file, by the times and poses in its line log."""
 
+import itertools
 import logging
 import math
 from collections.abc import Sequence
@@ -24,10 +25,19 @@ _SAME_FLIGHT_METRES = 5.0  # one autopilot's two logs differ by less, even at a 
 _WALL_CLOCK_SECONDS = 5.0  # a clock that was ever set is nearer UTC than this
 _NOTICED_SECONDS = 0.25  # a smaller difference of clocks could as well be a camera's delay
 
+_Clock = tuple[np.ndarray, str]  # (lines,) seconds, and what a message calls that clock
+
 
 @dataclass(frozen=True, eq=False)
 class _Timing:
-    """One way to time the lines on a track's clock, how well it fits, and what to say of it."""
+    """One way to time the lines on a track's clock.
+
+    Attributes:
+        times: (lines,) seconds on that clock.
+        misfit: The usual metres from the line log's poses to the track's, or 0 if not known.
+        covered: How many lines lie within the track's time.
+        words: How the lines were found, for a message of that `level`. Empty for no message.
+    """
 
     times: np.ndarray
     misfit: float
@@ -36,9 +46,13 @@ class _Timing:
     level: int = logging.INFO
 
     @property
-    def rank(self) -> tuple[bool, float, int]:
-        """The best is the least. Fits within a decimetre are alike."""
-        return not self.covered, round(self.misfit, 1), -self.covered
+    def is_same_flight(self) -> bool:
+        return self.covered > 0 and self.misfit < _SAME_FLIGHT_METRES
+
+
+def _rank(timing: _Timing) -> tuple[bool, float, int]:
+    """The best is the least. Fits within a decimetre are alike."""
+    return not timing.covered, round(timing.misfit, 1), -timing.covered
 
 
 class LineTimer:
@@ -54,33 +68,35 @@ class LineTimer:
 
     def in_track(self, track: Trajectory, gps: bool) -> LinePoses:
         """For a table on one of the line log's clocks, or with `gps` for seconds of the week."""
-        clocks = self._wall_clocks()
-        for column, words in ((UTC_TIME, "UTC"), (BOOT_TIME, "boot time")):
-            if self._log.has(column) and not (gps and column == BOOT_TIME):
-                times = self._bridged(self._log.line_times(self._lines, column))
-                # GPS time is tied to UTC. A table is on the wall clock, unless another fits better.
-                clocks.insert(0 if gps else len(clocks), (times, f"the autopilot's {words}"))
-        if gps:
-            clocks = [(gps_week_seconds(track, times, unix=True), words) for times, words in clocks]
+        wall = self._wall_clocks()
+        utc = self._autopilot_clock(UTC_TIME, "the autopilot's UTC")
+        # Of clocks that fit alike, the first is taken.
+        if gps:  # its time is tied to UTC
+            clocks = [
+                (gps_week_seconds(track, times, unix=True), words) for times, words in utc + wall
+            ]
+        else:
+            clocks = wall + utc + self._autopilot_clock(BOOT_TIME, "the autopilot's boot time")
         timings = [self._timing(track, times, words) for times, words in clocks]
-        best = min(timings, key=lambda timing: timing.rank)
+        best = min(timings, key=_rank)
         self._check_clock(track, best)
         return self._poses(track, best, self._offset)
 
     def in_autopilot_logs(self, logs: Sequence[AutopilotLog]) -> LinePoses:
         """From whichever of the logs holds this flight."""
-        timings = [(timing, each) for each in logs if (timing := self._in_autopilot_log(each))]
-        if not timings:
+        found = []
+        for flight in logs:
+            if timing := self._in_autopilot_log(flight):
+                found.append((timing, flight))
+        if not found:
             raise InputError(
                 f"{logs[0].track.source}: does not hold the times or the poses of "
                 f"{self._log.path}. Is it of another flight? If the line log has no poses and its "
                 "clock was wrong, give the difference as --time-offset."
             )
-        best, chosen = min(timings, key=lambda pair: pair[0].rank)
+        best, chosen = min(found, key=lambda pair: _rank(pair[0]))
         offset = self._offset
-        shift = float(np.nanmedian(best.times - self._wall))
-        aligned = not self._log.has(BOOT_TIME) and self._logged.moves
-        if aligned and abs(shift) > _NOTICED_SECONDS > abs(offset - shift):
+        if self._has_offset_already(best):
             log.warning(
                 f"{self._log.path}: --time-offset {offset:g} is the difference of the clocks, "
                 "which the poses gave already, so it is not added again. Give only the camera's "
@@ -90,50 +106,65 @@ class LineTimer:
         poses = self._poses(chosen.track, best, offset)
         return replace(poses, take_off=chosen.take_off(best.times + offset))
 
+    def _has_offset_already(self, timing: _Timing) -> bool:
+        """Whether matching the poses has moved the lines' times by just the user's offset."""
+        was_aligned = not self._log.has(BOOT_TIME) and self._logged.moves
+        shift = float(np.nanmedian(timing.times - self._wall))
+        is_noticed = abs(shift) > _NOTICED_SECONDS
+        return was_aligned and is_noticed and abs(self._offset - shift) < _NOTICED_SECONDS
+
     def _in_autopilot_log(self, flight: AutopilotLog) -> _Timing | None:
+        """By the surest way that applies: boot time, the poses, or the wall clock."""
         track = flight.track
         if self._log.has(BOOT_TIME):
             timing = self._timing(track, self._by_boot_time(flight), "the autopilot's boot time")
-            if timing.covered and timing.misfit < _SAME_FLIGHT_METRES:
+            if timing.is_same_flight:
                 return timing
-            if self._log.has(UTC_TIME) and flight.in_utc:
+            if self._log.has(UTC_TIME) and flight.in_utc:  # both would have shown a match
                 return None
         if self._logged.moves:
             aligned = self._aligned(flight)
             if aligned or self._logged.within(track, self._wall):
                 return aligned
         # The link failed before the aircraft moved, or before this log began.
-        remedy = "Nothing checks that clock: if edges waver, or legs disagree, set --time-offset"
-        timings = [
-            self._timing(track, times, f"{words or 'the wall clock'}, taken as UTC. {remedy}")
-            for times, words in self._wall_clocks()
-        ]
-        best = min(timings, key=lambda timing: timing.rank)
+        return self._by_wall_clock(track)
+
+    def _by_wall_clock(self, track: Trajectory) -> _Timing | None:
+        remedy = "Nothing checks that clock: if edges waver, or passes disagree, set --time-offset"
+        timings = []
+        for times, words in self._wall_clocks():
+            clock = words or "the wall clock"
+            timings.append(self._timing(track, times, f"{clock}, taken as UTC. {remedy}"))
+        best = min(timings, key=_rank)
         return replace(best, level=logging.WARNING) if best.covered else None
 
     def _by_boot_time(self, flight: AutopilotLog) -> np.ndarray:
         """Each boot in the line log is looked for among those of the autopilot's log."""
-        boot, utc = (self._log.line_times(self._lines, name) for name in (BOOT_TIME, UTC_TIME))
-        stamped = np.flatnonzero(np.isfinite(boot + self._wall))
-        reboots = abs(np.diff((boot - self._wall)[stamped])) > REBOOT_SECONDS
+        boot = self._log.line_times(self._lines, BOOT_TIME)
+        utc = self._log.line_times(self._lines, UTC_TIME)
         result = np.full(self._lines, np.nan)
-        runs = np.split(stamped, np.flatnonzero(reboots) + 1) if stamped.size else []
-        bounds = [0, *(lines[0] for lines in runs[1:]), self._lines]
-        for lines, first, stop in zip(runs, bounds, bounds[1:], strict=False):
-            starts = flight.boots
-            known = lines[np.isfinite(utc[lines])]
-            if flight.in_utc and known.size:
-                began = np.median(utc[known] - boot[known])
-                starts = [start for start in starts if abs(start - began) < REBOOT_SECONDS]
-            own = np.full(self._lines, np.nan)
-            own[lines] = boot[lines]
-            own = self._bridged(own)
-            own[:first] = own[stop:] = np.nan
-            timings = [self._timing(flight.track, own + start, "") for start in starts]
-            best = min(timings, key=lambda timing: timing.rank, default=None)
-            if best and best.covered and best.misfit < _SAME_FLIGHT_METRES:
-                result[first:stop] = best.times[first:stop]
+        for stamped, lines in self._boots(boot):
+            stamps = np.full(self._lines, np.nan)
+            stamps[stamped] = boot[stamped]
+            since_boot = np.full(self._lines, np.nan)
+            since_boot[lines] = self._bridged(stamps)[lines]
+            starts = _possible_starts(flight, utc[stamped] - boot[stamped])
+            timings = [self._timing(flight.track, since_boot + start, "") for start in starts]
+            best = min(timings, key=_rank, default=None)
+            if best and best.is_same_flight:
+                result[lines] = best.times[lines]
         return result
+
+    def _boots(self, boot: np.ndarray) -> list[tuple[np.ndarray, slice]]:
+        """For each boot in the line log: the lines that have its stamps, and all of its lines."""
+        stamped = np.flatnonzero(np.isfinite(boot + self._wall))
+        if not stamped.size:
+            return []
+        ahead = (boot - self._wall)[stamped]
+        reboots = np.flatnonzero(abs(np.diff(ahead)) > REBOOT_SECONDS) + 1
+        bounds = [0, *stamped[reboots], self._lines]
+        spans = [slice(first, stop) for first, stop in itertools.pairwise(bounds)]
+        return list(zip(np.split(stamped, reboots), spans, strict=True))
 
     def _aligned(self, flight: AutopilotLog) -> _Timing | None:
         times = self._logged.aligned(flight.track, self._wall, _SAME_FLIGHT_METRES)
@@ -151,7 +182,13 @@ class LineTimer:
         words += ": if it was right, this log is of another flight over the same route"
         return replace(timing, words=words, level=logging.WARNING)
 
-    def _wall_clocks(self) -> list[tuple[np.ndarray, str]]:
+    def _autopilot_clock(self, column: str, words: str) -> list[_Clock]:
+        """One of the autopilot's clocks, if the line log has it."""
+        if not self._log.has(column):
+            return []
+        return [(self._bridged(self._log.line_times(self._lines, column)), words)]
+
+    def _wall_clocks(self) -> list[_Clock]:
         """The wall clock as it ended, which is likelier right, and as it was before each step."""
         clocks = [(self._wall, "")]
         times = self._wall
@@ -178,13 +215,18 @@ class LineTimer:
         times = timing.times + self._offset
         _check_unit(track, times)
         for leap in (LEAP_SECONDS, -LEAP_SECONDS):
-            if self._logged.moves:
-                now, then = (self._logged.misfit(track, times + shift) for shift in (0, leap))
-                off = then < now / 4 or (math.isnan(now) and then < 2 * _SAME_FLIGHT_METRES)
-            else:
-                off = _ends_fit_better(track, times, leap, self._log.period())
-            if off:
+            if self._fits_better(track, times, leap):
                 _warn_of_leap(track, leap, self._offset)
+
+    def _fits_better(self, track: Trajectory, times: np.ndarray, leap: int) -> bool:
+        """Whether the lines fit the track clearly better if they are `leap` seconds later."""
+        if not self._logged.moves:
+            return _ends_fit_better(track, times, leap, self._log.period())
+        misfit = self._logged.misfit(track, times)
+        leapt_misfit = self._logged.misfit(track, times + leap)
+        if math.isnan(misfit):  # the track covers none of them as they are
+            return leapt_misfit < 2 * _SAME_FLIGHT_METRES
+        return leapt_misfit < misfit / 4
 
     def _poses(self, track: Trajectory, timing: _Timing, offset: float) -> LinePoses:
         poses = track.at(timing.times, offset)
@@ -204,8 +246,19 @@ def at_line_times(track: Trajectory, times: np.ndarray, offset: float) -> LinePo
     return track.at(times, offset)
 
 
+def _possible_starts(flight: AutopilotLog, began: np.ndarray) -> Sequence[float]:
+    """The log's boots that could be one whose UTC some lines give as `began`, or as NaN."""
+    known = began[np.isfinite(began)]
+    if not (flight.in_utc and known.size):
+        return flight.boots
+    utc = np.median(known)
+    return [start for start in flight.boots if abs(start - utc) < REBOOT_SECONDS]
+
+
 def _check_unit(track: Trajectory, times: np.ndarray) -> None:
-    for unit, factor in _UNITS.items() if not track.covers(times).any() else ():
+    if track.covers(times).any():
+        return
+    for unit, factor in _UNITS.items():
         if track.covers(times * factor).any():
             raise InputError(f"{track.source}: its times are in {unit}. Give them in seconds.")
 
@@ -213,9 +266,10 @@ def _check_unit(track: Trajectory, times: np.ndarray) -> None:
 def _ends_fit_better(track: Trajectory, times: np.ndarray, leap: int, period: float | None) -> bool:
     """Whether the track misses lines, and would cover them all if they were `leap` later."""
     missed = np.isfinite(times).sum() - track.covers(times).sum()
-    ends = [bound(times) + leap - bound(track.times) for bound in (np.nanmin, np.nanmax)]
-    whole = ends[0] > -_LEAP_SLACK_SECONDS and ends[1] < _LEAP_SLACK_SECONDS
-    return bool(whole and missed * (period or 0) > _LEAP_SLACK_SECONDS / 2)
+    before_start = np.nanmin(track.times) - (np.nanmin(times) + leap)
+    after_end = np.nanmax(times) + leap - np.nanmax(track.times)
+    would_cover = before_start < _LEAP_SLACK_SECONDS and after_end < _LEAP_SLACK_SECONDS
+    return bool(would_cover and missed * (period or 0) > _LEAP_SLACK_SECONDS / 2)
 
 
 def _warn_of_leap(track: Trajectory, leap: int, offset: float) -> None:

@@ -103,10 +103,11 @@ class PoseAlarms:
         """All that is wrong now, of what comes right again by itself."""
         poses = self._poses
         found = {}
+        rate = poses.rate(now)
         if poses.doubt or now - poses.heard_at > LONGEST_GAP_SECONDS:
             short, long = self._why_no_pose(now)
             found[AlarmKind.NO_POSE] = Cause(short, f"no pose: {long}")
-        elif too_sparse(rate := poses.rate(now)):
+        elif too_sparse(rate):
             short, long = self._why_few()
             long = f"{rate:.0f} poses a second are too few to place the map well. {long}"
             found[AlarmKind.FEW_POSES] = Cause(short, long)
@@ -118,7 +119,9 @@ class PoseAlarms:
             long = "no GPS or estimator status comes, so a lost GPS could go unnoticed."
             remedy = "Check the wire to the autopilot, or have it send GPS_RAW_INT here."
             found[AlarmKind.GPS_UNCHECKED] = Cause("check the wiring", f"{long} {remedy}")
-        return found | (self._gimbal_faults(now) if kinds else {})
+        if kinds:  # the autopilot is heard
+            found |= self._gimbal_faults(now)
+        return found
 
     def _why_few(self) -> Cause:
         if not self._asking:
@@ -184,7 +187,8 @@ class PoseAlarms:
             long = f"{fault}. Check its power and its cable, or set 'mount' to nadir or fixed."
             return {AlarmKind.NO_GIMBAL: Cause("check it, or mount", long)}
         camera = gimbal.attitudes.newest
-        if camera and (tilt := max(map(abs, camera[:2]))) > STOWED_DEGREES:
+        tilt = max(map(abs, camera[:2])) if camera else 0
+        if tilt > STOWED_DEGREES:
             long = (
                 f"the gimbal looks {tilt:.0f} degrees from straight down. Point it at the ground."
             )

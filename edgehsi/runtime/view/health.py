@@ -79,7 +79,8 @@ class Health:
         if is_over:
             return ("Flight failed", "critical") if self._error else ("Flight over", "over")
         if not (status.lines_in or gravest == "critical"):
-            return "Waiting for lines" if self._shown_at else "Starting", gravest or "idle"
+            title = "Waiting for lines" if self._shown_at else "Starting"
+            return title, gravest or "idle"
         if not is_flowing:
             return "Not mapping", "critical"
         if not status.is_capturing:

@@ -20,7 +20,8 @@ def checked_take_off(
 ) -> float | None:
     """As `take_off_altitude`, with a warning if the autopilot's home did not stay the same."""
     homes = (altitude - height)[(armed == 1) | (height > AIRBORNE_METRES)]
-    if (homes := homes[np.isfinite(homes)]).size:
+    homes = homes[np.isfinite(homes)]
+    if homes.size:
         low, high = np.percentile(homes, (_STRAY_PERCENT, 100 - _STRAY_PERCENT))
         if high - low > _SAME_HOME_METRES:
             log.warning(
