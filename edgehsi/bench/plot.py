@@ -11,7 +11,9 @@ from edgehsi.bench.survey import BenchReport
 from edgehsi.files.safe_writing import write_atomically
 
 _WIDTH, _HEIGHT = 960, 600  # of the picture, in pixels
-_LEFT, _RIGHT, _TOP, _BOTTOM = 70, 730, 60, 540  # of the axes, with the legend to their right
+_LEFT, _RIGHT = 70, 730  # of the axes, with the legend to their right
+_TOP = 60
+_BOTTOM = 540
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
 _DIGIT_WIDTH = 10  # in pixels, in that font at half scale
 _LABEL_HEIGHT = 15  # likewise

@@ -88,10 +88,11 @@ def _describe(report: "BenchReport") -> list[str | Table]:
     hardware = report.hardware
     verdict = report.verdict
     mode = f", power mode {hardware['power_mode']}" if hardware["power_mode"] else ""
+    machine = f"{hardware['processor']}, {hardware['cores']} cores{mode}"
     pace = f"{verdict.rate:g} lines/s" if verdict else "the rate achieved"
     power = _POWER if any(result.watts for result in report.results) else {}
     text: list[str | Table] = [
-        f"{hardware['processor']}, {hardware['cores']} cores{mode}; {report.samples} samples a line.",
+        f"{machine}; {report.samples} samples a line.",
         "Throughput, and the ms that a line takes in each stage.\n",
         _table(report.results, _THROUGHPUT | power),
         f"\nLatency in ms: compute, and the longest waits at {pace}. The bound adds p99.\n",

@@ -72,7 +72,12 @@ def find_placement(
         crs = require("pyproj").CRS(_WGS84)
     if crs is None and not (mapping or x.text("standard_name") in _STANDARD_NAMES):
         return Placement()  # they only number the pixels
-    across, down = _even_steps(x, crs), _even_steps(y, crs)
+    return _by_coordinates(path, x, y, crs)
+
+
+def _by_coordinates(path: Path, x: Variable, y: Variable, crs: Any) -> Placement:
+    across = _even_steps(x, crs)
+    down = _even_steps(y, crs)
     if not (across and down):
         AlarmKind.ODD_FILE.report(
             f"{path}: its coordinates are not evenly spaced, so it is read as it is stored, with "

@@ -73,7 +73,7 @@ def find_steps(
         else:
             # Rows wait for the lines after them, so a pause shows in their latency.
             stalled = waited[before[-1]] > seconds / 2
-            restarted = restart[before[-1] + 1 : after[0] + 1].any()
+            restarted = bool(restart[before[-1] + 1 : after[0] + 1].any())
             is_pause = restarted or stalled or _catches_up(times[after], period)
         if not is_pause:
             found.append(ClockStep(int(before[-1]) + 1, seconds))

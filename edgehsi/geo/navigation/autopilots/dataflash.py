@@ -28,17 +28,17 @@ _LOCKED_DEGREES = 0.1  # nearer straight down, single precision cannot tell a ro
 
 def read_dataflash(path: Path) -> list[list[Boot]]:
     """One aircraft, and one boot, since ArduPilot starts a new file at each."""
-    boot, trust = Boot(), PositionTrust()
+    boot = Boot()
+    trust = PositionTrust()
     armed = math.nan  # a log usually begins just after the arming
     for record in _records(path):
-        kind, seconds = record.get_type(), record.TimeUS / 1e6
+        kind = record.get_type()
+        seconds = record.TimeUS / 1e6
         if kind == "ATT":
             boot.attitudes.append((seconds, record.Roll, record.Pitch, record.Yaw))
         elif kind == "POS":
-            place = record.Lat, record.Lng, record.Alt
-            if trust.doubt or not is_place(*place):
-                place = (math.nan,) * 3
-            boot.positions.append((seconds, *place, getattr(record, "RelHomeAlt", math.nan), armed))
+            height = getattr(record, "RelHomeAlt", math.nan)
+            boot.positions.append((seconds, *_trusted_place(record, trust), height, armed))
         elif kind == "GPS":
             receiver = "GPS2_RAW" if getattr(record, "I", 0) else "GPS_RAW_INT"
             trust.handle_message(_message(receiver, fix_type=record.Status))
@@ -55,6 +55,12 @@ def read_dataflash(path: Path) -> list[list[Boot]]:
         elif kind == "EV":
             armed = _ARMED_BY_EVENT.get(record.Id, armed)
     return [[boot]]
+
+
+def _trusted_place(position: Any, trust: PositionTrust) -> tuple[float, ...]:
+    """A POS record's latitude, longitude and altitude, or NaN for each if they are in doubt."""
+    place = position.Lat, position.Lng, position.Alt
+    return (math.nan,) * 3 if trust.doubt or not is_place(*place) else place
 
 
 def _records(path: Path) -> Iterator[Any]:

@@ -90,7 +90,9 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
             part[:, 0] += start
         return np.concatenate(parts)
 
-    attitudes, positions, gimbals = rows("attitudes", 4), rows("positions", 6), rows("gimbals", 5)
+    attitudes = rows("attitudes", 4)
+    positions = rows("positions", 6)
+    gimbals = rows("gimbals", 5)
     checks.report_frozen(path, repeats.blank_frozen(positions[:, 0], positions[:, 1:4], None))
     if unfixed := sum(boot.positions_lost for boot in boots):
         log.warning(f"{path}: {unfixed:,} of its positions had no GPS fix, and are not used.")
@@ -110,7 +112,8 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
 
 def _warn_if_gimbal_is_sparse(path: Path, gimbals: np.ndarray, attitudes: np.ndarray) -> None:
     """From the times of each. Sparse attitudes have a warning of their own, for each map."""
-    own, airframe = usual_step(gimbals), usual_step(attitudes)
+    own = usual_step(gimbals)
+    airframe = usual_step(attitudes)
     if own and airframe and too_sparse(1 / own) and not too_sparse(1 / airframe):
         log.warning(
             f"{path}: its gimbal's angles are sparse, at {1 / own:.2g} a second. If the mount is "
@@ -122,7 +125,8 @@ def _warn_if_gimbal_is_sparse(path: Path, gimbals: np.ndarray, attitudes: np.nda
 def _starts(boots: Sequence[Boot]) -> list[float]:
     """A boot that never had GPS is placed by the ground station's clock, or after the last."""
     both = [np.median(b.utc) - np.median(b.heard) for b in boots if b.utc and b.heard]
-    starts, end = [], -math.inf
+    starts = []
+    end = -math.inf
     for boot in boots:
         start = 0.0
         if boot.utc:

@@ -53,7 +53,9 @@ class _Aircraft:
 
     def _reboot(self) -> None:
         self.boots.append(Boot())
-        self._trust, self._armed, self._latest = PositionTrust(), math.nan, 0.0
+        self._trust = PositionTrust()
+        self._armed = math.nan
+        self._latest = 0.0
 
     def handle_message(self, message: Any, arrived: float) -> None:
         kind = message.get_type()

@@ -30,7 +30,8 @@ def read_ulog(path: Path) -> list[list[Boot]]:
     used = next(filter(topics.get, _RECEIVERS), None)
     receivers = [_unnested(each.data) for each in logged if each.name == used]
 
-    boot, seconds = Boot(), _seconds(position)
+    boot = Boot()
+    seconds = _seconds(position)
     angles = quaternions.to_angles(_quaternions(attitude))
     boot.attitudes = np.column_stack([_seconds(attitude), *angles]).tolist()
     place = np.column_stack([position[name] for name in ("lat", "lon", "alt")])
