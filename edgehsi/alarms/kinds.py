@@ -13,7 +13,7 @@ _STALL = 2.0  # seconds: no camera is this slow, and no recorder buffers for thi
 _ANSWER = 5.0  # an autopilot answers our requests well within it
 _TRIAL = 5.0  # a camera's clock that runs true has shown it by then, on a busy machine too
 _CLIMB = 90.0  # time to take off and to reach a nearby field
-_A_LEG = 60.0  # for what comes only now and then, so that it is not told anew each time
+_A_PASS = 60.0  # for what comes only now and then, so that it is not told anew each time
 _CAMERA_BACK = "Camera data is back"
 
 
@@ -100,10 +100,10 @@ class AlarmKind(enum.Enum):
 
     # The autopilot
     LINK_DOWN = Rule(WARNING, "MAVLink is down. Check the cable", over="MAVLink was down, is back")
-    MAVLINK_BUG = Rule(WARNING, "Bug in our MAVLink code. Read the log", lasts=_A_LEG)
+    MAVLINK_BUG = Rule(WARNING, "Bug in our MAVLink code. Read the log", lasts=_A_PASS)
     NO_POSE = Rule(CRITICAL, "No pose: {cause}", _ANSWER, over="The pose is back")
     FEW_POSES = Rule(WARNING, "Few poses: {cause}", _ANSWER)
-    POSE_GAPS = Rule(WARNING, "Gaps in the poses. Give us our own port", lasts=_A_LEG)
+    POSE_GAPS = Rule(WARNING, "Gaps in the poses. Give us our own port", lasts=_A_PASS)
     GPS_UNCHECKED = Rule(WARNING, "GPS unchecked: {cause}", _ANSWER)
     MOUNT_UNSET = Rule(WARNING, "Gimbal heard: {cause}", _ANSWER)
     NO_GIMBAL = Rule(CRITICAL, "No gimbal: {cause}", _ANSWER)
@@ -121,11 +121,11 @@ class AlarmKind(enum.Enum):
     # Finds. None of these harms the map
     NO_GEOMETRY = Rule(WARNING, "Finds will have no place. Set fov")
     TARGETS_UNWATCHED = Rule(WARNING, "A target is not watched. Add it to watch", lasts=A_WHILE)
-    FIND_NOT_PLACED = Rule(WARNING, "A find has no place. Read the log", lasts=_A_LEG)
+    FIND_NOT_PLACED = Rule(WARNING, "A find has no place. Read the log", lasts=_A_PASS)
     ODD_GROUND = Rule(WARNING, "Finds may be misplaced. Check ground")
-    FINDS_IN_A_STRIPE = Rule(WARNING, "Finds repeat in a stripe. Dust on slit?", lasts=_A_LEG)
+    FINDS_IN_A_STRIPE = Rule(WARNING, "Finds repeat in a stripe. Dust on slit?", lasts=_A_PASS)
     TOO_MANY_FINDS = Rule(WARNING, "Too many finds. Only the best are kept")
-    FINDS_TOO_FAST = Rule(WARNING, "Finds come too fast. Try find_pixels {pixels}", lasts=_A_LEG)
+    FINDS_TOO_FAST = Rule(WARNING, "Finds come too fast. Try find_pixels {pixels}", lasts=_A_PASS)
     FINDS_BEHIND = Rule(WARNING, "Finds skip some lines. The map goes on", lasts=A_WHILE)
     FINDS_NOT_SAVED = Rule(WARNING, "Finds are not saved. Check the disk")
     FINDS_STOPPED = Rule(WARNING, "Finds stopped. The map goes on")

@@ -17,7 +17,7 @@ from edgehsi.bench.report import ProofReport, ReportFile, Stage, Trial
 from edgehsi.bench.survey import check_timing
 from edgehsi.calib.engine import build, precisions_to_build
 from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
-from edgehsi.calib.profile import TargetProfile, fitted_to_flight
+from edgehsi.calib.profile import BoardProfile, fitted_to_flight
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.files.safe_writing import refuse_overwrite
@@ -48,7 +48,7 @@ class ProofRequest:
     """What to prove. `rate` overrides the flight's, and `seconds` is the length of each timing."""
 
     bundle: Path
-    target: TargetProfile
+    profile: BoardProfile
     every_precision: bool
     flight: Path | None
     rate: float | None
@@ -87,7 +87,7 @@ class Proof:
         self._file = ReportFile(self._report)
         self._file.hide(BUNDLE=request.bundle, FLIGHT=request.flight)
         self._flight = FlightProfile()
-        self._target = request.target
+        self._profile = request.profile
         self._reference: Classified | None = None
 
     def run(self) -> ProofReport:
@@ -155,8 +155,8 @@ class Proof:
             with self._stage("flight profile") as stage:
                 self._flight = flight = read_profile(request.flight)
                 self._file.hide_flight(flight)
-                self._target, source = fitted_to_flight(
-                    self._target, flight, request.flight, bundle
+                self._profile, source = fitted_to_flight(
+                    self._profile, flight, request.flight, bundle
                 )
                 layout = source.layout
                 stage.detail = f"{layout.samples} samples of {layout.bands} bands, {layout.dtype}"
@@ -165,20 +165,20 @@ class Proof:
             with self._stage("correction") as stage:
                 camera = camera_like(source, flight.correction, bundle)
                 stage.detail = f"reference files: {len(flight.correction.references())}"
-        self._report.samples = self._target.samples
+        self._report.samples = self._profile.samples
         self._report.rate = request.rate or self._flight.rate or USUAL_RATE
         if not camera:
             with self._stage("stand-in camera") as stage:
-                camera = plain_camera(bundle, self._target.samples)
+                camera = plain_camera(bundle, self._profile.samples)
                 stage.detail = "the model's own bands, with no references"
         return camera
 
     def _build(self, bundle: Bundle) -> None:
-        for precision in precisions_to_build(bundle, self._target, self._request.every_precision):
+        for precision in precisions_to_build(bundle, self._profile, self._request.every_precision):
             with self._stage(f"build {precision}") as stage:
                 began = time.monotonic()
                 built = build(
-                    bundle, replace(self._target, precision=precision), self._request.force
+                    bundle, replace(self._profile, precision=precision), self._request.force
                 )
                 how = "already built" if built.cached else f"in {time.monotonic() - began:.0f} s"
                 stage.detail = (
@@ -197,7 +197,7 @@ class Proof:
 
     def _choices(self, bundle: Bundle, gpu: Gpu | None) -> list[BackendChoice]:
         """Each with the flight's own block and threads. The CPU in FP32 comes first."""
-        offered = offered_choices(bundle, self._target.samples, gpu)
+        offered = offered_choices(bundle, self._profile.samples, gpu)
         block = self._flight.block
         threads = self._flight.threads
         choices = dict.fromkeys(replace(each, block=block, threads=threads) for each in offered)
@@ -206,7 +206,7 @@ class Proof:
     def _try(
         self, bundle: Bundle, camera: StandInCamera, choice: BackendChoice, stage: Stage
     ) -> None:
-        with open_backend(bundle, self._target.samples, choice)[0] as backend:
+        with open_backend(bundle, self._profile.samples, choice)[0] as backend:
             rows, rate = _map_and_rate(camera, backend)
             agreement = self._agreement(rows, backend)
             stage.detail = "there is no map from the CPU to compare with"
@@ -250,7 +250,7 @@ class Proof:
     def _choose(self, bundle: Bundle, gpu: Gpu | None, stage: Stage) -> None:
         """Store the speeds for `auto`, and ask the flight's own code what it takes now."""
         report = self._report
-        samples = self._target.samples
+        samples = self._profile.samples
         rate = self._report.rate
         if gpu and report.trials:  # with no GPU, they would keep a later flight from using one
             found = tuple(trial.speed() for trial in report.trials)

@@ -15,7 +15,7 @@ import onnx
 from edgehsi.calib import rewriting
 from edgehsi.calib.gate import AccuracyGate, Judgement, Rewrite
 from edgehsi.calib.kernel_gate import judge_kernel, kernel_precisions
-from edgehsi.calib.profile import Method, TargetProfile
+from edgehsi.calib.profile import BoardProfile, Method
 from edgehsi.calib.tiles import choose_tiles, measure_ranges, read_tile
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.export.cpu_files import store_halves, store_lead_in
@@ -101,16 +101,16 @@ def calibrate(
     Returns:
         What the command prints with `--json`. What fails the gate is not added.
     """
-    profile = read_settings(TargetProfile, config)
+    profile = read_settings(BoardProfile, config)
     profile = override(profile, precision=precision, method=method, correction=correction)
     label_path = Path(labels) if labels else None
     return as_json(calibrate_to(profile, open_bundle(bundle), Path(cube), label_path, force))
 
 
 def calibrate_to(
-    profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None, force: bool
+    profile: BoardProfile, bundle: Bundle, cube: Path, labels: Path | None, force: bool
 ) -> CalibrationResult:
-    """Calibrate with the settings of a target profile."""
+    """Calibrate with the settings of a board profile."""
     bundle.refuse_detector("calibrate")
     asked = profile.precision
     require_that(asked != "fp32", "the bundle is FP32 already. Choose int16, fp16 or int8.")
@@ -166,7 +166,7 @@ def _save_entries(bundle: Bundle, graphs: list[GraphEntry], kernels: list[Kernel
 
 
 def make_gate(
-    profile: TargetProfile, bundle: Bundle, cube: Path, labels: Path | None
+    profile: BoardProfile, bundle: Bundle, cube: Path, labels: Path | None
 ) -> AccuracyGate:
     """Read calibration tiles and held-out tiles from a cube, and make their accuracy gate."""
     manifest = bundle.manifest

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts import engines, speeds
@@ -35,7 +35,7 @@ class BuildResult:
     self_test_error: float
 
 
-def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> list[Precision]:
+def precisions_to_build(bundle: Bundle, profile: BoardProfile, every: bool) -> list[Precision]:
     """All that the bundle has for TensorRT; or the profile's one, which by default is FP16."""
     held = [graph.precision for graph in bundle.manifest.graphs if "tensorrt" in graph.backends]
     if every and held:
@@ -43,7 +43,7 @@ def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> 
     return [profile.precision or ("fp16" if "fp16" in held else "fp32")]
 
 
-def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
+def build(bundle: Bundle, profile: BoardProfile, force: bool = False) -> BuildResult:
     """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
     problems = manifest.verification.tensorrt_problems if manifest.verification else ()

@@ -10,7 +10,7 @@ import numpy as np
 import onnx
 
 from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.calib.tiles import CalibrationTile, TileOutput, TileRunner
 from edgehsi.formats.artefacts.manifest import GateReport, Manifest
 from edgehsi.formats.classes import class_ids
@@ -42,7 +42,7 @@ class AccuracyGate:
     calibration: Sequence[CalibrationTile]
     held_out: Sequence[CalibrationTile]
     truth: np.ndarray
-    profile: TargetProfile
+    profile: BoardProfile
 
     def __post_init__(self) -> None:
         self.fp32 = TileRunner(self.graph, self.manifest).output(self.held_out)

@@ -1,4 +1,4 @@
-"""The target profile: how to calibrate a bundle, and how to build its engine."""
+"""The board profile: how to calibrate a bundle, and how to build its engine."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ Method = Literal["minmax", "percentile", "entropy"]
 
 
 @dataclass(frozen=True)
-class TargetProfile:
+class BoardProfile:
     """Settings for quantising a bundle and building its engine: the keys of calib/*.yaml.
 
     Attributes:
@@ -56,14 +56,14 @@ class TargetProfile:
 
 
 def fitted_to_flight(
-    target: TargetProfile, flight: FlightProfile, path: Path, bundle: Bundle
-) -> tuple[TargetProfile, Source]:
-    """A target with the line width of the flight at `path`, and that flight's unread source."""
+    profile: BoardProfile, flight: FlightProfile, path: Path, bundle: Bundle
+) -> tuple[BoardProfile, Source]:
+    """The profile with the line width of the flight at `path`, and its unread source."""
     if not flight.source:
         raise InputError(f"{path}: has no 'source', so the line's width is not known. Add one.")
     if flight.bundle and flight.bundle.resolve() != bundle.path.resolve():
         log.warning("%s: flies %s, so it will not use what is built here.", path, flight.bundle)
     source = open_source(flight.source, flight)
     flown = None if flight.precision == "int16" else flight.precision  # no engine is in int16
-    precision = target.precision or flown
-    return replace(target, samples=source.layout.samples, precision=precision), source
+    precision = profile.precision or flown
+    return replace(profile, samples=source.layout.samples, precision=precision), source

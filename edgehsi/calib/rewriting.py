@@ -237,17 +237,17 @@ class _QdqBuilder:
         return self._names[key]
 
     def node(
-        self, kind: str, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int
+        self, kind: str, source: str, result: str, scale: np.ndarray, zero: np.ndarray, axis: int
     ) -> NodeProto:
         inputs = [source, self.constant(scale.astype(np.float32)), self.constant(zero)]
-        return helper.make_node(f"{kind}Linear", inputs, [target], target, axis=axis)
+        return helper.make_node(f"{kind}Linear", inputs, [result], result, axis=axis)
 
     def pair(
-        self, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int = 0
+        self, source: str, result: str, scale: np.ndarray, zero: np.ndarray, axis: int = 0
     ) -> list[NodeProto]:
         return [
-            self.node("Quantize", source, f"{target}/q", scale, zero, axis),
-            self.node("Dequantize", f"{target}/q", target, scale, zero, axis),
+            self.node("Quantize", source, f"{result}/q", scale, zero, axis),
+            self.node("Dequantize", f"{result}/q", result, scale, zero, axis),
         ]
 
 
@@ -270,10 +270,10 @@ def _for_tensorrt(
     builder.added.append(numpy_helper.from_array(weights, node.input[layer.weight]))
     nodes = []
     for position, scale in scales.items():
-        target = f"{node.output[0]}/in{position}"
+        result = f"{node.output[0]}/in{position}"
         zeros = np.zeros(scale.shape, np.int8)
-        nodes += builder.pair(node.input[position], target, scale, zeros, layer.axis)
-        node.input[position] = target
+        nodes += builder.pair(node.input[position], result, scale, zeros, layer.axis)
+        node.input[position] = result
     return [*nodes, node]
 
 
@@ -301,10 +301,10 @@ def _for_cpu(
         bias = np.rint(bias / (scale * weight_scales).astype(float))
         stored[2] = (bias.clip(-(2**30), 2**30).astype(np.int32), scale * weight_scales, 0)
     for position, (integers, step, axis) in stored.items():
-        node.input[position] = target = f"{output}/in{position}"
+        node.input[position] = result = f"{output}/in{position}"
         zeros = np.zeros(len(step), integers.dtype)
         source = builder.constant(integers)
-        nodes.append(builder.node("Dequantize", source, target, step, zeros, axis))
+        nodes.append(builder.node("Dequantize", source, result, step, zeros, axis))
 
     node.output[0] = f"{output}/exact"
     scale, zero = _uint8_scale_and_zero(0 if layer.rectified else outputs[0], outputs[1])

@@ -16,7 +16,7 @@ import numpy as np
 import onnx
 from onnxruntime.quantization.calibrate import HistogramCollector
 
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.scene import Scene
@@ -182,7 +182,7 @@ def measure_ranges(
     manifest: Manifest,
     groups: Mapping[str, Sequence[str]],
     tiles: Sequence[CalibrationTile],
-    profile: TargetProfile,
+    profile: BoardProfile,
 ) -> dict[str, Range]:
     """The INT8 range (low, high) of each group of activations. It always includes 0."""
     tapped = list(dict.fromkeys(tensor for tensors in groups.values() for tensor in tensors))
@@ -205,7 +205,7 @@ def measure_ranges(
     return ranges
 
 
-def _threshold(values: np.ndarray, profile: TargetProfile) -> float:
+def _threshold(values: np.ndarray, profile: BoardProfile) -> float:
     """The magnitude beyond which values are clipped."""
     values = values[values != 0]  # a ReLU's zeros are exact at any scale, and would swamp the rest
     if profile.method == "minmax" or not values.size:

@@ -12,7 +12,7 @@ from edgehsi.errors import require_that
 if TYPE_CHECKING:
     from edgehsi.bench.proof import ProofRequest
     from edgehsi.calib.engine import BuildResult
-    from edgehsi.calib.profile import TargetProfile
+    from edgehsi.calib.profile import BoardProfile
 
 _TIMING_SECONDS = 3.0  # a few hundred steps, and thirty readings of the power
 
@@ -62,7 +62,7 @@ def command(
     flight: Annotated[
         Path | None, flag("YAML", "A flight profile, which gives the width and the correction.")
     ] = None,
-    config: options.Target = None,
+    config: options.Board = None,
     engine: EngineFlags,
     proof: ProofFlags,
     force: options.Force = False,
@@ -77,7 +77,7 @@ def command(
       edgehsi build bundle --flight flight.yaml --precision all --report report.md
     """
     from edgehsi.bench.proof import ProofRequest
-    from edgehsi.calib.profile import TargetProfile
+    from edgehsi.calib.profile import BoardProfile
     from edgehsi.files.records import read_settings
 
     require_that(
@@ -87,16 +87,16 @@ def command(
     every = engine.precision == "all"
     if every:
         engine = replace(engine, precision=None)
-    target = options.with_flags(read_settings(TargetProfile, config), engine)
+    profile = options.with_flags(read_settings(BoardProfile, config), engine)
     if not proof.report:
-        return _build(bundle, target, every, flight, force)
+        return _build(bundle, profile, every, flight, force)
     seconds = _TIMING_SECONDS if proof.seconds is None else proof.seconds
-    request = ProofRequest(bundle, target, every, flight, proof.rate, seconds, force)
+    request = ProofRequest(bundle, profile, every, flight, proof.rate, seconds, force)
     return _prove(request, proof.report)
 
 
 def _build(
-    path: Path, target: "TargetProfile", every: bool, flight: Path | None, force: bool
+    path: Path, profile: "BoardProfile", every: bool, flight: Path | None, force: bool
 ) -> Report:
     from edgehsi.calib.engine import build, precisions_to_build
     from edgehsi.calib.profile import fitted_to_flight
@@ -108,9 +108,9 @@ def _build(
     text = []
     bundle.refuse_detector("build")
     if flight:
-        target = fitted_to_flight(target, read_profile(flight), flight, bundle)[0]
-    for precision in precisions_to_build(bundle, target, every):
-        result = build(bundle, replace(target, precision=precision), force)
+        profile = fitted_to_flight(profile, read_profile(flight), flight, bundle)[0]
+    for precision in precisions_to_build(bundle, profile, every):
+        result = build(bundle, replace(profile, precision=precision), force)
         results.append(result)
         text += [
             f"{'Already built' if result.cached else 'Built'}: {result.engine}",

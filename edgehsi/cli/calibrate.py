@@ -31,7 +31,7 @@ def command(
     cube: options.Cube,
     *,
     labels: Annotated[Path | None, flag("FILE", "Check accuracy, not agreement with FP32.")] = None,
-    config: options.Target = None,
+    config: options.Board = None,
     quantisation: QuantisationFlags,
     correction: options.CorrectionFlags,
     cube_flags: options.CubeFlags,
@@ -45,11 +45,11 @@ def command(
       edgehsi calibrate bundle flight.hdr --labels labels.png
     """
     from edgehsi.calib.calibration import calibrate_to
-    from edgehsi.calib.profile import TargetProfile
+    from edgehsi.calib.profile import BoardProfile
     from edgehsi.files.records import read_settings
     from edgehsi.formats.artefacts.bundle import open_bundle
 
-    profile = read_settings(TargetProfile, config)
+    profile = read_settings(BoardProfile, config)
     if quantisation.precision == "all":
         profile = replace(profile, precision=None)
         quantisation = replace(quantisation, precision=None)

@@ -53,7 +53,7 @@ Wavelengths = Annotated[
 Colours = Annotated[
     str | None, flag("true|false|R,G,B", "True or false colour, or three wavelengths in nm.")
 ]
-Target = Annotated[Path | None, config("A target profile, as in calib/.")]
+Board = Annotated[Path | None, config("A board profile, as in calib/.")]
 Flight = Annotated[Path | None, config("A flight profile, as in runtime/.")]
 Recipe = Annotated[Path | None, config("A training recipe, as in export/.")]
 

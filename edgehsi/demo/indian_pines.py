@@ -65,7 +65,7 @@ _CENTRE = 40.47, -86.99  # the published scene has no coordinates: this is about
 _GROUND_METRES = 215.0  # about its height above sea level
 _PIXEL_METRES = 20.0  # as published
 _FOV = 30.0  # degrees, like a drone camera's
-_SAMPLES = 84  # over half the scene's width, so that the two legs overlap
+_SAMPLES = 84  # over half the scene's width, so that the two passes overlap
 _LINES_A_SECOND = 3.0  # 60 m/s, at a pixel a line
 _METRES_A_DEGREE = MEAN_METRES_A_DEGREE * np.array([1, np.cos(np.radians(_CENTRE[0]))])
 
@@ -74,7 +74,7 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     """Write what a camera would see, and its poses. Gives the cube, and how to place it."""
     scene = open_cube(scene_path)
     settings = GeorefSettings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
-    places, poses = _two_legs(scene.lines, scene.samples)
+    places, poses = _two_passes(scene.lines, scene.samples)
     rays = CameraModel(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
     north_east = rays.points(FlatGround(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
     size = np.array(scene.shape[:2])
@@ -105,7 +105,7 @@ def write_plots(labels_path: Path, out: Path) -> None:
     write_layer(out, "GeoJSON", "plots", "Polygon", plots, {"crop": crops}, pyproj.CRS(4326))
 
 
-def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
+def _two_passes(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
     """Metres north and east of the scene's centre for each line, and its pose."""
     along = np.tile(np.arange(lines) - (lines - 1) / 2, 2)
     northward = np.repeat([1, -1], lines)

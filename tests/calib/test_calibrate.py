@@ -8,7 +8,7 @@ import edgehsi
 from edgehsi.calib import calibration, rewriting, tiles
 from edgehsi.calib.gate import Judgement
 from edgehsi.calib.kernel_gate import kernel_precisions
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.calib.tiles import TileRunner, choose_tiles, measure_ranges, read_tile
 from edgehsi.export.rules import check_rules
 from edgehsi.formats.artefacts.bundle import open_bundle
@@ -21,7 +21,7 @@ from tests.support.scenes import WAVELENGTHS, write_envi
 
 @pytest.fixture
 def gate(bundle, scene):
-    return calibration.make_gate(TargetProfile(), open_bundle(bundle), scene.cube, None)
+    return calibration.make_gate(BoardProfile(), open_bundle(bundle), scene.cube, None)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -92,7 +92,7 @@ def test_percentile_and_entropy_clip_within_min_max(gate):
     groups = rewriting.activations(rewriting.int8_layers(gate.graph))
     widths = {}
     for method in ("minmax", "percentile", "entropy"):
-        profile = TargetProfile(method=method, percentile=99)
+        profile = BoardProfile(method=method, percentile=99)
         ranges = measure_ranges(gate.graph, gate.manifest, groups, gate.calibration, profile)
         widths[method] = np.array([high - low for low, high in ranges.values()])
     for method in ("percentile", "entropy"):
@@ -129,7 +129,7 @@ def test_a_layer_that_moves_only_novelty_returns_to_float(gate):
     def rewrite(chosen):
         return rewriting.to_int8(gate.graph, layers, ranges, "tensorrt", chosen)
 
-    gate.profile = TargetProfile(min_agreement=0)
+    gate.profile = BoardProfile(min_agreement=0)
     assert gate.judge(rewrite(layers)).novelty_error > 0.05
     judgement = gate.admit(rewrite, list(layers), [])
     assert judgement.novelty_error <= 0.05 and smoothing in judgement.report.float_layers
@@ -155,7 +155,7 @@ def test_labels_that_cannot_show_a_loss_leave_the_gate_to_agreement(
     if "labelled" in fault:
         labels = scene.truth * (np.arange(40) == 5)
     np.save(path := tmp_path / "labels.npy", labels)
-    gate = calibration.make_gate(TargetProfile(), open_bundle(bundle), scene.cube, path)
+    gate = calibration.make_gate(BoardProfile(), open_bundle(bundle), scene.cube, path)
     assert fault in caplog.text and "checks agreement with FP32 instead" in caplog.text
     shuffled = gate.fp32._replace(probabilities=np.roll(gate.fp32.probabilities, 1, axis=1))
     judgement = gate.judge_output(shuffled)
@@ -218,4 +218,4 @@ def test_simulated_fp16_rounds_and_overflows_as_numpy_does():
 @pytest.mark.parametrize("method", ["percentile", "entropy"])
 def test_an_activation_that_hardly_varies_is_not_clipped(method):
     values = np.float32([1, 1 + 2e-7, -1] * 100)
-    assert tiles._threshold(values, TargetProfile(method=method)) == np.inf
+    assert tiles._threshold(values, BoardProfile(method=method)) == np.inf

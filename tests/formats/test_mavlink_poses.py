@@ -68,7 +68,7 @@ def test_a_position_is_trusted_only_with_a_fix_and_an_estimate():
 def test_a_servo_mount_is_told_from_a_gimbal():
     airframe, noise = np.random.default_rng(0).normal(0, [[[6]], [[0.3]]], (2, 100, 2))
     assert is_servo_demand(airframe, noise - airframe * (0, 1))  # its roll comes out as yaw
-    leaning = np.array([7, -12]) + noise  # along one steady leg
+    leaning = np.array([7, -12]) + noise  # along one steady pass
     assert is_servo_demand(leaning, noise[::-1] - leaning * (0, 1))
     assert not is_servo_demand(leaning, noise[::-1])
     for camera in (noise, airframe, np.full((100, 2), (0, 90))):  # level, locked, and stowed

@@ -10,7 +10,7 @@ _SAMPLES = 256  # lines, spread along the track, on which two logs are compared
 _SEARCH_SAMPLES = 32  # of those, for the search of a whole log
 _MIN_TRAVEL_METRES = 5.0  # an aircraft that moved less fits at any time
 _MIN_SHARE = 0.1  # of the samples: a log that covers fewer could fit by chance
-_METRES_A_DEGREE = 0.2  # so that attitude helps, and a position's fit still decides
+_ATTITUDE_METRES_A_DEGREE = 0.2  # so that attitude helps, and a position's fit still decides
 _FAR_METRES = 30.0  # in the search, no sample counts as further off than this
 _SEARCH_SECONDS = 0.5  # between the differences that are tried over a whole log
 _FINER_SECONDS = (0.05, 0.004)  # and then around the best of them
@@ -106,5 +106,5 @@ class LoggedPoses:
         position = positions_at(wanted, track.times, track.position, GAP_SECONDS)
         attitude = attitudes_at(wanted, track.times, track.attitude, GAP_SECONDS)
         degrees = np.linalg.norm(wrapped(attitude - self._attitude[which]), axis=1)
-        metres = metres_between(position, self._position[which]) + _METRES_A_DEGREE * degrees
-        return metres.reshape(len(shifts), -1)
+        metres = metres_between(position, self._position[which])
+        return (metres + _ATTITUDE_METRES_A_DEGREE * degrees).reshape(len(shifts), -1)

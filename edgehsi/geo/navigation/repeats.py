@@ -12,7 +12,7 @@ from edgehsi.geo.navigation.poses import wrapped
 _LONGEST_HOLD_SECONDS = 1.5  # receivers give a fix at least once a second
 _MIN_RUNS = 3  # fewer different readings are no habit of holding
 _MAX_CHANGE_RATIO = 20  # a change this many times the usual one is a jump, and is left as one
-_MAX_TURN_DEGREES = 45  # a larger change of attitude is another leg
+_MAX_TURN_DEGREES = 45  # a larger change of attitude is another pass
 _MAX_CLIMB_METRES = 30  # and a larger one of altitude, between two readings, is a glitch
 _APPROACH_SECONDS = 0.3  # the speed before a stop is measured over this
 _JUMP_METRES = 2.0  # a position that leaves a standstill by this much has jumped,

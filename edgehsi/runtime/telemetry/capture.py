@@ -13,7 +13,7 @@ from edgehsi.formats.mavlink_poses import is_armed, is_from_autopilot
 from edgehsi.runtime.profile import Capture
 
 NO_LEG = 0
-TRIGGER_DISTANCE = "CAM1_TRIGG_DIST"  # ArduPilot's parameter: metres in a leg, and 0 in a turn
+TRIGGER_DISTANCE = "CAM1_TRIGG_DIST"  # ArduPilot's parameter: metres in a pass, and 0 in a turn
 
 # Why lines are captured. "distance" is PX4's command, and "survey" is ArduPilot's parameter.
 Reason = Literal["armed", "video", "pictures", "distance", "survey", "triggers", "doubt"]
@@ -146,7 +146,7 @@ class CaptureSchedule:
         )
 
     def _read_distance(self, metres: float, now: float) -> None:
-        """A distance that is set starts no leg by itself: a return in mid-leg leaves it so."""
+        """A distance that is set starts no leg by itself: a return in mid-pass leaves it so."""
         if metres > 0 and self._armed and (self._distance == 0 or "triggers" in self._reasons):
             self._begin("survey")
         elif metres == 0 and "survey" in self._reasons:

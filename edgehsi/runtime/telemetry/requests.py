@@ -57,7 +57,7 @@ class _Stream:
 class MessageRequests:
     """Asks for each wanted message while too few come: a reboot or a ground station undoes it.
 
-    A pose is asked for as soon as it is late, since Mission Planner resets the rates in mid-leg.
+    A pose is asked for as soon as it is late, since Mission Planner resets the rates in mid-pass.
     One request is out at a time, because an acknowledgement does not name its message. What was
     refused is not asked again, since ArduPilot complains to the pilot each time.
     """
@@ -156,7 +156,7 @@ class MessageRequests:
 
 
 class TriggerDistanceRequests:
-    """Reads an armed ArduPilot's trigger distance, which is its only sign of a survey's legs."""
+    """Reads an armed ArduPilot's trigger distance, which is its only sign of a survey's passes."""
 
     def __init__(self, mav: Any) -> None:
         self._mav = mav
