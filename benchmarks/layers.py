@@ -18,7 +18,7 @@ from study import Study, arguments, print_table
 
 import edgehsi
 from edgehsi.calib.engine import builder_config
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.calib.rewriting import fp16_modules, to_fp16
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.engines import EngineKey
@@ -58,11 +58,11 @@ def bundles(study: Study, name: str) -> tuple[Path, Path]:
 
 def count(path: Path, as_released: bool) -> tuple[int, int, int]:
     """The lines, layers and event operations of a step, from the builder's own log."""
-    rtx, bundle, target = nvidia.load_rtx(), open_bundle(path), TargetProfile()
+    rtx, bundle, profile = nvidia.load_rtx(), open_bundle(path), BoardProfile()
     model = onnx.load_from_string(bundle.read(bundle.graph("fp32", "tensorrt").file))
     parsed = rtx.parse(to_fp16(model, fp16_modules(model)).SerializeToString())
     limit = (Backend if as_released else TensorRtBackend).block_limit(bundle.manifest, SAMPLES)
-    key = EngineKey("", "", "", "fp16", SAMPLES, min(target.block, limit), target.workspace_mib)
+    key = EngineKey("", "", "", "fp16", SAMPLES, min(profile.block, limit), profile.workspace_mib)
     config = builder_config(rtx, parsed, bundle.manifest, key, SAMPLES, one_stream=not as_released)
     config.profiling_verbosity = rtx.trt.ProfilingVerbosity.DETAILED
     config.num_compute_capabilities = 1

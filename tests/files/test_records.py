@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from edgehsi import InputError
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.files.records import read_settings
 from edgehsi.runtime.profile import read_profile
 from edgehsi.training.recipe import Recipe
@@ -72,7 +72,7 @@ def test_each_models_recipe_states_its_defaults(model):
     ("folder", "load"),
     [
         ("export", lambda path: read_settings(Recipe, path).resolved()),
-        ("calib", lambda path: read_settings(TargetProfile, path)),
+        ("calib", lambda path: read_settings(BoardProfile, path)),
         ("runtime", read_profile),
     ],
 )
