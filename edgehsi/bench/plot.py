@@ -11,7 +11,8 @@ from edgehsi.bench.survey import BenchReport
 from edgehsi.files.safe_writing import write_atomically
 
 _WIDTH, _HEIGHT = 960, 600  # of the picture, in pixels
-_LEFT, _RIGHT = 70, 730  # of the axes, with the legend to their right
+_LEFT = 70  # of the axes, with the legend to their right
+_RIGHT = 730
 _TOP = 60
 _BOTTOM = 540
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
