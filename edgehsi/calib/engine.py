@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import checksum, write_atomically
 from edgehsi.formats.artefacts import engines, speeds
@@ -15,7 +15,7 @@ from edgehsi.formats.artefacts.manifest import Manifest, Precision
 from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import LINES, VALID, Backend, step_tensors
 from edgehsi.runtime.backends.nvidia import Gpu, ParsedNetwork, TensorRtLibrary
-from edgehsi.runtime.backends.self_test import step_length_error, stored_lines_error
+from edgehsi.runtime.backends.self_test import describe_error, step_length_error, stored_lines_error
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class BuildResult:
     self_test_error: float
 
 
-def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> list[Precision]:
+def precisions_to_build(bundle: Bundle, profile: BoardProfile, every: bool) -> list[Precision]:
     """All that the bundle has for TensorRT; or the profile's one, which by default is FP16."""
     held = [graph.precision for graph in bundle.manifest.graphs if "tensorrt" in graph.backends]
     if every and held:
@@ -43,15 +43,18 @@ def precisions_to_build(bundle: Bundle, profile: TargetProfile, every: bool) -> 
     return [profile.precision or ("fp16" if "fp16" in held else "fp32")]
 
 
-def build(bundle: Bundle, profile: TargetProfile, force: bool = False) -> BuildResult:
+def build(bundle: Bundle, profile: BoardProfile, force: bool = False) -> BuildResult:
     """Build an engine unless a matching one is cached. Keep it only if it passes the self-test."""
     manifest = bundle.manifest
-    if problems := manifest.verification and manifest.verification.tensorrt_problems:
+    problems = manifest.verification.tensorrt_problems if manifest.verification else ()
+    if problems:
         raise InputError(
             f"{bundle.path}: breaks TensorRT's rules. {problems[0]}. Change the model."
         )
     graph = bundle.graph(precisions_to_build(bundle, profile, every=False)[0], "tensorrt")
-    model, stored, gpu = bundle.read(graph.file), bundle.stored_lines(), Gpu()
+    model = bundle.read(graph.file)
+    stored = bundle.stored_lines()
+    gpu = Gpu()
     block = min(profile.block, TensorRtBackend.block_limit(manifest, profile.samples))
     sizes = profile.samples, block, profile.workspace_mib
     key = engines.EngineKey(gpu.identity, gpu.version, graph.file.sha256, graph.precision, *sizes)
@@ -81,7 +84,7 @@ def _self_test(bundle: Bundle, backend: Backend, stored: SelfTestLines, allowed:
     def refusal(error: float, output: str, when: str, remedy: str) -> EdgeHSIError:
         return EdgeHSIError(
             f"{bundle.path}: the {backend.precision} engine does not reproduce the stored lines"
-            f"{when} (error {error:.1e} in its {output}, allowed {allowed:.1e}) and was discarded. "
+            f"{when} ({describe_error(error, output, allowed)}) and was discarded. "
             f"Build another precision, or {remedy}."
         )
 
@@ -145,7 +148,8 @@ def builder_config(
     widest: int,
     one_stream: bool = True,
 ) -> Any:
-    trt, builder = toolkit.trt, parsed.builder
+    trt = toolkit.trt
+    builder = parsed.builder
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection

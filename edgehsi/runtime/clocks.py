@@ -26,9 +26,10 @@ class Clock:
         self._promptest: deque[tuple[float, float]] = deque()
         self.offset = 0.0
 
-    def hear(self, stamp: float, arrived: float) -> float:
+    def add_stamp(self, stamp: float, arrived: float) -> float:
         """Take a stamp and its arrival, in seconds. Gives the stamp on our clock."""
-        recent, offset = self._promptest, arrived - stamp
+        recent = self._promptest
+        offset = arrived - stamp
         while recent and recent[-1][1] >= offset:
             recent.pop()
         recent.append((arrived, offset))
@@ -59,7 +60,7 @@ class CameraClock:
         """Both are in seconds. A camera with no clock gives 0 or None."""
         if not stamp:
             return arrived
-        when = self._clock.hear(stamp, arrived)
+        when = self._clock.add_stamp(stamp, arrived)
         if self._trials_passed < _TRIALS_TO_PASS:
             self._try_pace(stamp, arrived)
             return arrived
@@ -74,9 +75,12 @@ class CameraClock:
         return arrived
 
     def _try_pace(self, stamp: float, arrived: float) -> None:
-        first_stamp, began = self._trial_began = self._trial_began or (stamp, arrived)
+        if self._trial_began is None:
+            self._trial_began = stamp, arrived
+        first_stamp, began = self._trial_began
         shortest, longest = _TRIAL_SECONDS
-        if (seconds := arrived - began) < shortest:
+        seconds = arrived - began
+        if seconds < shortest:
             return
         pace = (stamp - first_stamp) / seconds
         if abs(pace - 1) < _PACE_ERROR:
@@ -107,7 +111,8 @@ class WallClock:
     def check(self) -> float:
         """Report any new step of the system's clock, and give all its steps' sum in seconds."""
         offset = _wall_offset()
-        if abs(step := offset - self._system_offset) > _STEP_SECONDS:
+        step = offset - self._system_offset
+        if abs(step) > _STEP_SECONDS:
             self._system_offset = offset
             long = (
                 f"this computer's clock stepped by {step:+,.3f} s. The line log's 'time' stays on "
@@ -119,6 +124,8 @@ class WallClock:
 
 def _wall_offset() -> float:
     while True:
-        before, wall, after = time.monotonic(), time.time(), time.monotonic()
+        before = time.monotonic()
+        wall = time.time()
+        after = time.monotonic()
         if after - before < _STEP_SECONDS / 10:  # or this thread was put aside between them
             return wall - after

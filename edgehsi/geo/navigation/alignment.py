@@ -10,7 +10,7 @@ _SAMPLES = 256  # lines, spread along the track, on which two logs are compared
 _SEARCH_SAMPLES = 32  # of those, for the search of a whole log
 _MIN_TRAVEL_METRES = 5.0  # an aircraft that moved less fits at any time
 _MIN_SHARE = 0.1  # of the samples: a log that covers fewer could fit by chance
-_METRES_A_DEGREE = 0.2  # so that attitude helps, and a position's fit still decides
+_ATTITUDE_METRES_A_DEGREE = 0.2  # so that attitude helps, and a position's fit still decides
 _FAR_METRES = 30.0  # in the search, no sample counts as further off than this
 _SEARCH_SECONDS = 0.5  # between the differences that are tried over a whole log
 _FINER_SECONDS = (0.05, 0.004)  # and then around the best of them
@@ -38,7 +38,9 @@ class LoggedPoses:
             steps = metres_between(position[lines[1:]], position[lines[:-1]])
             flown = np.cumsum(steps.clip(0, _FAR_METRES))
             lines = lines[np.unique(np.searchsorted(flown, np.linspace(0, flown[-1], _SAMPLES)))]
-        self._lines, self._position, self._attitude = lines, position[lines], attitude[lines]
+        self._lines = lines
+        self._position = position[lines]
+        self._attitude = attitude[lines]
 
     def misfit(self, track: Trajectory, times: np.ndarray) -> float:
         """The usual metres from the track at the lines' times, or NaN if it covers none."""
@@ -70,10 +72,16 @@ class LoggedPoses:
         cost, shift = min(refined, key=lambda pair: (round(pair[0], 2), abs(pair[1])))
         if cost > most:
             return None
+        # The clocks drift apart, so each part of the flight has a difference of its own.
         parts = np.array_split(every, int(np.ptp(own[every]) // _DRIFT_SECONDS) % len(every) + 1)
-        fits = [(own[part].mean(), *self._refined(track, own, shift, part)) for part in parts]
-        middles, _, local = np.array([fit for fit in fits if fit[1] <= most] or [(0, 0, shift)]).T
-        return times + np.interp(times, middles, local)
+        middles = []
+        local_shifts = []
+        for part in parts:
+            local_cost, local_shift = self._refined(track, own, shift, part)
+            if local_cost <= most:
+                middles.append(own[part].mean())
+                local_shifts.append(local_shift)
+        return times + np.interp(times, middles or [0], local_shifts or [shift])
 
     def _refined(
         self, track: Trajectory, own: np.ndarray, shift: float, samples: np.ndarray
@@ -98,5 +106,5 @@ class LoggedPoses:
         position = positions_at(wanted, track.times, track.position, GAP_SECONDS)
         attitude = attitudes_at(wanted, track.times, track.attitude, GAP_SECONDS)
         degrees = np.linalg.norm(wrapped(attitude - self._attitude[which]), axis=1)
-        metres = metres_between(position, self._position[which]) + _METRES_A_DEGREE * degrees
-        return metres.reshape(len(shifts), -1)
+        metres = metres_between(position, self._position[which])
+        return (metres + _ATTITUDE_METRES_A_DEGREE * degrees).reshape(len(shifts), -1)

@@ -33,7 +33,8 @@ class _GError(ctypes.Structure):
     _fields_ = (("domain", c_uint), ("code", c_int), ("message", c_char_p))
 
 
-_OBJECT, _ERROR = c_void_p, POINTER(POINTER(_GError))
+_OBJECT = c_void_p
+_ERROR = POINTER(POINTER(_GError))
 # The result, and then the arguments. Those of GLib are found through Aravis, which links to it.
 _WAITING: dict[str, tuple[Any, ...]] = {
     "g_inet_address_new_from_string": (_OBJECT, c_char_p),
@@ -119,7 +120,8 @@ def functions() -> dict[str, Any]:
                 if name in _OPTIONAL and not hasattr(library, name):
                     continue
                 found[name] = function = getattr(library, name)
-                function.restype, function.argtypes = result, arguments
+                function.restype = result
+                function.argtypes = arguments
     except (OSError, AttributeError) as error:
         raise EdgeHSIError(
             f"Aravis 0.8 does not load ({error}). Run: sudo apt install libaravis-0.8-0"
@@ -152,7 +154,8 @@ def row_padding(buffer: int) -> int | None:
     """The bytes after each row, as the frame declares them. None if this Aravis cannot tell."""
     if "arv_buffer_get_image_padding" not in functions():
         return None
-    after_row, after_frame = c_int(), c_int()
+    after_row = c_int()
+    after_frame = c_int()
     call("arv_buffer_get_image_padding", buffer, *map(ctypes.byref, (after_row, after_frame)))
     return after_row.value
 

@@ -27,7 +27,8 @@ from edgehsi.runtime.genicam.settings import CameraSettings
 
 SCHEME = "genicam://"
 
-_CONTROL_PORT, _PRIVILEGE_REGISTER = 3956, 0x0A00  # fixed by GigE Vision
+_CONTROL_PORT = 3956  # fixed by GigE Vision
+_PRIVILEGE_REGISTER = 0x0A00  # likewise
 _NO_PACKET_SOCKET = 1  # values of Aravis's enums
 _ASYNCHRONOUS = 1
 # Asynchronous USB is faster, but before this release of 0.8 it hangs when the cable is pulled.
@@ -79,7 +80,9 @@ class Device:
     format: PixelFormat
 
     def __init__(self, address: Address, layout: Layout, settings: CameraSettings) -> None:
-        self._address, self._layout, self._settings = address, layout, settings
+        self._address = address
+        self._layout = layout
+        self._settings = settings
         self._name = SCHEME + address.text
         self._device = self._camera = self._stream = 0  # pointers to Aravis's objects
         self._buffers: dict[int, np.ndarray] = {}
@@ -119,7 +122,8 @@ class Device:
     def prepare(self, rate: float | None) -> None:
         """Set it up, and check that its frames are the header's lines."""
         self.set_up.apply(rate, self._address.on_network)
-        layout, code = self._layout, call("arv_camera_get_pixel_format", self._camera)
+        layout = self._layout
+        code = call("arv_camera_get_pixel_format", self._camera)
         size = [call("arv_camera_get_integer", self._camera, side) for side in ("Width", "Height")]
         wanted = [self._width, self._height]
         if size != wanted:
@@ -129,7 +133,8 @@ class Device:
                 f"has {layout.samples} samples of {layout.bands} bands. "
                 + ("Change 'camera.transposed'." if size == wanted[::-1] else remedy)
             )
-        if not (known := [each for each in FORMATS.values() if each.code == code]):
+        known = [each for each in FORMATS.values() if each.code == code]
+        if not known:
             raise InputError(
                 f"{self._name}: sends pixel format {code:#010x}. Set 'camera.pixel_format' to one "
                 f"of {', '.join(each.name for each in FORMATS.values())}."
@@ -142,7 +147,8 @@ class Device:
             )
 
     def acquire(self) -> None:
-        camera, used = self._camera, self.format.size(self._layout.samples * self._layout.bands)
+        camera = self._camera
+        used = self.format.size(self._layout.samples * self._layout.bands)
         payload = call("arv_camera_get_payload", camera)
         if not used <= payload <= 2 * used + 2**16:
             raise CameraRefusalError(f"it sends {payload} bytes for a frame of {used}")
@@ -187,7 +193,9 @@ class Device:
 
     def _examine_first(self, buffer: int) -> int:
         """Check that the first frame is what the camera promised, and give its rows' padding."""
-        width, height, payload = self._width, self._height, len(self._buffers[buffer])
+        width = self._width
+        height = self._height
+        payload = len(self._buffers[buffer])
         sent = [
             call(f"arv_buffer_get_image_{n}", buffer) for n in ("width", "height", "pixel_format")
         ]
@@ -212,9 +220,11 @@ class Device:
     def _infer_padding(self, payload: int) -> int:
         """From the camera's features, for an Aravis that does not pass on what a frame declares."""
         row_bytes = self.format.size(self._width)
-        if (spare := payload - self._height * row_bytes) < self._height:
+        spare = payload - self._height * row_bytes
+        if spare < self._height:
             return 0
-        if (pitch := self._features.read("LinePitch") or 0) >= row_bytes:
+        pitch = self._features.read("LinePitch") or 0
+        if pitch >= row_bytes:
             return pitch - row_bytes
         after_rows = spare % self._height == 0 and not self._features.is_on("ChunkModeActive")
         padding = spare // self._height if after_rows else 0
@@ -226,7 +236,8 @@ class Device:
 
     def is_ours(self) -> bool:
         """Whether it answers, and has not been restarted since it was set up."""
-        register, value = _PRIVILEGE_REGISTER * self._address.on_network, ctypes.c_uint()
+        register = _PRIVILEGE_REGISTER if self._address.on_network else 0
+        value = ctypes.c_uint()
         try:
             call("arv_device_read_register", self._device, register, ctypes.byref(value))
         except (CameraSilentError, CameraRefusalError):

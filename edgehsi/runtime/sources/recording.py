@@ -61,7 +61,8 @@ class RecordingSource(Source):
     def __init__(self, name: str, profile: SourceSettings) -> None:
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
-        self._profile, self.lines_expected = profile, cube.lines
+        self._profile = profile
+        self.lines_expected = cube.lines
         self._reader = MappedReader(cube)
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
@@ -73,8 +74,8 @@ class RecordingSource(Source):
                 if stop.is_set():
                     return
                 end = min(start + most, self._cube.lines)
-                for run in self._runs(start, end):
-                    yield from self._announced(run[0], just_arrived(self._reader.read(*run)))
+                for first, last in self._runs(start, end):
+                    yield from self._announced(first, just_arrived(self._reader.read(first, last)))
 
     def _runs(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """Those lines, in runs of one exposure. The correction is set for each as it is given."""
@@ -87,7 +88,8 @@ class RecordingSource(Source):
         self._reader.confirm()
 
     def _announced(self, start: int, lines: Lines) -> list[Lines | Gap]:
-        for item in (items := list(self._with_gaps(start, lines))):
+        items = list(self._with_gaps(start, lines))
+        for item in items:
             self.announce(item, borrowed=True)
         return items
 
@@ -95,7 +97,9 @@ class RecordingSource(Source):
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
         gathered = int(self._profile.gather_ms / 1000 * rate)
         more = min(lines_to_gather(most, limit, self._profile) - 1, gathered)
-        began, taken, total = time.monotonic(), 0, self._cube.lines
+        began = time.monotonic()
+        taken = 0
+        total = self._cube.lines
 
         def come(start: int, end: int) -> list[Lines | Gap]:
             arrived = began + np.arange(start, end) / rate
@@ -105,8 +109,9 @@ class RecordingSource(Source):
             due = min(total, max(taken, int((time.monotonic() - began) * rate)) + 1)
             self.waiting = due - taken
             if self.waiting > limit:
-                for start in range(taken, due - 1, most) if self.listeners else ():
-                    come(start, min(start + most, due - 1))
+                if self.listeners:  # they hear of the dropped lines too
+                    for start in range(taken, due - 1, most):
+                        come(start, min(start + most, due - 1))
                 yield Gap(self.waiting - 1, Flag.DROPPED, time.monotonic())
                 taken = due - 1
             end = min(due, taken + most)
@@ -117,16 +122,20 @@ class RecordingSource(Source):
 
     def _with_gaps(self, start: int, lines: Lines) -> Iterator[Lines | Gap]:
         """What `--record` wrote has its flight's gaps again, and so gives its map again."""
-        if (breaks := self.metadata.breaks) is None:
+        breaks = self.metadata.breaks
+        if breaks is None:
             yield lines
             return
         blank = [is_blank(line, self.metadata.no_data) for line in lines.raw]
         cuts = [n for n in range(1, len(blank)) if blank[n] != blank[n - 1] or start + n in breaks]
         for first, end in itertools.pairwise([0, *cuts, len(blank)]):
-            if blank[first] or start + first in breaks:
-                yield Gap((end - first) * blank[first], Flag.MISSING, float(lines.arrived[first]))
-            if not blank[first]:
-                yield Lines(lines.raw[first:end], lines.arrived[first:end])
+            arrived = float(lines.arrived[first])
+            if blank[first]:
+                yield Gap(end - first, Flag.MISSING, arrived)
+                continue
+            if start + first in breaks:  # nobody knows how many lines were lost
+                yield Gap(0, Flag.MISSING, arrived)
+            yield Lines(lines.raw[first:end], lines.arrived[first:end])
 
 
 _GUARD_IN_USE = threading.Lock()  # a process has one
@@ -139,7 +148,8 @@ class MappedReader:
     """
 
     def __init__(self, cube: Cube) -> None:
-        self._cube, self._stack = cube, ExitStack()
+        self._cube = cube
+        self._stack = ExitStack()
         self._guard: ctypes.CDLL | None = None
         self._file: FileIO | None = None
         self._window: tuple[mmap.mmap, ByteRange] | None = None
@@ -148,7 +158,8 @@ class MappedReader:
         with suppress(EdgeHSIError):
             if library.builds() and _GUARD_IN_USE.acquire(blocking=False):
                 self._stack.callback(_GUARD_IN_USE.release)
-                if (guard := library.load("baseline")).begin_guarding() == 0:
+                guard = library.load("baseline")
+                if guard.begin_guarding() == 0:
                     self._stack.callback(guard.end_guarding)
                     self._guard = guard
 
@@ -166,7 +177,8 @@ class MappedReader:
 
     def _map(self, extent: ByteRange, guard: ctypes.CDLL) -> np.ndarray:
         lead = extent.offset % mmap.ALLOCATIONGRANULARITY
-        size, start = lead + extent.size, extent.offset - lead
+        size = lead + extent.size
+        start = extent.offset - lead
         mapping = mmap.mmap(self._opened(extent.path), size, access=mmap.ACCESS_READ, offset=start)
         data = np.frombuffer(mapping, np.uint8)
         guard.guard(*library.span(data))

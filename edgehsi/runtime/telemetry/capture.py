@@ -9,11 +9,11 @@ from typing import Any, Literal, Protocol
 
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
-from edgehsi.formats.mavlink_poses import AUTOPILOT, is_armed
+from edgehsi.formats.mavlink_poses import is_armed, is_from_autopilot
 from edgehsi.runtime.profile import Capture
 
 NO_LEG = 0
-TRIGGER_DISTANCE = "CAM1_TRIGG_DIST"  # ArduPilot's parameter: metres in a leg, and 0 in a turn
+TRIGGER_DISTANCE = "CAM1_TRIGG_DIST"  # ArduPilot's parameter: metres in a pass, and 0 in a turn
 
 # Why lines are captured. "distance" is PX4's command, and "survey" is ArduPilot's parameter.
 Reason = Literal["armed", "video", "pictures", "distance", "survey", "triggers", "doubt"]
@@ -73,13 +73,16 @@ class CaptureSchedule:
     is_one_leg = False
 
     def __init__(self, mode: Capture, system: int, now: float) -> None:
-        self._mode, self._system, self._lock = mode, system, threading.Lock()
+        self._mode = mode
+        self._system = system
+        self._lock = threading.Lock()
         self._lead = _MARGIN_SECONDS + (_HEARTBEAT_SECONDS if mode == "armed" else 0)
         self._legs: list[_Span] = []
         self._reasons: dict[Reason, float] = {}  # each with the time at which it lapses
         self._triggers: deque[float] = deque(maxlen=_TRIGGERS_JUDGED)
         self._armed: bool | None = None
-        self._arrivals, self._silent = deque([now]), False  # from the last before any burst
+        self._arrivals = deque([now])  # from the last before any burst
+        self._silent = False
         self._uses_video = False
         self._stopped_at = -math.inf
         self._distance: float | None = None  # as it was last read in this sortie
@@ -87,7 +90,7 @@ class CaptureSchedule:
         self._board = current_board()
 
     def handle_message(self, message: Any, arrived: float) -> None:
-        if (message.get_srcSystem(), message.get_srcComponent()) != (self._system, AUTOPILOT):
+        if not is_from_autopilot(message, self._system):
             return
         with self._lock:
             self._advance(arrived)
@@ -143,7 +146,7 @@ class CaptureSchedule:
         )
 
     def _read_distance(self, metres: float, now: float) -> None:
-        """A distance that is set starts no leg by itself: a return in mid-leg leaves it so."""
+        """A distance that is set starts no leg by itself: a return in mid-pass leaves it so."""
         if metres > 0 and self._armed and (self._distance == 0 or "triggers" in self._reasons):
             self._begin("survey")
         elif metres == 0 and "survey" in self._reasons:
@@ -248,4 +251,5 @@ class CaptureSchedule:
     def state(self, now: float) -> tuple[set[Reason], float]:
         """Why it captures, and for how many seconds this leg has lasted."""
         with self._lock:
-            return set(self._reasons), now - self._legs[-1].start if self._reasons else 0.0
+            seconds = now - self._legs[-1].start if self._reasons else 0.0
+            return set(self._reasons), seconds

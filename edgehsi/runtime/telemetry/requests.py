@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import ARDUPILOT, AUTOPILOT, is_armed
+from edgehsi.formats.mavlink_poses import ARDUPILOT, AUTOPILOT, is_armed, is_from_autopilot
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.runtime.telemetry.capture import TRIGGER_DISTANCE
 
@@ -57,14 +57,16 @@ class _Stream:
 class MessageRequests:
     """Asks for each wanted message while too few come: a reboot or a ground station undoes it.
 
-    A pose is asked for as soon as it is late, since Mission Planner resets the rates in mid-leg.
+    A pose is asked for as soon as it is late, since Mission Planner resets the rates in mid-pass.
     One request is out at a time, because an acknowledgement does not name its message. What was
     refused is not asked again, since ArduPilot complains to the pilot each time.
     """
 
     def __init__(self, mav: Any, pose_rate: float | None, mount: Mount | None) -> None:
-        self._mav, self._system = mav, mav.srcSystem
-        self._pose_rate, self._mount = pose_rate, mount
+        self._mav = mav
+        self._system = mav.srcSystem
+        self._pose_rate = pose_rate
+        self._mount = mount
         poses = (_ATTITUDE, _GLOBAL_POSITION_INT) if pose_rate else ()
         self._streams = {message_id: _Stream(of_pose=True) for message_id in poses}
         self._unanswered: int | None = None
@@ -97,7 +99,8 @@ class MessageRequests:
             self._streams[_GIMBAL_DEVICE_ATTITUDE_STATUS] = gimbal
 
     def _answered(self, message_id: int, result: int) -> None:
-        stream, self._unanswered = self._streams[message_id], None
+        stream = self._streams[message_id]
+        self._unanswered = None
         if result == _ACCEPTED:
             stream.accepted = True
             return
@@ -105,7 +108,8 @@ class MessageRequests:
         if message_id in (_ATTITUDE, _GLOBAL_POSITION_INT) and lower and result != _UNSUPPORTED:
             refusal = "The autopilot refuses %g poses a second. Asking for %g."
             log.info(refusal, self._pose_rate, lower[0])
-            self._pose_rate, stream.counted_from = lower[0], -math.inf
+            self._pose_rate = lower[0]
+            stream.counted_from = -math.inf
         else:
             stream.refused = True
 
@@ -137,20 +141,22 @@ class MessageRequests:
         if (seconds := now - stream.counted_from) < _ASK_EVERY_SECONDS:
             return False
         too_slow = stream.count < _ENOUGH_OF_THE_RATE * self._rate(stream) * seconds
-        stream.count, stream.counted_from = 0, now
+        stream.count = 0
+        stream.counted_from = now
         return too_slow
 
     def _ask(self, message_id: int, stream: _Stream, now: float) -> None:
         self._unanswered = message_id
         self._asked_at = stream.asked_at = now
-        stream.count, stream.counted_from = 0, now
+        stream.count = 0
+        stream.counted_from = now
         stream.flowing = False
         request = message_id, round(1e6 / self._rate(stream)), 0, 0, 0, 0, 0
         self._mav.command_long_send(self._system, AUTOPILOT, _SET_MESSAGE_INTERVAL, 0, *request)
 
 
 class TriggerDistanceRequests:
-    """Reads an armed ArduPilot's trigger distance, which is its only sign of a survey's legs."""
+    """Reads an armed ArduPilot's trigger distance, which is its only sign of a survey's passes."""
 
     def __init__(self, mav: Any) -> None:
         self._mav = mav
@@ -158,8 +164,7 @@ class TriggerDistanceRequests:
         self._asked_at = -math.inf
 
     def handle_message(self, message: Any, arrived: float) -> None:
-        sender = message.get_srcSystem(), message.get_srcComponent()
-        if message.get_type() == "HEARTBEAT" and sender == (self._mav.srcSystem, AUTOPILOT):
+        if message.get_type() == "HEARTBEAT" and is_from_autopilot(message, self._mav.srcSystem):
             self._wanted = message.autopilot == ARDUPILOT and is_armed(message)
 
     def send_due(self, now: float) -> None:
