@@ -26,7 +26,8 @@ def shortened(text: str, most: int = _QUOTED_CHARACTERS) -> str:
 
 def listing(items: Iterable[object]) -> str:
     """Items for a message: as many as fit in a few lines, and a count of the others."""
-    words, shown = [str(item) for item in items], list[str]()
+    words = [str(item) for item in items]
+    shown = list[str]()
     for word in map(shortened, words):
         if len(", ".join([*shown, word])) > _LISTED_CHARACTERS:
             return f"{', '.join(shown)} and {len(words) - len(shown):,} more"

@@ -64,7 +64,8 @@ def command(
     groups = ambiguity, correction, cube_flags
     settings = options.with_flags(ImportOptions(), *groups, classes=classes, pad=pad, expect=expect)
     result = write_imported(model, projection, cube, out, settings, force)
-    patch, verification = result.sharing.patch, result.verification
+    patch = result.sharing.patch
+    verification = result.verification
     taken = "one pixel"
     if patch > 1:
         taken = f"a patch of {patch}×{patch} as {result.layout}, with {result.pad} padding"

@@ -120,7 +120,8 @@ def _types(node: onnx.NodeProto, graph: _TensorIndex) -> Problems:
 
 
 def _arguments(node: onnx.NodeProto, graph: _TensorIndex) -> Problems:
-    kind, inputs = node.op_type, [*node.input, "", "", "", ""]
+    kind = node.op_type
+    inputs = [*node.input, "", "", "", ""]
     if kind.startswith("Gather") and (graph.constants.get(inputs[1], np.zeros(1)) < 0).any():
         yield "has a negative index", VERSIONS
     if kind in ("ArgMax", "ArgMin", "TopK"):

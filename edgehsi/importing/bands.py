@@ -42,7 +42,8 @@ class CubeBands:
 
     def scene(self, weighted: tuple[int, ...]) -> tuple[Scene, InputSpec]:
         """The cube, corrected for a model that reads those bands, and the model's input."""
-        cube, correction = self._cube, self._correction
+        cube = self._cube
+        correction = self._correction
         # A band that was blanked with zeros stays so in flight, and is not filled as a stuck one.
         ignored = tuple(sorted({*range(cube.bands)} - {*weighted} | self._blanked()))
         if len(ignored) == cube.bands:

@@ -23,7 +23,8 @@ def as_classifier(model: BroughtModel, reading: OutputReading, examples: np.ndar
             f"{model.onnx.source}: {error}, and a bundle is at opset 17, the newest that TensorRT "
             "8.6 reads. Export it again at opset 17."
         ) from None
-    builder, layout = GraphBuilder("import_"), model.layout
+    builder = GraphBuilder("import_")
+    layout = model.layout
     x = builder.add("Transpose", PATCHES, perm=layout.permutation)
     x = builder.add("Reshape", x, [-1, *layout.shape])
     x = builder.add("Cast", x, to=model.onnx.input.type.tensor_type.elem_type)

@@ -98,13 +98,15 @@ class Expectation:
         return places_of(is_clear, rows)
 
     def check(self) -> Agreement:
-        path, agrees = self._expected.path, self._agrees
+        path = self._expected.path
+        agrees = self._agrees
         if not len(agrees):
             raise InputError(
                 f"{path}: has no class at any pixel that can be compared, away from the bad ones. "
                 "Give your model's map of the whole cube."
             )
-        border, inside = agrees[self._on_border], agrees[~self._on_border]
+        border = agrees[self._on_border]
+        inside = agrees[~self._on_border]
         usual = (inside.mean() if len(inside) else 1) - _MOST_BORDER_LOSS
         if self._agreement.is_close and np.count_nonzero(border) + 1 >= usual * len(border):
             if not self._agreement.is_exact:
@@ -142,7 +144,8 @@ class Expectation:
         )
 
     def _other_classes(self) -> Iterator[str]:
-        ours, theirs = class_ids(self._classes), self._expected.ids[tuple(self._clear.T)]
+        ours = class_ids(self._classes)
+        theirs = self._expected.ids[tuple(self._clear.T)]
         if (theirs == self._clear_answer.labels)[theirs > 0].mean() >= _EXPLAINED:
             yield (
                 "Its classes are counted from 0, and in a map 0 means no class. Save your "
@@ -165,7 +168,8 @@ class Expectation:
             )
 
     def _shifts(self) -> Iterator[str]:
-        ids, ours = self._expected.ids, class_ids(self._classes)[self._ours]
+        ids = self._expected.ids
+        ours = class_ids(self._classes)[self._ours]
         moves = {(line, sample): "is shifted by a pixel" for line in (-1, 1) for sample in (-1, 1)}
         maps = [(np.roll(ids, move, (0, 1)), what) for move, what in moves.items()]
         maps += [(ids[::-1], "is upside down"), (ids[:, ::-1], "is mirrored")]
@@ -180,7 +184,8 @@ class Expectation:
                 )
 
     def _other_inputs(self) -> Iterator[str]:
-        reference, metadata = self._reference, self._scene.cube.metadata
+        reference = self._reference
+        metadata = self._scene.cube.metadata
         layout = reference.model.layout
         turned = replace(layout, order=_TURNED[layout.order])
         if self._fits(replace(reference, model=replace(reference.model, layout=turned))):

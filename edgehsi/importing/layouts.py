@@ -59,7 +59,8 @@ class LayoutSearch:
             attempt: Runs a batch of inputs of one shape. It raises if the model will not take it.
         """
         working: dict[tuple[int, int, str], InputLayout] = {}
-        gives_maps, failure = False, None
+        gives_maps = False
+        failure = None
         for layout in self._candidates():
             meaning = layout.features, layout.patch, layout.order
             if meaning in working:

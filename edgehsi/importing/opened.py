@@ -86,7 +86,8 @@ def open_model(model: Any, projection: Any, cube: Cube, options: ImportOptions) 
     reader = OutputReader(brought.onnx, options.output, tuple(c.id for c in listed))
     places = evenly(good_places(scene, spread_lines(cube, 0)), _PROBE_PIXELS)
     if not options.pad and _needs_another_pad(reference, scene, places):
-        features, reference = replace(features, pad="reflect"), replace(reference, pad="reflect")
+        features = replace(features, pad="reflect")
+        reference = replace(reference, pad="reflect")
     reading = reader.read(reference.outputs(scene, places))
     examples = reference.patches(scene, evenly(places, 4)[[len(places[:4]) // 2, 0]])
     _check_repeatable(reference, reading, examples)
@@ -134,7 +135,8 @@ def _features(
         # the pixels around a bad one.
         bad_pixel = typical[list(bands)]
         return Features(spec.bands, Bands(tuple(bands)), patch, pad or "constant", bad_pixel)
-    weight, bias = np.zeros((len(preprocessing.weight), spec.bands)), preprocessing.bias
+    weight = np.zeros((len(preprocessing.weight), spec.bands))
+    bias = preprocessing.bias
     weight[:, list(bands)] = preprocessing.weight
     source: AffineMap | Bands = AffineMap(weight, bias + weight @ typical, typical)
     if np.count_nonzero(weight, axis=1).max() == 1:  # a scaler, which needs no matrix product

@@ -208,7 +208,8 @@ class OutputReader:
         return max(fitting, key=lambda name: _kind(floats[name], False) == "probabilities")
 
     def _of_scores(self, name: str, floats: Outputs) -> OutputReading:
-        scores, is_sigmoid = floats[name], self._ends_in_sigmoid(name)
+        scores = floats[name]
+        is_sigmoid = self._ends_in_sigmoid(name)
         origin = self._origin(name)[0]
         # skl2onnx gives every regressor's output this name.
         is_regressor = name == "variable" or bool(origin and origin.op_type.endswith("Regressor"))

@@ -109,7 +109,8 @@ def evenly(places: np.ndarray, most: int) -> np.ndarray:
 
 def answers_at(streamed: Iterable[StreamedLines], places: np.ndarray) -> Answer:
     """A stream's answer at (pixels, 2) places, which are in the order of its lines."""
-    labels, probabilities = [], []
+    labels = []
+    probabilities = []
     for rows, output, _ in streamed:
         lines, samples = places[(rows.start <= places[:, 0]) & (places[:, 0] < rows.stop)].T
         labels.append(output.labels[lines - rows.start, samples])

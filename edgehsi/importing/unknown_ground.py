@@ -31,7 +31,8 @@ def fit_novelty(
     labels = np.full(scene.cube.shape[:2], -1, np.int16)
     for rows, output, valid in streamed:
         labels[rows] = np.where(valid, output.labels, -1)
-    rng, present = np.random.default_rng(0), np.unique(labels[labels >= 0])
+    rng = np.random.default_rng(0)
+    present = np.unique(labels[labels >= 0])
     where = np.zeros(labels.shape, bool)
     for position in present:  # class by class, so that a rare one keeps all its pixels
         where |= thinned([labels == position], rng, _MOST_PIXELS // len(present))[0]

@@ -62,7 +62,8 @@ class BadPixelFinder:
 
     @staticmethod
     def statistics(extremes: np.ndarray, has_flat_band: np.ndarray) -> Iterable[LineStatistics]:
-        highs, lows = extremes[:, 0], extremes[:, 1]
+        highs = extremes[:, 0]
+        lows = extremes[:, 1]
         has_flat_pixel = (highs == lows).any(axis=1)
         return map(LineStatistics, highs.max(1), lows.min(1), has_flat_pixel, has_flat_band)
 
@@ -107,7 +108,8 @@ class BadPixelFinder:
 
     def commonest_cause(self) -> Cause:
         """Why most of the bad pixels since the last call were bad."""
-        causes, self._causes = self._causes.copy(), Counter()
+        causes = self._causes.copy()
+        self._causes = Counter()
         return _CAUSES[max(_CAUSES, key=causes.__getitem__)]
 
 

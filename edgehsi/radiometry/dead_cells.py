@@ -103,7 +103,8 @@ class DeadCells:
         fill = dead & used_bands[:, None]
         fill[:, self.blind_samples] = False
         bands, samples = dead.shape
-        index, live = np.arange(bands)[:, None], ~dead & used_bands[:, None]
+        index = np.arange(bands)[:, None]
+        live = ~dead & used_bands[:, None]
         below = np.maximum.accumulate(np.where(live, index, -1))[fill]
         above = np.minimum.accumulate(np.where(live, index, bands)[::-1])[::-1][fill]
         below, above = np.where(below < 0, above, below), np.where(above == bands, below, above)
@@ -125,7 +126,8 @@ class DeadCells:
     def fill(self, values: np.ndarray) -> None:
         """Mend contiguous (lines, bands, samples) values in place."""
         if self.cells.size:
-            flat, (of_below, of_above) = values.reshape(len(values), -1), self.weights
+            flat = values.reshape(len(values), -1)
+            (of_below, of_above) = self.weights
             flat[:, self.cells] = of_below * flat[:, self.below] + of_above * flat[:, self.above]
 
 

@@ -61,8 +61,10 @@ class SpectrumDiagnosis:
     def __init__(
         self, source: object, spec: InputSpec, correction: Correction, metadata: Metadata
     ) -> None:
-        self._source, self._spec = source, spec
-        self._correction, self._metadata = correction, metadata
+        self._source = source
+        self._spec = spec
+        self._correction = correction
+        self._metadata = metadata
         self.reference_fault: Cause | None = None
         self._mismatch: Cause | None = None
         self._lines_unchecked = _EVERY_LINES
@@ -101,7 +103,8 @@ class SpectrumDiagnosis:
             return
         some = values[:, pixels[:: 1 + len(pixels) // 32]]
         self._lines_unchecked, self._spectrum = 0, np.median(some, axis=1)
-        level, (low, high) = np.median(np.abs(some).mean(axis=0)), self._spec.level_range
+        level = np.median(np.abs(some).mean(axis=0))
+        (low, high) = self._spec.level_range
         fault = None
         if not low / _LEVEL_FACTOR <= level <= high * _LEVEL_FACTOR:
             remedy = self._why_this_level(too_high=level > high)
@@ -156,7 +159,8 @@ class SpectrumDiagnosis:
             return self._mismatch or self.reference_fault
         if self._is_shaded():
             return self._mismatch or self.reference_fault or _SHADE
-        typical, seen = np.array(self._spec.typical), self._spectrum.astype(float)
+        typical = np.array(self._spec.typical)
+        seen = self._spectrum.astype(float)
         a, b = (x - x.mean() for x in (typical, seen))
         if np.linalg.norm(b) < 0.05 * abs(seen.mean()) < np.linalg.norm(a) / 10:
             return Cause("flat. Check the lens cap", "the spectra are flat. Check the lens cap.")

@@ -49,7 +49,8 @@ class FaultyBands:
         """`used` is (bands,) bool and `live` (bands, samples). Filling keeps `typical`'s shape."""
         self.named: dict[int, str] = {}
         self._board = current_board()
-        self._source, self._typical = source, typical
+        self._source = source
+        self._typical = typical
         self.bands = used & (live.sum(axis=1) >= _FEWEST_SAMPLES)
         self.watched = live & self.bands[:, None]
         self._few = min(int(used.sum()) // 4, max(3, int(used.sum()) // 20))
@@ -57,7 +58,8 @@ class FaultyBands:
     def may_be_stuck(self, lines: np.ndarray) -> np.ndarray:
         """(lines,) bool, from a few samples of (lines, bands, samples)."""
         some = slice(None, None, max(1, lines.shape[2] // 8))
-        values, watched = lines[:, :, some], self.watched[:, some]
+        values = lines[:, :, some]
+        watched = self.watched[:, some]
         first = values[:, np.arange(len(watched)), watched.argmax(axis=1), None]
         return (((values == first) | ~watched).all(axis=2) & self.bands).any(axis=1)
 
@@ -67,7 +69,8 @@ class FaultyBands:
 
     def find(self, ranges: np.ndarray, saturated: np.ndarray) -> list[Fills]:
         """What to fill in each line, from (lines, bands) ranges and flags of its watched cells."""
-        faulty, found = self.bands & (saturated | (ranges == 0)), []
+        faulty = self.bands & (saturated | (ranges == 0))
+        found = []
         kinds = np.hstack([faulty, faulty & saturated])
         for _, alike in groupby(range(len(ranges)), lambda n: kinds[n].tobytes()):
             rows = list(alike)
@@ -76,7 +79,8 @@ class FaultyBands:
 
     def _fills(self, faulty: np.ndarray, saturated: np.ndarray, ranges: np.ndarray) -> list[Fills]:
         """The same, for lines that all have those (bands,) faults."""
-        bands, sound = np.flatnonzero(faulty), np.flatnonzero(self.bands & ~faulty)
+        bands = np.flatnonzero(faulty)
+        sound = np.flatnonzero(self.bands & ~faulty)
         if not (0 < len(bands) <= self._few and len(sound)):
             return [()] * len(ranges)
         beside = sound[(np.searchsorted(sound, bands)[:, None] - [1, 0]).clip(0, len(sound) - 1)]

@@ -68,7 +68,8 @@ class Light:
 
     def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
-        flights, bands = len(spectra), spectra.shape[2]
+        flights = len(spectra)
+        bands = spectra.shape[2]
 
         def normal(width: int = 1) -> np.ndarray:
             return rng.standard_normal((flights, 1, width), np.float32)
@@ -76,7 +77,8 @@ class Light:
         def uniform(low: float, high: float) -> np.ndarray:
             return rng.uniform(low, high, (flights, 1, 1)).astype(np.float32)
 
-        nm, flat = _SHIFT_NM * normal(), spectra.reshape(-1, bands)
+        nm = _SHIFT_NM * normal()
+        flat = spectra.reshape(-1, bands)
         up, down = ((flat @ slope).reshape(spectra.shape) for slope in self._slopes)
         spectra = spectra + abs(nm) * np.where(nm > 0, up, down)
         spectra = self.hazed(spectra, _HAZE * np.maximum(normal(), 0), uniform(1, 4))
@@ -115,7 +117,8 @@ class RandomLight:
 
     def another(self, spectra: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(flights, pixels, bands) spectra, with a random change of shape for each flight."""
-        cameras, changed = rng.integers(len(self._lights), size=len(spectra)), spectra.copy()
+        cameras = rng.integers(len(self._lights), size=len(spectra))
+        changed = spectra.copy()
         for n in np.unique(cameras):
             changed[cameras == n] = self._lights[n].another(spectra[cameras == n], rng)
         if self._sky:

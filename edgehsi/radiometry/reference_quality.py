@@ -38,8 +38,10 @@ def judge(
     guessed: bool,
 ) -> ReferenceQuality:
     """From the (bands, samples) mean and highest counts, each line's level, and saturation."""
-    mean, problems = np.nan_to_num(mean, posinf=0, neginf=0), {}
-    level, across = float(np.percentile(mean, 99)), np.median(mean, axis=0)
+    mean = np.nan_to_num(mean, posinf=0, neginf=0)
+    problems = {}
+    level = float(np.percentile(mean, 99))
+    across = np.median(mean, axis=0)
     drift = float(np.ptp(np.percentile(np.nan_to_num(levels), [5, 95])))
     dimmest, brightest = np.percentile(across, [5, 95])
     hint = f" If the camera is not full at {top:,.0f}, set 'saturation'." if top and guessed else ""

@@ -64,7 +64,8 @@ class ReferenceSettings:
                     self._board.clear(kind, about=key)
 
     def _faults(self, key: str, flight: CaptureSettings) -> Iterator[tuple[AlarmKind, str]]:
-        own, again = self.taken[key].capture, "Take it again with edgehsi reference."
+        own = self.taken[key].capture
+        again = "Take it again with edgehsi reference."
         if own.time and flight.time:
             hours = (flight.time - own.time) / 3600
             if abs(hours) > _FRESH_HOURS[key.rpartition("_")[2]]:
@@ -78,7 +79,8 @@ class ReferenceSettings:
             fault = f"was taken at a gain of {own.gain:g}, and these lines at {flight.gain:g}"
             yield AlarmKind.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
         if key == "white":
-            recorded, given = self._recorded_ratio(flight), self._given_ratio
+            recorded = self._recorded_ratio(flight)
+            given = self._given_ratio
             if given != 1 and exposures_differ(recorded, given):
                 yield (
                     AlarmKind.WRONG_EXPOSURE_RATIO,
@@ -96,9 +98,11 @@ class ReferenceSettings:
                 yield AlarmKind.EXPOSURE_UNKNOWN, fault
             return
         white = self.taken.get("white")
-        whose, wanted = "these lines", flight.exposure_ms
+        whose = "these lines"
+        wanted = flight.exposure_ms
         if key == "white_dark":
-            whose, wanted = "the white", white.capture.exposure_ms if white else None
+            whose = "the white"
+            wanted = white.capture.exposure_ms if white else None
         if exposures_differ(own.exposure_ms, wanted):
             fault = f"was exposed for {own.exposure_ms:g} ms, and {whose} for {wanted:g} ms"
             yield AlarmKind.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"

@@ -73,7 +73,8 @@ class References:
             span = reader.span(correction.white, floor, dead)
             dead |= unresponsive_cells(span)
             _note_dim_bands(correction.white, span, used & ~dead.all(axis=1))
-        self._settings, self.fault = reader.settings, reader.fault
+        self._settings = reader.settings
+        self.fault = reader.fault
         capture = replace(metadata.capture, exposure_ms=metadata.first_exposure_ms)
         self._exposure_ratio = self._settings.exposure_ratio(capture)
         self._settings.check(capture)
@@ -152,8 +153,11 @@ class _ReferenceReader:
     ) -> None:
         self.settings = ReferenceSettings(correction.exposure_ratio)
         self.fault: Cause | None = None
-        self._correction, self._used = correction, used
-        self._layout, self._metadata, self._gains = layout, metadata, gains
+        self._correction = correction
+        self._used = used
+        self._layout = layout
+        self._metadata = metadata
+        self._gains = gains
         self._shape = (layout.bands, layout.samples)
         self.gain = np.array(metadata.gains or [1.0] * layout.bands)[:, None]
         self.zero = np.broadcast_to(
@@ -178,7 +182,9 @@ class _ReferenceReader:
 
     def span(self, path: Path, floor: np.ndarray, dead: np.ndarray) -> np.ndarray:
         """A white reference, less its dark. The `dead` cells are those that the dark has shown."""
-        cube, samples, used = open_cube(path), self._shape[1], self._used
+        cube = open_cube(path)
+        samples = self._shape[1]
+        used = self._used
         self._note_settings("white", Path(path), cube.metadata)
         white, highest = self._mean(cube, range(1, samples + 1))
         if cropped := 1 < cube.samples < samples:
@@ -216,7 +222,8 @@ class _ReferenceReader:
     def _note_settings(self, key: str, path: Path, about: Metadata) -> None:
         """Keep them to compare with the flight's, and warn at once of another bit depth."""
         for change in about.capture_changes:
-            first, later = about.capture, change.settings
+            first = about.capture
+            later = change.settings
             other_exposure = exposures_differ(first.exposure_ms, later.exposure_ms)
             if other_exposure or gains_differ(first.gain, later.gain):
                 raise InputError(
@@ -224,7 +231,8 @@ class _ReferenceReader:
                     "so they are not one reference. Give one of them."
                 )
         self.settings.taken[key] = TakenReference(path, about.capture)
-        theirs, ours = about.ceiling, self._metadata.ceiling
+        theirs = about.ceiling
+        ours = self._metadata.ceiling
         if theirs and ours and max(theirs / ours, ours / theirs) > _OTHER_DEPTH:
             AlarmKind.REFERENCE_OTHER_DEPTH.report(
                 f"{path}: is full at {theirs:,g} counts, and these lines at {ours:,g}. Take it "
@@ -234,7 +242,9 @@ class _ReferenceReader:
 
     def _mean(self, cube: Cube, widths: Container[int]) -> tuple[np.ndarray, np.ndarray]:
         """Its mean line, and each cell's highest stored value."""
-        layout, ours, theirs = self._layout, self._metadata.wavelengths_nm, cube.wavelengths_nm
+        layout = self._layout
+        ours = self._metadata.wavelengths_nm
+        theirs = cube.wavelengths_nm
         if cube.bands != layout.bands or cube.samples not in widths:
             raise InputError(
                 f"{cube.path}: has {cube.samples} samples of {cube.bands} bands, but the lines "
@@ -248,7 +258,8 @@ class _ReferenceReader:
                 f"lines' are {ours[0]:g} to {ours[-1]:g}. Record the reference with the flight's "
                 "settings."
             )
-        about, given = cube.metadata, self._correction.no_data
+        about = cube.metadata
+        given = self._correction.no_data
         lines = MeanLine(cube.bands, cube.samples, about.no_data if given is None else given)
         for strip in cube.strips(2**21):
             lines.add(cube.read(*strip))

@@ -54,7 +54,8 @@ def band_matrix(
             )
         have = want = np.arange(bands, dtype=float)
     else:
-        have, want = np.array(metadata.wavelengths_nm), np.array(model.wavelengths_nm)
+        have = np.array(metadata.wavelengths_nm)
+        want = np.array(model.wavelengths_nm)
     needed = np.setdiff1d(np.arange(model.bands), model.ignored_bands)
     same = bands == model.bands and np.abs(have - want).max() <= _SAME * _spacing(have).min()
     if same and bad_bands <= set(model.ignored_bands):

@@ -71,7 +71,8 @@ class Analysis:
         for node in graph.nodes:
             if not all(name in self._addresses for name in graph.varying(node.inputs)):
                 continue
-            output, saved = node.outputs[0], self.trunk.saved
+            output = node.outputs[0]
+            saved = self.trunk.saved
             self.trunk.layer = layers[output]
             try:
                 self._addresses[output] = self._follow(node)
@@ -120,11 +121,14 @@ class Analysis:
 
     def _cut(self, shared: Collection[str]) -> Cut:
         """The head reaches back from the outputs until it meets these tensors, however moved."""
-        graph, ends = self.graph, {PATCHES, *shared}
+        graph = self.graph
+        ends = {PATCHES, *shared}
         for node in graph.nodes:
             if movement.moved_inputs(node, graph) and ends.issuperset(graph.varying(node.inputs)):
                 ends.add(node.outputs[0])
-        needed, head, windows = set(graph.outputs), [], {}
+        needed = set(graph.outputs)
+        head = []
+        windows = {}
         for node in reversed(graph.nodes):
             if not needed.intersection(node.outputs):
                 continue

@@ -101,7 +101,8 @@ def _reshape(writer: BatchWriter, node: Node) -> None:
 
 
 def _broadcasting(writer: BatchWriter, node: Node) -> None:
-    shape, constants = writer.graph.shapes[node.outputs[0]], writer.graph.constants
+    shape = writer.graph.shapes[node.outputs[0]]
+    constants = writer.graph.constants
     is_one_matrix = node.op == "MatMul" and len(shape) == 2
     added = int(shape[:1] != (1,) or (is_one_matrix and node.inputs[1] not in constants))
     inputs: list[Operand] = []
@@ -121,7 +122,8 @@ def _by_first_axis(writer: BatchWriter, node: Node) -> None:
 
 
 def _convolution(writer: BatchWriter, node: Node) -> None:
-    x, kernel = writer.batched(node.inputs[0], 0), writer.graph.constant(node.inputs[1])
+    x = writer.batched(node.inputs[0], 0)
+    kernel = writer.graph.constant(node.inputs[1])
     x = writer.builder.convolve(x, kernel, *writer.settings(node)[1:], **node.attributes)
     writer.hold(node.outputs[0], x, writer.graph.shapes[node.outputs[0]][1:])
 
@@ -135,7 +137,8 @@ def _along_an_axis(writer: BatchWriter, node: Node) -> None:
 
 def _reduce(writer: BatchWriter, node: Node) -> None:
     added = writer.added_axes(node, node.attributes["axes"])
-    x, axes = writer.batched(node.inputs[0], added), [a + added for a in node.attributes["axes"]]
+    x = writer.batched(node.inputs[0], added)
+    axes = [a + added for a in node.attributes["axes"]]
     if not axes:
         writer.alias(node.outputs[0], node.inputs[0])
     elif node.op == "ReduceSum":
@@ -150,7 +153,8 @@ def _cumulative_sum(writer: BatchWriter, node: Node) -> None:
 
 
 def _transpose(writer: BatchWriter, node: Node) -> None:
-    order, shape = node.attributes["perm"], writer.graph.shapes[node.inputs[0]]
+    order = node.attributes["perm"]
+    shape = writer.graph.shapes[node.inputs[0]]
     moved = [axis for axis in order if shape[axis] > 1]
     if moved == sorted(moved):
         return writer.alias(node.outputs[0], node.inputs[0])
@@ -165,7 +169,8 @@ def _slice(writer: BatchWriter, node: Node) -> None:
     added = writer.added_axes(node, list(ranges))
     starts = [kept.start for kept in ranges.values()]
     ends = [kept.stop if kept.stop >= 0 else -TO_THE_END for kept in ranges.values()]
-    axes, steps = [axis + added for axis in ranges], [kept.step for kept in ranges.values()]
+    axes = [axis + added for axis in ranges]
+    steps = [kept.step for kept in ranges.values()]
     x = writer.batched(node.inputs[0], added)
     writer.add(node, [x, starts, ends, axes, steps], added, ranges=None)
 
@@ -193,18 +198,21 @@ def _gather_elements(writer: BatchWriter, node: Node) -> None:
 def _pad(writer: BatchWriter, node: Node) -> None:
     pads = writer.graph.constant(node.inputs[1]).reshape(2, -1)
     added = writer.added_axes(node)
-    x, value = writer.batched(node.inputs[0], added), writer.graph.constant(node.inputs[2])
+    x = writer.batched(node.inputs[0], added)
+    value = writer.graph.constant(node.inputs[2])
     writer.add(node, [x, np.pad(pads, ((0, 0), (added, 0))).ravel(), value], added)
 
 
 def _expand(writer: BatchWriter, node: Node) -> None:
-    own, shape = writer.graph.shapes[node.inputs[0]], writer.graph.shapes[node.outputs[0]]
+    own = writer.graph.shapes[node.inputs[0]]
+    shape = writer.graph.shapes[node.outputs[0]]
     x = writer.view(node.inputs[0], (1,) * (len(shape) - len(own)) + own)
     writer.add(node, [x, [1, *shape]], 1)
 
 
 def _resize(writer: BatchWriter, node: Node) -> None:
-    x, settings = writer.batched(node.inputs[0], 0), writer.settings(node)
+    x = writer.batched(node.inputs[0], 0)
+    settings = writer.settings(node)
     if any(node.inputs[3:]):
         sizes = writer.graph.shapes[node.outputs[0]][1:]
         settings[2] = writer.builder.add("Concat", writer.builder.size(x, 0), sizes, axis=0)
@@ -213,7 +221,8 @@ def _resize(writer: BatchWriter, node: Node) -> None:
 
 def _recurrent(writer: BatchWriter, node: Node) -> None:
     """Its batch is the second axis of its data and states, and the third of its first output."""
-    graph, add = writer.graph, writer.builder.add
+    graph = writer.graph
+    add = writer.builder.add
     if node.attributes.get("layout") or any(node.inputs[4:5]):
         raise UnsupportedError("it has its batch first, or sequences of their own lengths")
     inputs: list[Operand] = []
@@ -235,7 +244,9 @@ def _recurrent(writer: BatchWriter, node: Node) -> None:
 
 def _any_movement(writer: BatchWriter, node: Node) -> None:
     """Whatever only moves values is one Gather from all of them."""
-    parts, numbers, count = [], {}, 0
+    parts = []
+    numbers = {}
+    count = 0
     for position in movement.moved_inputs(node, writer.graph):
         shape = writer.graph.shapes[node.inputs[position]]
         size = math.prod(shape)

@@ -86,7 +86,8 @@ class Features:
                 gain, offset = (each.astype("f4")[:, None] for each in self.source.scaling)
                 x = builder.add("Add", builder.add("Mul", x, gain), offset)
             return builder.add("Unsqueeze", x, [2])
-        weight, bias = self.source.weight.astype("f4"), self.source.bias.astype("f4")
+        weight = self.source.weight.astype("f4")
+        bias = self.source.bias.astype("f4")
         x = LINES
         if self.source.centre is not None:
             x = builder.add("Sub", x, self.source.centre.astype("f4")[:, None])

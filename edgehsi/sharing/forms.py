@@ -68,7 +68,8 @@ def compiled_forms(classifier: Classifier, features: Features) -> list[Form]:
     cuts = analysis.cuts()
     heads = [(cut, head_of(graph, cut)) for cut in (cuts if features.patch > 1 else cuts[-1:])]
     patch_macs = heads[-1][1].macs
-    forms, refusal = [], None
+    forms = []
+    refusal = None
     for position, (cut, head) in enumerate(heads):
         ended_at, reason = _ending(analysis, cut, is_furthest=position == 0)
         sharing = Sharing(features.patch, patch_macs, ended_at, reason)

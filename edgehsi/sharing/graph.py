@@ -78,7 +78,8 @@ class PatchGraph:
         return name
 
     def drop_unused_nodes(self) -> None:
-        needed, kept = set(self.outputs), []
+        needed = set(self.outputs)
+        kept = []
         for node in reversed(self.nodes):
             if needed.intersection(node.outputs):
                 needed.update(node.inputs)

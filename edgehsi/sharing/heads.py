@@ -121,7 +121,8 @@ def write_head(builder: GraphBuilder, head: Head, reads: Sequence[str], chunks: 
 
 def _rows(builder: GraphBuilder, window: Window, pixels: str, samples: str, chunks: int) -> str:
     """(chunks, pixels, cells): the row of the window's table that has each cell of each pixel."""
-    add, margin = builder.add, window.read.span[1]
+    add = builder.add
+    margin = window.read.span[1]
     corners = add("Add", pixels, add("Mul", add("Div", pixels, samples), margin))
     down = add("Mul", addresses.line_of(window.cells), add("Add", samples, margin))
     cells = add("Add", down, addresses.sample_of(window.cells))

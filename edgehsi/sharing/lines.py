@@ -71,7 +71,8 @@ class TrunkWriter:
     def write(self, builder: GraphBuilder, features: str) -> list[str]:
         """From (1, features, block, padded samples) to the tensor of each of the head's reads."""
         for number in sorted(self._past_rows):
-            tensor, name = self._trunk.tensors[number], features
+            tensor = self._trunk.tensors[number]
+            name = features
             if computation := tensor.computation:
                 with builder.scope(tensor.layer and f"trunk/{tensor.layer}"):
                     inputs = [
@@ -90,10 +91,14 @@ class TrunkWriter:
         return [self._read(builder, read, self._head_extent) for read in self._head_reads]
 
     def _read(self, builder: GraphBuilder, read: Read, extent: Size) -> str:
-        parts, places, count = [], np.zeros(len(read.addresses), np.int64), 0
+        parts = []
+        places = np.zeros(len(read.addresses), np.int64)
+        count = 0
         pieces = list(self._pieces(read, extent))
         for piece in pieces:
-            tensor, x, rows = self._trunk.tensors[piece.source], self._new[piece.source], (0, 0)
+            tensor = self._trunk.tensors[piece.source]
+            x = self._new[piece.source]
+            rows = (0, 0)
             if piece.lag:
                 x = self._with_past[piece.source]
                 rows = self._past_rows[piece.source] - piece.lag, piece.lag - read.span[0]

@@ -75,7 +75,8 @@ class _Rewrite:
             left = self.reshape(left, (1, *vector))
         if len(vector := self.graph.shapes[right]) == 1:
             right = self.reshape(right, (*vector, 1))
-        first, second = self.graph.shapes[left], self.graph.shapes[right]
+        first = self.graph.shapes[left]
+        second = self.graph.shapes[right]
         shape = *np.broadcast_shapes(first[:-2], second[:-2]), first[-2], second[-1]
         if right in self.graph.constants and math.prod(second[:-2]) == 1 and len(second) > 2:
             right = self.reshape(right, second[-2:])
@@ -111,7 +112,8 @@ def einsum_terms(node: Node, graph: PatchGraph) -> tuple[list[str], str]:
     equation = node.attributes["equation"].decode().replace(" ", "")
     given, arrow, result = equation.partition("->")
     spare = "".join(letter for letter in string.ascii_letters if letter not in equation)
-    terms, most = [], 0
+    terms = []
+    most = 0
     for term, name in zip(given.split(","), node.inputs, strict=True):
         hidden = len(graph.shapes[name]) - len(term.replace("...", ""))
         terms.append(term.replace("...", spare[len(spare) - hidden :]))
@@ -169,7 +171,8 @@ def _linear_classifier(rewrite: _Rewrite, node: Node) -> str | None:
 
 
 def _normalizer(rewrite: _Rewrite, node: Node) -> str | None:
-    x, norm = node.inputs[0], node.attributes.get("norm")
+    x = node.inputs[0]
+    norm = node.attributes.get("norm")
     is_rows = len(rewrite.graph.shapes[x]) == 2 and rewrite.graph.dtypes[x] == np.float32
     if not is_rows or norm not in (b"L1", b"L2"):
         return None

@@ -95,7 +95,8 @@ def _unchanged(pass_: _Downgrade, node: onnx.NodeProto, attributes: dict[str, An
     """Most operators only gained types, or attributes whose defaults are the old behaviour."""
     if not onnx.defs.has(node.op_type, OPSET):
         raise pass_.refusal(node)
-    schema, defaults = onnx.defs.get_schema(node.op_type, OPSET), pass_.defaults(node)
+    schema = onnx.defs.get_schema(node.op_type, OPSET)
+    defaults = pass_.defaults(node)
     if set(attributes.get("dilations", ())) == {1}:
         del attributes["dilations"]
     for name in set(attributes) - set(schema.attributes):
@@ -121,7 +122,8 @@ def _split(pass_: _Downgrade, node: onnx.NodeProto, attributes: dict[str, Any]) 
     """With `num_outputs`, the last part may be the shortest."""
     if not (parts := attributes.pop("num_outputs", 0)):
         return _unchanged(pass_, node, attributes)
-    add, axis = pass_.builder.add, attributes.get("axis", 0)
+    add = pass_.builder.add
+    axis = attributes.get("axis", 0)
     length = add("Gather", add("Shape", node.input[0]), [axis])
     part = add("Div", add("Add", length, parts - 1), parts)
     for n, output in enumerate(node.output):
@@ -130,7 +132,8 @@ def _split(pass_: _Downgrade, node: onnx.NodeProto, attributes: dict[str, Any]) 
 
 
 def _gelu(pass_: _Downgrade, node: onnx.NodeProto, attributes: dict[str, Any]) -> None:
-    add, x = pass_.builder.add, node.input[0]
+    add = pass_.builder.add
+    x = node.input[0]
     if attributes.get("approximate") == b"tanh":
         cubic = add("Add", x, add("Mul", add("Pow", x, 3.0), 0.044715))
         gate = add("Tanh", add("Mul", cubic, math.sqrt(2 / math.pi)))
@@ -140,7 +143,8 @@ def _gelu(pass_: _Downgrade, node: onnx.NodeProto, attributes: dict[str, Any]) -
 
 
 def _mish(pass_: _Downgrade, node: onnx.NodeProto, _: dict[str, Any]) -> None:
-    add, x = pass_.builder.add, node.input[0]
+    add = pass_.builder.add
+    x = node.input[0]
     add("Mul", x, add("Tanh", add("Softplus", x)), output=node.output[0])
 
 

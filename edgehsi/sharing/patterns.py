@@ -47,7 +47,9 @@ def find_patterns(sites: np.ndarray, site_axes: int, weight_sets: np.ndarray | i
     # Rows are told apart by a random sum of their entries, which wraps around at 64 bits.
     multipliers = np.random.default_rng(0).integers(2**62, size=width + 1) * 2 + 1
     rows: dict[int, np.ndarray] = {}
-    keys, corners, done = [], [], 0
+    keys = []
+    corners = []
+    done = 0
     for slab in _slabs(sites, site_axes):
         if (slab < 0).all(axis=1).any():
             raise UnsupportedError("it also works on padding or a token that is in no pixel")

@@ -82,7 +82,9 @@ def _varying(graph: onnx.GraphProto) -> set[str]:
 
 def _inline_branches(graph: onnx.GraphProto, values: Values) -> bool:
     """Replace each If that the shapes decide by the branch that it takes. Were there any?"""
-    varying, nodes, inlined = _varying(graph), [], False
+    varying = _varying(graph)
+    nodes = []
+    inlined = False
     for node in graph.node:
         if node.op_type != "If" or node.input[0] in varying or node.input[0] not in values:
             nodes.append(node)
@@ -127,7 +129,8 @@ def _patch_graph(source: onnx.GraphProto, values: Values) -> PatchGraph:
 
 def _plain_nodes(node: Node, graph: PatchGraph) -> Iterator[Node]:
     """A node with its axes written out and never negative, and with no shape among its inputs."""
-    data, attributes = node.inputs[0], node.attributes
+    data = node.inputs[0]
+    attributes = node.attributes
     shape = graph.shapes[data]
     if node.op in _DEFAULT_AXIS:
         attributes["axis"] = attributes.get("axis", _DEFAULT_AXIS[node.op]) % len(shape)
@@ -154,7 +157,8 @@ def _plain_nodes(node: Node, graph: PatchGraph) -> Iterator[Node]:
     elif node.op == "Slice":
         node = Node("Slice", node.name, [data], node.outputs, {"ranges": _ranges(node, graph)})
     elif node.op == "Split":
-        axis, start = attributes["axis"], 0
+        axis = attributes["axis"]
+        start = 0
         for output in node.outputs:
             part = range(start, start + graph.shapes[output][axis])
             yield Node("Slice", node.name, [data], [output], {"ranges": {axis: part}})

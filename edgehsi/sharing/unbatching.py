@@ -55,7 +55,8 @@ def unbatch(graph: PatchGraph, batch: int, found_axes: Mapping[str, int]) -> Non
         for position, name in enumerate(node.inputs):
             if name not in graph.constants:
                 continue
-            axis, value = _constant_axis(graph, node, position, axes[output]), graph.constants[name]
+            axis = _constant_axis(graph, node, position, axes[output])
+            value = graph.constants[name]
             if axis >= 0 and value.shape[axis] > 1:
                 first_patch = value.take(range(value.shape[axis] // batch), axis)
                 node.inputs[position] = graph.add_constant(first_patch)

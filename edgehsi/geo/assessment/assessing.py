@@ -115,7 +115,8 @@ def assess(
     names = _class_names(mosaic)
     truth, others = _true_classes(points_path, [points.truth[row] for row in usable.rows], names)
     areas = mosaic.cell_area * np.array([each.cells for each in usable.strata])
-    sample, right = StratifiedSample(areas, usable.stratum), truth == usable.mapped
+    sample = StratifiedSample(areas, usable.stratum)
+    right = truth == usable.mapped
     names = {i: name for i, name in (names | others).items() if i in mosaic.totals or i in truth}
     index = {class_id: n for n, class_id in enumerate(names)}
     confusion = np.zeros((len(names), len(names)), int)
@@ -148,7 +149,8 @@ def _true_classes(
 
     spellings = {loosely(text): i for i, name in names.items() for text in (f"{i} {name}", name)}
     exact = {name_key(name): i for i, name in names.items()}
-    ids, others = [], dict[int, str]()
+    ids = []
+    others = dict[int, str]()
     for answer in answers:
         number = whole_number(answer)
         found = exact.get(name_key(answer)) or (number if number in names else None)
@@ -193,11 +195,14 @@ def _of_class(
     sample: StratifiedSample,
     mosaic: ClassRaster,
 ) -> ClassAssessment:
-    true, mapped = truth == class_id, usable.mapped == class_id
+    true = truth == class_id
+    mapped = usable.mapped == class_id
     own = np.array([each.class_ids == (class_id,) for each in usable.strata])
-    total, checked = sample.areas.sum().item(), sample.points > 0
+    total = sample.areas.sum().item()
+    checked = sample.points > 0
     mapped_area = mosaic.cell_area * np.sum(mosaic.totals.get(class_id, 0)).item()
-    found, missed = (Estimate(0, 0, 0), Estimate(0, 0, 0))
+    found = Estimate(0, 0, 0)
+    missed = Estimate(0, 0, 0)
     holding = np.array([class_id in each.class_ids for each in usable.strata])
     if (holding & checked).any():
         found = sample.share(true & mapped, holding).times(sample.areas[holding].sum().item())

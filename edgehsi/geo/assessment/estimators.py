@@ -60,11 +60,13 @@ class StratifiedSample:
         for all of it being either way.
         """
         weights = self.areas if among is None else self.areas * among
-        weights, points = weights / weights.sum(), self.points
+        weights = weights / weights.sum()
+        points = self.points
         checked = (points > 0) & (weights > 0)
         unchecked = weights[~checked]
         hits = np.bincount(self.stratum, chosen, len(weights))[checked]
-        weights, points = weights[checked], points[checked]
+        weights = weights[checked]
+        points = points[checked]
         shares = hits / points
         low = _lowest_share(weights, shares, points)
         high = weights.sum() - _lowest_share(weights, 1 - shares, points) + unchecked.sum()

@@ -147,7 +147,8 @@ def _allot(cells: Sequence[int], points: int) -> list[int]:
 
 def _parts(class_ids: tuple[int, ...], levels: np.ndarray, points: int) -> list[Stratum]:
     """A class's less and more confident halves, if it has the points for two strata."""
-    cells, below = int(levels.sum()), np.cumsum(levels)
+    cells = int(levels.sum())
+    below = np.cumsum(levels)
     median = int(abs(below - cells / 2).argmin())
     halves = [int(below[median]), cells - int(below[median])]
     if points < 2 * _FEWEST_POINTS or min(halves) < _SMALLEST_PART * cells:

@@ -57,8 +57,10 @@ class CameraModel:
             tangents = np.linspace((0, -half), (0, half), samples + 1)
         else:
             raise InputError("give --fov, the camera's field of view in degrees, or --view-angles.")
-        self.samples, self._tangents = samples, tangents[::-1] if settings.flip else tangents
-        self._mount, self._lever_arm = rotations(np.array(settings.boresight)), settings.lever_arm
+        self.samples = samples
+        self._tangents = tangents[::-1] if settings.flip else tangents
+        self._mount = rotations(np.array(settings.boresight))
+        self._lever_arm = settings.lever_arm
         self.pixel_radians = float(np.median(abs(np.diff(self._tangents[:, 1]))))
 
     def rays(self, poses: LinePoses, places: np.ndarray) -> Rays:
@@ -78,7 +80,8 @@ def rotations(attitude: np.ndarray) -> np.ndarray:
     """(..., 3, 3) for (..., 3) degrees of roll, pitch and yaw: turned by yaw, pitch, then roll."""
     result = np.eye(3)
     for axis, angle in enumerate(np.moveaxis(np.radians(attitude), -1, 0)):
-        turn, (a, b) = np.zeros((*angle.shape, 3, 3)), ((axis + 1) % 3, (axis + 2) % 3)
+        turn = np.zeros((*angle.shape, 3, 3))
+        (a, b) = ((axis + 1) % 3, (axis + 2) % 3)
         turn[..., axis, axis] = 1
         turn[..., a, a] = turn[..., b, b] = np.cos(angle)
         turn[..., b, a], turn[..., a, b] = np.sin(angle), -np.sin(angle)
@@ -105,7 +108,8 @@ def _read_angles(path: Path, samples: int) -> np.ndarray:
             f"{path}: has {len(table)} rows, and the map {samples} samples. Give a row for each, "
             "with the flight's binning."
         )
-    angles, steps = np.column_stack([along, across]), np.diff(across)
+    angles = np.column_stack([along, across])
+    steps = np.diff(across)
     if not ((abs(angles) < np.radians(STEEPEST_DEGREES)).all() and (steps * steps[0] > 0).all()):
         raise InputError(
             f"{path}: its angles must run one way across the line, within {STEEPEST_DEGREES} "

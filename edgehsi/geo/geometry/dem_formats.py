@@ -159,10 +159,12 @@ def coordinate_system(path: Path, raster: Any) -> pyproj.CRS:
 
 def scale_and_offset(path: Path, raster: Any) -> tuple[float, float]:
     """A height is its stored value * scale + offset. GDAL does not read those in SAGA's header."""
-    scale, offset = raster.scales[0], raster.offsets[0]
+    scale = raster.scales[0]
+    offset = raster.offsets[0]
     if raster.driver == "SAGA" and (header := path.with_suffix(".sgrd")).is_file():
         stated = dict(re.findall(r"Z_(FACTOR|OFFSET)\s*=\s*(-?\d+\.?\d*)", read_text(header)))
-        scale, offset = float(stated.get("FACTOR", scale)), float(stated.get("OFFSET", offset))
+        scale = float(stated.get("FACTOR", scale))
+        offset = float(stated.get("OFFSET", offset))
     if not (scale and math.isfinite(scale + offset)):
         raise InputError(
             f"{path}: its heights have a scale of {scale:g} and an offset of {offset:g}. Correct "

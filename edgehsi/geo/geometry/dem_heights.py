@@ -37,7 +37,8 @@ class DemHeights:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._raster = path, open_dem(path)
+        self.path = path
+        self._raster = open_dem(path)
         try:
             self.crs = coordinate_system(path, self._raster)
             unit = metres_per_unit(path, self._raster, self.crs)
@@ -45,7 +46,8 @@ class DemHeights:
         except BaseException:
             self.close()
             raise
-        self._scale, self._offset = scale * unit, offset * unit
+        self._scale = scale * unit
+        self._offset = offset * unit
         self.transform = self._raster.transform
         self.size = np.array(self._raster.shape[::-1])
         cell = min(self._raster.res) * self.crs.axis_info[0].unit_conversion_factor
@@ -172,7 +174,8 @@ def _bridged(grid: np.ndarray, widest: np.ndarray) -> np.ndarray:
     for (rows, sums, shares), most in zip(turned, widest, strict=True):
         void = np.isnan(rows)
         for row in np.flatnonzero(void.any(axis=1) & ~void.all(axis=1)):
-            known, missing = np.flatnonzero(~void[row]), np.flatnonzero(void[row])
+            known = np.flatnonzero(~void[row])
+            missing = np.flatnonzero(void[row])
             spans = np.diff(known, prepend=-np.inf, append=np.inf)[np.searchsorted(known, missing)]
             share = np.where(spans <= most + 1, 1 / spans, 0)  # the shorter bridge counts for more
             sums[row, missing] += share * np.interp(missing, known, rows[row, known])

@@ -53,7 +53,8 @@ class Dem:
     """Ground from a digital elevation model. Only the part under the current lines is read."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._heights = path, DemHeights(path)
+        self.path = path
+        self._heights = DemHeights(path)
         self._projection = MapProjection(self._heights.crs)
         self._to_cells = np.reshape(~self._heights.transform, (3, 3))[:2].T
         self._size = self._heights.size
@@ -74,9 +75,12 @@ class Dem:
         return 1 / float(np.nanmax(abs(self._frames(position)[1]), initial=1e-9))
 
     def depths(self, rays: Rays) -> np.ndarray:
-        frames, every = self._frames(rays.position), np.ones(rays.slopes.shape[:2])
+        frames = self._frames(rays.position)
+        every = np.ones(rays.slopes.shape[:2])
         lens = rays.points(0 * every, frames)
-        a_metre, seen, lowest = rays.points(every, frames) - lens, lens[:, :1], math.inf
+        a_metre = rays.points(every, frames) - lens
+        seen = lens[:, :1]
+        lowest = math.inf
         self._heights.look_for_fill(seen)
         for _ in range(_WIDENINGS):  # lower ground lets the rays reach further, to lower ground yet
             heights, low, high = self._part(seen)
@@ -127,7 +131,8 @@ def _bilinear(grid: np.ndarray, at: np.ndarray) -> np.ndarray:
     y = np.fmin(np.fmax(at[..., 1], 0), height - 1.5)
     column, row = x.astype(np.intp), y.astype(np.intp)
     a, b, c, d = (grid.take(row * width + column + step) for step in (0, 1, width, width + 1))
-    upper, lower = a + (b - a) * (x - column), c + (d - c) * (x - column)
+    upper = a + (b - a) * (x - column)
+    lower = c + (d - c) * (x - column)
     return upper + (lower - upper) * (y - row)
 
 
@@ -135,7 +140,8 @@ def _first_crossing(
     above: Callable[[np.ndarray], np.ndarray], top: np.ndarray, bottom: np.ndarray, strides: int
 ) -> np.ndarray:
     """Stride down each ray until it is underground, so that a ridge hides what is behind it."""
-    near, near_gap = top, above(top)
+    near = top
+    near_gap = above(top)
     far, far_gap = np.full((2, *top.shape), np.nan)
     for stride in range(1, strides + 1):
         gap, open_ = above(depth := top + (bottom - top) * stride / strides), np.isnan(far)

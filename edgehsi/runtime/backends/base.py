@@ -10,7 +10,9 @@ import numpy as np
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.radiometry.corrector import Corrector
 
-LINES, VALID, PROJECTED = "lines", "valid", "projected"
+LINES = "lines"
+VALID = "valid"
+PROJECTED = "projected"
 SHARED, SUMS = "shared", "sums"  # the tensors where SSFAN's graph is cut for its kernel
 # A step of about this many pixels makes its fixed costs small, and still fits the cache.
 STEP_PIXELS = 20_480

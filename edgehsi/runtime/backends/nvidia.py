@@ -32,12 +32,15 @@ class TensorRtLibrary:
     """A loaded TensorRT library, with its version and logger. It parses ONNX graphs."""
 
     def __init__(self, trt: Any, major: int) -> None:
-        self.trt, self.major, self.logger = trt, major, make_logger(trt)
+        self.trt = trt
+        self.major = major
+        self.logger = make_logger(trt)
         self.version: str = trt.__version__
 
     def parse(self, model: bytes) -> ParsedNetwork:
         trt = self.trt
-        builder, flags = trt.Builder(self.logger), 0
+        builder = trt.Builder(self.logger)
+        flags = 0
         if self.major < 11:  # from 11, every network is strongly typed
             name = "EXPLICIT_BATCH" if self.major < 10 else "STRONGLY_TYPED"
             flags = 1 << int(getattr(trt.NetworkDefinitionCreationFlag, name))
@@ -112,7 +115,8 @@ class Gpu:
     """
 
     def __init__(self) -> None:
-        self.toolkit, self.cuda = load_tensorrt(), load_library("pycuda.driver")
+        self.toolkit = load_tensorrt()
+        self.cuda = load_library("pycuda.driver")
         self.version = self.toolkit.version
         with self._explained():
             self.cuda.init()

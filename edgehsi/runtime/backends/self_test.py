@@ -21,7 +21,8 @@ def stored_lines_error(backend: Backend, stored: SelfTestLines) -> tuple[float, 
     The back end gives probabilities, and is at least as wide as the stored lines. Copies of them
     are laid side by side, too far apart to see each other, until every sample has been under one.
     """
-    width, errors = stored.valid.shape[1], list[tuple[float, str]]()
+    width = stored.valid.shape[1]
+    errors = list[tuple[float, str]]()
     for starts in _layouts(backend.samples, width, backend.manifest.lookahead_lines):
         values, valid = backend.input_buffers(len(stored.valid))
         for start in starts:
@@ -48,7 +49,8 @@ def step_length_error(backend: Backend, stored: SelfTestLines, length: int) -> t
     Copies of the stored lines also follow one another, until one step has had another's state.
     Each length takes one of the layouts across the line, in turn.
     """
-    (lines, width), reach = stored.valid.shape, backend.manifest.lookahead_lines
+    (lines, width) = stored.valid.shape
+    reach = backend.manifest.lookahead_lines
     layouts = _layouts(backend.samples, width, reach)
     starts = layouts[length % len(layouts)]
     period = lines + reach
@@ -72,7 +74,8 @@ def _flown(
     and lines that have just come, in the back end's own buffers.
     """
     stepper = Stepper(backend, "constant")  # mirrored lines would change the steps' lengths
-    outputs, taken = list[StepOutput](), 0
+    outputs = list[StepOutput]()
+    taken = 0
     stepper.may_hold = True
     for count in [length, length - 1, *[length] * (steps - 2), 1]:
         rows = np.arange(taken, taken + count) % len(values)
@@ -94,7 +97,8 @@ def _worst_error(
     starts: Sequence[int],
 ) -> tuple[float, str]:
     """Over the copies of the stored lines that begin at those lines and those samples."""
-    (lines, width), errors = stored.valid.shape, list[tuple[float, str]]()
+    (lines, width) = stored.valid.shape
+    errors = list[tuple[float, str]]()
     for first, start in itertools.product(firsts, starts):
         copy = StepOutput(*(array[first:][:lines, ..., start : start + width] for array in output))
         for name, error in _errors(manifest, copy, stored):

@@ -18,7 +18,9 @@ class SteadyLength:
     """Chooses a step's length near the number of lines that arrive together, and seldom changes."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._lines, self._mean = most, 0, 0.0
+        self._most = most
+        self._lines = 0
+        self._mean = 0.0
 
     def after(self, arrived: int) -> int:
         arrived = min(arrived, self._most)
@@ -79,20 +81,23 @@ class Stepper:
                 self.held += len(values)
             else:
                 outputs += self._step(values[:room], valid[:room])
-            values, valid = values[room:], valid[room:]
+            values = values[room:]
+            valid = valid[room:]
         return outputs
 
     def _step_held(self) -> list[StepOutput]:
         return self._step(*self.backend.input_buffers(0)) if self.held else []
 
     def _step(self, values: np.ndarray, valid: np.ndarray) -> list[StepOutput]:
-        lines, self.held = self.held + len(values), 0
+        lines = self.held + len(values)
+        self.held = 0
         self.steps += 1
         if lines <= self._to_skip:
             self._to_skip -= lines
             self.backend.lead_in(values, valid)
             return []
-        skip, self._to_skip = self._to_skip, 0
+        skip = self._to_skip
+        self._to_skip = 0
         return [StepOutput(*[part[skip:].copy() for part in self.backend.step(values, valid)])]
 
     def finish(self, at_gap: bool = False) -> list[StepOutput]:
@@ -116,7 +121,8 @@ class Stepper:
             self.backend.reset()
 
     def _feed_outside(self) -> list[StepOutput]:
-        block, outputs = self.backend.lines_per_call, []
+        block = self.backend.lines_per_call
+        outputs = []
         values, valid = self.backend.input_buffers(min(block, self._lookahead))
         values = self.backend.prepare(values) if len(values) else values
         for left in range(self._lookahead, 0, -block):

@@ -33,7 +33,8 @@ class _Resources:
         self.ring: list[np.ndarray] = []
 
     def load(self, plan: bytes) -> None:
-        cuda, toolkit = self.gpu.cuda, self.gpu.toolkit
+        cuda = self.gpu.cuda
+        toolkit = self.gpu.toolkit
         self.stream = cuda.Stream()
         self.finished = cuda.Event(cuda.event_flags.BLOCKING_SYNC | cuda.event_flags.DISABLE_TIMING)
         self.runtime = toolkit.trt.Runtime(toolkit.logger)
@@ -90,7 +91,8 @@ class TensorRtBackend(Backend):
         probabilities: bool = True,
     ) -> None:
         super().__init__(manifest, precision, samples, block, probabilities)
-        self._gpu, self._resources = gpu, _Resources(gpu)
+        self._gpu = gpu
+        self._resources = _Resources(gpu)
         # It also runs if this back end is dropped unclosed, or is still open when Python exits.
         self._release = weakref.finalize(self, self._resources.release)
         self._shaped_for = self._held = self._turn = self._slot = 0
@@ -111,7 +113,9 @@ class TensorRtBackend(Backend):
         return max(1, pixels // samples)
 
     def _allocate(self) -> None:
-        cuda, kinds, resources = self._gpu.cuda, self._gpu.toolkit.trt.DataType, self._resources
+        cuda = self._gpu.cuda
+        kinds = self._gpu.toolkit.trt.DataType
+        resources = self._resources
         numpy_types = {kinds.FLOAT: np.float32, kinds.INT32: np.int32}
         tensors = self.tensors(self.block)
         for state in self.manifest.states:
@@ -153,7 +157,8 @@ class TensorRtBackend(Backend):
 
     def _upload(self, values: np.ndarray, valid: np.ndarray) -> None:
         """Put lines into the engine's inputs, after those that are held there."""
-        resources, rows = self._resources, slice(self._held, self._held + len(values))
+        resources = self._resources
+        rows = slice(self._held, self._held + len(values))
         for name, array in ((LINES, values), (VALID, valid)):
             pinned = array
             if not any(np.may_share_memory(array, slot) for slot in resources.ring):
@@ -164,7 +169,8 @@ class TensorRtBackend(Backend):
         self._held = rows.stop
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        resources, lines = self._resources, self._held + len(values)
+        resources = self._resources
+        lines = self._held + len(values)
         output = self.step_output(resources.host, lines)
         with self._gpu.current():
             if len(values):

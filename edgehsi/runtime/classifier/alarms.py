@@ -28,7 +28,8 @@ class BlankMapAlarms:
     """Says whether, over the last few seconds, too many pixels were bad or too many unknown."""
 
     def __init__(self, corrector: Corrector) -> None:
-        why_bad, why_unknown = corrector.bad_pixels.commonest_cause, corrector.diagnosis.why_unknown
+        why_bad = corrector.bad_pixels.commonest_cause
+        why_unknown = corrector.diagnosis.why_unknown
         self._bad = _Share(AlarmKind.BAD_PIXELS, "bad", BAD_SHARE, why_bad)
         self._unknown = _Share(AlarmKind.UNKNOWN_PIXELS, "unknown", UNKNOWN_SHARE, why_unknown)
         self._board = current_board()

@@ -26,7 +26,8 @@ class LineCounter:
     """
 
     def __init__(self, modulus: int, rate: float | None = None) -> None:
-        self._modulus, self._rate = modulus, rate
+        self._modulus = modulus
+        self._rate = rate
         self._last: int | None = None
         self._expected = 0
         self._abandoned: int | None = None
@@ -46,11 +47,14 @@ class LineCounter:
     def skipped(self, counter: int, lines: int, now: float) -> int | None:
         """How many lines are missing before these; 0 for a break of unknown length; else None."""
         counter %= self._modulus
-        last, expected, abandoned = self._last, self._expected, self._abandoned
+        last = self._last
+        expected = self._expected
+        abandoned = self._abandoned
         self._last = counter
         self._expected = (counter + lines) % self._modulus
         self._abandoned = None
-        elapsed, self._seen_at = max(0, now - self._seen_at), now
+        elapsed = max(0, now - self._seen_at)
+        self._seen_at = now
         if last is None:
             return None
         self._silence = max(elapsed, self._silence - elapsed / 2)

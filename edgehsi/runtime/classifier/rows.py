@@ -140,7 +140,8 @@ class RowMaker:
         """Take the (lines, samples) flags of lines that were fed, and what feeding them gave."""
         flags = np.zeros(len(valid), np.uint8)
         if self._restarting:
-            flags[0], self._restarting = Flag.RESTART, False
+            flags[0] = Flag.RESTART
+            self._restarting = False
         self._hold(valid != 0, self._count(counter, len(valid)), timestamps, flags)
         return self._rows(outputs)
 
@@ -203,7 +204,8 @@ class RowMaker:
         lines = len(found.labels)
         good, counters, timestamps, flags = (array[:lines] for array in self._held)
         self._held = tuple(array[lines:] for array in self._held)
-        indices, confidence = found.labels, found.confidence
+        indices = found.labels
+        confidence = found.confidence
         novelty = found.novelty if len(found.novelty) else np.zeros_like(confidence)
         probabilities = found.probabilities
         if not self._shape[0]:
@@ -213,7 +215,8 @@ class RowMaker:
             scores = np.zeros((lines, *self._scores_shape), np.float32)
         # A reduced-precision graph can overflow; such a pixel is bad, not a class.
         good = good & np.isfinite(confidence + novelty)
-        labels, bad = self._ids.take(indices, mode="clip"), ~good
+        labels = self._ids.take(indices, mode="clip")
+        bad = ~good
         if bad.any():
             labels[bad] = confidence[bad] = novelty[bad] = probabilities.transpose(0, 2, 1)[bad] = 0
             bad[bridged[:lines]] = False  # a lost line has no pixels
@@ -221,7 +224,8 @@ class RowMaker:
         labels[unknown] = 0
         if self._refusal.min_confidence:
             labels[confidence < self._refusal.min_confidence] = 0
-        first, self._rows_out = self._rows_out, self._rows_out + lines
+        first = self._rows_out
+        self._rows_out = self._rows_out + lines
         arrays = labels, confidence, probabilities, counters, timestamps, flags
         return Classified(first, *arrays, _in_each_row(bad), novelty, _in_each_row(unknown), scores)
 

@@ -90,7 +90,8 @@ class StreamClassifier:
         chosen = {"backend": backend, "precision": precision, "block": block and int(block)}
         self._choice = from_plain(BackendChoice, chosen, "StreamClassifier")
         self._centres = None if wavelengths_nm is None else tuple(map(float, wavelengths_nm))
-        self._correction, self._probabilities = correction or Correction(), probabilities
+        self._correction = correction or Correction()
+        self._probabilities = probabilities
         self._counter_bytes = counter_bytes
         self._described: Metadata | None = None
         self._backend: Backend | None = None
@@ -125,7 +126,8 @@ class StreamClassifier:
 
     def _make_corrector(self, layout: Layout) -> Corrector:
         layout.check(_SOURCE)
-        centres, spec = self._centres, self._bundle.manifest.input
+        centres = self._centres
+        spec = self._bundle.manifest.input
         if centres is not None and len(centres) != layout.bands:
             raise InputError(
                 f"{_SOURCE}: have {layout.bands} bands, but {len(centres)} wavelengths were "
@@ -180,7 +182,8 @@ class StreamClassifier:
 
     def _push(self, lines: np.ndarray, counter: int | None, timestamp: float | None) -> Classified:
         lines = lines[None] if lines.ndim == 2 else lines
-        core, when = self._ready_for(lines), time.time() if timestamp is None else timestamp
+        core = self._ready_for(lines)
+        when = time.time() if timestamp is None else timestamp
         self._tick(timestamp)
         if counter is not None and len(lines):
             counter = int(counter)
@@ -197,12 +200,14 @@ class StreamClassifier:
 
     def _tick(self, timestamp: float | None) -> None:
         """Count seconds as fast as the faster of our clock and the caller's."""
-        (before, stamped), self._clocks = self._clocks, (time.monotonic(), timestamp)
+        (before, stamped) = self._clocks
+        self._clocks = (time.monotonic(), timestamp)
         by_stamps = 0 if stamped is None or timestamp is None else timestamp - stamped
         self._seconds += max(self._clocks[0] - before, by_stamps)
 
     def _take(self, core: Core, most: float) -> Classified:
-        made, end = list[Classified](), self._rows_returned + most
+        made = list[Classified]()
+        end = self._rows_returned + most
         while self._pending and self._rows_returned < end:
             if part := next(self._pending[0], None):
                 made.append(part())
@@ -219,7 +224,8 @@ class StreamClassifier:
             raise InputError(
                 f"{_SOURCE}: have the shape {lines.shape}. Push (lines, samples, bands)."
             )
-        layout, known = Layout(lines.shape[1], lines.shape[2], lines.dtype), self._corrector.layout
+        layout = Layout(lines.shape[1], lines.shape[2], lines.dtype)
+        known = self._corrector.layout
         layout.check(_SOURCE)
         if (layout.samples, layout.bands) != (known.samples, known.bands):
             if self._core or self._described or (self._backend and layout.samples != known.samples):

@@ -39,10 +39,8 @@ class Sightings:
         """The nearest find that this may be. No neighbour on this pass is then taken for it."""
         if not self._origin:
             return None
-        (north, east), (norths, easts, reaches, classes) = (
-            metres_from(self._origin, place.centre),
-            self._table,
-        )
+        (north, east) = metres_from(self._origin, place.centre)
+        (norths, easts, reaches, classes) = self._table
         reaches = reaches + (place.reach + max(self._radius, place.pixel))
         near = ((norths - north) ** 2 + (easts - east) ** 2 < reaches**2) & (classes == class_id)
         held = ((slot, *self._held[slot]) for slot in near.nonzero()[0].tolist())

@@ -60,8 +60,10 @@ class Monitor:
                 self._board.clear(AlarmKind.DISPLAY_FAILED, about="status")
 
     def _status(self) -> Status:
-        status, now = self._legs.tally.status(), time.monotonic()
-        source, lookahead = self._parts.source, self._parts.manifest.lookahead_lines
+        status = self._legs.tally.status()
+        now = time.monotonic()
+        source = self._parts.source
+        lookahead = self._parts.manifest.lookahead_lines
         self._check_losses(status.lines_dropped)
         unsaved = self._unsaved_lines(self._pipeline.lines_stepped - lookahead, now)
         minutes = self._disk_minutes(now)
@@ -105,12 +107,16 @@ class Monitor:
         self._counted_at = now
         if not rate:
             return None
-        kind, what, disk = AlarmKind.DISK_NEARLY_FULL, "map", self._parts.map_disk
+        kind = AlarmKind.DISK_NEARLY_FULL
+        what = "map"
+        disk = self._parts.map_disk
         raw_disk = self._parts.raw_disk
         if raw_disk and self._legs.is_recording():
             sooner = raw_disk.lines_left() < disk.lines_left()
             if sooner or self._pipeline.failure:
-                kind, what, disk = AlarmKind.RECORDING_NEARLY_FULL, "recording", raw_disk
+                kind = AlarmKind.RECORDING_NEARLY_FULL
+                what = "recording"
+                disk = raw_disk
         minutes = disk.minutes_left(rate)
         lines_to_come = (self._parts.source.lines_expected or math.inf) - lines
         if minutes < _FEW_MINUTES and disk.lines_left() < lines_to_come:

@@ -48,11 +48,15 @@ class Pipeline:
         self._is_recording = is_recording
         self._board = current_board()
         self.failure: Exception | None = None
-        self._source, self._core, self._writers, self._stop = source, core, writers, stop
+        self._source = source
+        self._core = core
+        self._writers = writers
+        self._stop = stop
         self._prepared: queue.Queue[PreparedLines | Gap | None] = queue.Queue(BATCHES_IN_FLIGHT - 2)
         self._stepped: queue.SimpleQueue[tuple[PendingRows, int] | None] = queue.SimpleQueue()
         self._room = max(_PIXELS_WAITING // core.backend.samples, core.backend.batch)
-        self._room_made, self._ending = threading.Condition(), threading.Event()
+        self._room_made = threading.Condition()
+        self._ending = threading.Event()
         self.lines_taken = self.lines_stepped = 0
 
     def run(self) -> None:

@@ -57,7 +57,8 @@ def take_reference(
         raise InputError("give SOURCE, or 'source' in --config.")
     require_that(lines > 0, "--lines must be 1 or more.")
     out = envi_header(out)
-    which, files = _kind(kind, out, profile), (out.with_suffix(".img"), out)
+    which = _kind(kind, out, profile)
+    files = (out.with_suffix(".img"), out)
     patience = profile.give_up_seconds or _PATIENCE_SECONDS
     source = open_source(profile.source, replace(profile, give_up_seconds=patience))
     for path in files:
@@ -70,7 +71,8 @@ def take_reference(
     if isinstance(source, CameraSource):
         source.dark = which == "dark"
     taken = _gather(source, lines, profile.correction.no_data, stop or threading.Event())
-    mean, count = taken.mean().astype(np.float32), max(1, len(taken.levels))
+    mean = taken.mean().astype(np.float32)
+    count = max(1, len(taken.levels))
     with tempfile.TemporaryDirectory(dir=out.parent, prefix=".") as scratch:
         fields = cube_fields(replace(source.metadata, no_data=None), source.layout.bands)
         fields["description"] = f"{{A {which} reference: the mean of {count} lines}}"
@@ -130,8 +132,10 @@ def _kind_in(name: str) -> Kind | None:
 
 
 def _gather(source: Source, wanted: int, no_data: float | None, stop: threading.Event) -> MeanLine:
-    layout, no_data = source.layout, source.metadata.no_data if no_data is None else no_data
-    taken, seen = MeanLine(layout.bands, layout.samples, no_data), 0
+    layout = source.layout
+    no_data = source.metadata.no_data if no_data is None else no_data
+    taken = MeanLine(layout.bands, layout.samples, no_data)
+    seen = 0
     with closing(source.read(1, stop)) as items:
         for item in items:
             if isinstance(item, Lines):

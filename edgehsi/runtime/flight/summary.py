@@ -44,7 +44,9 @@ class FlightSummary:
 
 def summarise(parts: Parts, flown: Legs, failure: Exception | None) -> FlightSummary:
     """Finish a flight whose files are closed. `failure` is what stopped its map, if anything."""
-    source, backend, totals = parts.source, parts.backend, flown.tally.totals()
+    source = parts.source
+    backend = parts.backend
+    totals = flown.tally.totals()
     finished = (flown.finished[start] for start in sorted(flown.finished))
     legs = [_completed(parts, paths, leg, whole=not failure) for paths, leg in finished]
     written = _last(legs)
@@ -52,7 +54,8 @@ def summarise(parts: Parts, flown: Legs, failure: Exception | None) -> FlightSum
     error = _why_no_map(source, totals, legs)
     error = error and f"{source.name}: {error}"
     if failure:
-        partial, error = True, f"{failure} {_how_to_have_the_map(written, len(legs))}"
+        partial = True
+        error = f"{failure} {_how_to_have_the_map(written, len(legs))}"
     if partial and not error:
         lines = f"{totals.lines_in} of {source.lines_expected} lines"
         AlarmKind.MAP_PARTIAL.report(f"the map is partial: it was stopped after {lines}.")
@@ -100,7 +103,8 @@ def _last(legs: list[LegSummary]) -> Written:
     """The last leg's files, with the first reason for which any leg's recording stopped."""
     if not legs:
         return Written(None, None, None)
-    last, recordings = legs[-1].written, (leg.written.recorded for leg in legs)
+    last = legs[-1].written
+    recordings = (leg.written.recorded for leg in legs)
     stopped = next((r.recording_stopped for r in recordings if r and r.recording_stopped), None)
     recorded = last.recorded and replace(last.recorded, recording_stopped=stopped)
     return replace(last, recorded=recorded)

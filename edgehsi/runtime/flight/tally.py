@@ -100,7 +100,8 @@ class Tally:
 
     def status(self) -> Status:
         """How things have gone since the last call."""
-        then, now = self._then, self._now
+        then = self._then
+        now = self._now
         seconds = time.monotonic() - self._asked_at
         self._then = now
         self._asked_at = time.monotonic()
@@ -117,7 +118,8 @@ class Tally:
         )
 
     def totals(self) -> Totals:
-        counts, seconds = self._now, self._last_written - self._first_arrival
+        counts = self._now
+        seconds = self._last_written - self._first_arrival
         shares = counts.pixels / max(1, counts.pixels.sum())
         names = [(0, "Unclassified"), *((c.id, c.name) for c in self._classes)]
         return Totals(

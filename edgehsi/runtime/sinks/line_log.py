@@ -27,8 +27,10 @@ class LineLog:
     """
 
     def __init__(self, path: Path, poses: PoseHistory | None) -> None:
-        self._poses, self._lock = poses, threading.Lock()
-        self._file, self._size = AppendOnlyFile(path), 0
+        self._poses = poses
+        self._lock = threading.Lock()
+        self._file = AppendOnlyFile(path)
+        self._size = 0
         columns = ["line", "counter", "time", "flags", "latency_ms", "bad_pixels"]
         if poses:
             columns += [*POSE_COLUMNS, "unknown_pixels", SPAN, *AUTOPILOT_COLUMNS]
@@ -40,11 +42,15 @@ class LineLog:
         self._waiting: deque[tuple[float, str, int]] = deque()
 
     def write(self, rows: Classified) -> None:
-        now, lost = time.monotonic(), int(LOST)
+        now = time.monotonic()
+        lost = int(LOST)
         columns = (rows.counters, rows.timestamps, rows.flags, rows.bad_pixels, rows.unknown_pixels)
         entries = zip(*(column.tolist() for column in columns), strict=True)
         for line, (counter, arrived, flags, bad, unknown) in enumerate(entries, rows.first_line):
-            age, flag, when, latency = now - arrived, _FLAG_NAMES[flags], "", ""
+            age = now - arrived
+            flag = _FLAG_NAMES[flags]
+            when = ""
+            latency = ""
             if math.isnan(age):
                 flag = flag or "backlog"
             else:
@@ -57,7 +63,9 @@ class LineLog:
     def _append(self, now: float) -> None:
         """Write the rows whose pose is known by now, or never will be."""
         with self._lock:
-            text, poses, waiting = [self._heading], self._poses, self._waiting
+            text = [self._heading]
+            poses = self._poses
+            waiting = self._waiting
             step = f"{seconds:.3f}" if (seconds := self._wall.check()) else ""
             while waiting and not (poses and poses.awaited(waiting[0][0], now)):
                 arrived, cells, unknown = waiting.popleft()
@@ -85,7 +93,8 @@ class LineLog:
 
 def _pose_cells(pose: Pose, unknown_pixels: int, mount: str | None) -> str:
     """A row from its first pose column to its last."""
-    position, attitude = pose.position, pose.attitude
+    position = pose.position
+    attitude = pose.attitude
     cells = (
         _with_age(_POSITION_CELLS, position),
         _with_age(_ANGLE_CELLS, attitude),

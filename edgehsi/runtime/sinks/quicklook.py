@@ -22,12 +22,15 @@ class Quicklook:
     """A PNG of the whole map so far. Whenever it fills, every other row is let go."""
 
     def __init__(self, path: Path, samples: int, classes: Sequence[ClassInfo]) -> None:
-        self._path, self._classes, self._lock = path, classes, threading.Lock()
+        self._path = path
+        self._classes = classes
+        self._lock = threading.Lock()
         self._across = math.ceil(samples / _MOST_COLUMNS)
         self._rows = np.zeros(
             (_MOST_ROWS, math.ceil(samples / self._across)), class_ids(classes).dtype
         )
-        self._along, self._kept = self._across, 0
+        self._along = self._across
+        self._kept = 0
         self._saved_at = time.monotonic() - _EVERY_SECONDS + 2
         self._board = current_board()
 

@@ -24,7 +24,8 @@ def max_pool(trunk: Trunk, node: Node, graph: PatchGraph, x: np.ndarray) -> np.n
 
 
 def average_pool(trunk: Trunk, node: Node, graph: PatchGraph, x: np.ndarray) -> np.ndarray:
-    kernel, places = node.attributes["kernel_shape"], graph.shapes[node.outputs[0]][2:]
+    kernel = node.attributes["kernel_shape"]
+    places = graph.shapes[node.outputs[0]][2:]
     windows = sliding_windows(x, node, kernel, places, padding=0)
     cells = np.full(places, math.prod(kernel))
     own = sliding_windows(np.zeros_like(x[:1, :1]), node, kernel, places, padding=0)[0, 0] >= 0
@@ -97,7 +98,8 @@ REDUCTIONS = {
 
 
 def _as_max_pools(group: Group) -> Computation:
-    patterns, every_planes = len(group.inputs), find_planes(group)
+    patterns = len(group.inputs)
+    every_planes = find_planes(group)
     for planes in every_planes:
         if np.unique(planes.places, axis=1).shape[1] < planes.count * math.prod(planes.kernel):
             raise UnsupportedError("it takes the highest of scattered cells")

@@ -21,9 +21,11 @@ from edgehsi.sharing.trunk import Computation, Group, Trunk
 def convolution(
     trunk: Trunk, node: Node, graph: PatchGraph, x: np.ndarray, *_: object
 ) -> np.ndarray:
-    weights, groups = graph.constant(node.inputs[1]), node.attributes.get("group", 1)
+    weights = graph.constant(node.inputs[1])
+    groups = node.attributes.get("group", 1)
     bias = graph.constant(node.inputs[2]).reshape(groups, -1) if any(node.inputs[2:]) else None
-    shape, axes = graph.shapes[node.outputs[0]], x.ndim - 2
+    shape = graph.shapes[node.outputs[0]]
+    axes = x.ndim - 2
     windows = sliding_windows(x, node, weights.shape[2:], shape[2:], padding=0)
     # (batch, groups, *places, channels of a group, *kernel)
     sites = np.moveaxis(windows.reshape(len(x), groups, -1, *windows.shape[2:]), 2, 2 + axes)
@@ -69,7 +71,8 @@ def weighted_sums(
 
 
 def _as_convolutions(weights: np.ndarray, bias: np.ndarray, group: Group) -> Computation:
-    patterns, outputs = len(group.inputs), weights.shape[1]
+    patterns = len(group.inputs)
+    outputs = weights.shape[1]
     fixed = (group.inputs < 0).all(axis=0)
     constants = addresses.constant_at(group.inputs[:, fixed])
     biases = bias[group.weight_sets] + np.einsum(

@@ -34,7 +34,8 @@ class DetectorBackend(Backend):
         by_first_band = np.argsort((both > 0).argmax(axis=1))  # so that the bands are read once
         self._binner = Resampler(both[by_first_band], _BINS_IN_A_PRODUCT)
         self._bin_order = np.argsort(by_first_band)
-        self._coarse_bins, self._fine_bins = len(coarse), len(fine)
+        self._coarse_bins = len(coarse)
+        self._fine_bins = len(fine)
         spectra = np.reshape(spec.targets, (-1, manifest.input.bands))
         self._targets = (fine @ spectra.T).astype(np.float32)
         self.reset()

@@ -18,7 +18,8 @@ def shows_nothing(spectra: np.ndarray, good: np.ndarray) -> bool:
     some = slice(None, None, 1 + len(lines) // _MOST_PIXELS)
     pixels = spectra[lines[some], :, samples[some]].astype(float)
     steps = pixels - spectra[lines[some], :, samples[some] + 1]
-    even, odd = steps[:, ::2].sum(axis=1), steps[:, 1::2].sum(axis=1)
+    even = steps[:, ::2].sum(axis=1)
+    odd = steps[:, 1::2].sum(axis=1)
     if abs(even @ odd) > _SHARED * np.sqrt((even @ even) * (odd @ odd)):
         return False
     mean = pixels.mean(axis=0)

@@ -60,7 +60,8 @@ class Canvas:
 
     def _unflag_named_anomalies(self) -> None:
         """Their rims and holes would be finds too."""
-        named, strange = self._names > 0, self._strange > 0
+        named = self._names > 0
+        strange = self._strange > 0
         if not (both := named & strange).any():
             return
         numbers = numbered(strange)

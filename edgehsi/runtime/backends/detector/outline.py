@@ -20,7 +20,8 @@ def outline(
     bottom, right = found.rows.max() + RADIUS + 1, found.columns.max() + RADIUS + 1
     spectra, good = pixels.read(top * width, bottom * width)
     across = slice(left * width, right * width)
-    spectra, good = spectra[..., across], good[:, across]
+    spectra = spectra[..., across]
+    good = good[:, across]
 
     plainest = found.contrast.argmax()
     ground, peak = _ground_and_cell(cells, found.rows[plainest], found.columns[plainest], whiten)

@@ -76,12 +76,14 @@ class Search:
 
         The bins for anomalies come first, and then those for targets.
         """
-        stretch, parts = self._plan.stretch, []
+        stretch = self._plan.stretch
+        parts = []
         while len(good):
             lines = min(len(good), stretch - self._pixels.rows % stretch)
             self._pixels.add(spectra[:lines, : self._bins], good[:lines])
             self._fine.add(spectra[:lines, self._bins :], good[:lines])
-            spectra, good = spectra[lines:], good[lines:]
+            spectra = spectra[lines:]
+            good = good[lines:]
             if not self._pixels.rows % stretch:
                 self._learn()
                 self._judge(self._pixels.rows - stretch - self._plan.ahead)

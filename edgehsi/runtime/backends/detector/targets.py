@@ -117,7 +117,8 @@ class TargetSearch:
         strength *= good[:, None] / self._threshold
         own = strength[OWN_ROWS]
         pure = self._pure(self._pixels.read(start, start + len(own))[0], own, plenty[OWN_ROWS])
-        contrast, mixed = own.copy(), own > 1
+        contrast = own.copy()
+        mixed = own > 1
         contrast[pure] *= _PURE_GAIN
         mixed[pure] = False
         self._ring = ring_for(good, self._ring)

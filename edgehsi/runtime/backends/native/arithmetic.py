@@ -60,7 +60,8 @@ class Arithmetic:
             return weights, np.ones(weights.shape[1])
         sums = np.add.reduceat(np.abs(weights), range(0, len(weights), _BANDS_IN_A_SUM))
         scales = self.scales(weights, sums.max(axis=0) * self.most_operand)
-        rounded, error = weights * scales, np.zeros(len(scales))
+        rounded = weights * scales
+        error = np.zeros(len(scales))
         for band, exact in enumerate(rounded.copy()):
             rounded[band] = self.rounded(exact + error)
             error += exact - rounded[band]

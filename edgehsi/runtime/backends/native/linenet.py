@@ -54,7 +54,9 @@ class LineNetBackend(Backend):
 
     def _load(self, caller: KernelCaller, precision: str) -> None:
         """Pack the weights for a build, and start from an empty state."""
-        weights, samples, arithmetic = self._weights, self.samples, ARITHMETIC[precision]
+        weights = self._weights
+        samples = self.samples
+        arithmetic = ARITHMETIC[precision]
         self.precision = precision
         self._caller, self._library = caller, caller.library
         self._front = LineNetFront(weights, self.manifest.input, samples, caller, arithmetic)

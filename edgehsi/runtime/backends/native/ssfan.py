@@ -51,8 +51,10 @@ class _ScanStruct(ctypes.Structure):
 
 
 def _declare(library: ctypes.CDLL) -> None:
-    trunk, scan = ctypes.POINTER(_TrunkStruct), ctypes.POINTER(_ScanStruct)
-    share, array = (c_int64,) * 3, (c_void_p, c_int64)
+    trunk = ctypes.POINTER(_TrunkStruct)
+    scan = ctypes.POINTER(_ScanStruct)
+    share = (c_int64,) * 3
+    array = (c_void_p, c_int64)
     try:
         library.ssfan_convolve.argtypes = (trunk, *share, *array * 2)
         library.ssfan_scan.argtypes = (scan, *share, *array * 3)
@@ -61,7 +63,8 @@ def _declare(library: ctypes.CDLL) -> None:
             (library.ssfan_sum_floats, (trunk,)),
             (library.ssfan_scratch_floats, (scan, c_int64)),
         ):
-            size.argtypes, size.restype = arguments, c_int64
+            size.argtypes = arguments
+            size.restype = c_int64
     except AttributeError as error:
         raise EdgeHSIError(f"the native kernel is out of date ({error}). {REMEDY}") from None
 
@@ -72,7 +75,9 @@ class _Streams:
     def __init__(
         self, weights: StreamWeights, side: int, samples: int, block: int, caller: KernelCaller
     ) -> None:
-        self._caller, self._side, columns = caller, side, samples + side - 1
+        self._caller = caller
+        self._side = side
+        columns = samples + side - 1
         arrays = map(caller.lend, _packed_streams(weights))
         self._trunk = _TrunkStruct(weights.features, weights.width, columns, *arrays)
         self._sums = packing.aligned(caller.library.ssfan_sum_floats(self._trunk))
@@ -85,7 +90,8 @@ class _Streams:
         self.reset()
 
     def _convolve(self, lines: int) -> np.ndarray:
-        caller, trunk = self._caller, self._trunk
+        caller = self._caller
+        trunk = self._trunk
         out = np.empty((trunk.width, lines, trunk.columns), np.float32)
         rest = caller.threads, *span(self._features), *span(out)
         caller.each(
@@ -96,7 +102,8 @@ class _Streams:
 
     def advance(self, features: np.ndarray) -> np.ndarray:
         """From (1, features, lines, samples) to the trunk's output, after its past rows."""
-        lines, rows = features.shape[2], self._features
+        lines = features.shape[2]
+        rows = self._features
         rows[_PAST_ROWS : _PAST_ROWS + lines, :, self._scene] = features[0].swapaxes(0, 1)
         shared = np.concatenate([self._past, self._convolve(lines)], 1)
         rows[:_PAST_ROWS], self._past = rows[lines : lines + _PAST_ROWS], shared[:, lines:]
@@ -104,7 +111,8 @@ class _Streams:
 
     def reset(self) -> None:
         """Run over the zeros outside the scene, until the sums hold nothing else."""
-        self._features[:], self._sums[:] = 0, 0
+        self._features[:] = 0
+        self._sums[:] = 0
         for _ in range(_PAST_ROWS):
             self._convolve(1)
         self._past = self._convolve(1).repeat(self._side - 1, 1)
@@ -123,10 +131,12 @@ def _packed_streams(weights: StreamWeights) -> tuple[np.ndarray, ...]:
 
 def _packed_scan(weights: SsfanWeights) -> tuple[np.ndarray, ...]:
     """The arrays of `Scan`, with the norm's scale and shift folded into the mixing."""
-    width, (scale, shift, first_state) = weights.width, weights.vectors.astype(float)
+    width = weights.width
+    (scale, shift, first_state) = weights.vectors.astype(float)
     position, delta_shift, decay = weights.tokens.astype(float).swapaxes(0, 1)
     units = np.repeat([1, 1, _TO_BASE_2], width)
-    bias, matrix = weights.mixing[0] * units, weights.mixing[1:] * units
+    bias = weights.mixing[0] * units
+    matrix = weights.mixing[1:] * units
     b_bias, c_bias, delta_bias = np.split(bias + shift @ matrix, 3)
     matrix = scale[:, None] * matrix
     centred = position - position.mean(1, keepdims=True)
@@ -158,7 +168,8 @@ class SsfanBackend(Backend):
         manifest = dataclasses.replace(manifest, max_step_pixels=STEP_PIXELS)
         super().__init__(manifest, "fp32", samples, block, probabilities)
         _declare(caller.library)
-        self._caller, side = caller, weights.side
+        self._caller = caller
+        side = weights.side
         self._before = open_session(graphs[0], caller.threads)
         self._finish = open_session(graphs[1], 1)
         self._streams = weights.streams and _Streams(
@@ -183,7 +194,8 @@ class SsfanBackend(Backend):
         return self._streams.advance(x) if self._streams else x, novelty
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        (shared, novelty), caller = self._advance(values, valid), self._caller
+        (shared, novelty) = self._advance(values, valid)
+        caller = self._caller
         sums = np.empty((2, self._scan.width, len(values), self.samples), np.float32)
 
         def scan(part: int) -> int:
