@@ -102,7 +102,8 @@ class SpectrumDiagnosis:
         if self._spec.level_range is None or not (pixels := np.flatnonzero(valid)).size:
             return
         some = values[:, pixels[:: 1 + len(pixels) // 32]]
-        self._lines_unchecked, self._spectrum = 0, np.median(some, axis=1)
+        self._lines_unchecked = 0
+        self._spectrum = np.median(some, axis=1)
         level = np.median(np.abs(some).mean(axis=0))
         (low, high) = self._spec.level_range
         fault = None

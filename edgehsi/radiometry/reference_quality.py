@@ -41,9 +41,6 @@ def judge(
     mean = np.nan_to_num(mean, posinf=0, neginf=0)
     problems = {}
     level = float(np.percentile(mean, 99))
-    across = np.median(mean, axis=0)
-    drift = float(np.ptp(np.percentile(np.nan_to_num(levels), [5, 95])))
-    dimmest, brightest = np.percentile(across, [5, 95])
     hint = f" If the camera is not full at {top:,.0f}, set 'saturation'." if top and guessed else ""
     if top and (share := (highest >= top).mean()) > _SATURATED_SHARE:
         remedy = "Shorten the exposure" if kind == "white" else "Cover the lens"
@@ -57,25 +54,32 @@ def judge(
             problems["too_bright"] = (
                 f"is too bright for a dark, at {level / top:.0%}. Cover the lens.{hint}"
             )
-        if max(drift, brightest - dimmest) > _LEAK * (top or np.inf):
-            problems["uneven"] = "is uneven, as if light were getting in. Cover the lens fully."
-        return ReferenceQuality(level, problems)
-    if top and level < _DIM * top and not problems:
+    elif top and level < _DIM * top and not problems:
         problems["too_dim"] = (
             f"is too dim, at {level / top:.0%} of saturation. Put the panel in the sun, or "
             f"lengthen the exposure.{hint}"
         )
-    if (edge := panel_edge(mean)) is not None:
-        problems["uneven"] = (
-            f"is uneven, with an edge near sample {edge}. Fill the view with the panel."
-        )
-    elif dimmest < _VIGNETTING * brightest:
-        problems["uneven"] = (
-            "is uneven across the line. Fill the view with the panel, out of shadow."
-        )
-    elif drift > _FLICKER * abs(np.mean(levels)):
-        problems["uneven"] = "is uneven in time. Wait for steady light, and hold the panel still."
+    if uneven := _unevenness(kind, mean, levels, top):
+        problems["uneven"] = uneven
     return ReferenceQuality(level, problems)
+
+
+def _unevenness(kind: Kind, mean: np.ndarray, levels: np.ndarray, top: float | None) -> str | None:
+    """How a reference differs across the line or in time, if it does, with the remedy."""
+    dimmest, brightest = np.percentile(np.median(mean, axis=0), [5, 95])
+    drift = float(np.ptp(np.percentile(np.nan_to_num(levels), [5, 95])))
+    if kind == "dark":
+        if top and max(drift, brightest - dimmest) > _LEAK * top:
+            return "is uneven, as if light were getting in. Cover the lens fully."
+        return None
+    edge = panel_edge(mean)
+    if edge is not None:
+        return f"is uneven, with an edge near sample {edge}. Fill the view with the panel."
+    if dimmest < _VIGNETTING * brightest:
+        return "is uneven across the line. Fill the view with the panel, out of shadow."
+    if drift > _FLICKER * abs(np.mean(levels)):
+        return "is uneven in time. Wait for steady light, and hold the panel still."
+    return None
 
 
 def has_a_spectrum(mean: np.ndarray) -> bool:

@@ -13,6 +13,7 @@ from edgehsi.formats.cubes.cube import CaptureSettings
 _FRESH_HOURS = {"white": 1.0, "dark": 4.0}
 _SAME_EXPOSURE = 0.02  # cameras round an exposure to their own steps
 _SAME_GAIN = 0.05  # in decibels or as a factor, a smaller change is rounding
+_AGAIN = "Take it again with edgehsi reference."
 _KINDS = (
     AlarmKind.REFERENCE_STALE,
     AlarmKind.REFERENCE_OTHER_CAMERA,
@@ -65,38 +66,47 @@ class ReferenceSettings:
 
     def _faults(self, key: str, flight: CaptureSettings) -> Iterator[tuple[AlarmKind, str]]:
         own = self.taken[key].capture
-        again = "Take it again with edgehsi reference."
         if own.time and flight.time:
             hours = (flight.time - own.time) / 3600
             if abs(hours) > _FRESH_HOURS[key.rpartition("_")[2]]:
                 when = f"{abs(hours):,.1f} hours {'before' if hours > 0 else 'after'} these lines"
                 clock = "If that is not so, a clock was wrong."
-                yield AlarmKind.REFERENCE_STALE, f"was taken {when}. {again} {clock}"
+                yield AlarmKind.REFERENCE_STALE, f"was taken {when}. {_AGAIN} {clock}"
         if own.camera and flight.camera and own.camera != flight.camera:
             fault = f"is from the camera '{own.camera}', and these lines are from '{flight.camera}'"
-            yield AlarmKind.REFERENCE_OTHER_CAMERA, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_CAMERA, f"{fault}. {_AGAIN}"
         if gains_differ(own.gain, flight.gain):
             fault = f"was taken at a gain of {own.gain:g}, and these lines at {flight.gain:g}"
-            yield AlarmKind.REFERENCE_OTHER_GAIN, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_GAIN, f"{fault}. {_AGAIN}"
         if key == "white":
-            recorded = self._recorded_ratio(flight)
-            given = self._given_ratio
-            if given != 1 and exposures_differ(recorded, given):
-                yield (
-                    AlarmKind.WRONG_EXPOSURE_RATIO,
-                    (
-                        f"the lines' exposure is {recorded:.3g} times its, but 'exposure_ratio' is "
-                        f"{given:g}, which is used. Leave that out, and it is worked out."
-                    ),
-                )
-            if given == 1 and own.exposure_ms and flight.camera and not flight.exposure_ms:
-                fault = (
-                    f"was exposed for {own.exposure_ms:g} ms, and the camera's exposure is "
-                    "automatic or not known, so no difference is allowed for. Set "
-                    "'camera.exposure_ms' with automatic exposure off, or give 'exposure_ratio'."
-                )
-                yield AlarmKind.EXPOSURE_UNKNOWN, fault
-            return
+            yield from self._white_s_exposure_faults(flight)
+        else:
+            yield from self._dark_s_exposure_faults(key, flight)
+
+    def _white_s_exposure_faults(self, flight: CaptureSettings) -> Iterator[tuple[AlarmKind, str]]:
+        """A white may have another exposure than the lines, if the ratio is known."""
+        own = self.taken["white"].capture
+        recorded = self._recorded_ratio(flight)
+        given = self._given_ratio
+        if given != 1 and exposures_differ(recorded, given):
+            fault = (
+                f"the lines' exposure is {recorded:.3g} times its, but 'exposure_ratio' is "
+                f"{given:g}, which is used. Leave that out, and it is worked out."
+            )
+            yield AlarmKind.WRONG_EXPOSURE_RATIO, fault
+        if given == 1 and own.exposure_ms and flight.camera and not flight.exposure_ms:
+            fault = (
+                f"was exposed for {own.exposure_ms:g} ms, and the camera's exposure is "
+                "automatic or not known, so no difference is allowed for. Set "
+                "'camera.exposure_ms' with automatic exposure off, or give 'exposure_ratio'."
+            )
+            yield AlarmKind.EXPOSURE_UNKNOWN, fault
+
+    def _dark_s_exposure_faults(
+        self, key: str, flight: CaptureSettings
+    ) -> Iterator[tuple[AlarmKind, str]]:
+        """A dark must have the exposure of what it is taken from."""
+        own = self.taken[key].capture
         white = self.taken.get("white")
         whose = "these lines"
         wanted = flight.exposure_ms
@@ -105,7 +115,7 @@ class ReferenceSettings:
             wanted = white.capture.exposure_ms if white else None
         if exposures_differ(own.exposure_ms, wanted):
             fault = f"was exposed for {own.exposure_ms:g} ms, and {whose} for {wanted:g} ms"
-            yield AlarmKind.REFERENCE_OTHER_EXPOSURE, f"{fault}. {again}"
+            yield AlarmKind.REFERENCE_OTHER_EXPOSURE, f"{fault}. {_AGAIN}"
 
 
 def exposures_differ(one: float | None, other: float | None) -> bool:

@@ -124,21 +124,25 @@ def einsum_terms(node: Node, graph: PatchGraph) -> tuple[list[str], str]:
 
 
 def _einsum(rewrite: _Rewrite, node: Node) -> str:
+    """As a stack of matrix products. Each letter is an axis of the stack, rows, columns or sum."""
     terms, result = einsum_terms(node, rewrite.graph)
     if len(terms) != 2 or any(len(set(term)) < len(term) for term in terms):
         raise UnsupportedError(f"{node}: it is no product of two tensors")
     both = [letter for letter in terms[0] if letter in terms[1]]
     stacked = [letter for letter in both if letter in result]
     summed = [letter for letter in both if letter not in result]
-    rows, columns = ([c for c in term if c in result and c not in both] for term in terms)
+    rows = [letter for letter in terms[0] if letter in result and letter not in both]
+    columns = [letter for letter in terms[1] if letter in result and letter not in both]
 
     def as_matrices(name: str, term: str, first: list[str], second: list[str]) -> str:
-        if alone := [axis for axis, c in enumerate(term) if c not in (*both, *result)]:
+        alone = [axis for axis, letter in enumerate(term) if letter not in (*both, *result)]
+        if alone:
             name = rewrite.sum(name, alone)
         order = [term.index(letter) for letter in (*stacked, *first, *second)]
         sizes = dict(zip(term, rewrite.graph.shapes[name], strict=True))
-        matrix = (math.prod(sizes[letter] for letter in side) for side in (first, second))
-        shape = *(sizes[letter] for letter in stacked), *matrix
+        height = math.prod(sizes[letter] for letter in first)
+        width = math.prod(sizes[letter] for letter in second)
+        shape = *(sizes[letter] for letter in stacked), height, width
         return rewrite.reshape(rewrite.transpose(name, order + alone), shape)
 
     left = as_matrices(node.inputs[0], terms[0], rows, summed)

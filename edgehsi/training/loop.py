@@ -114,13 +114,7 @@ def fit(
         if not loss.isfinite():
             raise EdgeHSIError(f"training diverged in epoch {epoch + 1}. Lower 'learning_rate'.")
         if validation and (dynamic or settings.keep == "best"):
-            logits, targets = predict(module, validation, device)
-            if dynamic:
-                factors = losses.dynamic_weights(logits.argmax(1), targets, len(weights))
-                state["weights"] = weights * factors
-            accuracy = (logits.argmax(1) == targets).float().mean().item()
-            if settings.keep == "best" and accuracy >= state["best"][0]:
-                state["best"] = (accuracy, copy.deepcopy(module.state_dict()))
+            _validate(module, validation, weights, context, state)
         if context.checkpoint:
             state |= {"module": module.state_dict(), "optimiser": optimiser.state_dict()}
             context.checkpoint.save(state | {"epoch": epoch + 1})
@@ -132,6 +126,23 @@ def fit(
         final = torch.randperm(len(train)).tensor_split(batches)[:_NORM_BATCHES]
         update_bn((train.batch(indices) for indices in final), module, device)
     module.cpu().eval()
+
+
+def _validate(
+    module: nn.Module,
+    validation: Dataset,
+    weights: Tensor,
+    context: TrainingContext,
+    state: dict[str, Any],
+) -> None:
+    """After an epoch, put in `state` the classes' dynamic weights, and the best model so far."""
+    logits, targets = predict(module, validation, context.device)
+    chosen = logits.argmax(1)
+    if context.settings.loss == "dynamic_cross_entropy":
+        state["weights"] = weights * losses.dynamic_weights(chosen, targets, len(weights))
+    accuracy = (chosen == targets).float().mean().item()
+    if context.settings.keep == "best" and accuracy >= state["best"][0]:
+        state["best"] = (accuracy, copy.deepcopy(module.state_dict()))
 
 
 @torch.no_grad()

@@ -144,7 +144,9 @@ def _first_crossing(
     near_gap = above(top)
     far, far_gap = np.full((2, *top.shape), np.nan)
     for stride in range(1, strides + 1):
-        gap, open_ = above(depth := top + (bottom - top) * stride / strides), np.isnan(far)
+        depth = top + (bottom - top) * stride / strides
+        gap = above(depth)
+        open_ = np.isnan(far)
         hit = open_ & (gap <= 0)
         far, far_gap = np.where(hit, (depth, gap), (far, far_gap))
         near, near_gap = np.where(open_ & ~hit, (depth, gap), (near, near_gap))

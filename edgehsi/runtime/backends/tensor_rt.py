@@ -191,7 +191,8 @@ class TensorRtBackend(Backend):
                         pinned, resources.device[name], resources.stream
                     )
             resources.wait()
-        self._held, self._turn = 0, 1 - self._turn
+        self._held = 0
+        self._turn = 1 - self._turn
         return output
 
     def reset(self) -> None:

@@ -60,7 +60,8 @@ class LineCounter:
         self._silence = max(elapsed, self._silence - elapsed / 2)
         if counter in (expected, abandoned):
             if elapsed < _STALL_SECONDS:
-                self._seconds, self._lines = self._seconds + elapsed, self._lines + lines
+                self._seconds += elapsed
+                self._lines += lines
             return None
         if counter == last:
             self._board.set(

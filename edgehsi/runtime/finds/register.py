@@ -104,16 +104,12 @@ class Register:
             why_unplaced = place
             place = None
         numbers = sorted(self._going_on.pop(k) for k in found.earlier_keys if k in self._going_on)
-        lines, new = source.in_flight(found.lines), None
+        new = None
         kept = [number for number in numbers if number in self.entries]
         given_up = [number for number in numbers if number not in (*kept, _SEEN_BEFORE)]
         self.left_out -= len(given_up)  # it is judged afresh
         if kept:
-            number, *parts = kept  # long objects that have joined take the first one's number
-            for part in parts:
-                self._remove(part)
-            old = self.entries[number]
-            self._store(number, found, source, place or old.place, old.thumbnail)
+            number = self._join(kept, found, source, place)
         elif _SEEN_BEFORE in numbers:
             number = _SEEN_BEFORE
         elif given_up:
@@ -124,11 +120,8 @@ class Register:
                 self.left_out += 1
         elif not self._has_room(found):
             return None
-        elif place and (earlier := self._sightings.seen_again(found.class_id, place, lines)):
-            number, old = _SEEN_BEFORE, self.entries[earlier]
-            find = replace(old.find, sightings=old.find.sightings + 1)
-            self.entries[earlier] = replace(old, find=find)
-            self.changed.add(old.map)
+        elif place and self._count_sighting(found, source, place):
+            number = _SEEN_BEFORE
         else:
             self._found += 1
             number = self._numbered_after + self._found
@@ -139,6 +132,28 @@ class Register:
         if not found.ended:
             self._going_on[found.key] = number
         return new
+
+    def _join(
+        self, numbers: list[int], found: MapObject, source: WatchedMap, place: Place | None
+    ) -> int:
+        """Grow a long object's find. Those that have joined take the first one's number."""
+        number, *parts = numbers
+        for part in parts:
+            self._remove(part)
+        old = self.entries[number]
+        self._store(number, found, source, place or old.place, old.thumbnail)
+        return number
+
+    def _count_sighting(self, found: MapObject, source: WatchedMap, place: Place) -> bool:
+        """If an earlier pass found this object, add to that find's sightings, and say so."""
+        earlier = self._sightings.seen_again(found.class_id, place, source.in_flight(found.lines))
+        if not earlier:
+            return False
+        old = self.entries[earlier]
+        find = replace(old.find, sightings=old.find.sightings + 1)
+        self.entries[earlier] = replace(old, find=find)
+        self.changed.add(old.map)
+        return True
 
     def _admit(
         self, number: int, found: MapObject, source: WatchedMap, place: Place | None

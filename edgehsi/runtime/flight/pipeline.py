@@ -152,27 +152,32 @@ class Pipeline:
         self._stepped.put((part, lines))
 
     def _write(self) -> None:
-        ended = writing_failed = False
+        ended = False
+        writing = True
         try:
             while not ended:
                 parts, ended = self._collect()
-                if not parts or writing_failed:
-                    continue
-                try:
-                    if len(rows := joined([make() for make in parts])):
-                        for write in self._writers:
-                            write(rows)
-                except Exception as error:
-                    self._raise_unless_recording(error)
-                    writing_failed = True
-                    continue
-                if len(parts) < _PARTS_AT_ONCE:
-                    many = rows.labels.size > _MANY_PIXELS
-                    self._ending.wait(_LONG_REST_SECONDS if many else _REST_SECONDS)
+                if parts and writing:
+                    writing = self._write_parts(parts)
         finally:
             self._stop.set()
             while not ended:
                 ended = self._collect()[1]
+
+    def _write_parts(self, parts: list[PendingRows]) -> bool:
+        """Make and write their rows, and rest unless more wait. Says whether writing can go on."""
+        try:
+            rows = joined([make() for make in parts])
+            if len(rows):
+                for write in self._writers:
+                    write(rows)
+        except Exception as error:
+            self._raise_unless_recording(error)
+            return False
+        if len(parts) < _PARTS_AT_ONCE:
+            many = rows.labels.size > _MANY_PIXELS
+            self._ending.wait(_LONG_REST_SECONDS if many else _REST_SECONDS)
+        return True
 
     def _collect(self) -> tuple[list[PendingRows], bool]:
         """The parts that are waiting, and whether they are the last."""

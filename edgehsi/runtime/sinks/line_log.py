@@ -73,7 +73,8 @@ class LineLog:
                 text.append(f"{cells},{rest},{step}\n")
             data = "".join(text).encode()
             self._file.append(data)
-            self._heading, self._size = "", self._size + len(data)
+            self._heading = ""
+            self._size += len(data)
 
     def sync(self) -> None:
         self._append(time.monotonic())

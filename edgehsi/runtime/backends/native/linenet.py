@@ -58,7 +58,8 @@ class LineNetBackend(Backend):
         samples = self.samples
         arithmetic = ARITHMETIC[precision]
         self.precision = precision
-        self._caller, self._library = caller, caller.library
+        self._caller = caller
+        self._library = caller.library
         self._front = LineNetFront(weights, self.manifest.input, samples, caller, arithmetic)
         self._classifier = [*map(caller.lend, packing.classifier(weights, arithmetic))]
         self._states: list[np.ndarray] = []
@@ -71,10 +72,12 @@ class LineNetBackend(Backend):
         overlap = -(-weights.reach // _STRIP_STEP) * _STRIP_STEP
         left, right = max(0, first - overlap), min(self.samples, last + overlap)
         back = BackStruct(self.samples, left, first, last, right)
-        back.smoothings, back.layers = len(weights.dilations), len(weights.layers)
+        back.smoothings = len(weights.dilations)
+        back.layers = len(weights.layers)
         back.dilations[: back.smoothings] = weights.dilations
         back.widths[: back.layers] = [layer.shape[1] for layer in weights.layers]
-        back.vote_radius, back.inverse_temperature = weights.vote_radius, 1 / weights.temperature
+        back.vote_radius = weights.vote_radius
+        back.inverse_temperature = 1 / weights.temperature
         back.contrasts = self._caller.lend(weights.contrasts)
         back.gaussians, back.perceptron, back.scales, back.feature_scales = self._classifier
         for name, output in zip(GRAPH_OUTPUTS, self._output(self.batch), strict=False):
