@@ -25,7 +25,11 @@ class SearchFlags(options.FlagGroup):
 
     size: Annotated[int | None, flag("PIXELS", "The widest anomaly. Default: 60.")] = None
     target: Annotated[
-        list[Path] | None, flag("SPECTRA", "A CSV or an ENVI spectral library; repeatable.")
+        list[Path] | None,
+        flag(
+            "SPECTRA",
+            "A CSV, .spec or ENVI library, or FILE:NAME for one of its spectra; repeatable.",
+        ),
     ] = None
     target_units: Annotated[
         str | None,
@@ -50,6 +54,7 @@ def command(
     Examples:
       edgehsi detector camera.hdr --out finder
       edgehsi detector camera.hdr --target tarps.csv --out finder
+      edgehsi detector camera.hdr --target 'library.sli:blue tarp' --out finder
     """
     from edgehsi.detection.bundling import DetectorRequest, write_detector
 

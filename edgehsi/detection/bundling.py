@@ -9,10 +9,10 @@ import numpy as np
 from edgehsi import __version__
 from edgehsi.alarms.board import Board
 from edgehsi.detection.targets import Target, Units, targets_in, warn_of_like_targets
-from edgehsi.errors import InputError, require_that
+from edgehsi.errors import InputError, listing, require_that
 from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
-from edgehsi.formats.artefacts.detector_spec import DEFAULT_SIZE_PIXELS, detector_for
+from edgehsi.formats.artefacts.detector_spec import DEFAULT_SIZE_PIXELS, MAX_TARGETS, detector_for
 from edgehsi.formats.artefacts.manifest import FORMAT_VERSION, InputSpec, Manifest, StoredFile
 from edgehsi.formats.classes import ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Layout, Metadata, ReadOptions
@@ -21,7 +21,7 @@ from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.cubes.wavelength_file import with_wavelengths
 from edgehsi.formats.labels.naming import name_key
-from edgehsi.formats.spectra import read_spectra
+from edgehsi.formats.spectra import Spectra, read_spectra
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.detector.backend import DetectorBackend, macs_per_pixel
@@ -33,7 +33,8 @@ _RESERVED_NAMES = ("background", "anomaly", "unknown", "unclassified")
 _STEP_PIXELS = 2**18  # bounds a step's scores, whatever block is asked for
 _GROUND_REFLECTANCE = (0.02, 0.8)  # from water to snow
 _GROUND_OVER_TARGET = 10  # ground is seldom this many times brighter than a target, or darker
-_STORED_LINES, _STORED_SAMPLES = 16, 48
+_STORED_LINES = 16
+_STORED_SAMPLES = 48
 _STORED_LEVEL = 1000  # counts, where no target gives the units
 _SPECTRA_SUFFIXES = (".csv", ".tsv", ".txt", ".sli")
 _NO_CAMERA = "is not a camera's cube or header. Give one of those first, and spectra as --target."
@@ -74,16 +75,44 @@ def write_detector(request: DetectorRequest, out: Path, force: bool = False) -> 
         bool(request.targets or not request.target_units), "--target-units needs --target."
     )
     check_folder(out, MANIFEST, force)
-    if inside := [
-        p for p in (request.camera, *request.targets) if out.resolve() in p.resolve().parents
-    ]:
-        raise InputError(f"{inside[0]}: is an input, and is inside {out}. Choose another --out.")
+    for path in (request.camera, *request.targets):
+        if out.resolve() in path.resolve().parents:
+            raise InputError(f"{path}: is an input, and is inside {out}. Choose another --out.")
     camera = Corrector(request.camera, *_describe_camera(request), request.correction)
-    files = map(read_spectra, request.targets)
+    files = [read_spectra(path) for path in request.targets]
+    _check_count(files)
     targets = [each for file in files for each in targets_in(file, camera, request.target_units)]
-    spec = detector_for(request.size, tuple(tuple(each.values.tolist()) for each in targets))
-    bands = _input_for(camera.spec, targets)
-    manifest = Manifest(
+    manifest = _manifest(camera.spec, targets, request.size)
+    warn_of_like_targets(targets)
+    with staged_folder(out, MANIFEST, force) as folder:
+        stored = store(folder, manifest.stored_lines.name, _self_test_lines(manifest).to_bytes())
+        Bundle(folder, replace(manifest, stored_lines=stored)).save_manifest()
+    needs_white = manifest.input.values == "reflectance" and camera.spec.values != "reflectance"
+    units = {each.name: each.units for each in targets}
+    return DetectorResult(
+        out, manifest.classes, request.size, manifest.lookahead_lines, units, needs_white
+    )
+
+
+def _check_count(files: Sequence[Spectra]) -> None:
+    count = sum(len(file.names) for file in files)
+    if count <= MAX_TARGETS:
+        return
+    largest = max(files, key=lambda file: len(file.names))
+    if len(largest.names) == 1:
+        raise InputError(f"{count} targets are more than {MAX_TARGETS}. Keep those that you seek.")
+    in_all = f", which makes {count:,} in all" if len(files) > 1 else ""
+    raise InputError(
+        f"{largest.path}: has {len(largest.names):,} spectra{in_all}, and a detector seeks at most "
+        f"{MAX_TARGETS}. Name each that you seek, as in --target '{largest.path}:"
+        f"{largest.names[0]}'. It has {listing(largest.names)}."
+    )
+
+
+def _manifest(camera: InputSpec, targets: Sequence[Target], size: int) -> Manifest:
+    spec = detector_for(size, tuple(tuple(each.values.tolist()) for each in targets))
+    bands = _input_for(camera, targets)
+    return Manifest(
         format_version=FORMAT_VERSION,
         written_by=f"edgehsi {__version__}",
         model="detector",
@@ -99,15 +128,6 @@ def write_detector(request: DetectorRequest, out: Path, force: bool = False) -> 
         verification=None,
         detector=spec,
     )
-    warn_of_like_targets(targets)
-    with staged_folder(out, MANIFEST, force) as folder:
-        stored = store(folder, manifest.stored_lines.name, _self_test_lines(manifest).to_bytes())
-        Bundle(folder, replace(manifest, stored_lines=stored)).save_manifest()
-    needs_white = bands.values == "reflectance" and camera.spec.values != "reflectance"
-    units = {each.name: each.units for each in targets}
-    return DetectorResult(
-        out, manifest.classes, spec.size, spec.lookahead_lines, units, needs_white
-    )
 
 
 def _describe_camera(request: DetectorRequest) -> tuple[Layout, Metadata]:
@@ -117,7 +137,8 @@ def _describe_camera(request: DetectorRequest) -> tuple[Layout, Metadata]:
     if path.suffix.lower() != ".hdr" or "*" in path.name:
         cube = open_raster(path, request.reading)
         return cube.layout, replace(cube.metadata, references={})
-    layout = read_layout(header := read_header(path))
+    header = read_header(path)
+    layout = read_layout(header)
     if "spectral library" in (header.word("file type") or "").lower():
         raise InputError(f"{path}: {_NO_CAMERA}")
     wavelengths = request.reading.wavelengths
@@ -137,12 +158,14 @@ def _input_for(camera: InputSpec, targets: Sequence[Target]) -> InputSpec:
             "Add --dark and --white to convert it, or make two detectors."
         )
     levels = [float(each.values.mean()) for each in targets]
-    lowest, highest = min(levels) / _GROUND_OVER_TARGET, max(levels) * _GROUND_OVER_TARGET
+    lowest = min(levels) / _GROUND_OVER_TARGET
+    highest = max(levels) * _GROUND_OVER_TARGET
     return replace(camera, level_range=(lowest, highest))
 
 
 def _classes(targets: Sequence[Target]) -> tuple[ClassInfo, ...]:
-    classes, taken = list(_OWN_CLASSES), set(_RESERVED_NAMES)
+    classes = list(_OWN_CLASSES)
+    taken = set(_RESERVED_NAMES)
     for class_id, target in enumerate(targets, len(classes) + 1):
         if name_key(target.name) in taken:
             raise InputError(f"{target.file}: the name '{target.name}' is taken. Rename it there.")
@@ -154,7 +177,8 @@ def _classes(targets: Sequence[Target]) -> tuple[ClassInfo, ...]:
 def _self_test_lines(manifest: Manifest) -> SelfTestLines:
     """Made-up ground with an anomaly and each target in it, and this machine's result for them."""
     assert manifest.detector
-    bands, rng = manifest.input, np.random.default_rng(0)
+    bands = manifest.input
+    rng = np.random.default_rng(0)
     level = np.sqrt(np.prod(bands.level_range)) if bands.level_range else _STORED_LEVEL
     shape = _STORED_LINES, bands.bands, _STORED_SAMPLES
     brightness = rng.uniform(0.7, 1.3, (_STORED_LINES, 1, _STORED_SAMPLES))

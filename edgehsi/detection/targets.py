@@ -8,10 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.detection.blanked_bands import blanked
+from edgehsi.errors import InputError, listing
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Metadata
 from edgehsi.formats.spectra import Spectra
+from edgehsi.formats.spectrum_headings import HIGHEST_REFLECTANCE
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.resampling import band_matrix
 
@@ -19,12 +21,10 @@ log = logging.getLogger(__name__)
 
 Units = Literal["reflectance", "percent", "camera"]
 
-# The most that each kind of spectrum reaches, since a glossy sample can outshine the white panel.
-_HIGHEST_REFLECTANCE = 1.5
-_HIGHEST_PERCENT = 150
 _TOP_PERCENTILE = 90  # and not the peak, which may be noise where the air absorbs
 _HOLE = 5  # usual steps between a spectrum's wavelengths; resampling bridges a shorter one
 _ALIKE = 0.1  # of a spectrum's length: two measurements of one thing differ by less
+_DIVIDE = "Divide it by the white panel's, taken in the same light, to get reflectance."
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +41,16 @@ def targets_in(spectra: Spectra, camera: Corrector, units: Units | None) -> list
     """Resample a file's spectra. Without `units`, the file or the size of its values decides."""
     if not (spectra.wavelengths_nm and camera.spec.wavelengths_nm):
         _check_band_for_band(spectra, camera.spec)
-    pairs = zip(spectra.names, spectra.values, strict=True)
-    values = np.array([_resampled(spectra, name, row, camera.spec) for name, row in pairs])
+    values = np.array([_resampled(spectra, n, camera) for n in range(len(spectra.names))])
     if units is None and spectra.reflectance_scale == 100:
         units = "percent"
-    elif units is None and spectra.reflectance_scale:
-        values, units = values / spectra.reflectance_scale, "reflectance"
+    elif units is None and spectra.reflectance_scale and "radiance" not in spectra.quantities:
+        values /= spectra.reflectance_scale
+        units = "reflectance"
     elif units is None:
-        units = _units_by_size(values[:, camera.used])
-        if units == "camera":
-            _warn_of_another_instrument(spectra, camera.spec)
+        units = _likely_units(spectra, values[:, camera.used], camera.spec)
+    if units != "camera":
+        _warn_if_not_reflectance(spectra, units)
     if units == "percent":
         values /= 100
     elif units == "camera":
@@ -80,11 +80,40 @@ def warn_of_like_targets(targets: Sequence[Target]) -> None:
             )
 
 
+def _likely_units(spectra: Spectra, values: np.ndarray, camera: InputSpec) -> Units:
+    """By the size of the (spectra, bands) values, unless the file calls them radiance or counts."""
+    units = _units_by_size(values)
+    if "radiance" in spectra.quantities:
+        name = spectra.names[spectra.quantities.index("radiance")]
+        problem = (
+            f"{spectra.path}: '{name}' is radiance, which has the sun's shape in it. {_DIVIDE} If "
+            "the camera's lines are radiance in the same units, add --target-units camera."
+        )
+        if units != "camera":
+            raise InputError(problem)
+        log.warning("%s", problem)
+        return units
+    if units == "percent" and "counts" in spectra.quantities:
+        units = "camera"
+    if units == "camera":
+        _warn_of_another_instrument(spectra, camera)
+    return units
+
+
+def _warn_if_not_reflectance(spectra: Spectra, units: Units) -> None:
+    for name, quantity in zip(spectra.names, spectra.quantities, strict=True):
+        if quantity in ("radiance", "counts"):
+            log.warning(
+                f"{spectra.path}: '{name}' is read as {units}, but the file says that it is "
+                f"{quantity}. If so, it will match poorly. {_DIVIDE}"
+            )
+
+
 def _units_by_size(values: np.ndarray) -> Units:
     top = np.percentile(values, _TOP_PERCENTILE, axis=1).max()
-    if top <= _HIGHEST_REFLECTANCE:
+    if top <= HIGHEST_REFLECTANCE:
         return "reflectance"
-    return "percent" if top <= _HIGHEST_PERCENT else "camera"
+    return "percent" if top <= 100 * HIGHEST_REFLECTANCE else "camera"
 
 
 def _warn_of_another_instrument(spectra: Spectra, camera: InputSpec) -> None:
@@ -100,7 +129,7 @@ def _warn_of_another_instrument(spectra: Spectra, camera: InputSpec) -> None:
 
 def _warn_of_odd_reflectance(path: Path, name: str, values: np.ndarray, units: Units) -> None:
     top = np.percentile(values, _TOP_PERCENTILE)
-    if not _HIGHEST_REFLECTANCE / 100 < top <= _HIGHEST_REFLECTANCE:
+    if not HIGHEST_REFLECTANCE / 100 < top <= HIGHEST_REFLECTANCE:
         log.warning(
             "%s: as %s values, '%s' has a reflectance of %.2g, where a white panel has 1. Check "
             "--target-units, and that all the file's spectra are in the same units.",
@@ -126,31 +155,64 @@ def _check_band_for_band(spectra: Spectra, camera: InputSpec) -> None:
     log.warning("%s: taken band for band, since %s has no wavelengths.", spectra.path, lacking)
 
 
-def _resampled(spectra: Spectra, name: str, values: np.ndarray, camera: InputSpec) -> np.ndarray:
-    missing, centres = np.isnan(values), spectra.wavelengths_nm
-    if missing.all():
+def _resampled(spectra: Spectra, index: int, camera: Corrector) -> np.ndarray:
+    """One spectrum at the camera's bands. Short gaps in it are bridged."""
+    name = spectra.names[index]
+    values = spectra.values[index]
+    centres = spectra.wavelengths_nm
+    if np.isnan(values).all():
         raise InputError(f"{spectra.path}: '{name}' has no values. Remove it.")
+    blank = blanked(values)
+    _warn_of_blanked(spectra, index, blank, camera)
+    missing = np.isnan(values) | blank
     bad = set(np.flatnonzero(missing).tolist())
     try:
-        matrix = band_matrix(spectra.path, len(values), Metadata(centres), bad, camera)
+        matrix = band_matrix(spectra.path, len(values), Metadata(centres), bad, camera.spec)
     except InputError:
         known = np.array(centres)[~missing]
-        raise InputError(f"{spectra.path}: '{name}' {_uncovered(known, camera)}") from None
-    return np.nan_to_num(values) if matrix is None else matrix @ np.nan_to_num(values)
+        raise InputError(f"{spectra.path}: '{name}' {_uncovered(known, camera.spec)}") from None
+    values = np.where(missing, 0, values)
+    return values if matrix is None else matrix @ values
+
+
+def _warn_of_blanked(spectra: Spectra, index: int, blank: np.ndarray, camera: Corrector) -> None:
+    """Only where the camera sees: nearly every field spectrum is blanked somewhere beyond that."""
+    if spectra.wavelengths_nm and camera.spec.wavelengths_nm:
+        places = np.array(spectra.wavelengths_nm)
+        seen = np.array(camera.spec.wavelengths_nm)
+        nearest = abs(places[blank, None] - seen).argmin(axis=1)
+        within = (places[blank] >= seen.min()) & (places[blank] <= seen.max())
+        matter = np.flatnonzero(blank)[within & camera.used[nearest]]
+        where = [f"{places[run[0]]:g} to {places[run[-1]]:g} nm" for run in _runs(matter)]
+    else:
+        matter = np.flatnonzero(blank & camera.used)
+        where = [f"bands {run[0]} to {run[-1]}" for run in _runs(matter)]
+    if where:
+        log.warning(
+            f"{spectra.path}: '{spectra.names[index]}' is blanked with "
+            f"{spectra.values[index, matter[0]]:g} at {listing(where)}, which is taken as missing. "
+            "If the camera's bands are bad there too, leave them out with --bad-bands."
+        )
+
+
+def _runs(indices: np.ndarray) -> list[np.ndarray]:
+    """Rising indices, split wherever one is skipped."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    return [run for run in runs if run.size]
 
 
 def _uncovered(known: np.ndarray, camera: InputSpec) -> str:
-    wanted, known = np.array(camera.wavelengths_nm), np.sort(known)
+    """How the wavelengths at which a spectrum is `known` fall short, and what to do."""
+    wanted = np.array(camera.wavelengths_nm)
+    known = np.sort(known)
     steps = np.diff(known)
     holes = np.r_[True, steps > _HOLE * np.median(steps if steps.size else 0), True]
     lacking = holes[np.searchsorted(known, wanted)] & ~np.isin(wanted, known)
     lacking[list(camera.ignored_bands)] = True
     if lacking.all():
-        remedy = "Check the file's first column, which must be in nm or micrometres."
+        remedy = "Check its wavelengths, which must be in nm or micrometres."
     else:
-        bands = np.flatnonzero(lacking)
-        runs = np.split(bands, np.flatnonzero(np.diff(bands) > 1) + 1)
-        listed = ",".join(f"{run[0]}-{run[-1]}" for run in runs if run.size)
+        listed = ",".join(f"{run[0]}-{run[-1]}" for run in _runs(np.flatnonzero(lacking)))
         remedy = f"Leave the other bands out with --bad-bands {listed}."
     return (
         f"goes from {known[0]:g} to {known[-1]:g} nm{' with a hole' if holes[1:-1].any() else ''}, "

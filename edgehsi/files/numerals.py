@@ -4,6 +4,13 @@ import math
 import re
 from collections.abc import Iterable
 
+# What R, Python, a database or a spreadsheet writes for a missing number.
+MISSING = frozenset(
+    ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "<Null>", "None", "-", "?")
+)
+# What they write for one that could not be worked out, such as a ratio to zero.
+FAILED = re.compile(r"#[A-Z/0]+[!?]|(?i:[-+]?(inf|infinity|nan))")
+
 _AMBIGUOUS = re.compile(r"[-+\N{MINUS SIGN}]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = re.compile(r"[-+\N{MINUS SIGN}]?\d*([.,])\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(

@@ -1,99 +1,141 @@
-"""Tables of text, as spreadsheets and scripts save them: any separator, a title, stray blanks."""
+"""The one reader of tables of text, as spreadsheets, scripts and instruments save them.
+
+Any separator will do. A title, comments, a row of units and a footer are never taken for rows.
+"""
 
 import csv
 import itertools
-import math
+import logging
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from edgehsi.errors import InputError
+from edgehsi.errors import InputError, listing
 from edgehsi.files import numerals
+from edgehsi.files.table_layout import Expected, Layout, find_layout
+from edgehsi.files.table_lines import RowShape, is_content, is_setting, is_word
 from edgehsi.files.text import MAX_TEXT_BYTES, one_line, read_lines
+
+log = logging.getLogger(__name__)
 
 MAX_LONG_ROWS = 5_000_000  # `georef` holds some hundreds of bytes a row, and must fit in 2 GB
 _LONG_BYTES = 2**29  # a line log has a row for every line of a flight
 _CELLS_AT_ONCE = 2**17  # bounds the memory for cells held as text
-_TOP_LINES = 200  # the header is looked for in these, below any title
-_SEPARATORS = "\t;,| "  # the earlier ones are less likely to be part of a cell
-_NO_ROW = re.compile(r'\s*("?sep=.?"?[\t;,]*|```.*)?\s*')
-# A spreadsheet's error, such as #DIV/0! or #N/A, begins a row and not a comment.
-_COMMENT = re.compile(r"\s*(?!#[A-Z/0]+[!?]|#N/A)(#|%|//)+ *")
+_TOP_LINES = 300  # the layout is judged by so many, besides comments and settings
+_MAX_TOP_LINES = 20_000  # and by no more than so many in all
+_MAX_FOOTER_LINES = 1_000
+
+_Row = tuple[int, list[str]]  # a line's number in the file, and its cells
+
+
+def column_key(heading: str) -> str:
+    """A heading as `Table.columns` has it: in lower case, with underscores between its words."""
+    return re.sub(r"[\s-]+", "_", heading.strip().lower())
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table's cells by lower-case column name, with each row's line number in the file."""
+    """A table's cells, column by column.
+
+    Attributes:
+        headings, units: One for each column, as written. Blank where the file has none.
+        cells: Each column's.
+        lines: Each row's line number in the file.
+        notes: The lines above the rows.
+    """
 
     path: Path
-    columns: dict[str, Sequence[str]]
+    headings: Sequence[str]
+    units: Sequence[str]
+    cells: Sequence[Sequence[str]]
     lines: Sequence[int]
-    separator: str = ","
+    separator: str
+    notes: Sequence[str]
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A column as floats, with NaN for a blank. An ambiguous number is refused."""
-        cells = self.columns[name]
+    @cached_property
+    def columns(self) -> dict[str, Sequence[str]]:
+        """The cells of each column that has a heading, by its `column_key`."""
+        return {name: self.cells[index] for name, index in self._indices.items()}
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {column_key(name): index for index, name in enumerate(self.headings) if name}
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        return numerals.decimal_mark(itertools.chain(*self.cells))
+
+    def numbers(self, column: str | int, points_are_decimal: bool = False) -> np.ndarray:
+        """A column, by key or index, as floats. A blank or missing value, such as NA, is NaN.
+
+        A number that could be a decimal or thousands is refused.
+        """
+        index = self._indices[column] if isinstance(column, str) else column
+        cells = self.cells[index]
         # A spreadsheet that writes a thousand as 1.000 uses semicolons, or tabs and whole numbers.
-        points_may_group = self.separator == ";" or (
-            self.separator == "\t" and any(map(str.isdigit, cells))
+        points_may_group = not points_are_decimal and (
+            self.separator == ";" or (self.separator == "\t" and any(map(str.isdigit, cells)))
         )
         if not (points_may_group and numerals.points_could_group(cells)):
             with suppress(ValueError):
                 values = np.array([float(cell or "nan") for cell in cells])
                 if not np.isinf(values).any():
                     return values
-        mark = numerals.decimal_mark(cells) or numerals.decimal_mark(
-            itertools.chain(*self.columns.values())
-        )
+        mark = numerals.decimal_mark(cells) or self._decimal_mark
         found = []
         for line, cell in zip(self.lines, cells, strict=True):
             if not mark and numerals.is_ambiguous(cell) and (points_may_group or "," in cell):
                 raise InputError(
-                    f"{self.path}, line {line}: its {name} is '{cell}', which could be a decimal "
-                    "or thousands. Save the table with no thousands separator, and with commas "
+                    f"{self._cell_named(index, line, cell)}, which could be a decimal or "
+                    "thousands. Save the table with no thousands separator, and with commas "
                     "between its cells and points for decimals."
                 )
-            if (value := numerals.parse(cell, mark or ".")) is None:
+            value = np.nan if cell in numerals.MISSING else numerals.parse(cell, mark or ".")
+            if value is None:
                 raise InputError(
-                    f"{self.path}, line {line}: its {name} is '{one_line(cell[:40])}', which is "
-                    "not a number. Correct it."
+                    f"{self._cell_named(index, line, cell)}, which is not a number. Correct it."
                 )
             found.append(value)
         return np.array(found)
 
+    def _cell_named(self, index: int, line: int, cell: str) -> str:
+        name = column_key(self.headings[index]) or f"column {index + 1}"
+        return f"{self.path}, line {line}: its {name} is '{one_line(cell[:40])}'"
 
-def read_table(path: Path, unnamed: Sequence[str] = ()) -> Table:
-    """`unnamed` are the columns of a file that has no header."""
-    parts = _parts(path, unnamed, long=False)
+
+def read_table(path: Path, unnamed: Sequence[str] = (), *, amid_notes: bool = False) -> Table:
+    """A whole table. `Expected` says what the arguments mean."""
+    parts = _parts(path, Expected(unnamed, amid_notes=amid_notes), long=False)
     first = next(parts)
-    columns = {name: list(cells) for name, cells in first.columns.items()}
+    columns = [list(cells) for cells in first.cells]
     lines = list(first.lines)
     for part in parts:
         lines += part.lines
         if len(lines) * len(columns) > MAX_TEXT_BYTES:  # only short rows can come to more
             raise InputError(f"{path}: has far more columns than its rows fill. Check the file.")
-        for name, cells in part.columns.items():
-            columns[name] += cells
-    return Table(path, dict(columns), lines, first.separator)
+        for column, cells in zip(columns, part.cells, strict=True):
+            column += cells
+    return replace(first, cells=columns, lines=lines)
 
 
 def read_long_table(path: Path, unnamed: Sequence[str] = ()) -> Iterator[Table]:
     """A table with a row for each line of a flight, some thousands of rows at a time.
 
-    With `unnamed` the order of the columns is fixed, so no comment is taken for a header. A last
+    With `unnamed` the order of the columns is fixed, so no comment is taken for headings. A last
     row that a power cut tore is left out.
     """
     rows = 0
-    for part in _parts(path, unnamed, long=True):
-        if (rows := rows + len(part)) > MAX_LONG_ROWS:
+    for part in _parts(path, Expected(unnamed, commented_headings=not unnamed), long=True):
+        rows += len(part)
+        if rows > MAX_LONG_ROWS:
             raise InputError(
                 f"{path}: has over {MAX_LONG_ROWS:,} rows, the limit for such a file. Keep only "
                 "the rows that are needed, or split the flight."
@@ -101,174 +143,119 @@ def read_long_table(path: Path, unnamed: Sequence[str] = ()) -> Iterator[Table]:
         yield part
 
 
-@dataclass(frozen=True)
-class _Layout:
-    """How a table is written: its separator, its header if any, and the lines above its rows."""
-
-    separator: str
-    header: Sequence[str]
-    above: int
-
-
-def _parts(path: Path, unnamed: Sequence[str], long: bool) -> Iterator[Table]:
+def _parts(path: Path, expected: Expected, long: bool) -> Iterator[Table]:
     lines = read_lines(path, _LONG_BYTES if long else MAX_TEXT_BYTES)
     try:
-        top = list(itertools.islice(lines, _TOP_LINES))
-        passed = 0
-        while top and not any(map(_is_row, top)):  # a long comment, which may end in the header
-            if not (more := list(itertools.islice(lines, _TOP_LINES))):
-                break
-            passed, top = passed + len(top) - 1, top[-1:] + more
-        layout = _layout(top, unnamed, commented=not (long and unnamed))
-        names = [re.sub(r"[\s-]+", "_", name.lower()) for name in layout.header] or list(unnamed)
-        body = itertools.chain(top[layout.above :], lines)
-        rows = _rows(body, layout.separator, passed + layout.above, len(names) if long else 0)
-        at_once = max(1, _CELLS_AT_ONCE // max(1, len(names)))
+        top = _top_lines(path, lines)
+        layout = find_layout(top, expected)
+        empty = _empty_table(path, layout, top, expected)
+        width = len(empty.headings)
+        body = itertools.chain(top[layout.start :], lines)
+        rows = _rows(body, layout, whole_row=width if long else 0)
+        rows = _without_footer(path, rows, layout.shape, expected.amid_notes)
+        at_once = max(1, _CELLS_AT_ONCE // width)
         if not (part := list(itertools.islice(rows, at_once))):
             raise InputError(f"{path}: has no rows. Check that it is the right file.")
         while part:
-            yield _table(path, names, part, layout.separator)
+            yield _with_rows(empty, part)
             part = list(itertools.islice(rows, at_once))
     except csv.Error as error:
         raise InputError(f"{path}: not a table ({error}). Save it as CSV.") from None
 
 
-def _table(
-    path: Path, names: Sequence[str], rows: Sequence[tuple[int, list[str]]], separator: str
-) -> Table:
-    for line, row in rows:
-        if len(row) > len(names) and any(row[len(names) :]):
+def _top_lines(path: Path, lines: Iterator[str]) -> list[str]:
+    top = []
+    counted = 0
+    for line in itertools.islice(lines, _MAX_TOP_LINES):
+        top.append(line)
+        counted += is_content(line) and not is_setting(line)
+        if counted == _TOP_LINES:
+            break
+    if top and "\x00" in top[0]:
+        raise InputError(
+            f"{path}: is not text. Save a spreadsheet as CSV, and export an instrument's own file, "
+            "such as a binary .asd, as text with its maker's software."
+        )
+    return top
+
+
+def _empty_table(path: Path, layout: Layout, top: Sequence[str], expected: Expected) -> Table:
+    """The table's columns, with no rows yet."""
+    unnamed = expected.unnamed
+    if unnamed and not layout.headings and layout.shape.width > len(unnamed) < layout.widest:
+        raise InputError(
+            f"{path}: has no header row, so the order of its {layout.widest} columns cannot be "
+            f"known. Add a first row that names them, or give only {listing(unnamed)}."
+        )
+    headings = layout.headings or unnamed or [""] * max(layout.widest, layout.shape.width)
+    units = [*layout.units, *[""] * len(headings)][: len(headings)]
+    return Table(path, headings, units, (), (), layout.shape.separator, top[: layout.start])
+
+
+def _with_rows(empty: Table, rows: Sequence[_Row]) -> Table:
+    width = len(empty.headings)
+    for line, cells in rows:
+        if len(cells) > width and any(cells[width:]):
             raise InputError(
-                f"{path}, line {line}: has more cells than its {len(names)} columns. Put quotes "
-                "around a cell that holds the separator."
+                f"{empty.path}, line {line}: has more cells than its {width} columns. Put quotes "
+                "around a cell that holds the separator, such as a number with a decimal comma."
             )
-    cells = itertools.zip_longest(*(row for _, row in rows), fillvalue="")
-    padded = itertools.chain(cells, itertools.repeat(("",) * len(rows)))
-    columns: dict[str, Sequence[str]] = {
-        name: column for name, column in zip(names, padded, strict=False) if name
-    }
-    return Table(path, columns, [line for line, _ in rows], separator)
+    columns = list(itertools.zip_longest(*(cells for _, cells in rows), fillvalue=""))[:width]
+    columns += [("",) * len(rows)] * (width - len(columns))
+    return replace(empty, cells=columns, lines=[line for line, _ in rows])
 
 
-def _rows(
-    lines: Iterable[str], separator: str, above: int, whole_row: int
-) -> Iterator[tuple[int, list[str]]]:
-    """The rows that are not blank, each with its line in the file.
-
-    With `whole_row`, a last line with no line end is torn, and left out, if it has fewer cells
-    than that, or ends before the decimal point that the row above has.
-    """
-    last, before = "", [""]
+def _rows(lines: Iterable[str], layout: Layout, whole_row: int) -> Iterator[_Row]:
+    """The rows that are not blank. With `whole_row`, a count of cells, a torn last one is not."""
+    separator = layout.shape.separator
+    line = ""
 
     def uncommented() -> Iterator[str]:
-        nonlocal last
-        for last in lines:
-            if not (last[0].isdigit() or _is_row(last)):
+        nonlocal line
+        for line in lines:
+            if not (line[0].isdigit() or is_content(line)):
                 yield ""
+            elif separator == " ":
+                yield line.replace("\t", " ").lstrip()
             else:
-                yield last.replace("\t", " ").lstrip() if separator == " " else last
+                yield line
 
     reader = csv.reader(uncommented(), delimiter=separator, skipinitialspace=True)
+    previous = [""]
     for number, row in enumerate(reader):
-        if not any(cells := list(map(str.strip, row))):
+        cells = list(map(str.strip, row))
+        if not any(cells):
             continue
-        if whole_row and number and not last.endswith("\n"):
-            cut = cells[-1].lstrip("+-").isdigit() and re.search(r"[.,]", before[-1])
-            if len(cells) < whole_row or last[-1] == "-" or cut:
-                return
-        yield above + reader.line_num, (before := cells)
+        unfinished = whole_row and number and not line.endswith("\n")
+        if unfinished and _is_torn(line, cells, previous, whole_row):
+            return
+        yield layout.start + reader.line_num, cells
+        previous = cells
 
 
-def _is_row(line: str) -> bool:
-    return not (_NO_ROW.fullmatch(line) or _COMMENT.match(line))
+def _is_torn(line: str, cells: Sequence[str], previous: Sequence[str], whole_row: int) -> bool:
+    """Whether it lacks cells, or ends before the decimal point that the row above it has."""
+    lacks_decimals = cells[-1].lstrip("+-").isdigit() and re.search(r"[.,]", previous[-1])
+    return bool(len(cells) < whole_row or line.endswith("-") or lacks_decimals)
 
 
-def _cells(line: str, separator: str) -> list[str]:
-    text = " ".join(line.split()) if separator == " " else line
-    row = next(csv.reader([text], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in row]
-
-
-def _layout(top: Sequence[str], unnamed: Sequence[str], commented: bool) -> _Layout:
-    """The first separator that parts most rows, or better, one that parts a header too."""
-    found = []
-    for separator in _SEPARATORS:
-        rows = {n: _cells(line, separator) for n, line in enumerate(top) if _is_row(line)}
-        rows = {n: row for n, row in rows.items() if any(row)}
-        lower = list(rows.values())[len(rows) // 2 :]
-        if 2 * sum(len(row) > 1 for row in lower) > len(lower):
-            found.append(_layout_by(separator, top, rows, unnamed, commented))
-    for layout in found:
-        if layout.header and layout.separator in top[layout.above - 1].replace("\t", "\t "):
-            return layout
-    if found and not _is_one_column(found[0], top, unnamed):
-        return _or_first_row(found[0], top, unnamed)
-    return _or_first_row(_Layout("\t", (), 0), top, unnamed)
-
-
-def _is_one_column(layout: _Layout, top: Sequence[str], unnamed: Sequence[str]) -> bool:
-    """Whether the commas are decimal ones, under one name."""
-    rows = filter(_is_row, top[layout.above :])
-    one_name = not layout.header and (any(map(_is_row, top[: layout.above])) or len(unnamed) == 1)
-    return one_name and all(_is_number(row.strip()) for row in rows)
-
-
-def _or_first_row(layout: _Layout, top: Sequence[str], unnamed: Sequence[str]) -> _Layout:
-    """Where nothing looks like a header, the first row is one, unless it can be `unnamed`."""
-    first = next((n for n in range(layout.above, len(top)) if _is_row(top[n])), None)
-    if layout.header or first is None:
-        return layout
-    cells = _cells(top[first], layout.separator)
-    if unnamed and _is_number(cells[0]):
-        return layout
-    return _Layout(layout.separator, cells, first + 1)
-
-
-def _layout_by(
-    separator: str,
-    top: Sequence[str],
-    rows: dict[int, list[str]],
-    unnamed: Sequence[str],
-    commented: bool,
-) -> _Layout:
-    """The header is the line above the first row of numbers that is most like one."""
-    lower = list(rows.values())[len(rows) // 2 :]
-    width = Counter(map(len, lower)).most_common(1)[0][0]
-    numeric = {n for row in lower for n, cell in enumerate(row) if _is_number(cell)}
-
-    def is_data(row: Sequence[str]) -> bool:
-        numbers = [_is_number(cell) for n, cell in enumerate(row) if cell and n in numeric]
-        return _is_number(row[0]) or (2 * sum(numbers) > len(numbers) and 2 * len(row) > width)
-
-    def is_plainly_data(row: Sequence[str]) -> bool:
-        numbers = (_is_number(cell) for n, cell in enumerate(row) if cell and n in numeric)
-        return is_data(row) and 2 * len(row) > width and all(numbers)
-
-    # A title with a date in it can pass for data, but a header then parts it from the true rows.
-    runs = [list(run) for data, run in itertools.groupby(rows, lambda n: is_data(rows[n])) if data]
-    if not runs:
-        return _Layout(separator, (), 0)
-    first = next((run for run in runs if any(is_plainly_data(rows[n]) for n in run)), runs[0])[0]
-    candidates = []
-    for n, line in enumerate(top[:first]):
-        comment = _COMMENT.match(line)
-        if _NO_ROW.fullmatch(line) or (comment and not commented):
+def _without_footer(
+    path: Path, rows: Iterable[_Row], shape: RowShape, amid_notes: bool
+) -> Iterator[_Row]:
+    """A line that could be a footer waits, and is a row after all if a row follows it."""
+    ends_at_a_word = amid_notes and 0 in shape.numeric
+    waiting: list[_Row] = []
+    for row in rows:
+        cells = row[1]
+        could_be_footer = shape.could_be_footer(cells) or (ends_at_a_word and is_word(cells[0]))
+        if could_be_footer and len(waiting) < _MAX_FOOTER_LINES:
+            waiting.append(row)
             continue
-        text = line[comment.end() :] if comment else line
-        cells = _cells(text, separator)
-        if comment and len(cells) == 1:  # NumPy writes a header as it was typed
-            cells = re.split(r"[\s,;]+", text.strip())
-        names = {cell for cell in cells if cell}
-        prose = len(cells) != width or any(" " in name or _is_number(name) for name in names)
-        if len(names) > 1 and 2 * len(names) >= width and not (comment and unnamed and prose):
-            words = sum(not _is_number(name) for name in names)
-            candidates.append((min(words, width), len(cells) == width, not comment, n, cells))
-    if not candidates:
-        return _Layout(separator, (), first)
-    *_, line_number, header = max(candidates)
-    return _Layout(separator, header, line_number + 1)
-
-
-def _is_number(cell: str) -> bool:
-    value = numerals.parse(cell, ".")
-    return value is not None and not math.isnan(value)
+        if waiting:
+            yield from waiting
+            waiting = []
+        yield row
+    if waiting:
+        line, cells = waiting[0]
+        text = one_line(" ".join(cells))[:40]
+        log.info("%s: from line %d ('%s') is taken as a footer.", path, line, text)

@@ -8,8 +8,8 @@ import pyproj
 import shapely
 
 from edgehsi.errors import InputError
-from edgehsi.formats.labels.placing import transformer
-from edgehsi.formats.labels.shapes import Coordinates, LabelledShapes
+from edgehsi.formats.labels.pairs import by_map_coordinates
+from edgehsi.formats.labels.shapes import Coordinates, LabelledShapes, transformer
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +21,16 @@ def in_system(
 
     A file that names no system is taken to be in `unstated`, or else in `crs` itself.
     """
+    unstated = unstated or crs
+    labelled = by_map_coordinates(path, labelled, unstated.to_wkt())
     if labelled.coordinates is Coordinates.PIXELS or len(labelled.in_pixels):
         raise InputError(
             f"{path}: is in pixels, and map coordinates are needed here. `train` and `eval` take "
             "labels in pixels as they are."
         )
     if not (own := labelled.crs):
-        own = (unstated or crs).to_wkt()
-        log.warning(f"{path}: names no coordinate system. Taking {(unstated or crs).name}.")
+        own = unstated.to_wkt()
+        log.warning(f"{path}: names no coordinate system. Taking {unstated.name}.")
     shapes = labelled.as_array()
     points, owners = shapely.get_coordinates(shapes, return_index=True)
     points = np.column_stack(transformer(path, own, crs.to_wkt()).transform(*points.T))

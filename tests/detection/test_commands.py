@@ -79,7 +79,7 @@ def test_stored_values_are_scaled_as_the_cube_is(search, cli, tmp_path):
         ({"wavelengths": NM[:40], "a": TARP[:40]}, (), "--bad-bands 40-47"),
         ({"wavelengths": NM[:40], "a": TARP[:40]}, ("--bad-bands", "0,1"), "--bad-bands 0-1,40-47"),
         ({"wavelengths": FINE_NM, "a": np.where(abs(FINE_NM - 650) < 20, np.nan, 1)}, (), "22-25."),
-        ({"wavelengths": NM + 1000, "a": TARP}, (), "first column"),
+        ({"wavelengths": NM + 1000, "a": TARP}, (), "Check its wavelengths"),
         ({"wavelengths": np.arange(1, 41), "a": TARP[:40]}, (), "no wavelengths"),
         ({"Anomaly": TARP}, (), "is taken"),
         ({"a": 0 * TARP}, (), "no light"),

@@ -8,7 +8,8 @@ import numpy as np
 
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
-from edgehsi.files.tables import read_table
+from edgehsi.files.table_lines import is_content, is_number, without_unit
+from edgehsi.files.tables import column_key, read_table
 from edgehsi.files.text import read_text
 from edgehsi.formats.cubes.cube import Cube, Metadata
 from edgehsi.formats.cubes.envi import read_wavelengths
@@ -20,6 +21,7 @@ _STEADY_SHARE = 0.75  # of the steps go one way: centres turn back only where de
 _SAME_NM = 0.5  # centres this near differ only by rounding
 _HEADER_KEY = re.compile(r"^\s*(ENVI\s*$|wavelengths?\s*=\s*\{)", re.IGNORECASE | re.MULTILINE)
 _UNIT = re.compile(r"(?<=\d) ?(nm|[uµμ]m)\b", re.IGNORECASE)
+_BRACKETS = re.compile(r"[\[\](){}\"']")
 _CENTRE_COLUMN = re.compile(r"wave|cent(re|er)|lambda|λ|^(c?wl|wvl|nm|[uµμ]m)(\b|_)")
 _OTHER_COLUMN = re.compile(r"fwhm|width|number|good|min|max")
 
@@ -63,7 +65,7 @@ def read_wavelength_file(path: Path, bands: int) -> tuple[float, ...]:
     elif "\x00" in text:
         centres = None
     else:
-        values = _unnamed_numbers(path, text) or _named_column(path)
+        values = _plain_list(text) or _column_of_centres(path)
         centres = to_nanometres(values, len(values), path)
     if centres is None:
         raise InputError(
@@ -73,38 +75,49 @@ def read_wavelength_file(path: Path, bands: int) -> tuple[float, ...]:
     return centres
 
 
-def _unnamed_numbers(path: Path, text: str) -> list[float]:
-    """A list, however it is wrapped, or the centres in a table with no header. Else empty."""
-    bare = re.sub(r"^\s*(#|sep=).*|[\[\](){}\"']", "", _UNIT.sub("", text), flags=re.MULTILINE)
+def _plain_list(text: str) -> list[float]:
+    """The numbers of a list, however it is wrapped. Empty for a table."""
+    content = "\n".join(filter(is_content, text.split("\n")))
+    bare = _BRACKETS.sub("", _UNIT.sub("", content))
     lines = [line for each in bare.split("\n") if (line := each.strip(" \t,;"))]
+    if _begin_with_band_numbers(lines):
+        return []
     cells = [re.split(r",?[\s;]+", line) for line in lines]
-    firsts = [row[0].partition(",")[0] for row in cells]
-    numbered = len(lines) > 1 and all(map(str.isdecimal, firsts)) and _counts(np.array(firsts, int))
-    numbered = numbered and all("," in row[0] for row in cells)  # as in 1,400 and 2,410
-    if "." in bare or numbered or any(cell.count(",") > 1 for row in cells for cell in row):
+    commas_separate = "." in bare or any(cell.count(",") > 1 for row in cells for cell in row)
+    if commas_separate:
         cells = [re.split(r"[,;\s]+", line) for line in lines]
     try:
-        rows = [[float(cell.replace(",", ".")) for cell in row] for row in cells]
+        values = [float(cell.replace(",", ".")) for row in cells for cell in row]
     except ValueError:
         return []
-    values = [value for row in rows for value in row]
-    if len(rows) in (0, 1, len(values)) or len(set(map(len, rows))) > 1 or _is_steady(values):
-        return values
-    return _only_centres(path, list(np.transpose(rows)))
+    has_columns = 1 < len(cells) < len(values) and len(set(map(len, cells))) == 1
+    return [] if has_columns and not _is_steady(values) else values
 
 
-def _named_column(path: Path) -> list[float]:
+def _begin_with_band_numbers(lines: list[str]) -> bool:
+    """Whether they are like 1,400 and 2,410, whose commas are not decimal ones."""
+    numbers = [int(found[1]) for line in lines if (found := re.match(r"(\d{1,9}),", line))]
+    return len(numbers) == len(lines) and _are_band_numbers(np.array(numbers))
+
+
+def _column_of_centres(path: Path) -> list[float]:
+    """The column that is named so, or else the only one that could be."""
     table = read_table(path)
-    names = [name for name in table.columns if not _OTHER_COLUMN.search(name)]
-    named = [name for name in names if _CENTRE_COLUMN.search(name)]
-    if len(named) == 1 or len(table.columns) == 1:
-        return table.numbers((named or list(table.columns))[0]).tolist()
-    numeric = [name for name in named or names if re.match(r"\d", table.columns[name][0])]
-    return _only_centres(path, [table.numbers(name) for name in numeric])
+    table = replace(table, cells=[list(map(without_unit, cells)) for cells in table.cells])
+    keys = [column_key(heading) for heading in table.headings]
+    possible = [n for n, key in enumerate(keys) if not _OTHER_COLUMN.search(key)]
+    named = [n for n in possible if _CENTRE_COLUMN.search(keys[n])]
+    if len(named) == 1 or len(keys) == 1:
+        return table.numbers(named[0] if named else 0).tolist()
+    numeric = [n for n in named or possible if is_number(table.cells[n][0])]
+    columns = [table.numbers(n, points_are_decimal=not any(keys)) for n in numeric]
+    return _only_centres(path, columns)
 
 
 def _only_centres(path: Path, columns: list[np.ndarray]) -> list[float]:
-    fitting = [each for each in columns if _is_steady(each.tolist()) and not _counts(each)]
+    fitting = [
+        each for each in columns if _is_steady(each.tolist()) and not _are_band_numbers(each)
+    ]
     if len(fitting) != 1:
         raise InputError(
             f"{path}: cannot tell which column holds the band centres. Add a first row that names "
@@ -118,6 +131,6 @@ def _is_steady(values: list[float]) -> bool:
     return bool(max(np.sum(steps > 0), np.sum(steps < 0)) >= _STEADY_SHARE * len(steps))
 
 
-def _counts(values: np.ndarray) -> bool:
-    """Whether these are band numbers, which may skip the bands that were removed."""
+def _are_band_numbers(values: np.ndarray) -> bool:
+    """They may skip the bands that were removed."""
     return bool(len(values) > 1 and values[0] < 100 and np.median(np.diff(values)) == 1)

@@ -13,7 +13,6 @@ from edgehsi.extras import require
 from edgehsi.files.text import one_line, read_xml
 from edgehsi.formats.cubes.cube import Colour, ReadOptions
 from edgehsi.formats.labels.geojson import geojson_shapes, load_json
-from edgehsi.formats.labels.placing import transformer
 from edgehsi.formats.labels.shapes import (
     Coordinates,
     LabelledShapes,
@@ -21,6 +20,7 @@ from edgehsi.formats.labels.shapes import (
     map_system,
     or_none,
     polygon,
+    transformer,
 )
 
 log = logging.getLogger(__name__)

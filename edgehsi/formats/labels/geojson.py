@@ -12,13 +12,13 @@ from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.files.text import read_text
 from edgehsi.formats.cubes.cube import ReadOptions
+from edgehsi.formats.labels.class_field import classes_in
 from edgehsi.formats.labels.shapes import (
     WGS84,
     Coordinates,
     LabelledShapes,
     as_fields,
     check_shape_count,
-    classes_in,
     or_none,
     polygon,
 )

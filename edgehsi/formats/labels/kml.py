@@ -12,13 +12,13 @@ from edgehsi.extras import require
 from edgehsi.files.text import MAX_TEXT_BYTES, read_xml
 from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.archives import members_of, unpacked
+from edgehsi.formats.labels.class_field import classes_in
 from edgehsi.formats.labels.shapes import (
     WGS84,
     Coordinates,
     LabelledShapes,
     as_fields,
     check_shape_count,
-    classes_in,
     or_none,
     polygon,
 )

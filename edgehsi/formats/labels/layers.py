@@ -17,11 +17,11 @@ from edgehsi.extras import require
 from edgehsi.files.text import check_size, read_text
 from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.archives import MAX_LAYER_BYTES, TOO_LARGE, members_of, unpacked
+from edgehsi.formats.labels.class_field import classes_in
 from edgehsi.formats.labels.shapes import (
     Coordinates,
     LabelledShapes,
     check_shape_count,
-    classes_in,
     map_system,
 )
 

@@ -3,7 +3,6 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from edgehsi.errors import InputError
 from edgehsi.extras import require
 from edgehsi.formats.cubes.cube import Cube
 from edgehsi.formats.cubes.geotiff import place_of
-from edgehsi.formats.labels.shapes import WGS84, Coordinates, LabelledShapes
+from edgehsi.formats.labels.pairs import by_map_coordinates, by_map_or_pixels, by_pixels, pixel_pair
+from edgehsi.formats.labels.shapes import WGS84, Coordinates, LabelledShapes, transformer
 
 log = logging.getLogger(__name__)
 
@@ -20,9 +20,31 @@ def onto_pixels(path: Path, labelled: LabelledShapes, cube: Cube) -> LabelledSha
     """The same shapes, with x in samples and y in lines from the cube's top left corner."""
     if labelled.picture_size:
         _check_picture(path, labelled.picture_size, cube)
+    if labelled.pairs:
+        return _table_onto_pixels(path, labelled, cube)
     if labelled.coordinates is Coordinates.PIXELS:
         return labelled
-    shapes, place = labelled.as_array(), place_of(cube.metadata.georeference)
+    return _moved(path, labelled, place_of(cube.metadata.georeference), cube)
+
+
+def _table_onto_pixels(path: Path, labelled: LabelledShapes, cube: Cube) -> LabelledShapes:
+    """For a table with several pairs of coordinates."""
+    place = place_of(cube.metadata.georeference)
+    pixels = pixel_pair(labelled)
+    size = cube.lines, cube.samples
+    if pixels and place is None:
+        return by_pixels(path, labelled, pixels, size)
+    crs = place[1].to_wkt() if place and place[1] else None
+    chosen = by_map_coordinates(path, labelled, crs)
+    if not pixels:
+        return _moved(path, chosen, place, cube)
+    if chosen.coordinates is Coordinates.PIXELS:
+        return by_pixels(path, labelled, pixels, size)
+    return by_map_or_pixels(path, _moved(path, chosen, place, cube), pixels, size)
+
+
+def _moved(path: Path, labelled: LabelledShapes, place: tuple | None, cube: Cube) -> LabelledShapes:
+    shapes = labelled.as_array()
     if place is None:
         moved = _on_raw_lines(path, shapes, labelled.coordinates, cube)
     elif labelled.coordinates is Coordinates.UNSTATED:
@@ -96,7 +118,8 @@ def _whichever_fits(path: Path, shapes: np.ndarray, place: tuple, cube: Cube) ->
 
 def _from_map(path: Path, shapes: np.ndarray, crs: str | None, place: tuple) -> np.ndarray:
     """With no `crs`, they are in the cube's own. A shape that cannot be converted becomes None."""
-    shapely, (transform, cube_crs) = require("shapely"), place
+    shapely = require("shapely")
+    transform, cube_crs = place
     points, owners = shapely.get_coordinates(shapes, return_index=True)
     if crs and cube_crs:
         points = np.column_stack(transformer(path, crs, cube_crs.to_wkt()).transform(*points.T))
@@ -113,14 +136,3 @@ def _from_map(path: Path, shapes: np.ndarray, crs: str | None, place: tuple) -> 
     moved = shapely.set_coordinates(shapes.copy(), points @ to_pixels[:2] + to_pixels[2])
     moved[owners[failed]] = None
     return moved
-
-
-def transformer(path: Path, source: str, target: str) -> Any:
-    """Converts a file's x and y from one coordinate system to another."""
-    pyproj = require("pyproj")
-    try:
-        return pyproj.Transformer.from_crs(source, target, always_xy=True)
-    except pyproj.exceptions.ProjError:
-        raise InputError(
-            f"{path}: its coordinate system cannot be converted. Export it in the cube's own."
-        ) from None

@@ -21,8 +21,6 @@ log = logging.getLogger(__name__)
 
 # Not all that Python takes for a number: 1_2 and 1E2 are the names of plots.
 _NUMERAL = re.compile(r"[-+]?\d[\d.,'\N{RIGHT SINGLE QUOTATION MARK} ]*([eE][-+]\d+)?")
-# What R, Python, a database or a spreadsheet writes for a missing number.
-_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "<Null>", "None", "-", "?")
 
 ClassKey = int | str
 
@@ -115,7 +113,7 @@ def _class_keys(path: Path, texts: Sequence[str], reading: ReadOptions) -> dict[
         log.warning(
             "%s: taking the class '%s' as %g.", path, unclear, numerals.parse(unclear, mark)
         )
-    if numeric and all(text in _MISSING for text in set(texts) - set(numeric)):
+    if numeric and all(text in numerals.MISSING for text in set(texts) - set(numeric)):
         texts = numeric
     keys: dict[str, ClassKey] = {}
     for text in texts:

@@ -27,6 +27,10 @@ _SHAPES: dict[str, Callable[[Path, ReadOptions, str | None], LabelledShapes]] = 
     ".kmz": read_kmz,
     ".xml": read_roi,
 }
+_TO_CONVERT = {
+    ".gpx": "Convert it with: ogr2ogr OUT.gpkg IN waypoints",
+    **dict.fromkeys((".xlsx", ".xls", ".ods"), "Save it as CSV."),
+}
 _WITH_LAYERS = (".gpkg", ".zip")
 
 
@@ -35,7 +39,7 @@ def read_labels(
 ) -> LabelMap:
     """Read the labels of a cube. A class with the name or colour of a `known` one takes its id."""
     file, _ = _file_and_layer(path)
-    if file.suffix.lower() not in _SHAPES:
+    if file.suffix.lower() not in _SHAPES | _TO_CONVERT:
         return match_classes(file, read_raster(file, cube, reading, known), known)
     shapes = read_shapes(path, reading)
     with reporting_damage(file):
@@ -48,6 +52,8 @@ def read_shapes(path: Path | str, reading: ReadOptions) -> LabelledShapes:
     file, layer = _file_and_layer(path)
     if not file.is_file():
         raise InputError(f"{file}: no such file. Check the path.")
+    if remedy := _TO_CONVERT.get(file.suffix.lower()):
+        raise InputError(f"{file}: this format is not read. {remedy}")
     if (reader := _SHAPES.get(file.suffix.lower())) is None:
         raise InputError(f"{file}: is not a file of shapes. Give one of {', '.join(_SHAPES)}.")
     with reporting_damage(file):

@@ -1,31 +1,22 @@
 """Labelled shapes as a file has them, before they are put onto any cube."""
 
 import enum
-import logging
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from edgehsi.errors import InputError, listing, shortened, suggest
+from edgehsi.errors import InputError, listing, shortened
 from edgehsi.extras import require
 from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import Colour
-
-log = logging.getLogger(__name__)
 
 MAX_SHAPES = 500_000  # all are held in memory
 _MAX_CELLS = 2**24  # of attributes, which are held for every feature, blank or not
 WGS84 = "EPSG:4326"
 NO_CLASSES = "\0"  # as the label field: the shapes need no class
-_BOOKKEEPING = re.compile(
-    r"(ogc_)?fid|(object|global)?id|(shape_)?(area|leng(th)?)|perimeter|description|"
-    r"z|alt(itude)?|elev(ation)?|time(stamp)?"
-)
-_CLASS_LIKE = re.compile(r"(class|label|truth)(_?name)?")
 
 
 class Coordinates(enum.Enum):
@@ -35,6 +26,29 @@ class Coordinates(enum.Enum):
     MAP = enum.auto()  # in the file's coordinate system, or else in the cube's
     LAYER = enum.auto()  # as MAP, unless it was drawn in a GIS over raw lines
     UNSTATED = enum.auto()  # a table's x and y: pixels or map, whichever fits the cube
+
+
+@dataclass(frozen=True, eq=False)
+class CoordinatePair:
+    """The columns of a table that place its points.
+
+    Attributes:
+        columns: Their names, with x first.
+        places: (points, 2) x and y, with NaN for a blank.
+    """
+
+    columns: tuple[str, ...]
+    places: np.ndarray
+    coordinates: Coordinates
+    crs: str | None
+
+    def __str__(self) -> str:
+        return " and ".join(self.columns)
+
+    @property
+    def known(self) -> np.ndarray:
+        """(points,) whether each has a place."""
+        return ~np.isnan(self.places).any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,7 @@ class LabelledShapes:
         picture_size: The lines and samples of the picture that they were drawn on, if it is known.
         lines: Each one's line in the file, if that is a table.
         fields: Each attribute's values, by its name.
+        pairs: All of a table's coordinates, the most trusted first, if it has more than one pair.
     """
 
     shapes: Sequence[Any]
@@ -61,6 +76,16 @@ class LabelledShapes:
     picture_size: tuple[int, int] | None = None
     lines: Sequence[int] = ()
     fields: Mapping[str, Sequence[object]] = field(default_factory=dict)
+    pairs: Sequence[CoordinatePair] = ()
+
+    def placed_by(self, pair: CoordinatePair) -> "LabelledShapes":
+        """A table's points, at the places in one pair of its columns. A pixel's is its centre."""
+        places = pair.places
+        if pair.coordinates is Coordinates.PIXELS:
+            places = np.floor(places) + 0.5
+        shapes = require("shapely").points(np.nan_to_num(places))
+        shapes[~pair.known] = None
+        return replace(self, shapes=shapes.tolist(), coordinates=pair.coordinates, crs=pair.crs)
 
     def as_array(self) -> np.ndarray:
         """A copy of the shapes, as Shapely's functions take them."""
@@ -71,7 +96,8 @@ class LabelledShapes:
 
         def name(index: int) -> str:
             where = f"line {self.lines[index]}" if self.lines else f"feature {index + 1}"
-            label = "" if self.classes[index] is None else one_line(str(self.classes[index]))
+            value = self.classes[index] if self.classes else None
+            label = "" if value is None else one_line(str(value))
             return f"{where} ({shortened(label, 40)})" if label else where
 
         return listing(map(name, np.flatnonzero(chosen).tolist()))
@@ -104,6 +130,17 @@ def map_system(text: str | None) -> str | None:
     return text if crs and known and not crs.name.lower().startswith("undefined") else None
 
 
+def transformer(path: Path, source: str, target: str) -> Any:
+    """Converts a file's x and y from one coordinate system to another."""
+    pyproj = require("pyproj")
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"{path}: its coordinate system cannot be converted. Export it in the cube's own."
+        ) from None
+
+
 def as_fields(path: Path, records: Sequence[Mapping[str, object]]) -> dict[str, list[object]]:
     """Each feature's attributes as columns. One that is spelt in another case is the same one."""
     spellings: dict[str, str] = {}
@@ -123,38 +160,3 @@ def as_fields(path: Path, records: Sequence[Mapping[str, object]]) -> dict[str, 
 def _check_cell_count(path: Path, count: int) -> None:
     if count > _MAX_CELLS:
         raise InputError(f"{path}: has too many attributes. Export it with only the class.")
-
-
-def classes_in(
-    path: Path, fields: Mapping[str, Iterable[object]], named: str | None
-) -> list[object]:
-    """The values of the attribute that is named, or else of the only one that could be classes."""
-    if named == NO_CLASSES:
-        return []
-    if named:
-        found = [name for name in fields if name.lower() == named.lower()]
-        if not found:
-            raise InputError(f"{path}: has no attribute '{named}'. {suggest(named, fields)}")
-        return list(fields[named if named in found else found[0]])
-    possible = [name for name, values in fields.items() if _could_be_classes(name, values)]
-    fitting = [name for name in possible if not _BOOKKEEPING.fullmatch(name.lower())] or possible
-    fitting = [name for name in fitting if _CLASS_LIKE.fullmatch(name.lower())] or fitting
-    if len(fitting) == 1:
-        log.info("%s: the classes are in its attribute '%s'.", path, shortened(fitting[0]))
-        return list(fields[fitting[0]])
-    if not fitting:
-        raise InputError(
-            f"{path}: no attribute holds names or whole numbers. Add one for the class."
-        )
-    raise InputError(
-        f"{path}: the class could be any of {listing(fitting)}. Name one with --label-field."
-    )
-
-
-def _could_be_classes(name: str, values: Iterable[object]) -> bool:
-    given = [value for value in values if value is not None and str(value).strip()]
-    if any(isinstance(value, str) for value in given):
-        return True
-    whole = [type(v) is int or (type(v) is float and v.is_integer()) for v in given]
-    # One slip in an attribute that is called the class must not hand that part to another.
-    return any(whole) and (all(whole) or bool(_CLASS_LIKE.fullmatch(name.lower())))

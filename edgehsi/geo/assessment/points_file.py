@@ -4,7 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +14,10 @@ import shapely
 from edgehsi.errors import InputError, listing, suggest
 from edgehsi.files import numerals
 from edgehsi.files.safe_writing import staged_file
-from edgehsi.files.tables import Table
+from edgehsi.files.tables import column_key
 from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import ReadOptions
+from edgehsi.formats.labels.points import ONE_CELL_ROWS
 from edgehsi.formats.labels.reading import read_shapes
 from edgehsi.formats.labels.shapes import NO_CLASSES, WGS84, LabelledShapes
 from edgehsi.geo.assessment.class_raster import ClassRaster
@@ -63,7 +64,8 @@ class CheckPoints:
 
 def write_points(path: Path, draw: Draw, mosaic: ClassRaster) -> None:
     """The map's class is left out, so that it cannot sway whoever fills in the truth."""
-    count, degrees = len(draw.cells), mosaic.degrees(draw.cells).round(_DECIMALS)
+    count = len(draw.cells)
+    degrees = mosaic.degrees(draw.cells).round(_DECIMALS)
     fields = {
         "point": np.arange(1, count + 1, dtype=np.int32),
         TRUTH: np.full(count, None),
@@ -87,8 +89,10 @@ def write_points(path: Path, draw: Draw, mosaic: ClassRaster) -> None:
 def read_points(path: Path, mosaic: ClassRaster, truth_field: str | None) -> CheckPoints:
     """From any file of shapes that labels can be."""
     layer = read_shapes(path, ReadOptions(label_field=NO_CLASSES))
-    fields = {_column_key(name): _texts(values) for name, values in layer.fields.items()}
-    if (truth := fields.get(_column_key(truth_field or TRUTH))) is None:
+    fields = {column_key(name): _texts(values) for name, values in layer.fields.items()}
+    _check_cells_were_parted(path, fields)
+    truth = fields.get(column_key(truth_field or TRUTH))
+    if truth is None:
         remedy = f"Fill in '{TRUTH}' and save the edits, or name the column with --label-field."
         raise InputError(
             f"{path}: has nothing under '{truth_field or TRUTH}'. "
@@ -97,8 +101,6 @@ def read_points(path: Path, mosaic: ClassRaster, truth_field: str | None) -> Che
     blank = [""] * len(truth)
     numbers = [whole_number(text) for text in fields.get("point", blank)]
     degrees = _degrees(path, layer, mosaic)
-    if layer.lines:
-        degrees = _as_a_gis_exported(path, layer, fields, mosaic, degrees)
     places = [f"line {n}" for n in layer.lines] or [f"feature {n + 1}" for n in range(len(truth))]
     repeats = Counter(numbers)
     return CheckPoints(
@@ -123,8 +125,11 @@ def whole_number(text: str) -> int | None:
     return int(value) if value is not None and value.is_integer() else None
 
 
-def _column_key(name: str) -> str:
-    return re.sub(r"[\s-]+", "_", name.strip().lower())
+def _check_cells_were_parted(path: Path, fields: dict[str, list[str]]) -> None:
+    """A truth that was typed beside such a cell follows the last column's text, and a semicolon."""
+    for name, cells in fields.items():
+        if name.startswith("draw") and any(";" in text for text in (name, *cells)):
+            raise InputError(f"{path}: has both commas and semicolons. {ONE_CELL_ROWS}")
 
 
 def _texts(values: Sequence[object]) -> list[str]:
@@ -142,32 +147,11 @@ def _degrees(path: Path, layer: LabelledShapes, mosaic: ClassRaster) -> np.ndarr
     return shapely.bounds(shapes)[:, :2]
 
 
-def _as_a_gis_exported(
-    path: Path,
-    layer: LabelledShapes,
-    fields: dict[str, list[str]],
-    mosaic: ClassRaster,
-    degrees: np.ndarray,
-) -> np.ndarray:
-    """A GIS adds the geometry to a table as X and Y, or WKT. Only that shows a point that moved."""
-    if "wkt" in fields:
-        points = shapely.from_wkt(fields["wkt"], on_invalid="ignore")
-    elif "x" in fields and "y" in fields:
-        table = Table(path, dict(fields), layer.lines)
-        points = shapely.points(table.numbers("x"), table.numbers("y"))
-    else:
-        return degrees
-    for crs in (WGS84, mosaic.crs.to_wkt()):
-        exported = _degrees(path, replace(layer, shapes=points.tolist(), crs=crs), mosaic)
-        if np.mean(mosaic.cells_at(exported) >= 0) > 0.5:
-            return exported
-    return degrees
-
-
 def _rounding(degrees: np.ndarray) -> float:
     """Each axis is judged alone, since a spreadsheet may keep so many figures and not decimals."""
     known = degrees[np.isfinite(degrees).all(axis=1)]
     for decimals in range(_DECIMALS):
-        if len(known) and ((abs(known - known.round(decimals)) < 1e-11).mean(axis=0) > 0.9).any():
+        is_round = abs(known - known.round(decimals)) < 1e-11
+        if len(known) and (is_round.mean(axis=0) > 0.9).any():
             return 10.0**-decimals
     return 10.0**-_DECIMALS

@@ -1,4 +1,5 @@
 import csv
+import itertools
 import json
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -181,6 +182,25 @@ def test_a_table_survives_a_spreadsheet(field, cli):
     assert "warning" not in cli.err
     coarse = [r | {"latitude": f"{float(r['latitude']):.4f}"} for r in field.rows]
     assert field.assess(coarse) == expected and "were rounded" in cli.err
+
+
+def test_what_a_spreadsheet_with_decimal_commas_mangled_is_named(field, cli):
+    def refusal(text):
+        field.points.write_text(text)
+        return cli.refuses("assess", field.mosaic, field.points)
+
+    for spelling in ("{:,}", "{}", "{:.2E}"):
+        rows = [dict(row) for row in field.rows]
+        for row, name in itertools.product(rows, ("latitude", "longitude")):
+            number = spelling.format(int(row[name].replace(".", "")))
+            row[name] = number.translate(str.maketrans(",.", ".,"))
+        text = write_rows(field.points, rows, delimiter=";").read_text()
+        assert "taken its point for thousands" in refusal(text)
+    blank = [row | {"truth": ""} for row in field.rows]
+    headings, *lines = write_rows(field.points, blank).read_text().splitlines()
+    for heading, form in (("{};", "{};Wheat"), ("{};truth", "{};1"), ('"{}"', '"{}"')):
+        text = "\n".join([heading.format(headings), *map(form.format, lines)])
+        assert "each row in one cell" in refusal(text)
 
 
 def test_moved_added_dropped_and_blank_points_are_named_and_left_out(field, cli):
