@@ -111,10 +111,7 @@ def _pages(path: Path, dataset: Any) -> list[str]:
 
 
 def _metadata(path: Path, dataset: Any, bands: int) -> Metadata:
-    tags = [dataset.tags(band) for band in dataset.indexes]
-    tagged = [each.get("wavelength") or each.get("NETCDF_DIM_wavelength", "") for each in tags]
-    centres = from_band_names(tagged) or from_band_names([d or "" for d in dataset.descriptions])
-    wavelengths = to_nanometres(centres, bands, path)
+    wavelengths = _tagged_wavelengths(path, dataset, bands)
     if wavelengths is None and bands > 1 and (headers := headers_of(path)):
         with suppress(InputError):  # it may be some other file's, or no ENVI header
             wavelengths = read_wavelengths(read_header(headers[0]), bands)
@@ -127,6 +124,31 @@ def _metadata(path: Path, dataset: Any, bands: int) -> Metadata:
         class_colours={index: colour[:3] for index, colour in palette.items()},
     )
     return metadata.with_gains(dataset.scales, dataset.offsets, bands, path)
+
+
+def _tagged_wavelengths(path: Path, dataset: Any, bands: int) -> tuple[float, ...] | None:
+    """From the first place that has one for every band. GDAL rounds IMAGERY's to the nanometre."""
+
+    def by_band(key: str, domain: str | None = None) -> list[str]:
+        return [_lower_keys(dataset.tags(n, ns=domain)).get(key, "") for n in dataset.indexes]
+
+    listed = _lower_keys(dataset.tags(ns="ENVI"))
+    places = (
+        by_band("wavelength"),
+        by_band("netcdf_dim_wavelength"),
+        [text or "" for text in dataset.descriptions],
+        by_band("wavelength", "ENVI"),
+        [text.strip() for text in listed.get("wavelength", "").strip("{} ,\n").split(",")],
+        by_band("central_wavelength_um", "IMAGERY"),
+    )
+    for texts in places:
+        if centres := to_nanometres(from_band_names(texts), bands, path):
+            return centres
+    return None
+
+
+def _lower_keys(tags: dict[str, str]) -> dict[str, str]:
+    return {key.lower(): text for key, text in tags.items()}
 
 
 def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
@@ -187,7 +209,7 @@ def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
 
 def class_names(path: Path, tags: dict[str, str]) -> dict[int, str]:
     """A GeoTIFF's class names by id, from its `tags` and from the .aux.xml beside it."""
-    listed = {key.lower(): text for key, text in tags.items()}.get("class_names", "")
+    listed = _lower_keys(tags).get("class_names", "")
     names = dict(enumerate(listed.strip("{}[] ").split(","))) if listed else {}
     names |= {int(match[1]): name for key, name in tags.items() if (match := _TAG.fullmatch(key))}
     if (sidecar := sidecar_of(path)).is_file():

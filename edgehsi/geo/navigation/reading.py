@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 _NOT_READ = re.compile(r".*\.nav|imu_gps.*\.txt", re.IGNORECASE)
 _SBET = re.compile(r".*\.(out|sbet)|sbet[^.]*(\.bin)?", re.IGNORECASE)
+_ARDUPILOT_TEXT = re.compile(rb"^(\xef\xbb\xbf)?FMT, ?\d+, ?\d+,", re.MULTILINE)
+_START_BYTES = 1024  # enough to tell what kind a file is
 _ANOTHER_PLACE_METRES = 50  # two receivers on one aircraft do not disagree by this much
 _MIN_SHARE_COVERED = 0.9  # a power cut may shorten a table; a much shorter one is of another flight
 
@@ -145,6 +147,7 @@ def _with_times(files: Sequence[Path]) -> list[tuple[Path, Path | None]]:
     for path in files:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file. Check the path.")
+        _refuse_text_log(path)
         if _NOT_READ.fullmatch(path.name):
             raise InputError(
                 f"{path}: this format is not read, since its signs or its clock could not be "
@@ -155,6 +158,17 @@ def _with_times(files: Sequence[Path]) -> list[tuple[Path, Path | None]]:
     if times and len(times) != len(tracks):
         raise InputError(f"{times[0]}: holds only line times. Give one with each file of poses.")
     return list(zip(tracks, times or map(instruments.times_beside, tracks), strict=True))
+
+
+def _refuse_text_log(path: Path) -> None:
+    """Mission Planner saves ArduPilot's log as text too, beside the .bin."""
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    if _ARDUPILOT_TEXT.search(start):
+        raise InputError(
+            f"{path}: is the text form of ArduPilot's log, which is not read. Give the .bin that "
+            "it was made from."
+        )
 
 
 def _read(
@@ -178,7 +192,7 @@ def _is_table(path: Path) -> bool:
     if path.suffix.lower() == ".lcf" or _SBET.fullmatch(path.name):
         return False
     with path.open("rb") as file:
-        first = file.readline(1024).removeprefix(b"\xef\xbb\xbf").split()
+        first = file.readline(_START_BYTES).removeprefix(b"\xef\xbb\xbf").split()
     numbers = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in first)
     return not (len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit() and numbers)
 

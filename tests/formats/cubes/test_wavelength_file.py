@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import rasterio
 
 from edgehsi import open_cube
 from edgehsi.runtime.profile import read_profile
@@ -94,3 +95,17 @@ def test_a_reference_is_written_with_them(cli, bare, tmp_path):
     out = tmp_path / "dark.hdr"
     cli("reference", bare, "--out", out, "--lines", 6, "--wavelengths", path, status=None)
     assert list(open_cube(out).wavelengths_nm) == CENTRES
+
+
+@pytest.mark.parametrize("place", ["IMAGERY", "ENVI", "each band's ENVI"])
+def test_a_geotiff_has_them_in_other_domains(tmp_path, place):
+    grid = rasterio.Affine(2, 0, 500_000, 0, -2, 5_800_000)
+    with rasterio.open(tmp_path / "c.tif", "w", "GTiff", 5, 6, 4, None, grid, "uint16") as file:
+        if place == "ENVI":
+            file.update_tags(ns="ENVI", wavelength=f"{{{', '.join(map(str, CENTRES))}}}")
+        for band, centre in enumerate(CENTRES, 1):
+            if place == "IMAGERY":
+                file.update_tags(band, ns="IMAGERY", CENTRAL_WAVELENGTH_UM=centre / 1000)
+            elif place != "ENVI":
+                file.update_tags(band, ns="ENVI", wavelength=centre)
+    assert list(open_cube(tmp_path / "c.tif").wavelengths_nm) == CENTRES
