@@ -78,6 +78,11 @@ class PositionTrust:
                 self._place, self._moved_at_ms = place, message.time_boot_ms
 
     @property
+    def has_fix(self) -> bool:
+        """Whether a receiver has said so."""
+        return max(self._fixes.values(), default=0) >= FIX_3D
+
+    @property
     def doubt(self) -> Doubt | None:
         """What is wrong with any position now. One receiver of two is enough."""
         if "GPS_RAW_INT" in self._fixes and max(self._fixes.values()) < FIX_3D:

@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 
+from edgehsi.errors import InputError
 from edgehsi.geo.geometry.projection import metres_between
 from edgehsi.geo.line_maps import LineMap
 from edgehsi.geo.navigation.autopilots.records import Boot, join_boots
@@ -95,6 +96,26 @@ def test_a_gimbal_that_looks_straight_down_has_the_heading_that_it_was_asked_for
     log = logs.write_bin(tmp_path / "x.bin", gimbal="held")
     poses = poses_from(write_flight(tmp_path / "m.hdr", **NEW), log, mount="gimbal")
     assert abs(poses.camera_attitude - (0, 0, logs.HELD_HEADING)).max() < 0.01
+
+
+@pytest.mark.parametrize(("fix", "said"), [(6, "estimator"), (1, "had a GPS fix")])
+def test_a_log_with_no_usable_position_says_why(tmp_path, fix, said):
+    link = logs.mavlink.MAVLink(None, 1, 1)
+    messages = (
+        link.gps_raw_int_encode(0, fix, 0, 0, 0, 0, 0, 0, 0, 9),
+        link.ekf_status_report_encode(1, 0, 0, 0, 0, 0),  # it has only an attitude
+        link.attitude_encode(1000, 0, 0, 0, 0, 0, 0),
+        link.global_position_int_encode(1000, 470_000_000, 90_000_000, 140_000, 0, 0, 0, 0, 0),
+    )
+    (path := tmp_path / "a.tlog").write_bytes(b"".join(bytes(8) + m.pack(link) for m in messages))
+    with pytest.raises(InputError, match=said):
+        poses_from(write_flight(tmp_path / "m.hdr"), path)
+
+
+def test_ardupilots_log_as_text_is_named(tmp_path):
+    (path := tmp_path / "12.log").write_text("FMT, 128, 89, FMT, BBnNZ, Type,Length\nATT, 1, 0\n")
+    with pytest.raises(InputError, match=r"Give the \.bin"):
+        poses_from(write_flight(tmp_path / "m.hdr"), path)
 
 
 def test_a_dead_gimbal_is_not_taken_to_look_at_the_horizon(georef, tmp_path):

@@ -42,6 +42,7 @@ def read_dataflash(path: Path) -> list[list[Boot]]:
             receiver = "GPS2_RAW" if getattr(record, "I", 0) else "GPS_RAW_INT"
             trust.hear(_message(receiver, fix_type=record.Status))
             if record.Status >= FIX_3D and record.GWk:
+                boot.had_fix = True
                 boot.utc.append(unix_seconds(record.GWk, record.GMS / 1000) - seconds)
         elif kind in ("XKF4", "NKF4") and getattr(record, "C", 0) == getattr(record, "PI", 0):
             trust.hear(_message("EKF_STATUS_REPORT", flags=record.SS))  # of the core in use

@@ -39,6 +39,13 @@ def read_autopilot_log(path: Path) -> list[AutopilotLog]:
             "again from the autopilot or the ground station."
         ) from None
     flown = [boots for boots in aircraft if any(boot.has_poses for boot in boots)]
+    every_boot = [boot for boots in aircraft for boot in boots]
+    if not flown and any(boot.had_fix and boot.attitudes and boot.positions for boot in every_boot):
+        raise InputError(
+            f"{path}: its GPS had a fix, but the autopilot's estimator (EKF) never had an absolute "
+            "position, so its positions cannot be trusted. Give another source of poses, and check "
+            "that the estimator is set to use the GPS."
+        )
     if not flown:
         raise InputError(
             f"{path}: holds no attitudes with positions that had a GPS fix. Check that it is the "

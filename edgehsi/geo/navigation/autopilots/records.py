@@ -32,6 +32,7 @@ class Boot:
         gimbals: Then the fields of a `CameraAttitude`.
         utc: Readings of the Unix time of the boot, by the autopilot.
         heard: The same by a ground station's clock.
+        had_fix: Whether a receiver ever had a fix, whatever the estimator made of it.
     """
 
     attitudes: list[Sequence[float]] = field(default_factory=list)
@@ -39,6 +40,7 @@ class Boot:
     gimbals: list[Sequence[float]] = field(default_factory=list)
     utc: list[float] = field(default_factory=list)
     heard: list[float] = field(default_factory=list)
+    had_fix: bool = False
 
     @property
     def has_poses(self) -> bool:

@@ -70,6 +70,7 @@ class _Aircraft:
             self._reboot()
         boot, self._latest = self.boots[-1], seconds
         boot.heard.append(arrived - seconds)
+        boot.had_fix |= self._trust.has_fix
         if kind == "ATTITUDE":
             angles = map(math.degrees, (message.roll, message.pitch, message.yaw))
             boot.attitudes.append((seconds, *angles))

@@ -40,6 +40,7 @@ def read_ulog(path: Path) -> list[list[Boot]]:
         stamps = gps["timestamp"] / 1e6 + gps.get("timestamp_time_relative", 0) / 1e6
         known = (gps["time_utc_usec"] > 0) & (gps["fix_type"] >= FIX_3D)
         boot.utc += (gps["time_utc_usec"] / 1e6 - stamps)[known].tolist()
+        boot.had_fix |= bool(known.any())
     if gimbal := topics.get(_GIMBAL):
         stamps = _seconds(gimbal)
         delta_yaw = gimbal.get("delta_yaw", np.full(len(stamps), math.nan))
