@@ -139,7 +139,8 @@ def _warn_of_odd_reflectance(path: Path, name: str, values: np.ndarray, units: U
 
 def _corrected(values: np.ndarray, camera: Corrector) -> np.ndarray:
     """Stored (spectra, bands) values, corrected as a typical sample of the line would be."""
-    dark, gain = camera.references.dark, camera.references.gain
+    dark = camera.references.dark
+    gain = camera.references.gain
     values = values if dark is None else values - np.median(dark, axis=1)
     return values if gain is None else values * np.median(gain, axis=1)
 

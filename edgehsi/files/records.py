@@ -148,45 +148,65 @@ def check_above_zero(name: str, value: float | None, limit: float) -> None:
 
 
 def _convert(kind: Any, value: object, key: str, folder: Path) -> Any:
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    """The value as the type `kind`. Errors name `key`, and a path is relative to `folder`."""
+    origin = typing.get_origin(kind)
+    arguments = typing.get_args(kind)
     if kind is Any:
         return value
     if kind == Unbounded:
         infinite = isinstance(value, str | float) and str(value).lower().strip("+.") == "inf"
         return math.inf if infinite else _scalar(float, value, key)
-    if origin in (types.UnionType, typing.Union):  # such as `X | None`, or `Path | float | None`
-        if value is None:
-            return None
-        lists = [each for each in arguments if typing.get_origin(each) is tuple]
-        if lists and isinstance(value, list):
-            return _convert(lists[0], value, key, folder)
-        number = float in arguments and _is_number(value, folder)
-        return _convert(float if number else arguments[0], value, key, folder)
+    if origin in (types.UnionType, typing.Union):
+        return _union(arguments, value, key, folder)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         return _record(kind, {} if value is None else value, key, folder)
     if origin is Literal:
-        word = _scalar(str, value, key).lower()
-        if word not in arguments:
-            raise InputError(f"'{key}' cannot be '{value}'. {suggest(word, arguments)}")
-        return word
+        return _choice(arguments, value, key)
     if origin is tuple:
-        if not isinstance(value, list | tuple):
-            raise _wrong(key, value, "a list")
-        kinds = [arguments[0]] * len(value) if arguments[-1] is Ellipsis else arguments
-        if len(kinds) != len(value):
-            raise _wrong(key, value, f"a list of {len(kinds)}")
-        pairs = enumerate(zip(kinds, value, strict=True))
-        return tuple(_convert(k, item, f"{key}[{i}]", folder) for i, (k, item) in pairs)
+        return _tuple(arguments, value, key, folder)
     if origin is dict:
-        if not isinstance(value, dict | None):
-            raise _wrong(key, value, "a set of 'key: value' lines")
-        return {
-            _scalar(arguments[0], name, key): _convert(arguments[1], item, f"{key}.{name}", folder)
-            for name, item in (value or {}).items()
-        }
+        return _mapping(arguments, value, key, folder)
     if kind is Path:
         return folder / Path(_scalar(str, value, key)).expanduser()
     return _scalar(kind, value, key)
+
+
+def _union(kinds: Sequence[Any], value: object, key: str, folder: Path) -> Any:
+    """For a type such as `X | None`, or `Path | float | None`."""
+    if value is None:
+        return None
+    lists = [each for each in kinds if typing.get_origin(each) is tuple]
+    if lists and isinstance(value, list):
+        return _convert(lists[0], value, key, folder)
+    is_number = float in kinds and _is_number(value, folder)
+    return _convert(float if is_number else kinds[0], value, key, folder)
+
+
+def _choice(words: Sequence[str], value: object, key: str) -> str:
+    word = _scalar(str, value, key).lower()
+    if word not in words:
+        raise InputError(f"'{key}' cannot be '{value}'. {suggest(word, words)}")
+    return word
+
+
+def _tuple(kinds: Sequence[Any], value: object, key: str, folder: Path) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple):
+        raise _wrong(key, value, "a list")
+    if kinds[-1] is Ellipsis:
+        kinds = [kinds[0]] * len(value)
+    if len(kinds) != len(value):
+        raise _wrong(key, value, f"a list of {len(kinds)}")
+    return tuple(_convert(kinds[n], item, f"{key}[{n}]", folder) for n, item in enumerate(value))
+
+
+def _mapping(kinds: Sequence[Any], value: object, key: str, folder: Path) -> dict[Any, Any]:
+    if not isinstance(value, dict | None):
+        raise _wrong(key, value, "a set of 'key: value' lines")
+    name_kind, item_kind = kinds
+    return {
+        _scalar(name_kind, name, key): _convert(item_kind, item, f"{key}.{name}", folder)
+        for name, item in (value or {}).items()
+    }
 
 
 def _is_number(value: object, folder: Path) -> bool:
@@ -201,7 +221,8 @@ def _is_number(value: object, folder: Path) -> bool:
 def _record(kind: Any, data: object, key: str, folder: Path) -> Any:
     if not isinstance(data, dict):
         raise _wrong(key or "the file", data, "a set of 'key: value' lines")
-    hints, prefix = typing.get_type_hints(kind, include_extras=True), f"{key}." if key else ""
+    hints = typing.get_type_hints(kind, include_extras=True)
+    prefix = f"{key}." if key else ""
     values = {}
     for written, value in data.items():
         name = re.sub(r"[- ]", "_", str(written).strip().lower())
@@ -253,7 +274,8 @@ class _Loader(yaml.SafeLoader):
         for _ in range(_MAX_YAML_VALUES):
             if not pending:
                 return super().construct_document(node)
-            if isinstance(each := pending.pop(), yaml.MappingNode):
+            each = pending.pop()
+            if isinstance(each, yaml.MappingNode):
                 pending += [part for pair in each.value for part in pair]
             elif isinstance(each, yaml.SequenceNode):
                 pending += each.value
@@ -287,14 +309,19 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
     try:
         data = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
-        mark, problem = error.problem_mark, error.problem
-        line = f", line {mark.line + 1}" if mark else ""
-        if mark and "\t" in "".join(written.split("\n")[max(0, mark.line - 1) : mark.line + 1]):
-            problem = f"{problem}; there is a tab on this line or the one before"
-        raise InputError(
-            f"{path}{line}: {problem}. Write YAML: 'key: value', indented with spaces."
-        ) from None
+        raise _yaml_error(path, written, error) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path}: not YAML ({cause}). Check that it is the right file.") from None
     return from_plain(kind, data, path)
+
+
+def _yaml_error(path: Path, written: str, error: yaml.MarkedYAMLError) -> InputError:
+    where = str(path)
+    problem = error.problem
+    if mark := error.problem_mark:
+        where += f", line {mark.line + 1}"
+        nearby = written.split("\n")[max(0, mark.line - 1) : mark.line + 1]
+        if "\t" in "".join(nearby):
+            problem = f"{problem}; there is a tab on this line or the one before"
+    return InputError(f"{where}: {problem}. Write YAML: 'key: value', indented with spaces.")

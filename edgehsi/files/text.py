@@ -64,11 +64,14 @@ def check_size(path: Path, size: int, limit: int, remedy: str = "") -> None:
 
 
 def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
-    data, size, padding = file.read(_PIECE_BYTES), 0, ""
+    data = file.read(_PIECE_BYTES)
+    size = 0
+    padding = ""
     board = current_board()
     decoder = io.IncrementalNewlineDecoder(_decoder(data), translate=True)
     while data:
-        check_size(path, size := size + len(data), limit)  # a pipe has no size to ask for
+        size += len(data)
+        check_size(path, size, limit)  # a pipe has no size to ask for
         following = file.read(_PIECE_BYTES)
         text = decoder.decode(data, final=not following)
         if not text.isascii() and _UNDECODED.search(text):
@@ -80,12 +83,14 @@ def _decoded_pieces(file: BinaryIO, path: Path, limit: int) -> Iterator[str]:
         # Zeros at the very end are what a power cut leaves, so they wait for what follows.
         if kept := text.rstrip("\x00\x1a"):
             yield padding + kept
-        padding, data = text[len(kept) :], following
+        padding = text[len(kept) :]
+        data = following
 
 
 def read_xml(path: Path) -> ElementTree.Element:
     """Parse a small XML file. One that declares entities could expand without end."""
-    if "<!ENTITY" in (text := read_text(path)):
+    text = read_text(path)
+    if "<!ENTITY" in text:
         raise InputError(f"{path}: declares XML entities, which are not read. Remove them.")
     try:
         return ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text))

@@ -87,7 +87,8 @@ def _from_columns(table: Table) -> SpectrumColumns:
     if any(_WAVELENGTH.match(table.headings[n]) for n in others):
         raise InputError(f"{table.path}: cannot tell which columns are spectra. {LAYOUT}")
     numbers = _numbers(table, [first, *others])
-    wavelengths, values = numbers[0], numbers[1:]
+    wavelengths = numbers[0]
+    values = numbers[1:]
     if (unplaced := np.isnan(wavelengths) & ~np.isnan(values).all(axis=0)).any():
         line = table.lines[int(unplaced.argmax())]
         raise InputError(f"{table.path}, line {line}: has values, but no wavelength. Correct it.")

@@ -20,6 +20,7 @@ from edgehsi.errors import InputError
 from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import (
     CaptureSettings,
+    Colour,
     Cube,
     Georeference,
     Interleave,
@@ -35,7 +36,8 @@ from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 
 MAP_FORMAT_VERSION = 1
 MAP_VERSION_KEY = "edgehsi format version"
-RECORDING_KEY, BREAK_KEY = "edgehsi recording", "edgehsi break before line"
+RECORDING_KEY = "edgehsi recording"
+BREAK_KEY = "edgehsi break before line"
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 
 _DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".gz")
@@ -48,12 +50,14 @@ _GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo
 def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None) -> Cube:
     """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
     header = read_header(header_path or find_header(path))
-    layout, data = read_layout(header), find_data(path)
+    layout = read_layout(header)
+    data = find_data(path)
     metadata = replace(read_metadata(header), references=references_beside(data))
     if is_compressed(header) or data.suffix.lower() == ".gz":
         return GzipCube(data, header, layout, metadata)
-    by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
-    offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
+    offset = header.integer("header offset", 0)
+    size_gives_lines = reading.whole_lines and layout.interleave != "bsq"
+    declared = header.integer("lines", 0 if size_gives_lines else None)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
     row_bytes = layout.samples * layout.dtype.itemsize
     band_bytes = max(declared, lines) * row_bytes
@@ -105,7 +109,8 @@ def find_data(path: Path) -> Path:
     if path.suffix.lower() != ".hdr":
         return path
     found = [p for p in _named(path.parent, path.stem) if p.suffix.lower() not in _SIDECARS]
-    found += [p for p in path.parent.glob("*.gz") if not found and Path(p.stem).stem == path.stem]
+    if not found:
+        found = [p for p in path.parent.glob("*.gz") if Path(p.stem).stem == path.stem]
     exact = [p for p in found if p.name.lower() == path.stem.lower()]
     found = exact or [p for p in found if p.suffix.lower() in _DATA_SUFFIXES] or found
     # Beside another data file, a .bin is an autopilot's log.
@@ -126,8 +131,10 @@ def _named(folder: Path, stem: str) -> list[Path]:
 
 def read_layout(header: Header) -> Layout:
     """How the lines that a header describes are stored."""
-    path, bands = header.path, header.integer("bands")
-    code, order = header.integer("data type"), header.integer("byte order", 0)
+    path = header.path
+    bands = header.integer("bands")
+    code = header.integer("data type")
+    order = header.integer("byte order", 0)
     interleave = header.word("interleave") or ("bil" if bands == 1 else "")
     if code not in DATA_TYPES:
         raise InputError(
@@ -160,7 +167,6 @@ def read_metadata(header: Header) -> Metadata:
     if scale is not None and not 0 < scale < math.inf:
         header.ignore("reflectance scale factor", "is not above 0")
         scale = None
-    lookup = [int(min(max(v, 0), 255)) for v in header.numbers("class lookup") if math.isfinite(v)]
     metadata = Metadata(
         wavelengths_nm=read_wavelengths(header, bands),
         bad_bands=tuple(band for band, flag in enumerate(good) if not flag),
@@ -168,12 +174,13 @@ def read_metadata(header: Header) -> Metadata:
         reflectance_scale=scale,
         georeference=read_georeference(header),
         class_names=_class_names(header),
-        class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
+        class_colours=_class_colours(header),
         ceiling=_ceiling(header),
         breaks=_breaks(header),
         capture=_capture_settings(header),
     )
-    gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
+    gains = header.numbers("data gain values", bands)
+    offsets = header.numbers("data offset values", bands)
     return metadata.with_gains(gains, offsets, bands, header.path)
 
 
@@ -188,6 +195,12 @@ def _class_names(header: Header) -> dict[int, str]:
     names = header.words("class names")
     stray = names[:1] == [""] and header.optional("classes") == len(names) - 1
     return dict(enumerate(names[stray:]))
+
+
+def _class_colours(header: Header) -> dict[int, Colour]:
+    given = filter(math.isfinite, header.numbers("class lookup"))
+    levels = [int(min(max(level, 0), 255)) for level in given]
+    return dict(enumerate(zip(levels[::3], levels[1::3], levels[2::3], strict=False)))
 
 
 def _ceiling(header: Header) -> float | None:
@@ -238,7 +251,8 @@ def read_georeference(header: Header) -> Georeference:
 
 
 def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size: bool) -> int:
-    size, expected = data.stat().st_size, offset + declared * layout.line_bytes
+    size = data.stat().st_size
+    expected = offset + declared * layout.line_bytes
     whole = max(0, size - offset) // layout.line_bytes
     if layout.interleave == "bsq" and size < expected:  # a line is whole once the last band has it
         whole = max(0, declared + (size - expected) // (layout.samples * layout.dtype.itemsize))
@@ -263,10 +277,12 @@ class GzipCube(Cube):
     """A gzipped ENVI cube, which is unpacked to a temporary file at the first read."""
 
     def __init__(self, path: Path, header: Header, layout: Layout, metadata: Metadata) -> None:
-        offset, lines = header.integer("header offset", 0), header.integer("lines")
+        offset = header.integer("header offset", 0)
+        lines = header.integer("lines")
         super().__init__(path, min(lines, ground_lines(header) or lines), layout, metadata)
         self.files = (path, header.path)
-        self._offset, self._stored_lines = offset, lines
+        self._offset = offset
+        self._stored_lines = lines
         self._size = offset + lines * layout.line_bytes
         check_expansion(path, self._size)
 
@@ -275,7 +291,8 @@ class GzipCube(Cube):
 
     @cached_property
     def _unpacked(self) -> Cube:
-        folder, left = Path(tempfile.mkdtemp(prefix="edgehsi-")), self._size
+        folder = Path(tempfile.mkdtemp(prefix="edgehsi-"))
+        left = self._size
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         if shutil.disk_usage(folder).free < 2 * left:
             raise InputError(

@@ -56,11 +56,8 @@ class Header:
             text = text.partition(";")[0]
         items = re.findall(r"[^,;\s\[\]()\"']+", text)
         if count and len(items) > count:
-            thousands = count == 1 and re.fullmatch(r"-?\d{2,3},000", text.strip())
-            commas = [
-                n.replace(",", "" if thousands else ".") for n in _DECIMAL_COMMA.findall(text)
-            ]
-            items = commas if len(commas) == count else items
+            joined = _with_commas_inside(text, count)
+            items = joined if len(joined) == count else items
         try:
             return [float(item) for item in items]
         except ValueError:
@@ -76,6 +73,13 @@ class Header:
 
     def ignore(self, key: str, why: str) -> None:
         AlarmKind.ODD_FILE.report(f"{self.path}: ignoring its '{key}', which {why}.")
+
+
+def _with_commas_inside(text: str, count: int) -> list[str]:
+    """A list's numbers, if their commas are decimal ones. A lone 10,000 is ten thousand."""
+    is_thousands = count == 1 and re.fullmatch(r"-?\d{2,3},000", text.strip())
+    mark = "" if is_thousands else "."
+    return [number.replace(",", mark) for number in _DECIMAL_COMMA.findall(text)]
 
 
 def read_header(path: Path) -> Header:
@@ -105,23 +109,35 @@ def header_entries(path: Path, text: str) -> Iterable[tuple[str, str]]:
         name, equals, value = lines.popleft().partition("=")
         if not equals:
             continue
-        key, parts = " ".join(name.replace("_", " ").lower().split()), [value.strip()]
-        if not parts[0] and lines and lines[0].lstrip().startswith("{"):
-            parts = [lines.popleft().strip()]
-        if parts[0].startswith("{"):
-            depth = parts[0].count("{") - parts[0].count("}")
-            while depth > 0:
-                if not lines:
-                    raise InputError(f"{path}: the '{{' of '{key}' is never closed. Add its '}}'.")
-                parts.append(lines.popleft())
-                depth += parts[-1].count("{") - parts[-1].count("}")
-            value = "\n".join(parts)[1:].rpartition("}")[0]
+        key = " ".join(name.replace("_", " ").lower().split())
+        value = value.strip()
+        if not value and lines and lines[0].lstrip().startswith("{"):
+            value = lines.popleft().strip()
+        if value.startswith("{"):
+            value = _take_braced(path, key, value, lines)
         else:
-            while lines and "=" not in lines[0] and _continues(parts, lines[0]):
-                parts.append(lines.popleft())
-            value = "\n".join(parts)
+            value = _take_unbraced(value, lines)
         if value.strip():
             yield key, value.strip()
+
+
+def _take_braced(path: Path, key: str, start: str, lines: deque[str]) -> str:
+    """What is inside the braces that `start` opens. Its other lines are taken from `lines`."""
+    parts = [start]
+    depth = start.count("{") - start.count("}")
+    while depth > 0:
+        if not lines:
+            raise InputError(f"{path}: the '{{' of '{key}' is never closed. Add its '}}'.")
+        parts.append(lines.popleft())
+        depth += parts[-1].count("{") - parts[-1].count("}")
+    return "\n".join(parts)[1:].rpartition("}")[0]
+
+
+def _take_unbraced(start: str, lines: deque[str]) -> str:
+    parts = [start]
+    while lines and "=" not in lines[0] and _continues(parts, lines[0]):
+        parts.append(lines.popleft())
+    return "\n".join(parts)
 
 
 def _continues(parts: list[str], following: str) -> bool:

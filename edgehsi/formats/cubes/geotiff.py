@@ -38,6 +38,8 @@ from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 
 SUFFIXES = (".tif", ".tiff")
 _CACHE_MB = 32  # GDAL's default cache would grow with the machine's memory
+_STRIP_VALUES = 2**22  # read at once
+_PAGED_STRIP_VALUES = 2**24  # more, since every page is opened again for each strip
 _TAG = re.compile(r"(?:class|category)[_ ]?(?:name[_ ]?)?(\d{1,5})", re.IGNORECASE)
 _ONE_PIXEL_HEADER = "ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 12\ninterleave = bil\n"
 _NAME_USAGE = "2"  # GDAL's code for an attribute table's column of class names
@@ -59,36 +61,55 @@ def open_geotiff(path: Path, reading: ReadOptions) -> Cube:
     with _open(path, driver="GTiff") as dataset:
         pages = _pages(path, dataset)
         shape = (dataset.height, dataset.width, len(pages) or dataset.count)
-        dtype, metadata = np.dtype(dataset.dtypes[0]), _metadata(path, dataset, shape[2])
+        dtype = np.dtype(dataset.dtypes[0])
+        metadata = _metadata(path, dataset, shape[2])
         masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0])
-        if masked and metadata.no_data is None:
-            metadata = replace(metadata, no_data=0)
-        strip = max(
-            dataset.block_shapes[0][0], 2 ** (24 if pages else 22) // (shape[1] * shape[2]), 1
-        )
-    held: dict[int, np.ndarray] = {}
+        tile_lines = dataset.block_shapes[0][0]
+    if masked and metadata.no_data is None:
+        metadata = replace(metadata, no_data=0)
+    values = _PAGED_STRIP_VALUES if pages else _STRIP_VALUES
+    strip_lines = max(tile_lines, values // (shape[1] * shape[2]), 1)
+    strips = _Strips(pages or [str(path)], shape, strip_lines, metadata.no_data if masked else None)
+    return SlicedCube(path, shape, dtype, metadata, strips.read)
 
-    def fetch_strip(index: int) -> np.ndarray:
-        # Tiles are decoded whole, so keep the strip that holds the lines asked for next.
-        if index not in held:
-            held.clear()
-            window, parts = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1])), []
-            for name in pages or [str(path)]:
-                with _open(name, driver="GTiff") as dataset:
-                    parts.append(dataset.read(window=window))
-                    if masked:
-                        parts[-1][:, dataset.read_masks(1, window=window) == 0] = metadata.no_data
-            held[index] = (np.concatenate(parts) if pages else parts[0]).transpose(1, 0, 2)
-        return held[index]
 
-    def fetch(start: int, stop: int) -> np.ndarray:
-        parts = [
-            fetch_strip(index)[max(0, start - index * strip) : stop - index * strip]
-            for index in range(start // strip, (stop - 1) // strip + 1)
-        ]
+class _Strips:
+    """Reads a TIFF by strips. Tiles are decoded whole, so the last strip is kept for the next read.
+
+    `pages` are GDAL's names for them, and `fill` replaces what the file's mask hides.
+    """
+
+    def __init__(
+        self, pages: Sequence[str], shape: Sequence[int], strip_lines: int, fill: float | None
+    ) -> None:
+        self._pages = pages
+        self._lines, self._samples = shape[:2]
+        self._strip_lines = strip_lines
+        self._fill = fill
+        self._held: dict[int, np.ndarray] = {}
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """(lines, samples, bands)"""
+        firsts = range(start - start % self._strip_lines, stop, self._strip_lines)
+        parts = [self._strip(first)[max(0, start - first) : stop - first] for first in firsts]
         return np.concatenate(parts).transpose(0, 2, 1)
 
-    return SlicedCube(path, shape, dtype, metadata, fetch)
+    def _strip(self, first: int) -> np.ndarray:
+        """(lines, bands, samples), from the line `first`."""
+        if first not in self._held:
+            self._held.clear()
+            window = (first, min(first + self._strip_lines, self._lines)), (0, self._samples)
+            parts = [self._page(name, window) for name in self._pages]
+            bands = np.concatenate(parts) if len(parts) > 1 else parts[0]
+            self._held[first] = bands.transpose(1, 0, 2)
+        return self._held[first]
+
+    def _page(self, name: str, window: tuple) -> np.ndarray:
+        with _open(name, driver="GTiff") as dataset:
+            values = dataset.read(window=window)
+            if self._fill is not None:
+                values[:, dataset.read_masks(1, window=window) == 0] = self._fill
+        return values
 
 
 def _pages(path: Path, dataset: Any) -> list[str]:
@@ -99,7 +120,8 @@ def _pages(path: Path, dataset: Any) -> list[str]:
             f"{path}: has over {MAX_BANDS} pages, the limit for bands. Check the file."
         )
     for number in range(1, len(dataset.subdatasets) + 1):
-        with _open(name := f"GTIFF_DIR:{number}:{path}", driver="GTiff") as page:
+        name = f"GTIFF_DIR:{number}:{path}"
+        with _open(name, driver="GTiff") as page:
             if page.shape == dataset.shape:
                 pages.append((name, page.dtypes))
     if len(pages) > 1 and {dtypes for _, dtypes in pages} != {dataset.dtypes[:1]}:
@@ -191,9 +213,11 @@ def convert_map(header: Path, out: Path, georeference: Georeference) -> None:
     """Copy a finished ENVI class map to a GeoTIFF, with its colours, names and georeferencing."""
     source = open_envi(header.with_suffix(".img"), ReadOptions(), header)
     with _open(source.path) as envi:
-        transform, crs = envi.transform, envi.crs
+        transform = envi.transform
+        crs = envi.crs
     if georeference.transform:
-        transform, crs = require("rasterio").Affine(*georeference.transform), georeference.crs
+        transform = require("rasterio").Affine(*georeference.transform)
+        crs = georeference.crs
     profile = {"width": source.samples, "height": source.lines, "count": 1, "nodata": 0}
     profile |= {"transform": transform, "crs": crs}
     with (
@@ -240,15 +264,25 @@ def _from_sidecar(path: Path) -> dict[int, str]:
         n: each.text or "" for n, each in enumerate(root.iterfind(".//CategoryNames/Category"))
     }
     for table in root.iter("GDALRasterAttributeTable"):
-        name_columns, value_columns = [], []
-        for column, definition in enumerate(table.iter("FieldDefn")):
-            usage, title = definition.findtext("Usage"), definition.findtext("Name", "").lower()
-            if usage == _NAME_USAGE or "name" in title or title in ("class", "label"):
-                name_columns.append(column)
-            if usage == _VALUE_USAGE or title == "value":
-                value_columns.append(column)
-        for number, row in enumerate(table.iter("Row") if name_columns else ()):
-            cells = [cell.text or "" for cell in row.iter("F")]
-            class_id = int(float(cells[value_columns[0]])) if value_columns else number
-            names[class_id] = cells[name_columns[0]]
+        names |= _from_attribute_table(table)
+    return names
+
+
+def _from_attribute_table(table: ElementTree.Element) -> dict[int, str]:
+    name_columns = []
+    value_columns = []
+    for column, definition in enumerate(table.iter("FieldDefn")):
+        usage = definition.findtext("Usage")
+        title = definition.findtext("Name", "").lower()
+        if usage == _NAME_USAGE or "name" in title or title in ("class", "label"):
+            name_columns.append(column)
+        if usage == _VALUE_USAGE or title == "value":
+            value_columns.append(column)
+    if not name_columns:
+        return {}
+    names = {}
+    for number, row in enumerate(table.iter("Row")):
+        cells = [cell.text or "" for cell in row.iter("F")]
+        class_id = int(float(cells[value_columns[0]])) if value_columns else number
+        names[class_id] = cells[name_columns[0]]
     return names

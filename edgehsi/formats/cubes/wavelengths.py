@@ -33,9 +33,14 @@ def to_nanometres(
     numbered = np.array_equal(centres, np.arange(1, bands + 1))
     if units in _NOT_LENGTHS or numbered or not ((centres > 0) & (centres < 1e6)).all():
         return None
-    middle = np.median(centres)
-    scale = 1e9 if middle < 1e-4 else 1000 if middle < 100 else 1  # from metres, or micrometres
+    scale = _nanometres_in_unit(float(np.median(centres)))
     return tuple(round(float(centre) * scale, 6) for centre in centres)
+
+
+def _nanometres_in_unit(typical: float) -> float:
+    if typical < 1e-4:
+        return 1e9  # metres
+    return 1000 if typical < 100 else 1  # micrometres, or nanometres
 
 
 def from_band_names(names: Sequence[str]) -> list[float]:

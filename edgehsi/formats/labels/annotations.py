@@ -38,7 +38,8 @@ def read_json(path: Path, reading: ReadOptions, layer: str | None) -> LabelledSh
     check_shape_count(path, len(data["shapes"]))
     drawn = [each if isinstance(each, dict) else {} for each in data["shapes"]]
     drawn = [{key.lower(): value for key, value in each.items()} for each in drawn]
-    lines, samples = data.get("imageHeight"), data.get("imageWidth")
+    lines = data.get("imageHeight")
+    samples = data.get("imageWidth")
     return LabelledShapes(
         [or_none(_labelme_shape, each) for each in drawn],
         [each.get("label") for each in drawn],
@@ -63,11 +64,15 @@ def _labelme_shape(drawn: dict[str, Any]) -> Any:
 
 def read_roi(path: Path, reading: ReadOptions, layer: str | None) -> LabelledShapes:
     """ENVI's regions of interest: in map coordinates if they name a system, else in pixels."""
-    if (root := read_xml(path)).tag != "RegionsOfInterest":
+    root = read_xml(path)
+    if root.tag != "RegionsOfInterest":
         raise InputError(
             f"{path}: is XML, but not ENVI's regions of interest. Export those, or a PNG mask."
         )
-    shapes, names, systems, colours = [], [], list[str | None](), dict[str, Colour]()
+    shapes = []
+    names = []
+    systems: list[str | None] = []
+    colours: dict[str, Colour] = {}
     for region in root.iter("Region"):
         name = region.get("name", "")
         if region.find("ThresholdDef") is not None:

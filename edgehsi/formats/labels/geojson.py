@@ -47,7 +47,8 @@ def load_json(path: Path) -> Any:
 
 
 def _values(text: str) -> Iterator[Any]:
-    decoder, end = json.JSONDecoder(strict=False), 0
+    decoder = json.JSONDecoder(strict=False)
+    end = 0
     while (between := _BETWEEN_VALUES.match(text, end)) and between.end() < len(text):
         value, end = decoder.raw_decode(text, between.end())
         yield value
@@ -69,7 +70,8 @@ def geojson_shapes(path: Path, data: Any, reading: ReadOptions) -> LabelledShape
         raise InputError(f"{path}: has no features. Save the layer's edits, and try again.")
     shapes = [or_none(_geometry, each.get("geometry")) for each in features]
     records = [p if isinstance(p := each.get("properties"), dict) else {} for each in features]
-    fields, crs = as_fields(path, records), _system(path, top.get("crs"), shapes)
+    fields = as_fields(path, records)
+    crs = _system(path, top.get("crs"), shapes)
     classes = classes_in(path, fields, reading.label_field)
     return LabelledShapes(shapes, classes, Coordinates.LAYER, crs, fields=fields)
 
@@ -88,10 +90,9 @@ def _geometry(value: Any) -> Any:
 
 def _shape(kind: str, coordinates: Any) -> Any:
     """How deep the lists go tells one shape from several, whatever the type says."""
-    shapely, (single, several) = require("shapely"), _KINDS[kind]
-    depth, first = 0, coordinates
-    while isinstance(first, list):
-        depth, first = depth + 1, first[0]
+    shapely = require("shapely")
+    single, several = _KINDS[kind]
+    depth = _depth(coordinates)
     if depth > single:
         return getattr(shapely, several)([_shape(kind, part) for part in coordinates if part])
     if kind == "point":
@@ -99,6 +100,15 @@ def _shape(kind: str, coordinates: Any) -> Any:
     if kind == "linestring":
         return shapely.LineString(_points(coordinates))
     return polygon([_points(ring) for ring in (coordinates if depth == 3 else [coordinates])])
+
+
+def _depth(value: Any) -> int:
+    """How many lists deep its first number is."""
+    depth = 0
+    while isinstance(value, list):
+        depth += 1
+        value = value[0]
+    return depth
 
 
 def _points(positions: Any) -> list[tuple[float, float]]:

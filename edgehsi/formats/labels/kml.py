@@ -74,10 +74,12 @@ def _attributes(mark: Element, folder: str | None) -> dict[str, object]:
 
 
 def _geometry(mark: Element) -> Any:
-    shapely, parts = require("shapely"), []
+    shapely = require("shapely")
+    parts = []
     for each in mark.iter("polygon"):
+        outline = each.findall("outerboundaryis")
         holes = each.findall("innerboundaryis/linearring")
-        parts.append(polygon([*map(_points, [*each.findall("outerboundaryis"), *holes])]))
+        parts.append(polygon([_points(ring) for ring in outline + holes]))
     rings = mark.findall("linearring") + mark.findall("multigeometry/linearring")
     parts += [polygon([_points(each)]) for each in rings]
     parts += [shapely.LineString(_points(each)) for each in mark.iter("linestring")]

@@ -144,21 +144,25 @@ def _shapefile(path: Path, source: Path) -> _Layer:
         raise InputError(
             f"{path}: has no {missing[0]} beside it. Copy its .shx, .dbf, .prj and .cpg as well."
         )
+    return _with_text_decoded(path, source, _declared_encoding(parts))
+
+
+def _with_text_decoded(path: Path, source: Path, declared: str) -> _Layer:
+    """A Shapefile's text is UTF-8 if it can be, or else as `declared`, or else Latin-1."""
     raw = _read(path, source, encoding=_BYTE_FOR_BYTE)
     texts = {*raw.fields, *(v for values in raw.fields.values() for v in values if type(v) is str)}
     stored = {text: text.encode(_BYTE_FOR_BYTE) for text in texts if not text.isascii()}
     decoded = {text: _utf8(data) for text, data in stored.items()}
-    declared = _declared_encoding(parts)
-    other = bool(declared) and declared.replace("-", "") not in ("UTF8", "65001")
+    declares_another = bool(declared) and declared.replace("-", "") not in ("UTF8", "65001")
     if None in decoded.values():
-        if other and (layer := _as_declared(path, source)):
+        if declares_another and (layer := _as_declared(path, source)):
             return layer
         log.warning(
             "%s: is not UTF-8, and no .cpg names its encoding, so its accents are read as Latin-1. "
             "If names look wrong, add a .cpg that holds the encoding, such as GBK or 1251.",
             path,
         )
-    elif decoded and other:
+    elif decoded and declares_another:
         log.warning("%s: its text is UTF-8, and is read so, though it declares %s.", path, declared)
     right = {text: decoded[text] or _latin(data) for text, data in stored.items()}
     fields = {

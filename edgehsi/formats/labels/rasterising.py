@@ -66,7 +66,8 @@ def number_shapes(
 
 def _usable(path: Path, labelled: LabelledShapes, classed: np.ndarray) -> np.ndarray:
     """Which features have a class and a sound shape. The others are named."""
-    shapely, shapes = require("shapely"), labelled.as_array()
+    shapely = require("shapely")
+    shapes = labelled.as_array()
     sound = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     points, owners = shapely.get_coordinates(shapes, return_index=True)
     sound[owners[~np.isfinite(points).all(axis=1)]] = False
@@ -82,7 +83,8 @@ def _on_the_cube(
     path: Path, labelled: LabelledShapes, usable: np.ndarray, cube: Cube
 ) -> np.ndarray:
     """Which of the usable features reach the cube. The others are named."""
-    shapely, shapes = require("shapely"), labelled.as_array()
+    shapely = require("shapely")
+    shapes = labelled.as_array()
     inside = usable & touching(shapes, cube)
     if usable.any() and not inside.any():
         left, top, right, bottom = shapely.total_bounds(shapes[usable])

@@ -19,7 +19,8 @@ from edgehsi.formats.labels.naming import FileLabels, check_count, free_id
 
 log = logging.getLogger(__name__)
 
-BLACK, WHITE = (0, 0, 0), (255, 255, 255)
+BLACK = (0, 0, 0)
+WHITE = (255, 255, 255)
 _BLENDED_SHARE = 0.5  # a value is a blend if most of its pixels lie between two others
 _MAX_PIXELS = 2**31  # a label raster is read whole
 _NOT_A_CLASS = re.compile(
@@ -60,7 +61,8 @@ def _same_grid(cube: Cube, target: tuple, raster: Cube, source: tuple) -> bool:
 
 
 def _warped(ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, target: tuple) -> np.ndarray:
-    warp, warped = require("rasterio.warp"), np.zeros(cube.shape[:2], np.uint16)
+    warp = require("rasterio.warp")
+    warped = np.zeros(cube.shape[:2], np.uint16)
     # With one system unknown, they are taken to share it.
     systems = source[1] or target[1] or "EPSG:3857", target[1] or source[1] or "EPSG:3857"
     warp.reproject(
@@ -185,7 +187,8 @@ def _from_numbers(
     ids = values.astype(np.uint16)
     if zero_is_a_class:
         ids[zero] = new = free_id({*map(int, present), *names})
-        names[new], colours[new] = names.get(0) or "Class 0", colours.get(0, BLACK)
+        names[new] = names.get(0) or "Class 0"
+        colours[new] = colours.get(0, BLACK)
         log.warning(
             "%s: shows that 0 is a class, which is kept as id %d. If it means no label, add "
             "--unlabelled 0.",
@@ -214,17 +217,8 @@ def blended_pixels(path: Path, picture: np.ndarray, numbers: bool) -> np.ndarray
     """
     packed = picture.astype(np.uint32) @ (256 ** np.arange(picture.shape[2])).astype(np.uint32)
     codes = np.unique(packed, return_inverse=True)[1].reshape(packed.shape)
-    lines, samples = picture.shape[:2]
-    padded, between = np.pad(picture, ((1, 1), (1, 1), (0, 0)), "edge"), np.zeros(codes.shape, bool)
-    for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
-        a, b = (padded[1 + s * down :, 1 + s * right :][:lines, :samples] for s in (1, -1))
-        within = ((np.minimum(a, b) <= picture) & (picture <= np.maximum(a, b))).all(axis=2)
-        between |= within & (a != picture).any(axis=2) & (b != picture).any(axis=2)
-    corner = codes[:-1, :-1]
-    square = (corner == codes[1:, :-1]) & (corner == codes[:-1, 1:]) & (corner == codes[1:, 1:])
-    in_square = np.zeros(codes.shape, bool)
-    for down, right in np.ndindex(2, 2):
-        in_square[down:, right:][: lines - 1, : samples - 1] |= square
+    between = _lies_between_neighbours(picture)
+    in_square = _is_in_plain_square(codes)
     counts = np.bincount(codes.ravel())
     solid = np.bincount(codes.ravel(), in_square.ravel()) > counts / 2
     blends = ~solid & (np.bincount(codes.ravel(), between.ravel()) > _BLENDED_SHARE * counts)
@@ -238,6 +232,30 @@ def blended_pixels(path: Path, picture: np.ndarray, numbers: bool) -> np.ndarray
         np.count_nonzero(soft),
     )
     return soft
+
+
+def _lies_between_neighbours(picture: np.ndarray) -> np.ndarray:
+    """(lines, samples) bool: unlike two opposite neighbours, and between them in every channel."""
+    lines, samples = picture.shape[:2]
+    padded = np.pad(picture, ((1, 1), (1, 1), (0, 0)), "edge")
+    between = np.zeros((lines, samples), bool)
+    for down, right in ((0, 1), (1, 0), (1, 1), (1, -1)):
+        a = padded[1 + down :, 1 + right :][:lines, :samples]
+        b = padded[1 - down :, 1 - right :][:lines, :samples]
+        within = ((np.minimum(a, b) <= picture) & (picture <= np.maximum(a, b))).all(axis=2)
+        between |= within & (a != picture).any(axis=2) & (b != picture).any(axis=2)
+    return between
+
+
+def _is_in_plain_square(codes: np.ndarray) -> np.ndarray:
+    """(lines, samples) bool: part of two by two pixels of one value."""
+    lines, samples = codes.shape
+    corner = codes[:-1, :-1]
+    square = (corner == codes[1:, :-1]) & (corner == codes[:-1, 1:]) & (corner == codes[1:, 1:])
+    in_square = np.zeros(codes.shape, bool)
+    for down, right in np.ndindex(2, 2):
+        in_square[down:, right:][: lines - 1, : samples - 1] |= square
+    return in_square
 
 
 def from_colours(

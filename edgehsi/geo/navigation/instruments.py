@@ -67,9 +67,8 @@ def read_sbet(path: Path) -> Trajectory:
 
 def without_rollover(seconds: np.ndarray) -> np.ndarray:
     """Seconds of the week, counted on past its end."""
-    return seconds + _WEEK_SECONDS * np.cumsum(
-        np.diff(seconds, prepend=seconds[0]) < -_WEEK_SECONDS / 2
-    )
+    week_began = np.diff(seconds, prepend=seconds[0]) < -_WEEK_SECONDS / 2
+    return seconds + _WEEK_SECONDS * np.cumsum(week_began)
 
 
 def unix_seconds(week: int, seconds: float) -> float:
@@ -94,7 +93,9 @@ def read_hyspex(path: Path, offset: float) -> LinePoses:
     """HySpex's navigation text, which has a row for each line."""
     rows = read_unnamed(path, HYSPEX_COLUMNS, len(HYSPEX_COLUMNS))
     times = without_rollover(rows[:, 7])
-    return _mended(path, times, rows[:, [2, 1, 3]], rows[:, 4:7]).at(times, offset)
+    position = rows[:, [2, 1, 3]]  # latitude, longitude and altitude
+    attitude = rows[:, 4:7]
+    return _mended(path, times, position, attitude).at(times, offset)
 
 
 def read_lcf(path: Path, times_path: Path | None, offset: float) -> LinePoses:
@@ -103,13 +104,17 @@ def read_lcf(path: Path, times_path: Path | None, offset: float) -> LinePoses:
         raise InputError(
             f"{path}: has no {path.stem}.bil.times beside it. Put it there, or add it as --nav."
         )
-    rows, times = read_unnamed(path, _LCF_COLUMNS, 7), read_times(times_path)
-    clock, times = rows[:, 0] - rows[0, 0], times - times[0]
-    flown, logged = np.nanmax(times), np.nanmax(clock)
+    rows = read_unnamed(path, _LCF_COLUMNS, 7)
+    clock = rows[:, 0] - rows[0, 0]
+    times = read_times(times_path)
+    times -= times[0]
+    flown = np.nanmax(times)
+    logged = np.nanmax(clock)
     if abs(flown - logged) > _SLACK_SECONDS + _SLACK_SHARE * flown:
         raise InputError(
             f"{path}: lasts {logged:.1f} s, and {times_path.name} {flown:.1f} s. Is one of another "
             "flight? Give the two that were saved with the cube."
         )
     attitude = np.degrees(rows[:, 1:4]) * (-1, 1, 1)  # its roll is positive with the right wing up
-    return _mended(path, clock, rows[:, [5, 4, 6]], attitude).at(times, offset)
+    position = rows[:, [5, 4, 6]]  # latitude, longitude and altitude
+    return _mended(path, clock, position, attitude).at(times, offset)

@@ -1,15 +1,12 @@
 """A map's line log, or any CSV with its column names."""
 
 import logging
-from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
 from edgehsi.errors import InputError
-from edgehsi.files.tables import Table, read_long_table
 from edgehsi.formats.mavlink_poses import is_place
 from edgehsi.formats.outputs.line_log import (
     ARMED,
@@ -18,14 +15,12 @@ from edgehsi.formats.outputs.line_log import (
     CLOCK_STEP,
     GAP_SECONDS,
     GIMBAL,
-    MOUNT,
     POSITION,
     SPAN,
-    UTC_TIME,
-    Mount,
 )
 from edgehsi.geo.navigation import checks, clock_steps, repeats
 from edgehsi.geo.navigation.autopilots.take_off import AIRBORNE_METRES, checked_take_off
+from edgehsi.geo.navigation.pose_columns import AGES, read_pose_columns
 from edgehsi.geo.navigation.poses import (
     LinePoses,
     Trajectory,
@@ -38,10 +33,6 @@ log = logging.getLogger(__name__)
 
 COLUMNS_WANTED = f"line or time, {', '.join(POSITION + ATTITUDE)}"
 
-_AGES = ("position_age_ms", "attitude_age_ms")
-_EXACT = ("line", "time", BOOT_TIME, UTC_TIME, CLOCK_STEP)
-_COARSE = ("height_m", "latency_ms", SPAN, ARMED, *_AGES)  # four bytes are enough for these
-_TRIPLES = {"position": POSITION, "attitude": ATTITUDE, "gimbal": GIMBAL}
 _ROWS_TO_TIME = 256  # the line period is measured over this many rows, to span any burst
 _BURSTY_SHARE = 0.2  # with more lines in bursts than this, the source sends so
 _SAME_START_SECONDS = 1.0  # two legs begin further apart than this
@@ -58,44 +49,50 @@ class PoseTable:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        growing: dict[str, _GrowingColumn] = defaultdict(_GrowingColumn)
-        self.mount: Mount | None = None
-        for table in read_long_table(path):
-            self._names = set(table.columns)
-            for name, values in _arrays(table).items():
-                growing[name].append(values)
-            mounts = set(table.columns.get(MOUNT, ()))
-            self.mount = next((each for each in get_args(Mount) if each in mounts), self.mount)
-        self._columns = {name: column.array() for name, column in growing.items()}
-        for triple, names in _TRIPLES.items():
-            self._columns |= dict(zip(names, self._columns[triple].T, strict=True))
-        self._is_log = "latency_ms" in self._names
+        read = read_pose_columns(path)
+        self.mount = read.mount
         self.clock_steps: list[clock_steps.ClockStep] = []
+        self._columns = read.arrays
+        self._headings = read.headings
+        self._is_log = "latency_ms" in read.headings
         self._frozen = 0
-        if self._is_log:
-            self._mend_log()
+        if self._is_log:  # undo what an older flight logged in good faith
+            self._blank_lost_lines()
+            self._blank_false_positions()
+            self._undo_clock_steps()
 
-    def _mend_log(self) -> None:
-        """Undo what an older flight logged in good faith: a clock's steps, and false positions."""
-        columns = self._columns
-        for name in ("time", "position", "attitude"):  # a lost line's are those of noticing it
-            if columns[name].flags.writeable:
-                columns[name][columns["lost"]] = np.nan
-        position = columns["position"]
-        odd = np.flatnonzero((position[:, 2] == 0) | (abs(position[:, :2]) < 1).all(axis=1))
-        if unfixed := [row for row in odd if not is_place(*position[row])]:
+    def _blank_lost_lines(self) -> None:
+        """A lost line's time and pose are those of noticing the loss."""
+        for name in ("time", "position", "attitude"):
+            if self._columns[name].flags.writeable:  # or else it is all blank
+                self._columns[name][self._columns["lost"]] = np.nan
+
+    def _blank_false_positions(self) -> None:
+        """Those from before a fix, and those that stood still while the aircraft flew."""
+        position = self._columns["position"]
+        near_zero = (position[:, 2] == 0) | (abs(position[:, :2]) < 1).all(axis=1)
+        if unfixed := [row for row in np.flatnonzero(near_zero) if not is_place(*position[row])]:
             position[unfixed] = np.nan
         if self.has(*POSITION):
-            airborne = columns["height_m"] > AIRBORNE_METRES
+            airborne = self._columns["height_m"] > AIRBORNE_METRES
             self._frozen = repeats.blank_frozen(self._seconds(), position, airborne)
+
+    def _undo_clock_steps(self) -> None:
+        """Put all the times on the clock that the flight ended with."""
+        columns = self._columns
         if self.has(CLOCK_STEP) and not self.has(BOOT_TIME):
             rows = np.flatnonzero(np.isfinite(columns[CLOCK_STEP]))
-            self.clock_steps = [clock_steps.ClockStep(rows[0], columns[CLOCK_STEP][rows[-1]])]
-            columns["time"][rows[0] :] += self.clock_steps[0].seconds
-        elif not self._names & {BOOT_TIME, CLOCK_STEP} and (period := self.period()):
+            logged = clock_steps.ClockStep(rows[0], columns[CLOCK_STEP][rows[-1]])
+            self.clock_steps = [logged]
+            columns["time"][logged.row :] += logged.seconds
+        elif not self._headings & {BOOT_TIME, CLOCK_STEP} and (period := self.period()):
             self.clock_steps = clock_steps.find_steps(
-                *(columns["line"], columns["time"], period, position),
-                *(columns["latency_ms"] / 1000, columns["restart"]),
+                columns["line"],
+                columns["time"],
+                period,
+                columns["position"],
+                columns["latency_ms"] / 1000,
+                columns["restart"],
             )
         for step in self.clock_steps:
             columns["time"][: step.row] += step.seconds
@@ -133,7 +130,8 @@ class PoseTable:
                 f"{self.path}: its latitudes are beyond 90. Give degrees, and check that latitude "
                 "and longitude are not swapped."
             )
-        times, position = self._columns["time"], self._columns["position"]
+        times = self._columns["time"]
+        position = self._columns["position"]
         in_seconds = self._is_log or checks.is_in_seconds(self.path, times, position)
         if not in_seconds and self.has("line"):
             times[:] = np.nan
@@ -156,24 +154,33 @@ class PoseTable:
 
     def breaks(self, lines: int) -> np.ndarray:
         """(lines,) whether an unknown number of lines was lost before each."""
-        lost, restart = (self._by_line(self._columns[n], lines, False) for n in ("lost", "restart"))
-        return restart & ~np.roll(lost, 1) | self._pauses(lines)
+        restart = self._by_line(self._columns["restart"], lines, False)
+        follows_counted_loss = np.roll(self.lost(lines), 1)
+        return (restart & ~follows_counted_loss) | self._pauses(lines)
 
     def lost(self, lines: int) -> np.ndarray:
         return self._by_line(self._columns["lost"], lines, False)
 
     def _by_line(self, values: np.ndarray, lines: int, otherwise: float) -> np.ndarray:
-        result, line = np.full((lines, *values.shape[1:]), otherwise), self._columns["line"]
+        """From a value for each row to one for each line. A line with no row gets `otherwise`."""
+        result = np.full((lines, *values.shape[1:]), otherwise)
+        line = self._columns["line"]
         inside = (line >= 0) & (line < lines)
         result[line[inside].astype(int)] = values if inside.all() else values[inside]
         return result
 
     def track(self) -> Trajectory:
         """Its poses by their times."""
-        times, position, attitude = (self._columns[n] for n in ("time", "position", "attitude"))
-        gimbal = self._columns["gimbal"] if self.has(*GIMBAL) else None
         held = self._attitude_hold
-        return Trajectory(self.path, times, position, attitude, self._take_off, gimbal, held)
+        return Trajectory(
+            self.path,
+            self._columns["time"],
+            self._columns["position"],
+            self._columns["attitude"],
+            self._take_off,
+            self._columns["gimbal"] if self.has(*GIMBAL) else None,
+            held,
+        )
 
     def poses(self, lines: int, offset: float, period: float | None = None) -> LinePoses:
         """Its poses by their line numbers, which a step of the wall clock does not disturb.
@@ -183,42 +190,60 @@ class PoseTable:
         period = self.period() or period
         if offset and not period:
             raise InputError(f"{self.path}: has no times, which --time-offset needs. Add 'time'.")
-        interval, breaks = self._attitude_hold, self.breaks(lines)
+        held = self._attitude_hold
+        breaks = self.breaks(lines)
         breaks[0] = True
-        # Setting the stretches far apart keeps a pose from being interpolated between two.
-        keys = np.arange(lines) + 4.0 * lines * np.cumsum(breaks)
+        # Poses are interpolated along keys. A line's key is its number, but the stretches between
+        # breaks are set far apart, so that no pose is interpolated from two of them.
+        line_keys = np.arange(lines) + 4.0 * lines * np.cumsum(breaks)
+        position_keys, attitude_keys = self._row_keys(line_keys, period)
+        wanted = line_keys + offset / period if period else line_keys
+        gap = GAP_SECONDS / period if period else 0
+        gimbal = None
+        if self.has(*GIMBAL):
+            gimbal = attitudes_at(wanted, attitude_keys, self._columns["gimbal"], gap)
+        return LinePoses(
+            positions_at(wanted, position_keys, self._columns["position"], gap),
+            attitudes_at(wanted, attitude_keys, self._columns["attitude"], gap),
+            ~breaks,
+            period,
+            self._take_off,
+            gimbal,
+            self._attitude_interval(held, attitude_keys, period),
+        )
+
+    def _row_keys(
+        self, line_keys: np.ndarray, period: float | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The key of each row's position, and of its attitude. NaN for one that is not used."""
+        lines = len(line_keys)
         line = self._columns["line"]
-        own = np.interp(line, np.arange(lines), keys) + (line - line.clip(0, lines - 1))
-        position, attitude = self._columns["position"], self._columns["attitude"]
-        if self._is_log and period and SPAN not in self._names and self.has(*_AGES):
+        beyond_the_map = line - line.clip(0, lines - 1)
+        keys = np.interp(line, np.arange(lines), line_keys) + beyond_the_map
+        if self._is_log and period and SPAN not in self._headings and self.has(*AGES):
             log.warning(
                 "%s: is an older log, with the last pose heard before each line. The poses are "
                 "interpolated by their arrival, so the mosaic is less exact.",
                 self.path,
             )
-            position_keys, attitude_keys = (
-                self._message_keys(own, self._columns[age], rows, period)
-                for age, rows in zip(_AGES, (position, attitude), strict=True)
+            position_ages, attitude_ages = (self._columns[name] for name in AGES)
+            return (
+                _message_keys(keys, position_ages, self._columns["position"], period),
+                _message_keys(keys, attitude_ages, self._columns["attitude"], period),
             )
-        else:
-            own[~self._correctly_timed(period)] = np.nan
-            position_keys = attitude_keys = own
+        keys[~self._correctly_timed(period)] = np.nan
+        return keys, keys
+
+    def _attitude_interval(
+        self, held: float | None, keys: np.ndarray, period: float | None
+    ) -> float | None:
+        """The seconds between attitudes: as logged, as they were held, or as their keys show."""
         if self.has(SPAN):
-            interval = float(np.nanmedian(self._columns[SPAN])) / 1000
-        elif period and not interval:
-            read = attitude_keys[np.isfinite(attitude_keys + attitude[:, 0])]
-            interval = period * (usual_step(np.sort(read)) or 0)
-        wanted, gap = (keys + offset / period, GAP_SECONDS / period) if period else (keys, 0)
-        gimbal = self._columns["gimbal"]
-        return LinePoses(
-            positions_at(wanted, position_keys, position, gap),
-            attitudes_at(wanted, attitude_keys, attitude, gap),
-            ~breaks,
-            period,
-            self._take_off,
-            attitudes_at(wanted, attitude_keys, gimbal, gap) if self.has(*GIMBAL) else None,
-            interval,
-        )
+            return float(np.nanmedian(self._columns[SPAN])) / 1000
+        if held or not period:
+            return held
+        known = keys[np.isfinite(keys + self._columns["attitude"][:, 0])]
+        return period * (usual_step(np.sort(known)) or 0)
 
     @cached_property
     def _attitude_hold(self) -> float | None:
@@ -228,7 +253,8 @@ class PoseTable:
             checks.report_frozen(self.path, self._frozen)
             return None
         timed = self.has("time")
-        position, attitude = self._columns["position"], self._columns["attitude"]
+        position = self._columns["position"]
+        attitude = self._columns["attitude"]
         return checks.mend_repeats(self.path, self._seconds(), position, attitude, timed)
 
     def _seconds(self) -> np.ndarray:
@@ -245,9 +271,11 @@ class PoseTable:
     def period(self) -> float | None:
         """Seconds a line, measured over many, since lines may arrive in bursts."""
         timed = np.isfinite(self._columns["time"] + self._columns["line"])
-        times, line = self._columns["time"][timed], self._columns["line"][timed]
+        times = self._columns["time"][timed]
+        line = self._columns["line"][timed]
         apart = max(1, min(_ROWS_TO_TIME, len(times) // 8))
-        seconds, lines = times[apart:] - times[:-apart], line[apart:] - line[:-apart]
+        seconds = times[apart:] - times[:-apart]
+        lines = line[apart:] - line[:-apart]
         periods = seconds[lines != 0] / lines[lines != 0]
         return float(np.median(periods[periods > 0])) if (periods > 0).any() else None
 
@@ -261,55 +289,14 @@ class PoseTable:
     def _correctly_timed(self, period: float | None) -> np.ndarray:
         """The rows to believe. Of lines that came in a burst, only the last was timed rightly."""
         together = clock_steps.came_together(self._columns["time"], period or 0)
-        return ~(together & self._is_log & (together.mean() > _BURSTY_SHARE))
-
-    @staticmethod
-    def _message_keys(
-        keys: np.ndarray, ages_ms: np.ndarray, rows: np.ndarray, period: float
-    ) -> np.ndarray:
-        """The key of each message, on the first row that holds it."""
-        repeated = (np.diff(ages_ms, prepend=np.nan) > 0) & (rows == np.roll(rows, 1, 0)).all(1)
-        return np.where(repeated, np.nan, keys - ages_ms / 1000 / period)
+        source_is_bursty = self._is_log and together.mean() > _BURSTY_SHARE
+        return ~(together & source_is_bursty)
 
 
-def _arrays(table: Table) -> dict[str, np.ndarray]:
-    """Some rows' columns. One that is all blank is a view of one NaN, and takes no memory."""
-
-    def numbers(names: tuple[str, ...], dtype: type) -> np.ndarray:
-        blank = np.broadcast_to(dtype(np.nan), (len(table), len(names)))
-        if not any(any(table.columns.get(name, ())) for name in names):
-            return blank
-        columns = [table.numbers(n) if n in table.columns else blank[:, 0] for n in names]
-        return np.column_stack(columns).astype(dtype)
-
-    flags = table.columns.get("flags") or [""] * len(table)
-    return {
-        **{name: numbers((name,), np.float64)[:, 0] for name in _EXACT},
-        **{name: numbers((name,), np.float32)[:, 0] for name in _COARSE},
-        "position": numbers(POSITION, np.float64),
-        "attitude": numbers(ATTITUDE, np.float32),
-        "gimbal": numbers(GIMBAL, np.float32),
-        "lost": np.array([flag in ("dropped", "missing") for flag in flags]),
-        "restart": np.array([flag == "restart" for flag in flags]),
-    }
-
-
-class _GrowingColumn:
-    """Joins the parts that `_arrays` gives as they come, so that none is held twice."""
-
-    def __init__(self) -> None:
-        self._data, self._rows = bytearray(), 0
-
-    def append(self, values: np.ndarray) -> None:
-        self._like = values[:1].copy()
-        if values.flags.writeable and not self._data:  # all before it were blank
-            self._data += np.full((self._rows, *values.shape[1:]), np.nan, values.dtype).tobytes()
-        if values.flags.writeable or self._data:
-            self._data += values.tobytes()
-        self._rows += len(values)
-
-    def array(self) -> np.ndarray:
-        shape = (self._rows, *self._like.shape[1:])
-        if not self._data:
-            return np.broadcast_to(self._like, shape)
-        return np.frombuffer(self._data, self._like.dtype).reshape(shape)
+def _message_keys(
+    keys: np.ndarray, ages_ms: np.ndarray, values: np.ndarray, period: float
+) -> np.ndarray:
+    """The key of each message, on the first row that holds its (rows, 3) values."""
+    is_older = np.diff(ages_ms, prepend=np.nan) > 0
+    is_unchanged = (values == np.roll(values, 1, axis=0)).all(axis=1)
+    return np.where(is_older & is_unchanged, np.nan, keys - ages_ms / 1000 / period)

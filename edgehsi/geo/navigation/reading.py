@@ -53,7 +53,8 @@ def poses_of(maps: Sequence[ScanLines], settings: GeorefSettings) -> list[LinePo
 
     `settings.nav` are one for each map, the parts of one map, one for all, or autopilots' logs.
     """
-    offset, paired = settings.time_offset, _with_times(settings.nav)
+    offset = settings.time_offset
+    paired = _with_times(settings.nav)
     by_autopilot = [is_autopilot_log(p) and not _SBET.fullmatch(p.name) for p, _ in paired]
     if not paired:
         found = _from_line_logs(maps, offset)
@@ -69,19 +70,26 @@ def poses_of(maps: Sequence[ScanLines], settings: GeorefSettings) -> list[LinePo
     for each, poses in zip(maps, found, strict=True):
         if paired:
             _check_against_log(each, poses)
-        if not poses.known.any():
-            result.append(replace(poses, take_off=take_off))
-            continue
-        if poses.gimbal is None and each.log and each.log.has(*GIMBAL):
-            poses = replace(
-                poses, gimbal=each.log.poses(each.lines, 0 if paired else offset).gimbal
-            )
-        poses = mounted(each.path, poses, settings.mount or (each.log.mount if each.log else None))
-        checks.warn_if_place_in_radians(each.path, poses)
-        checks.warn_if_sparse(each.path, poses)
-        checks.warn_if_yaw_misfits(each.path, poses, settings.boresight[2], not all(by_autopilot))
+        if poses.known.any():
+            poses = _as_mounted(each, poses, settings)
+            checks.warn_if_place_in_radians(each.path, poses)
+            checks.warn_if_sparse(each.path, poses)
+            yaw = settings.boresight[2]
+            checks.warn_if_yaw_misfits(each.path, poses, yaw, not all(by_autopilot))
+        else:
+            poses = replace(poses, take_off=take_off)
         result.append(poses)
     return result
+
+
+def _as_mounted(line_map: ScanLines, poses: LinePoses, settings: GeorefSettings) -> LinePoses:
+    """The line log gives the mount, and the gimbal's angles, where nothing else does."""
+    line_log = line_map.log
+    if poses.gimbal is None and line_log and line_log.has(*GIMBAL):
+        offset = 0 if settings.nav else settings.time_offset
+        poses = replace(poses, gimbal=line_log.poses(line_map.lines, offset).gimbal)
+    mount = settings.mount or (line_log.mount if line_log else None)
+    return mounted(line_map.path, poses, mount)
 
 
 def _from_line_logs(maps: Sequence[ScanLines], offset: float) -> list[LinePoses]:
@@ -105,32 +113,41 @@ def _from_line_logs(maps: Sequence[ScanLines], offset: float) -> list[LinePoses]
 def _from_files(
     maps: Sequence[ScanLines], paired: Sequence[tuple[Path, Path | None]], offset: float
 ) -> list[LinePoses]:
-    given, files = [each.path for each in maps], [path for path, _ in paired]
+    given = [each.path for each in maps]
+    files = [path for path, _ in paired]
     names = _numeric_order(given)
     if len(paired) == len(maps):
         # Each goes with the file in the same place, unless it was a shell that ordered the maps.
-        if given == sorted(given) != names and _is_series(files):
+        ordered_by_a_shell = given == sorted(given) and given != names
+        if ordered_by_a_shell and _is_series(files):
             paired = sorted(paired, key=lambda pair: in_order(files).index(pair[0]))
         else:
             names = given
     if names != given:
         log.info(f"taking the maps in the order of their numbers, {names[0]} to {names[-1]}.")
     ordered = [maps[given.index(name)] for name in names]
-    if len(paired) == len(maps):
-        pairs = zip(paired, ordered, strict=True)
-        found = [_read(*pair, [each], offset)[0] for pair, each in pairs]
-    elif len(paired) == 1:
-        found = _read(*paired[0], ordered, offset)
-    else:
-        parts = [_by_lines(*pair, offset) for pair in paired]
-        whole = [part for part in parts if part is not None]
-        if len(whole) < len(parts):
-            raise InputError(
-                f"there are {len(maps)} maps and {len(paired)} navigation files. Give one --nav "
-                "for each map, in the same order, or one for all."
-            )
-        found = _split_by_map(files[0], concatenate_poses(whole), ordered)
+    found = _from_ordered_files(ordered, paired, offset)
     return [found[names.index(name)] for name in given]
+
+
+def _from_ordered_files(
+    maps: Sequence[ScanLines], paired: Sequence[tuple[Path, Path | None]], offset: float
+) -> list[LinePoses]:
+    """The files are one for each map, one for all, or parts that are joined end to end."""
+    if len(paired) == len(maps):
+        pairs = zip(paired, maps, strict=True)
+        return [_read(path, times, [each], offset)[0] for (path, times), each in pairs]
+    first, first_times = paired[0]
+    if len(paired) == 1:
+        return _read(first, first_times, maps, offset)
+    parts = [_by_lines(path, times, offset) for path, times in paired]
+    whole = [part for part in parts if part is not None]
+    if len(whole) < len(parts):
+        raise InputError(
+            f"there are {len(maps)} maps and {len(paired)} navigation files. Give one --nav "
+            "for each map, in the same order, or one for all."
+        )
+    return _split_by_map(first, concatenate_poses(whole), maps)
 
 
 def _is_series(paths: Sequence[Path]) -> bool:
@@ -175,7 +192,8 @@ def _read(
     path: Path, times: Path | None, maps: Sequence[ScanLines], offset: float
 ) -> list[LinePoses]:
     if _is_table(path):
-        (table := PoseTable(path)).check()
+        table = PoseTable(path)
+        table.check()
         if table.has("line"):
             return _numbered(table, maps, offset)
         if not times:
@@ -194,7 +212,8 @@ def _is_table(path: Path) -> bool:
     with path.open("rb") as file:
         first = file.readline(_START_BYTES).removeprefix(b"\xef\xbb\xbf").split()
     numbers = all(re.fullmatch(rb"[-+.\deE]+", cell) for cell in first)
-    return not (len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit() and numbers)
+    is_hyspex = len(first) == len(instruments.HYSPEX_COLUMNS) and first[0].isdigit() and numbers
+    return not is_hyspex
 
 
 def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None:
@@ -209,14 +228,16 @@ def _by_lines(path: Path, times: Path | None, offset: float) -> LinePoses | None
         return at_line_times(track, seconds, offset)
     if not _is_table(path):
         return instruments.read_hyspex(path, offset)
-    (table := PoseTable(path)).check()
+    table = PoseTable(path)
+    table.check()
     if times and not table.has("line"):
         return at_line_times(table.track(), instruments.read_times(times), offset)
     return None
 
 
 def _numbered(table: PoseTable, maps: Sequence[ScanLines], offset: float) -> list[LinePoses]:
-    lines, described = sum(each.lines for each in maps), table.line_range()
+    lines = sum(each.lines for each in maps)
+    described = table.line_range()
     if maps[0].log and table.is_another_flight_s_log(maps[0].log):
         raise InputError(
             f"{table.path}: is the line log of another leg or flight than {maps[0].path}. Leave "
