@@ -25,13 +25,18 @@ _RADIANCE = {"radiance", "rad"}
 _COUNTS = {"counts", "count", "dn", "raw"}
 # Words that say what was measured, and not of what.
 _GENERIC = {*_RADIANCE, *_COUNTS, "intensity", "value", "values", "y", "mean", "average", "avg"}
-_QUALIFIERS = {"norm", "normalised", "normalized", "spectral", "factor", "of", "the"}
+_GENERIC |= {"spectrum", "signal", "ratio"}
+_QUALIFIERS = {"norm", "normalised", "normalized", "relative", "spectral", "factor", "of", "the"}
 _SAMPLE = {"sample", "target", "tgt", "scope"}
-_PANEL_OR_DARK = {"ref", "reference", "white", "panel", "spectralon", "wr", "dark", "current"}
+_REFERENCE = {"ref", "reference", "spectralon", "wr", "current"}
+_PANEL_OR_DARK = {*_REFERENCE, "white", "panel", "dark"}
 _OTHER_QUANTITY = re.compile(r"irrad|fwhm|-?log\W*refl|(band|chan(nel)?|index)\W*(no|number)?\W*$")
 _SPREAD = {"std", "stdev", "stddev", "stderr", "deviation", "variance", "uncertainty"}
 # These are also parts of names, as in "Wheat cv. Apache" and "SE corner".
 _PERHAPS_SPREAD = {"sd", "dev", "se", "sem", "sigma", "err", "error", "var", "cv", "min", "max"}
+# Beside a column that is called only reflectance, these mark more about that one measurement.
+_ABOUT_A_MEASUREMENT = {*_GENERIC, *_PANEL_OR_DARK, *_PERHAPS_SPREAD, "lower", "upper", "ci", "n"}
+_ABOUT_A_MEASUREMENT |= {"absorbance", "transmittance", "snr", "noise", "integration"}
 
 _ORDINARY_REFLECTANCE = (0.01, 0.9)  # a dark reading is below it, and a white panel above
 
@@ -107,13 +112,15 @@ def spectra_among(headings: Sequence[Heading], values: np.ndarray) -> list[int]:
         kept = [n for n in kept if n not in references]
     if any(headings[n].quantity == "reflectance" for n in kept):
         kept = [n for n in kept if headings[n].quantity == "reflectance" or headings[n].own_words]
+    if sole := [n for n in kept if headings[n].quantity == "reflectance" and not headings[n].name]:
+        kept = [n for n in kept if n in sole or not headings[n].words & _ABOUT_A_MEASUREMENT]
     return [n for n in kept if headings[n].quantity not in ("radiance", "counts")] or kept
 
 
 def _is_spread(heading: Heading, subjects: set[frozenset[str]]) -> bool:
     """A doubtful word counts if it stands alone, or beside the name of another column."""
     words = heading.own_words
-    if words & _SPREAD:
+    if words & _SPREAD or heading.text.startswith(("+/-", "±")):
         return True
     rest = frozenset(words - _PERHAPS_SPREAD - {"standard", "st"})
     return bool(words & _PERHAPS_SPREAD) and (not rest or rest in subjects)
@@ -122,7 +129,8 @@ def _is_spread(heading: Heading, subjects: set[frozenset[str]]) -> bool:
 def _references(headings: Sequence[Heading], values: np.ndarray) -> set[int]:
     """The panel's and the dark's columns. Among named things, "white" may be a white sheet."""
     named_so = {n for n, each in enumerate(headings) if each.is_panel_or_dark}
-    if not named_so or any(not each.name or each.words <= _SAMPLE for each in headings):
+    from_an_instrument = any(not each.name or each.words <= _SAMPLE for each in headings)
+    if not named_so or from_an_instrument or any(headings[n].words & _REFERENCE for n in named_so):
         return named_so
     levels = np.nanmedian(values, axis=1)
     if levels.max() > HIGHEST_REFLECTANCE:
