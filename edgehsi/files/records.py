@@ -263,6 +263,17 @@ def _wrong(key: str, value: object, expected: str) -> InputError:
     return InputError(f"'{key}' must be {expected}, not {found}.")
 
 
+def _yaml_error(path: Path, written: str, error: yaml.MarkedYAMLError) -> InputError:
+    where = str(path)
+    problem = error.problem
+    if mark := error.problem_mark:
+        where += f", line {mark.line + 1}"
+        nearby = written.split("\n")[max(0, mark.line - 1) : mark.line + 1]
+        if "\t" in "".join(nearby):
+            problem = f"{problem}; there is a tab on this line or the one before"
+    return InputError(f"{where}: {problem}. Write YAML: 'key: value', indented with spaces.")
+
+
 class _Loader(yaml.SafeLoader):
     """A YAML loader that leaves scalars as text, and refuses a repeated key."""
 
@@ -314,14 +325,3 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path}: not YAML ({cause}). Check that it is the right file.") from None
     return from_plain(kind, data, path)
-
-
-def _yaml_error(path: Path, written: str, error: yaml.MarkedYAMLError) -> InputError:
-    where = str(path)
-    problem = error.problem
-    if mark := error.problem_mark:
-        where += f", line {mark.line + 1}"
-        nearby = written.split("\n")[max(0, mark.line - 1) : mark.line + 1]
-        if "\t" in "".join(nearby):
-            problem = f"{problem}; there is a tab on this line or the one before"
-    return InputError(f"{where}: {problem}. Write YAML: 'key: value', indented with spaces.")
