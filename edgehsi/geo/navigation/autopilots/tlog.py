@@ -84,6 +84,7 @@ class _Aircraft:
         self._latest = seconds
         boot = self.boots[-1]
         boot.heard.append(arrived - seconds)
+        boot.had_fix |= self._trust.has_fix
         if kind == "ATTITUDE":
             boot.attitudes.append((seconds, *angles_in(message)))
         elif kind == "GLOBAL_POSITION_INT":
