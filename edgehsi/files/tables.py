@@ -78,7 +78,7 @@ class Table:
 
         A number that could be a decimal or thousands is refused.
         """
-        index = self._indices[column] if isinstance(column, str) else column
+        index = self._only_index(column) if isinstance(column, str) else column
         cells = self.cells[index]
         # A spreadsheet that writes a thousand as 1.000 uses semicolons, or tabs and whole numbers.
         points_may_group = not points_are_decimal and (
@@ -105,6 +105,20 @@ class Table:
                 )
             found.append(value)
         return np.array(found)
+
+    def unit(self, column: str) -> str:
+        """What a row of units has under a column, by key: in lower case, with no brackets."""
+        return self.units[self._indices[column]].strip("()[]").lower()
+
+    def _only_index(self, column: str) -> int:
+        index = self._indices[column]
+        for heading, cells in zip(self.headings, self.cells, strict=True):
+            if column_key(heading) == column and cells != self.cells[index]:
+                raise InputError(
+                    f"{self.path}: has two columns called '{one_line(heading)}', which differ. "
+                    "Delete the wrong one."
+                )
+        return index
 
     def _cell_named(self, index: int, line: int, cell: str) -> str:
         name = column_key(self.headings[index]) or f"column {index + 1}"

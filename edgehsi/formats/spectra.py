@@ -14,7 +14,13 @@ from edgehsi.formats.cubes.envi import find_data, find_header, headers_of, open_
 from edgehsi.formats.cubes.envi_header import Header, read_header
 from edgehsi.formats.cubes.wavelengths import to_nanometres
 from edgehsi.formats.labels.naming import name_key
-from edgehsi.formats.spectrum_headings import Heading, Quantity, spectra_among, without_plot_style
+from edgehsi.formats.spectrum_headings import (
+    Heading,
+    Quantity,
+    has_a_sunlit_panel,
+    spectra_among,
+    without_plot_style,
+)
 from edgehsi.formats.spectrum_tables import LAYOUT, read_spectrum_table
 
 log = logging.getLogger(__name__)
@@ -79,13 +85,18 @@ def _read_table(path: Path, wanted: str | None) -> Spectra:
         raise InputError(f"{path}: no column is a target's spectrum: it has {found}. {LAYOUT}")
     elif left_out := [f"'{each.text}'" for n, each in enumerate(headings) if n not in kept]:
         log.info("%s: by their headings, these are not targets: %s.", path, listing(left_out))
+    quantities = tuple(headings[n].quantity for n in kept)
+    in_percent = all(headings[n].in_percent for n in kept)
+    is_unstated = not (any(quantities) or in_percent)
+    if is_unstated and len(kept) < len(headings) and has_a_sunlit_panel(headings, values):
+        quantities = ("radiance",) * len(kept)
     return Spectra(
         path,
         tuple(names[n] for n in kept),
         values[kept],
         to_nanometres(table.wavelengths, len(table.wavelengths), path),
-        tuple(headings[n].quantity for n in kept),
-        100.0 if all(headings[n].in_percent for n in kept) else None,
+        quantities,
+        100.0 if in_percent else None,
     )
 
 

@@ -30,15 +30,20 @@ _QUALIFIERS = {"norm", "normalised", "normalized", "relative", "spectral", "fact
 _SAMPLE = {"sample", "target", "tgt", "scope"}
 _REFERENCE = {"ref", "reference", "spectralon", "wr", "current"}
 _PANEL_OR_DARK = {*_REFERENCE, "white", "panel", "dark"}
-_OTHER_QUANTITY = re.compile(r"irrad|fwhm|-?log\W*refl|(band|chan(nel)?|index)\W*(no|number)?\W*$")
+_OTHER_QUANTITY = re.compile(
+    r"irrad|fwhm|absorbance|-?log\W*(refl|1/r)|(band|chan(nel)?|index)\W*(no|number)?\W*$"
+)
 _SPREAD = {"std", "stdev", "stddev", "stderr", "deviation", "variance", "uncertainty"}
 # These are also parts of names, as in "Wheat cv. Apache" and "SE corner".
 _PERHAPS_SPREAD = {"sd", "dev", "se", "sem", "sigma", "err", "error", "var", "cv", "min", "max"}
+_WITH_A_LEVEL = {"sigma", "\N{GREEK SMALL LETTER SIGMA}", "ci"}  # as in "CI95"
+_PERHAPS_SPREAD |= {*_WITH_A_LEVEL, "rmse", "n", "qc", "flag"}
 # Beside a column that is called only reflectance, these mark more about that one measurement.
-_ABOUT_A_MEASUREMENT = {*_GENERIC, *_PANEL_OR_DARK, *_PERHAPS_SPREAD, "lower", "upper", "ci", "n"}
+_ABOUT_A_MEASUREMENT = {*_GENERIC, *_PANEL_OR_DARK, *_PERHAPS_SPREAD, "lower", "upper"}
 _ABOUT_A_MEASUREMENT |= {"absorbance", "transmittance", "snr", "noise", "integration"}
 
 _ORDINARY_REFLECTANCE = (0.01, 0.9)  # a dark reading is below it, and a white panel above
+_FLAT_PANEL = 1.5  # its reflectance varies by a smaller factor over the bands, and sunlight by more
 
 
 @dataclass(frozen=True)
@@ -117,13 +122,23 @@ def spectra_among(headings: Sequence[Heading], values: np.ndarray) -> list[int]:
     return [n for n in kept if headings[n].quantity not in ("radiance", "counts")] or kept
 
 
+def has_a_sunlit_panel(headings: Sequence[Heading], values: np.ndarray) -> bool:
+    """Whether a panel's column has the light's own shape. Nothing was divided by it, then."""
+    for n in _references(headings, values):
+        lowest, highest = np.nanpercentile(values[n], [10, 90])
+        if not headings[n].words & {"dark", "current"} and highest > _FLAT_PANEL * lowest:
+            return True
+    return False
+
+
 def _is_spread(heading: Heading, subjects: set[frozenset[str]]) -> bool:
     """A doubtful word counts if it stands alone, or beside the name of another column."""
     words = heading.own_words
     if words & _SPREAD or heading.text.startswith(("+/-", "±")):
         return True
     rest = frozenset(words - _PERHAPS_SPREAD - {"standard", "st"})
-    return bool(words & _PERHAPS_SPREAD) and (not rest or rest in subjects)
+    is_a_level = all(map(str.isdigit, rest)) and words & _WITH_A_LEVEL
+    return bool(words & _PERHAPS_SPREAD and (not rest or is_a_level or rest in subjects))
 
 
 def _references(headings: Sequence[Heading], values: np.ndarray) -> set[int]:

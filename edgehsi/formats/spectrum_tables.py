@@ -31,7 +31,12 @@ _WAVELENGTH = re.compile(r"wave|lambda|λ|^(wl|wvl|nm|[uµμ]m)\b", re.IGNORECAS
 _BAND_HEADING = re.compile(r"[a-z_]*(\d[\d.,]*(e[-+]?\d+)?) ?(nm|[uµμ]m)?", re.IGNORECASE)
 _ENVI_PLOT_COLUMN = re.compile(r"Column \d+: *(.*?)\s*")
 _SPECTRA_VISTA_COLUMNS = ("Wavelength", "Rad. (Ref.)", "Rad. (Target)", "Reflectance %")
-_RADIANCE_NOTE = re.compile(r"\W*(y ?units|measurement|wavelength)\b.*\bradiance", re.IGNORECASE)
+_RADIANCE_NOTE = re.compile(
+    r"\W*((y ?)?units|measurement|wavelength|data ?type|quantity)\b.*\b(radiance|sr)\b"
+    r"|\W*(spectral )?radiance\W*([(\[].*)?$",
+    re.IGNORECASE,
+)
+_MOST_REPEATED = 0.25  # of the wavelengths: an instrument's detectors overlap by far less
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +102,22 @@ def _from_columns(table: Table) -> SpectrumColumns:
     if noted and not any(each.quantity or each.in_percent for each in headings):
         headings = [replace(each, unit=noted) for each in headings]
     known = ~np.isnan(wavelengths)
+    _refuse_stacked_spectra(table, wavelengths[known])
     return SpectrumColumns(wavelengths[known].tolist(), headings, values[:, known])
+
+
+def _refuse_stacked_spectra(table: Table, wavelengths: np.ndarray) -> None:
+    """Resampling would average them. Wavelengths that were only rounded repeat side by side."""
+    distinct = len(np.unique(wavelengths))
+    if distinct >= (1 - _MOST_REPEATED) * len(wavelengths):
+        return
+    runs = 1 + np.count_nonzero(np.diff(wavelengths))
+    has_names = any(len(set(filter(is_word, cells))) > 1 for cells in table.cells)
+    if runs > distinct or has_names:
+        raise InputError(
+            f"{table.path}: repeats its wavelengths, so it has several spectra in one column. "
+            f"{LAYOUT}"
+        )
 
 
 def _unit(table: Table, column: int) -> str:

@@ -34,6 +34,8 @@ def detector(cli, tmp_path):
         "Wavelength,tarp\nnm,W/m2/sr/nm",
         "Wvl,Rad. (Target)",
         "Y Units: Radiance\nnm,tarp",
+        "Data type: Radiance\nnm,tarp",
+        "# Radiance (W/m2/sr/nm)\nnm,tarp",
     ],
 )
 def test_radiance_is_not_taken_for_reflectance(detector, cli, tmp_path, top):
@@ -82,3 +84,28 @@ def test_spectra_are_picked_by_name_from_a_large_library(detector, tmp_path):
     assert list(found) == ["Cloth 39: red/blue", "Cloth 1: red/blue"]
     np.testing.assert_allclose(found["Cloth 39: red/blue"], 1.2 * TARP / 5000, rtol=0.02)
     assert "Choose from: Cloth 17: red/blue." in detector(f"{path}:cloth 17", refused=True)
+
+
+@pytest.mark.parametrize("order", ["by spectrum", "by wavelength", "unnamed"])
+def test_spectra_in_one_column_are_not_averaged(detector, tmp_path, order):
+    rows = [(n, nm, v / n) for n in (1, 2) for nm, v in zip(FINE_NM, FINE, strict=True)]
+    if order == "by wavelength":
+        rows.sort(key=lambda row: row[1])
+    names = ["", "", ""] if order == "unnamed" else ["name,", "tarp,", "tent,"]
+    lines = [f"{names[0]}wavelength,reflectance", *(f"{names[n]}{nm},{v}" for n, nm, v in rows)]
+    (tmp_path / "t.csv").write_text("\n".join(lines))
+    assert "several spectra in one column" in detector(tmp_path / "t.csv", refused=True)
+
+
+def test_a_sample_that_was_not_divided_by_its_panel_is_no_reflectance(detector, tmp_path):
+    sun = 0.8 * np.exp(-(((FINE_NM - 500) / 350) ** 2))
+    lit = write_spectra(tmp_path / "t.csv", FINE_NM, Reference=sun, Sample=sun * FINE)
+    assert "Divide it by the white panel's" in detector(lit, refused=True)
+    divided = write_spectra(tmp_path / "t.csv", FINE_NM, Reference=sun / sun, tarp=FINE)
+    assert list(detector(divided)) == ["tarp"]
+
+
+@pytest.mark.parametrize("other", ["Absorbance", "log(1/R)", "CI95", "1-sigma", "RMSE", "n"])
+def test_a_column_about_a_spectrum_is_no_target(detector, tmp_path, other):
+    path = write_spectra(tmp_path / "t.csv", FINE_NM, tarp=FINE, **{other: 1 - FINE})
+    assert list(detector(path)) == ["tarp"]

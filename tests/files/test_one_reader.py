@@ -11,6 +11,7 @@ from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.cubes.wavelength_file import read_wavelength_file
 from edgehsi.formats.labels.reading import read_shapes
 from edgehsi.formats.spectra import read_spectra
+from edgehsi.geo.navigation.pose_table import PoseTable
 
 NUMBERS = [450.5, 550.5, 650.5, 750.5]
 # Each kind's headings and units, and how it gives back the first column.
@@ -77,3 +78,12 @@ def test_one_column(tmp_path, text, mark):
     rows = "".join(f"{number}\n" for number in NUMBERS).replace(".", mark)
     (path := tmp_path / "t.txt").write_text(text.format(rows))
     assert list(read_wavelength_file(path, 4)) == NUMBERS
+
+
+@pytest.mark.parametrize("units", ["-,deg,deg,m,rad,rad,rad", "-,deg,deg,[ft],deg,deg,deg"])
+def test_a_row_of_units_must_not_contradict_the_headings_of_poses(tmp_path, units):
+    heading = "line,latitude_deg,longitude_deg,altitude_m,roll_deg,pitch_deg,yaw_deg"
+    rows = [f"{line},47.39,8.53,500,0.1,0.05,0.0" for line in range(5)]
+    (tmp_path / "nav.csv").write_text("\n".join([heading, units, *rows, ""]))
+    with pytest.raises(InputError, match="Convert angles to degrees"):
+        PoseTable(tmp_path / "nav.csv")

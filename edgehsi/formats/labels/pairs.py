@@ -84,7 +84,7 @@ def _merged(
 
 def _sureness(pair: CoordinatePair) -> tuple[bool, bool, bool]:
     """How sure it is where a pair lies. Only its columns' names make degrees certain."""
-    is_latitude = pair.columns[-1].startswith("lat")
+    is_latitude = "lat" in pair.columns[-1]
     return is_latitude, pair.crs is not None, pair.coordinates is Coordinates.MAP
 
 

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -34,16 +35,21 @@ ONE_CELL_ROWS = (
 _UNIT = r"(_?[(\[]?(m|ft|deg|degrees|dd|°|px)[)\]]?)?"
 _X = "x|point_x|x_?coord"
 _Y = "y|point_y|y_?coord"
+_LONGITUDE = "(lon|long|lng|longitude)"
+_LATITUDE = "(lat|latitude)"
+_FROM = "(gps|gnss|rtk|decimal)_?"
 _ACROSS = "samples?|column|col"
 _ALONG = "lines?|row"
 # Each kind's names for x and y, of which the first pair that a table has is taken.
 _COLUMNS = {
     "unstated": [(_X, _Y)],
-    "degrees": [("lon|long|lng|longitude", "lat|latitude")],
+    "degrees": [(_LONGITUDE, _LATITUDE), (_FROM + _LONGITUDE, _FROM + _LATITUDE)],
     "grid": [("easting|east|utm_?[ex]", "northing|north|utm_?[ny]")],
     "pixels": [("sample", "line"), ("column|col", "row"), (_ACROSS, _ALONG)],
 }
 _MOST_DEGREES = (360, 90)  # of longitude and latitude
+_SITE_SHARE = 0.01  # of their size, map coordinates vary by less than this over one site
+_COARSE_DECIMALS = 4  # of a degree, which is 11 m
 
 
 def read_points(path: Path, reading: ReadOptions, layer: str | None) -> LabelledShapes:
@@ -52,6 +58,8 @@ def read_points(path: Path, reading: ReadOptions, layer: str | None) -> Labelled
     check_shape_count(path, len(table))
     columns = _coordinate_columns(table)
     pairs = _pairs(table, columns)
+    if list(columns) == ["pixels"] and columns["pixels"] != ("sample", "line"):
+        _warn_of_unknown_coordinates(table, columns["pixels"])
     if reading.label_field:
         classes = classes_in(path, table.columns, column_key(reading.label_field))
     else:
@@ -83,6 +91,24 @@ def _named(table: Table, patterns: Sequence[str]) -> tuple[str, ...]:
         for pattern in patterns
     )
     return names if all(names) else ()
+
+
+def _warn_of_unknown_coordinates(table: Table, pixels: tuple[str, ...]) -> None:
+    """A trial's row and column are no pixels, and its places may have headings that we lack."""
+    likely = []
+    for name in table.columns:
+        with suppress(InputError):
+            values = table.numbers(name)
+            values = values[np.isfinite(values)]
+            if values.size and 0 < np.ptp(values) < _SITE_SHARE * abs(values).max():
+                likely.append(name)
+    likely = [name for name in likely if name not in pixels]
+    if len(likely) >= len(pixels):
+        log.warning(
+            f"{table.path}: its {' and '.join(pixels)} are taken as pixels, but {listing(likely)} "
+            "look like places on the map. If so, call them latitude and longitude, or easting and "
+            "northing."
+        )
 
 
 def _no_coordinates(table: Table) -> InputError:
@@ -129,7 +155,23 @@ def _places(table: Table, kind: str, names: Sequence[str]) -> np.ndarray:
     if kind == "degrees":
         for name, values in zip(names, places.T, strict=True):
             _check_degrees(table, name, values)
+    if kind != "pixels":
+        _warn_if_rounded(table, kind, names)
     return places
+
+
+def _warn_if_rounded(table: Table, kind: str, names: Sequence[str]) -> None:
+    """A spreadsheet saves a number as it shows it: with few decimals, or as 5.24898E+06."""
+    cells = [cell for name in names for cell in table.columns[name] if cell.strip("0.,")]
+    short = [cell for cell in cells if re.fullmatch(r"-?\d[.,]\d{1,5}E\+0[5-7]", cell)]
+    few_decimals = re.compile(rf"-?\d+[.,]\d{{1,{_COARSE_DECIMALS}}}")
+    if kind == "degrees" and all(map(few_decimals.fullmatch, cells)):
+        short = cells
+    if short:
+        log.warning(
+            f"{table.path}: its {' and '.join(names)} are rounded, as in {short[0]}, so points "
+            "may be metres from their places. Save them again with all their digits."
+        )
 
 
 def _check_degrees(table: Table, name: str, values: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from typing import get_args
 
 import numpy as np
 
+from edgehsi.errors import InputError
 from edgehsi.files.tables import Table, read_long_table
 from edgehsi.formats.outputs.line_log import (
     ARMED,
@@ -26,6 +27,7 @@ AGES = ("position_age_ms", "attitude_age_ms")
 _EXACT = ("line", "time", BOOT_TIME, UTC_TIME, CLOCK_STEP)
 _COARSE = ("height_m", "latency_ms", SPAN, ARMED, *AGES)  # four bytes are enough for these
 _TRIPLES = {"position": POSITION, "attitude": ATTITUDE, "gimbal": GIMBAL}
+_OTHER_UNITS = {"rad", "radian", "radians", "mrad", "gon", "ft", "feet", "km", "cm", "mm"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ def read_pose_columns(path: Path) -> PoseColumns:
     mount: Mount | None = None
     for part in read_long_table(path):
         headings = frozenset(part.columns)
+        _check_units(part)
         for name, values in _arrays(part).items():
             growing[name].append(values)
         mount = _mount_in(part) or mount
@@ -58,6 +61,16 @@ def read_pose_columns(path: Path) -> PoseColumns:
     for triple, names in _TRIPLES.items():
         arrays |= dict(zip(names, arrays[triple].T, strict=True))
     return PoseColumns(arrays, headings, mount)
+
+
+def _check_units(part: Table) -> None:
+    """A heading names its unit, which a row of units must not contradict."""
+    for name in *POSITION, *ATTITUDE, *GIMBAL, "height_m":
+        if name in part.columns and part.unit(name) in _OTHER_UNITS:
+            raise InputError(
+                f"{part.path}: its row of units has '{part.unit(name)}' under {name}. Convert "
+                "angles to degrees, and heights to metres."
+            )
 
 
 def _mount_in(part: Table) -> Mount | None:

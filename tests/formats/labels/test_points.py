@@ -40,6 +40,7 @@ def write(path, columns):
     [
         ({"row,column": TRIAL, "easting,northing": GRID}, "not its column and row"),
         ({"row,column": TRIAL, "x,y": GRID}, "not its column and row"),
+        ({"row,column": TRIAL, "GPS Long,GPS Lat": converted(GRID)}, "not its column and row"),
         ({"line,sample": TRIAL, "lon,lat": converted(GRID)}, "not its sample and line"),
         ({"Row,Samples": TRIAL, "lon,lat": converted(GRID)}, "not its samples and row"),
         ({"line,sample": PIXELS, "lon,lat": converted(GRID)}, ""),
@@ -120,3 +121,25 @@ def test_the_true_cause_is_named(read, tmp_path, name, text, said):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=said):
         read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("columns", "warning"),
+    [
+        ({"row,column": TRIAL, "Rechtswert,Hochwert": GRID}, "look like places on the map"),
+        ({"row,column": PIXELS, "height,mass": GRID % 37}, ""),
+        ({"lon,lat": converted(GRID).round(4)}, "are rounded"),
+        ({"lon,lat": converted(GRID).round(6)}, ""),
+        ({"easting,northing": np.char.mod("%.5E", GRID)}, "are rounded"),
+    ],
+)
+def test_doubtful_coordinates_get_a_warning(tmp_path, caplog, columns, warning):
+    read_shapes(write(tmp_path / "points.csv", columns), ReadOptions())
+    warnings = [each.getMessage() for each in caplog.records if each.levelname == "WARNING"]
+    assert len(warnings) == bool(warning) and all(warning in each for each in warnings)
+
+
+def test_two_pairs_under_the_same_headings_are_refused(tmp_path):
+    path = write(tmp_path / "points.csv", {"x,y": GRID, "X,Y": STALE})
+    with pytest.raises(InputError, match="two columns called 'x'"):
+        read_shapes(path, ReadOptions())
