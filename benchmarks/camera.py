@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from edgehsi.runtime.backends.native import library
 from edgehsi.training import splits
 
 SAMPLES, BANDS = 640, 270
+DEAD_SHARE = 0.001  # of an ordinary flawed camera's cells
+SHIFT_NM = 0.5  # of its wavelengths, from those of training
 SIXTEEN_BITS: Precision = "int16" if library.builds("int16") else "fp16"
 
 
@@ -52,6 +55,13 @@ class Camera:
         return edgehsi.Correction(
             self.write("dark", 1, SAMPLES, dark), self.write("white", 1, SAMPLES, dark + 1)
         )
+
+    def references_with_dead_cells(self) -> edgehsi.Correction:
+        sound = self.references()
+        assert sound.white
+        white = edgehsi.open_cube(sound.white).read().copy()
+        white[np.random.default_rng(0).random(white.shape) < DEAD_SHARE] = 0
+        return replace(sound, white=self.write("dead-white", 1, SAMPLES, white))
 
     def training_cube(self) -> Path:
         return self.write("scene", len(self.scene), self.scene.shape[1], self.scene)

@@ -17,7 +17,7 @@ from unittest import mock
 
 import contenders
 import numpy as np
-from camera import BANDS, SAMPLES, SIXTEEN_BITS, Camera, cached
+from camera import BANDS, DEAD_SHARE, SAMPLES, SHIFT_NM, SIXTEEN_BITS, Camera, cached
 from study import print_table
 
 import edgehsi
@@ -31,8 +31,6 @@ from edgehsi.runtime.genicam import pixels
 from edgehsi.runtime.profile import FlightProfile
 
 FLIGHT_LINES = 4000
-DEAD_SHARE = 0.001
-SHIFT_NM = 0.5
 BAD_BANDS = (20, 131, 200)
 STUCK_BAND = 60
 PLAIN = "Plain BIL"
@@ -72,10 +70,7 @@ def with_wavelengths(flight: Path, wavelengths_nm: np.ndarray) -> Path:
 def cameras(camera: Camera) -> dict[str, tuple[Path, edgehsi.Correction]]:
     sound, stuck = camera.references(), camera.scene.copy()
     stuck[..., STUCK_BAND] = 900
-    assert sound.white
-    white = edgehsi.open_cube(sound.white).read().copy()
-    white[np.random.default_rng(0).random(white.shape) < DEAD_SHARE] = 0
-    dead = replace(sound, white=camera.write("dead-white", 1, SAMPLES, white))
+    dead = camera.references_with_dead_cells()
     plain = recording(camera, "plain", camera.scene)
     shifted = with_wavelengths(plain, camera.wavelengths_nm + SHIFT_NM)
     return {

@@ -113,9 +113,7 @@ class Corrector:
             statistics = finder.statistics(extremes, may_be_stuck)
             fills: list[Fills | None] = [None if stuck else () for stuck in may_be_stuck]
             for n in self.mask(lines, statistics, extremes, fills, valid):
-                level = self.saturation.level(lines.dtype, extremes[n, 0].max(), extremes[n, 0])
-                line = self.faulty_bands.fill(lines[n], work[n], level)
-                finder.mark(line, finder.extremes(line[None])[0], level, valid[n])
+                self._fill_and_mark(lines[n], extremes[n, 0], work[n], valid[n])
         if not valid.all():
             work.transpose(0, 2, 1)[valid == 0] = 0
         if self._resampler:
@@ -127,6 +125,20 @@ class Corrector:
         np.copyto(values, lines, casting="unsafe")
         self.references.apply(values)
         values[:, ~self.used] = 0
+
+    def _fill_and_mark(
+        self, line: np.ndarray, highs: np.ndarray, values: np.ndarray, good: np.ndarray
+    ) -> None:
+        """Fill a doubtful line's faulty bands, and then judge its pixels by what is left."""
+        level = self.saturation.level(line.dtype, highs.max(), highs)
+        line = self.faulty_bands.fill(line, values, level)
+        self.bad_pixels.mark(line, self.bad_pixels.extremes(line[None])[0], level, good)
+
+    def bands_read(self, fills: Fills) -> np.ndarray:
+        """(camera bands,) bool: those that are used, and are not among the `fills`."""
+        read = self.used.copy()
+        read[[fill.band for fill in fills]] = False
+        return read
 
     def fold(self, weights: np.ndarray, fills: Fills = ()) -> np.ndarray:
         """Fold the resampling and the filling into (model bands, outputs) weights.
@@ -195,7 +207,7 @@ class Corrector:
             fills: For each line, the bands that are wholly filled already; None if that is to do.
 
         Returns:
-            The lines that may have a band to fill first. A kernel must hand those to `apply`.
+            The lines that may have a band to fill first. A kernel hands those to `doubtful_line`.
         """
         valid[:] = True
         doubtful, finder = [], self.bad_pixels
@@ -228,19 +240,28 @@ class Corrector:
             line[fill.band] = line[fill.beside[0]]
         return line
 
-    def examine(self, lines: np.ndarray, fills: Fills, valid: np.ndarray) -> None:
-        """Give the diagnosis its occasional line, of those that a kernel has corrected itself.
-
-        `fills` are those of the last of the (lines, bands, samples).
-        """
-        if not self.diagnosis.is_due(len(lines)):
-            return
-        values = work = np.empty(lines[-1:].shape, np.float32)
+    def doubtful_line(self, line: np.ndarray, good: np.ndarray) -> np.ndarray:
+        """What `apply` makes of (bands, samples) counts that `mask` left. It clears `good` too."""
+        work = np.empty((1, *line.shape), np.float32)
         with np.errstate(all="ignore"):
-            self._apply_references(lines[-1:], work)
+            self._apply_references(line[None], work)
+            covered = self.references.without_dead_cells(line[None])
+            self._fill_and_mark(covered[0], self.bad_pixels.extremes(covered)[0, 0], work[0], good)
+        work[0][:, good == 0] = 0
+        return self._in_model_bands(work)[0]
+
+    def filled_line(self, line: np.ndarray, fills: Fills) -> np.ndarray:
+        """What `apply` makes of the good pixels of (bands, samples) counts with those fills."""
+        work = np.empty((1, *line.shape), np.float32)
+        with np.errstate(all="ignore"):
+            self._apply_references(line[None], work)
             for fill in fills:
                 work[0, fill.band] = np.array(fill.weights) @ work[0, list(fill.beside)]
-            if self._resampler:
-                values = np.empty((1, self.spec.bands, lines.shape[2]), np.float32)
-                self._resampler.apply(work, values)
-        self.diagnosis.examine(values[0], valid[-1])
+            return self._in_model_bands(work)[0]
+
+    def _in_model_bands(self, work: np.ndarray) -> np.ndarray:
+        if not self._resampler:
+            return work
+        values = np.empty((len(work), self.spec.bands, work.shape[2]), np.float32)
+        self._resampler.apply(work, values)
+        return values

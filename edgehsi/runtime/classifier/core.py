@@ -11,6 +11,8 @@ from edgehsi.formats.artefacts.bundle import Bundle
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
+from edgehsi.runtime.backends.native.correction import open_correction
+from edgehsi.runtime.backends.native.counts_pass import can_read
 from edgehsi.runtime.backends.stepper import Stepper
 from edgehsi.runtime.classifier.rows import BRIDGED_LINES, Classified, Gap, Refusal, RowMaker
 
@@ -65,25 +67,43 @@ class Core:
         self._lost_in_a_row = 0
         line_values = backend.manifest.input.bands * backend.samples
         self._piece = backend.input_buffers(max(1, backend.piece_values // line_values))[0]
+        self._in_c = open_correction()
 
     def prepare(
         self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None
     ) -> PreparedLines:
         """Correct up to the back end's `batch` of (lines, samples, bands), which are not kept."""
         valid = np.empty(raw.shape[:2], np.float32)
-        if (fused := self.backend.from_counts(self.corrector, raw, valid)) is not None:
-            return PreparedLines(fused, valid, timestamps, counter)
-        room, parts = self.backend.correction_buffer(len(raw)), []
-        for start in range(0, len(raw), len(self._piece)):
-            rows = slice(start, start + len(self._piece))
-            values = self._piece[: len(raw) - start] if room is None else room[rows]
-            with self.backend.correcting():
-                self.corrector.apply(raw[rows], values, valid[rows])
-            if room is None:
-                parts.append(self.backend.prepare(values))
-        if room is None:
-            room = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return PreparedLines(room, valid, timestamps, counter)
+        values = self.backend.from_counts(self.corrector, raw, valid)
+        if values is None:
+            values = self._backend_input(raw, valid)
+        return PreparedLines(values, valid, timestamps, counter)
+
+    def _backend_input(self, raw: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        """For a back end that takes corrected values. Its `prepare` has them while they are cached."""
+        if (room := self.backend.correction_buffer(len(raw))) is not None:
+            self._correct(raw, room, valid, keep_cached=False)
+            return room
+        parts = []
+        for rows in self._pieces(len(raw)):
+            values = self._piece[: len(raw[rows])]
+            self._correct(raw[rows], values, valid[rows], keep_cached=True)
+            parts.append(self.backend.prepare(values))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def _correct(
+        self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray, keep_cached: bool
+    ) -> None:
+        with self.backend.correcting():
+            if self._in_c and can_read(raw):
+                self._in_c.apply(self.corrector, raw, values, valid, keep_cached)
+                return
+            for rows in self._pieces(len(raw)):
+                self.corrector.apply(raw[rows], values[rows], valid[rows])
+
+    def _pieces(self, lines: int) -> list[slice]:
+        most = len(self._piece)
+        return [slice(start, start + most) for start in range(0, lines, most)]
 
     def no_lines(self) -> PreparedLines:
         """What to step when no more lines come, so that any that the stepper holds are run."""

@@ -18,7 +18,7 @@ from edgehsi.radiometry.dead_cells import DeadCells
 from edgehsi.radiometry.faulty_bands import Fills
 from edgehsi.runtime.backends.native.arithmetic import FP16, FP32, Arithmetic
 from edgehsi.runtime.backends.native.library import Buffer, FrontStruct, span
-from edgehsi.runtime.backends.native.packing import flat
+from edgehsi.runtime.backends.native.packing import flat, runs
 
 # `Band` and `DeadCell` in linenet_front.c.
 _BAND = np.dtype("i4, f4, f4, f4")
@@ -64,10 +64,8 @@ def uncorrected(weights: LineNetWeights, spec: InputSpec) -> LinearCorrection:
 def folded(weights: LineNetWeights, corrector: Corrector, fills: Fills) -> LinearCorrection:
     """For a camera's counts, on lines in which those bands are wholly filled."""
     references, ones = corrector.references, np.ones((corrector.layout.bands, 1))
-    read = corrector.used.copy()
-    read[[fill.band for fill in fills]] = False
     return LinearCorrection(
-        read,
+        corrector.bands_read(fills),
         corrector.fold(weights.projection[1:], fills),
         corrector.in_camera_bands(_typical(corrector.spec)),
         0 * ones if references.dark is None else references.dark,
@@ -134,7 +132,7 @@ class PackedFront:
             _in_blocks(biases, samples, pixels, lanes),
             _in_blocks(cells if by_cell else cells[:0], samples, pixels, pixels),
             np.concatenate([_dead_cells(linear, numbers, scale, pixels), _END_OF_CELLS]),
-            _runs(linear.watched),
+            runs(linear.watched),
         )
         sizes = len(linear.read), len(numbers), samples, weights.brightness, unit
         self.struct = FrontStruct(*sizes, *(Buffer(*span(array)) for array in self._arrays))
@@ -167,10 +165,3 @@ def _dead_cells(
     places = sample // pixels * len(numbers) + position
     columns = [places, sample % pixels, *beside, *factors, -(factors * dark).sum(axis=0)]
     return np.asarray(np.rec.fromarrays(columns, _DEAD_CELL))[np.argsort(places)]
-
-
-def _runs(cells: np.ndarray) -> np.ndarray:
-    """(runs, 3) int32 `Run`s of line_statistics.h, from (bands, samples) bool."""
-    bands, edges = np.nonzero(np.diff(cells, axis=1, prepend=False, append=False))
-    bands, starts, ends = bands[::2], edges[::2], edges[1::2]
-    return np.column_stack([bands, bands * cells.shape[1] + starts, ends - starts]).astype(np.int32)

@@ -69,6 +69,16 @@ class FrontStruct(ctypes.Structure):
     )
 
 
+class CorrectionStruct(ctypes.Structure):
+    """The C arguments of the correction for other back ends: `Correction` in correction.c."""
+
+    _fields_ = (
+        *((name, c_int64) for name in ("bands", "model_bands", "samples", "ring_rows")),
+        *((name, Buffer) for name in ("darks", "gains", "steps", "dead_cells", "outputs")),
+        *((name, Buffer) for name in ("taps", "runs")),
+    )
+
+
 class BackStruct(ctypes.Structure):
     """The C arguments of linenet's smoothing, classifier and vote: `Back` in linenet_back.c."""
 
@@ -152,6 +162,11 @@ def load(build: str) -> ctypes.CDLL:
         library.unpack_pixels.argtypes = (c_int64, c_int64, *array * 2)
         if build in _BUILDS["fp32"]:  # the others hold only linenet
             library.guard.argtypes = array
+            correction = ctypes.POINTER(CorrectionStruct)
+            library.correct_lines.argtypes = (correction, *[c_int64] * 3, *array * 6)
+            library.scratch_floats.argtypes = (correction,)
+            library.scratch_floats.restype = c_int64
+            library.blank_pixels.argtypes = (*[c_int64] * 3, *array * 2)
     except AttributeError as error:
         raise EdgeHSIError(
             f"the native kernel was built from other sources ({error}). Install edgehsi again, or "

@@ -1,6 +1,7 @@
 /* What Python needs to know of a line's counts, to find its bad pixels and its stuck bands. */
 #pragma once
 #include "counts.h"
+#include "kernel.h"
 
 /* LineStatistics in radiometry/bad_pixels.py. */
 typedef struct {
@@ -71,4 +72,30 @@ INLINE float measure_bands(const Run *run, const Run *end, const char *line, int
         if (highs[band] > highest) highest = highs[band];
     }
     return highest;
+}
+
+/* Summarise a line. If it has a flat band, also write (2, bands) highest and lowest counts. */
+static Summary inspect(Buffer runs, int64_t bands, int64_t samples, const char *line, int type,
+                       const float *pixel_highs, float *highs) {
+    const Run *run = runs.data, *end = run + runs.bytes / sizeof(Run);
+    Summary found = summarise(pixel_highs, samples);
+    if (!has_flat_band(run, end, line, size_of(type))) return found;
+    float *lows = highs + bands;
+#define MEASURE(type) measure_bands(run, end, line, type, highs, lows)
+    const float highest = type == FLOAT32  ? MEASURE(FLOAT32)
+                          : type == UINT16 ? MEASURE(UINT16)
+                          : type == UINT8  ? MEASURE(UINT8)
+                                           : MEASURE(INT16);
+    if (highest > found.highest) found.highest = highest;
+    found.has_flat_band = 1;
+    return found;
+}
+
+static int runs_are_inside(Buffer runs, int64_t bands, int64_t samples) {
+    const Run *run = runs.data, *end = run + runs.bytes / sizeof(Run);
+    for (; run < end; run++)
+        if (!within(run->band, 0, bands - 1) || !within(run->cells, 1, samples) ||
+            !within(run->first, 0, bands * samples - run->cells))
+            return 0;
+    return 1;
 }

@@ -274,23 +274,6 @@ static void project_line(const Front *front, const char *line, int type, float *
     }
 }
 
-/* Summarise a line. If it has a flat band, also write (2, bands) highest and lowest counts. */
-static Summary inspect(const Front *front, const char *line, int type, const float *pixel_highs,
-                       float *highs) {
-    const Run *run = front->runs.data, *end = run + front->runs.bytes / sizeof(Run);
-    Summary found = summarise(pixel_highs, front->samples);
-    if (!has_flat_band(run, end, line, size_of(type))) return found;
-    float *lows = highs + front->bands;
-#define MEASURE(type) measure_bands(run, end, line, type, highs, lows)
-    const float highest = type == FLOAT32  ? MEASURE(FLOAT32)
-                          : type == UINT16 ? MEASURE(UINT16)
-                          : type == UINT8  ? MEASURE(UINT8)
-                                           : MEASURE(INT16);
-    if (highest > found.highest) found.highest = highest;
-    found.has_flat_band = 1;
-    return found;
-}
-
 /* Whether the tables are as large as they must be, and point only inside a line. */
 static int is_sound(const Front *front) {
     const int64_t samples = front->samples, used = front->used, last_band = front->bands - 1;
@@ -301,7 +284,6 @@ static int is_sound(const Front *front) {
     const int64_t cells = front->dead_cells.bytes / (int64_t)sizeof(DeadCell);
     const Band *bands = front->used_bands.data;
     const DeadCell *dead = front->dead_cells.data;
-    const Run *runs = front->runs.data;
     int sound = front->used_bands.bytes >= used * (int64_t)sizeof(Band) &&
                 holds_weights(front->weights, used / DEPTH * ROWS) &&
                 holds(front->scales, 2 * ROWS) && holds(front->biases, ROWS * padded) &&
@@ -310,10 +292,7 @@ static int is_sound(const Front *front) {
     for (int64_t n = 0; sound && n < used; n++) sound = within(bands[n].number, 0, last_band);
     for (int64_t n = 0; sound && n < cells; n++)
         sound = within(dead[n].below, 0, last_band) && within(dead[n].above, 0, last_band);
-    for (int64_t n = 0; sound && n < front->runs.bytes / (int64_t)sizeof(Run); n++)
-        sound = within(runs[n].band, 0, last_band) && within(runs[n].cells, 1, samples) &&
-                within(runs[n].first, 0, front->bands * samples - runs[n].cells);
-    return sound;
+    return sound && runs_are_inside(front->runs, front->bands, samples);
 }
 
 /* From (lines, bands, samples) counts to (lines, FEATURES + 2, samples): the features, and each
@@ -330,8 +309,8 @@ int project_lines(const Front *front, int64_t lines, int64_t type, const char *r
         return SIZE_MISMATCH;
     for (int64_t n = 0; n < lines; n++, raw += line_bytes, out += (FEATURES + 2) * samples) {
         project_line(front, raw, type, out);
-        summaries[n] = inspect(front, raw, type, out + FEATURES * samples,
-                               extremes + n * 2 * front->bands);
+        summaries[n] = inspect(front->runs, front->bands, samples, raw, type,
+                               out + FEATURES * samples, extremes + n * 2 * front->bands);
     }
     return 0;
 }

@@ -27,6 +27,13 @@ def flat(*arrays: np.ndarray, dtype: np.dtype | type = np.float32) -> np.ndarray
     return np.concatenate([array.ravel() for array in arrays], out=out, casting="same_kind")
 
 
+def runs(cells: np.ndarray) -> np.ndarray:
+    """(runs, 3) int32 `Run`s of line_statistics.h, from (bands, samples) bool."""
+    bands, edges = np.nonzero(np.diff(cells, axis=1, prepend=False, append=False))
+    bands, starts, ends = bands[::2], edges[::2], edges[1::2]
+    return np.column_stack([bands, bands * cells.shape[1] + starts, ends - starts]).astype(np.int32)
+
+
 def dense(layers: Sequence[np.ndarray], arithmetic: Arithmetic = FP32) -> np.ndarray:
     """Layers of (1 + inputs, outputs), for `dense` in kernel.h."""
     padded = (np.pad(layer, ((0, 0), (0, -layer.shape[1] % _GROUP))) for layer in layers)

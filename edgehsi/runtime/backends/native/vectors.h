@@ -96,6 +96,16 @@ INLINE void store(void *to, vec x, ptrdiff_t count) {
     else __builtin_memcpy(to, &x, 4 * count);
 }
 
+/* To a whole vector's alignment, and past the caches, so that the memory need not be read first.
+ * ARM's cores do that by themselves. `end_streaming` makes such stores visible to other cores. */
+#if defined(__x86_64__)
+INLINE void stream(float *to, vec x) { INSTRUCTION(stream)(to, x); }
+INLINE void end_streaming(void) { _mm_sfence(); }
+#else
+INLINE void stream(float *to, vec x) { AT(to) = x; }
+INLINE void end_streaming(void) {}
+#endif
+
 static const float LN2 = 0.69314718f;
 
 /* For x within 80 of 0: a power of two, times a Taylor series of what is left. */
