@@ -40,7 +40,9 @@ class EngineInput(Backend):
 
     def __init__(self, bundle: Bundle) -> None:
         super().__init__(bundle.manifest, "fp32", SAMPLES, default_block(SAMPLES), False)
-        pages = mmap.mmap(-1, 4 * BATCHES_IN_FLIGHT * self.batch * BANDS * SAMPLES, mmap.MAP_PRIVATE)
+        pages = mmap.mmap(
+            -1, 4 * BATCHES_IN_FLIGHT * self.batch * BANDS * SAMPLES, mmap.MAP_PRIVATE
+        )
         self._ring = cycle(np.frombuffer(pages, "f4").reshape(-1, self.batch, BANDS, SAMPLES))
 
     def correction_buffer(self, lines: int) -> np.ndarray:

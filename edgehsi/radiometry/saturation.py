@@ -1,5 +1,6 @@
 """The count at which a detector is full: as it is stated, or as the counts themselves show it."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -44,7 +45,7 @@ class Saturation:
         Args:
             highs: (samples,) each pixel's highest value, of which `highest` is the highest.
         """
-        top = float(np.iinfo(dtype).max) if dtype.kind in "iu" else math.inf
+        top = _top_of_type(dtype)
         if self.given is not None:
             if dtype.kind not in "iu" or self.given not in _TOP_OF_DEPTH:
                 return self.given
@@ -75,6 +76,11 @@ class Saturation:
         if peak and not (values % 16).any():
             return min(_FULL_AT_THE_TOP[1], top), True
         return min(next((full for full in _FULL_AT_THE_BOTTOM[1:] if peak <= full), top), top), True
+
+
+@functools.cache  # it is asked for at every line
+def _top_of_type(dtype: np.dtype) -> float:
+    return float(np.iinfo(dtype).max) if dtype.kind in "iu" else math.inf
 
 
 def _is_clipped(values: np.ndarray, peak: float) -> bool:

@@ -19,7 +19,9 @@ from edgehsi.runtime.backends.choice import open_kernel
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.core import Core
 from edgehsi.runtime.classifier.rows import Gap, Refusal, joined
+from tests.support.random_cameras import check_native_correction
 
+_CAMERAS = 30
 SIXTEEN_BIT_TOLERANCE = 0.05  # at nearly every pixel; a wrong index or scale gives far more
 
 
@@ -77,4 +79,7 @@ if __name__ == "__main__":
     for build, precision in every_build():
         for case in json.loads(Path(sys.argv[2]).read_text()):
             check(case, build, precision)
+        if precision == "fp32":
+            for seed in range(_CAMERAS):
+                check_native_correction(build, seed, library.FOLDER)
         print(build)

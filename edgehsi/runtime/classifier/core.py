@@ -67,7 +67,7 @@ class Core:
         self._lost_in_a_row = 0
         line_values = backend.manifest.input.bands * backend.samples
         self._piece = backend.input_buffers(max(1, backend.piece_values // line_values))[0]
-        self._in_c = open_correction()
+        self._in_c = open_correction(keep_cached=backend.correction_buffer(0) is None)
 
     def prepare(
         self, raw: np.ndarray, timestamps: np.ndarray, counter: int | None
@@ -80,23 +80,21 @@ class Core:
         return PreparedLines(values, valid, timestamps, counter)
 
     def _backend_input(self, raw: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        """For a back end that takes corrected values. Its `prepare` has them while they are cached."""
+        """Correct into the back end's buffer, or else in pieces that its `prepare` finds cached."""
         if (room := self.backend.correction_buffer(len(raw))) is not None:
-            self._correct(raw, room, valid, keep_cached=False)
+            self._correct(raw, room, valid)
             return room
         parts = []
         for rows in self._pieces(len(raw)):
             values = self._piece[: len(raw[rows])]
-            self._correct(raw[rows], values, valid[rows], keep_cached=True)
+            self._correct(raw[rows], values, valid[rows])
             parts.append(self.backend.prepare(values))
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
-    def _correct(
-        self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray, keep_cached: bool
-    ) -> None:
+    def _correct(self, raw: np.ndarray, values: np.ndarray, valid: np.ndarray) -> None:
         with self.backend.correcting():
             if self._in_c and can_read(raw):
-                self._in_c.apply(self.corrector, raw, values, valid, keep_cached)
+                self._in_c.apply(self.corrector, raw, values, valid)
                 return
             for rows in self._pieces(len(raw)):
                 self.corrector.apply(raw[rows], values[rows], valid[rows])

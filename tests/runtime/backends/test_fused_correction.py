@@ -1,71 +1,32 @@
-"""The kernel's fused correction, held to the general one on random cameras."""
+"""Both passes in C over a camera's counts, held to the general correction on random cameras."""
 
 import copy
+import ctypes
 from unittest import mock
 
 import numpy as np
 import pytest
 
-from edgehsi import Correction
+from edgehsi import Correction, EdgeHSIError, StreamClassifier
 from edgehsi.formats.artefacts.bundle import open_bundle
 from edgehsi.formats.artefacts.kernel_weights import FEATURES
 from edgehsi.formats.cubes.cube import Layout, Metadata
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.choice import open_kernel
 from edgehsi.runtime.backends.native import library, reorder
+from edgehsi.runtime.backends.native.correction import PackedCorrection, open_correction
 from tests.support import scenes
+from tests.support.random_cameras import (
+    LINES,
+    check_native_correction,
+    in_memory_as,
+    random_camera,
+    references,
+)
 
 pytestmark = pytest.mark.skipif(not library.builds(), reason="there was no compiler")
 
-LINES = 24
-DARK = 100
-
-
-def in_memory_as(raw, interleave):
-    axes = {"bil": (0, 2, 1), "bip": (0, 1, 2), "bsq": (2, 0, 1)}[interleave]
-    return np.ascontiguousarray(raw.transpose(axes)).transpose(np.argsort(axes))
-
-
-def references(rng, folder, shape, dead):
-    """A dark and a white with vignetting, and what they do to a value."""
-    dark = rng.normal(DARK, 5, shape)
-    response = rng.uniform(0.5, 1.5, shape[1]) * rng.uniform(0.8, 1, shape)
-    files = {"dark": dark, "white": dark + np.where(dead, -1, response)}
-    files = {k: scenes.write_envi(folder / f"{k}.hdr", v[None]) for k, v in files.items()}
-    return files, lambda values: values * response + dark
-
-
-def random_camera(rng, folder):
-    """Counts with some of every fault that the correction knows, and their settings."""
-    samples = int(rng.choice([5, 16, 40, 67]))
-    shifted, finer = (
-        np.add(scenes.WAVELENGTHS, 6.0),
-        np.linspace(*np.take(scenes.WAVELENGTHS, [0, -1]), 61),
-    )
-    wavelengths = [scenes.WAVELENGTHS, shifted, finer][rng.integers(3)]
-    raw = scenes.fields(LINES, samples, wavelengths=np.array(wavelengths))[0].astype(float)
-    bands, dtype = len(wavelengths), np.dtype(rng.choice(["u2", ">u2", "i2", ">i2", "f4", ">f4"]))
-    settings = {"bad_bands": tuple(rng.choice(bands - 2, rng.integers(3)) + 1)}
-    settings |= {
-        "no_data": [None, 0, 777][rng.integers(3)],
-        "saturation": [None, 32_767][rng.integers(2)],
-    }
-    dead = rng.random((samples, bands)) < rng.choice([0, 0.01, 0.1])
-    if rng.random() < 0.7:
-        dead[rng.integers(samples)] |= rng.random() < 0.3  # a blind sample
-        dead[:, rng.integers(bands)] |= rng.random() < 0.3
-        files, expose = references(rng, folder, (samples, bands), dead)
-        settings, raw = settings | files, expose(raw)
-        raw[:, dead] = rng.choice([0, 777, 32_767, np.nan if dtype.kind == "f" else 1], dead.sum())
-    for _ in range(rng.integers(3)):  # stuck bands, which start and may end
-        start, end = rng.integers(6), rng.choice([LINES, LINES - 4])
-        raw[start:end, :, rng.integers(bands)] = rng.choice([0, 777, 16_383, 32_767])
-    for value in (777, 32_767, *[np.nan, np.inf] * (dtype.kind == "f")):
-        raw[tuple(rng.integers(raw.shape))] = value
-    raw[rng.integers(LINES), : samples // 2, rng.integers(bands)] = 32_767
-    raw[rng.integers(LINES), :2] = 0
-    raw = in_memory_as(raw.astype(dtype), rng.choice(["bil", "bip", "bsq"]))
-    return raw, Metadata(tuple(wavelengths)), Correction(**settings)
+SEEDS = 80
 
 
 def corrector_for(backend, raw, metadata, correction):
@@ -100,6 +61,13 @@ def test_it_equals_the_general_correction(bundle, build, tmp_path):
         np.testing.assert_array_equal(found[1], expected[1], f"seed {seed}")
         np.testing.assert_allclose(found[0], expected[0], 1e-3, 1e-3, err_msg=f"seed {seed}")
         assert ours.faulty_bands.named == theirs.faulty_bands.named, seed
+        assert ours.bad_pixels._causes == theirs.bad_pixels._causes, seed
+
+
+@pytest.mark.parametrize("build", library.builds())
+def test_the_pass_for_other_back_ends_equals_it_too(build, tmp_path):
+    for seed in range(SEEDS):
+        check_native_correction(build, [seed, len(build)], tmp_path)
 
 
 @pytest.fixture
@@ -121,9 +89,65 @@ def test_a_flawed_camera_stays_on_the_fast_path(bundle, flawed):
     with open_kernel(open_bundle(bundle), 40) as kernel:
         corrector = corrector_for(kernel, *flawed)
         fused(kernel, corrector, flawed[0], LINES)
-        with mock.patch.object(corrector, "apply", side_effect=AssertionError("the slow path")):
+        with mock.patch.object(corrector, "doubtful_line", side_effect=AssertionError("slow path")):
             assert fused(kernel, corrector, flawed[0], LINES)[1].all()
     assert corrector.faulty_bands.named == {11: "stuck"}  # though one of its cells is dead
+
+
+def graph_map(bundle, flawed):
+    raw, metadata, correction = flawed
+    settings = {"wavelengths_nm": metadata.wavelengths_nm, "correction": correction}
+    with StreamClassifier(bundle, backend="onnxruntime", **settings) as classifier:
+        return np.concatenate([classifier.push(raw).labels, classifier.flush().labels])
+
+
+@pytest.mark.parametrize("model", ["linenet", "acas2f2n"])  # in pieces, and into one buffer
+def test_a_graph_is_fed_in_c_and_makes_the_same_map_without_it(trained, model, flawed, tmp_path):
+    bundle = trained(model).bundle
+    with mock.patch.object(Corrector, "apply", side_effect=AssertionError("the slow path")):
+        in_c = graph_map(bundle, flawed)
+    assert len(np.unique(in_c)) > 2
+    with mock.patch.object(library, "FOLDER", tmp_path):
+        np.testing.assert_array_equal(graph_map(bundle, flawed), in_c)
+    with mock.patch.object(library, "load", side_effect=EdgeHSIError("it does not load")):
+        np.testing.assert_array_equal(graph_map(bundle, flawed), in_c)
+    as_doubles = flawed[0].astype(float), *flawed[1:]
+    np.testing.assert_array_equal(graph_map(bundle, as_doubles), in_c)
+
+
+@pytest.fixture
+def camera(flawed):
+    """A corrector, its counts, and buffers for what it makes of them."""
+    raw = flawed[0]
+    corrector = Corrector("camera", Layout(40, 24, raw.dtype), *flawed[1:])
+    return corrector, raw, np.empty((LINES, 24, 40), "f4"), np.empty((LINES, 40), "f4")
+
+
+def test_the_pass_keeps_a_stuck_band_in_c_and_takes_up_new_references(camera):
+    corrector, raw, values, valid = camera
+    in_c = open_correction(keep_cached=True)
+    in_c.apply(*camera)
+    before = values.copy()
+    corrector.references = corrector.references.for_exposure(2)
+    with mock.patch.object(corrector, "doubtful_line", side_effect=AssertionError("the slow path")):
+        in_c.apply(corrector, raw, values, valid)
+    np.testing.assert_allclose(values, before / 2, 1e-5)
+
+
+def test_the_pass_refuses_buffers_that_do_not_fit(camera):
+    corrector, raw, values, valid = camera
+    for arrays in ((raw, values[1:], valid), (raw[:, 1:], values, valid)):
+        with pytest.raises(EdgeHSIError, match="sizes that do not fit"):
+            open_correction(keep_cached=True).apply(corrector, *arrays)
+
+
+@pytest.mark.parametrize("table", ["steps", "dead_cells", "outputs", "taps", "runs"])
+def test_the_pass_refuses_a_table_that_points_outside(camera, table):
+    kernel = library.load(library.fastest())
+    packed = PackedCorrection(camera[0], (), kernel)
+    for place in (-1, 24 * 40):
+        ctypes.c_int32.from_address(getattr(packed.struct, table).data).value = place
+        assert kernel.scratch_floats(packed.struct) == library.SIZE_MISMATCH
 
 
 def test_new_references_are_taken_up(bundle, flawed):

@@ -81,7 +81,9 @@ def made_case(rng, folder, bundle, spectra, n):
     case["bip"] = n % 5 < 2
     choice = BackendChoice("onnxruntime")
     with open_backend(open_bundle(bundle), samples, choice, probabilities=True)[0] as graph:
-        np.savez(folder / f"expected{n}.npz", **vars(kernel_replay.rows_of(graph, case)))
+        with mock.patch.object(library, "FOLDER", folder):  # so that NumPy does the correction
+            expected = kernel_replay.rows_of(graph, case)
+        np.savez(folder / f"expected{n}.npz", **vars(expected))
     return case | {"expected": str(folder / f"expected{n}.npz")}
 
 
@@ -130,7 +132,7 @@ def compiled(folder, compiler, machine, *flags):
 
 
 def replayed(python, builds, cases, **environment):
-    command = [python, kernel_replay.__file__, builds, cases]
+    command = [python, "-m", kernel_replay.__name__, builds, cases]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout.split()

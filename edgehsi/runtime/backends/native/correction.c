@@ -6,19 +6,9 @@
  */
 #include "line_statistics.h"
 
-/* A few bands of several lines are taken together, so that their darks and gains stay cached. */
-#ifndef L
-#define L 8
-#endif
-#ifndef S
-#define S 16
-#endif
-#ifndef A
-#define A 2048
-#endif
-enum { LINES_AT_ONCE = L, STEPS_AT_ONCE = S };
-enum { CACHE_LINE = 64, AHEAD_BYTES = A };
-/* A sum is made for so many vectors at a time. */
+/* Counts are fetched from memory so far ahead. Fetching past the end is harmless. */
+enum { AHEAD_BYTES = 2048, CACHE_LINE = 64 };
+/* A loop takes a block of pixels at a time. */
 enum { VECTORS = 4, BLOCK = VECTORS * LANES };
 #define EACH_VECTOR UNROLLED for (int v = 0; v < VECTORS; v++)
 
@@ -56,73 +46,80 @@ typedef struct {
     Buffer runs; /* the cells in which to look for a stuck band */
 } Correction;
 
-/* A line's rows of scratch. Its ring follows these. */
+/* The rows of the scratch. Each is padded to whole blocks. */
 enum { HIGHS, LOWS, NOT_FINITE, COVERED, RING };
+
+/* A line that is being corrected. */
+typedef struct {
+    const char *counts;
+    float *scratch, *values;
+    int64_t pitch; /* of the scratch */
+    int streaming;
+} Line;
 
 #define ENTRIES(buffer, Type) ((buffer).bytes / (int64_t)sizeof(Type))
 
-INLINE int64_t pitch_of(const Correction *c) { return rounded_up(c->samples, BLOCK); }
-INLINE int64_t floats_a_line(const Correction *c) { return (RING + c->ring_rows) * pitch_of(c); }
-
-/* Correct some neighbouring cells, and keep track of their pixels' extremes. */
-INLINE void correct_cells(const char *at, const float *dark, const float *gain, int type, int lanes,
-                          float *row, float *scratch, int64_t pitch) {
-    const vec x = counts(at, type, lanes);
-    AT(row) = (x - load(dark, lanes)) * load(gain, lanes);
-    AT(scratch + HIGHS * pitch) = larger(AT(scratch + HIGHS * pitch), x);
-    AT(scratch + LOWS * pitch) = smaller(AT(scratch + LOWS * pitch), x);
-    if (type == FLOAT32) AT(scratch + NOT_FINITE * pitch) += 0 * x;
+/* A band's counts, in which each dead cell has a live one's, so that it is no pixel's extreme. */
+INLINE const char *covered_band(const Correction *c, const Line *line, Step step, int type) {
+    const int64_t size = size_of(type), bytes = c->samples * size;
+    const char *band = line->counts + step.band * bytes;
+    if (step.dead_cells.first == step.dead_cells.end) return band;
+    char *copy = __builtin_memcpy(line->scratch + COVERED * line->pitch, band, bytes);
+    for (int32_t n = step.dead_cells.first; n < step.dead_cells.end; n++) {
+        const DeadCell *cell = (DeadCell *)c->dead_cells.data + n;
+        __builtin_memcpy(copy + cell->sample * size, line->counts + cell->below * size, size);
+    }
+    return copy;
 }
 
-INLINE float corrected_cell(const Correction *c, const char *line, int type, int64_t cell) {
+INLINE float corrected_cell(const Correction *c, const Line *line, int64_t cell, int type) {
     const float *darks = c->darks.data, *gains = c->gains.data;
-    return (counts(line + cell * size_of(type), type, 1)[0] - darks[cell]) * gains[cell];
+    return (counts(line->counts + cell * size_of(type), type, 1)[0] - darks[cell]) * gains[cell];
 }
 
-/* Correct a band into a row of the ring. Meanwhile, fetch the counts that are `upcoming`. */
-INLINE void correct_band(const Correction *c, const Step *step, const char *line, int type,
-                         uintptr_t upcoming, float *row, float *scratch) {
-    const int64_t samples = c->samples, pitch = pitch_of(c), size = size_of(type);
-    const int64_t first = step->band * samples;
-    const float *dark = (float *)c->darks.data + first, *gain = (float *)c->gains.data + first;
-    const DeadCell *dead = c->dead_cells.data;
-    const char *band = line + first * size;
-    if (step->dead_cells.first < step->dead_cells.end) { /* what they read must not be an extreme */
-        char *covered = __builtin_memcpy(scratch + COVERED * pitch, band, samples * size);
-        for (int32_t n = step->dead_cells.first; n < step->dead_cells.end; n++)
-            __builtin_memcpy(covered + dead[n].sample * size, line + dead[n].below * size, size);
-        band = covered;
+/* Correct up to BLOCK pixels of a band from sample x on, and keep track of their extremes. */
+INLINE void correct_block(const Correction *c, const Line *line, int64_t band, const char *from,
+                          int type, int64_t x, int pixels, float *row) {
+    const float *darks = (float *)c->darks.data + band * c->samples;
+    const float *gains = (float *)c->gains.data + band * c->samples;
+    float *highs = line->scratch + HIGHS * line->pitch, *lows = line->scratch + LOWS * line->pitch;
+    for (int n = 0; n < BLOCK * size_of(type); n += CACHE_LINE)
+        __builtin_prefetch(line->counts + (band * c->samples + x) * size_of(type) + n + AHEAD_BYTES);
+    EACH_VECTOR if (v * LANES < pixels) {
+        const int64_t n = x + v * LANES, lanes = pixels - v * LANES;
+        const vec count = counts(from + n * size_of(type), type, lanes);
+        AT(row + n) = (count - load(darks + n, lanes)) * load(gains + n, lanes);
+        AT(highs + n) = larger(AT(highs + n), count);
+        AT(lows + n) = smaller(AT(lows + n), count);
+        if (type == FLOAT32) AT(line->scratch + NOT_FINITE * line->pitch + n) += 0 * count;
     }
+}
+
+/* Correct a step's band into a row of the ring. */
+INLINE void correct_band(const Correction *c, const Line *line, Step step, int type, float *row) {
+    const char *from = covered_band(c, line, step, type);
     int64_t x = 0;
-    for (; x + BLOCK <= samples; x += BLOCK) {
-        for (int n = 0; n < BLOCK * size; n += CACHE_LINE)
-            __builtin_prefetch((void *)(upcoming + x * size + n));
-        EACH_VECTOR {
-            const int64_t n = x + v * LANES;
-            correct_cells(band + n * size, dark + n, gain + n, type, LANES, row + n, scratch + n, pitch);
-        }
+    for (; x + BLOCK <= c->samples; x += BLOCK)
+        correct_block(c, line, step.band, from, type, x, BLOCK, row);
+    correct_block(c, line, step.band, from, type, x, c->samples - x, row);
+    for (int32_t n = step.dead_cells.first; n < step.dead_cells.end; n++) {
+        const DeadCell *cell = (DeadCell *)c->dead_cells.data + n;
+        row[cell->sample] = cell->of_below * corrected_cell(c, line, cell->below, type) +
+                            cell->of_above * corrected_cell(c, line, cell->above, type);
     }
-    for (; x < samples; x += LANES)
-        correct_cells(band + x * size, dark + x, gain + x, type, samples - x, row + x, scratch + x, pitch);
-    for (int32_t n = step->dead_cells.first; n < step->dead_cells.end; n++)
-        row[dead[n].sample] = dead[n].of_below * corrected_cell(c, line, type, dead[n].below) +
-                              dead[n].of_above * corrected_cell(c, line, type, dead[n].above);
 }
 
-/* Write one of the model's bands. */
-INLINE void sum_taps(const Correction *c, const Output *output, const float *ring, int streaming,
-                     float *values) {
-    const int64_t samples = c->samples, pitch = pitch_of(c);
-    const Tap *first = (Tap *)c->taps.data + output->taps.first;
-    const Tap *end = (Tap *)c->taps.data + output->taps.end;
-    float *to = values + output->band * samples;
+INLINE void sum_taps(const Line *line, const Tap *taps, int count, int64_t samples, float *to) {
     for (int64_t x = 0; x < samples; x += BLOCK) {
         vec sums[VECTORS] = {0};
-        for (const Tap *tap = first; tap < end; tap++)
-            EACH_VECTOR sums[v] += tap->weight * AT(ring + tap->row * pitch + x + v * LANES);
+        for (int n = 0; n < count; n++) {
+            const float *row = line->scratch + (RING + taps[n].row) * line->pitch;
+            EACH_VECTOR sums[v] += taps[n].weight * AT(row + x + v * LANES);
+        }
         if (x + BLOCK > samples) {
-            EACH_VECTOR if (x + v * LANES < samples) store(to + x + v * LANES, sums[v], samples - x - v * LANES);
-        } else if (streaming) {
+            EACH_VECTOR if (x + v * LANES < samples)
+                store(to + x + v * LANES, sums[v], samples - x - v * LANES);
+        } else if (line->streaming) {
             EACH_VECTOR stream(to + x + v * LANES, sums[v]);
         } else {
             EACH_VECTOR AT(to + x + v * LANES) = sums[v];
@@ -130,50 +127,39 @@ INLINE void sum_taps(const Correction *c, const Output *output, const float *rin
     }
 }
 
-/* Up to LINES_AT_ONCE lines. Their extremes are left in the scratch. */
-INLINE void correct_group(const Correction *c, int64_t lines, int type, int streaming,
-                          const char *raw, float *scratch, float *values) {
-    const int64_t pitch = pitch_of(c), steps = ENTRIES(c->steps, Step);
-    const int64_t band_bytes = c->samples * size_of(type), line_bytes = c->bands * band_bytes;
-    for (int64_t first = 0; first < steps; first += STEPS_AT_ONCE) {
-        const int64_t end = first + STEPS_AT_ONCE < steps ? first + STEPS_AT_ONCE : steps;
-        for (int64_t n = 0; n < lines; n++) {
-            const char *line = raw + n * line_bytes;
-            float *rows = scratch + n * floats_a_line(c), *ring = rows + RING * pitch;
-            for (int64_t s = first; s < end; s++) {
-                const Step *step = (Step *)c->steps.data + s;
-                uintptr_t upcoming = (uintptr_t)line + (step->band + 2) * band_bytes;
-                if (s + 2 >= end && n + 1 < lines) upcoming += line_bytes - (end - first) * band_bytes;
-                else if (s + 2 >= end) upcoming -= n * line_bytes;
-                correct_band(c, step, line, type, upcoming, ring + s % c->ring_rows * pitch, rows);
-                for (int32_t o = step->outputs.first; o < step->outputs.end; o++)
-                    sum_taps(c, (Output *)c->outputs.data + o, ring, streaming,
-                             values + n * c->model_bands * c->samples);
-            }
-        }
+/* Write one of the model's bands. Most have one tap or two, whose copies can live in registers. */
+INLINE void write_band(const Correction *c, const Line *line, Output output) {
+    const Tap *taps = (Tap *)c->taps.data + output.taps.first;
+    const int count = output.taps.end - output.taps.first;
+    float *to = line->values + output.band * c->samples;
+    if (count == 1) sum_taps(line, (Tap[]){taps[0]}, 1, c->samples, to);
+    else if (count == 2) sum_taps(line, (Tap[]){taps[0], taps[1]}, 2, c->samples, to);
+    else sum_taps(line, taps, count, c->samples, to);
+}
+
+/* Also write (2, samples) extremes. A pixel's highest is NaN if any of its counts is not finite. */
+static void correct_line(Correction c, Line line, int type, float *extremes) {
+    float *highs = line.scratch + HIGHS * line.pitch, *lows = line.scratch + LOWS * line.pitch;
+    float *not_finite = line.scratch + NOT_FINITE * line.pitch;
+    for (int64_t x = 0; x < line.pitch; x++) {
+        highs[x] = -__builtin_inff();
+        lows[x] = __builtin_inff();
+        not_finite[x] = 0;
     }
-}
-
-/* Each call that is written out here becomes a loop of its own, with no test of the type in it. */
-static void correct_any(const Correction *c, int64_t lines, int type, int streaming,
-                        const char *raw, float *scratch, float *values) {
-#define AS(type) case type: correct_group(c, lines, type, streaming, raw, scratch, values); return;
-    switch (type) { AS(FLOAT32) AS(UINT16) AS(INT16) AS(UINT8) }
-}
-
-static void forget_extremes(float *rows, int64_t pitch) {
-    for (int64_t x = 0; x < pitch; x++) {
-        rows[HIGHS * pitch + x] = -__builtin_inff();
-        rows[LOWS * pitch + x] = __builtin_inff();
-        rows[NOT_FINITE * pitch + x] = 0;
+    for (int64_t n = 0; n < ENTRIES(c.steps, Step); n++) {
+        const Step step = ((Step *)c.steps.data)[n];
+        float *row = line.scratch + (RING + n % c.ring_rows) * line.pitch;
+        /* Each of these becomes a loop of its own, with no test of the type in it. */
+        if (type == FLOAT32) correct_band(&c, &line, step, FLOAT32, row);
+        else if (type == UINT16) correct_band(&c, &line, step, UINT16, row);
+        else if (type == INT16) correct_band(&c, &line, step, INT16, row);
+        else correct_band(&c, &line, step, UINT8, row);
+        for (int32_t k = step.outputs.first; k < step.outputs.end; k++)
+            write_band(&c, &line, ((Output *)c.outputs.data)[k]);
     }
-}
-
-/* Write (2, samples). A pixel's highest count is NaN if any of its counts is not finite. */
-static void write_extremes(const float *rows, int64_t pitch, int64_t samples, float *extremes) {
-    for (int64_t x = 0; x < samples; x++) {
-        extremes[x] = rows[HIGHS * pitch + x] + rows[NOT_FINITE * pitch + x];
-        extremes[samples + x] = rows[LOWS * pitch + x];
+    for (int64_t x = 0; x < c.samples; x++) {
+        extremes[x] = highs[x] + not_finite[x];
+        extremes[c.samples + x] = lows[x];
     }
 }
 
@@ -206,7 +192,7 @@ static int is_sound(const Correction *c) {
 }
 
 int64_t scratch_floats(const Correction *c) {
-    return is_sound(c) ? LINES_AT_ONCE * floats_a_line(c) : SIZE_MISMATCH;
+    return is_sound(c) ? (RING + c->ring_rows) * rounded_up(c->samples, BLOCK) : SIZE_MISMATCH;
 }
 
 /* From (lines, bands, samples) counts to `PassOutput` in counts_pass.py, whose values are
@@ -216,26 +202,22 @@ int correct_lines(const Correction *c, int64_t lines, int64_t type, int64_t keep
                   float *values, int64_t value_bytes, float *pixel_extremes, int64_t pixel_bytes,
                   Summary *summaries, int64_t summary_bytes, float *band_extremes,
                   int64_t band_bytes) {
-    if (!is_sound(c) || !within(lines, 0, MOST_LINES) || !within(type, FLOAT32, UINT8))
+    const int64_t floats = scratch_floats(c), samples = c->samples;
+    if (floats == SIZE_MISMATCH || !within(lines, 0, MOST_LINES) || !within(type, FLOAT32, UINT8))
         return SIZE_MISMATCH;
-    const int64_t samples = c->samples, pitch = pitch_of(c);
-    const int64_t line_bytes = c->bands * samples * size_of(type), line_values = c->model_bands * samples;
-    if (raw_bytes < lines * line_bytes || scratch_bytes < 4 * LINES_AT_ONCE * floats_a_line(c) ||
+    const int64_t line_bytes = c->bands * samples * size_of(type);
+    const int64_t line_values = c->model_bands * samples;
+    if (raw_bytes < lines * line_bytes || scratch_bytes < 4 * floats ||
         value_bytes < 4 * lines * line_values || pixel_bytes < 4 * lines * 2 * samples ||
         summary_bytes < lines * (int64_t)sizeof(Summary) || band_bytes < 4 * lines * 2 * c->bands)
         return SIZE_MISMATCH;
     const int streaming = !keep_cached && ((uintptr_t)values | 4 * samples) % CACHE_LINE == 0;
-    for (int64_t first = 0; first < lines; first += LINES_AT_ONCE) {
-        const int64_t group = lines - first < LINES_AT_ONCE ? lines - first : LINES_AT_ONCE;
-        for (int64_t n = 0; n < group; n++) forget_extremes(scratch + n * floats_a_line(c), pitch);
-        correct_any(c, group, type, streaming, raw + first * line_bytes, scratch,
-                    values + first * line_values);
-        for (int64_t n = first; n < first + group; n++) {
-            float *extremes = pixel_extremes + n * 2 * samples;
-            write_extremes(scratch + (n - first) * floats_a_line(c), pitch, samples, extremes);
-            summaries[n] = inspect(c->runs, c->bands, samples, raw + n * line_bytes, type, extremes,
-                                   band_extremes + n * 2 * c->bands);
-        }
+    for (int64_t n = 0; n < lines; n++, raw += line_bytes, values += line_values) {
+        float *extremes = pixel_extremes + n * 2 * samples;
+        const Line line = {raw, scratch, values, rounded_up(samples, BLOCK), streaming};
+        correct_line(*c, line, type, extremes);
+        summaries[n] = inspect(c->runs, c->bands, samples, raw, type, extremes,
+                               band_extremes + n * 2 * c->bands);
     }
     end_streaming();
     return 0;

@@ -72,23 +72,16 @@ def _dead_cells(dead: DeadCells | None, samples: int) -> tuple[np.ndarray, np.nd
 class NativeCorrection(CountsPass[PackedCorrection]):
     """`Corrector.apply` in C, for one stream of counts that `can_read` accepts."""
 
-    _keep_cached = True
+    def __init__(self, kernel: ctypes.CDLL, keep_cached: bool) -> None:
+        """`keep_cached` is for values that this core reads next. Others are written faster."""
+        super().__init__(kernel)
+        self._keep_cached = keep_cached
 
     def apply(
-        self,
-        corrector: Corrector,
-        raw: np.ndarray,
-        values: np.ndarray,
-        valid: np.ndarray,
-        keep_cached: bool = True,
+        self, corrector: Corrector, raw: np.ndarray, values: np.ndarray, valid: np.ndarray
     ) -> None:
-        """As `Corrector.apply`, into contiguous float32 `values` and `valid`.
-
-        Args:
-            keep_cached: Whether this core reads the values next. If not, they are written faster.
-        """
+        """As `Corrector.apply`, into contiguous float32 `values` and `valid`."""
         lines, samples, bands = raw.shape
-        self._keep_cached = keep_cached
         output = PassOutput.around(values, np.empty((lines, 2, samples), np.float32), bands)
         self._pass_over(corrector, raw, output, valid)
         fitted(self._library.blank_pixels(*values.shape, *span(valid), *span(values)))
@@ -99,6 +92,11 @@ class NativeCorrection(CountsPass[PackedCorrection]):
     def _from_corrected(self, values: np.ndarray) -> np.ndarray:
         return values
 
+    def _corrected(
+        self, corrector: Corrector, line: np.ndarray, fills: Fills, output: np.ndarray
+    ) -> np.ndarray:
+        return output
+
     def _run(self, tables: PackedCorrection, lines: np.ndarray, output: PassOutput) -> None:
         if lines.shape[1:] != (tables.struct.bands, tables.struct.samples):
             fitted(library.SIZE_MISMATCH)
@@ -107,9 +105,9 @@ class NativeCorrection(CountsPass[PackedCorrection]):
         fitted(self._library.correct_lines(tables.struct, *settings, *spans))
 
 
-def open_correction() -> NativeCorrection | None:
+def open_correction(keep_cached: bool) -> NativeCorrection | None:
     """None if the kernel is not built or does not load, which `doctor` reports."""
     try:
-        return NativeCorrection(library.load(library.fastest()))
+        return NativeCorrection(library.load(library.fastest()), keep_cached)
     except EdgeHSIError:
         return None

@@ -88,6 +88,12 @@ class CountsPass(ABC, Generic[Tables]):
     def _from_corrected(self, values: np.ndarray) -> np.ndarray:
         """A line of the output's values, from (model bands, samples) that are corrected."""
 
+    def _corrected(
+        self, corrector: Corrector, line: np.ndarray, fills: Fills, output: np.ndarray
+    ) -> np.ndarray:
+        """The (model bands, samples) values of a line of counts, which gave that `output`."""
+        return corrector.filled_line(line, fills)
+
     def _tables(self, corrector: Corrector, fills: Fills) -> Tables:
         return self._kept_tables(corrector, corrector.references, fills)
 
@@ -129,7 +135,7 @@ class CountsPass(ABC, Generic[Tables]):
             output.values[n] = self._from_corrected(values)
         if corrector.diagnosis.is_due(len(lines)):
             if len(lines) - 1 not in doubtful:
-                values = corrector.filled_line(lines[-1], fills[-1] or ())
+                values = self._corrected(corrector, lines[-1], fills[-1] or (), output.values[-1])
             corrector.diagnosis.examine(values, valid[-1])
 
     def _once_settled(self, fills: Fills | None) -> Fills | None:
