@@ -1,4 +1,4 @@
-"""Random cameras with every fault, and the C's correction of them. It needs only the base install."""
+"""Random cameras with every fault, and a check of the C on them. It needs only the base install."""
 
 import numpy as np
 
