@@ -69,17 +69,11 @@ def camera_like(source: Source, correction: Correction, bundle: Bundle) -> Stand
     spec, layout = bundle.manifest.input, source.layout
     corrector = source.corrector(correction, spec)
     corrector.diagnosis.check_references(layout.dtype)
-    values = _stored_lines(bundle, layout.samples)
-    if spec.wavelengths_nm and source.metadata.wavelengths_nm:
-        used = np.setdiff1d(np.arange(spec.bands), spec.ignored_bands)
-        centres = np.array(spec.wavelengths_nm)[used]
-        distances = np.abs(np.array(source.metadata.wavelengths_nm)[:, None] - centres)
-        values = values[:, used[distances.argmin(axis=1)]]
-    gain, dark = corrector.references.gain, corrector.references.dark
-    signal = values if gain is None else values / np.where(gain == 0, np.inf, gain)
-    counts = signal if dark is None else signal + dark
+    counts = corrector.counts_for(_stored_lines(bundle, layout.samples))
     if layout.dtype.kind in "iu":
         lowest, highest = np.iinfo(layout.dtype).min, corrector.saturation.level(layout.dtype) - 1
+        dark = corrector.references.dark
+        signal = counts if dark is None else counts - dark
         exact, counts = counts, np.rint(counts.clip(lowest, highest))
         if np.abs(counts - exact).mean() > _MOST_DISTORTION * np.abs(signal).mean():
             raise InputError(

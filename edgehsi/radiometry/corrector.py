@@ -160,6 +160,11 @@ class Corrector:
         share = self.fold(np.ones((len(spectra), 1)))
         return (total / np.where(share > 0, share, 1)).reshape(-1, *spectra.shape[1:])
 
+    def counts_for(self, values: np.ndarray) -> np.ndarray:
+        """The float32 counts that this camera would read of (lines, model bands, samples)."""
+        spectra = self.in_camera_bands(values.swapaxes(0, 1))
+        return self.references.counts_for(np.ascontiguousarray(spectra.swapaxes(0, 1), np.float32))
+
     def whole_band_fills(
         self, statistics: Sequence[LineStatistics], band_extremes: np.ndarray, dtype: np.dtype
     ) -> list[Fills | None]:

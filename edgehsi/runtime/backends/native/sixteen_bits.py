@@ -59,12 +59,11 @@ class SixteenBitBackend(LineNetBackend):
 
     def _stored_lines_as_counts(self, corrector: Corrector) -> tuple[np.ndarray, np.ndarray]:
         """What this camera would read of them, repeated across its line; and the good pixels."""
-        stored, references = self._bundle.stored_lines(), corrector.references
+        stored = self._bundle.stored_lines()
         columns = np.arange(self.samples) % stored.valid.shape[1]
-        values = corrector.in_camera_bands(stored.values.swapaxes(0, 1)).swapaxes(0, 1)
-        counts = references.counts_for(values.astype(np.float32).take(columns, axis=2))
+        counts = corrector.counts_for(stored.values.take(columns, axis=2))
         valid = stored.valid.take(columns, axis=1).astype(np.float32)
-        valid[:, references.blind_samples] = 0
+        valid[:, corrector.references.blind_samples] = 0
         return counts, valid
 
     def _map_of(self, corrector: Corrector, counts: np.ndarray, valid: np.ndarray) -> np.ndarray:
