@@ -17,6 +17,7 @@ typedef struct {
     int32_t first, end;
 } Range;
 
+/* A camera band that is read, and the model's bands that are complete once it is. */
 typedef struct {
     int32_t band;
     Range dead_cells, outputs;
@@ -83,8 +84,9 @@ INLINE void correct_block(const Correction *c, const Line *line, int64_t band, c
     const float *darks = (float *)c->darks.data + band * c->samples;
     const float *gains = (float *)c->gains.data + band * c->samples;
     float *highs = line->scratch + HIGHS * line->pitch, *lows = line->scratch + LOWS * line->pitch;
+    const uintptr_t at = (uintptr_t)line->counts + (band * c->samples + x) * size_of(type);
     for (int n = 0; n < BLOCK * size_of(type); n += CACHE_LINE)
-        __builtin_prefetch(line->counts + (band * c->samples + x) * size_of(type) + n + AHEAD_BYTES);
+        __builtin_prefetch((void *)(at + AHEAD_BYTES + n));
     EACH_VECTOR if (v * LANES < pixels) {
         const int64_t n = x + v * LANES, lanes = pixels - v * LANES;
         const vec count = counts(from + n * size_of(type), type, lanes);
@@ -109,6 +111,7 @@ INLINE void correct_band(const Correction *c, const Line *line, Step step, int t
     }
 }
 
+/* Write the weighted sum of so many rows of the ring. */
 INLINE void sum_taps(const Line *line, const Tap *taps, int count, int64_t samples, float *to) {
     for (int64_t x = 0; x < samples; x += BLOCK) {
         vec sums[VECTORS] = {0};
@@ -137,7 +140,8 @@ INLINE void write_band(const Correction *c, const Line *line, Output output) {
     else sum_taps(line, taps, count, c->samples, to);
 }
 
-/* Also write (2, samples) extremes. A pixel's highest is NaN if any of its counts is not finite. */
+/* It also writes (2, samples) extremes. A pixel's highest is NaN if any count is not finite.
+ * The structures are copies, which no store can change, so that they can live in registers. */
 static void correct_line(Correction c, Line line, int type, float *extremes) {
     float *highs = line.scratch + HIGHS * line.pitch, *lows = line.scratch + LOWS * line.pitch;
     float *not_finite = line.scratch + NOT_FINITE * line.pitch;
