@@ -21,6 +21,9 @@ INLINE vec counts(const char *at, int type, int lanes) {
         uint8_t u8[LANES];
     } raw = {0};
     ints wide;
+    /* GCC would copy a whole vector through the stack in halves, and then stall on loading it. */
+    typedef float Unaligned __attribute__((vector_size(4 * LANES), aligned(1), may_alias));
+    if (type == FLOAT32 && lanes >= LANES) return *(const Unaligned *)at;
 #if defined(__aarch64__) /* GCC 11 would take a whole vector through the stack */
     if (type == UINT16 && lanes >= LANES) return widened(vld1_u16((const uint16_t *)at));
 #endif
