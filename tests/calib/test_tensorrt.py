@@ -11,8 +11,8 @@ import pytest
 import edgehsi
 from edgehsi.formats.artefacts import engines
 from edgehsi.formats.artefacts.bundle import open_bundle
-from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.tensor_rt import TensorRtBackend
+from edgehsi.runtime.classifier.core import Core
 from tests.conftest import MODELS
 from tests.support.fake_tensorrt import VERSIONS
 from tests.support.scenes import read_map, write_envi
@@ -248,20 +248,20 @@ def test_without_tensorrt_it_says_so(own_bundle, cli, stream, monkeypatch):
 
 def test_lines_are_corrected_where_the_device_reads_them(gpu, built, stream, monkeypatch):
     """The first line also finds the engine warm."""
-    apply, corrected, sent = Corrector.apply, [], []
+    correct, corrected, sent = Core._correct, [], []
     send = gpu.cuda.memcpy_htod_async
 
-    def correcting(corrector, raw, values, valid):
+    def correcting(core, raw, values, valid):
         assert sent
         corrected.append(values)
-        apply(corrector, raw, values, valid)
+        correct(core, raw, values, valid)
 
     def sending(device, host, queue):
         if host.shape[1:] == (24, 40):
             sent.append(host)
         send(device, host, queue)
 
-    monkeypatch.setattr(Corrector, "apply", correcting)
+    monkeypatch.setattr(Core, "_correct", correcting)
     monkeypatch.setattr(gpu.cuda, "memcpy_htod_async", sending)
     stream(built)
     direct = [host for host in sent if any(np.shares_memory(host, room) for room in corrected)]
