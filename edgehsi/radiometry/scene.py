@@ -19,10 +19,10 @@ class Scene:
 
     def __init__(self, cube: Cube, correction: Correction, model: InputSpec | None = None) -> None:
         self.cube = cube
-        self._corrector = Corrector(cube.path, cube.layout, cube.metadata, correction, model)
-        self.spec = self._corrector.spec
+        self.corrector = Corrector(cube.path, cube.layout, cube.metadata, correction, model)
+        self.spec = self.corrector.spec
         if model:
-            self._corrector.diagnosis.check_references(cube.dtype)
+            self.corrector.diagnosis.check_references(cube.dtype)
 
     def read(self, start: int = 0, stop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Values as (lines, bands, samples) float32, and (lines, samples) bool for good pixels."""
@@ -32,8 +32,8 @@ class Scene:
         start = range(self.cube.lines)[start:].start
         for first, end in self.cube.metadata.runs_of_one_capture(start, start + len(raw)):
             rows = slice(first - start, end - start)
-            self._corrector.seek(first)
-            self._corrector.apply(raw[rows], values[rows], valid[rows])
+            self.corrector.seek(first)
+            self.corrector.apply(raw[rows], values[rows], valid[rows])
         return values, valid
 
     def read_around(

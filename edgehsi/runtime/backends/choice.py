@@ -82,16 +82,23 @@ def open_backend(
                 f"flying on the CPU, though there are engines. {error}"
             )
             why = "no engine can be used"
+    return open_on_cpu(bundle, samples, choice, probabilities), why
+
+
+def open_on_cpu(
+    bundle: Bundle, samples: int, choice: BackendChoice, probabilities: bool
+) -> Backend:
+    """The native kernel if it can run the bundle, and else ONNX Runtime."""
     if (choice.precision or "fp32") in native_precisions(bundle):
         try:
-            return _open_native(bundle, samples, choice, probabilities), why
+            return _open_native(bundle, samples, choice, probabilities)
         except InputError:
             raise
         except EdgeHSIError as error:
             AlarmKind.KERNEL_UNUSABLE.report(
                 f"flying on ONNX Runtime, which is several times slower: {error}"
             )
-    return _open_onnxruntime(bundle, samples, choice, probabilities), why
+    return _open_onnxruntime(bundle, samples, choice, probabilities)
 
 
 def _measured_choices(
