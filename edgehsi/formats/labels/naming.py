@@ -16,6 +16,7 @@ from edgehsi.formats.cubes.cube import Colour
 log = logging.getLogger(__name__)
 
 _NUMBERED = re.compile(r"class \d+")
+_STRIP_PIXELS = 2**20  # worked on together, so that a long flight's labels are never copied
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class LabelMap:
 
     ids: np.ndarray
     classes: tuple[ClassInfo, ...]
+
+
+def label_strips(lines: int, samples: int) -> list[slice]:
+    height = max(1, _STRIP_PIXELS // samples)
+    return [slice(start, min(start + height, lines)) for start in range(0, lines, height)]
 
 
 def check_count(path: Path, classes: int) -> None:
@@ -54,8 +60,14 @@ def name_key(name: str) -> str:
 
 
 def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) -> LabelMap:
-    """A class takes the id of a known class of its name. Only without names do numbers decide."""
-    present = [int(i) for i in np.flatnonzero(np.bincount(labels.ids.ravel())) if i]
+    """A class takes the id of a known class of its name. Only without names do numbers decide.
+
+    The ids are changed in place.
+    """
+    strips = [labels.ids[rows] for rows in label_strips(*labels.ids.shape)]
+    strips = [strip for strip in strips if strip.max()]
+    found = (np.flatnonzero(np.bincount(strip.ravel())).tolist() for strip in strips)
+    present = sorted(set().union(*found) - {0})
     if not present:
         raise InputError(f"{path}: no pixel is labelled. Use ids from 1; 0 means none.")
     check_count(path, len(present))
@@ -76,11 +88,14 @@ def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) ->
         log.warning("%s: by their names, these share a class: %s.", path, listing(merged))
     table = np.zeros(present[-1] + 1, np.uint16)
     table[list(new)] = list(new.values())
+    if moved:
+        for strip in strips:
+            strip[:] = table[strip]
     classes = {
         now: ClassInfo(now, names[old], _colour(now, labels.colours.get(old)), names[old])
         for old, now in new.items()
     }
-    return LabelMap(table[labels.ids], tuple(classes[i] for i in sorted(classes)))
+    return LabelMap(labels.ids, tuple(classes[i] for i in sorted(classes)))
 
 
 def _same_by_number(path: Path, name: str, other: ClassInfo, others_agree: bool) -> bool:

@@ -13,7 +13,7 @@ from edgehsi.files import numerals
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import MAX_CLASS_ID
 from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
-from edgehsi.formats.labels.naming import FileLabels, check_count, free_id, name_key
+from edgehsi.formats.labels.naming import FileLabels, check_count, free_id, label_strips, name_key
 from edgehsi.formats.labels.placing import touching
 from edgehsi.formats.labels.shapes import LabelledShapes
 
@@ -29,25 +29,44 @@ def rasterise_shapes(
     path: Path, labelled: LabelledShapes, cube: Cube, reading: ReadOptions
 ) -> FileLabels:
     """A polygon takes the pixels whose centres it holds. Where classes overlap, none does."""
-    rasterize, shapes = require("rasterio.features").rasterize, labelled.as_array()
+    shapes = labelled.as_array()
     of_shape, names, colours = number_shapes(path, labelled, reading)
     numbers = sorted({*of_shape.tolist(), *names} - {0})
     of_shape *= _on_the_cube(path, labelled, of_shape > 0, cube)
-    ids, contested = np.zeros(cube.shape[:2], np.uint16), np.zeros(cube.shape[:2], bool)
-    empty = []
-    for number in numbers:
-        mine = shapes[of_shape == number]
-        covered = len(mine) and rasterize(mine, ids.shape, dtype="uint8") > 0
-        if not np.any(covered):
-            empty.append(f"'{names.get(number, number)}'")
-            continue
-        contested |= covered & (ids > 0)
-        ids[covered] = number
-    if empty:
+    _, tops, _, bottoms = require("shapely").bounds(shapes).T
+    ids = np.zeros(cube.shape[:2], np.uint16)
+    drawn: set[int] = set()
+    overlap = 0
+    for rows in label_strips(cube.lines, cube.samples):
+        near = (of_shape > 0) & (tops <= rows.stop + 1) & (bottoms >= rows.start - 1)
+        if near.any():
+            classes, contested = _draw(shapes[near], of_shape[near], ids[rows], rows.start)
+            drawn |= classes
+            overlap += contested
+    if empty := [f"'{names.get(number, number)}'" for number in numbers if number not in drawn]:
         log.warning("%s: no pixel is under %s.", path, listing(empty))
-    if overlap := np.count_nonzero(contested):
+    if overlap:
         log.warning("%s: %d pixels lie under two classes, and are left unlabelled.", path, overlap)
-    return FileLabels(ids * ~contested, names, colours)
+    return FileLabels(ids, names, colours)
+
+
+def _draw(
+    shapes: np.ndarray, of_shape: np.ndarray, ids: np.ndarray, first_line: int
+) -> tuple[set[int], int]:
+    """Fill a strip. Gives the classes that cover any of it, and how many pixels lie under two."""
+    rasterize = require("rasterio.features").rasterize
+    place = require("rasterio.transform").Affine.translation(0, first_line)
+    contested = np.zeros(ids.shape, bool)
+    drawn = set()
+    for number in np.unique(of_shape).tolist():
+        mine = shapes[of_shape == number]
+        covered = rasterize(mine, ids.shape, transform=place, dtype="uint8") > 0
+        if covered.any():
+            drawn.add(number)
+            contested |= covered & (ids > 0)
+            ids[covered] = number
+    ids[contested] = 0
+    return drawn, int(np.count_nonzero(contested))
 
 
 def number_shapes(

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.arrays import PICTURE_SUFFIXES
 from edgehsi.formats.cubes.cube import Colour, Cube, ReadOptions
 from edgehsi.formats.cubes.opening import open_raster
-from edgehsi.formats.labels.naming import FileLabels, check_count, free_id
+from edgehsi.formats.labels.naming import FileLabels, check_count, free_id, label_strips
 
 log = logging.getLogger(__name__)
 
@@ -105,14 +105,18 @@ def _check_shape(labels: Cube, cube: Cube) -> None:
 
 
 def _read_values(raster: Cube, reading: ReadOptions, known: Sequence[ClassInfo]) -> FileLabels:
-    values, about = raster.read(), raster.metadata
+    about = raster.metadata
+    is_picture = raster.path.suffix.lower() in (*PICTURE_SUFFIXES, *geotiff.SUFFIXES)
+    painted = (raster.bands > 1 or is_picture) and raster.dtype == np.uint8
+    painted = painted and not about.class_names
+    if raster.bands == 1 and not painted:  # plain numbers need never be read whole
+        return _from_numbers(raster, lambda rows: raster.read(rows.start, rows.stop), reading)
+    values = raster.read()
     alpha = values[..., -1:] if raster.bands in (2, 4) else np.uint8(255)
     clear = np.broadcast_to(np.equal(alpha, 0), (*values.shape[:2], 1))[..., 0]
     picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
     coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
-    suffix = raster.path.suffix.lower()
-    painted = raster.bands > 1 or suffix in (*PICTURE_SUFFIXES, *geotiff.SUFFIXES)
-    if painted and values.dtype == np.uint8 and not about.class_names:
+    if painted:
         seen = values
         if about.class_colours:
             table = np.array([about.class_colours.get(n, BLACK) for n in range(256)], "u1")
@@ -120,12 +124,12 @@ def _read_values(raster: Cube, reading: ReadOptions, known: Sequence[ClassInfo])
         elif raster.bands in (2, 4):
             seen = np.dstack([(picture * (alpha / 255)).round().astype("u1"), alpha])
         blank = clear | blended_pixels(raster.path, seen, not coloured)
-    background = parse_colour(reading.background) if reading.background else None
     if coloured:
+        background = parse_colour(reading.background) if reading.background else None
         none = {background} if background else set() if clear.any() else {BLACK}
         return from_colours(raster.path, picture, blank, none, known)
-    unlabelled = _unlabelled_values(raster, picture, background)
-    return _from_numbers(raster, picture[..., 0], blank, unlabelled, bool(clear.any()), reading)
+    numbers = np.where(blank, np.int16(-1), picture[..., 0])  # below 0 is no label
+    return _from_numbers(raster, numbers.__getitem__, reading, bool(clear.any()))
 
 
 def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
@@ -136,8 +140,9 @@ def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
     return bool(greys) and greys <= {c.colour for c in known}
 
 
-def _unlabelled_values(raster: Cube, values: np.ndarray, background: Colour | None) -> set[float]:
+def _unlabelled_values(raster: Cube, values: np.ndarray, reading: ReadOptions) -> set[float]:
     """The values that the file itself marks as no label."""
+    background = parse_colour(reading.background) if reading.background else None
     about, colours = raster.metadata, raster.metadata.class_colours
     found: set[float] = {*about.transparent}
     if background and colours:
@@ -150,25 +155,51 @@ def _unlabelled_values(raster: Cube, values: np.ndarray, background: Colour | No
 
 
 def _from_numbers(
-    raster: Cube,
-    values: np.ndarray,
-    blank: np.ndarray,
-    none: set[float],
-    has_clear: bool,
-    reading: ReadOptions,
+    raster: Cube, read: Callable[[slice], np.ndarray], reading: ReadOptions, has_clear: bool = False
 ) -> FileLabels:
+    """`read` gives the values of some lines. It is asked twice for each."""
+    strips = label_strips(raster.lines, raster.samples)
+    distinct: list[np.ndarray] = []
+    zeros = 0
+    for rows in strips:
+        heads, lengths = _runs(read(rows))
+        distinct.append(np.unique(heads))
+        zeros += int(lengths[heads == 0].sum())
+    values = np.unique(np.concatenate(distinct))
+    mostly_zero = zeros > raster.lines * raster.samples / 2
+    table = _numbered(raster, values, mostly_zero, has_clear, reading)
+    ids = np.zeros(raster.shape[:2], np.uint16)  # it takes memory only where it is written
+    for rows in strips:
+        heads, lengths = _runs(read(rows))
+        if (of_run := table.ids[np.searchsorted(values, heads)]).any():
+            ids[rows] = of_run.repeat(lengths).reshape(-1, raster.samples)
+    return replace(table, ids=ids)
+
+
+def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The value and the length of each run of equal values. Labels have few."""
+    values = values.ravel()
+    starts = np.append(0, np.flatnonzero(values[1:] != values[:-1]) + 1)
+    return values[starts], np.diff(starts, append=len(values))
+
+
+def _numbered(
+    raster: Cube, values: np.ndarray, mostly_zero: bool, has_clear: bool, reading: ReadOptions
+) -> FileLabels:
+    """The raster's classes, with an id for each of its distinct values."""
+    none = _unlabelled_values(raster, values, reading)
     about, path = raster.metadata, raster.path
     names, colours = dict(about.class_names), dict(about.class_colours)
     values = values.astype(np.uint8) if values.dtype == bool else values
     marked = np.isin(values, list(none)) | (np.isnan(values) & any(np.isnan(list(none))))
-    zero = (values == 0) & ~blank
+    zero = values == 0
     if 0 in none or reading.unlabelled == 0 or not zero.any():
         zero_is_a_class = False
     elif names.get(0):
         zero_is_a_class = not _NOT_A_CLASS.fullmatch(names[0])
     else:  # tools declare a no-data value and then fill with 0, so one that is never used is weak
-        zero_is_a_class = has_clear or marked.any() or (bool(none) and zero.mean() <= 0.5)
-    values = np.where(np.isfinite(values) & (values > 0) & ~marked & ~blank, values, 0)
+        zero_is_a_class = has_clear or marked.any() or (bool(none) and not mostly_zero)
+    values = np.where(np.isfinite(values) & (values > 0) & ~marked, values, 0)
     if reading.unlabelled is not None:
         values[values == reading.unlabelled] = 0
     present = np.unique(values).tolist()
