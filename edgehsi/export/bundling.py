@@ -23,7 +23,7 @@ from edgehsi.export.cpu_files import extractor_at, store_halves, store_kernel, s
 from edgehsi.export.own_network import as_classifier
 from edgehsi.export.rules import tensorrt_problems
 from edgehsi.export.step import FEATURES, Step, step_graph
-from edgehsi.files.safe_writing import staged_folder
+from edgehsi.files.safe_writing import check_folder, staged_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, SelfTestLines, store
 from edgehsi.formats.artefacts.manifest import (
     FORMAT_VERSION,
@@ -85,6 +85,7 @@ def export(
 def write_bundle(run: Path | str, out: Path | str, model: str | None, force: bool) -> ExportResult:
     """`export`, with its result as a dataclass."""
     source = open_run(run)
+    check_folder(Path(out), MANIFEST, force, [run])
     record, trained = source.record, source.load_model(model)
     network, patch_macs = trained.network, trained.macs_per_pixel()
     blank = blank_manifest(record.model, trained.parameter_count(), record.input, record.classes)

@@ -25,8 +25,11 @@ def refuse_overwrite(path: Path, force: bool) -> None:
         raise InputError(f"{path}: already exists. Choose another name, or add --force.")
 
 
-def check_folder(path: Path, marker: str, force: bool) -> None:
-    """Check that a folder may be written. Even `force` replaces only one that holds `marker`."""
+def check_folder(path: Path, marker: str, force: bool, inputs: Iterable[object] = ()) -> None:
+    """Check that a folder may be written. Even `force` replaces only one that holds `marker`.
+
+    It is replaced whole, so it must hold none of the `inputs` that are paths.
+    """
     if not path.exists() or (path.is_dir() and not any(path.iterdir())):
         return
     if not (path / marker).is_file():
@@ -35,6 +38,11 @@ def check_folder(path: Path, marker: str, force: bool) -> None:
             "--force. Choose another name."
         )
     refuse_overwrite(path, force)
+    for each in inputs:
+        if isinstance(each, str | Path) and Path(each).resolve().is_relative_to(path.resolve()):
+            raise InputError(
+                f"{path}: holds the input {each}, so it is not replaced. Choose another."
+            )
 
 
 @contextmanager

@@ -123,8 +123,7 @@ def write_imported(
     """`import_model`, with every flag of the command."""
     if cube.suffix.lower() == ".onnx":
         raise InputError(f"{cube}: is a model. Give the model first, and then the cube.")
-    check_folder(out, MANIFEST, force)
-    _protect_inputs(out, model, projection, cube, options.classes, options.expect)
+    check_folder(out, MANIFEST, force, (model, projection, cube, options.classes, options.expect))
     opened = open_model(model, projection, open_raster(cube, options.reading), options)
     scene, features, brought = opened.scene, opened.features, opened.reference.model
     expected = None
@@ -189,15 +188,6 @@ def write_imported(
         expected_pixels=agreement.pixels if agreement else 0,
         tensorrt=not problems,
     )
-
-
-def _protect_inputs(out: Path, *inputs: object) -> None:
-    """`--force` replaces a bundle's whole folder, which must not take the user's files with it."""
-    for path in (Path(each) for each in inputs if isinstance(each, str | Path)):
-        if path.resolve().is_relative_to(out.resolve()):
-            raise InputError(
-                f"{out}: holds the input {path}, so it is not replaced. Choose another."
-            )
 
 
 def _proven_form(compiler: Compiler, proof: Proof, opened: OpenedModel) -> Form:
