@@ -2,7 +2,6 @@
 
 import dataclasses
 import logging
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ from onnx import helper
 from torch import Tensor
 from torch.nn import functional
 
+from edgehsi.evaluation.timing import quickest_seconds
 from edgehsi.export.step import novelty_graph
 from edgehsi.formats.artefacts.manifest import Manifest, Sharing
 from edgehsi.models.model import macs_per_pixel
@@ -29,8 +29,6 @@ CAMERA_SAMPLES = 640  # and its width. A narrower cube is a crop, so lines are t
 
 _TIMED_MACS = 2e10  # in one timed step; a heavier model is timed on part of a line
 _FEWEST_TIMED_SAMPLES = 16
-_TIMED_SECONDS = 0.1  # steps are repeated for so long, and the quickest counts
-_FEWEST_TIMED_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -66,6 +64,7 @@ class Compiler:
         self._values = values
         self._samples = max(CAMERA_SAMPLES, values.shape[2])
         self._unshared_rate = 0.0
+        self._timed: list[tuple[Form, float]] = []
 
     def forms(self) -> Iterator[Form]:
         """The compiled forms, fastest first. Then the user's own nodes, if none of them will do."""
@@ -102,6 +101,14 @@ class Compiler:
         )
 
     def pixels_per_second(self, form: Form) -> float:
+        """Each form is timed only once."""
+        for timed, rate in self._timed:
+            if timed is form:
+                return rate
+        self._timed.append((form, rate := self._time(form)))
+        return rate
+
+    def _time(self, form: Form) -> float:
         affordable = int(_TIMED_MACS / max(1, form.macs_per_pixel))
         samples = int(np.clip(affordable, _FEWEST_TIMED_SAMPLES, self._samples))
         block = int(np.clip(affordable // samples, 1, default_block(samples)))
@@ -110,15 +117,11 @@ class Compiler:
             values = self._values[np.arange(backend.block) % lines][..., np.arange(samples) % width]
             step = np.ascontiguousarray(values), np.ones((backend.block, samples), np.float32)
             backend.step(*step)  # the first one allocates
-            seconds: list[float] = []
-            while len(seconds) < _FEWEST_TIMED_STEPS or sum(seconds) < _TIMED_SECONDS:
-                started = time.perf_counter()
-                backend.step(*step)
-                seconds.append(time.perf_counter() - started)
-        return backend.block * samples / min(seconds)
+            seconds = quickest_seconds(lambda: backend.step(*step))
+        return backend.block * samples / seconds
 
     def result(self, form: Form) -> SharingResult:
-        """Time the form that was chosen."""
+        """The speed of the form that was chosen, with any novelty that has been put beside it."""
         rate = self.pixels_per_second(form)
         return SharingResult(
             **vars(form.sharing),

@@ -36,12 +36,9 @@ def as_classifier(model: Model, classes: int) -> tuple[Classifier, Features]:
     graph = patch_classifier_onnx(module, torch.from_numpy(examples), PATCHES, [PROBABILITIES])
     session = open_session(graph, 1)
 
-    def works(size: int) -> bool:
-        try:
-            (found,) = session.run(None, {PATCHES: np.resize(examples, (size, *shape[1:]))})
-        except Exception:  # ONNX Runtime's errors share no narrower base
-            return False
-        return bool(found.shape == (size, classes))
+    def run(size: int) -> dict[str, np.ndarray]:
+        (found,) = session.run(None, {PATCHES: np.resize(examples, (size, *shape[1:]))})
+        return {PROBABILITIES: found}
 
     proto = onnx.load_from_string(graph)
-    return Classifier(proto, fixed_batch(proto, works), classes, examples), features
+    return Classifier(proto, fixed_batch(proto, run)[0], classes, examples), features

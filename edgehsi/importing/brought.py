@@ -3,7 +3,6 @@
 import copy
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -75,22 +74,10 @@ def _from_graph(
     model: OnnxModel, search: Search, layout: InputLayout | None = None
 ) -> BroughtModel:
     def run_with_batch(shape: tuple[int, ...]) -> tuple[int | None, Outputs]:
-        found: list[Outputs] = []
-        errors: list[Exception] = []
-
-        def works(size: int) -> bool:
-            try:
-                found.append(model.run(_noise(size, shape)))
-            except Exception as error:  # ONNX Runtime's errors share no narrower base
-                errors.append(error)
-                return False
-            return any(output.shape[:1] == (size,) for output in found[-1].values())
-
-        with suppress(UnsupportedError):
-            return fixed_batch(model.proto, works), found[-1]
-        # That a fixed batch is not the size tried says nothing of what is wrong.
-        errors.sort(key=lambda error: "invalid dimensions for input" in str(error))
-        raise errors[0] if errors else ValueError("it gives no row for each pixel")
+        try:
+            return fixed_batch(model.proto, lambda size: model.run(_noise(size, shape)))
+        except UnsupportedError as error:
+            raise error.__cause__ or ValueError("it gives no row for each pixel") from None
 
     outputs = [value.type.tensor_type.shape.dim[1:] for value in model.proto.graph.output]
     if all(sum(axis.dim_value > 1 for axis in axes) > 1 for axes in outputs):

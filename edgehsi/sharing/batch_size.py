@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import onnx
 from onnx import numpy_helper
 
@@ -10,14 +11,32 @@ from edgehsi.sharing.graph import UnsupportedError
 _LARGEST = 4096
 
 
-def fixed_batch(model: onnx.ModelProto, works: Callable[[int], bool]) -> int | None:
-    """The only size that `works`, or None for any. An input that is declared free may not be."""
-    if works(2) and works(3):
-        return None
+def fixed_batch(
+    model: onnx.ModelProto, run: Callable[[int], dict[str, np.ndarray]]
+) -> tuple[int | None, dict[str, np.ndarray]]:
+    """The only size that works, or None for any; and what `run` gave for a size that works.
+
+    An input that is declared free may not be. If no size works, the error's cause is the model's
+    own most telling error, if it raised any.
+    """
+    errors: list[Exception] = []
+
+    def trial(size: int) -> dict[str, np.ndarray] | None:
+        try:
+            outputs = run(size)
+        except Exception as error:  # ONNX Runtime's errors share no narrower base
+            errors.append(error)
+            return None
+        return outputs if any(each.shape[:1] == (size,) for each in outputs.values()) else None
+
+    if trial(2) and (outputs := trial(3)):
+        return None, outputs
     for size in dict.fromkeys([1, 2, 3, *_sizes_written_in(model.graph)]):
-        if 0 < size <= _LARGEST and works(size):
-            return size
-    raise UnsupportedError("it runs on no batch")
+        if 0 < size <= _LARGEST and (outputs := trial(size)):
+            return size, outputs
+    # That a fixed batch is not the size tried says nothing of what is wrong.
+    errors.sort(key=lambda error: "invalid dimensions for input" in str(error))
+    raise UnsupportedError("it runs on no batch") from (errors[0] if errors else None)
 
 
 def _sizes_written_in(graph: onnx.GraphProto) -> Iterator[int]:

@@ -1,6 +1,5 @@
 """The two kinds of teacher that `distill` takes: a run, in torch, and a bundle, in ONNX Runtime."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import torch
 
 from edgehsi.evaluation.lines import spread_lines, stream_lines
 from edgehsi.evaluation.predict import Predictor, bundle_predictor, logits_of, strip_outputs
+from edgehsi.evaluation.timing import quickest_seconds
 from edgehsi.formats.artefacts.bundle import MANIFEST, Bundle, open_bundle
 from edgehsi.radiometry.scene import Scene
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
@@ -94,12 +94,8 @@ def open_teacher(path: Path, device: torch.device, trusted: str | None) -> Itera
 
 
 def seconds_a_pixel(predictor: Predictor, scene: Scene) -> float:
-    """With the trunk shared: the better of two passes over the first lines."""
+    """With the trunk shared, on the first lines."""
     affordable = _TIMED_MACS / predictor.macs_per_pixel / scene.cube.samples
     values, valid = scene.read(0, int(np.clip(affordable, 1, _TIMED_LINES)))
-    seconds = []
-    for _ in range(2):
-        started = time.perf_counter()
-        predictor.infer(values, valid, np.ones_like(valid))
-        seconds.append(time.perf_counter() - started)
-    return min(seconds) / valid.size
+    wanted = np.ones_like(valid)
+    return quickest_seconds(lambda: predictor.infer(values, valid, wanted)) / valid.size
