@@ -11,6 +11,7 @@ from torch import nn
 
 from edgehsi.export import step
 from edgehsi.formats.artefacts.bundle import store
+from edgehsi.formats.artefacts.dessa_weights import STAGES, Convolution, DessaWeights
 from edgehsi.formats.artefacts.kernel_weights import (
     DIRECTIONS,
     FEATURES,
@@ -25,6 +26,7 @@ from edgehsi.formats.artefacts.ssfan_weights import (
     SsfanWeights,
     StreamWeights,
 )
+from edgehsi.models.dessa import Conv2dBlock, Conv3dBlock, Dessa, DualAttention, Ebim
 from edgehsi.models.linenet import LineNet
 from edgehsi.models.model import Model
 from edgehsi.models.pixel_layers import Diffusion
@@ -88,14 +90,65 @@ def store_kernel(
     network = model.network
     if isinstance(network, LineNet) and len(network.design.hidden) < MOST_STAGES:
         return store(folder, "kernel.npz", _linenet_weights(model, network).to_bytes()), ()
-    ssrb = network.ssrb if isinstance(network, Ssfan) and model.lookout else None
-    if not ssrb or ssrb.gate_every_token or len(ssrb.stoken_bias) > WIDEST_SCAN:
+    if not model.lookout:
         return None, ()
-    assert isinstance(network, Ssfan)
-    weights = _ssfan_weights(network, ssrb)
-    parts = zip(("step-trunk.onnx", "step-finish.onnx"), _around_ssfan(graph, weights), strict=True)
+    weights: DessaWeights | SsfanWeights
+    if isinstance(network, Dessa) and _has_entropy_and_dsa(network):
+        weights = _dessa_weights(network)
+        around = _around_dessa(graph)
+    elif isinstance(network, Ssfan) and (ssrb := network.ssrb) and _fits_the_scan(ssrb):
+        weights = _ssfan_weights(network, ssrb)
+        around = _around_ssfan(graph, weights)
+    else:
+        return None, ()
+    parts = zip(("step-trunk.onnx", "step-finish.onnx"), around, strict=True)
     files = tuple(store(folder, name, part.SerializeToString()) for name, part in parts)
     return store(folder, "kernel.npz", weights.to_bytes()), files
+
+
+def _has_entropy_and_dsa(network: Dessa) -> bool:
+    """The kernel begins with the entropy, and ends where the attention joins its past rows."""
+    has_dsa = any(isinstance(stage, DualAttention) and stage.radius for stage in network.stages)
+    return has_dsa and isinstance(network.stages[0], Ebim)
+
+
+def _dessa_weights(network: Dessa) -> DessaWeights:
+    layers = []
+    for stage in network.stages:
+        if isinstance(stage, Conv3dBlock | Conv2dBlock):
+            conv, norm = stage.conv, stage.norm
+            assert isinstance(norm, nn.BatchNorm2d) and conv.bias is not None
+            assert norm.running_mean is not None and norm.running_var is not None
+            scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+            terms = torch.stack([conv.bias, scale, norm.bias - norm.running_mean * scale])
+            kernel = conv.weight.reshape(*conv.weight.shape[:2], -1, 3, 3)
+            layers.append(Convolution(kernel.cpu().numpy(), terms.cpu().numpy()))
+    entropy = network.stages[0]
+    assert isinstance(entropy, Ebim)
+    grey_levels = torch.stack([entropy.low, entropy.scale]).flatten(1).cpu().numpy()
+    return DessaWeights(grey_levels, tuple(layers))
+
+
+def _around_dessa(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
+    """The graph before DESSA-Net's kernel, with novelty, and the graph after it."""
+    graph = model.graph
+    states = [value.name for value in graph.input if value.name not in (LINES, VALID)]
+    updated = [value.name for value in graph.output if value.name not in StepOutput._fields]
+    following = dict(zip(states, updated, strict=True))
+    new_rows = {node.input[0]: node.input[-1] for node in graph.node if node.op_type == "Concat"}
+    taken = new_rows[states[0]]
+    given = new_rows[states[STAGES]]
+    cut = extractor_at(model, {taken: [None] * 4, given: [None] * 4}).extract_model
+    late = states[STAGES:][:2]  # the attention's and the pool's
+    early = states[STAGES + 2 :]  # novelty's
+    return (
+        cut([LINES, VALID, *early], [taken, "novelty", *(following[name] for name in early)]),
+        cut([given, *late], [*StepOutput._fields[:3], *(following[name] for name in late)]),
+    )
+
+
+def _fits_the_scan(ssrb: Ssrb) -> bool:
+    return not ssrb.gate_every_token and len(ssrb.stoken_bias) <= WIDEST_SCAN
 
 
 def _around_ssfan(

@@ -11,7 +11,7 @@ from edgehsi.formats.artefacts.detector_spec import MAX_LOOKAHEAD, DetectorSpec
 from edgehsi.formats.classes import MAX_CLASSES, ClassInfo
 from edgehsi.formats.cubes.cube import MAX_BANDS
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 Precision = Literal["fp32", "fp16", "int16", "int8"]
 BackendName = Literal["onnxruntime", "tensorrt"]

@@ -8,6 +8,7 @@ from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.formats.artefacts import engines, speeds
 from edgehsi.formats.artefacts.bundle import Bundle
+from edgehsi.formats.artefacts.dessa_weights import read_dessa_weights
 from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.formats.artefacts.ssfan_weights import read_ssfan_weights
@@ -15,6 +16,7 @@ from edgehsi.runtime import machine
 from edgehsi.runtime.backends.base import Backend, default_block
 from edgehsi.runtime.backends.detector.backend import DetectorBackend
 from edgehsi.runtime.backends.native import library
+from edgehsi.runtime.backends.native.dessa import DessaBackend
 from edgehsi.runtime.backends.native.linenet import LineNetBackend
 from edgehsi.runtime.backends.native.sixteen_bits import SixteenBitBackend
 from edgehsi.runtime.backends.native.ssfan import STEP_PIXELS, SsfanBackend
@@ -269,7 +271,7 @@ def open_kernel(
     if not manifest.kernel:
         raise InputError(
             f"{bundle.path}: has no native kernel, which only linenet and ssfan have had since "
-            "format 2. Choose onnxruntime, or train or distil one."
+            "format 2, and dessa since format 5. Choose onnxruntime, or train or distil one."
         )
     loaded = library.load(build or library.fastest(precision))
     if manifest.model == "ssfan":
@@ -277,6 +279,12 @@ def open_kernel(
         caller = library.KernelCaller(loaded, threads or cores)
         block = block or STEP_PIXELS
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
+    if manifest.model == "dessa":
+        layers = read_dessa_weights(bundle)
+        graphs = [*map(bundle.read, manifest.kernel_graphs)]
+        caller = library.KernelCaller(loaded, threads or cores)
+        block = block or default_block(samples)
+        return DessaBackend(manifest, layers, graphs, samples, block, probabilities, caller)
     weights, block = read_linenet_weights(bundle), block or default_block(samples)
     caller = library.KernelCaller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
     if precision == "fp32":

@@ -31,6 +31,7 @@ DESIGNS = [
     (12, 9, "patch: 7"),
     (9, 3, "patch: 5, width: 2"),
     (8, 4, "patch: 15, width: 21"),
+    (26, 3, "patch: 3, dsa: true"),
 ]
 TYPES = ("u2", "i2", "u1", "f4", ">u2", "f8")
 WIDTHS = (1, 3, 15, 16, 17, 40, 131, 200)
@@ -93,21 +94,19 @@ def cases(tmp_path_factory):
         folder, spectra = tmp_path_factory.mktemp("kernel"), rng.uniform(90, 130, (classes, bands))
         cube, ids = ground(rng, spectra, 48, 60)
         np.save(folder / "cube.npy", cube), np.save(folder / "ids.npy", ids)
-        ssfan = "patch" in options
-        options += ", shrinkage: 1, noise_weight: 3" * (not ssfan)
+        model = "dessa" if "dsa" in options else "ssfan" if "patch" in options else "linenet"
+        options += ", shrinkage: 1, noise_weight: 3" * (model == "linenet")
         (folder / "r.yaml").write_text(
             f"epochs: 1\nsplit: none\ncorrection: {{bad_bands: {[0] * (classes % 2)}}}\n"
-            f"network: {{{options}}}\nmodel: {'ssfan' if ssfan else 'linenet'}"
+            f"network: {{{options}}}\nmodel: {model}"
         )
         run, bundle = folder / "run", folder / "bundle"
         edgehsi.train(folder / "cube.npy", folder / "ids.npy", out=run, config=folder / "r.yaml")
-        if ssfan:
+        if model != "linenet":
             shake(run, rng)
         edgehsi.export(run, bundle)
-        made += [
-            made_case(rng, folder, bundle, spectra, len(made) + n)
-            for n in range(5 if ssfan else 13)
-        ]
+        count = {"linenet": 13, "ssfan": 5, "dessa": 2}[model]
+        made += [made_case(rng, folder, bundle, spectra, len(made) + n) for n in range(count)]
     (folder / "cases.json").write_text(json.dumps(made))
     return folder / "cases.json"
 
