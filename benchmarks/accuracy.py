@@ -16,7 +16,7 @@ from study import Fold, Study, arguments, on_every_core, percent, print_table
 
 from edgehsi import open_cube
 from edgehsi.evaluation.predict import Predictor
-from edgehsi.evaluation.refusal import novelty_thresholds
+from edgehsi.evaluation.refusal import NoveltyCounts
 from edgehsi.evaluation.robustness import STRENGTHS, disturbed
 from edgehsi.formats.classes import class_ids
 from edgehsi.training.recipe import FlightFiles
@@ -92,7 +92,9 @@ def left_out(study: Study, class_id: int, seed: int, fold: Fold) -> Figures:
     path = study.run("linenet", seed, study.fold(f"{fold[0].stem}-{class_id}", train, test))[0]
     novelty = predict(load_predictor(path), open_cube(study.cube).read())[1]
     scored = (unknown := study.ids() == class_id) | (test > 0)
-    thresholds = novelty_thresholds(novelty[test > 0], novelty[unknown])
+    counts = NoveltyCounts()
+    counts.add(novelty[test > 0], novelty[unknown])
+    thresholds = counts.thresholds()
     return {
         ("other", "A class left out: AUROC"): [
             float(roc_auc_score(unknown[scored], novelty[scored]))

@@ -9,8 +9,8 @@ from typing import Any
 from study import Study, arguments, on_every_core, percent, print_table
 
 from edgehsi.evaluation.scoring import EvaluationData
+from edgehsi.export.run_scoring import score_run
 from edgehsi.results import as_json
-from edgehsi.training.run import score_run
 
 
 @dataclass(frozen=True)

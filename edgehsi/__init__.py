@@ -39,7 +39,7 @@ _HOMES = {
     "StreamClassifier": "edgehsi.runtime.classifier.stream_classifier",
     "calibrate": "edgehsi.calib.calibration",
     "distill": "edgehsi.training.distillation",
-    "evaluate": "edgehsi.training.evaluating",
+    "evaluate": "edgehsi.export.evaluating",
     "export": "edgehsi.export.bundling",
     "georef": "edgehsi.geo.georeferencing",
     "import_model": "edgehsi.importing.importer",
@@ -51,6 +51,7 @@ if TYPE_CHECKING:
     from edgehsi.alarms.board import Alarm, Severity
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
+    from edgehsi.export.evaluating import evaluate
     from edgehsi.formats.cubes.opening import open_cube
     from edgehsi.geo.georeferencing import georef
     from edgehsi.importing.importer import import_model
@@ -59,7 +60,6 @@ if TYPE_CHECKING:
     from edgehsi.runtime.classifier.stream_classifier import StreamClassifier
     from edgehsi.runtime.flight.flight import Flight
     from edgehsi.training.distillation import distill
-    from edgehsi.training.evaluating import evaluate
     from edgehsi.training.trainer import train
 else:
     # The first import of the `export` subpackage binds it here, over the function of that name.

@@ -38,8 +38,8 @@ def command(
     Examples:
       edgehsi eval run flight2.hdr labels2.png --dark dark.hdr --out report
     """
+    from edgehsi.export.evaluating import evaluate
     from edgehsi.runtime.profile import read_profile
-    from edgehsi.training.evaluating import evaluate
 
     groups = correction, cube_flags, label_flags
     profile = read_profile(config)
@@ -76,6 +76,12 @@ def command(
             (test, level, percent(oa)) for test, levels in tests for level, oa in levels.items()
         )
         text += ["", table(("Test", "Strength", "OA"), rows)]
+    if result.robustness_pixels:
+        text.append(
+            f"These tests took a sample: {result.robustness_pixels:,} of the "
+            f"{result.scores.pixels:,} labelled pixels. Compare each with rotation 0, which is "
+            "that sample unchanged."
+        )
     pictures = "For pictures, add --out DIR."
     if out:
         pictures = f"See {out / 'map.png'} and {out / 'confusion.png'}"

@@ -1,12 +1,12 @@
 """Accuracy, and whether confidence can be believed. Shares are from 0 to 1."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from edgehsi.evaluation.fields import accuracy_interval, field_numbers
-from edgehsi.evaluation.predict import Prediction
+from edgehsi.evaluation.fields import Fields, FieldTally, accuracy_interval
+from edgehsi.evaluation.streaming import MapRows
 from edgehsi.formats.classes import ClassInfo, class_indices
 
 THRESHOLDS = (0.0, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)  # candidates for --min-confidence
@@ -91,63 +91,96 @@ class NoScores:
     oa_interval: None = None
 
 
-def score_maps(
-    truths: Sequence[np.ndarray],
-    predictions: Sequence[Prediction],
-    classes: Sequence[ClassInfo],
-    *,
-    undivided: Sequence[np.ndarray] | None = None,
-    max_novelty: float = 1.0,
-) -> Scores:
-    """Score the labelled pixels of some maps together.
+class Tally:
+    """The counts that `Scores` are made from, for one map whose rows come a few at a time.
 
     Args:
-        undivided: The labels that `truths` were split from, so that a field that the split cut
-            into pieces still counts once.
+        truth: (lines, samples) class ids. `classes` has every id in it, and in the map.
+        undivided: The labels that `truth` was split from, so that a field that the split cut into
+            pieces still counts once.
     """
-    columns, fields_before = [], 0
-    for truth, found, ids in zip(truths, predictions, undivided or truths, strict=True):
-        fields = field_numbers(ids) + fields_before
-        fields_before = fields.max()
-        maps = truth, found.ids, found.confidence, fields, found.novelty
-        columns.append([each[truth > 0] for each in maps])
-    truth, predicted, confidence, fields, novelty = map(np.concatenate, zip(*columns, strict=True))
-    scores = score(truth, predicted, confidence, fields, classes)
-    return replace(scores, unknown_share=float((novelty > max_novelty).mean()))
+
+    def __init__(
+        self,
+        truth: np.ndarray,
+        classes: Sequence[ClassInfo],
+        undivided: np.ndarray | None = None,
+        max_novelty: float = 1.0,
+    ) -> None:
+        self._truth = truth
+        self._max_novelty = max_novelty
+        self.classes = classes
+        self.fields = FieldTally(truth if undivided is None else undivided)
+        self.confusion = np.zeros((len(classes), len(classes) + 1), np.int64)
+        self.overconfidence = np.zeros(_BINS)  # summed over the pixels of each bin
+        self.kept = np.zeros((len(THRESHOLDS), 2), np.int64)  # all pixels, and the right ones
+        self.unknown = 0
+
+    def add(self, found: MapRows) -> None:
+        """Rows come in order, and each that holds a label must come."""
+        truth = self._truth[found.rows]
+        labelled = truth > 0
+        right = (found.ids == truth) & labelled
+        self.fields.add(found.rows, right, labelled)
+        self.unknown += int(np.count_nonzero((found.novelty > self._max_novelty) & labelled))
+        self._count_confusion(truth[labelled], found.ids[labelled])
+        self._count_confidence(found.confidence[labelled], right[labelled])
+
+    def _count_confusion(self, truth: np.ndarray, predicted: np.ndarray) -> None:
+        rows, columns = self.confusion.shape
+        position = class_indices(self.classes, np.arange(max(c.id for c in self.classes) + 1))
+        position = position.astype(np.intp) % columns  # which puts unclassified last
+        cells = (position * columns).take(truth) + position.take(predicted)
+        self.confusion += np.bincount(cells, minlength=rows * columns).reshape(rows, columns)
+
+    def _count_confidence(self, confidence: np.ndarray, right: np.ndarray) -> None:
+        bins = np.minimum(confidence * _BINS, _BINS - 1).astype(np.intp)
+        self.overconfidence += np.bincount(bins, confidence - right, _BINS)
+        for counts, threshold in zip(self.kept, THRESHOLDS, strict=True):
+            kept = confidence >= threshold
+            counts += np.count_nonzero(kept), np.count_nonzero(kept & right)
 
 
-def score(
-    truth: np.ndarray,
-    predicted: np.ndarray,
-    confidence: np.ndarray,
-    fields: np.ndarray,
-    classes: Sequence[ClassInfo],
+def score_maps(
+    truths: Sequence[np.ndarray], maps: Sequence[Iterable[MapRows]], classes: Sequence[ClassInfo]
 ) -> Scores:
-    """Score (pixels,) class ids, given each pixel's field. `classes` has every id that occurs."""
-    confusion = np.zeros((len(classes), len(classes) + 1), np.int64)
-    np.add.at(confusion, (class_indices(classes, truth), class_indices(classes, predicted)), 1)
-    right, true, claimed = confusion.diagonal(), confusion.sum(axis=1), confusion.sum(axis=0)[:-1]
-    oa = float(right.sum() / len(truth))
-    chance = float((true / len(truth)) @ (claimed / len(truth)))
-    correct = truth == predicted
-    bins = np.minimum(confidence * _BINS, _BINS - 1).astype(int)
+    """Score the labelled pixels of some maps together."""
+    tallies = [Tally(truth, classes) for truth in truths]
+    for tally, parts in zip(tallies, maps, strict=True):
+        for found in parts:
+            tally.add(found)
+    return score(tallies)
+
+
+def score(tallies: Sequence[Tally]) -> Scores:
+    """Finish the tallies of some maps that have the same classes, and score them together."""
+    classes = tallies[0].classes
+    confusion = np.sum([tally.confusion for tally in tallies], axis=0)
+    overconfidence = np.sum([tally.overconfidence for tally in tallies], axis=0)
+    kept = np.sum([tally.kept for tally in tallies], axis=0)
+    fields = Fields(*np.hstack([tally.fields.finish() for tally in tallies]))
+    right = confusion.diagonal()
+    true = confusion.sum(axis=1)
+    claimed = confusion.sum(axis=0)[:-1]
+    pixels = int(true.sum())
+    oa = float(right.sum() / pixels)
+    chance = float((true / pixels) @ (claimed / pixels))
     tested_classes = int(np.count_nonzero(true))
-    _, first, field = np.unique(fields, return_index=True, return_inverse=True)
     return Scores(
         oa=oa,
         aa=float((right[true > 0] / true[true > 0]).mean()),
         kappa=(oa - chance) / (1 - chance) if tested_classes > 1 else None,
-        pixels=len(truth),
+        pixels=pixels,
         tested_classes=tested_classes,
-        fields=len(first),
-        oa_interval=accuracy_interval(np.bincount(field, correct), np.bincount(field)),
+        fields=len(fields.ids),
+        oa_interval=accuracy_interval(fields.right, fields.sizes),
         unclassified=int(confusion[:, -1].sum()),
-        ece=float(np.abs(np.bincount(bins, confidence - correct)).sum() / len(truth)),
+        ece=float(np.abs(overconfidence).sum() / pixels),
         per_class=tuple(
             ClassScore(
                 c.id,
                 c.name,
-                int((truth[first] == c.id).sum()),
+                int((fields.ids == c.id).sum()),
                 int(n),
                 _share(hits, n),
                 _share(hits, claims),
@@ -155,11 +188,11 @@ def score(
             for c, hits, n, claims in zip(classes, right, true, claimed, strict=True)
         ),
         coverage=tuple(
-            Coverage(t, float(kept.mean()), _share(correct[kept].sum(), kept.sum()))
-            for t in THRESHOLDS
-            for kept in [confidence >= t]
+            Coverage(threshold, float(n / pixels), _share(hits, n))
+            for threshold, (n, hits) in zip(THRESHOLDS, kept, strict=True)
         ),
         confusion=tuple(map(tuple, confusion.tolist())),
+        unknown_share=sum(tally.unknown for tally in tallies) / pixels,
     )
 
 

@@ -1,19 +1,14 @@
 """What a flight would refuse as unknown ground, and how to choose `--max-novelty`."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from edgehsi.evaluation.predict import Prediction, Predictor
-from edgehsi.radiometry.scene import Scene
-
 REFUSED_PERCENTS = (1, 3, 5)  # of known pixels: the prices at which `eval` offers a threshold
 
-_SAMPLED_STRIPS = 32  # of a cube that is too slow to classify whole; bounds the time
-_STRIP_VALUES = 2**22  # thin, so that the strips lie in many places
-_DECIMALS = 3  # of a threshold, so that the one printed is the one measured
+_STEPS = 1000  # a threshold has three decimals, so that the one printed is the one measured
+_MOST_NOVELTY = 100  # twice the most that a model gives
 
 
 @dataclass(frozen=True)
@@ -32,34 +27,6 @@ class CubeRefusal:
 
 
 @dataclass(frozen=True)
-class RefusalMap:
-    """Where a cube is refused: (lines, samples) bool `unknown`, in the (lines,) bool `checked`."""
-
-    unknown: np.ndarray
-    checked: np.ndarray
-    shares: CubeRefusal
-
-
-def map_refusal(
-    predictor: Predictor, scene: Scene, prediction: Prediction, max_novelty: float = 1.0
-) -> RefusalMap:
-    """From the prediction if that is of the whole cube, and else from strips spread over it."""
-    unknown, bad = prediction.novelty > max_novelty, prediction.ids == 0
-    checked = np.full(scene.cube.lines, prediction.whole)
-    if not prediction.whole:
-        strips = list(scene.cube.strips(_STRIP_VALUES))
-        for start, stop in strips[:: math.ceil(len(strips) / _SAMPLED_STRIPS)]:
-            values, valid, inner = scene.read_around(start, stop, predictor.reach)
-            wanted = np.zeros_like(valid)
-            wanted[0, 0] = True  # novelty comes for every pixel, without the slow classifier
-            novelty = predictor.infer(values, valid, wanted)[1]
-            unknown[start:stop] = ((novelty > max_novelty) & valid)[inner]
-            bad[start:stop], checked[start:stop] = ~valid[inner], True
-    shares = (float(marked.mean()) for marked in (unknown[checked], bad[checked], checked))
-    return RefusalMap(unknown, checked, CubeRefusal(scene.cube.path, *shares))
-
-
-@dataclass(frozen=True)
 class NoveltyThreshold:
     """The `--max-novelty` that refuses a share of the pixels of known classes.
 
@@ -74,18 +41,36 @@ class NoveltyThreshold:
     untrained_refused: float | None
 
 
-def novelty_thresholds(known: np.ndarray, untrained: np.ndarray) -> tuple[NoveltyThreshold, ...]:
-    """A threshold for each of `REFUSED_PERCENTS`, from the (pixels,) novelty of both kinds.
+class NoveltyCounts:
+    """How many pixels of known and of untrained classes lie in each step of a threshold."""
 
-    One more pixel from the same ground exceeds the kth highest of n with a chance of k / (n + 1).
-    So 3% takes at least 33 pixels, and 1% takes 99.
-    """
-    falling, thresholds = np.sort(known)[::-1], []
-    for percent in REFUSED_PERCENTS:
-        limit = refused = None
-        if rank := (len(known) + 1) * percent // 100:
-            steps = math.floor(float(falling[rank - 1]) * 10**_DECIMALS) + 1
-            limit = steps / 10**_DECIMALS
-            refused = float((untrained > limit).mean()) if len(untrained) else None
-        thresholds.append(NoveltyThreshold(percent / 100, limit, refused))
-    return tuple(thresholds)
+    def __init__(self) -> None:
+        self._known = np.zeros(_MOST_NOVELTY * _STEPS + 1, np.int64)
+        self._untrained = np.zeros_like(self._known)
+        self.all_zero = True
+
+    def add(self, known: np.ndarray, untrained: np.ndarray) -> None:
+        """Count the (pixels,) novelty of both kinds."""
+        for counts, novelty in ((self._known, known), (self._untrained, untrained)):
+            steps = np.multiply(novelty.clip(0, _MOST_NOVELTY), _STEPS, dtype=float)
+            found = np.bincount(steps.astype(np.intp))
+            counts[: len(found)] += found
+            self.all_zero = self.all_zero and not novelty.any()
+
+    def thresholds(self) -> tuple[NoveltyThreshold, ...]:
+        """One for each of `REFUSED_PERCENTS`.
+
+        One more pixel from the same ground exceeds the kth highest of n with a chance of
+        k / (n + 1). So 3% takes at least 33 pixels, and 1% takes 99.
+        """
+        at_or_above = self._known[::-1].cumsum()[::-1]
+        untrained = self._untrained.sum()
+        thresholds = []
+        for percent in REFUSED_PERCENTS:
+            limit = refused = None
+            if rank := (at_or_above[0] + 1) * percent // 100:
+                steps = int(np.count_nonzero(at_or_above >= rank))  # the first above the kth
+                limit = steps / _STEPS
+                refused = float(self._untrained[steps:].sum() / untrained) if untrained else None
+            thresholds.append(NoveltyThreshold(percent / 100, limit, refused))
+        return tuple(thresholds)

@@ -15,8 +15,7 @@ from matplotlib.patches import Patch
 from scipy import ndimage
 
 from edgehsi.evaluation.metrics import Scores
-from edgehsi.evaluation.predict import Prediction
-from edgehsi.evaluation.refusal import RefusalMap
+from edgehsi.evaluation.overview import Overview
 from edgehsi.files.text import one_line, spreadsheet_safe
 from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.cubes.cube import Colour
@@ -33,8 +32,7 @@ def write_report(
     folder: Path,
     scene: Scene,
     truth: np.ndarray,
-    prediction: Prediction,
-    refused: RefusalMap,
+    overview: Overview,
     classes: Sequence[ClassInfo],
     scores: Scores | None,
     protocol: str,
@@ -43,7 +41,7 @@ def write_report(
     """Write map.png and, given scores, confusion.png and classes.csv."""
     headline = f"OA {scores.oa:.1%} on {protocol}.\n{scores.basis()}" if scores else ""
     with _names_as_text():
-        figure = _map_figure(scene, truth, prediction.ids, refused, classes, truth_title)
+        figure = _map_figure(scene, truth, overview, classes, truth_title)
         figure.suptitle(headline)
         figure.savefig(folder / "map.png", dpi=110)
         if scores:
@@ -118,18 +116,18 @@ def _false_colour(scene: Scene, step: int) -> np.ndarray:
 def _map_figure(
     scene: Scene,
     truth: np.ndarray,
-    found: np.ndarray,
-    refused: RefusalMap,
+    overview: Overview,
     classes: Sequence[ClassInfo],
     title: str,
 ) -> Figure:
-    step, colours = math.ceil(max(truth.shape) / _MOST_PIXELS_A_SIDE), palette(classes)
+    step = overview.step
+    colours = palette(classes)
     ground = _false_colour(scene, step)
     panels = {
         "False colour": ground,
         title: colours[truth[::step, ::step]],
-        "Classified": colours[found[::step, ::step]],
-        _refusal_title(refused): _refusal_picture(refused, ground, step),
+        "Classified": colours[overview.ids],
+        _refusal_title(overview): _refusal_picture(overview, ground),
     }
     named = [*_legend_entries(classes), ("Unlabelled or unclassified", (0, 0, 0))]
     lines, samples = truth.shape
@@ -142,18 +140,18 @@ def _map_figure(
     return figure
 
 
-def _refusal_title(refused: RefusalMap) -> str:
-    share = f"{refused.shares.cube_unknown_share:.1%}"
-    if not refused.checked.all():
+def _refusal_title(overview: Overview) -> str:
+    share = f"{overview.shares.cube_unknown_share:.1%}"
+    if overview.shares.cube_checked_share < 1:
         share = f"about {share}"
     return f"Refused in flight (red): {share}"
 
 
-def _refusal_picture(refused: RefusalMap, ground: np.ndarray, step: int) -> np.ndarray:
+def _refusal_picture(overview: Overview, ground: np.ndarray) -> np.ndarray:
     """Unknown ground in red, on the scene in grey. Lines that were not checked are black."""
     grey = ground.mean(axis=2, keepdims=True)
-    picture = np.where(refused.unknown[::step, ::step, None], _REFUSED_COLOUR, grey)
-    return picture * refused.checked[::step, None, None]
+    picture = np.where(overview.unknown[..., None], _REFUSED_COLOUR, grey)
+    return picture * overview.checked[:, None, None]
 
 
 def _confusion_figure(scores: Scores, headline: str) -> Figure:

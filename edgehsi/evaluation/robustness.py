@@ -7,8 +7,9 @@ import dataclasses
 
 import numpy as np
 
-from edgehsi.evaluation.predict import Predictor, classify
+from edgehsi.evaluation.predict import Predictor, strip_height
 from edgehsi.formats.artefacts.manifest import InputSpec
+from edgehsi.formats.classes import class_indices
 from edgehsi.progress import tracked
 from edgehsi.radiometry.light import Light
 from edgehsi.radiometry.scene import Scene
@@ -37,6 +38,19 @@ STRENGTHS = {
 
 _CLOUD_POWER = -0.3  # of wavelength: light under cloud is a little bluer
 _HAZE_POWER = 2  # haze falls with wavelength, more slowly than skylight
+
+# Every test changes every value that is read, so more labelled lines than these are sampled.
+_MOST_VALUES = 2**27
+_SAMPLED_PLACES = 32  # many short ones, since whole fields go right or wrong together
+_SAMPLED_LINES = 8  # in each place
+
+
+@dataclasses.dataclass(frozen=True)
+class Robustness:
+    """OA by test and by its strength, and how many labelled pixels it was measured on."""
+
+    accuracies: dict[str, dict[str, float]]
+    pixels: int
 
 
 class Disturbances:
@@ -123,16 +137,42 @@ def _rotated(predictor: Predictor, angle: int) -> Predictor:
     return dataclasses.replace(predictor, infer=infer)
 
 
-def robustness(
-    predictor: Predictor, scene: Scene, truth: np.ndarray
-) -> dict[str, dict[str, float]]:
-    """OA on the labelled pixels of `truth`, by test and by its strength. The noise is seeded."""
-    trials: list[tuple[str, float, Predictor]]
-    trials = [("rotation", angle, _rotated(predictor, angle)) for angle in ANGLES]
+def _tested_rows(predictor: Predictor, scene: Scene, truth: np.ndarray) -> list[slice]:
+    """The strips that hold a label; if those are many, an even sample of shorter ones."""
+    cube, labelled = scene.cube, np.flatnonzero(truth.max(axis=1))
+
+    def strips(height: int) -> list[slice]:
+        starts = np.unique(labelled // height) * height
+        return [slice(start, min(start + height, cube.lines)) for start in starts.tolist()]
+
+    every = strips(strip_height(predictor, scene))
+    if sum(rows.stop - rows.start for rows in every) * cube.samples * cube.bands <= _MOST_VALUES:
+        return every
+    short = strips(_SAMPLED_LINES)
+    count = min(len(short), _SAMPLED_PLACES)
+    return [short[int((n + 0.5) * len(short) / count)] for n in range(count)]
+
+
+def robustness(predictor: Predictor, scene: Scene, truth: np.ndarray) -> Robustness:
+    """Test on the labelled pixels of `truth`, or on a sample of them. The noise is seeded."""
+    trials: dict[tuple[str, float], Predictor]
+    trials = {("rotation", angle): _rotated(predictor, angle) for angle in ANGLES}
     for name, strengths in STRENGTHS.items():
-        trials += [(name, strength, disturbed(predictor, name, strength)) for strength in strengths]
-    report: dict[str, dict[str, float]] = {}
-    for name, strength, changed in tracked(trials, "Testing robustness"):
-        found = classify(changed, scene, truth > 0, whole=False)
-        report.setdefault(name, {})[f"{strength:g}"] = found.accuracy(truth)
-    return report
+        trials |= {(name, strength): disturbed(predictor, name, strength) for strength in strengths}
+    right = dict.fromkeys(trials, 0)
+    pixels = 0
+    for rows in tracked(_tested_rows(predictor, scene, truth), "Testing robustness"):
+        values, valid, inner = scene.read_around(rows.start, rows.stop, predictor.reach)
+        pixels += int(np.count_nonzero(truth[rows]))
+        wanted = np.zeros_like(valid)
+        wanted[inner] = (truth[rows] > 0) & valid[inner]
+        if not wanted.any():
+            continue
+        expected = class_indices(predictor.classes, truth[rows][wanted[inner]])
+        for trial, changed in trials.items():
+            logits = changed.infer(values, valid, wanted)[0].transpose(0, 2, 1)[wanted]
+            right[trial] += int(np.count_nonzero(logits.argmax(axis=1) == expected))
+    accuracies: dict[str, dict[str, float]] = {}
+    for (name, strength), count in right.items():
+        accuracies.setdefault(name, {})[f"{strength:g}"] = count / pixels
+    return Robustness(accuracies, pixels)

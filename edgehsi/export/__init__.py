@@ -1,1 +1,1 @@
-"""From a run to a bundle: the step graph, its parity check and the TensorRT rule check."""
+"""From a run to a bundle: the step graph, its checks, and scoring either."""

@@ -117,7 +117,7 @@ def _teach(
     student = as_predictor(trained, spec, classes, device)
     split = report_split(flights, recipe, classes, student.reach)
     tested = [flight for flight in flights if flight.test.any()]
-    maps = [classify(teacher.predictor, f.scene, f.test > 0, whole=False) for f in tested]
+    maps = [classify(teacher.predictor, f.scene, f.test) for f in tested]
     with staged_folder(out, RECORD, force) as folder:
         save_run(folder, trained, recipe, spec, classes, flights, split)
         scores, refusal = score_and_draw(folder, student, flights, classes, split.title)

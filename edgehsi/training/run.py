@@ -12,7 +12,6 @@ import yaml
 from edgehsi import __version__
 from edgehsi.errors import InputError
 from edgehsi.evaluation.predict import Predictor
-from edgehsi.evaluation.scoring import Evaluation, EvaluationData, evaluate
 from edgehsi.files.records import read_settings, to_checked_json, to_plain
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.artefacts.run_record import (
@@ -31,7 +30,6 @@ from edgehsi.models.novelty import NoveltyModel
 from edgehsi.models.registry import build_model, is_custom
 from edgehsi.radiometry.scene import Scene
 from edgehsi.training.flights import SplitFlight
-from edgehsi.training.loop import choose_device
 from edgehsi.training.recipe import Recipe
 
 _RECIPE = "recipe.yaml"
@@ -180,12 +178,3 @@ def as_predictor(
         return logits.cpu().numpy(), novelty.cpu().numpy()
 
     return Predictor(spec, classes, model.network.reach, model.macs_per_pixel(), infer)
-
-
-def score_run(path: Path, data: EvaluationData, model: str | None = None) -> Evaluation:
-    """Score a stored run. `model` names the user's own class again, if it has one."""
-    run, precision = open_run(path), data.profile.precision
-    if precision not in (None, "fp32"):
-        raise InputError(f"{path}: is a run, which has no {precision} graph. Export it.")
-    predictor = run.predictor(choose_device("auto"), model)
-    return evaluate(predictor, data, run.split_of)

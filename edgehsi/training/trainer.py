@@ -14,9 +14,10 @@ import torch
 
 from edgehsi.errors import InputError
 from edgehsi.evaluation import reports
-from edgehsi.evaluation.metrics import NoScores, Scores, score_maps
+from edgehsi.evaluation.metrics import NoScores, Scores, Tally, score
+from edgehsi.evaluation.overview import survey
 from edgehsi.evaluation.predict import Predictor, classify
-from edgehsi.evaluation.refusal import CubeRefusal, map_refusal
+from edgehsi.evaluation.refusal import CubeRefusal
 from edgehsi.files.records import override, read_settings, to_json, to_plain
 from edgehsi.files.safe_writing import check_folder, checksum, staged_folder
 from edgehsi.formats.artefacts.run_record import RECORD
@@ -173,20 +174,20 @@ def score_and_draw(
     shown = [flight for flight in flights if flight.test.any()] or flights[:1]
     tested = shown[0].test.any()
     truths = [flight.test if tested else flight.training_side for flight in shown]
-    maps = [classify(predictor, f.scene, t > 0) for f, t in zip(shown, truths, strict=True)]
-    undivided = [flight.undivided for flight in shown]
-    scores = score_maps(truths, maps, classes, undivided=undivided) if tested else None
+    tallies = [Tally(t, classes, f.undivided) for f, t in zip(shown, truths, strict=True)]
+    overview = survey(predictor, shown[0].scene, truths[0], tallies[0].add)
+    for flight, tally in zip(shown[1:], tallies[1:], strict=True):
+        for found in classify(predictor, flight.scene, flight.test):
+            tally.add(found)
+    scores = score(tallies) if tested else None
     if scores and scores.tested_classes == 1:
         log.warning(
             "only one class has test pixels, so this accuracy says little. Label several fields "
             "of each class, far apart, or give --test-labels."
         )
-    refused = map_refusal(predictor, shown[0].scene, maps[0])
     label = "Test labels" if tested else "Training labels"
-    reports.write_report(
-        folder, shown[0].scene, truths[0], maps[0], refused, classes, scores, title, label
-    )
-    return scores or NoScores(), refused.shares
+    reports.write_report(folder, shown[0].scene, truths[0], overview, classes, scores, title, label)
+    return scores or NoScores(), overview.shares
 
 
 def _identity(recipe: Recipe, flights: list[SplitFlight]) -> str:

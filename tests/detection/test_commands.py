@@ -6,7 +6,6 @@ import shutil
 import numpy as np
 import pytest
 
-from edgehsi.evaluation import detectors
 from edgehsi.formats.artefacts.bundle import open_bundle
 from tests.detection.conftest import JACKET, NM, TARP, stream, write_spectra
 from tests.support import scenes
@@ -102,7 +101,7 @@ def test_bands_that_a_target_lacks_can_be_left_out(search, cli, tmp_path):
 
 
 def test_eval_scores_the_map_that_a_flight_makes(search, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(detectors, "_STRIP_VALUES", 7 * 50 * 48)
+    monkeypatch.setattr("edgehsi.evaluation.streaming._PIXELS_AT_ONCE", 1)
     labels = scenes.write_envi(tmp_path / "labels.hdr", search.truth)
     result = cli.json("eval", search.bundle, search.cube, labels)
     assert (result["oa"], result["pixels"]) == (1, 3000)

@@ -4,10 +4,10 @@ from PIL import Image
 from sklearn import metrics
 
 from edgehsi.evaluation import predict, robustness
-from edgehsi.evaluation.metrics import score
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.classes import ClassInfo
 from tests.conftest import QUICK
+from tests.support.tallies import scores_of
 
 CLASSES = [ClassInfo(i, str(i), (1, 1, 1)) for i in (2, 5, 9)]
 
@@ -18,7 +18,7 @@ def test_figures_equal_scikit_learn(seed):
     rng = np.random.default_rng(seed)
     truth = rng.choice([2, 5, 9], 500, p=[0.7, 0.2, 0.1])
     found = np.where(rng.random(500) < 0.6, truth, rng.choice([0, 2, 5, 9], 500))
-    scores = score(truth, found, rng.random(500), truth, CLASSES)
+    scores = scores_of(truth.reshape(25, 20), found.reshape(25, 20), CLASSES)
     assert scores.oa == pytest.approx(metrics.accuracy_score(truth, found))
     assert scores.aa == pytest.approx(metrics.balanced_accuracy_score(truth, found))
     assert scores.kappa == pytest.approx(metrics.cohen_kappa_score(truth, found))
@@ -28,7 +28,7 @@ def test_figures_equal_scikit_learn(seed):
 
 def test_calibration_error_and_coverage_by_hand():
     found, confidence = np.array([2, 2, 2, 5]), np.array([0.92, 0.92, 0.55, 0.55])
-    scores = score(np.full(4, 2), found, confidence, np.arange(4), CLASSES)
+    scores = scores_of(np.full((4, 1), 2), found[:, None], CLASSES, confidence[:, None])
     assert scores.kappa is None
     assert scores.ece == pytest.approx((0.08 + 0.05) / 2)
     by_threshold = {c.threshold: (c.coverage, c.accuracy) for c in scores.coverage}
@@ -53,6 +53,13 @@ def test_a_run_its_bundle_and_the_stream_agree(
     assert {tuple(c["colour"]) for c in cli.json("info", made.run)["classes"]} <= colours
     assert (tmp_path / "report" / "confusion.png").exists()
     assert "Water" in cli("eval", made.bundle, scene.cube, scene.labels, "--robustness")
+
+
+def test_a_report_that_holds_the_labels_is_not_replaced(bundle, scene, cli, tmp_path):
+    (tmp_path / "evaluation.json").write_text("{}")
+    np.save(labels := tmp_path / "labels.npy", scene.truth)
+    error = cli.refuses("eval", bundle, scene.cube, labels, "--out", tmp_path, "--force")
+    assert "holds the input" in error and labels.exists()
 
 
 def test_robustness_of_linenet(bundle, scene, cli):
@@ -103,7 +110,10 @@ def test_each_change_of_light_is_what_it_says():
     assert by_cell[0].std() == pytest.approx(0.01, rel=0.05)
 
 
-def test_ssarins_accuracy_turns_with_the_scene_only_without_rotation(trained, scene, cli, tmp_path):
+def test_ssarins_accuracy_turns_with_the_scene_only_without_rotation(
+    trained, scene, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(robustness, "STRENGTHS", {})  # only the rotations are looked at
     (tmp_path / "off.yaml").write_text(QUICK["ssarin"].replace("}", ", rotation: false}"))
     flags = ("--model", "ssarin", "--split", "random", "--config", tmp_path / "off.yaml")
     cli("train", scene.cube, scene.labels, "--out", tmp_path / "off", *flags)

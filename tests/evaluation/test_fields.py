@@ -1,23 +1,35 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from skimage import measure
 
-from edgehsi.evaluation.fields import accuracy_interval, field_numbers, standard_error
-from edgehsi.evaluation.metrics import score_maps
-from edgehsi.evaluation.predict import Prediction
+from edgehsi.evaluation.fields import FieldTally, accuracy_interval, standard_error
+from edgehsi.evaluation.metrics import score
 from edgehsi.formats.classes import ClassInfo
+from tests.support.tallies import scores_of, tally_of
 
 CLASSES = [ClassInfo(i, str(i), (1, 1, 1)) for i in (1, 2, 3)]
 
 
-def perfect(ids):
-    return Prediction(ids, np.ones(ids.shape), np.zeros(ids.shape), True)
-
-
-def test_fields_are_those_of_scikit_image():
-    ids = np.random.default_rng(0).choice([0, 0, 2, 7, 300], (40, 30))
-    ours, theirs = field_numbers(ids), measure.label(ids, connectivity=2)
-    assert len(set(zip(ours.flat, theirs.flat, strict=True))) == theirs.max() + 1 == ours.max() + 1
+@pytest.mark.parametrize("seed", range(40))
+def test_fields_are_those_of_scikit_image_however_the_rows_come(seed, monkeypatch):
+    monkeypatch.setattr("edgehsi.evaluation.fields._STRIP_PIXELS", 50)
+    rng = np.random.default_rng(seed)
+    choices = [[0, 0, 2, 7, 300], [0, 2], [0, 0, 0, 2, 2], [2, 7], [0] * 30 + [2]][seed % 5]
+    ids = rng.choice(choices, (40, rng.choice([1, 2, 30])))
+    scored = (ids > 0) & (rng.random(ids.shape) < 0.8)
+    right = scored & (rng.random(ids.shape) < 0.5)
+    tally = FieldTally(ids)
+    for start, stop in pairwise(np.unique([0, *rng.integers(40, size=rng.integers(20)), 40])):
+        if rng.random() < 0.3:
+            scored[start:stop] = right[start:stop] = False
+        else:
+            tally.add(slice(start, stop), right[start:stop], scored[start:stop])
+    numbers = measure.label(ids, connectivity=2)
+    patches = (numbers == n for n in np.unique(numbers[scored]))
+    expected = [(ids[patch][0], right[patch].sum(), scored[patch].sum()) for patch in patches]
+    assert sorted(zip(*tally.finish(), strict=True)) == sorted(expected)
 
 
 def test_with_groups_of_one_the_standard_error_is_the_usual_one():
@@ -40,8 +52,8 @@ def test_the_interval_covers_the_accuracy_of_all_fields(fields, accuracy, evenne
 def test_a_field_counts_once_however_it_was_cut_and_each_flight_has_its_own():
     ids = np.repeat([[1] * 9 + [0] + [2] * 4], 3, axis=0)
     test = ids * (np.arange(14) != 4)
-    assert score_maps([test], [perfect(ids)], CLASSES).fields == 3
-    scores = score_maps([test] * 2, [perfect(ids)] * 2, CLASSES, undivided=[ids] * 2)
+    assert scores_of(test, ids, CLASSES).fields == 3
+    scores = score([tally_of(test, ids, CLASSES, undivided=ids) for _ in range(2)])
     assert [c.fields for c in scores.per_class] == [2, 2, 0]
     assert (scores.tested_classes, scores.fields, scores.oa) == (2, 4, 1)
     assert scores.oa_interval[0] < 0.6

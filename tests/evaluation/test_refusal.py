@@ -4,20 +4,34 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from edgehsi.evaluation import predict, refusal
+from edgehsi.evaluation import overview, refusal
 from tests.conftest import QUICK
 from tests.support.scenes import WAVELENGTHS, fields, write_envi
+
+
+def thresholds_of(known, untrained):
+    counts = refusal.NoveltyCounts()
+    for parts in zip(np.array_split(known, 2), np.array_split(untrained, 2), strict=True):
+        counts.add(*parts)
+    return counts.thresholds()
+
+
+def test_a_threshold_lies_just_above_the_kth_highest_novelty():
+    known, untrained = np.random.default_rng(0).lognormal(size=(2, 1999)).astype("f4").clip(0, 50)
+    for found, rank in zip(thresholds_of(known, untrained), (20, 60, 100), strict=True):
+        assert found.max_novelty - 0.001 <= np.sort(known)[-rank] < found.max_novelty
+        assert found.untrained_refused == (untrained > found.max_novelty).mean()
 
 
 @pytest.mark.parametrize("count", [33, 99, 1000])
 def test_a_threshold_refuses_its_share_of_further_pixels(count):
     draws = np.random.default_rng(0).random((1000, count))  # so a limit refuses 1 - limit
-    limits = [refusal.novelty_thresholds(known, np.zeros(0))[1].max_novelty for known in draws]
+    limits = [thresholds_of(known, np.zeros(0))[1].max_novelty for known in draws]
     assert 0.025 < 1 - np.mean(limits) < 0.032
 
 
 def test_too_few_pixels_give_no_threshold():
-    found = refusal.novelty_thresholds(np.linspace(0.1, 0.5, 20), np.array([0.2, 0.9]))
+    found = thresholds_of(np.linspace(0.1, 0.5, 20), np.array([0.2, 0.9]))
     assert [(t.max_novelty, t.untrained_refused) for t in found] == [
         (None, None),
         (None, None),
@@ -70,8 +84,8 @@ def test_a_cube_too_slow_to_classify_is_sampled(
     np.save(labels := tmp_path / "labels.npy", truth * (np.arange(48) < 4)[:, None])
     arguments = ("eval", trained(model).run, header, labels, "--out", tmp_path / "out", "--force")
     whole = cli.json(*arguments)
-    monkeypatch.setattr(predict, "_AFFORDABLE_MACS", 0)
-    monkeypatch.setattr(refusal, "_STRIP_VALUES", 1)
+    monkeypatch.setattr(overview, "_AFFORDABLE_MACS", 0)
+    monkeypatch.setattr(overview, "_STRIP_VALUES", 1)
     sampled = cli.json(*arguments)
     assert (whole["cube_checked_share"], sampled["cube_checked_share"]) == (1, 0.5)
     assert sampled["cube_bad_share"] == whole["cube_bad_share"] == pytest.approx(2 / 48)

@@ -130,7 +130,7 @@ def test_a_long_flight_is_never_read_whole(train, scene, tmp_path, model, monkey
     monkeypatch.setattr(
         RawCube, "_read", lambda c, a, b: longest.append((b - a) * (c.bands > 1)) or read(c, a, b)
     )
-    monkeypatch.setattr("edgehsi.evaluation.predict._AFFORDABLE_MACS", 0)
+    monkeypatch.setattr("edgehsi.evaluation.overview._AFFORDABLE_MACS", 0)
     monkeypatch.setattr("edgehsi.evaluation.predict._STRIP_VALUES", 2**20)
     result = train(
         header, tmp_path / "labels.npy", "--model", model, "--split", "random", recipe=QUICK[model]

@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from edgehsi.errors import InputError, suggest
-from edgehsi.evaluation.scoring import Evaluation, EvaluationData, evaluate_bundle
+from edgehsi.evaluation.scoring import REPORT, Evaluation, EvaluationData, evaluate_bundle
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.files.records import with_keys
+from edgehsi.files.safe_writing import check_folder
 from edgehsi.formats.artefacts.bundle import MANIFEST
 from edgehsi.runtime.profile import FlightProfile, read_profile
 
@@ -42,10 +43,12 @@ def evaluate(
         raise InputError(f"evaluate: makes no use of '{unused[0]}'. {suggest(unused[0], _KEYS)}")
     folder, profile = Path(run_or_bundle), with_keys(read_profile(config), keys, "evaluate")
     pictures = Path(out) if out else None
+    if pictures:
+        check_folder(pictures, REPORT, force, (folder, cube, labels, config))
     data = EvaluationData(Path(cube), Path(labels), profile, robustness, pictures, force)
     with explaining_missing_extras():
         if (folder / MANIFEST).exists():
             return evaluate_bundle(folder, data)
-        from edgehsi.training.run import score_run
+        from edgehsi.export.run_scoring import score_run
 
         return score_run(folder, data, model)
