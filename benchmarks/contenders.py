@@ -4,7 +4,6 @@ import logging
 import subprocess
 import time
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +24,9 @@ from edgehsi.formats.artefacts.kernel_weights import read_linenet_weights
 from edgehsi.formats.artefacts.manifest import Precision
 from edgehsi.models.dessa import Dessa
 from edgehsi.models.ssfan import Ssfan
-from edgehsi.runtime.backends.base import default_block
 from edgehsi.runtime.backends.choice import BackendChoice, open_backend
 from edgehsi.runtime.backends.native import library
-from edgehsi.runtime.backends.onnx_runtime import OnnxRuntimeBackend, open_session
+from edgehsi.runtime.backends.onnx_runtime import open_session
 from edgehsi.runtime.flight.flight import Flight
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.training.run import open_run
@@ -72,38 +70,6 @@ def _bare(flight: Path, block: int, step: Callable[[np.ndarray, np.ndarray], obj
     valid, steps = np.ones((block, SAMPLES), np.float32), _BARE_LINES // block
     step(values, valid)
     return _rate(steps * block, lambda: [step(values, valid) for _ in range(steps)])
-
-
-def bare_graph(bundle: Path, flight: Path) -> float:
-    """The whole step graph alone, on one core, on float32 lines in memory."""
-    opened, block = open_bundle(bundle), default_block(SAMPLES)
-    graph = opened.read(opened.manifest.graphs[0].file)
-    with OnnxRuntimeBackend(opened.manifest, graph, SAMPLES, block) as backend:
-        return _bare(flight, block, backend.step)
-
-
-def openvino_graph(bundle: Path, flight: Path) -> float:
-    """The same in OpenVINO, at the better of two block sizes, with its states fed back."""
-    import openvino
-
-    opened, core, rates = open_bundle(bundle), openvino.Core(), []
-    specs = opened.manifest.states
-    for block in (4, default_block(SAMPLES)):
-        model = core.read_model(bundle / opened.manifest.graphs[0].file.name)
-        shapes = {"lines": [block, BANDS, SAMPLES], "valid": [block, SAMPLES]}
-        model.reshape(shapes | {spec.name: list(spec.shape(SAMPLES)) for spec in specs})
-        settings = {"INFERENCE_NUM_THREADS": 1, "INFERENCE_PRECISION_HINT": "f32"}
-        request = core.compile_model(model, "CPU", settings).create_infer_request()
-        states = {spec.name: spec.initial(SAMPLES) for spec in specs}
-        rates.append(_bare(flight, block, partial(_openvino_step, request, states)))
-    return max(rates)
-
-
-def _openvino_step(request: Any, states: dict, values: np.ndarray, valid: np.ndarray) -> None:
-    feeds = states | {"lines": values, "valid": valid}
-    outputs = request.infer(feeds, share_inputs=True, share_outputs=True)
-    for name, state in states.items():
-        state[:] = outputs[f"next_{name}"]
 
 
 def bare_kernel(bundle: Path, flight: Path, precision: Precision = "fp32") -> float:

@@ -1,4 +1,4 @@
-"""The live path's table in docs/performance.md: CPU at a camera's rate over TCP, and memory."""
+"""The live path's table in docs/performance.md: CPU at a camera's rate over TCP."""
 
 import argparse
 import socket
@@ -8,14 +8,16 @@ import threading
 import time
 from pathlib import Path
 
-from camera import SIXTEEN_BITS, Camera, peak_megabytes, start
-from programs import Program, cpu_seconds, released
+from camera import SIXTEEN_BITS, Camera, start
+from programs import Program, cpu_seconds
 from study import print_table
 
 import edgehsi
 
-RELEASE, RATE, GATHER_MS = "cdb2e9b", 350, (20, 50, 100)
-_SETTLING_SECONDS, _WATCHED_SECONDS = 3, 5
+RATE = 350
+GATHER_MS = (20, 100)
+_SETTLING_SECONDS = 3
+_WATCHED_SECONDS = 5
 
 
 def load(program: Program, *flags: object) -> float:
@@ -55,24 +57,16 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
-        now, then = Program(camera, camera.bundle("linenet")), released(camera, RELEASE, "linenet")
-        edgehsi.calibrate(now.bundle, camera.training_cube(), precision=SIXTEEN_BITS)
+        program = Program(camera, camera.bundle("linenet"))
+        edgehsi.calibrate(program.bundle, camera.training_cube(), precision=SIXTEEN_BITS)
         settings: dict[str, tuple[object, ...]]
         settings = {f"`gather_ms: {ms}`": ("--gather-ms", ms) for ms in GATHER_MS}
         settings[f"`gather_ms: 200`, `block: 48`, in {SIXTEEN_BITS}"] = (
             *("--gather-ms", 200, "--block", 48, "--precision", SIXTEEN_BITS),
         )
-        rounds = [
-            [load(then), *(load(now, *flags) for flags in settings.values())]
-            for _ in range(given.rounds)
-        ]
-        shares = [statistics.median(column) for column in zip(*rounds, strict=True)]
-        names = [f"`{RELEASE}`", *settings]
-        rows = ((n, f"{s:.3f}", f"{s / shares[0]:.2f}") for n, s in zip(names, shares, strict=True))
-        print_table(("Flight", "Share of one core", f"Over `{RELEASE}`"), rows)
-        for copies in (1, 10):
-            megabytes = peak_megabytes(camera, camera.flight(4000), copies)
-            print(f"Peak memory from a file of {4000 * copies:,} lines: {megabytes:.0f} MB")
+        rounds = [[load(program, *each) for each in settings.values()] for _ in range(given.rounds)]
+        shares = [f"{statistics.median(column):.3f}" for column in zip(*rounds, strict=True)]
+        print_table(("Flight", "Share of one core"), zip(settings, shares, strict=True))
 
 
 if __name__ == "__main__":

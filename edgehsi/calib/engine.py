@@ -146,15 +146,13 @@ def builder_config(
     manifest: Manifest,
     key: engines.EngineKey,
     widest: int,
-    one_stream: bool = True,
 ) -> Any:
     trt = toolkit.trt
     builder = parsed.builder
     config = builder.create_builder_config()
     config.set_memory_pool_limit(trt.MemoryPoolType.WORKSPACE, key.workspace_mib * 2**20)
     config.clear_flag(trt.BuilderFlag.TF32)  # its 10-bit mantissa would ruin the projection
-    if one_stream:  # more would add hundreds of signals and waits to a step of small layers
-        config.max_aux_streams = 0
+    config.max_aux_streams = 0  # more would add hundreds of signals and waits to each step
     if toolkit.major < 10:
         _set_precision(trt, parsed.network, config, key.precision)
     config.add_optimization_profile(_optimisation_profile(builder, manifest, key, widest))
