@@ -40,11 +40,11 @@ def store_halves(
 ) -> tuple[StoredFile, StoredFile] | None:
     """Store the projection and the rest as two graphs, if the model is light enough to gain.
 
-    They then run on two cores at once. A separate novelty model reads the lines a second time, so
-    a graph that has one cannot be cut.
+    They then run on two cores at once. A graph cannot be cut if its novelty model has a projection
+    of its own, which reads the lines a second time.
     """
-    has_novelty_model = any(node.name.startswith("/novelty/") for node in model.graph.node)
-    if macs_per_pixel > LIGHT_MACS or has_novelty_model:
+    projects_twice = any(node.name.startswith("/novelty/projection/") for node in model.graph.node)
+    if macs_per_pixel > LIGHT_MACS or projects_twice:
         return None
     front, back = (half.SerializeToString() for half in _halves(model))
     return store(folder, f"{stem}-front.onnx", front), store(folder, f"{stem}-back.onnx", back)

@@ -42,6 +42,7 @@ class Step(nn.Module):
         self.head = _HeadScope(self.network)
         self.novelty = model.lookout and _NoveltyScope(model.lookout, self.network.reach)
         self.has_novelty = model.has_novelty
+        self.shares_projection = model.shares_projection
         self.inverse_temperature = 1 / model.temperature.item()
         cells = torch.arange(self.network.window)
         self.register_buffer("offsets", torch.cartesian_prod(cells, cells).T)
@@ -65,7 +66,8 @@ class Step(nn.Module):
         if network.gives_novelty:
             novelty = [x[-1:].squeeze(0)]
         elif self.novelty:
-            (*novelty,) = self.novelty(lines, valid, *unused)
+            shapes = features if self.shares_projection else None
+            (*novelty,) = self.novelty(lines, valid, *unused, features=shapes)
         if network.all_trunk:
             logits = network.head(x.transpose(0, 1))
         elif self.row_head:
@@ -153,8 +155,13 @@ class _NoveltyScope(nn.Module):
     def states(self) -> Iterator[_State]:
         return _states(self.lookout.projection, self.lookout.trunk, self.reach, 1)
 
-    def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
-        history, features = _RowHistory(iter(states)), self.lookout.projection(lines, valid)
+    def forward(
+        self, lines: Tensor, valid: Tensor, *states: Tensor, features: Tensor | None = None
+    ) -> tuple[Tensor, ...]:
+        """Novelty and the new states. `features` are its projection's, if already known."""
+        if features is None:
+            features = self.lookout.projection(lines, valid)
+        history = _RowHistory(iter(states))
         novelty = history.run_trunk(self.lookout.trunk, features, self.reach)[0, 0]
         return novelty, *history.new_states
 

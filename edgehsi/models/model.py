@@ -10,6 +10,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from edgehsi.models.network import Network, Projection
 from edgehsi.models.novelty import NoveltyModel
+from edgehsi.models.pixel_layers import ShapeProjection
 
 
 class Model(nn.Module):
@@ -32,6 +33,17 @@ class Model(nn.Module):
     def has_novelty(self) -> bool:
         return self.network.gives_novelty or self.lookout is not None
 
+    @property
+    def shares_projection(self) -> bool:
+        """Whether the network and the novelty model take the same features."""
+        return self.lookout is not None and self.lookout.projection is self.projection
+
+    def add_novelty(self, novelty: NoveltyModel) -> None:
+        """Give it a novelty model. A network that takes shapes then takes that model's."""
+        self.lookout = novelty
+        if isinstance(self.projection, ShapeProjection):
+            self.projection = novelty.projection
+
     def logits(self, values: Tensor, valid: Tensor, where: Tensor | None = None) -> Tensor:
         return self.infer(values, valid, where)[0]
 
@@ -50,11 +62,13 @@ class Model(nn.Module):
             (lines, classes, samples) logits, and (lines, samples) novelty, or 0 if it has none.
         """
         network, padding = self.network, [self.network.reach] * 4
-        shared = network.trunk(functional.pad(self.projection(values, valid), padding))[0]
+        features = functional.pad(self.projection(values, valid), padding)
+        shared = network.trunk(features)[0]
         novelty = shared[-1] if network.gives_novelty else values.new_zeros(valid.shape)
         if self.lookout:
-            shapes = functional.pad(self.lookout.projection(values, valid), padding)
-            novelty = self.lookout.trunk(shapes)[0, 0]
+            if not self.shares_projection:
+                features = functional.pad(self.lookout.projection(values, valid), padding)
+            novelty = self.lookout.trunk(features)[0, 0]
         return self._heads(shared, where), novelty
 
     @torch.no_grad()

@@ -89,7 +89,7 @@ class Run:
         else:
             model = build_model(record.model, recipe.options(), bands, record.features, classes)
         if record.format_version > 1 and not model.has_novelty:
-            model.lookout = NoveltyModel(bands, classes, model.network.reach, not recipe.relight)
+            model.add_novelty(NoveltyModel(bands, classes, model.network.reach, not recipe.relight))
         weights = self._arrays("weights.npz")
         with reporting_damage(self.path / "weights.npz"):
             model.load_state_dict({name: torch.from_numpy(w) for name, w in weights.items()})
