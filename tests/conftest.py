@@ -20,7 +20,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-MODELS = ("linenet", "ssarin", "ssfan", "dessa", "acas2f2n")
+MODELS = ("linenet", "ssarin", "ssarin-line", "ssfan", "dessa", "acas2f2n")
 _BRIEFLY = "epochs: 5\nbatch_size: 16\nlearning_rate: 0.01\nschedule: one_cycle\nkeep: last\n"
 # With every choice made, linenet has nothing to search, and has all its stages.
 USUAL_DESIGN = """network:
@@ -29,6 +29,7 @@ USUAL_DESIGN = """network:
 QUICK = {
     "linenet": f"epochs: 6\n{USUAL_DESIGN}",
     "ssarin": _BRIEFLY + "components: 6\nnetwork: {width: 0.03, patch: 5}",
+    "ssarin-line": _BRIEFLY + "network: {rings: [1, 2, 4], width: 16}",
     "ssfan": _BRIEFLY + "components: 6\nnetwork: {patch: 9}",
     "dessa": _BRIEFLY.replace("epochs: 5", "epochs: 12") + "train_fraction: 0.15",
     "acas2f2n": _BRIEFLY + "train_fraction: 0.2\nnetwork: {patch: 5}",

@@ -19,7 +19,10 @@ class ModelFlags(options.FlagGroup):
     heading = "Model"
 
     model: Annotated[
-        str | None, flag("NAME", "linenet (default), ssarin, ssfan, dessa, acas2f2n, MODULE:CLASS.")
+        str | None,
+        flag(
+            "NAME", "linenet (default), ssarin, ssarin-line, ssfan, dessa, acas2f2n, MODULE:CLASS."
+        ),
     ] = None
     epochs: options.Epochs = None
     seed: options.Seed = None

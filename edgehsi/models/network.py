@@ -68,6 +68,7 @@ class Network(nn.Module):
         chunks: Into how many parts the exported head cuts the pixels of a step.
         step_pixels: The most pixels to give one step, which bounds the size of a chunk.
         continuous: False if rounding in the input can make the output jump, as grey levels do.
+        jitter: It trains on patches that are moved a little, in place and in their features.
     """
 
     Options: ClassVar[type[Any]]
@@ -77,6 +78,7 @@ class Network(nn.Module):
     chunks = 16
     step_pixels = 2048
     continuous = True
+    jitter = False
 
     def __init__(self, trunk: Sequence[Stage], window: int) -> None:
         super().__init__()

@@ -11,11 +11,13 @@ from edgehsi.models.model import Model
 from edgehsi.models.network import Network, Projection
 from edgehsi.models.pixel_layers import ShapeProjection
 from edgehsi.models.ssarin import Ssarin
+from edgehsi.models.ssarin_line import SsarinLine
 from edgehsi.models.ssfan import Ssfan
 
 NETWORKS: dict[str, type[Network]] = {
     "linenet": LineNet,
     "ssarin": Ssarin,
+    "ssarin-line": SsarinLine,
     "ssfan": Ssfan,
     "dessa": Dessa,
     "acas2f2n": Acas2f2n,
@@ -48,4 +50,6 @@ def build_model(name: str, options: Any, bands: int, features: int, classes: int
     network = factory(features, classes, options, *extra)
     if isinstance(network, LineNet):
         return Model(ShapeProjection(bands, network.design.brightness), network)
+    if isinstance(network, SsarinLine):  # `Model.add_novelty` then gives it the fitted one
+        return Model(ShapeProjection(bands, brightness=True), network)
     return Model(Projection(bands, features), network)

@@ -19,6 +19,9 @@ from edgehsi.training.flights import SplitFlight
 
 _STEP_AREA = 40_000  # pixels in one step on tiles, which bounds its memory
 _TILE_SIDE = 32  # pixels; if the labels do not fit one step, several tiles mix the classes
+_MOVED_SHARE = 0.6  # of jittered patches; the rest keep a field's edge where it is
+_SWAPPED_SHARE = 0.8  # of their centres, so that the labelled spectrum itself is seldom seen there
+_FEATURE_JITTER = 0.08  # on a whole patch, as fields of one class differ; features are about 1
 
 
 class PatchDataset:
@@ -28,10 +31,12 @@ class PatchDataset:
         relight: Shows each patch in another light, and then projects it. The caches must hold
             spectra, with a last channel that is 1 at good pixels.
         augment: Gives each patch one of the eight rotations and mirrors of a square at random.
+        jitter: Often centres a patch on a nearby pixel, and adds a small offset to its features.
     """
 
     relight: tuple[RandomLight, Projection] | None = None
     augment = False
+    jitter = False
 
     def __init__(
         self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int
@@ -51,13 +56,35 @@ class PatchDataset:
             self._caches[flight][line : line + self._side, sample : sample + self._side]
             for flight, line, sample in self._pixels[indices.numpy()]
         ]
-        x = torch.from_numpy(np.stack(patches)).permute(0, 3, 1, 2)
+        x = torch.from_numpy(np.stack(patches))
+        if self.jitter:
+            x = _recentred(x)
+        x = x.permute(0, 3, 1, 2)
         if self.relight:
             x = _in_another_light(x, *self.relight)
+        if self.jitter:
+            x = x + _FEATURE_JITTER * torch.randn(*x.shape[:2], 1, 1)
         if self.augment:
             for moved in (lambda p: p.flip(2), lambda p: p.flip(3), lambda p: p.transpose(2, 3)):
                 x = torch.where(torch.rand(len(x), 1, 1, 1) < 0.5, moved(x), x)
         return x, self.targets[indices]
+
+
+def _recentred(x: Tensor) -> Tensor:
+    """(pixels, side, side, features) patches, each with a nearby pixel at its centre.
+
+    A projection that was fitted to the labelled spectra separates them better than any others, and
+    a network would learn to trust the centre alone. Edges wrap, so no further ground is seen.
+    """
+    count, side = x.shape[:2]
+    shifts = torch.randint(-1, 2, (2, count, 1)) * (torch.rand(count, 1) < _MOVED_SHARE)
+    rows, columns = (torch.arange(side) + shifts) % side
+    cells = (rows[:, :, None] * side + columns[:, None]).flatten(1)
+    steps = torch.tensor([-1, 1, -side, side])[torch.randint(4, (count,))]
+    centre, patches = side * side // 2, torch.arange(count)
+    cells[:, centre] = cells[patches, centre + steps * (torch.rand(count) < _SWAPPED_SHARE)]
+    cells += patches[:, None] * side * side
+    return x.flatten(0, 2).index_select(0, cells.flatten()).view_as(x)
 
 
 def _in_another_light(x: Tensor, light: RandomLight, projection: Projection) -> Tensor:
@@ -155,18 +182,10 @@ def train_on_patches(
     model: Model,
     flights: Sequence[SplitFlight],
     classes: Sequence[ClassInfo],
-    statistics: preprocessing.BandStatistics,
     context: loop.TrainingContext,
     scratch: Path,
 ) -> None:
-    """Fit the projection, the network and the temperature."""
-    if context.settings.components:
-        directions = preprocessing.whitened_pca(statistics, context.settings.components)
-    elif context.settings.decorrelate:
-        directions = preprocessing.decorrelating(statistics)
-    else:
-        directions = preprocessing.standardising(statistics)
-    statistics.load_into(model.projection, directions)
+    """Fit the network and the temperature, once the projection is fitted."""
     _observe_range(model, flights)
 
     flights = [flight for flight in flights if flight.train.any()]
@@ -180,9 +199,10 @@ def train_on_patches(
     held_out = [class_indices(classes, flight.validation) for flight in flights]
     validation = PatchDataset(caches, held_out, reach)
     patches.augment = context.settings.augment
+    patches.jitter = model.network.jitter
     if relight:
         patches.relight = validation.relight = RandomLight(flights[0].scene.spec), model.projection
-    if model.network.all_trunk and not (relight or patches.augment):
+    if model.network.all_trunk and not (relight or patches.augment or patches.jitter):
         tiles = TileDataset(caches, indices, reach, context.settings.batch_size)
         loop.fit(TiledNetwork(model.network), weights, tiles, validation, context)
     else:

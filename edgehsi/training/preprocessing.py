@@ -10,7 +10,7 @@ from scipy import linalg
 
 from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.manifest import InputSpec
-from edgehsi.models.network import Projection
+from edgehsi.models.network import Defaults, Projection
 from edgehsi.training.flights import SplitFlight
 
 _MOST_PIXELS = 300_000  # ample for a covariance, and bounds the time on a long flight
@@ -85,6 +85,15 @@ def measure(flights: Sequence[SplitFlight]) -> BandStatistics:
     keep = np.ix_(varying, varying)
     low, high = np.percentile(np.concatenate(levels), [1, 99]).tolist()
     return BandStatistics(varying, (origin + shift)[varying], covariance[keep], (low, high))
+
+
+def directions_for(statistics: BandStatistics, settings: Defaults) -> np.ndarray:
+    """(bands, features) directions of the projection that the settings ask for."""
+    if settings.components:
+        return whitened_pca(statistics, settings.components)
+    if settings.decorrelate:
+        return decorrelating(statistics)
+    return standardising(statistics)
 
 
 def standardising(statistics: BandStatistics) -> np.ndarray:

@@ -147,8 +147,11 @@ def _train(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResu
             model, choice = train_linenet(sources, recipe.options(), statistics.varying, context)
             recipe = replace(recipe, network=to_plain(choice.chosen))
         else:
-            train_on_patches(model, flights, classes, statistics, context, scratch)
-            model.lookout = train_novelty_model(sources, reach, statistics.varying, context)
+            model.add_novelty(train_novelty_model(sources, reach, statistics.varying, context))
+            if not model.shares_projection:
+                directions = preprocessing.directions_for(statistics, settings)
+                statistics.load_into(model.projection, directions)
+            train_on_patches(model, flights, classes, context, scratch)
         with staged_folder(out, RECORD, force) as folder:
             save_run(folder, model, recipe, spec, classes, flights, split)
             drawn = [(flight.scene, flight.all_ids()) for flight in labelled]

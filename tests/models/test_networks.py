@@ -100,10 +100,13 @@ SWITCHES = [
 @pytest.mark.parametrize(("name", "switch"), SWITCHES)
 def test_every_ablation_changes_the_network_and_survives_freezing(name, switch):
     small = {"width": 0.03, "patch": 5} if name == "ssarin" else {}
-    patches, outputs = torch.randn(3, 24, 31, 31), []
+    features = 16 if name == "ssarin-line" else 24
+    patches, outputs = torch.randn(3, features, 31, 31), []
     for on in (True, False):
         torch.manual_seed(0)
-        network = NETWORKS[name](24, 5, NETWORKS[name].Options(**small, **{switch: on})).eval()
+        network = NETWORKS[name](
+            features, 5, NETWORKS[name].Options(**small, **{switch: on})
+        ).eval()
         trim = 15 - network.reach
         inputs = patches[..., trim : 31 - trim, trim : 31 - trim]
         outputs.append(network(inputs))

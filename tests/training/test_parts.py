@@ -82,3 +82,19 @@ def test_one_thread_holds_for_every_library_and_is_undone():
             assert threads() == {1}
         assert threads() == {2}
     torch.set_num_threads(before)
+
+
+def test_jitter_stays_within_each_patch_and_seldom_centres_on_the_label():
+    torch.manual_seed(0)
+    ground = np.indices((9, 25)).transpose(1, 2, 0).astype(np.float32)  # each cell's own place
+    labels = np.full((5, 21), -1)
+    labels[2, [2, 18]] = 0, 1
+    dataset = patches.PatchDataset([ground], [labels], 2)
+    dataset.jitter = True
+    x, targets = dataset.batch(torch.arange(2).repeat(300))
+    labelled = torch.tensor([[4, 4], [4, 20]])[targets]
+    offsets = (x - labelled[..., None, None]).round()
+    assert offsets.abs().max() == 2
+    distances = offsets[:, :, 2, 2].abs().sum(1)
+    assert 0.1 < (distances == 0).float().mean() < 0.3
+    assert distances.max() == 3
