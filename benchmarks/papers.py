@@ -19,12 +19,13 @@ class Paper:
 
     Attributes:
         fold_epochs: A fold has several times the pixels, so fewer epochs are as many steps.
+            None keeps the recipe's.
         validation_fraction: As in the paper, where it differs from the recipe.
     """
 
     protocol: str
     figures: str
-    fold_epochs: int
+    fold_epochs: int | None
     validation_fraction: float | None = None
     scored_on_all: bool = False
 
@@ -32,6 +33,13 @@ class Paper:
 PAPERS = {
     "ssarin-compact": Paper(
         "10%, scored on all", "98.59 / 98.02 / 98.39", 4, validation_fraction=0, scored_on_all=True
+    ),
+    "ssarin-line": Paper(
+        "10%, scored on all",
+        "98.59 / 98.02 / 98.39",
+        None,
+        validation_fraction=0,
+        scored_on_all=True,
     ),
     "ssfan": Paper("10%", "98.68 / 98.45 / 98.47", 20, validation_fraction=0),
     "dessa": Paper("5%", "97.66 / 97.17 / 97.33", 40, validation_fraction=0),
