@@ -9,6 +9,7 @@ import pytest
 
 import edgehsi
 from edgehsi.formats.cubes.cube import RawCube
+from edgehsi.models.registry import NETWORKS
 from edgehsi.training import loop
 from tests.conftest import QUICK, ROOT, USUAL_DESIGN
 from tests.support.scenes import WAVELENGTHS, fields, read_map, write_envi
@@ -214,3 +215,7 @@ def test_a_student_matches_its_teacher(trained, scene, tmp_path, cli, hide):
     assert result["agreement"] > 0.7
     assert result["student_saw_test_spectra"] is not hide
     assert cli.json("export", tmp_path / "student", "--out", tmp_path / "b")["model"] == "linenet"
+
+
+def test_the_help_lists_every_model(cli):
+    assert set(NETWORKS) <= set(re.findall(r"[\w-]+", cli("train", "--help")))
