@@ -89,7 +89,7 @@ def _read_table(path: Path, wanted: str | None) -> Spectra:
     in_percent = all(headings[n].in_percent for n in kept)
     is_unstated = not (any(quantities) or in_percent)
     if is_unstated and len(kept) < len(headings) and has_a_sunlit_panel(headings, values):
-        quantities = ("radiance",) * len(kept)
+        quantities = tuple("radiance" for _ in kept)
     return Spectra(
         path,
         tuple(names[n] for n in kept),
