@@ -1,4 +1,4 @@
-"""Six cases from three more sensors. docs/accuracy.md says what the folder must hold."""
+"""Six cases from three more sensors. README.md says what the folder must hold."""
 
 import json
 from collections.abc import Iterator

@@ -1,6 +1,16 @@
 """ACAS2F2N: Cheng, Wang and Du, Scientific Reports 11, 2021.
 
 Every module pools over the patch, so the whole network is the per-pixel head. It takes every band.
+
+How the paper was read:
+- The outputs of coordinate attention, strip pooling and the fusion are concatenated, pooled and
+  classified, as in its Table 1. Strip pooling's output is its sigmoid, as in equation 11.
+- The paper gives no hidden widths. They are an eighth of the bands in the attention, and a quarter
+  in the fusion. Batch norm there is not in its text.
+- These departures were chosen on validation pixels: the bands are decorrelated (ZCA, with a ridge)
+  and not only standardised, there is batch norm before the classifier, the labels are smoothed, the
+  weights decay, and patches are turned and mirrored.
+- As in its Table 2, a random split trains on at least three pixels of each class.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,16 @@
 
 The paper pads each convolution and pools the whole patch. Here each sees real ground instead of
 padding, so the whole network is computed once per line, and the pool slides.
+
+How the paper was read:
+- The pool is a 15×15 triangular filter, so a pixel sees 31×31: more than in the paper. `reading:
+  cropped` is the network in runs of format 1.
+- It trains on tiles of ground, and an epoch shows all the labelled ground about once. With
+  `augment` or `relight` it trains on patches.
+- The paper gives no channel counts or epochs. The widths are 8, 8, 16, 16, 96 and 96. Both
+  softmaxes run over channels.
+- The entropy filter has 256 grey levels for each component, fixed in training. A value between two
+  may round either way, so the parity check holds the projection to 1e-3, and the rest to 1e-4.
 """
 
 import math

@@ -1,6 +1,17 @@
 """SSARIN: Shi et al., Drones 7(4), 240, 2023. doi:10.3390/drones7040240
 
 Band selection and the zero padding depend on the patch, so the whole network is the per-pixel head.
+
+How the paper was read:
+- Rotation k moves the ring at distance r by k × r cells clockwise. All eight are one Gather.
+- Equation 8 sums all eight branches. The encoder has batch norm after each convolution, and the
+  LWFE none. Its 5×5 convolution is padded by 1. Spatial attention is 3×3; it and band selection
+  have no bias.
+- There are 5.24 M distinct parameters; the paper's 41.7 M is about eight times that, once per
+  branch.
+- Equation 12's weights are bounded to between 0.5 and 2, and come from validation pixels. The
+  rarest classes have none, so each weight starts at one over the root of its class's count.
+- `width` scales the encoder's inner layers.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,18 @@
 
 The two convolutional streams (PSSB) do not pad, so they are the trunk. The scan, the recurrent
 block (SSRB) and the MLP are the head. `StreamedHead`, at the end, is that head as export writes it.
+
+How the paper was read:
+- This is the paper's SSFAN. The authors' code has another scan order, and a decay that depends on
+  the input, unlike equation 9's.
+- PCA is whitened, and patches are padded with zeros after it. The streams do not pad.
+- The token width is the number of classes, and the pooled token is the logits. With under nine
+  classes the width is 16, and a linear classifier follows.
+- The SSRB and the MLP each have a LayerNorm in front and a residual; the pooling is between them.
+  SToken's gate is on the class token alone; `gate: every_token` is what runs of format 1 have.
+- The recurrence is one constant triangular matrix for each channel, which the exported head solves
+  exactly, in blocks.
+- With `gate: every_token`, `semb: false` or a width over 128 there is no native kernel.
 """
 
 import math
