@@ -41,7 +41,7 @@ _HOMES = {
     "distill": "edgehsi.training.distillation",
     "evaluate": "edgehsi.training.evaluating",
     "export": "edgehsi.export.bundling",
-    "georef": "edgehsi.geo.georeferencing",
+    "georef": "edgehsi.georeferencing",
     "import_model": "edgehsi.importing.importer",
     "open_cube": "edgehsi.formats.cubes.opening",
     "train": "edgehsi.training.trainer",
@@ -52,7 +52,7 @@ if TYPE_CHECKING:
     from edgehsi.calib.calibration import calibrate
     from edgehsi.export.bundling import export
     from edgehsi.formats.cubes.opening import open_cube
-    from edgehsi.geo.georeferencing import georef
+    from edgehsi.georeferencing import georef
     from edgehsi.importing.importer import import_model
     from edgehsi.radiometry.correction import Correction
     from edgehsi.runtime.classifier.rows import Classified

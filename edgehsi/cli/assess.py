@@ -18,7 +18,9 @@ _HECTARES_FROM_M2 = 1e5  # a smaller mosaic's areas are given in square metres
 
 
 def command(
-    mosaic: Annotated[Path, Argument(metavar="MOSAIC", help="The GeoTIFF that georef wrote.")],
+    mosaic: Annotated[
+        Path, Argument(metavar="MOSAIC", help="What georef wrote, or a rectified cube's map.")
+    ],
     points: Annotated[
         Path | None, Argument(metavar="[POINTS]", help="Check points, with the truth filled in.")
     ] = None,

@@ -10,6 +10,7 @@ from typer import Argument
 from edgehsi.cli import options
 from edgehsi.cli.options import flag, switch
 from edgehsi.cli.output import Report, percent, table
+from edgehsi.errors import shortened
 
 if TYPE_CHECKING:
     from edgehsi.geo.mosaic import MosaicSummary
@@ -19,13 +20,15 @@ if TYPE_CHECKING:
 class MountFlags(options.FlagGroup):
     """The flags for the camera's optics, and for how it is mounted on the aircraft."""
 
-    heading = "Camera and mount"
+    heading = "Camera and mount, in place of what the flight recorded"
 
     fov: Annotated[float | None, flag("DEGREES", "The field of view across the line.")] = None
     view_angles: Annotated[
         Path | None, flag("FILE", "A table of each sample's angles, in place of --fov.")
     ] = None
-    flip: Annotated[bool, switch("--flip", "Sample 0 is to starboard, not to port.")] = False
+    flip: Annotated[
+        bool | None, switch("--flip/--no-flip", "Sample 0 is to starboard, not to port.")
+    ] = None
     mount: Annotated[
         str | None,
         flag("KIND", "fixed, nadir (stabilised to look down) or gimbal. Default: the flight's."),
@@ -37,6 +40,9 @@ class MountFlags(options.FlagGroup):
         str | None,
         flag("F,R,D", "Metres forward, right and down, from the logged position to the lens."),
     ] = None
+
+    def given(self) -> dict[str, Any]:
+        return super().given() | {"flip": self.flip}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +77,13 @@ class MosaicFlags(options.FlagGroup):
     min_area: Annotated[float | None, flag("M2", "Leave smaller patches out of --vectors.")] = None
 
 
+@dataclasses.dataclass(frozen=True)
+class BandCorrectionFlags(options.CorrectionFlags):
+    """The flags of the correction, under a heading that says what they are for here."""
+
+    heading = "Correction of --bands, in place of what the flight recorded"
+
+
 def command(
     maps: Annotated[
         list[Path], Argument(metavar="MAP.hdr...", help="Maps that stream wrote, or their folder.")
@@ -83,22 +96,26 @@ def command(
         flag("CUBE", "Also lay this cube's colour on the ground. Give one for each map."),
     ] = None,
     colours: options.Colours = None,
-    config: Annotated[Path | None, options.config("These settings, in a file.")] = None,
+    bands: Annotated[
+        str | None, flag("NM,NM", "Also lay these wavelengths down, corrected as the flight was.")
+    ] = None,
+    config: Annotated[Path | None, options.config("These settings, or a flight profile.")] = None,
     camera: MountFlags,
     navigation: NavigationFlags,
     mosaic: MosaicFlags,
+    correction: BandCorrectionFlags,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> Report:
     """Put maps on the ground, as a GeoTIFF mosaic and polygons.
 
     Examples:
-      edgehsi georef map.hdr --fov 38 --out mosaic.tif --vectors patches.gpkg
+      edgehsi georef map.hdr --out mosaic.tif --vectors patches.gpkg
       edgehsi georef maps/leg_*.hdr --nav 00000012.BIN --fov 38 --mount nadir --out mosaic.tif
       edgehsi georef map.hdr --nav map.lcf --fov 17.6 --dem dem.tif --out mosaic.tif
-      edgehsi georef map.hdr --fov 38 --recording raw.hdr --out mosaic.tif
+      edgehsi georef map.hdr --recording raw.hdr --bands 670,800 --out mosaic.tif
     """
-    from edgehsi.geo.georeferencing import georef
+    from edgehsi.georeferencing import georef
 
     summary = georef(
         maps,
@@ -106,6 +123,8 @@ def command(
         vectors=vectors,
         recording=recording or (),
         colours=colours,
+        bands=bands,
+        correction=correction.given(),
         config=config,
         force=force,
         **georef_keys(camera, navigation, mosaic),
@@ -132,18 +151,22 @@ def _text(summary: "MosaicSummary") -> list[Any]:
         (class_id, name, f"{area:,.1f}", f"{area / 1e4:,.2f}", percent(area / summary.area_m2))
         for class_id, name, area in areas
     )
-    overlap = "No legs overlap, so nothing checks the boresight or the timing."
+    overlap = "No legs overlap, so nothing checks where they were put."
     if summary.agreement is not None:
         overlap = (
             f"Legs overlap on {summary.overlap_area_m2:,.0f} m2, and agree on "
             f"{percent(summary.agreement)} of it."
         )
     polygons = f", and {summary.patches:,} patches in {summary.vectors}" if summary.vectors else ""
-    colour = f", {summary.colour}" if summary.colour else ""
+    if summary.vectors and summary.min_area_m2:
+        polygons += f", of {summary.min_area_m2:g} m2 or more"
+    rasters = filter(None, (summary.mosaic, summary.colour, summary.bands, summary.score))
+    centres = ", ".join(f"{centre:g}" for centre in summary.band_wavelengths_nm or ())
     return [
         table(("Id", "Class", "Area, m2", "Hectares", "Cover"), rows, 2),
         f"\nPlaced {summary.lines_placed:,} of {summary.lines_in:,} lines on {summary.width:,} by "
-        f"{summary.height:,} cells of {summary.resolution_m:g} m, in {summary.crs}.",
+        f"{summary.height:,} cells of {summary.resolution_m:g} m, in {shortened(summary.crs, 60)}.",
         overlap,
-        f"Wrote {summary.mosaic}{colour}{polygons}. See {summary.picture}",
+        *([f"The bands are at {centres} nm."] if centres else []),
+        f"Wrote {', '.join(map(str, rasters))}{polygons}. See {summary.picture}",
     ]

@@ -30,7 +30,9 @@ def command(
     log: Annotated[
         Path | None, flag("MAP.csv", "The flight's line log. Default: that of the cube's map.")
     ] = None,
-    config: Annotated[Path | None, options.config("georef's settings, in a file.")] = None,
+    config: Annotated[
+        Path | None, options.config("georef's settings, or a flight profile.")
+    ] = None,
     camera: MountFlags,
     navigation: NavigationFlags,
     cube_flags: options.CubeFlags,
@@ -40,18 +42,18 @@ def command(
     """Put surveyed polygons and points onto a flight's raw lines, as labels.
 
     Examples:
-      edgehsi label raw/flight.hdr plots.gpkg --fov 38 --margin 0.5 --out labels.hdr
+      edgehsi label raw/flight.hdr plots.gpkg --margin 0.5 --out labels.hdr
       edgehsi label leg.hdr trees.csv --nav leg.lcf --config camera.yaml --radius 1 --out trees.hdr
     """
     from edgehsi.formats.cubes.cube import ReadOptions
     from edgehsi.geo.labelling import Tolerances, label_lines
-    from edgehsi.geo.settings import read_georef_settings
+    from edgehsi.georeferencing import read_config
 
-    settings = read_georef_settings(config, georef_keys(camera, navigation))
-    settings = options.with_flags(settings, crs=crs)
+    keys = georef_keys(camera, navigation) | ({"crs": crs} if crs else {})
+    given = read_config(config, keys).given
     reading = ReadOptions(**cube_flags.given(), label_field=label_field, unlabelled=unlabelled)
     tolerances = Tolerances(radius, margin)
-    done = label_lines(cube, shapes, out, settings, tolerances, reading, line_log=log, force=force)
+    done = label_lines(cube, shapes, out, given, tolerances, reading, line_log=log, force=force)
     rows = ((each.id, each.name, each.shapes, f"{each.pixels:,}") for each in done.classes)
     text = (
         f"\nPut {done.shapes_placed:,} of {done.shapes:,} shapes on {done.pixels:,} pixels, with "

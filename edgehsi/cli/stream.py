@@ -125,7 +125,7 @@ class FindFlags(options.FlagGroup):
         float | None, flag("METRES", "This near an earlier leg's find, it is the same. Default: 2.")
     ] = None
     fov: Annotated[
-        float | None, flag("DEGREES", "The camera's field of view, to give finds a place.")
+        float | None, flag("DEGREES", "The camera's field of view, to place finds and the map.")
     ] = None
 
     def given(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from edgehsi.export.bundling import export
 from edgehsi.files.records import to_json
 from edgehsi.files.safe_writing import staged_folder
 from edgehsi.geo.mosaic import make_mosaic
+from edgehsi.geo.settings import GivenSettings
 from edgehsi.results import as_json
 from edgehsi.runtime.flight.flight import Flight
 from edgehsi.training.trainer import train
@@ -69,7 +70,7 @@ def run_demo(out: Path, force: bool) -> DemoResult:
         placed = make_mosaic(
             [survey_map],
             folder / "mosaic.tif",
-            settings,
+            GivenSettings(settings),
             vectors=folder / "patches.geojson",
             note="A simulated flight over Indian Pines, at about its place.",
         )

@@ -20,9 +20,10 @@ from edgehsi.evaluation.refusal import RefusalMap
 from edgehsi.files.text import one_line, spreadsheet_safe
 from edgehsi.formats.classes import ClassInfo, palette
 from edgehsi.formats.cubes.cube import Colour
+from edgehsi.formats.outputs.false_colour import shown_bands, stretch_limits
+from edgehsi.formats.outputs.label_picture import outline_labels
 from edgehsi.radiometry.scene import Scene
 
-_FALSE_COLOUR_NM = (850, 650, 550)  # near infrared, red and green, as is customary
 _MOST_PIXELS_A_SIDE = 1200  # about what a figure can show
 _MOST_NAMED_CLASSES = 48  # more names would not be legible
 _MOST_FLIGHTS = 6  # more panels side by side would be too small
@@ -67,9 +68,8 @@ def write_labels_picture(
             step = math.ceil(max(ids.shape) / _MOST_PIXELS_A_SIDE)
             # A single pixel must still show once the picture is shrunk.
             ids = ndimage.maximum_filter(ids, 1 + max(ids.shape) // 400 * 2)[::step, ::step]
-            rim = (ids > 0) & (ndimage.minimum_filter(ids, 3) != ndimage.maximum_filter(ids, 3))
-            opacity = np.where(rim, 1, 0.3 * (ids > 0))[..., None]
-            picture = _false_colour(scene, step) * (1 - opacity) + colours[ids] * opacity
+            picture = _false_colour(scene, step)
+            outline_labels(picture, ids.astype(np.uint16), colours, tint=0.3, reach=1)
             extent = (0, scene.cube.samples, scene.cube.lines, 0)
             axes.imshow(picture, interpolation="nearest", extent=extent)
             axes.set(title=one_line(scene.cube.path.name), xlabel="Sample", ylabel="Line")
@@ -101,17 +101,13 @@ def _label(class_id: int, name: str) -> str:
 def _false_colour(scene: Scene, step: int) -> np.ndarray:
     """Near infrared, red and green where the wavelengths are known, stretched to 2 and 98%."""
     usable = np.setdiff1d(np.arange(scene.spec.bands), scene.spec.ignored_bands)
-    bands = usable[(np.array([0.75, 0.5, 0.25]) * len(usable)).astype(int)]
-    if scene.spec.wavelengths_nm:
-        distance = np.abs(np.array(scene.spec.wavelengths_nm)[usable, None] - _FALSE_COLOUR_NM)
-        if len(set(nearest := usable[distance.argmin(axis=0)])) == 3:
-            bands = nearest
+    bands = shown_bands(scene.spec.wavelengths_nm, usable)
     lines = (scene.read(line, line + 1) for line in range(0, scene.cube.lines, step))
     rows = [(values[0, bands, ::step].T, valid[0, ::step]) for values, valid in lines]
     picture, good = (np.stack(part) for part in zip(*rows, strict=True))
     if not good.any():
         return picture
-    low, high = np.percentile(picture[good], [2, 98], axis=0)
+    low, high = stretch_limits(picture[good])
     return np.clip((picture - low) / np.maximum(high - low, 1e-12), 0, 1) * good[..., None]
 
 

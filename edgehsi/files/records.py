@@ -198,13 +198,18 @@ def _is_number(value: object, folder: Path) -> bool:
     return not (folder / str(value)).is_file()
 
 
+def key_name(written: object) -> str:
+    """A key as its field is named, however it was written."""
+    return re.sub(r"[- ]", "_", str(written).strip().lower())
+
+
 def _record(kind: Any, data: object, key: str, folder: Path) -> Any:
     if not isinstance(data, dict):
         raise _wrong(key or "the file", data, "a set of 'key: value' lines")
     hints, prefix = typing.get_type_hints(kind, include_extras=True), f"{key}." if key else ""
     values = {}
     for written, value in data.items():
-        name = re.sub(r"[- ]", "_", str(written).strip().lower())
+        name = key_name(written)
         if name not in hints:
             raise InputError(f"unknown key '{prefix}{written}'. {suggest(name, hints)}")
         if name in values:
@@ -281,11 +286,15 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
     """Read a YAML file into a settings dataclass. No file gives the defaults."""
     if path is None:
         return kind()
-    path = Path(path)
+    return from_plain(kind, read_yaml(Path(path)), Path(path))
+
+
+def read_yaml(path: Path) -> Any:
+    """Plain data, with every scalar as text."""
     written = "\n".join(line.rstrip(" \t") for line in read_text(path, _MAX_YAML_BYTES).split("\n"))
     text = re.sub(r"^\t+", lambda tabs: "    " * len(tabs[0]), written, flags=re.MULTILINE)
     try:
-        data = yaml.load(text, _Loader)
+        return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         mark, problem = error.problem_mark, error.problem
         line = f", line {mark.line + 1}" if mark else ""
@@ -297,4 +306,3 @@ def read_settings(kind: type[T], path: Path | str | None) -> T:
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         cause = str(error).partition("\n")[0]
         raise InputError(f"{path}: not YAML ({cause}). Check that it is the right file.") from None
-    return from_plain(kind, data, path)

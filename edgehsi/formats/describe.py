@@ -12,6 +12,7 @@ from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.artefacts.run_record import RECORD, RunRecord, read_run_record
 from edgehsi.formats.cubes.cube import Cube, ReadOptions
 from edgehsi.formats.cubes.opening import open_raster
+from edgehsi.formats.outputs.flight_record import FlightRecord, flight_record_of
 from edgehsi.results import OMITTED_IF_NONE, as_json
 
 # Keys of a manifest or a run record that only the program needs.
@@ -38,6 +39,7 @@ class CubeDescription:
     map_info: str | None
     classes: list[dict[str, int | str]]
     spectrum: list[float | None] | None = field(metadata=OMITTED_IF_NONE)
+    flight: FlightRecord | None = field(metadata=OMITTED_IF_NONE)
 
 
 Description = CubeDescription | Manifest | RunRecord
@@ -83,6 +85,7 @@ def _describe_cube(cube: Cube, pixel: str | None) -> CubeDescription:
         map_info=dict(metadata.georeference.envi_fields).get("map info"),
         classes=[{"id": i, "name": name} for i, name in metadata.class_names.items()],
         spectrum=None if pixel is None else _spectrum(cube, pixel),
+        flight=flight_record_of(cube),
     )
 
 

@@ -10,6 +10,9 @@ import shapely
 from edgehsi.geo.geometry.projection import MapProjection
 from edgehsi.geo.swath import Swath, SwathSegment
 
+# A shape's index, with the lines and the samples of some pixels.
+PixelsUnder = tuple[int, np.ndarray, np.ndarray]
+
 
 class Footprints:
     """Where the pixels of one segment of a swath lie, just as `georef` has them."""
@@ -57,20 +60,20 @@ class Footprints:
         touched = shapely.intersects(shape, pixels)
         return lines[touched], samples[touched]
 
+    def under(self, shapes: np.ndarray, indices: list[int]) -> Iterator[PixelsUnder]:
+        """A polygon has the pixels whose centres it holds, and a point or a line those under it."""
+        for index in indices:
+            is_area = shapely.get_dimensions(shapes[index]) == 2
+            lines, samples = (self.inside if is_area else self.touching)(shapes[index])
+            if len(lines):
+                yield index, lines, samples
+
 
 def pixels_under(
     swath: Swath, projection: MapProjection, shapes: np.ndarray
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """A shape's index, with the lines and samples of some pixels under it, in the order flown.
-
-    A polygon has the pixels whose centres it holds, and a point or a line those that it lies on.
-    """
-    tree, areas = shapely.STRtree(shapes), shapely.get_dimensions(shapes) == 2
+) -> Iterator[tuple[slice, Iterator[PixelsUnder]]]:
+    """The lines of each segment that is near any shape, as flown, and its pixels under each."""
+    tree = shapely.STRtree(shapes)
     for segment in swath.segments(projection):
-        if not len(near := tree.query(shapely.box(*segment.box.ravel()))):
-            continue
-        pixels = Footprints(segment, projection)
-        for index in np.sort(near).tolist():
-            lines, samples = (pixels.inside if areas[index] else pixels.touching)(shapes[index])
-            if len(lines):
-                yield index, lines + segment.lines.start, samples
+        if len(near := tree.query(shapely.box(*segment.box.ravel()))):
+            yield segment.lines, Footprints(segment, projection).under(shapes, sorted(near))

@@ -4,7 +4,7 @@ import logging
 import math
 import tempfile
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,24 +13,28 @@ import shapely
 
 from edgehsi.errors import InputError, listing, require_that
 from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite
-from edgehsi.formats.classes import ClassInfo, class_ids
+from edgehsi.formats.classes import MAX_CLASS_ID, ClassInfo, class_ids
 from edgehsi.formats.cubes.cube import Cube, ReadOptions
-from edgehsi.formats.cubes.opening import open_raster
+from edgehsi.formats.cubes.opening import open_cube, open_raster
 from edgehsi.formats.labels.naming import FileLabels, match_classes
 from edgehsi.formats.labels.rasterising import number_shapes
 from edgehsi.formats.labels.reading import read_shapes
 from edgehsi.formats.labels.shapes import LabelledShapes
+from edgehsi.formats.outputs.flight_record import flight_record_of
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields
 from edgehsi.formats.outputs.label_picture import write_label_picture
 from edgehsi.geo.footprints import pixels_under
 from edgehsi.geo.geometry.projection import MapProjection, utm_zone
+from edgehsi.geo.line_maps import grid_of_lines
 from edgehsi.geo.recordings import Recording
-from edgehsi.geo.settings import GeorefSettings
+from edgehsi.geo.rectified import refuse_navigation
+from edgehsi.geo.settings import GivenSettings
 from edgehsi.geo.surveyed import in_system
 from edgehsi.geo.swath import REASONS, Swath, trace_swaths
 
 log = logging.getLogger(__name__)
 
+_STRIP_PIXELS = 2**22  # bounds the memory
 _CIRCLE_SIDES = 128  # so that a disc's area is right to a thousandth
 
 
@@ -83,7 +87,7 @@ def label_lines(
     cube_path: Path,
     path: Path,
     out: Path,
-    settings: GeorefSettings,
+    given: GivenSettings,
     tolerances: Tolerances,
     reading: ReadOptions,
     *,
@@ -92,17 +96,18 @@ def label_lines(
 ) -> LabelSummary:
     """Write an ENVI class map of the cube's size from the shapes in `path`, and its picture."""
     cube = open_raster(cube_path, reading)
-    if "map info" in dict(cube.metadata.georeference.envi_fields) and not settings.nav:
-        raise InputError(
-            f"{cube.path}: says where it lies, so `train` and `eval` take {path} as it is. If its "
-            "lines are raw after all, give their poses as --nav."
-        )
-    recording, labelled = Recording(cube, line_log, settings), read_shapes(path, reading)
+    if grid_of_lines(cube, flight_record_of(cube), None) and not _is_older_recording(cube):
+        remedy = f"`train` and `eval` take {path} as it is."
+        raise refuse_navigation(cube.path, remedy)
+    recording = Recording(cube, line_log, given.settings)
+    settings = recording.flight.settings(given) if recording.flight else given.settings
+    labelled = read_shapes(path, reading)
     log_path = recording.log.path if recording.log else None
     read = [*cube.files, path, log_path, *settings.nav, settings.dem, settings.view_angles]
     _check_outputs(out, [*filter(None, read), *_map_of(log_path)], force)
+    out.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:
-        (swath,) = trace_swaths([recording], settings, stack)
+        (swath,) = trace_swaths([recording], [settings], stack)
         stack.callback(swath.filter.report)
         positions = swath.poses.position[swath.filter.kept]
         projection = MapProjection(utm_zone(*positions[len(positions) // 2, :2]))
@@ -113,16 +118,20 @@ def label_lines(
         shapes[of_shape == 0] = None
         _warn_of_unused(path, shapes, tolerances)
         parts, owners = _with_tolerances(shapes, tolerances)
-        painted = _paint(swath, projection, parts, owners, of_shape)
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(".tmp", ".", out.parent)))
+        painted = _paint(swath, projection, parts, owners, of_shape, scratch / "painted.hdr")
         shrunk = (shapely.area(shapes) > 0) & ~np.isin(np.arange(len(shapes)), owners)
-        if not painted.ids.any():
+        if not painted.pixels.any():
             raise _nothing_labelled(path, swath, projection, parts, shrunk, painted)
-    _warn(path, labelled, of_shape > 0, shrunk, painted)
-    classes = match_classes(path, FileLabels(painted.ids, names, colours), ()).classes
-    if empty := set(of_shape.tolist()) - {0, *(each.id for each in classes)}:
-        log.warning(f"{path}: no pixel is under {listing(names.get(i, i) for i in sorted(empty))}.")
-    _write(out, cube, painted.ids, classes)
-    pixels, placed = np.bincount(painted.ids[painted.ids > 0]), of_shape[painted.passes > 0]
+        _warn(path, labelled, of_shape > 0, shrunk, painted)
+        present = np.flatnonzero(painted.pixels)
+        classes = match_classes(path, FileLabels(present, names, colours), ()).classes
+        if empty := set(of_shape.tolist()) - {0, *(each.id for each in classes)}:
+            missed = listing(names.get(i, i) for i in sorted(empty))
+            log.warning(f"{path}: no pixel is under {missed}.")
+        _write(out, cube, painted.ids, classes)
+    pixels = painted.pixels
+    placed = of_shape[painted.passes > 0]
     return LabelSummary(
         labels=out,
         picture=out.with_suffix(".png"),
@@ -140,6 +149,11 @@ def label_lines(
         lines_placed=int(swath.filter.kept.sum()),
         lines_left_out={why: len(swath.filter.left_out.get(why, ())) for why in REASONS},
     )
+
+
+def _is_older_recording(cube: Cube) -> bool:
+    """Then nothing says whether its `map info` is only that of a borrowed header."""
+    return cube.metadata.breaks is not None and not flight_record_of(cube)
 
 
 def _map_of(line_log: Path | None) -> list[Path]:
@@ -178,9 +192,16 @@ def _with_tolerances(shapes: np.ndarray, tolerances: Tolerances) -> tuple[np.nda
 
 @dataclass(frozen=True, eq=False)
 class _Painted:
-    """(lines, samples) class ids; the pixels under two classes; and the passes over each shape."""
+    """Class ids, in a scratch file.
 
-    ids: np.ndarray
+    Attributes:
+        pixels: How many have each id.
+        contested: How many lie under two classes, and so have none.
+        passes: Over each shape.
+    """
+
+    ids: Cube
+    pixels: np.ndarray
     contested: int
     passes: np.ndarray
 
@@ -191,21 +212,34 @@ def _paint(
     parts: np.ndarray,
     owners: np.ndarray,
     of_shape: np.ndarray,
+    scratch: Path,
 ) -> _Painted:
     """As in `georef`, ground that is seen again after half a swath's width is another pass."""
-    ids = np.zeros((swath.map.lines, swath.map.samples), np.uint16)
-    contested = np.zeros(ids.shape, bool)
-    passes, seen_at = np.zeros(len(parts), int), np.full(len(parts), -np.inf)
-    for part, lines, samples in pixels_under(swath, projection, parts):
-        before, class_id = ids[lines, samples], of_shape[owners[part]]
-        contested[lines, samples] |= (before > 0) & (before != class_id)
-        ids[lines, samples] = class_id
-        passes[part] += swath.flown[lines.min()] - seen_at[part] > swath.width / 2
-        seen_at[part] = swath.flown[lines.max()]
-    ids[contested] = 0
+    pixels = np.zeros(MAX_CLASS_ID + 1, np.int64)
+    contested_pixels = 0
+    passes = np.zeros(len(parts), int)
+    seen_at = np.full(len(parts), -np.inf)
+    with closing(GrowingRaster(scratch, swath.map.samples, np.dtype("u2"), {})) as raster:
+        for segment, under in pixels_under(swath, projection, parts):
+            flown = swath.flown[segment]
+            ids = np.zeros((len(flown), swath.map.samples), np.uint16)
+            contested = np.zeros(ids.shape, bool)
+            for part, lines, samples in under:
+                before = ids[lines, samples]
+                class_id = of_shape[owners[part]]
+                contested[lines, samples] |= (before > 0) & (before != class_id)
+                ids[lines, samples] = class_id
+                passes[part] += flown[lines.min()] - seen_at[part] > swath.width / 2
+                seen_at[part] = flown[lines.max()]
+            ids[contested] = 0
+            contested_pixels += int(contested.sum())
+            pixels += np.bincount(ids[ids > 0], minlength=len(pixels))
+            raster.append_zeros(segment.start - raster.lines)
+            raster.append(ids)
+        raster.append_zeros(swath.map.lines - raster.lines)
     of_whole = np.zeros(len(of_shape), int)
     np.maximum.at(of_whole, owners, passes)
-    return _Painted(ids, int(contested.sum()), of_whole)
+    return _Painted(open_cube(scratch), pixels, contested_pixels, of_whole)
 
 
 def _nothing_labelled(
@@ -251,14 +285,16 @@ def _warn(
         )
 
 
-def _write(out: Path, cube: Cube, ids: np.ndarray, classes: Sequence[ClassInfo]) -> None:
+def _write(out: Path, cube: Cube, ids: Cube, classes: Sequence[ClassInfo]) -> None:
     """No old file is replaced until all are made."""
-    out.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(".tmp", ".", out.parent) as folder:
-        header, fields = Path(folder, out.name), class_fields(classes, cube.metadata.georeference)
-        raster = GrowingRaster(header, cube.samples, class_ids(classes).dtype, fields)
-        raster.append(ids)
-        raster.close()
+        header = Path(folder, out.name)
+        fields = class_fields(classes, cube.metadata.georeference)
+        with closing(
+            GrowingRaster(header, cube.samples, class_ids(classes).dtype, fields)
+        ) as raster:
+            for strip in ids.strips(_STRIP_PIXELS):
+                raster.append(ids.read(*strip))
         write_label_picture(header.with_suffix(".png"), cube, ids, classes)
         for suffix in (".png", ".img", out.suffix):
             header.with_suffix(suffix).replace(out.with_suffix(suffix))

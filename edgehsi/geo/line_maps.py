@@ -1,8 +1,8 @@
-"""Class maps in line geometry, with whatever `stream` wrote beside them."""
+"""Class maps, with whatever `stream` wrote beside them."""
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,53 +14,102 @@ from edgehsi.formats.cubes.cube import Cube, ReadOptions
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.joined import in_order
 from edgehsi.formats.cubes.opening import open_raster
+from edgehsi.formats.outputs.flight_record import FlightRecord, read_flight_record
+from edgehsi.formats.outputs.line_log import POSITION
+from edgehsi.geo.geometry.map_grid import MapGrid, grid_of
 from edgehsi.geo.navigation.pose_table import PoseTable
+from edgehsi.geo.recorded import RecordedFlight
 
 log = logging.getLogger(__name__)
 
 # Stands for unknown ground, beside the class ids.
 UNKNOWN = MAX_CLASS_ID + 1
 
-_SCORES = ("confidence", "novelty")
+_USUAL_MAX_NOVELTY = 1.0
+_STRIP_PIXELS = 2**20  # bounds the memory for a pass over a map
 _SIDECAR = re.compile(r"(.+)_(confidence|novelty|score|finds|mosaic)")
 # After a kill, a map's data may be longer or shorter than its header says.
 _AS_FAR_AS_WRITTEN = ReadOptions(whole_lines=True)
 
 
 class LineMap:
-    """A class map in line geometry, with its confidence, novelty and line log.
+    """A class map as `stream` wrote it, with its confidence, novelty, scores and line log.
 
     After a power cut, the files beside a map may be some lines shorter than it.
+
+    Attributes:
+        record: Of its flight, unless it is an older map or another program's.
+        grid: Where it lies, if it was made from a cube that is on a map grid.
+        scores: A detector's, with a band for each of `score_names`.
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self._labels = path, _open(path)
+        self.path = path
+        self._labels = _open(path)
         self.lines, self.samples, bands = self._labels.shape
         if bands != 1:
             raise InputError(
                 f"{path}: has {bands} bands. Give the class map that stream made of it."
             )
         self.ids = self._ids()
-        self.confidence, self._novelty = map(self._score, _SCORES)
+        header = path.with_suffix(".hdr")  # which is also that of a GeoTIFF copy's original
+        self.record = read_flight_record(header) if header.is_file() else None
+        self.flight = RecordedFlight(self.record, header) if self.record else None
+        self.confidence = self._beside("confidence")
+        self._novelty = self._beside("novelty")
+        self.scores = self._beside("score", bands=None)
+        self.score_names = _band_names(self.scores) if self.scores else []
+        self._max_novelty = self.record.novelty_limit if self.record else self._likely_limit()
         log_path = path.with_suffix(".csv")
         self.log = PoseTable(log_path) if log_path.is_file() else None
-        rasters = filter(None, (self._labels, self.confidence, self._novelty))
+        self.grid = grid_of_lines(self._labels, self.record, self.log)
+        rasters = filter(None, (self._labels, self.confidence, self._novelty, self.scores))
         self.files = [log_path, *(file for raster in rasters for file in raster.files)]
         if self.log:
             self.files.append(path.with_suffix(".png"))
 
-    def _score(self, name: str) -> Cube | None:
+    def _beside(self, name: str, bands: int | None = 1) -> Cube | None:
         if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():
             return None
-        score = _open(header)
-        if score.shape[1:] != (self.samples, 1):
+        raster = _open(header)
+        if raster.shape[1:] != (self.samples, bands or raster.bands):
             raise InputError(f"{header}: is not the size of {self.path.name}. Move it away.")
-        return score
+        return raster
+
+    def _likely_limit(self) -> float:
+        """The flight's `max_novelty`, for a map with no record: the default, unless it cannot be.
+
+        No classified pixel was above the limit. A pixel that is as sure as a classified one, and
+        yet has no class, was.
+        """
+        if not self._novelty:
+            return _USUAL_MAX_NOVELTY
+        highest_kept = 0.0
+        least_sure = np.inf
+        for kept, novelty, confidence in self._judged():
+            highest_kept = max(highest_kept, float(novelty[kept].max(initial=0)))
+            least_sure = min(least_sure, float(confidence[kept].min(initial=np.inf)))
+        lowest_refused = min(
+            novelty[~kept & (confidence >= least_sure) & (novelty > 0)].min(initial=np.inf)
+            for kept, novelty, confidence in self._judged()
+        )
+        said = f"{self.path}: has no record of its flight, so unknown is taken as novelty above"
+        if highest_kept <= _USUAL_MAX_NOVELTY < lowest_refused or lowest_refused <= highest_kept:
+            log.info(f"{said} {_USUAL_MAX_NOVELTY:g}.")
+            return _USUAL_MAX_NOVELTY
+        log.warning(f"{said} {highest_kept:.3g}, the highest of any pixel that has a class.")
+        return highest_kept
+
+    def _judged(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Strips of whether each pixel has a class, its novelty and its confidence."""
+        for strip in self._labels.strips(_STRIP_PIXELS):
+            scores = self._scores(self._novelty, *strip), self._scores(self.confidence, *strip)
+            yield self._stored(*strip) > 0, *scores
 
     def _ids(self) -> set[int]:
         """The class ids that occur in the map."""
         found = np.zeros(UNKNOWN, bool)
-        for start, stop in self._labels.strips(2**20):
+        for start, stop in self._labels.strips(_STRIP_PIXELS):
             values = self._stored(start, stop)
             if values.max() > MAX_CLASS_ID or (values.dtype.kind == "f" and (values % 1).any()):
                 raise InputError(
@@ -78,7 +127,9 @@ class LineMap:
         """(lines, samples) class ids or UNKNOWN, and the confidence, or 0 if there is none."""
         ids = self._stored(start, stop).astype(np.uint32)
         if self._novelty and not ids.all():
-            ids[(ids == 0) & (self._scores(self._novelty, start, stop) > 1)] = UNKNOWN
+            ids[(ids == 0) & (self._scores(self._novelty, start, stop) > self._max_novelty)] = (
+                UNKNOWN
+            )
         return ids, self._scores(self.confidence, start, stop)
 
     def _scores(self, raster: Cube | None, start: int, stop: int) -> np.ndarray:
@@ -102,6 +153,27 @@ def _open(path: Path) -> Cube:
     return open_raster(path, _AS_FAR_AS_WRITTEN)
 
 
+def _band_names(raster: Cube) -> list[str]:
+    names = read_header(raster.path.with_suffix(".hdr")).words("band names")
+    return names if len(set(names)) == raster.bands else [f"score {n}" for n in range(raster.bands)]
+
+
+def grid_of_lines(
+    raster: Cube, record: FlightRecord | None, line_log: PoseTable | None
+) -> MapGrid | None:
+    """Its grid, unless its lines were flown with poses: then that is from a borrowed header."""
+    georeference = raster.metadata.georeference
+    is_posed = record.posed if record else line_log and line_log.has(*POSITION)
+    if is_posed or not georeference.has_grid:
+        return None
+    if not (grid := grid_of(georeference)):
+        log.warning(
+            f"{raster.path}: has a grid in no known coordinate system, so it is taken as raw "
+            "lines. If it is rectified, add its system with gdal_edit -a_srs, and give no --nav."
+        )
+    return grid
+
+
 def open_maps(paths: Sequence[Path]) -> list[LineMap]:
     """Open maps, given as files, patterns, folders, or the name of a mission's numbered legs.
 
@@ -112,7 +184,7 @@ def open_maps(paths: Sequence[Path]) -> list[LineMap]:
     if len(found) > 1:
         headers = {path.with_suffix("") for path in found if path.suffix.lower() == ".hdr"}
         found = [path for path in found if not _is_sidecar(path, headers)]
-        cubes = [path for path in found if _is_cube(path)]
+        cubes = [path for path in found if is_cube(path)]
         if 0 < len(cubes) < len(found):
             log.info(f"passing over {len(cubes)} cubes that are no maps, such as {cubes[0]}.")
             found = [path for path in found if path not in cubes]
@@ -145,7 +217,7 @@ def _is_sidecar(path: Path, headers: set[Path]) -> bool:
     return bool(owner and path.with_name(owner[1]) in headers)
 
 
-def _is_cube(path: Path) -> bool:
+def is_cube(path: Path) -> bool:
     return path.suffix.lower() == ".hdr" and read_header(path).integer("bands", 1) > 1
 
 

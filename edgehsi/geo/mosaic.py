@@ -1,4 +1,4 @@
-"""`georef`: from maps in line geometry to a mosaic, its picture and its polygons."""
+"""`georef`: from maps to a mosaic, its other layers, its picture and its polygons."""
 
 import logging
 import tempfile
@@ -11,19 +11,24 @@ import numpy as np
 import rasterio
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio._err import CPLE_BaseError
+from rasterio.windows import Window
 
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_file
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
-from edgehsi.geo.colour_layer import ColourLayer
-from edgehsi.geo.grid import Grid, resample_tile
-from edgehsi.geo.line_maps import UNKNOWN, common_classes, open_maps
-from edgehsi.geo.outputs.polygons import DRIVERS, PolygonWriter
-from edgehsi.geo.outputs.rasters import CogWriter, MosaicPreview
-from edgehsi.geo.settings import GeorefSettings
-from edgehsi.geo.swath import REASONS, Swath, trace_swaths
+from edgehsi.geo.grid import Grid, Placement, Segment, resample_tile
+from edgehsi.geo.layers import BandChoice, BandLayer, ColourLayer, ScoreLayer
+from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
+from edgehsi.geo.outputs.patches import Patches
+from edgehsi.geo.outputs.polygons import DRIVERS, write_patches
+from edgehsi.geo.outputs.preview import MosaicPreview
+from edgehsi.geo.outputs.rasters import CogWriter
+from edgehsi.geo.pairing import recordings_of
+from edgehsi.geo.rectified import place_rectified
+from edgehsi.geo.settings import GivenSettings
+from edgehsi.geo.swath_cells import place_swaths
 from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -31,6 +36,7 @@ log = logging.getLogger(__name__)
 _CACHE_MB = 64  # GDAL's default cache would grow with the machine's memory
 _POOR_AGREEMENT = 0.7  # below this share of the overlap, suspect the mount or the clock
 _MIN_OVERLAP_CELLS = 1000  # a smaller overlap is too little to judge by
+_VERSION_TAG = {"edgehsi_format_version": MAP_FORMAT_VERSION}
 _WRITE_ERRORS = (CPLE_BaseError, rasterio.errors.RasterioError, DataSourceError, DataLayerError)
 
 
@@ -51,9 +57,13 @@ class MosaicSummary:
     mosaic: Path
     confidence: Path | None
     colour: Path | None
+    bands: Path | None
+    band_wavelengths_nm: tuple[float, ...] | None
+    score: Path | None
     picture: Path
     vectors: Path | None
     patches: int | None
+    min_area_m2: float | None
     area_m2: float
     unknown_area_m2: float
     cover: list[ClassArea]
@@ -69,21 +79,35 @@ class MosaicSummary:
 
 
 @dataclass(frozen=True)
+class _Layers:
+    """What a mosaic has besides its classes."""
+
+    has_confidence: bool
+    colour: ColourLayer | None
+    bands: BandLayer | None
+    score: ScoreLayer | None
+
+    def names(self) -> list[str]:
+        """With which their files' names end."""
+        present = self.has_confidence, self.colour, self.bands, self.score
+        names = "confidence", "colour", "bands", "score"
+        return [name for name, layer in zip(names, present, strict=True) if layer]
+
+
+@dataclass(frozen=True)
 class _Outputs:
     """The paths of a mosaic and of the files that go with it."""
 
     mosaic: Path
     vectors: Path | None
     maps: Sequence[Path]
-    with_colour: bool
+    layers: Sequence[str]
 
-    @property
-    def confidence(self) -> Path:
-        return self.mosaic.with_stem(f"{self.mosaic.stem}_confidence")
+    def named(self, layer: str) -> Path:
+        return self.mosaic.with_stem(f"{self.mosaic.stem}_{layer}")
 
-    @property
-    def colour(self) -> Path | None:
-        return self.mosaic.with_stem(f"{self.mosaic.stem}_colour") if self.with_colour else None
+    def written(self, layer: str) -> Path | None:
+        return self.named(layer) if layer in self.layers else None
 
     @property
     def picture(self) -> Path:
@@ -98,7 +122,8 @@ class _Outputs:
         if self.vectors and self.vectors.suffix.lower() not in DRIVERS:
             raise InputError(f"{self.vectors}: not a kind that is written. Use .geojson or .gpkg")
         read = list(filter(None, inputs))
-        written = self.mosaic, self.confidence, self.colour, self.picture, self.vectors
+        layers = map(self.named, ("confidence", *self.layers))
+        written = self.mosaic, *layers, self.picture, self.vectors
         for path in filter(None, written):
             if path.is_dir():
                 raise InputError(f"{path}: is a folder. Choose another name.")
@@ -109,133 +134,179 @@ class _Outputs:
 def make_mosaic(
     paths: Sequence[Path],
     out: Path,
-    settings: GeorefSettings,
+    given: GivenSettings,
     *,
     vectors: Path | None = None,
     recordings: Sequence[Path] = (),
     colours: str | None = None,
+    bands: BandChoice | None = None,
     force: bool = False,
     note: str = "",
 ) -> MosaicSummary:
     """Write the mosaic of some maps, and give its summary. `note` is a line for its picture.
 
-    With the maps' `recordings`, their `colours` are laid on the ground too.
+    The `colours` and the `bands` of the maps' `recordings` are laid on the ground too.
     """
     maps = open_maps(paths)
-    outputs = _Outputs(out, vectors, [each.path for each in maps], bool(recordings))
-    colour = ColourLayer(recordings, maps, colours) if recordings else None
-    read = [file for each in maps for file in each.files] + (colour.files if colour else [])
+    cubes = recordings_of(maps, recordings, exactly=bool(bands)) if recordings or bands else {}
+    layers = _Layers(
+        has_confidence=any(each.confidence for each in maps),
+        colour=ColourLayer(cubes, colours) if cubes else None,
+        bands=BandLayer(cubes, bands) if bands else None,
+        score=ScoreLayer(maps) if any(each.scores for each in maps) else None,
+    )
+    settings = given.settings
+    read = [file for each in maps for file in each.files]
+    read += [file for cube in cubes.values() for file in cube.files]
+    read += layers.bands.files if layers.bands else []
+    outputs = _Outputs(out, vectors, [each.path for each in maps], layers.names())
     outputs.check(force, [*read, *settings.nav, settings.dem, settings.view_angles])
     classes = common_classes(maps)
     with ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_MB * 2**20))
-        swaths = trace_swaths(maps, settings, stack)
+        placement = _place(maps, given, stack)
+        patches = Patches(settings.min_area, placement.grid.cell_area) if vectors else None
         try:
-            grid = Grid(swaths, settings)
-        finally:
-            for swath in swaths:
-                swath.filter.report()
-        try:
-            return _write_files(grid, swaths, classes, colour, outputs, settings.min_area, note)
+            tally = _write_files(placement, classes, layers, patches, outputs, note)
         except _WRITE_ERRORS as error:
             raise EdgeHSIError(
                 f"{out}: cannot be written ({error}). Check the folder, and the space on its disk."
             ) from None
+    if tally.compared >= _MIN_OVERLAP_CELLS and tally.agreed < _POOR_AGREEMENT * tally.compared:
+        remedy = "--flip, --time-offset, --boresight and the ground's height, in that order"
+        log.warning(
+            f"the legs agree on only {tally.agreed / tally.compared:.0%} of their overlap. Check "
+            f"{'that their cubes line up in a GIS' if maps[0].grid else remedy}."
+        )
+    grid = placement.grid
+    areas = (tally.cells * grid.cell_area).tolist()
+    total = sum(areas)
+    return MosaicSummary(
+        mosaic=out,
+        confidence=outputs.written("confidence"),
+        colour=outputs.written("colour"),
+        bands=outputs.written("bands"),
+        band_wavelengths_nm=layers.bands.wavelengths_nm if layers.bands else None,
+        score=outputs.written("score"),
+        picture=outputs.picture,
+        vectors=vectors,
+        patches=tally.patches,
+        min_area_m2=patches.min_area if patches else None,
+        area_m2=total,
+        unknown_area_m2=areas[UNKNOWN],
+        cover=[ClassArea(c.id, c.name, areas[c.id], areas[c.id] / total) for c in classes],
+        overlap_area_m2=tally.compared * grid.cell_area,
+        agreement=tally.agreed / tally.compared if tally.compared else None,
+        crs=grid.crs.to_string(),
+        resolution_m=grid.resolution,
+        width=grid.width,
+        height=grid.height,
+        lines_in=sum(each.lines for each in maps),
+        lines_placed=placement.lines_placed,
+        lines_left_out=placement.lines_left_out,
+    )
+
+
+def _place(maps: Sequence[LineMap], given: GivenSettings, stack: ExitStack) -> Placement:
+    if any(each.grid for each in maps):
+        return place_rectified(maps, given)
+    settings = [each.flight.settings(given) if each.flight else given.settings for each in maps]
+    return place_swaths(maps, settings, stack)
+
+
+@dataclass
+class _Tally:
+    """The cells of each id; those that legs overlap on, and agree on; and the patches written."""
+
+    cells: np.ndarray
+    compared: int = 0
+    agreed: int = 0
+    patches: int | None = None
 
 
 def _write_files(
-    grid: Grid,
-    swaths: Sequence[Swath],
+    placement: Placement,
     classes: Sequence[ClassInfo],
-    colour: ColourLayer | None,
+    layers: _Layers,
+    patches: Patches | None,
     outputs: _Outputs,
-    min_area: float,
     note: str,
-) -> MosaicSummary:
+) -> _Tally:
     """Fill every tile, and write the files. No old file is replaced until all are made."""
-    maps = [swath.map for swath in swaths]
+    grid = placement.grid
     for path in filter(None, (outputs.mosaic, outputs.vectors)):
         path.parent.mkdir(parents=True, exist_ok=True)
-    picture, counts = MosaicPreview(grid), np.zeros(UNKNOWN + 1, np.int64)
-    compared = agreed = 0
-    patches = PolygonWriter(outputs.vectors, grid, min_area) if outputs.vectors else None
-    names, version = {c.id: c.name for c in classes}, {"edgehsi_format_version": MAP_FORMAT_VERSION}
+    picture = MosaicPreview(grid)
+    tally = _Tally(np.zeros(UNKNOWN + 1, np.int64))
     with ExitStack() as stack:
         temporary = tempfile.TemporaryDirectory(".tmp", ".", outputs.mosaic.parent)
         scratch = Path(stack.enter_context(temporary))
-        ids = stack.enter_context(
-            closing(CogWriter(scratch / "a.tif", grid, class_ids(classes).dtype))
-        )
-        ids.describe(
-            "class", version | {f"class_{i}": n for i, n in names.items()}, palette(classes)
-        )
-        scores = None
-        if any(each.confidence for each in maps):
-            scores = stack.enter_context(closing(CogWriter(scratch / "b.tif", grid, "float32")))
-            scores.describe("confidence", version, None)
-        if colour:
-            rgb = stack.enter_context(closing(CogWriter(scratch / "c.tif", grid, "uint8", 3)))
-
-        for tile, segments in tracked(grid.tiles(), "Placing"):
-            filled = resample_tile(grid, tile, segments)
-            counts += np.bincount(filled.ids[filled.ids > 0], minlength=len(counts))
-            compared, agreed = compared + filled.compared, agreed + filled.agreed
-            ids.add(tile, filled.ids & (UNKNOWN - 1))
+        rasters = _open_rasters(scratch, grid, classes, layers, stack)
+        if layers.bands:
+            layers.bands.correct(scratch)
+        for tile, segments in tracked(placement.tiles(), "Placing"):
+            filled = resample_tile(tile, segments)
+            tally.cells += np.bincount(filled.ids[filled.ids > 0], minlength=len(tally.cells))
+            tally.compared += filled.compared
+            tally.agreed += filled.agreed
+            rasters["class"].add(tile, filled.ids & (UNKNOWN - 1))
             picture.add(filled)
-            if scores:
-                scores.add(tile, filled.confidence)
-            if colour:
-                rgb.add(tile, colour.tile(grid, tile, segments))
+            if layers.has_confidence:
+                rasters["confidence"].add(tile, filled.confidence)
             if patches:
                 patches.add(filled)
-        if not counts.any():
+            _add_layers(rasters, layers, tile, segments)
+        if not tally.cells.any():
             raise InputError(
-                f"{maps[0].path}: no cell of {grid.resolution:g} m gets a pixel. Check that the "
+                f"{outputs.maps[0]}: no cell of {grid.resolution:g} m gets a pixel. Check that the "
                 "map is not blank and that the aircraft moves, or give a finer --resolution."
             )
 
         def staged(path: Path) -> Path:
             return stack.enter_context(staged_file(path))
 
-        ids.pack(staged(outputs.mosaic))
-        if scores:
-            scores.pack(staged(outputs.confidence))
-        if outputs.colour:
-            rgb.pack(staged(outputs.colour))
-        if patches and outputs.vectors:
-            patch_count = patches.write(staged(outputs.vectors), classes)
-        present = [c for c in classes if counts[c.id]]
+        for name, raster in rasters.items():
+            raster.pack(staged(outputs.written(name) or outputs.mosaic))
+        if patches and (path := outputs.vectors):
+            tally.patches = write_patches(path, staged(path), patches, grid, classes)
+        present = [c for c in classes if tally.cells[c.id]]
         picture.write(staged(outputs.picture), present or classes, note)
+        names = {c.id: c.name for c in classes}
         geotiff.write_sidecar(staged(geotiff.sidecar_of(outputs.mosaic)), names)
-    if not scores:
-        outputs.confidence.unlink(missing_ok=True)  # that of the mosaic which this one replaces
-    if compared >= _MIN_OVERLAP_CELLS and agreed < _POOR_AGREEMENT * compared:
-        log.warning(
-            "the legs agree on only %.0f%% of their overlap. Check --flip, --time-offset, "
-            "--boresight and the ground's height, in that order.",
-            100 * agreed / compared,
-        )
-    areas = counts * grid.cell_area
-    total = areas.sum().item()
-    return MosaicSummary(
-        mosaic=outputs.mosaic,
-        confidence=outputs.confidence if scores else None,
-        colour=outputs.colour,
-        picture=outputs.picture,
-        vectors=outputs.vectors,
-        patches=patch_count if patches else None,
-        area_m2=total,
-        unknown_area_m2=areas[UNKNOWN].item(),
-        cover=[ClassArea(c.id, c.name, (a := areas[c.id].item()), a / total) for c in classes],
-        overlap_area_m2=compared * grid.cell_area,
-        agreement=agreed / compared if compared else None,
-        crs=grid.projection.crs.to_string(),
-        resolution_m=grid.resolution,
-        width=grid.width,
-        height=grid.height,
-        lines_in=sum(each.lines for each in maps),
-        lines_placed=sum(int(swath.filter.kept.sum()) for swath in swaths),
-        lines_left_out={
-            why: sum(len(s.filter.left_out.get(why, ())) for s in swaths) for why in REASONS
-        },
-    )
+    if not layers.has_confidence:
+        outputs.named("confidence").unlink(missing_ok=True)  # that of the mosaic that this replaces
+    return tally
+
+
+def _open_rasters(
+    scratch: Path, grid: Grid, classes: Sequence[ClassInfo], layers: _Layers, stack: ExitStack
+) -> dict[str, CogWriter]:
+    rasters = {}
+
+    def opened(name: str, dtype: object, bands: int = 1, no_data: float = 0) -> CogWriter:
+        rasters[name] = CogWriter(scratch / f"{name}.tif", grid, dtype, bands, no_data)
+        return stack.enter_context(closing(rasters[name]))
+
+    tags = _VERSION_TAG | {f"class_{c.id}": c.name for c in classes}
+    opened("class", class_ids(classes).dtype).describe(["class"], tags, palette(classes))
+    if layers.has_confidence:
+        opened("confidence", "float32").describe(["confidence"], _VERSION_TAG)
+    if layers.colour:
+        opened("colour", "uint8", 3)
+    for name, layer in (("bands", layers.bands), ("score", layers.score)):
+        if layer:
+            opened(name, "float32", len(layer.names), np.nan).describe(layer.names, _VERSION_TAG)
+    if layers.bands:
+        rasters["bands"].tag_wavelengths(layers.bands.wavelengths_nm)
+    return rasters
+
+
+def _add_layers(
+    rasters: dict[str, CogWriter], layers: _Layers, tile: Window, segments: Sequence[Segment]
+) -> None:
+    if layers.colour:
+        rasters["colour"].add(tile, layers.colour.tile(tile, segments))
+    if layers.bands:
+        rasters["bands"].add_bands(tile, layers.bands.tiles(tile, segments))
+    if layers.score:
+        rasters["score"].add_bands(tile, layers.score.tiles(tile, segments))

@@ -1,15 +1,17 @@
 """The settings of `edgehsi georef`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from edgehsi.errors import require_that
-from edgehsi.files.records import check_above_zero, read_settings, with_keys
+from edgehsi.files.records import check_above_zero
 from edgehsi.formats.outputs.line_log import Mount
 
 Triple = tuple[float, float, float]
+
+_RIVALS = ({"fov", "view_angles"}, {"ground", "dem"})
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,15 @@ class GeorefSettings:
         require_that(self.ground is None or not self.dem, "give 'ground' or 'dem', not both.")
 
 
-def read_georef_settings(config: Path | str | None, keys: Mapping[str, object]) -> GeorefSettings:
-    """The settings in a file, overridden by `keys`. One of two rival keys replaces either."""
-    rivals = (pair for pair in (("fov", "view_angles"), ("ground", "dem")) if keys.keys() & pair)
-    unset = {name: None for pair in rivals for name in pair}
-    return with_keys(read_settings(GeorefSettings, config), unset | dict(keys), "georeferencing")
+@dataclass(frozen=True)
+class GivenSettings:
+    """Settings, and the `keys` among them that the user gave. A flight's record has the others."""
+
+    settings: GeorefSettings
+    keys: frozenset[str] = frozenset()
+
+
+def with_rivals(keys: Iterable[str]) -> frozenset[str]:
+    """The keys, and any that one of them stands in place of."""
+    named = frozenset(keys)
+    return named.union(*(pair for pair in _RIVALS if named & pair))

@@ -258,14 +258,24 @@ class SwathSegment:
 
 
 def trace_swaths(
-    maps: Sequence[ScanLines], settings: GeorefSettings, stack: ExitStack
+    maps: Sequence[ScanLines], settings: Sequence[GeorefSettings], stack: ExitStack
 ) -> list[Swath]:
-    """Each map's swath, from its poses and the ground. `stack` keeps the DEM open."""
-    dem = stack.enter_context(closing(Dem(settings.dem))) if settings.dem else None
-    swaths = [
-        Swath(each, poses, dem or _flat(each, poses, settings), settings)
-        for each, poses in zip(maps, poses_of(maps, settings), strict=True)
-    ]
+    """Each map's swath, from its poses, its own settings and the ground. `stack` holds the DEM."""
+    dem = stack.enter_context(closing(Dem(settings[0].dem))) if settings[0].dem else None
+    # One file of poses may be shared among all the maps, so it is always read for them all.
+    by_settings: dict[tuple[object, ...], list[LinePoses]] = {}
+    swaths = []
+    for index, (each, own) in enumerate(zip(maps, settings, strict=True)):
+        key = own.time_offset, own.mount, own.boresight[2]
+        if key not in by_settings:
+            by_settings[key] = poses_of(maps, own)
+        if not (own.fov or own.view_angles):
+            raise InputError(
+                f"{each.path}: records no field of view, so give --fov, in degrees, or "
+                "--view-angles."
+            )
+        poses = by_settings[key][index]
+        swaths.append(Swath(each, poses, dem or _flat(each, poses, own), own))
     if not any(swath.filter.kept.any() for swath in swaths):
         for swath in swaths:
             swath.filter.report()

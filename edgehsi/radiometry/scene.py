@@ -4,7 +4,6 @@ import logging
 
 import numpy as np
 
-from edgehsi.files.safe_writing import checksum
 from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes.cube import Cube
 from edgehsi.radiometry.correction import Correction
@@ -45,9 +44,7 @@ class Scene:
 
     def fingerprint(self) -> str:
         """Recognises the same cube under another name or in another format."""
-        cube = self.cube
-        rows = [cube.read(line, line + 1) for line in (0, cube.lines // 2, cube.lines - 1)]
-        return checksum(repr(cube.shape).encode() + np.array(rows, np.float64).tobytes())
+        return self.cube.fingerprint()
 
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,7 @@
 """A cube of any format, read lazily by lines."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -12,11 +12,13 @@ import numpy as np
 
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError, shortened
+from edgehsi.files.safe_writing import checksum
 
 MAX_SAMPLES = 65_536
 MAX_BANDS = 8_192
 _SAMPLED_LINES = 16  # are enough to see an empty band or a pedestal
 MAX_LINE_VALUES = 2**25
+_STRIP_VALUES = 2**23  # bounds the memory for whole lines
 
 _MAX_EXPANSION = 200  # times its size: sensor noise keeps a real recording far below this
 _FREE_BYTES = 2**28  # allowed besides, since a small label map compresses very well
@@ -53,6 +55,11 @@ class Georeference:
     envi_fields: tuple[tuple[str, str], ...] = ()
     transform: tuple[float, ...] | None = None
     crs: str | None = None
+
+    @property
+    def has_grid(self) -> bool:
+        """Whether it gives a grid, which may still be in no known coordinate system."""
+        return "map info" in dict(self.envi_fields)
 
     def header_fields(self) -> dict[str, str]:
         """The ENVI fields as they are written: in braces, which no value can break out of."""
@@ -228,7 +235,22 @@ class Cube(ABC):
             return np.empty((0, self.samples, self.bands), self.dtype)
         return self._read(start, stop).astype(self.dtype, copy=False)
 
-    def strips(self, values: int = 2**23) -> Iterator[tuple[int, int]]:
+    def read_bands(self, start: int, stop: int, bands: Sequence[int]) -> np.ndarray:
+        """As `read`, of those bands alone. A format that can leaves the others unread."""
+        lines = range(self.lines)[start:stop]
+        values = np.empty((len(lines), self.samples, len(bands)), self.dtype)
+        step = max(1, _STRIP_VALUES // (self.samples * self.bands))
+        for first in range(0, len(lines), step):
+            part = lines[first : first + step]
+            values[first : first + step] = self.read(part.start, part.stop)[..., list(bands)]
+        return values
+
+    def fingerprint(self) -> str:
+        """Recognises the same cube under another name or in another format."""
+        rows = [self.read(line, line + 1) for line in (0, self.lines // 2, self.lines - 1)]
+        return checksum(repr(self.shape).encode() + np.array(rows, np.float64).tobytes())
+
+    def strips(self, values: int = _STRIP_VALUES) -> Iterator[tuple[int, int]]:
         """(start, stop) of consecutive runs of lines that hold about so many values each."""
         step = max(1, values // (self.samples * self.bands))
         for start in range(0, self.lines, step):
@@ -277,12 +299,34 @@ class RawCube(Cube):
             first, parts = start * self._row_bytes, data.reshape(self.bands, -1)
         else:
             first, parts = start * self.layout.line_bytes, data[None]
+        self._fill((first + index * self._band_bytes, part) for index, part in enumerate(parts))
+        return self.layout.view(data)
+
+    def read_bands(self, start: int, stop: int, bands: Sequence[int]) -> np.ndarray:
+        if self.layout.interleave == "bip":
+            return super().read_bands(start, stop, bands)
+        lines = range(self.lines)[start:stop]
+        data = np.empty((len(bands), len(lines), self._row_bytes), np.uint8)
+        if self.layout.interleave == "bsq":
+            self._fill(
+                (band * self._band_bytes + lines.start * self._row_bytes, rows.reshape(-1))
+                for band, rows in zip(bands, data, strict=True)
+            )
+        else:
+            self._fill(
+                (line * self.layout.line_bytes + band * self._row_bytes, data[index, row])
+                for row, line in enumerate(lines)
+                for index, band in enumerate(bands)
+            )
+        return data.view(self.layout.dtype).transpose(1, 2, 0).astype(self.dtype, copy=False)
+
+    def _fill(self, parts: Iterable[tuple[int, np.ndarray]]) -> None:
+        """Read into each array of bytes, from so far into the data."""
         with self.path.open("rb") as file:
-            for index, part in enumerate(parts):
-                file.seek(self._offset + first + index * self._band_bytes)
+            for place, part in parts:
+                file.seek(self._offset + place)
                 if file.readinto(part.data) != part.size:
                     raise InputError(f"{self.path}: shrank while it was read. Copy it again.")
-        return self.layout.view(data)
 
 
 class SlicedCube(Cube):

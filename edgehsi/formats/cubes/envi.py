@@ -43,6 +43,8 @@ _SIDECARS = {".hdr", ".png", ".jpg", ".jpeg", ".tif", ".tiff", ".csv", ".txt", "
 _SIDECARS |= {".yaml", ".yml", ".log", ".nav", ".sta", ".enp", ".prj", ".mat", ".npy", ".npz"}
 _SIDECARS |= {".gps", ".lcf", ".times", ".geojson", ".gpkg", ".shp", ".shx", ".dbf", ".cpg", ".roi"}
 _GEOREFERENCE = ("map info", "coordinate system string", "projection info", "geo points")
+# Only for a grid that ENVI's own keys cannot give exactly: its affine transform, and its WKT.
+EXACT_GRID_KEYS = ("edgehsi transform", "edgehsi crs")
 
 
 def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None) -> Cube:
@@ -234,7 +236,12 @@ def _breaks(header: Header) -> frozenset[int] | None:
 
 def read_georeference(header: Header) -> Georeference:
     """The fields that carry over to the map."""
-    return Georeference(tuple((k, header.fields[k]) for k in _GEOREFERENCE if k in header.fields))
+    keys = (*_GEOREFERENCE, *EXACT_GRID_KEYS)
+    found = tuple((key, header.fields[key]) for key in keys if key in header.fields)
+    transform_key, crs_key = EXACT_GRID_KEYS
+    if len(transform := header.numbers(transform_key)) != 6 or "map info" not in header.fields:
+        return Georeference(found)
+    return Georeference(found, tuple(transform), header.fields.get(crs_key))
 
 
 def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size: bool) -> int:

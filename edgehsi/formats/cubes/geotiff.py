@@ -1,5 +1,6 @@
 """GeoTIFF cubes in, and GeoTIFF class maps out, through rasterio."""
 
+import math
 import re
 import tempfile
 import warnings
@@ -26,6 +27,7 @@ from edgehsi.formats.cubes.cube import (
     SlicedCube,
 )
 from edgehsi.formats.cubes.envi import (
+    EXACT_GRID_KEYS,
     MAP_FORMAT_VERSION,
     headers_of,
     open_envi,
@@ -135,7 +137,7 @@ def place_of(georeference: Georeference) -> tuple[Any, Any] | None:
     if georeference.transform:
         crs = rasterio.CRS.from_wkt(georeference.crs) if georeference.crs else None
         return rasterio.Affine(*georeference.transform), crs
-    if "map info" not in dict(georeference.envi_fields):
+    if not georeference.has_grid:
         return None
     with tempfile.TemporaryDirectory() as folder:  # have GDAL read it from a raster of one pixel
         place = "".join(f"{key} = {value}\n" for key, value in georeference.header_fields().items())
@@ -162,7 +164,20 @@ def georeference_of(transform: Sequence[float], crs: Any) -> Georeference:
         with _open(probe, "w", driver="ENVI", width=1, height=1, count=1, dtype="uint16", **place):
             pass
         fields = read_georeference(read_header(probe.with_suffix(".hdr"))).envi_fields
-    return Georeference(fields, tuple(transform), crs and crs.to_wkt())
+    wkt = crs and crs.to_wkt()
+    if crs and not _is_exact(Georeference(fields), transform, crs):
+        exact = ", ".join(repr(float(value)) for value in transform), wkt
+        fields += tuple(zip(EXACT_GRID_KEYS, exact, strict=True))
+    return Georeference(fields, tuple(transform), wkt)
+
+
+def _is_exact(said: Georeference, transform: Sequence[float], crs: Any) -> bool:
+    """ENVI's words lose US survey feet, and most grids that are mirrored or oblong and rotated."""
+    found, found_crs = place_of(said) or (None, None)
+    if not (found and found_crs):
+        return False
+    same_unit = math.isclose(found_crs.units_factor[1], crs.units_factor[1])
+    return same_unit and np.allclose(found[:6], transform, rtol=1e-12, atol=1e-15)
 
 
 def convert_map(header: Path, out: Path, georeference: Georeference) -> None:

@@ -75,13 +75,21 @@ class JoinedCube(Cube):
         first, end = self._starts[n : n + 2]
         return self._parts[n].extent(start - first, stop - first) if stop <= end else None
 
+    def read_bands(self, start: int, stop: int, bands: Sequence[int]) -> np.ndarray:
+        pieces = [part.read_bands(*lines, bands) for part, lines in self._spans(start, stop)]
+        return np.concatenate(pieces) if pieces else super().read_bands(start, stop, bands)
+
     def _read(self, start: int, stop: int) -> np.ndarray:
-        pieces = [
-            part.read(max(0, start - first), stop - first)
+        pieces = [part.read(*lines) for part, lines in self._spans(start, stop)]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def _spans(self, start: int, stop: int) -> list[tuple[Cube, tuple[int, int]]]:
+        """Each part that has some of those lines, and which of its own they are."""
+        return [
+            (part, (max(0, start - first), stop - first))
             for part, first in zip(self._parts, self._starts, strict=False)
             if first < stop and start < first + part.lines
         ]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def _capture_changes(parts: Sequence[Cube], starts: Sequence[int]) -> tuple[CaptureChange, ...]:

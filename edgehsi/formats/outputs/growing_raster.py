@@ -20,6 +20,7 @@ from edgehsi.formats.cubes.envi import (
     RECORDING_KEY,
 )
 from edgehsi.formats.cubes.envi_header import format_list
+from edgehsi.formats.outputs.flight_record import FlightRecord
 
 _ISO_8601 = "%Y-%m-%dT%H:%M:%SZ"
 _LINES_PREFIX = b"ENVI\nlines = "
@@ -183,12 +184,15 @@ def score_fields(names: Sequence[str], georeference: Georeference) -> dict[str, 
 class RawRecording(GrowingRaster):
     """An ENVI cube of raw lines, written in flight, that also marks lost lines and breaks."""
 
-    def __init__(self, header: Path, layout: Layout, metadata: Metadata) -> None:
+    def __init__(
+        self, header: Path, layout: Layout, metadata: Metadata, record: FlightRecord
+    ) -> None:
         dtype, fill = layout.dtype.newbyteorder("="), metadata.no_data or 0
         dtype = np.dtype(dtype if dtype.itemsize > 1 or dtype.kind == "u" else np.int16)
         with np.errstate(all="ignore"):
             fill = fill if dtype.kind == "f" or np.array(fill).astype(dtype) == fill else 0
         fields = cube_fields(replace(metadata, no_data=fill), layout.bands) | {RECORDING_KEY: "1"}
+        fields |= record.header_fields()
         super().__init__(header, layout.samples, dtype, fields, layout.bands)
         self._blank = np.full((1, layout.bands, layout.samples), fill, dtype)
 

@@ -11,12 +11,10 @@ import numpy as np
 from edgehsi.files.safe_writing import write_atomically
 from edgehsi.files.text import one_line
 from edgehsi.formats.classes import ClassInfo, palette
-from edgehsi.formats.outputs.png_strips import png_of_strips
+from edgehsi.formats.outputs.png_strips import write_png
 
 BLACK_MEANS = "Unclassified or unknown"
-_ZOOM_TO_PIXELS = (
-    800  # a smaller map is enlarged towards this, so that its legend does not dwarf it
-)
+_ZOOM_TO_PIXELS = 800  # a smaller map is enlarged towards this, or its legend would dwarf it
 _NARROWEST_PIXELS = 300  # likewise for a long and narrow one
 _TALLEST_PIXELS = 2048  # but not beyond this
 _STRIP_ROWS = 32  # drawn at a time, since the whole picture would be a flight's largest array
@@ -48,7 +46,8 @@ def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInf
         pixels[: len(legend[rows]), samples:] = legend[rows]
         return pixels
 
-    write_atomically(path, png_of_strips(map(strip, range(0, height, _STRIP_ROWS))))
+    strips = map(strip, range(0, height, _STRIP_ROWS))
+    write_png(path, height, samples + legend.shape[1], strips)
 
 
 def legend_canvas(

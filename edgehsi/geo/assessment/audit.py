@@ -62,6 +62,8 @@ def audit(points: CheckPoints, mosaic: ClassRaster) -> UsablePoints:
         )
     if (name := points.draw) is None:
         return _not_drawn(points, mosaic)
+    if mosaic.has_confidence and not name.by_confidence:
+        mosaic.leave_out_confidence()
     _check_mosaic(points, name, mosaic)
     draw = draw_points(mosaic, name.points, name.seed)
     at_place, moved, added = _match(points, draw, mosaic)

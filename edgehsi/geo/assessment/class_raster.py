@@ -22,11 +22,12 @@ from edgehsi.formats.cubes.gdal_files import open_self_contained
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.labels.reading import read_shapes
 from edgehsi.formats.labels.shapes import NO_CLASSES
+from edgehsi.formats.outputs.flight_record import flight_record_of
+from edgehsi.geo.geometry.map_grid import MapGrid
 from edgehsi.geo.surveyed import in_system
 
 # A cell's key is its class id times this, plus its confidence in thousandths. 0 is no class.
 LEVELS = 1001
-ELLIPSOID = pyproj.Geod(ellps="WGS84")
 
 _WINDOW_CELLS = 2048  # on a side. It sets the order of the cells, on which a stored draw depends
 _CACHE_BYTES = 2**26  # GDAL's default cache would grow with the machine's memory
@@ -46,29 +47,32 @@ class ClassRaster:
     def __init__(self, path: Path, within: Path | None, stack: ExitStack) -> None:
         self.path, self.within = path, within
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
-        self._ids, self.names = _open(path, stack)
-        self.transform = self._ids.transform
-        if not (self._ids.crs and (self._ids.crs.is_projected or self._ids.crs.is_geographic)):
+        self._ids, self.names, self.transform, crs = _open(path, stack)
+        if not (crs and (crs.is_projected or crs.is_geographic)):
             raise InputError(
                 f"{path}: does not say where it lies. Give the mosaic that `edgehsi georef` makes."
             )
-        self.crs = pyproj.CRS.from_user_input(self._ids.crs)
+        self.crs = pyproj.CRS.from_user_input(crs)
+        self._grid = MapGrid(tuple(self.transform[:6]), self.crs)
         self._to_degrees = pyproj.Transformer.from_crs(self.crs, 4326, always_xy=True)
-        self.confidence_path = path.with_stem(f"{path.stem}_confidence")
+        self.confidence_path = _confidence_beside(path)
         self._confidence = None
         if self.confidence_path.is_file():
-            self._confidence, _ = _open(self.confidence_path, stack)
-            if (self._confidence.shape, self._confidence.transform) != (
-                self._ids.shape,
-                self.transform,
-            ):
+            self._confidence, _, transform, _ = _open(self.confidence_path, stack)
+            in_place = np.allclose(transform[:6], self.transform[:6], rtol=1e-12, atol=1e-15)
+            if self._confidence.shape != self._ids.shape or not in_place:
                 raise InputError(
                     f"{self.confidence_path}: is not on the grid of {path.name}. Move it away."
                 )
         self._area = _polygons(within, self.crs) if within else None
-        middle = np.array(self._ids.shape) // 2 + np.array([[0, 0], [0, 1], [1, 1], [1, 0]])
-        self.cell_area = abs(ELLIPSOID.polygon_area_perimeter(*self.degrees(middle).T)[0])
+        self.cell_area = self._grid.area_at(np.array(self._ids.shape[::-1]) // 2)
         self.counts, self.fingerprint = self._count()
+
+    def leave_out_confidence(self) -> None:
+        """For points that were drawn without it."""
+        self._confidence = None
+        self.counts, self.fingerprint = self._count()
+        vars(self).pop("totals", None)
 
     @property
     def has_confidence(self) -> bool:
@@ -100,8 +104,7 @@ class ClassRaster:
         if ids.max() > MAX_CLASS_ID or (ids.dtype.kind == "f" and (ids % 1).any()):
             raise self._not_classes()
         if self._area is not None:
-            # Not `window_transform`, which multiplies in the way that affine 3 deprecates.
-            x, y = self._ids.xy(window.row_off, window.col_off, offset="ul")
+            x, y = self._grid.points(np.array([window.col_off, window.row_off]))
             place = rasterio.Affine(*self.transform[:2], x, *self.transform[3:5], y)
             ids = ids * features.geometry_mask(self._area, ids.shape, place, invert=True)
         keys = ids.astype(np.uint32) * LEVELS
@@ -113,19 +116,17 @@ class ClassRaster:
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
         """(n, 2) rows and columns as the x and y of those cells' centres."""
-        return np.column_stack(self._ids.xy(cells[:, 0], cells[:, 1]))
+        return self._grid.points(cells[:, ::-1] + 0.5)
 
     def degrees(self, cells: np.ndarray) -> np.ndarray:
         """Likewise, as longitude and latitude."""
-        return np.column_stack(self._to_degrees.transform(*self.centres(cells).T))
+        return self._grid.degrees(cells[:, ::-1] + 0.5)
 
     def cells_at(self, degrees: np.ndarray) -> np.ndarray:
         """The inverse of `degrees`, with -1 for what is nowhere."""
         with np.errstate(invalid="ignore"):
-            x, y = self._to_degrees.transform(degrees[:, 0], degrees[:, 1], direction="INVERSE")
-            # As a matrix, since affine 3 deprecates `*` and affine 2 has no `@`.
-            columns, rows = np.reshape((~self.transform)[:6], (2, 3)) @ [x, y, np.ones_like(x)]
-        cells = np.floor(np.column_stack([rows, columns]))
+            points = self._to_degrees.transform(degrees[:, 0], degrees[:, 1], direction="INVERSE")
+            cells = np.floor(self._grid.cells(np.column_stack(points)))[:, ::-1]
         on_grid = ((cells >= 0) & (cells < self._ids.shape)).all(axis=1, keepdims=True)
         return np.where(on_grid, cells, -1).astype(int)
 
@@ -158,23 +159,37 @@ class ClassRaster:
         return InputError(f"{self.path}: its values are not class ids. Give the mosaic of classes.")
 
 
-def _open(path: Path, stack: ExitStack) -> tuple[Any, dict[int, str]]:
-    """A GeoTIFF, or the ENVI map of a rectified cube, and its class names."""
+def _confidence_beside(path: Path) -> Path:
+    """In its own format. A map's GeoTIFF copy has the confidence of the ENVI map beside it."""
+    own = path.with_stem(f"{path.stem}_confidence")
+    is_copy = not own.is_file() and path.with_suffix(".hdr").is_file()
+    return own.with_suffix(".hdr") if is_copy else own
+
+
+def _open(path: Path, stack: ExitStack) -> tuple[Any, dict[int, str], Any, Any]:
+    """A GeoTIFF, or the ENVI map of a rectified cube; its class names; its transform and CRS."""
     if not path.is_file():
         raise InputError(f"{path}: no such file. Check the path.")
+    place = None
     with reporting_damage(path):
         if path.suffix.lower() in geotiff.SUFFIXES:
             raster = stack.enter_context(open_self_contained(path, ["GTiff"]))
             names = geotiff.class_names(path, raster.tags() | raster.tags(1))
-        elif path.suffix.lower() == ".hdr":
+        elif path.suffix.lower() in (".hdr", ".img"):
             envi = open_raster(path, ReadOptions())
             raster = stack.enter_context(open_self_contained(envi.path, ["ENVI"]))
             names = envi.metadata.class_names
+            record = flight_record_of(envi)
+            if record and record.posed:  # its `map info` is that of a borrowed header
+                place = raster.transform, None
+            elif envi.metadata.georeference.transform:
+                place = geotiff.place_of(envi.metadata.georeference)
         else:
             raise InputError(f"{path}: is no mosaic. Give georef's .tif first, and points second.")
     if raster.count != 1:
         raise InputError(f"{path}: has {raster.count} bands. Give the mosaic of classes.")
-    return raster, {i: name for i, name in names.items() if i and name not in ("", "(unused)")}
+    names = {i: name for i, name in names.items() if i and name not in ("", "(unused)")}
+    return raster, names, *(place or (raster.transform, raster.crs))
 
 
 def _polygons(path: Path, crs: pyproj.CRS) -> np.ndarray:

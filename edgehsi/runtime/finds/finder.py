@@ -14,6 +14,7 @@ from edgehsi.files.safe_writing import write_atomically
 from edgehsi.formats.outputs.finds_file import Find, finds_geojson
 from edgehsi.results import OMITTED_IF_NONE
 from edgehsi.runtime.classifier.rows import Classified, joined
+from edgehsi.runtime.finds.grid_places import GridPlacer
 from edgehsi.runtime.finds.objects import MapObject, ObjectLabeller
 from edgehsi.runtime.finds.pace import Pace
 from edgehsi.runtime.finds.places import Placer, Track
@@ -65,9 +66,13 @@ class Finder:
         numbered_after: int = 0,
     ) -> None:
         self._watch, self._samples, self._live, self._link = watch, samples, live, link
-        self.track, placer = Track(), None
-        if link and watch.camera:
+        self.track = Track()
+        placer: Placer | GridPlacer | None = None
+        if watch.grid:
+            placer = GridPlacer(watch.grid, settings.ground)
+        elif link and watch.camera:
             placer = Placer(watch.camera, link.poses, self.track, settings)
+        self.has_places = placer is not None
         self.register = Register(watch, placer, settings.find_radius, thumbnail, numbered_after)
         self._board = current_board()
         self._pace = Pace()

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from edgehsi.geo.components import components
 from edgehsi.runtime.classifier.rows import BRIDGED_LINES, LOST, Classified
 from edgehsi.runtime.finds.watch import UNKNOWN_ID, Watch
 
@@ -32,7 +33,7 @@ class MapObject:
         earlier_keys: Its keys in earlier reports. There are several if long objects have joined.
         lines, samples: The first and the last of each.
         centre: The mean of its pixels' times, in monotonic seconds, and of their places across the
-            line, where sample 0 spans 0 to 1.
+            line, where sample 0 spans 0 to 1. On a map grid, lines stand for times in the same way.
         spread: The variance of those times, their covariance with the places, and the places' own.
     """
 
@@ -66,14 +67,13 @@ class ObjectLabeller:
         """The objects that these rows end, and the long ones that go on."""
         codes, confidence = self._watch.pixels(rows)
         lines = np.arange(rows.first_line, rows.first_line + len(rows))
+        times = lines + 0.5 if self._watch.grid else rows.timestamps
         seen = (rows.flags & int(LOST) == 0) & (rows.bad_pixels < self._samples)
         for first in range(-(rows.first_line % LONG_LINES), len(rows), LONG_LINES):
             span = slice(max(first, 0), first + LONG_LINES)
             kept = span if seen[span].all() else span.start + np.flatnonzero(seen[span])
             if len(lines[kept]):
-                yield from self._join(
-                    lines[kept], rows.timestamps[kept], codes[kept], confidence[kept]
-                )
+                yield from self._join(lines[kept], times[kept], codes[kept], confidence[kept])
             if lines[span][-1] - self._last_line > BRIDGED_LINES:
                 yield from self.finish()
             if span.stop <= len(rows) and len(self._sums):
@@ -109,7 +109,7 @@ class ObjectLabeller:
         laid = np.concatenate([self._runs, [offset + start, offset + stop, members]], axis=1)
         one, other = laid[2][_touching(laid[0], laid[1], width)]
         alike = all_bounds[one, _CLASS] == all_bounds[other, _CLASS]
-        objects = _components(len(all_sums), one[alike], other[alike])
+        objects = components(len(all_sums), one[alike], other[alike])
 
         order = objects.argsort(kind="stable")
         firsts = np.searchsorted(objects[order], np.arange(objects.max() + 1))
@@ -211,15 +211,3 @@ def _touching(starts: np.ndarray, stops: np.ndarray, width: int) -> np.ndarray:
     counts = np.searchsorted(starts, stops - width, "right") - first
     runs = np.repeat(np.arange(len(starts)), counts)
     return np.array([runs, np.arange(len(runs)) + (first + counts - np.cumsum(counts))[runs]])
-
-
-def _components(count: int, one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Number the connected parts of a graph from 0, given its edges. It is a union-find."""
-    roots = np.arange(count)
-    while (apart := one != other).any():
-        one, other = one[apart], other[apart]
-        np.minimum.at(roots, np.maximum(one, other), np.minimum(one, other))
-        while ((higher := roots[roots]) != roots).any():
-            roots = higher
-        one, other = roots[one], roots[other]
-    return (np.cumsum(roots == np.arange(count)) - 1)[roots]

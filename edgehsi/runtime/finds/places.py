@@ -46,7 +46,7 @@ def metres_from(origin: Degrees, point: Degrees) -> tuple[float, float]:
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """An object on the ground, and how the aircraft passed it.
+    """An object on the ground, and how the aircraft passed it, if one did.
 
     Attributes:
         ground: The ground's altitude, in metres.
@@ -60,11 +60,11 @@ class Place:
 
     centre: Degrees
     ground: float
-    extent: tuple[float, ...]
-    reach: float
-    pixel: float
-    heading: float
-    flown: float
+    extent: tuple[float, ...] = (0.0, 0.0, 0.0)
+    reach: float = 0.0
+    pixel: float = 0.0
+    heading: float = 0.0
+    flown: float = 0.0
 
 
 class Track:
@@ -109,6 +109,8 @@ class _Sight(NamedTuple):
 
 class Placer:
     """Puts objects on flat ground, at the profile's `ground` or else at the height of take-off."""
+
+    sees_ground_again = True
 
     def __init__(
         self, camera: CameraModel, poses: PoseHistory, track: Track, settings: FindSettings

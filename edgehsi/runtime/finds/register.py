@@ -9,6 +9,7 @@ from functools import cached_property
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.outputs.finds_file import Find, highest_number, worth_of
+from edgehsi.runtime.finds.grid_places import GridPlacer
 from edgehsi.runtime.finds.objects import MapObject
 from edgehsi.runtime.finds.places import Place, Placer
 from edgehsi.runtime.finds.sightings import Sightings
@@ -71,7 +72,7 @@ class Register:
     def __init__(
         self,
         watch: Watch,
-        placer: Placer | None,
+        placer: Placer | GridPlacer | None,
         radius: float,
         thumbnail: Thumbnailer | None,
         numbered_after: int,
@@ -175,7 +176,7 @@ class Register:
             longitude=round(place.centre[1], _DEGREE_DECIMALS) if place else None,
             sightings=self.entries[number].find.sightings if number in self.entries else 1,
         )
-        if place:
+        if place and self._placer and self._placer.sees_ground_again:
             self._sightings.put(number, found.class_id, place, source.in_flight(found.lines)[1])
         self.entries[number] = Entry(find, source, place, thumbnail)
         self.changed.add(source)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from edgehsi.formats.classes import MAX_CLASS_ID
 from edgehsi.geo.geometry.camera import CameraModel
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.profile import FindSettings
+
+if TYPE_CHECKING:
+    from edgehsi.geo.geometry.map_grid import MapGrid
 
 _LEAST_PIXELS = 4  # fewer are usually a classifier's speckle
 
@@ -27,6 +31,7 @@ class Watch:
     Attributes:
         names: Of the watched classes, by id.
         camera: Its geometry, if the profile gives it and there will be poses.
+        grid: The source's, if it is on a map grid already.
     """
 
     names: dict[int, str]
@@ -34,6 +39,7 @@ class Watch:
     min_confidence: float
     max_novelty: float = 1.0
     camera: CameraModel | None = None
+    grid: "MapGrid | None" = None
 
     def pixels(self, rows: Classified) -> tuple[np.ndarray, np.ndarray]:
         """(lines, samples) ids and confidences. An unknown pixel's is 0.5 at the threshold."""
@@ -50,7 +56,7 @@ class Watch:
         return (
             f"Watching for {listing(self.names.values())}: {self.min_pixels} pixels or more, at a "
             f"confidence of {self.min_confidence:g} or more, "
-            f"{'with' if self.camera else 'without'} places."
+            f"{'with' if self.camera or self.grid else 'without'} places."
         )
 
 

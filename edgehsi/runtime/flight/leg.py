@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from edgehsi.files.safe_writing import locked
+from edgehsi.formats.outputs.flight_record import FlightRecord
 from edgehsi.results import MERGED, OMITTED_IF_NONE
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.finds.register import WatchedMap
 from edgehsi.runtime.flight.parts import Parts
+from edgehsi.runtime.flight.record import record_leg
 from edgehsi.runtime.flight.tally import Counts, Tally, Totals
 from edgehsi.runtime.sinks.map_writer import MapWriter
 from edgehsi.runtime.sinks.paths import MapPaths
@@ -41,7 +43,7 @@ class Leg:
         start, end: Its lines, by the flight's count. `end` grows until it is `over`.
     """
 
-    def __init__(self, parts: Parts, paths: MapPaths, start: int) -> None:
+    def __init__(self, parts: Parts, paths: MapPaths, start: int, flight: FlightRecord) -> None:
         self.paths = paths
         self.start = self.end = start
         self.over = False
@@ -49,10 +51,11 @@ class Leg:
         claimed = parts.schedule.is_one_leg  # then the flight holds its names, and checked them
         may_replace = parts.force and claimed
         poses = parts.telemetry.poses if parts.telemetry else None
-        self._map = MapWriter(paths, source, parts.manifest, poses, may_replace)
+        record = record_leg(flight, paths)
+        self._map = MapWriter(paths, source, parts.manifest, poses, may_replace, record)
         self.recorder: RawRecorder | None = None
         if paths.raw and parts.raw_disk:
-            self.recorder = RawRecorder(paths.raw, source, parts.raw_disk, may_replace)
+            self.recorder = RawRecorder(paths.raw, source, parts.raw_disk, may_replace, record)
         self._finder = parts.finder
         self._watched = WatchedMap(paths, start)
         self._tally = Tally(parts.manifest.classes, source.layout.samples)

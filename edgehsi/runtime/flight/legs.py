@@ -64,6 +64,7 @@ class Legs:
         self.tally = Tally(parts.manifest.classes, parts.source.layout.samples)
         self.finished: dict[int, tuple[MapPaths, LegSummary]] = {}
         self._parts = parts
+        self._record_of_flight = parts.record  # now, since making a leg must touch no disk
         self._schedule = parts.schedule
         self._names = names
         self._board = current_board()
@@ -162,7 +163,9 @@ class Legs:
             )
 
     def _begin(self, number: int) -> None:
-        leg = self._open = Leg(self._parts, next(self._names), self._lines_settled)
+        leg = self._open = Leg(
+            self._parts, next(self._names), self._lines_settled, self._record_of_flight
+        )
         self._open_number = number
         if leg.recorder:  # the lines that have waited come at once, which is no sign of a slow disk
             leg.recorder.spare_bytes = self._held_bytes

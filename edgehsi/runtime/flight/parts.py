@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,14 +12,17 @@ from edgehsi.errors import InputError
 from edgehsi.formats.artefacts.bundle import Bundle, open_bundle
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.cubes.opening import open_cube
+from edgehsi.formats.outputs.flight_record import FlightRecord
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.runtime.backends.base import Backend
 from edgehsi.runtime.backends.choice import open_backend
 from edgehsi.runtime.classifier.core import Core, announce_backend
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.finds.finder import Finder
+from edgehsi.runtime.finds.grid_places import grid_for_finds
 from edgehsi.runtime.finds.register import last_find_number
 from edgehsi.runtime.finds.watch import Watch, read_watch
+from edgehsi.runtime.flight.record import record_flight
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.disk import DiskUse, map_line_bytes
 from edgehsi.runtime.sinks.paths import MapPaths, claiming, free_numbers, map_paths
@@ -150,6 +154,15 @@ class Parts:
             with claiming(self.paths, False, True, self.inputs()) as paths:
                 yield free_numbers(paths)
 
+    @property
+    def is_posed(self) -> bool:
+        """Whether an autopilot says where the lines lie. A borrowed header's grid then does not."""
+        return bool(self.profile.mavlink) and self.is_live
+
+    @cached_property
+    def record(self) -> FlightRecord:
+        return record_flight(self.profile, self.source, self.corrector.used, self.is_posed)
+
     @cached_property
     def map_disk(self) -> DiskUse:
         line_bytes = map_line_bytes(self.manifest, self.source.layout.samples)
@@ -177,7 +190,12 @@ class Parts:
         if not profile.watch:
             return None
         samples = self.source.layout.samples
-        return read_watch(profile, self.bundle, samples, profile.max_novelty, bool(profile.mavlink))
+        grid = None
+        if not self.is_posed:
+            grid = grid_for_finds(self.source.name, self.source.metadata.georeference)
+        has_poses = bool(profile.mavlink) and not grid
+        watch = read_watch(profile, self.bundle, samples, profile.max_novelty, has_poses)
+        return watch and replace(watch, grid=grid)
 
     @cached_property
     def finder(self) -> Finder | None:

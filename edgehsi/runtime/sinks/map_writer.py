@@ -12,6 +12,7 @@ import numpy as np
 from edgehsi.errors import EdgeHSIError
 from edgehsi.formats.artefacts.manifest import Manifest
 from edgehsi.formats.classes import class_ids
+from edgehsi.formats.outputs.flight_record import FlightRecord
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, score_fields
 from edgehsi.runtime.classifier.rows import Classified
 from edgehsi.runtime.sinks.disk import SYNC_SECONDS, is_disk_full
@@ -70,7 +71,9 @@ class MapWriter:
         manifest: Manifest,
         poses: PoseHistory | None,
         replace: bool,
+        record: FlightRecord | None = None,
     ) -> None:
+        self._record = record
         self._paths, self._source, self._manifest = paths, source, manifest
         self._poses, self._replace = poses, replace
         self._sinks: list[Sink] = []
@@ -84,9 +87,10 @@ class MapWriter:
         samples, place = self._source.layout.samples, self._source.metadata.georeference
         for old in paths.of_the_map() if self._replace else ():
             old.unlink(missing_ok=True)
-        yield RasterSink(
-            "labels", paths.header, samples, class_ids(classes).dtype, class_fields(classes, place)
-        )
+        fields = class_fields(classes, place)
+        if self._record:
+            fields |= self._record.header_fields()
+        yield RasterSink("labels", paths.header, samples, class_ids(classes).dtype, fields)
         for name in ("confidence", "novelty") if self._manifest.novelty else ("confidence",):
             yield RasterSink(
                 name, paths.score(name), samples, np.dtype("f4"), score_fields([name], place)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.formats.outputs.flight_record import FlightRecord
 from edgehsi.formats.outputs.growing_raster import RawRecording
 from edgehsi.runtime.classifier.rows import Gap
 from edgehsi.runtime.sinks.disk import SYNC_SECONDS, DiskUse, is_disk_full
@@ -36,7 +37,10 @@ class RawRecorder:
     Once it has stopped it stays stopped, so what it holds is the start of the flight, whole.
     """
 
-    def __init__(self, header: Path, source: Source, disk: DiskUse, replace: bool) -> None:
+    def __init__(
+        self, header: Path, source: Source, disk: DiskUse, replace: bool, record: FlightRecord
+    ) -> None:
+        self._flight_record = record
         self._header, self._source, self.disk, self._replace = header, source, disk, replace
         self._items: queue.SimpleQueue[Lines | Gap | None] = queue.SimpleQueue()
         self._recording: RawRecording | None = None
@@ -101,7 +105,9 @@ class RawRecorder:
                 if self._replace:
                     self._header.unlink(missing_ok=True)
                     self._header.with_suffix(".img").unlink(missing_ok=True)
-                self._recording = RawRecording(self._header, layout, self._source.metadata)
+                self._recording = RawRecording(
+                    self._header, layout, self._source.metadata, self._flight_record
+                )
             if isinstance(item, Gap):
                 self._recording.skip(lines)
             else:

@@ -16,6 +16,7 @@ from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import CaptureSettings, Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.outputs.flight_record import RecordedFile
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.saturation import Saturation
@@ -83,6 +84,10 @@ class Source(ABC):
 
     def confirm(self) -> None:
         """Raise if the lines last given were lost while in use. Ask before keeping any result."""
+        return None
+
+    def recorded_file(self) -> RecordedFile | None:
+        """The file that holds these lines, if there is one, for the map's record."""
         return None
 
     def announce(self, item: Lines | Gap, borrowed: bool = False) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.cubes import envi
+from edgehsi.formats.outputs.flight_record import RecordedFile, absolute
 from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
@@ -47,6 +48,9 @@ class FollowedFileSource(RawSource):
         self.files += (self._path,)
         self._ground_lines = None if profile.header else envi.ground_lines(self.header)
         self._searched_at = -math.inf
+
+    def recorded_file(self) -> RecordedFile:
+        return RecordedFile(absolute(self._path))
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         began, was_there = time.monotonic(), self._path.exists()

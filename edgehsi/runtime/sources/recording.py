@@ -20,6 +20,7 @@ from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
 from edgehsi.formats.cubes.wavelength_file import give_wavelengths
+from edgehsi.formats.outputs.flight_record import RecordedFile, recorded_cube
 from edgehsi.formats.outputs.growing_raster import is_blank
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.rows import Flag, Gap
@@ -85,6 +86,9 @@ class RecordingSource(Source):
 
     def confirm(self) -> None:
         self._reader.confirm()
+
+    def recorded_file(self) -> RecordedFile:
+        return recorded_cube(self.name, self._cube)
 
     def _announced(self, start: int, lines: Lines) -> list[Lines | Gap]:
         for item in (items := list(self._with_gaps(start, lines))):

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
+from edgehsi.formats.outputs.false_colour import shown_bands, stretch_limits
 from edgehsi.runtime.classifier.rows import Classified, Gap
 from edgehsi.runtime.sources.base import Lines, Source
 
@@ -17,8 +18,6 @@ _ROWS_A_COLUMN = 1.25  # the shape of the frames in page.css, in which a cell is
 _JPEG_QUALITIES = (85, 50)  # a picture is halved if the last is still too large
 _THUMBNAIL_QUALITY = 60
 _RING_ROWS = 1024  # room for the lines that have arrived and are not yet classified
-_FALSE_COLOUR_NM = (550, 650, 850)  # shown as blue, green and red, so that plants are red
-_STRETCH = (2, 98)  # percentiles, so that glints and shadows do not set the contrast
 _THUMBNAIL_SIDE = 96  # pixels on the page
 _THUMBNAIL_MARGIN = 8  # cells of the waterfall around a find, to show what it lies on
 _OUTLINE_COLOUR = (0, 255, 255)  # yellow, as blue, green and red
@@ -40,7 +39,8 @@ class Waterfall:
         self.classes = classes
         self._step = math.ceil(layout.samples / _COLUMNS)
         self._palette = palette(classes)[:, ::-1]
-        self._bands = _shown_bands(source.metadata.wavelengths_nm, layout.bands)
+        # OpenCV has blue first.
+        self._bands = shown_bands(source.metadata.wavelengths_nm, np.arange(layout.bands))[::-1]
         shape = (_RING_ROWS, math.ceil(layout.samples / self._step))
         self._counts = np.full((*shape, 3), np.nan, np.float32)
         self._labels = np.zeros(shape, class_ids(classes).dtype)
@@ -117,15 +117,10 @@ class Waterfall:
 def _stretched(counts: np.ndarray, some: np.ndarray) -> np.ndarray:
     """Counts as bytes, with each colour's contrast set by `some` counts. NaN is black."""
     some = some[np.isfinite(some).all(axis=-1)]
-    low, high = np.percentile(some, _STRETCH, axis=0).astype("f4") if len(some) else (0, 1)
+    low, high = stretch_limits(some).astype("f4") if len(some) else (0, 1)
     with np.errstate(all="ignore"):
         colours = (counts - low) * (255 / np.maximum(high - low, 1e-9))
         return np.fmin(np.fmax(colours, 0), 255).astype(np.uint8)
-
-
-def _shown_bands(wavelengths: Sequence[float] | None, bands: int) -> list[int]:
-    nearest = [int(np.abs(np.subtract(wavelengths or [0], nm)).argmin()) for nm in _FALSE_COLOUR_NM]
-    return nearest if len(set(nearest)) == 3 else [bands * n // 4 for n in (1, 2, 3)]
 
 
 def _jpeg(picture: np.ndarray, quality: int) -> bytes:
