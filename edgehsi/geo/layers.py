@@ -185,7 +185,7 @@ def _choose_bands(cube: Cube, bad: set[int], wanted_nm: Sequence[float]) -> list
             "or stream it with --wavelengths."
         )
     good = np.setdiff1d(np.arange(cube.bands), list(bad))
-    spacing = np.median(abs(np.diff(centres))) if cube.bands > 1 else 0
+    spacing = float(np.median(abs(np.diff(centres)))) if cube.bands > 1 else 0
     bands = []
     for wavelength in wanted_nm:
         near = len(good) and nearest_bands(centres, good, [wavelength], max(_NEAR_NM, spacing))

@@ -267,8 +267,8 @@ def _write_files(
 
         for name, raster in rasters.items():
             raster.pack(staged(outputs.written(name) or outputs.mosaic))
-        if patches and (path := outputs.vectors):
-            tally.patches = write_patches(path, staged(path), patches, grid, classes)
+        if patches and (vectors := outputs.vectors):
+            tally.patches = write_patches(vectors, staged(vectors), patches, grid, classes)
         present = [c for c in classes if tally.cells[c.id]]
         picture.write(staged(outputs.picture), present or classes, note)
         names = {c.id: c.name for c in classes}

@@ -189,7 +189,8 @@ def _open(path: Path, stack: ExitStack) -> tuple[Any, dict[int, str], Any, Any]:
     if raster.count != 1:
         raise InputError(f"{path}: has {raster.count} bands. Give the mosaic of classes.")
     names = {i: name for i, name in names.items() if i and name not in ("", "(unused)")}
-    return raster, names, *(place or (raster.transform, raster.crs))
+    transform, crs = place or (raster.transform, raster.crs)
+    return raster, names, transform, crs
 
 
 def _polygons(path: Path, crs: pyproj.CRS) -> np.ndarray:

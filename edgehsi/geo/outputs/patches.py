@@ -89,7 +89,7 @@ class Patches:
         cells = np.bincount(numbers.ravel(), minlength=len(ids))
         cut = outlines.on_the_edge(numbers, len(ids))
         wanted = (cut | (cells >= self._least_cells)) & (ids > 0)
-        patches = np.count_nonzero(wanted & ~cut)
+        patches = int(np.count_nonzero(wanted & ~cut))
         if not self._fits(patches, 0):
             return None
         numbers = (np.cumsum(wanted, dtype=np.int32) * wanted)[numbers]

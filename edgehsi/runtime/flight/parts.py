@@ -161,7 +161,9 @@ class Parts:
 
     @cached_property
     def record(self) -> FlightRecord:
-        return record_flight(self.profile, self.source, self.corrector.used, self.is_posed)
+        record = record_flight(self.profile, self.source, self.corrector.used, self.is_posed)
+        # A leg that was cut from a replayed file is not that file, line for line.
+        return record if self.schedule.is_one_leg else replace(record, source=None)
 
     @cached_property
     def map_disk(self) -> DiskUse:
