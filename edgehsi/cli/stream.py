@@ -223,7 +223,8 @@ def _finds_text(result: "FlightSummary") -> list[Any]:
 def _legs_text(legs: "list[LegSummary]") -> list[str]:
     text = []
     for leg in legs:
-        lines, dropped = leg.totals.lines_in, leg.totals.lines_dropped
+        lines = leg.totals.lines_in
+        dropped = leg.totals.lines_dropped
         text.append(f"Wrote {leg.written.map}: {lines:,} lines, {dropped:,} dropped.")
         if leg.written.recorded:
             text.append(f"  {_recording_text(leg.written.recorded)}")

@@ -18,7 +18,8 @@ class Footprints:
     """Where the pixels of one segment of a swath lie, just as `georef` has them."""
 
     def __init__(self, segment: SwathSegment, projection: MapProjection) -> None:
-        self._segment, self._projection = segment, projection
+        self._segment = segment
+        self._projection = projection
         self._swath = segment.swath
         on_knots = self._swath.points(segment.lines, projection)
         centres = self._across(on_knots, np.arange(self._swath.camera.samples) + 0.5)

@@ -185,7 +185,8 @@ def _with_tolerances(shapes: np.ndarray, tolerances: Tolerances) -> tuple[np.nda
         parts[areas] = shapely.buffer(parts[areas], -tolerances.margin)
     if tolerances.radius:  # the point stays too, so that a small radius still has a pixel
         discs = shapely.buffer(parts[~areas], tolerances.radius, quad_segs=_CIRCLE_SIDES // 4)
-        parts, owners = np.append(parts, discs), np.append(owners, owners[~areas])
+        parts = np.append(parts, discs)
+        owners = np.append(owners, owners[~areas])
     left = ~shapely.is_empty(parts)
     return parts[left], owners[left]
 

@@ -141,7 +141,8 @@ class LineMap:
 
     def classes(self) -> list[ClassInfo]:
         """The classes that its header names or that occur in it."""
-        names, colours = self._labels.metadata.class_names, self._labels.metadata.class_colours
+        names = self._labels.metadata.class_names
+        colours = self._labels.metadata.class_colours
         named = {i for i, name in names.items() if 0 < i < UNKNOWN and name not in ("", "(unused)")}
         called = {i: one_line(names[i]) if i in named else f"Class {i}" for i in named | self.ids}
         return [

@@ -60,8 +60,10 @@ class LineFilter:
     """
 
     def __init__(self, line_map: ScanLines, poses: LinePoses) -> None:
-        self._path, self._poses = line_map.path, poses
-        self.kept, self.joined = np.ones(len(poses), bool), poses.joined.copy()
+        self._path = line_map.path
+        self._poses = poses
+        self.kept = np.ones(len(poses), bool)
+        self.joined = poses.joined.copy()
         self.left_out: dict[str, np.ndarray] = {}
         if line_map.log:
             self.leave_out("lost", line_map.log.lost(len(poses)))
@@ -77,7 +79,8 @@ class LineFilter:
 
     def _wild(self) -> np.ndarray:
         """A line or two between jumps, or a short stretch far from the longest."""
-        lines, wild = np.flatnonzero(self.kept), np.zeros(len(self.kept), bool)
+        lines = np.flatnonzero(self.kept)
+        wild = np.zeros(len(self.kept), bool)
         position = self._poses.position[lines]
         steps = metres_between(position[1:], position[:-1]) / np.diff(lines)
         if not steps.any():
@@ -117,9 +120,11 @@ class LineFilter:
         """Degrees a second, over a second of each unbroken stretch."""
         if not (period := self._poses.period):
             raise InputError(f"{self._path}: its lines have no times, which --max-turn needs.")
-        yaw, line = self._poses.attitude[:, 2], np.arange(len(self.kept))
+        yaw = self._poses.attitude[:, 2]
+        line = np.arange(len(self.kept))
         steps = np.nan_to_num(wrapped(np.diff(yaw, prepend=np.nan))) * self._poses.joined
-        reach, turned = max(1, round(_TURN_SECONDS / period / 2)), np.cumsum(steps)
+        reach = max(1, round(_TURN_SECONDS / period / 2))
+        turned = np.cumsum(steps)
         before, after = (line - reach).clip(0), (line + reach).clip(None, line[-1])
         return abs(turned[after] - turned[before]) / np.maximum(after - before, 1) / period
 
@@ -172,15 +177,21 @@ class Swath(Generic[Lines]):
     def __init__(
         self, line_map: Lines, poses: LinePoses, ground: Ground, settings: GeorefSettings
     ) -> None:
-        self.map, self.poses, self._ground = line_map, poses, ground
+        self.map = line_map
+        self.poses = poses
+        self._ground = ground
         self.camera = camera = CameraModel(line_map.samples, settings)
         self.filter = LineFilter(line_map, poses)
         self.filter.by_attitude(camera, settings)
-        clearance, kept = self.filter.by_height(ground), self.filter.kept
-        steps, position = np.zeros(len(poses)), poses.position[kept]
+        clearance = self.filter.by_height(ground)
+        kept = self.filter.kept
+        steps = np.zeros(len(poses))
+        position = poses.position[kept]
         steps[np.flatnonzero(kept)[1:]] = metres_between(position[1:], position[:-1])
         self.flown = np.cumsum(steps)
-        self.pixel, self.step, apart = 0.0, 0.0, 1.0
+        self.pixel = 0.0
+        self.step = 0.0
+        apart = 1.0
         if kept.any():
             # Weighing by the ground covered keeps a long wait before take-off from deciding.
             weights = (steps * (self.filter.joined & np.roll(kept, 1)))[kept] + 1e-9
@@ -198,7 +209,8 @@ class Swath(Generic[Lines]):
 
     def segments(self, projection: MapProjection) -> list["SwathSegment"]:
         """Trace every line once, to learn where each segment lies and that the DEM covers it."""
-        segments, off = [], np.zeros(len(self.poses), bool)
+        segments = []
+        off = np.zeros(len(self.poses), bool)
         for lines, stretch in self._cuts():
             around = slice(max(lines.start - 1, stretch.start), min(lines.stop + 2, stretch.stop))
             points = self.points(around, projection)
@@ -215,7 +227,8 @@ class Swath(Generic[Lines]):
 
     def _cuts(self) -> Iterator[tuple[slice, slice]]:
         """The lines of each segment, and those of the unbroken stretch that it is part of."""
-        kept, yaw = self.filter.kept, self.poses.camera_attitude[:, 2]
+        kept = self.filter.kept
+        yaw = self.poses.camera_attitude[:, 2]
         follows = kept & np.roll(kept, 1) & self.filter.joined
         follows[0] = False
         ends = np.flatnonzero(kept & ~np.roll(follows, -1)) + 1

@@ -104,11 +104,14 @@ def _scan(
     `u` is whichever axis of the grid runs most nearly across the track, and `v` the other. At each
     whole `u`, a line has the cells between the `v` of its two edges.
     """
-    across, samples = edges[0, -1] - edges[0, 0], knots[-1]
+    across = edges[0, -1] - edges[0, 0]
+    samples = knots[-1]
     axis = int(abs(across).argmax())
-    sizes, strides = (tile.width, tile.height), (1, tile.width)
+    sizes = (tile.width, tile.height)
+    strides = (1, tile.width)
     if across[axis] < 0:
-        edges, knots = edges[:, ::-1], knots[::-1]
+        edges = edges[:, ::-1]
+        knots = knots[::-1]
     u = np.maximum.accumulate(edges[..., axis], axis=1)
     first, last = max(0, int(u.min())), min(sizes[axis], int(u.max()) + 1)
     v, place = _along_edges(u, edges[..., 1 - axis], knots, np.arange(first, last) + 0.5)
@@ -135,7 +138,8 @@ def _along_edges(
     Every edge is carried on straight past its ends. Then they are laid end to end, so that one
     interpolation serves them all, with the two results as the parts of a complex number.
     """
-    ends, values = np.array([u.min() - 1, u.max() + 1]), v + 1j * knots
+    ends = np.array([u.min() - 1, u.max() + 1])
+    values = v + 1j * knots
     slope = (values[:, -1:] - values[:, :1]) / np.maximum(u[:, -1:] - u[:, :1], 1e-9)
     outer = values[:, [0, -1]] + slope * (ends - u[:, [0, -1]])
     values = np.hstack([outer[:, :1], values, outer[:, 1:]])

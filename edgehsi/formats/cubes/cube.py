@@ -287,7 +287,8 @@ class RawCube(Cube):
         self._band_bytes = band_bytes or lines * self._row_bytes
 
     def extent(self, start: int, stop: int) -> ByteRange | None:
-        layout, size = self.layout, self.layout.line_bytes
+        layout = self.layout
+        size = self.layout.line_bytes
         aligned = self._offset % self.dtype.itemsize == 0
         if layout.interleave == "bsq" or layout.dtype != self.dtype or not aligned:
             return None
@@ -296,9 +297,11 @@ class RawCube(Cube):
     def _read(self, start: int, stop: int) -> np.ndarray:
         data = np.empty((stop - start) * self.layout.line_bytes, np.uint8)
         if self.layout.interleave == "bsq":
-            first, parts = start * self._row_bytes, data.reshape(self.bands, -1)
+            first = start * self._row_bytes
+            parts = data.reshape(self.bands, -1)
         else:
-            first, parts = start * self.layout.line_bytes, data[None]
+            first = start * self.layout.line_bytes
+            parts = data[None]
         self._fill((first + index * self._band_bytes, part) for index, part in enumerate(parts))
         return self.layout.view(data)
 

@@ -35,7 +35,8 @@ from edgehsi.formats.cubes.wavelengths import from_band_names, to_nanometres
 
 MAP_FORMAT_VERSION = 1
 MAP_VERSION_KEY = "edgehsi format version"
-RECORDING_KEY, BREAK_KEY = "edgehsi recording", "edgehsi break before line"
+RECORDING_KEY = "edgehsi recording"
+BREAK_KEY = "edgehsi break before line"
 DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 
 _DATA_SUFFIXES = ("", ".img", ".raw", ".dat", ".bil", ".bip", ".bsq", ".bin", ".hyspex", ".gz")
@@ -50,12 +51,14 @@ EXACT_GRID_KEYS = ("edgehsi transform", "edgehsi crs")
 def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None) -> Cube:
     """Open an ENVI cube, given its header or its data file. `header_path` replaces its own."""
     header = read_header(header_path or find_header(path))
-    layout, data = read_layout(header), find_data(path)
+    layout = read_layout(header)
+    data = find_data(path)
     metadata = replace(read_metadata(header), references=references_beside(data))
     if is_compressed(header) or data.suffix.lower() == ".gz":
         return GzipCube(data, header, layout, metadata)
     by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
-    offset, declared = header.integer("header offset", 0), header.integer("lines", by_size)
+    offset = header.integer("header offset", 0)
+    declared = header.integer("lines", by_size)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
     row_bytes = layout.samples * layout.dtype.itemsize
     band_bytes = max(declared, lines) * row_bytes
@@ -128,8 +131,10 @@ def _named(folder: Path, stem: str) -> list[Path]:
 
 def read_layout(header: Header) -> Layout:
     """How the lines that a header describes are stored."""
-    path, bands = header.path, header.integer("bands")
-    code, order = header.integer("data type"), header.integer("byte order", 0)
+    path = header.path
+    bands = header.integer("bands")
+    code = header.integer("data type")
+    order = header.integer("byte order", 0)
     interleave = header.word("interleave") or ("bil" if bands == 1 else "")
     if code not in DATA_TYPES:
         raise InputError(
@@ -245,7 +250,8 @@ def read_georeference(header: Header) -> Georeference:
 
 
 def _count_lines(data: Path, layout: Layout, offset: int, declared: int, by_size: bool) -> int:
-    size, expected = data.stat().st_size, offset + declared * layout.line_bytes
+    size = data.stat().st_size
+    expected = offset + declared * layout.line_bytes
     whole = max(0, size - offset) // layout.line_bytes
     if layout.interleave == "bsq" and size < expected:  # a line is whole once the last band has it
         whole = max(0, declared + (size - expected) // (layout.samples * layout.dtype.itemsize))
@@ -270,10 +276,12 @@ class GzipCube(Cube):
     """A gzipped ENVI cube, which is unpacked to a temporary file at the first read."""
 
     def __init__(self, path: Path, header: Header, layout: Layout, metadata: Metadata) -> None:
-        offset, lines = header.integer("header offset", 0), header.integer("lines")
+        offset = header.integer("header offset", 0)
+        lines = header.integer("lines")
         super().__init__(path, min(lines, ground_lines(header) or lines), layout, metadata)
         self.files = (path, header.path)
-        self._offset, self._stored_lines = offset, lines
+        self._offset = offset
+        self._stored_lines = lines
         self._size = offset + lines * layout.line_bytes
         check_expansion(path, self._size)
 
@@ -282,7 +290,8 @@ class GzipCube(Cube):
 
     @cached_property
     def _unpacked(self) -> Cube:
-        folder, left = Path(tempfile.mkdtemp(prefix="edgehsi-")), self._size
+        folder = Path(tempfile.mkdtemp(prefix="edgehsi-"))
+        left = self._size
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         if shutil.disk_usage(folder).free < 2 * left:
             raise InputError(

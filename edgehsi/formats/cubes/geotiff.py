@@ -61,7 +61,8 @@ def open_geotiff(path: Path, reading: ReadOptions) -> Cube:
     with _open(path, driver="GTiff") as dataset:
         pages = _pages(path, dataset)
         shape = (dataset.height, dataset.width, len(pages) or dataset.count)
-        dtype, metadata = np.dtype(dataset.dtypes[0]), _metadata(path, dataset, shape[2])
+        dtype = np.dtype(dataset.dtypes[0])
+        metadata = _metadata(path, dataset, shape[2])
         masked = any(flag.name == "per_dataset" for flag in dataset.mask_flag_enums[0])
         if masked and metadata.no_data is None:
             metadata = replace(metadata, no_data=0)
@@ -74,7 +75,8 @@ def open_geotiff(path: Path, reading: ReadOptions) -> Cube:
         # Tiles are decoded whole, so keep the strip that holds the lines asked for next.
         if index not in held:
             held.clear()
-            window, parts = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1])), []
+            window = ((index * strip, min((index + 1) * strip, shape[0])), (0, shape[1]))
+            parts = []
             for name in pages or [str(path)]:
                 with _open(name, driver="GTiff") as dataset:
                     parts.append(dataset.read(window=window))
@@ -233,9 +235,11 @@ def _from_sidecar(path: Path) -> dict[int, str]:
         n: each.text or "" for n, each in enumerate(root.iterfind(".//CategoryNames/Category"))
     }
     for table in root.iter("GDALRasterAttributeTable"):
-        name_columns, value_columns = [], []
+        name_columns = []
+        value_columns = []
         for column, definition in enumerate(table.iter("FieldDefn")):
-            usage, title = definition.findtext("Usage"), definition.findtext("Name", "").lower()
+            usage = definition.findtext("Usage")
+            title = definition.findtext("Name", "").lower()
             if usage == _NAME_USAGE or "name" in title or title in ("class", "label"):
                 name_columns.append(column)
             if usage == _VALUE_USAGE or title == "value":

@@ -48,7 +48,8 @@ class JoinedCube(Cube):
     """Several cubes read as one flight, one after another."""
 
     def __init__(self, path: Path, parts: Sequence[Cube]) -> None:
-        first, self._parts = parts[0], parts
+        first = parts[0]
+        self._parts = parts
         for part in parts[1:]:
             _check_alike(first, part)
         self._starts = np.cumsum([0, *(part.lines for part in parts)]).tolist()

@@ -100,7 +100,8 @@ class GrowingRaster:
         if lines == self.claimed:
             return
         self._data.sync()
-        count, notes = f"{lines:<12}".encode(), [self._notes.pop(0) for _ in self._notes[:]]
+        count = f"{lines:<12}".encode()
+        notes = [self._notes.pop(0) for _ in self._notes[:]]
         self._fields.update(notes)
         if self.claimed and not notes:
             with self._header.open("r+b", buffering=0) as file:
@@ -187,7 +188,8 @@ class RawRecording(GrowingRaster):
     def __init__(
         self, header: Path, layout: Layout, metadata: Metadata, record: FlightRecord
     ) -> None:
-        dtype, fill = layout.dtype.newbyteorder("="), metadata.no_data or 0
+        dtype = layout.dtype.newbyteorder("=")
+        fill = metadata.no_data or 0
         dtype = np.dtype(dtype if dtype.itemsize > 1 or dtype.kind == "u" else np.int16)
         with np.errstate(all="ignore"):
             fill = fill if dtype.kind == "f" or np.array(fill).astype(dtype) == fill else 0

@@ -58,7 +58,8 @@ def write_label_picture(path: Path, cube: Cube, labels: Cube, classes: Sequence[
     pitch = max(ground.shape[1], _NARROWEST_PIXELS) + _GAP_PIXELS
     picture = legend_canvas(height + _CAPTION_PIXELS, columns * pitch, classes, "No data")
     for column in range(columns):
-        part, left = ground[column * height : (column + 1) * height, :, ::-1], column * pitch
+        part = ground[column * height : (column + 1) * height, :, ::-1]
+        left = column * pitch
         picture[_CAPTION_PIXELS : _CAPTION_PIXELS + len(part), left : left + part.shape[1]] = part
         draw_text(picture, f"Line {column * height * step // zoom:,}", left + 2, 14)
     save_png(path, picture)

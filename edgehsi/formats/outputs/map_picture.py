@@ -36,8 +36,10 @@ def write_map_picture(path: Path, labels: np.ndarray, classes: Sequence[ClassInf
     zoom = min(zoom, max(1, _TALLEST_PIXELS // len(labels)))
     if zoom > 1:
         labels = labels.repeat(zoom, axis=0).repeat(zoom, axis=1)
-    legend, colours = legend_canvas(0, 0, classes)[..., ::-1], palette(classes)
-    height, samples = max(len(labels), len(legend)), labels.shape[1]
+    legend = legend_canvas(0, 0, classes)[..., ::-1]
+    colours = palette(classes)
+    height = max(len(labels), len(legend))
+    samples = labels.shape[1]
 
     def strip(start: int) -> np.ndarray:
         rows = slice(start, min(start + _STRIP_ROWS, height))

@@ -124,7 +124,9 @@ def _match(
         np.column_stack([degrees[:, ::-1], np.zeros(len(degrees))])
         for degrees in (mosaic.degrees(draw.cells), points.degrees)
     )
-    at_place, moved, added = dict[int, int](), dict[int, int](), list[int]()
+    at_place = dict[int, int]()
+    moved = dict[int, int]()
+    added = list[int]()
     claims = []
     for row, number in enumerate(points.numbers):
         if points.draws[row] not in (None, draw.name):
@@ -154,7 +156,8 @@ def _match(
 def _not_drawn(points: CheckPoints, mosaic: ClassRaster) -> UsablePoints:
     """The user's own points, with each class of the map as a stratum."""
     mapped = mosaic.classes_at(mosaic.cells_at(points.degrees))
-    answered, names = np.array(list(map(bool, points.truth))), np.array(points.names, object)
+    answered = np.array(list(map(bool, points.truth)))
+    names = np.array(points.names, object)
     if not len(rows := np.flatnonzero(answered & (mapped > 0))):
         raise InputError(
             f"{points.path}: no point with a truth lies where {mosaic.path} has a class. Check "

@@ -45,7 +45,8 @@ class ClassRaster:
     """
 
     def __init__(self, path: Path, within: Path | None, stack: ExitStack) -> None:
-        self.path, self.within = path, within
+        self.path = path
+        self.within = within
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
         self._ids, self.names, self.transform, crs = _open(path, stack)
         if not (crs and (crs.is_projected or crs.is_geographic)):
@@ -144,7 +145,8 @@ class ClassRaster:
 
     def _count(self) -> tuple[dict[Window, tuple[np.ndarray, np.ndarray]], str]:
         place = " ".join(f"{value:.9g}" for value in (*self._ids.shape, *self.transform[:6]))
-        counts, digest = {}, hashlib.sha256(place.encode())
+        counts = {}
+        digest = hashlib.sha256(place.encode())
         for window in self._windows():
             if (keys := self.keys(window)).any():
                 counts[window] = np.unique(keys[keys > 0], return_counts=True)

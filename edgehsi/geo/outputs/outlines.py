@@ -64,7 +64,8 @@ def count_corners(numbers: np.ndarray, count: int) -> np.ndarray:
     # Of the four cells that meet at a point, each in turn: is the point a corner of its patch?
     for rows, other_rows in (sides, sides[::-1]):
         for columns in sides:
-            beside, below = across[rows], down[:, columns]
+            beside = across[rows]
+            below = down[:, columns]
             turns = (beside == below) & (beside | across[other_rows])
             corners += np.bincount(padded[rows, columns][turns], minlength=count)
     corners[0] = 0

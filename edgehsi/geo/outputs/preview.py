@@ -25,8 +25,10 @@ class MosaicPreview:
     """Gathers a thinned copy of a mosaic, a tile at a time, and draws it."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, side = grid, max(grid.width, grid.height)
-        self._step, self._zoom = math.ceil(side / _MAX_SIDE_PIXELS), max(1, _ZOOM_TO_PIXELS // side)
+        self._grid = grid
+        side = max(grid.width, grid.height)
+        self._step = math.ceil(side / _MAX_SIDE_PIXELS)
+        self._zoom = max(1, _ZOOM_TO_PIXELS // side)
         shape = [math.ceil(cells / self._step) for cells in (grid.height, grid.width)]
         self._ids = np.zeros(shape, np.uint32)
 
@@ -37,7 +39,8 @@ class MosaicPreview:
     def write(self, path: Path, classes: Sequence[ClassInfo], note: str) -> None:
         """Ground that was not mapped is white."""
         colours = np.full((UNKNOWN + 1, 3), 255, np.uint8)
-        colours[class_ids(classes)], colours[UNKNOWN] = [c.colour[::-1] for c in classes], 0
+        colours[class_ids(classes)] = [c.colour[::-1] for c in classes]
+        colours[UNKNOWN] = 0
         ground = colours[self._ids].repeat(self._zoom, 0).repeat(self._zoom, 1)
         a_pixel = math.sqrt(self._grid.cell_area) * self._step / self._zoom
         caption = "Grid north is up."

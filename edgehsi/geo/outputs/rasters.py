@@ -25,7 +25,8 @@ class CogWriter:
     def __init__(
         self, scratch: Path, grid: Grid, dtype: Any, bands: int = 1, no_data: float = 0
     ) -> None:
-        self._scratch, self._levels = scratch, []
+        self._scratch = scratch
+        self._levels = []
         halvings = max(0, math.ceil(math.log2(max(grid.width, grid.height) / _BLOCK)))
         for level in range(halvings + 1):
             raster = rasterio.open(

@@ -65,7 +65,10 @@ class Finder:
         thumbnail: Thumbnailer | None = None,
         numbered_after: int = 0,
     ) -> None:
-        self._watch, self._samples, self._live, self._link = watch, samples, live, link
+        self._watch = watch
+        self._samples = samples
+        self._live = live
+        self._link = link
         self.track = Track()
         placer: Placer | GridPlacer | None = None
         if watch.grid:
@@ -172,7 +175,8 @@ class Finder:
         self._save()
 
     def _save(self) -> None:
-        changed, cause = self.register.changed, None
+        changed = self.register.changed
+        cause = None
         for source in changed.copy():
             changed.discard(source)
             finds = [e.find for e in self.register.entries.copy().values() if e.map is source]

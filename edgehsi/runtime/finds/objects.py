@@ -53,13 +53,15 @@ class ObjectLabeller:
     """Joins one map's watched pixels into objects, and gives those large and sure enough."""
 
     def __init__(self, watch: Watch, samples: int) -> None:
-        self._watch, self._samples = watch, samples
+        self._watch = watch
+        self._samples = samples
         self._watched = np.zeros(UNKNOWN_ID + 1, bool)
         self._watched[list(watch.names)] = True
         self._last_line = -1
         self._epoch = math.nan  # times count from here, so that their squares stay exact enough
         # The objects that reach the last row, and that row's runs: start, stop and object.
-        self._sums, self._bounds = np.zeros((0, 7)), np.zeros((0, 7), np.int64)
+        self._sums = np.zeros((0, 7))
+        self._bounds = np.zeros((0, 7), np.int64)
         self._runs = np.zeros((3, 0), np.int64)
         self._reported: dict[int, int] = {}  # which of those objects each reported key is now
 
@@ -87,15 +89,18 @@ class ObjectLabeller:
     def _join(
         self, lines: np.ndarray, times: np.ndarray, codes: np.ndarray, confidence: np.ndarray
     ) -> list[MapObject]:
-        line_before, self._last_line = self._last_line, int(lines[-1])
+        line_before = self._last_line
+        self._last_line = int(lines[-1])
         starts, stops = _runs(codes, self._watched)
         if not len(starts):
             return self.finish() if len(self._sums) else []
         if not len(self._sums) or math.isnan(self._epoch):
             self._epoch = float(times[-1])
         row, start = np.divmod(starts, self._samples)
-        stop, last = start + stops - starts, stops - starts - 1
-        first_pixel, line = lines[row] * self._samples + start, lines[row]
+        stop = start + stops - starts
+        last = stops - starts - 1
+        first_pixel = lines[row] * self._samples + start
+        line = lines[row]
         classes = codes.ravel()[starts]
         bounds = [-first_pixel, -line, -start, first_pixel + last, line, start + last, classes]
         sums = _run_sums(start, stop, times[row] - self._epoch, _totals(confidence, starts, stops))
@@ -104,7 +109,8 @@ class ObjectLabeller:
         all_bounds = np.concatenate([self._bounds, np.array(bounds).T])
 
         # Rows are laid end to end after the last one, with an empty row for each long gap.
-        width, steps = self._samples + 2, np.diff(lines, prepend=line_before)
+        width = self._samples + 2
+        steps = np.diff(lines, prepend=line_before)
         offset = width * np.cumsum(1 + (steps > BRIDGED_LINES + 1))[row]
         laid = np.concatenate([self._runs, [offset + start, offset + stop, members]], axis=1)
         one, other = laid[2][_touching(laid[0], laid[1], width)]
@@ -124,7 +130,8 @@ class ObjectLabeller:
         going_on[self._runs[2]] = True
         ended = self._objects(~going_on & self._qualified(), ended=True)
         renumbered = np.cumsum(going_on) - 1
-        self._sums, self._bounds = self._sums[going_on], self._bounds[going_on]
+        self._sums = self._sums[going_on]
+        self._bounds = self._bounds[going_on]
         self._runs[2] = renumbered[self._runs[2]]
         self._reported = {k: int(renumbered[n]) for k, n in self._reported.items() if going_on[n]}
         return ended
@@ -132,13 +139,15 @@ class ObjectLabeller:
     def _report_long(self) -> list[MapObject]:
         lengths = self._bounds[:, _LAST_LINE] + self._bounds[:, _FIRST_LINE] + 1
         chosen = self._qualified() & (lengths >= LONG_LINES)
-        long, numbers = self._objects(chosen, ended=False), np.flatnonzero(chosen).tolist()
+        long = self._objects(chosen, ended=False)
+        numbers = np.flatnonzero(chosen).tolist()
         self._reported = {-int(self._bounds[n, _FIRST_PIXEL]): n for n in numbers}
         return long
 
     def _qualified(self) -> np.ndarray:
         """Whether each object is large and sure enough, or once was and has been reported."""
-        pixels, watch = self._sums[:, _PIXELS], self._watch
+        pixels = self._sums[:, _PIXELS]
+        watch = self._watch
         sure = self._sums[:, _CONFIDENCE] >= watch.min_confidence * pixels
         qualified = sure & (pixels >= watch.min_pixels)
         qualified[list(self._reported.values())] = True
@@ -161,7 +170,8 @@ class ObjectLabeller:
         self, sums: list[float], bounds: list[int], earlier_keys: tuple[int, ...], ended: bool
     ) -> MapObject:
         means = [each / sums[_PIXELS] for each in sums]
-        time, sample = means[_TIME], means[_SAMPLE]
+        time = means[_TIME]
+        sample = means[_SAMPLE]
         return MapObject(
             key=-bounds[_FIRST_PIXEL],
             earlier_keys=earlier_keys,
@@ -182,7 +192,8 @@ class ObjectLabeller:
 
 def _runs(codes: np.ndarray, watched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each run of a watched class starts and stops, in the flattened (lines, samples)."""
-    flat, edges = codes.ravel(), np.empty(codes.size + 1, bool)
+    flat = codes.ravel()
+    edges = np.empty(codes.size + 1, bool)
     np.not_equal(flat[1:], flat[:-1], out=edges[1:-1])
     edges[:: codes.shape[1]] = True
     places = np.flatnonzero(edges)
@@ -201,7 +212,9 @@ def _run_sums(
 ) -> np.ndarray:
     """(runs, 7), in the order of the columns above."""
     pixels = stop - start
-    times, samples, squares = pixels * time, (stop**2 - start**2) / 2, (stop**3 - start**3) / 3
+    times = pixels * time
+    samples = (stop**2 - start**2) / 2
+    squares = (stop**3 - start**3) / 3
     return np.array([pixels, confidence, times, samples, times * time, samples * time, squares]).T
 
 

@@ -131,10 +131,12 @@ class Placer:
         return [sight if isinstance(sight, str) else next(placed) for sight in sights]
 
     def _sight(self, found: MapObject) -> _Sight | str:
-        (moment, sample), (time_variance, covariance, sample_variance) = found.centre, found.spread
+        (moment, sample) = found.centre
+        (time_variance, covariance, sample_variance) = found.spread
         if math.isnan(moment):
             return "its lines have no times."
-        moment, seconds = moment + self._settings.time_offset, math.sqrt(max(time_variance, 1e-12))
+        moment = moment + self._settings.time_offset
+        seconds = math.sqrt(max(time_variance, 1e-12))
         while self._poses.awaited(moment + seconds, time.monotonic()):
             time.sleep(_POLL_SECONDS)
         poses = []
@@ -151,7 +153,10 @@ class Placer:
 
     def _placed(self, sights: list[_Sight]) -> Iterator[Place | str]:
         rows = np.array([pose for sight in sights for pose in sight.poses])
-        position, height, attitude, gimbal = rows[:, :3], rows[:, 3:4], rows[:, 4:7], rows[:, 7:]
+        position = rows[:, :3]
+        height = rows[:, 3:4]
+        attitude = rows[:, 4:7]
+        gimbal = rows[:, 7:]
         poses = LinePoses(position, attitude, np.ones(len(rows), bool), gimbal=gimbal)
         poses = poses if self._mount == "gimbal" else mounted(Path(), poses, self._mount)
         rays = self._camera.rays(poses, np.ravel([sight.places for sight in sights]))
@@ -161,7 +166,8 @@ class Placer:
         if self._settings.ground is not None:
             self._check_ground(self._settings.ground, ground[0, 0])
             ground[:] = self._settings.ground
-        depths, origin = rays.altitude - ground, sights[0].poses[0][:2]
+        depths = rays.altitude - ground
+        origin = sights[0].poses[0][:2]
         origins = np.array([metres_from(origin, pose) for s in sights for pose in s.poses])
         points = rays.points(depths, (origins, np.eye(2))).reshape(-1, 4, 2)
         middles = points.sum(axis=1) / 4

@@ -77,7 +77,9 @@ class Register:
         thumbnail: Thumbnailer | None,
         numbered_after: int,
     ) -> None:
-        self._watch, self._placer, self._thumbnail = watch, placer, thumbnail
+        self._watch = watch
+        self._placer = placer
+        self._thumbnail = thumbnail
         self.entries: dict[int, Entry] = {}
         self.changed: set[WatchedMap] = set()
         self.left_out = 0
@@ -105,7 +107,8 @@ class Register:
             why_unplaced = place
             place = None
         numbers = sorted(self._going_on.pop(k) for k in found.earlier_keys if k in self._going_on)
-        lines, new = source.in_flight(found.lines), None
+        lines = source.in_flight(found.lines)
+        new = None
         kept = [number for number in numbers if number in self.entries]
         given_up = [number for number in numbers if number not in (*kept, _SEEN_BEFORE)]
         self.left_out -= len(given_up)  # it is judged afresh
@@ -126,7 +129,8 @@ class Register:
         elif not self._has_room(found):
             return None
         elif place and (earlier := self._sightings.seen_again(found.class_id, place, lines)):
-            number, old = _SEEN_BEFORE, self.entries[earlier]
+            number = _SEEN_BEFORE
+            old = self.entries[earlier]
             find = replace(old.find, sightings=old.find.sightings + 1)
             self.entries[earlier] = replace(old, find=find)
             self.changed.add(old.map)

@@ -102,7 +102,8 @@ class Legs:
             self._let_oldest_go()
 
     def _add(self, times: np.ndarray, item: Lines | Gap | None) -> None:
-        now, steady = time.monotonic(), []
+        now = time.monotonic()
+        steady = []
         for moment in times.tolist():  # a stamp may jitter backwards, and a leg must not
             self._latest = max(self._latest, now if math.isnan(moment) else moment)
             steady.append(self._latest)
@@ -121,7 +122,8 @@ class Legs:
 
     def _settle(self, now: float) -> None:
         while self._waiting:
-            waiting, done = self._waiting[0], 0
+            waiting = self._waiting[0]
+            done = 0
             for number, lines in self._runs(waiting.times, now):
                 if number is None:
                     self._waiting[0] = waiting.part(done, len(waiting.times))
@@ -175,7 +177,8 @@ class Legs:
 
     def _end(self) -> None:
         if leg := self._open:
-            self._open, self._open_number = None, NO_LEG
+            self._open = None
+            self._open_number = NO_LEG
             leg.over = True
             if leg.recorder:
                 leg.recorder.end()

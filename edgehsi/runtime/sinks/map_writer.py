@@ -74,8 +74,11 @@ class MapWriter:
         record: FlightRecord | None = None,
     ) -> None:
         self._record = record
-        self._paths, self._source, self._manifest = paths, source, manifest
-        self._poses, self._replace = poses, replace
+        self._paths = paths
+        self._source = source
+        self._manifest = manifest
+        self._poses = poses
+        self._replace = replace
         self._sinks: list[Sink] = []
         self._closing = threading.Event()
         self._syncers: list[Worker[None]] = []
@@ -83,8 +86,10 @@ class MapWriter:
         self._failure: BaseException | None = None
 
     def _open(self) -> Iterator[Sink]:
-        paths, classes = self._paths, self._manifest.classes
-        samples, place = self._source.layout.samples, self._source.metadata.georeference
+        paths = self._paths
+        classes = self._manifest.classes
+        samples = self._source.layout.samples
+        place = self._source.metadata.georeference
         for old in paths.of_the_map() if self._replace else ():
             old.unlink(missing_ok=True)
         fields = class_fields(classes, place)

@@ -41,7 +41,10 @@ class RawRecorder:
         self, header: Path, source: Source, disk: DiskUse, replace: bool, record: FlightRecord
     ) -> None:
         self._flight_record = record
-        self._header, self._source, self.disk, self._replace = header, source, disk, replace
+        self._header = header
+        self._source = source
+        self.disk = disk
+        self._replace = replace
         self._items: queue.SimpleQueue[Lines | Gap | None] = queue.SimpleQueue()
         self._recording: RawRecording | None = None
         self._bytes_in = self._bytes_out = 0
@@ -93,7 +96,8 @@ class RawRecorder:
             self._items.get()
 
     def _write(self) -> None:
-        layout, reserve = self._source.layout, self.disk.reserve
+        layout = self._source.layout
+        reserve = self.disk.reserve
         for item in iter(self._items.get, None):
             lines = item.lines if isinstance(item, Gap) else len(item.raw)
             if self.disk.lines_left() < lines:

@@ -79,7 +79,8 @@ class Waterfall:
         rows = np.arange(newest, max(newest - height, -1), -1)
         if not len(rows):
             return None
-        counts, labels = self._counts_of(rows), self._labels[rows % _RING_ROWS]
+        counts = self._counts_of(rows)
+        labels = self._labels[rows % _RING_ROWS]
         shares = np.bincount(labels.ravel(), minlength=len(self._palette)) / labels.size
         classes = _png_within(self._palette[labels], most_bytes // 2)
         colour = _jpeg_within(_stretched(counts, counts[::4, ::4]), most_bytes - len(classes))
@@ -109,7 +110,8 @@ class Waterfall:
 
     def _counts_of(self, rows: np.ndarray) -> np.ndarray:
         """(rows, columns, 3), with NaN for a row that is yet to come or is no longer kept."""
-        counts, arrived = self._counts[rows % _RING_ROWS], math.ceil(self._arrived / self._step)
+        counts = self._counts[rows % _RING_ROWS]
+        arrived = math.ceil(self._arrived / self._step)
         counts[(rows < max(0, arrived - _RING_ROWS)) | (rows >= arrived)] = np.nan
         return counts
 
