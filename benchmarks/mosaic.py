@@ -1,4 +1,4 @@
-"""The table in docs/georeferencing.md: the time and memory of `georef`, on simulated flights."""
+"""The first table in docs/georeferencing.md: the time and memory of `georef`, on simulated flights."""
 
 import argparse
 import json
@@ -15,14 +15,24 @@ from study import Study, print_table
 from edgehsi.formats.outputs.growing_raster import GrowingRaster
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 
-RATE, LINES = 350, 210_000
+RATE = 350
+LINES = 210_000
+LEG_LINES = 21_000
+FOV = 22.0
 
-_SPEED, _HEIGHT, _FOV, _LEG_LINES, _LEGS_APART = 10.0, 100.0, 22.0, 21_000, 30.0
+_SPEED = 10.0
+_HEIGHT = 100.0
+_LEGS_APART = 30.0
 _METRES_A_DEGREE = np.array([111_200, 71_700])
 
 
 def flight(
-    folder: Path, scene: np.ndarray, lines: int, leg_lines: int, samples: int = SAMPLES
+    folder: Path,
+    scene: np.ndarray,
+    lines: int,
+    leg_lines: int,
+    samples: int = SAMPLES,
+    speckle: float = 0,
 ) -> Path:
     """Legs to the north-east and back, in wind. The map is a scene's labels, over and over."""
     folder.mkdir()
@@ -37,6 +47,9 @@ def flight(
     table = np.column_stack([*columns, attitude])
     np.savetxt(folder / "map.csv", table, "%.12g", ",", header=heading, comments="")
     labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :samples]
+    if speckle:
+        stray = rng.random(labels.shape) < speckle
+        labels[stray] = rng.integers(1, labels.max() + 1, stray.sum())
     strips: dict[str, np.ndarray] = {
         "map": labels,
         "map_confidence": (rng.normal(0.4, 0.003, labels.shape) + labels / 30).astype(np.float32),
@@ -62,7 +75,7 @@ def hills(path: Path) -> Path:
 def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
     short, whole, straight = (
         flight(scratch / f"{lines}-{leg_lines}", scene, lines, leg_lines)
-        for lines, leg_lines in ((LINES // 10, _LEG_LINES), (LINES, _LEG_LINES), (LINES, LINES))
+        for lines, leg_lines in ((LINES // 10, LEG_LINES), (LINES, LEG_LINES), (LINES, LINES))
     )
     flat, vectors = ("--ground", 0), ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
     for title, header, flags in (
@@ -73,12 +86,12 @@ def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
         ("One slanting leg of ten minutes", straight, flat),
         (
             "48 legs, 16 samples wide",
-            flight(scratch / "long", scene, 48 * _LEG_LINES, _LEG_LINES, 16),
+            flight(scratch / "long", scene, 48 * LEG_LINES, LEG_LINES, 16),
             flat,
         ),
     ):
         out, began = ("--out", scratch / "mosaic.tif", "--force"), time.perf_counter()
-        with start("georef", header, "--fov", _FOV, *flags, *out) as process:
+        with start("georef", header, "--fov", FOV, *flags, *out) as process:
             peak, seconds = peak_of(process), time.perf_counter() - began
             summary = json.loads(process.communicate()[0])
         lines = summary["lines_placed"]

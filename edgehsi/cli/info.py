@@ -1,6 +1,5 @@
 """`edgehsi info`."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,30 +38,24 @@ def command(
     """
     from edgehsi.formats.cubes.cube import ReadOptions
     from edgehsi.formats.cubes.opening import open_raster
-    from edgehsi.formats.describe import describe, description_as_json
+    from edgehsi.formats.describe import CubeDescription, describe, description_as_json
     from edgehsi.formats.outputs.colour_picture import write_colour_picture
 
     require_that(bool(picture) or not colours, "--colours are those of --picture. Give that too.")
     require_that(bool(picture) or not lines, "--lines are those of --picture. Give that too.")
     reading = ReadOptions(**cube_flags.given())
-    found = description_as_json(describe(path, reading, pixel))
+    description = describe(path, reading, pixel)
+    found = description_as_json(description)
     if picture:
         require_that(found["kind"] == "cube", f"{path}: is no cube. Leave out --picture.")
         cube = open_raster(path, reading)
         found |= results.as_json(write_colour_picture(cube, picture, colours, lines, force))
     shown = {key: value for key, value in found.items() if value or value == 0}
+    if isinstance(description, CubeDescription) and description.flight:
+        shown["flight"] = description.flight.in_brief()
     return Report(
         found, [f"{key.replace('_', ' '):23}{_brief(key, value)}" for key, value in shown.items()]
     )
-
-
-def _facts(record: dict[str, Any]) -> Iterator[str]:
-    """What a flight's record has that is set, with each file by its path alone."""
-    for name, item in record.items():
-        if isinstance(item, dict) and "path" not in item:
-            yield from _facts(item)
-        elif item and item != [0, 0, 0] and name not in ("format_version", "map", "unused_bands"):
-            yield f"{name} {_brief(name, item['path'] if isinstance(item, dict) else item)}"
 
 
 def _brief(key: str, value: Any) -> str:
@@ -70,8 +63,6 @@ def _brief(key: str, value: Any) -> str:
         return " ".join(f"--{flag} {path}" for flag, path in value.items())
     if key in ("wavelengths_nm", "gains", "offsets"):
         return f"{min(value):g} to {max(value):g}"
-    if key == "flight":
-        return ", ".join(_facts(value))
     if key == "classes":
         return ", ".join(f"{c['id']} {one_line(c['name'])}" for c in value)
     if key == "graphs":

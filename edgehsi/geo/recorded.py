@@ -47,16 +47,16 @@ class RecordedFlight:
     in_recording: bool = False
 
     def places_of(self, path: str) -> Iterator[Path]:
-        """Where a file of the flight may be: moved with this header, left behind, or renamed."""
+        """Where a file of the flight may be: moved with this header, renamed, or left behind."""
         written_at = (self.record.recording if self.in_recording else None) or self.record.map
         relative = os.path.relpath(path, Path(written_at).parent)
         moved = Path(os.path.normpath(self.header.parent / relative))
         yield moved
-        yield Path(path)
         alike = list(nearby(self.header.parent, f"*{moved.suffix}")) if moved.suffix else []
         yield from (each for each in alike if each.name == moved.name)
         folders = self.header.parent.resolve(), moved.parent.resolve()
         yield from (each for each in alike if each.parent.resolve() in folders)
+        yield Path(path)
 
     def find(self, file: RecordedFile, fingerprint_of: Callable[[Path], str | None]) -> Path | None:
         """The file with that content; or with that name, if its content is not on record."""

@@ -3,7 +3,7 @@ import pytest
 import rasterio
 from PIL import Image
 
-from tests.support.scenes import write_envi
+from tests.support.scenes import MAP_INFO, write_envi
 
 WAVELENGTHS = (400, 460, 550, 640, 655, 850)
 VALUES = np.random.default_rng(0).integers(100, 4000, (30, 20, 6)).astype("u2")
@@ -60,3 +60,34 @@ def test_mistakes(bundle, cli, tmp_path):
     ]:
         assert said in cli.refuses("info", *arguments)
     assert taken.read_text() == "mine" and not new[1].exists()
+
+
+@pytest.mark.parametrize("interleave", ["bil", "bsq", "bip"])
+@pytest.mark.parametrize("place", ["", MAP_INFO])
+def test_a_range_of_lines_is_that_part_of_the_picture_and_in_its_place(
+    interleave, place, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("edgehsi.formats.outputs.colour_picture._PIXELS_AT_ONCE", 80)
+    whole = tmp_path / "whole.png"
+    cli("info", write_envi(tmp_path / "plain.hdr", VALUES), "--picture", whole)
+    cube = write_envi(tmp_path / "cube.hdr", VALUES, interleave, ">", offset=7, extra=place)
+    done = cli.json("info", cube, "--picture", tmp_path / "part.png", "--lines", "11:99")
+    assert done["picture_lines"] == [11, 30]
+    with rasterio.open(done["picture"]) as file:
+        np.testing.assert_array_equal(
+            file.read().transpose(1, 2, 0), np.array(Image.open(whole))[11:]
+        )
+        assert file.xy(0, 0, offset="ul") == ((500000, 5799978) if place else (0, -11))
+    for lines in ("30:", "5:5", "5", "-1:4"):
+        assert "within 0:30" in cli.refuses("info", cube, "--picture", whole, "--lines", lines)
+
+
+@pytest.mark.parametrize("interleave", ["bil", "bsq"])
+def test_only_the_bands_that_are_shown_are_read(interleave, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("edgehsi.formats.cubes.cube.RawCube._read", None)
+    for number in (1, 2):
+        write_envi(tmp_path / f"raw_{number}.hdr", VALUES, interleave)
+    cli("info", tmp_path, "--picture", tmp_path / "both.png")
+    picture = np.array(Image.open(tmp_path / "both.png"))
+    np.testing.assert_array_equal(picture[:30], picture[30:])
+    assert np.corrcoef(picture[:30, :, 0].ravel(), VALUES[..., 4].ravel())[0, 1] > 0.99

@@ -100,6 +100,15 @@ class FlightRecord:
     def novelty_limit(self) -> float:
         return math.inf if self.max_novelty is None else self.max_novelty
 
+    def in_brief(self) -> dict[str, object]:
+        """What was set, for a person to read: each file by its path alone."""
+        facts = {key.removesuffix(".path").rpartition(".")[2]: v for key, v in _flattened(self)}
+        return {
+            key: list(value) if isinstance(value, tuple) else value
+            for key, value in facts.items()
+            if key not in ("format_version", "map", "leg_id", "fingerprint", "unused_bands")
+        }
+
     def header_fields(self) -> dict[str, str]:
         # In ENVI's eyes a brace would open a list, even inside a name.
         return {
