@@ -36,7 +36,8 @@ def flight(
 ) -> Path:
     """Legs to the north-east and back, in wind. The map is a scene's labels, over and over."""
     folder.mkdir()
-    line, rng = np.arange(lines), np.random.default_rng(0)
+    line = np.arange(lines)
+    rng = np.random.default_rng(0)
     leg, along = np.divmod(line, leg_lines)
     along = np.where(leg % 2, leg_lines - along, along) * _SPEED / RATE
     north_east = np.column_stack([along - _LEGS_APART * leg, along + _LEGS_APART * leg]) / 2**0.5
@@ -77,7 +78,8 @@ def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
         flight(scratch / f"{lines}-{leg_lines}", scene, lines, leg_lines)
         for lines, leg_lines in ((LINES // 10, LEG_LINES), (LINES, LEG_LINES), (LINES, LINES))
     )
-    flat, vectors = ("--ground", 0), ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
+    flat = ("--ground", 0)
+    vectors = ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
     for title, header, flags in (
         ("One leg of a minute", short, flat),
         ("Ten such legs, overlapping", whole, flat),
@@ -90,9 +92,11 @@ def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
             flat,
         ),
     ):
-        out, began = ("--out", scratch / "mosaic.tif", "--force"), time.perf_counter()
+        out = ("--out", scratch / "mosaic.tif", "--force")
+        began = time.perf_counter()
         with start("georef", header, "--fov", FOV, *flags, *out) as process:
-            peak, seconds = peak_of(process), time.perf_counter() - began
+            peak = peak_of(process)
+            seconds = time.perf_counter() - began
             summary = json.loads(process.communicate()[0])
         lines = summary["lines_placed"]
         cells = f"{summary['width']:,} × {summary['height']:,}"

@@ -50,7 +50,7 @@ mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position
 # find_confidence: 0.5        # its least mean confidence
 # find_radius: 2              # metres; this near an earlier leg's find, it is the same one
 
-# With mavlink, the camera's geometry gives each find a place.
+# The camera's geometry. Each map records it for georef, and with mavlink it places each find.
 # fov: 38                     # degrees: your lens's
 # flip: false                 # true if sample 0 is to starboard
 # boresight: [0, 0, 0]        # degrees of roll, pitch and yaw on the mount

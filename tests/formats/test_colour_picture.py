@@ -22,7 +22,8 @@ VALUES = np.random.default_rng(0).integers(100, 4000, (30, 20, 6)).astype("u2")
     ],
 )
 def test_the_picture_is_three_bands_pixel_for_pixel(about, flags, bands, cli, tmp_path):
-    cube, out = write_envi(tmp_path / "cube.hdr", VALUES, **about), tmp_path / "cube.png"
+    cube = write_envi(tmp_path / "cube.hdr", VALUES, **about)
+    out = tmp_path / "cube.png"
     assert cli.json("info", cube, "--picture", out, *flags)["picture_bands"] == bands
     low, high = np.percentile(VALUES[..., bands], (2, 98), axis=(0, 1))
     expected = 24 + 231 * ((VALUES[..., bands] - low) / (high - low)).clip(0, 1)
@@ -31,7 +32,8 @@ def test_the_picture_is_three_bands_pixel_for_pixel(about, flags, bands, cli, tm
 
 def test_lost_lines_are_black_and_do_not_set_the_contrast(cli, tmp_path):
     values = VALUES.astype("f4")
-    values[:10], values[10, 0] = -9999, np.nan
+    values[:10] = -9999
+    values[10, 0] = np.nan
     cube = write_envi(tmp_path / "cube.hdr", values, extra="data ignore value = -9999")
     cli("info", cube, "--picture", tmp_path / "cube.png")
     picture = np.array(Image.open(tmp_path / "cube.png"))
@@ -40,7 +42,8 @@ def test_lost_lines_are_black_and_do_not_set_the_contrast(cli, tmp_path):
 
 def test_a_rectified_cubes_picture_lies_in_its_place(cli, tmp_path):
     place = "map info = {UTM, 1, 1, 500000, 5500000, 2, 2, 33, North, WGS-84}"
-    cube, out = write_envi(tmp_path / "cube.hdr", VALUES, extra=place), tmp_path / "cube.png"
+    cube = write_envi(tmp_path / "cube.hdr", VALUES, extra=place)
+    out = tmp_path / "cube.png"
     cli("info", cube, "--picture", out)
     with rasterio.open(out) as file:
         assert (file.crs.to_epsg(), *file.bounds) == (32633, 500000, 5499940, 500040, 5500000)

@@ -52,8 +52,8 @@ def flown_once(bundle, tmp_path_factory):
     """Two legs of one length, a kilometre apart. Each refuses more than the default would."""
     folder = tmp_path_factory.mktemp("flown")
     legs = [
-        fly(bundle, folder, "leg_001", 0, max_novelty=0.1, **GEOMETRY),
-        fly(bundle, folder, "leg_002", 1000, max_novelty=0.15, **GEOMETRY),
+        fly(bundle, folder, "leg_001", 0, max_novelty=0.22, **GEOMETRY),
+        fly(bundle, folder, "leg_002", 1000, max_novelty=0.25, **GEOMETRY),
     ]
     return folder, legs
 
@@ -99,7 +99,7 @@ def test_an_older_map_says_what_it_assumed_and_loses_no_area(legs, georef, cli):
     forget(legs[0].map)
     assert "give --fov" in georef(legs[0].map, fov=(), refused=True)
     then = georef(legs[0].map, "--boresight", "4,0,0")
-    assert re.search(r"no record of its flight.*above 0\.(1|09)", cli.err)
+    assert re.search(r"no record of its flight.*above 0\.2[12]", cli.err)
     assert (then["area_m2"], then["unknown_area_m2"]) == (now["area_m2"], now["unknown_area_m2"])
 
 
@@ -204,7 +204,7 @@ def test_recordings_are_paired_by_the_record_and_not_by_order(legs, georef, cli)
 def test_info_shows_it_and_a_newer_or_damaged_one_is_refused(legs, georef, cli):
     header = legs[0].map
     assert cli.json("info", header)["flight"]["geometry"]["fov"] == 36.5
-    assert "max_novelty 0.1, fov 36.5, boresight 4 0 0" in cli("info", header)
+    assert "max_novelty 0.22, fov 36.5, boresight 4 0 0" in cli("info", header)
     text = header.read_text()
     for old, new, said in [
         ("flight format version = 1", "flight format version = 2", "Upgrade"),

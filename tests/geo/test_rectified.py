@@ -17,7 +17,8 @@ from edgehsi.geo import grid
 from tests.geo.test_labelling import PLOTS, write_shapes
 from tests.support import scenes, surveys
 
-COS, SIN = np.cos(0.5), np.sin(0.5)
+COS = np.cos(0.5)
+SIN = np.sin(0.5)
 GRIDS = {
     "north-up": (32633, (2, 0, 5e5, 0, -2, 58e5)),
     "south-up": (32633, (2, 0, 5e5, 0, 2, 58e5)),
