@@ -21,6 +21,7 @@ from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
 from edgehsi.geo.grid import Grid, Placement, Segment, resample_tile
 from edgehsi.geo.layers import BandChoice, BandLayer, ColourLayer, ScoreLayer
 from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
+from edgehsi.geo.outputs.outlines import totals
 from edgehsi.geo.outputs.patches import Patches
 from edgehsi.geo.outputs.polygons import DRIVERS, write_patches
 from edgehsi.geo.outputs.preview import MosaicPreview
@@ -33,7 +34,7 @@ from edgehsi.progress import tracked
 
 log = logging.getLogger(__name__)
 
-_CACHE_MB = 64  # GDAL's default cache would grow with the machine's memory
+_CACHE_MB = 32  # GDAL's default cache would grow with the machine's memory
 _POOR_AGREEMENT = 0.7  # below this share of the overlap, suspect the mount or the clock
 _MIN_OVERLAP_CELLS = 1000  # a smaller overlap is too little to judge by
 _VERSION_TAG = {"edgehsi_format_version": MAP_FORMAT_VERSION}
@@ -246,7 +247,7 @@ def _write_files(
             layers.bands.correct(scratch)
         for tile, segments in tracked(placement.tiles(), "Placing"):
             filled = resample_tile(tile, segments)
-            tally.cells += np.bincount(filled.ids[filled.ids > 0], minlength=len(tally.cells))
+            tally.cells += totals(filled.ids, len(tally.cells))
             tally.compared += filled.compared
             tally.agreed += filled.agreed
             rasters["class"].add(tile, filled.ids & (UNKNOWN - 1))
@@ -255,7 +256,9 @@ def _write_files(
                 rasters["confidence"].add(tile, filled.confidence)
             if patches:
                 patches.add(filled)
+            del filled  # before the next large arrays are made
             _add_layers(rasters, layers, tile, segments)
+        tally.cells[0] = 0
         if not tally.cells.any():
             raise InputError(
                 f"{outputs.maps[0]}: no cell of {grid.resolution:g} m gets a pixel. Check that the "

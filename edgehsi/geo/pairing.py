@@ -47,7 +47,11 @@ def check_made_from(flight: RecordedFlight | None, cube: Cube, exactly: bool = F
     Any other cube may be the same lines, as radiance or reflectance. That will do unless they are
     needed `exactly`, to be corrected as the flight's were.
     """
-    if not flight or is_made_from(flight.record, cube) is not False:
+    if not flight or (is_own := is_made_from(flight.record, cube)):
+        return
+    if is_own is None:
+        if exactly:
+            log.warning(f"{cube.path}: nothing shows that it is of {flight.header}'s leg. Check.")
         return
     own = flight.record.recording or (flight.record.source and flight.record.source.path)
     problem = f"{cube.path}: is not what {flight.header} was made from"

@@ -75,12 +75,10 @@ class RecordedFlight:
             return found
         name = Path(file.path).name
         changed = any(each.name == name and each.exists() for each in self.places_of(file.path))
-        remedy = "Put the flight's own beside the map"
-        if key != "wavelengths":
-            remedy += f", or give --{key.replace('_', '-')}"
         raise InputError(
             f"{self.header}: its flight's '{key}', {file.path}, "
-            f"{'has changed since' if changed else 'is not there, nor near the map'}. {remedy}."
+            f"{'has changed since' if changed else 'is not there, nor near the map'}. Put the "
+            f"flight's own beside the map, or give --{key.replace('_', '-')}."
         )
 
     def settings(self, given: GivenSettings) -> GeorefSettings:
@@ -125,9 +123,7 @@ class RecordedFlight:
         return ReadOptions(
             bands_first=recorded.bands_first,
             whole_lines=recorded.whole_lines,
-            wavelengths=self._needed("wavelengths", centres, table_fingerprint)
-            if centres
-            else None,
+            wavelengths=self.find(centres, table_fingerprint) if centres else None,
         )
 
     def _warn_of_override(self, key: str, recorded: object, given: object) -> None:

@@ -229,3 +229,12 @@ def test_any_name_survives_the_header_and_other_readers_still_open_it(tmp_path_f
     assert "map info" in spectral.envi.read_envi_header(header)
     with rasterio.open(header.with_suffix(".img")) as file:
         assert file.res == (2, 2)
+
+
+def test_a_programs_own_kinds_of_number_are_recorded(bundle, tmp_path):
+    odd = edgehsi.Correction(
+        np.float32(0), bad_bands=np.arange(1), saturation=np.inf, no_data=np.nan
+    )
+    correction = stored.read_flight_record(fly(bundle, tmp_path, correction=odd).map).correction
+    assert (correction.dark, correction.bad_bands, correction.no_data) == (0, (0,), None)
+    assert correction.saturation > 1e30

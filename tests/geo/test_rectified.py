@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import cv2
 import numpy as np
@@ -143,3 +144,14 @@ def test_a_grid_that_is_borrowed_or_arbitrary_gives_way_to_poses(georef, cli, tm
     header.with_suffix(".csv").unlink()
     georef(header, "--nav", surveys.write_nav(tmp_path / "nav.csv", flown))
     assert "no known coordinate system" in cli.err
+
+
+def test_without_the_geo_extra_a_flight_goes_on_and_says_why(
+    scene, bundle, cli, tmp_path, monkeypatch
+):
+    cube = scenes.write_envi(tmp_path / "ortho.hdr", scene.array, extra=scenes.MAP_INFO)
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    finds = cli.json("stream", bundle, cube, "--watch", "Water", "--out", tmp_path / "map.hdr")[
+        "finds"
+    ]
+    assert finds and finds[0]["latitude"] is None and "'.[geo]'" in cli.err

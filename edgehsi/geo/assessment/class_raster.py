@@ -164,8 +164,7 @@ class ClassRaster:
 def _confidence_beside(path: Path) -> Path:
     """In its own format. A map's GeoTIFF copy has the confidence of the ENVI map beside it."""
     own = path.with_stem(f"{path.stem}_confidence")
-    is_copy = not own.is_file() and path.with_suffix(".hdr").is_file()
-    return own.with_suffix(".hdr") if is_copy else own
+    return next(filter(Path.is_file, (own, own.with_suffix(".hdr"))), own)
 
 
 def _open(path: Path, stack: ExitStack) -> tuple[Any, dict[int, str], Any, Any]:

@@ -13,14 +13,25 @@ import shapely
 from rasterio import Affine, features
 from rasterio.windows import Window
 
-CORNERS_AT_ONCE = 300_000  # GDAL, GEOS and GeoJSON's writer take hundreds of bytes for each
+CORNERS_AT_ONCE = 200_000  # GDAL, GEOS and GeoJSON's writer take hundreds of bytes for each
 LEAST_CORNERS_WITH_A_HOLE = 8
+_ROWS_AT_ONCE = 128
+
+
+def totals(numbers: np.ndarray, count: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """(count,) the cells with each number, or their weights. `bincount` would copy all as int64."""
+    sums = np.zeros(count, np.int32 if weights is None else np.float64)
+    for start in range(0, len(numbers), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        added = sums.dtype.type(1) if weights is None else weights[rows].ravel().astype(float)
+        np.add.at(sums, numbers[rows].ravel(), added)
+    return sums
 
 
 def numbered(ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the cells of one id that share sides; and each number's id."""
     numbers = np.zeros(ids.shape, np.int32)
-    present = np.flatnonzero(np.bincount(ids.ravel())[1:]) + 1
+    present = np.flatnonzero(totals(ids, int(ids.max()) + 1)[1:]) + 1
     counts = [1]
     for each in present:
         own = ids == each
@@ -41,10 +52,11 @@ def on_the_edge(numbers: np.ndarray, count: int) -> np.ndarray:
 def close_holes(numbers: np.ndarray, least_cells: float) -> None:
     """Give each smaller stretch of 0 to the patch around it, if that is all that is around it."""
     count, gaps = cv2.connectedComponents((numbers == 0).view(np.uint8), connectivity=4)
-    is_hole = (np.bincount(gaps.ravel()) < least_cells) & ~on_the_edge(gaps, count)
+    is_hole = (totals(gaps, count) < least_cells) & ~on_the_edge(gaps, count)
     is_hole[0] = False
-    cells = np.flatnonzero(is_hole[gaps])
+    cells = np.flatnonzero(is_hole[gaps]).astype(np.int32)
     gap = gaps.take(cells)
+    del gaps
     around = np.zeros(count, np.int32)
     for step in (-1, 1, -numbers.shape[1], numbers.shape[1]):
         beside = numbers.take(cells + step)

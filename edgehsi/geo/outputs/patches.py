@@ -86,7 +86,7 @@ class Patches:
     def _traced(self, filled: MosaicTile) -> tuple[np.ndarray, np.ndarray] | None:
         """Each cell's part, or 0, and those parts after a blank one. None if they would not fit."""
         numbers, ids = outlines.numbered(filled.ids)
-        cells = np.bincount(numbers.ravel(), minlength=len(ids))
+        cells = outlines.totals(numbers, len(ids))
         cut = outlines.on_the_edge(numbers, len(ids))
         wanted = (cut | (cells >= self._least_cells)) & (ids > 0)
         patches = int(np.count_nonzero(wanted & ~cut))
@@ -96,9 +96,8 @@ class Patches:
         parts = np.zeros(1 + np.count_nonzero(wanted), PATCH)
         parts["id"][1:] = ids[wanted]
         parts["cells"][1:] = cells[wanted]
-        scored = (numbers > 0) & (filled.confidence > 0)
-        parts["scored"] = np.bincount(numbers[scored], minlength=len(parts))
-        parts["confidence"] = np.bincount(numbers[scored], filled.confidence[scored], len(parts))
+        parts["scored"] = outlines.totals(numbers, len(parts), filled.confidence > 0)
+        parts["confidence"] = outlines.totals(numbers, len(parts), filled.confidence)
         if self.closes_holes:
             outlines.close_holes(numbers, self._least_cells)
         corners = outlines.count_corners(numbers, len(parts))

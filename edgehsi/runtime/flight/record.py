@@ -57,9 +57,12 @@ def _section(kind: type, settings: object) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, tuple | list | range | np.ndarray):
+    if isinstance(value, tuple | list | set | range | np.ndarray):
         return tuple(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):  # JSON has no infinity, and NaN is always no data
+        return None if math.isnan(value) else float(np.nan_to_num(value))
+    return value
 
 
 def record_leg(flight: FlightRecord, paths: MapPaths) -> FlightRecord:
