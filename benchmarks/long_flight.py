@@ -1,4 +1,4 @@
-"""The second table in docs/georeferencing.md: peak memory on ten minutes of flight."""
+"""The peak memory of the ground's commands on ten minutes of flight, for docs/georeferencing.md."""
 
 import argparse
 import json

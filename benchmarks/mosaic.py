@@ -1,4 +1,4 @@
-"""The first table in docs/georeferencing.md: the time and memory of `georef`, on simulated flights."""
+"""The time and memory of `georef` on simulated flights, for docs/georeferencing.md."""
 
 import argparse
 import json

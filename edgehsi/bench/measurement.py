@@ -100,29 +100,31 @@ def measure(
     with _map_writer(source, backend) as sink:
         stages = _time_stages(camera, Core(camera.corrector, backend, Refusal()), sink, seconds)
     totals, drawn = _stream(source, Core(camera.corrector, backend, Refusal()))
-    rate, peak_mb = totals.lines_per_second, resources.resident_mb()
+    rate = totals.lines_per_second
+    peak_mb = resources.resident_mb()
     compute = stages[:, :2].sum(axis=1)
     line_ms = 1000 / (flight.rate or rate)
     lookahead = backend.manifest.lookahead_lines * line_ms
     block_delay = (backend.block - 1) * line_ms
     per_line = (stages.mean(axis=0) / backend.block).tolist()
     live_rate = flight.rate or USUAL_RATE
+    live = _time_live(camera, backend, seconds, live_rate, flight) if rate >= live_rate else None
     return Measurement(
-        backend.name,
-        backend.precision,
-        backend.block,
-        rate,
-        rate * backend.samples,
-        _percentiles(compute),
-        lookahead,
-        block_delay,
-        _percentiles(compute + lookahead + block_delay),
-        dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
-        peak_mb,
-        drawn.watts,
-        drawn.watts and drawn.watts / rate,
-        drawn.hottest_c,
-        _time_live(camera, backend, seconds, live_rate, flight) if rate >= live_rate else None,
+        backend=backend.name,
+        precision=backend.precision,
+        block=backend.block,
+        lines_per_second=rate,
+        pixels_per_second=rate * backend.samples,
+        compute_ms=_percentiles(compute),
+        lookahead_ms=lookahead,
+        block_delay_ms=block_delay,
+        latency_ms=_percentiles(compute + lookahead + block_delay),
+        stage_ms=dict(zip(("prepare", "infer", "write"), per_line, strict=True)),
+        peak_memory_mb=peak_mb,
+        watts=drawn.watts,
+        joules_per_line=None if drawn.watts is None else drawn.watts / rate,
+        temperature_c=drawn.hottest_c,
+        live=live,
     )
 
 
@@ -149,7 +151,8 @@ def _stream(
 def _time_live(
     camera: StandInCamera, backend: Backend, seconds: float, rate: float, flight: FlightProfile
 ) -> LiveRun:
-    paced, latencies = math.ceil(rate * seconds), list[float]()
+    paced = math.ceil(rate * seconds)
+    latencies = list[float]()
     source = PacedSource(camera, rate, paced, backend.manifest.lookahead_lines, flight)
     core = Core(camera.corrector, backend, Refusal())
 
@@ -158,7 +161,8 @@ def _time_live(
         counted = (rows.flags & int(LOST) == 0) & (rows.first_line + np.arange(len(rows)) < paced)
         latencies.extend(1000 * (time.monotonic() - rows.timestamps[counted]))
 
-    changes_before, cpu_before = backend.shape_changes, time.process_time()
+    changes_before = backend.shape_changes
+    cpu_before = time.process_time()
     totals, drawn = _stream(source, core, note_latency)
     cpu_seconds = time.process_time() - cpu_before
     changes = (backend.shape_changes - changes_before) / max(1, core.stepper.steps)
@@ -175,22 +179,28 @@ def _time_live(
 
 def _time_stages(camera: StandInCamera, core: Core, sink: MapWriter, seconds: float) -> np.ndarray:
     """(steps, 3) milliseconds to prepare, infer and write a block, after a warm-up."""
-    backend = core.backend
+    block = core.backend.block
 
-    def step() -> np.ndarray:
-        raw, marks = camera.lines(backend.block), [time.perf_counter()]
-        prepared = core.prepare(raw, np.full(backend.block, time.monotonic()), None)
-        marks.append(time.perf_counter())
-        ready = next(core.step(prepared))()
-        marks.append(time.perf_counter())
-        if len(ready):
-            sink.write(ready)
-        return 1000 * np.diff([*marks, time.perf_counter()])
+    def time_step() -> np.ndarray:
+        raw = camera.lines(block)
+        began = time.perf_counter()
+        prepared = core.prepare(raw, np.full(block, time.monotonic()), None)
+        prepared_at = time.perf_counter()
+        make_rows = next(core.step(prepared))
+        rows = make_rows()
+        inferred_at = time.perf_counter()
+        if len(rows):
+            sink.write(rows)
+        return 1000 * np.diff([began, prepared_at, inferred_at, time.perf_counter()])
 
-    warm_up, timed = (seconds / 4, 1), (seconds, _MIN_TIMED_STEPS)
-    for duration, fewest in (warm_up, timed):
-        end, steps = time.monotonic() + duration, list[np.ndarray]()
+    def time_steps(duration: float, fewest: int) -> np.ndarray:
+        end = time.monotonic() + duration
+        steps: list[np.ndarray] = []
         while time.monotonic() < end or len(steps) < fewest:
-            steps.append(step())
-    backend.reset()
-    return np.array(steps)
+            steps.append(time_step())
+        return np.array(steps)
+
+    time_steps(seconds / 4, fewest=1)  # the warm-up
+    timed = time_steps(seconds, _MIN_TIMED_STEPS)
+    core.backend.reset()
+    return timed

@@ -17,7 +17,7 @@ from edgehsi.bench.report import ProofReport, ReportFile, Stage, Trial
 from edgehsi.bench.survey import check_timing
 from edgehsi.calib.engine import build, precisions_to_build
 from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
-from edgehsi.calib.profile import TargetProfile, fitted_to_flight
+from edgehsi.calib.profile import BoardProfile, fitted_to_flight
 from edgehsi.errors import EdgeHSIError, InputError, require_that
 from edgehsi.extras import explaining_missing_extras
 from edgehsi.files.safe_writing import refuse_overwrite
@@ -48,7 +48,7 @@ class ProofRequest:
     """What to prove. `rate` overrides the flight's, and `seconds` is the length of each timing."""
 
     bundle: Path
-    target: TargetProfile
+    profile: BoardProfile
     every_precision: bool
     flight: Path | None
     rate: float | None
@@ -64,7 +64,8 @@ class _Warnings(logging.Handler):
 
     def __init__(self, file: ReportFile, stage: Stage) -> None:
         super().__init__(logging.WARNING)
-        self._file, self._stage = file, stage
+        self._file = file
+        self._stage = stage
 
     def emit(self, record: logging.LogRecord) -> None:
         if self._stage.warn(record.getMessage()):
@@ -81,10 +82,12 @@ class Proof:
         )
         require_that(path.parent.is_dir(), f"{path.parent}: no such folder. Make it first.")
         refuse_overwrite(path, request.force)
-        self._request, self._report = request, ProofReport(path)
+        self._request = request
+        self._report = ProofReport(path)
         self._file = ReportFile(self._report)
         self._file.hide(BUNDLE=request.bundle, FLIGHT=request.flight)
-        self._flight, self._target = FlightProfile(), request.target
+        self._flight = FlightProfile()
+        self._profile = request.profile
         self._reference: Classified | None = None
 
     def run(self) -> ProofReport:
@@ -99,12 +102,7 @@ class Proof:
         if bundle and camera:
             if gpu:
                 self._build(bundle)
-            with self._stage("back ends") as stage:
-                choices = self._choices(bundle, gpu)
-                stage.detail = f"{len(choices)} to compare and time"
-            for choice in choices if stage.status == "ok" else ():
-                with self._stage(f"{choice.backend} {choice.precision}") as trial_stage:
-                    self._try(bundle, camera, choice, trial_stage)
+            self._try_each(bundle, camera, gpu)
             with self._stage("choice") as stage:
                 self._choose(bundle, gpu, stage)
         self._report.ok = all(stage.status == "ok" for stage in self._report.stages)
@@ -114,20 +112,24 @@ class Proof:
     @contextmanager
     def _stage(self, name: str) -> Iterator[Stage]:
         """The report is written first, since a library may end the process with no exception."""
-        self._report.stages.append(stage := Stage(name))
+        stage = Stage(name)
+        self._report.stages.append(stage)
         self._file.write()
         log.info("Checking: %s.", name)
-        logger, warnings = logging.getLogger("edgehsi"), _Warnings(self._file, stage)
+        logger = logging.getLogger("edgehsi")
+        warnings = _Warnings(self._file, stage)
         logger.addHandler(warnings)
         try:
             with explaining_missing_extras():
                 yield stage
             stage.status = "ok"
         except (EdgeHSIError, OSError) as error:
-            stage.status, stage.detail = "failed", str(error)
+            stage.status = "failed"
+            stage.detail = str(error)
             self._report.bad_input |= isinstance(error, InputError)
         except Exception:
-            stage.status, stage.detail = "failed", traceback.format_exc(-_TRACEBACK_FRAMES)
+            stage.status = "failed"
+            stage.detail = traceback.format_exc(-_TRACEBACK_FRAMES)
         finally:
             logger.removeHandler(warnings)
 
@@ -146,13 +148,15 @@ class Proof:
 
     def _camera(self, bundle: Bundle) -> StandInCamera | None:
         """None if the width is not known: an engine for a guessed width would never be used."""
-        request, source, camera = self._request, None, None
+        request = self._request
+        source = None
+        camera = None
         if request.flight:
             with self._stage("flight profile") as stage:
                 self._flight = flight = read_profile(request.flight)
                 self._file.hide_flight(flight)
-                self._target, source = fitted_to_flight(
-                    self._target, flight, request.flight, bundle
+                self._profile, source = fitted_to_flight(
+                    self._profile, flight, request.flight, bundle
                 )
                 layout = source.layout
                 stage.detail = f"{layout.samples} samples of {layout.bands} bands, {layout.dtype}"
@@ -161,20 +165,20 @@ class Proof:
             with self._stage("correction") as stage:
                 camera = camera_like(source, flight.correction, bundle)
                 stage.detail = f"reference files: {len(flight.correction.references())}"
-        self._report.samples = self._target.samples
+        self._report.samples = self._profile.samples
         self._report.rate = request.rate or self._flight.rate or USUAL_RATE
         if not camera:
             with self._stage("stand-in camera") as stage:
-                camera = plain_camera(bundle, self._target.samples)
+                camera = plain_camera(bundle, self._profile.samples)
                 stage.detail = "the model's own bands, with no references"
         return camera
 
     def _build(self, bundle: Bundle) -> None:
-        for precision in precisions_to_build(bundle, self._target, self._request.every_precision):
+        for precision in precisions_to_build(bundle, self._profile, self._request.every_precision):
             with self._stage(f"build {precision}") as stage:
                 began = time.monotonic()
                 built = build(
-                    bundle, replace(self._target, precision=precision), self._request.force
+                    bundle, replace(self._profile, precision=precision), self._request.force
                 )
                 how = "already built" if built.cached else f"in {time.monotonic() - began:.0f} s"
                 stage.detail = (
@@ -182,17 +186,27 @@ class Proof:
                     f"self-test error {built.self_test_error:.1e}"
                 )
 
+    def _try_each(self, bundle: Bundle, camera: StandInCamera, gpu: Gpu | None) -> None:
+        choices = []
+        with self._stage("back ends") as stage:
+            choices = self._choices(bundle, gpu)
+            stage.detail = f"{len(choices)} to compare and time"
+        for choice in choices:
+            with self._stage(f"{choice.backend} {choice.precision}") as stage:
+                self._try(bundle, camera, choice, stage)
+
     def _choices(self, bundle: Bundle, gpu: Gpu | None) -> list[BackendChoice]:
         """Each with the flight's own block and threads. The CPU in FP32 comes first."""
-        offered = offered_choices(bundle, self._target.samples, gpu)
-        block, threads = self._flight.block, self._flight.threads
+        offered = offered_choices(bundle, self._profile.samples, gpu)
+        block = self._flight.block
+        threads = self._flight.threads
         choices = dict.fromkeys(replace(each, block=block, threads=threads) for each in offered)
         return sorted(choices, key=lambda c: (c.backend == "tensorrt", c.precision != "fp32"))
 
     def _try(
         self, bundle: Bundle, camera: StandInCamera, choice: BackendChoice, stage: Stage
     ) -> None:
-        with open_backend(bundle, self._target.samples, choice)[0] as backend:
+        with open_backend(bundle, self._profile.samples, choice)[0] as backend:
             rows, rate = _map_and_rate(camera, backend)
             agreement = self._agreement(rows, backend)
             stage.detail = "there is no map from the CPU to compare with"
@@ -212,7 +226,8 @@ class Proof:
             if backend.name == "tensorrt" or backend.precision != "fp32":
                 return None
             self._reference = rows
-        if not (classified := self._reference.labels > 0).any():
+        classified = self._reference.labels > 0
+        if not classified.any():
             raise EdgeHSIError("every pixel was bad. Check 'saturation' and the references.")
         agreement = float(np.mean((rows.labels == self._reference.labels)[classified]))
         needed = _FP32_AGREEMENT if backend.precision == "fp32" else _REDUCED_AGREEMENT
@@ -234,7 +249,9 @@ class Proof:
 
     def _choose(self, bundle: Bundle, gpu: Gpu | None, stage: Stage) -> None:
         """Store the speeds for `auto`, and ask the flight's own code what it takes now."""
-        report, samples, rate = self._report, self._target.samples, self._report.rate
+        report = self._report
+        samples = self._profile.samples
+        rate = self._report.rate
         if gpu and report.trials:  # with no GPU, they would keep a later flight from using one
             found = tuple(trial.speed() for trial in report.trials)
             record = speeds.SpeedRecord(
@@ -259,10 +276,12 @@ def _map_and_rate(camera: StandInCamera, backend: Backend) -> tuple[Classified, 
     """A short map, in which no ground is refused as unknown, and its lines a second."""
     line_macs = max(1, backend.manifest.macs_per_pixel * backend.samples)
     raw = camera.lines(max(1, min(_COMPARED_LINES, _COMPARED_MACS // line_macs)))
-    core, parts = Core(camera.corrector, backend, Refusal(max_novelty=math.inf)), []
+    core = Core(camera.corrector, backend, Refusal(max_novelty=math.inf))
+    parts = []
     began = time.monotonic()
     for start in range(0, len(raw), backend.batch):
         lines = raw[start : start + backend.batch]
-        parts += [make() for make in core.step(core.prepare(lines, np.zeros(len(lines)), None))]
-    rows = joined([*parts, core.finish()()])
+        parts += core.classify(lines, np.zeros(len(lines)))
+    last_rows = core.finish()
+    rows = joined([*parts, last_rows()])
     return rows, len(raw) / (time.monotonic() - began)

@@ -10,7 +10,7 @@ import numpy as np
 import onnx
 
 from edgehsi.calib.novelty_error import MOST_NOVELTY_ERROR, novelty_error
-from edgehsi.calib.profile import TargetProfile
+from edgehsi.calib.profile import BoardProfile
 from edgehsi.calib.tiles import CalibrationTile, TileOutput, TileRunner
 from edgehsi.formats.artefacts.manifest import GateReport, Manifest
 from edgehsi.formats.classes import class_ids
@@ -42,7 +42,7 @@ class AccuracyGate:
     calibration: Sequence[CalibrationTile]
     held_out: Sequence[CalibrationTile]
     truth: np.ndarray
-    profile: TargetProfile
+    profile: BoardProfile
 
     def __post_init__(self) -> None:
         self.fp32 = TileRunner(self.graph, self.manifest).output(self.held_out)
@@ -61,11 +61,13 @@ class AccuracyGate:
         return Judgement(self._report(output.probabilities), error)
 
     def _report(self, probabilities: np.ndarray) -> GateReport:
-        found, truth = self._labels(probabilities), self.truth
+        found = self._labels(probabilities)
+        truth = self.truth
         report = GateReport(len(found), float((found == self._fp32_labels).mean()))
         if not truth.any():
             return report
-        right_before, right_after = self._fp32_labels == truth, found == truth
+        right_before = self._fp32_labels == truth
+        right_after = found == truth
         losses = {
             int(c): float(right_before[truth == c].mean() - right_after[truth == c].mean())
             for c in np.unique(truth[truth > 0])
@@ -98,7 +100,8 @@ class AccuracyGate:
             of_probabilities, of_novelty = self._sensitivities(rewrite, layers)
             while len(reduced) > 1 and not self.passes(found):
                 harm = of_novelty if found.novelty_error > MOST_NOVELTY_ERROR else of_probabilities
-                reduced.remove(worst := max(reduced, key=harm.__getitem__))
+                worst = max(reduced, key=harm.__getitem__)
+                reduced.remove(worst)
                 log.info("The gate failed; returning %s to float.", worst)
                 found = self.judge(rewrite(reduced))
         report = dataclasses.replace(
@@ -113,7 +116,8 @@ class AccuracyGate:
     ) -> tuple[dict[str, float], dict[str, float]]:
         """How far the probabilities move, and novelty, when each layer alone is reduced."""
         exact = TileRunner(self.graph, self.manifest).output(self.calibration)
-        of_probabilities, of_novelty = {}, {}
+        of_probabilities = {}
+        of_novelty = {}
         for name in tracked(layers, "Ranking layers"):
             found = TileRunner(rewrite([name]), self.manifest).output(self.calibration)
             moved = np.abs(found.probabilities - exact.probabilities)

@@ -48,7 +48,8 @@ def replace_nodes(
 ) -> ModelProto:
     """A copy of the model with other nodes, and only the constants that they use."""
     used = {name for node in nodes for name in node.input}
-    old, result = model.graph, deepcopy(model)
+    old = model.graph
+    result = deepcopy(model)
     constants = [tensor for tensor in (*old.initializer, *added) if tensor.name in used]
     result.graph.CopyFrom(helper.make_graph(nodes, old.name, old.input, old.output, constants))
     return result
@@ -67,50 +68,70 @@ def to_fp16(model: ModelProto, chosen: Collection[str], simulate: bool = False) 
     With `simulate`, the nodes stay FP32 and each result is rounded to FP16, overflow included.
     """
     graph = onnx.shape_inference.infer_shapes(model).graph
-    described = (*graph.input, *graph.value_info, *graph.output)
-    floats = {v.name for v in described if v.type.tensor_type.elem_type == TensorProto.FLOAT}
-    weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
-    nodes: list[NodeProto] = []
-    added: list[TensorProto] = []
-    converted: dict[str, str] = {}
-
-    def cast(source: str, target: str, kind: int) -> str:
-        nodes.append(helper.make_node("Cast", [source], [target], f"{target}/Cast", to=kind))
-        return target
-
-    def round_to_fp16(source: str, target: str, name: str) -> None:
-        cast(cast(source, f"{name}/rounded", TensorProto.FLOAT16), target, TensorProto.FLOAT)
-
-    def as_fp16(name: str) -> str:
-        if name not in converted:
-            converted[name] = target = f"{name}/fp16"
-            if name in weights:
-                values = numpy_helper.to_array(weights[name]).clip(-_HALF_MAX, _HALF_MAX)
-                values = values.astype("f2").astype("f4" if simulate else "f2")
-                added.append(numpy_helper.from_array(values, target))
-            elif simulate:
-                round_to_fp16(name, target, name)
-            else:
-                cast(name, target, TensorProto.FLOAT16)
-        return converted[name]
-
+    builder = _Fp16Builder(graph, simulate)
     for node in graph.node:
-        if scope(node) not in chosen or node.op_type in _FP32_OPERATORS:
-            nodes.append(node)
-            continue
-        node.input[:] = [as_fp16(n) if n in floats or n in weights else n for n in node.input]
-        results = [name for name in node.output if name in floats]
-        node.output[:] = [f"{n}/fp16" if n in floats else n for n in node.output]
-        nodes.append(node)
+        if scope(node) in chosen and node.op_type not in _FP32_OPERATORS:
+            builder.add_in_fp16(node)
+        else:
+            builder.nodes.append(node)
+    needed = {name for node in builder.nodes for name in node.input}
+    needed |= {output.name for output in graph.output}
+    kept = [node for node in builder.nodes if node.op_type != "Cast" or node.output[0] in needed]
+    return replace_nodes(model, kept, builder.added)
+
+
+class _Fp16Builder:
+    """Collects a graph's nodes, with casts around those in FP16, and their rounded weights."""
+
+    def __init__(self, graph: onnx.GraphProto, simulate: bool) -> None:
+        described = (*graph.input, *graph.value_info, *graph.output)
+        self._floats = {
+            each.name for each in described if each.type.tensor_type.elem_type == TensorProto.FLOAT
+        }
+        self._weights = {t.name: t for t in graph.initializer if t.data_type == TensorProto.FLOAT}
+        self._simulate = simulate
+        self._fp16_names: dict[str, str] = {}  # by the FP32 tensor's name
+        self.nodes: list[NodeProto] = []
+        self.added: list[TensorProto] = []
+
+    def add_in_fp16(self, node: NodeProto) -> None:
+        """Each of its results is also given in FP32, under its old name."""
+        node.input[:] = [self._as_fp16(name) for name in node.input]
+        results = [name for name in node.output if name in self._floats]
+        node.output[:] = [f"{name}/fp16" if name in results else name for name in node.output]
+        self.nodes.append(node)
         for name in results:
-            converted[name] = name if simulate else f"{name}/fp16"
-            if simulate:
-                round_to_fp16(f"{name}/fp16", name, name)
+            if self._simulate:
+                self._round(f"{name}/fp16", name, name)
+                self._fp16_names[name] = name
             else:
-                cast(f"{name}/fp16", name, TensorProto.FLOAT)
-    needed = {name for node in nodes for name in node.input} | {v.name for v in graph.output}
-    kept = [node for node in nodes if node.op_type != "Cast" or node.output[0] in needed]
-    return replace_nodes(model, kept, added)
+                self._cast(f"{name}/fp16", name, TensorProto.FLOAT)
+                self._fp16_names[name] = f"{name}/fp16"
+
+    def _as_fp16(self, name: str) -> str:
+        """The name of a tensor's FP16 form, which is made only once. Integers stay as they are."""
+        if name not in self._floats and name not in self._weights:
+            return name
+        if name in self._fp16_names:
+            return self._fp16_names[name]
+        result = f"{name}/fp16"
+        if name in self._weights:
+            values = numpy_helper.to_array(self._weights[name]).clip(-_HALF_MAX, _HALF_MAX)
+            values = values.astype("f2").astype("f4" if self._simulate else "f2")
+            self.added.append(numpy_helper.from_array(values, result))
+        elif self._simulate:
+            self._round(name, result, name)
+        else:
+            self._cast(name, result, TensorProto.FLOAT16)
+        self._fp16_names[name] = result
+        return result
+
+    def _round(self, source: str, result: str, name: str) -> None:
+        self._cast(source, f"{name}/rounded", TensorProto.FLOAT16)
+        self._cast(f"{name}/rounded", result, TensorProto.FLOAT)
+
+    def _cast(self, source: str, result: str, kind: int) -> None:
+        self.nodes.append(helper.make_node("Cast", [source], [result], f"{result}/Cast", to=kind))
 
 
 @dataclass(frozen=True)
@@ -131,11 +152,7 @@ class QuantisableLayer:
 
 
 def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
-    """The layers that can be INT8, by name.
-
-    Depthwise convolutions are not among them: they have little to gain, and TensorRT fails to
-    build some in INT8.
-    """
+    """The layers that can be INT8, by name."""
     shapes = {tensor.name: tuple(tensor.dims) for tensor in model.graph.initializer}
     kept = always_float(model)
     unrectified = {name for n in model.graph.node if n.op_type != "Relu" for name in n.input}
@@ -144,18 +161,29 @@ def int8_layers(model: ModelProto) -> dict[str, QuantisableLayer]:
         if node.op_type not in ("Conv", "Gemm", "MatMul") or scope(node) in kept:
             continue
         weight = 0 if node.op_type == "MatMul" and node.input[0] in shapes else 1
-        shape, numbers = shapes.get(node.input[weight], ()), {a.name: a.i for a in node.attribute}
-        if node.op_type == "Conv":
-            fits, axis = bool(shape) and (numbers.get("group", 1) == 1 or shape[1] > 1), 0
-        else:
-            fits, axis = len(shape) == 2, weight - numbers.get("transB", 0)
-        if fits:
+        axis = _output_axis(node, weight, shapes.get(node.input[weight], ()))
+        if axis is not None:
             found.setdefault((scope(node), node.input[weight], weight, axis), []).append(node)
     layers = {}
     for (_, _, weight, axis), nodes in found.items():
         rectified = nodes[0].output[0] not in unrectified
         layers[nodes[0].name.strip("/")] = QuantisableLayer(tuple(nodes), weight, axis, rectified)
     return layers
+
+
+def _output_axis(node: NodeProto, weight: int, shape: tuple[int, ...]) -> int | None:
+    """The axis over outputs, in weights of that shape. None if the node is not to be quantised.
+
+    Depthwise convolutions are not: they have little to gain, and TensorRT fails to build some in
+    INT8.
+    """
+    if not shape:  # its weights are computed
+        return None
+    numbers = {attribute.name: attribute.i for attribute in node.attribute}
+    if node.op_type == "Conv":
+        is_depthwise = numbers.get("group", 1) != 1 and shape[1] <= 1
+        return None if is_depthwise else 0
+    return weight - numbers.get("transB", 0) if len(shape) == 2 else None
 
 
 def activations(layers: Mapping[str, QuantisableLayer]) -> dict[str, list[str]]:
@@ -183,7 +211,9 @@ def to_int8(
     quantise_node = _for_tensorrt if backend == "tensorrt" else _for_cpu
     replacements = {}
     for name in chosen:
-        layer, inputs, outputs = layers[name], ranges[f"{name}:in"], ranges[f"{name}:out"]
+        layer = layers[name]
+        inputs = ranges[f"{name}:in"]
+        outputs = ranges[f"{name}:out"]
         for node in layer.nodes:
             new_nodes = quantise_node(builder, deepcopy(node), layer, inputs, outputs)
             replacements[node.output[0]] = new_nodes
@@ -207,17 +237,17 @@ class _QdqBuilder:
         return self._names[key]
 
     def node(
-        self, kind: str, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int
+        self, kind: str, source: str, result: str, scale: np.ndarray, zero: np.ndarray, axis: int
     ) -> NodeProto:
         inputs = [source, self.constant(scale.astype(np.float32)), self.constant(zero)]
-        return helper.make_node(f"{kind}Linear", inputs, [target], target, axis=axis)
+        return helper.make_node(f"{kind}Linear", inputs, [result], result, axis=axis)
 
     def pair(
-        self, source: str, target: str, scale: np.ndarray, zero: np.ndarray, axis: int = 0
+        self, source: str, result: str, scale: np.ndarray, zero: np.ndarray, axis: int = 0
     ) -> list[NodeProto]:
         return [
-            self.node("Quantize", source, f"{target}/q", scale, zero, axis),
-            self.node("Dequantize", f"{target}/q", target, scale, zero, axis),
+            self.node("Quantize", source, f"{result}/q", scale, zero, axis),
+            self.node("Dequantize", f"{result}/q", result, scale, zero, axis),
         ]
 
 
@@ -240,10 +270,10 @@ def _for_tensorrt(
     builder.added.append(numpy_helper.from_array(weights, node.input[layer.weight]))
     nodes = []
     for position, scale in scales.items():
-        target = f"{node.output[0]}/in{position}"
+        result = f"{node.output[0]}/in{position}"
         zeros = np.zeros(scale.shape, np.int8)
-        nodes += builder.pair(node.input[position], target, scale, zeros, layer.axis)
-        node.input[position] = target
+        nodes += builder.pair(node.input[position], result, scale, zeros, layer.axis)
+        node.input[position] = result
     return [*nodes, node]
 
 
@@ -255,7 +285,8 @@ def _uint8_scale_and_zero(low: float, high: float) -> tuple[np.ndarray, np.ndarr
 def _for_cpu(
     builder: _QdqBuilder, node: NodeProto, layer: QuantisableLayer, inputs: Range, outputs: Range
 ) -> list[NodeProto]:
-    output, data = node.output[0], 1 - layer.weight
+    output = node.output[0]
+    data = 1 - layer.weight
     scale, zero = _uint8_scale_and_zero(*inputs)
     nodes = builder.pair(node.input[data], f"{output}/in{data}", scale, zero)
     node.input[data] = f"{output}/in{data}"
@@ -270,10 +301,10 @@ def _for_cpu(
         bias = np.rint(bias / (scale * weight_scales).astype(float))
         stored[2] = (bias.clip(-(2**30), 2**30).astype(np.int32), scale * weight_scales, 0)
     for position, (integers, step, axis) in stored.items():
-        node.input[position] = target = f"{output}/in{position}"
+        node.input[position] = result = f"{output}/in{position}"
         zeros = np.zeros(len(step), integers.dtype)
         source = builder.constant(integers)
-        nodes.append(builder.node("Dequantize", source, target, step, zeros, axis))
+        nodes.append(builder.node("Dequantize", source, result, step, zeros, axis))
 
     node.output[0] = f"{output}/exact"
     scale, zero = _uint8_scale_and_zero(0 if layer.rectified else outputs[0], outputs[1])

@@ -14,6 +14,7 @@ from edgehsi.formats.cubes.opening import open_cube
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, write_cube
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.geo.geometry.camera import CameraModel
+from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.geometry.terrain import FlatGround
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.outputs.polygons import write_layer
@@ -49,7 +50,8 @@ def write_indian_pines(folder: Path) -> tuple[Path, Path]:
     """Write the cube, less its pedestal, as int16 BIL, and its labels. Gives their headers."""
     scene = require("tensorly.datasets").load_indian_pines()
     ids, wavelengths_nm = scene.ticks
-    cube, labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
+    cube = folder / "indian_pines.hdr"
+    labels = folder / "indian_pines_labels.hdr"
     write_cube(cube, [scene.tensor.astype(np.int16) - PEDESTAL], wavelengths_nm, CREDIT)
     classes = [ClassInfo(i, name, default_colour(i)) for i, name in enumerate(CLASS_NAMES, 1)]
     fields = class_fields(classes, Georeference()) | {"description": f"{{{CREDIT}}}"}
@@ -63,16 +65,16 @@ _CENTRE = 40.47, -86.99  # the published scene has no coordinates: this is about
 _GROUND_METRES = 215.0  # about its height above sea level
 _PIXEL_METRES = 20.0  # as published
 _FOV = 30.0  # degrees, like a drone camera's
-_SAMPLES = 84  # over half the scene's width, so that the two legs overlap
+_SAMPLES = 84  # over half the scene's width, so that the two passes overlap
 _LINES_A_SECOND = 3.0  # 60 m/s, at a pixel a line
-_METRES_A_DEGREE = 111_200 * np.array([1, np.cos(np.radians(_CENTRE[0]))])
+_METRES_A_DEGREE = MEAN_METRES_A_DEGREE * np.array([1, np.cos(np.radians(_CENTRE[0]))])
 
 
 def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     """Write what a camera would see, and its poses. Gives the cube, and how to place it."""
     scene = open_cube(scene_path)
     settings = GeorefSettings(fov=_FOV, ground=_GROUND_METRES, nav=(folder / "survey_poses.csv",))
-    places, poses = _two_legs(scene.lines, scene.samples)
+    places, poses = _two_passes(scene.lines, scene.samples)
     rays = CameraModel(_SAMPLES, settings).rays(poses, np.arange(_SAMPLES) + 0.5)
     north_east = rays.points(FlatGround(_GROUND_METRES).depths(rays), (places, np.eye(2)[None]))
     size = np.array(scene.shape[:2])
@@ -80,7 +82,8 @@ def fly_over(scene_path: Path, folder: Path) -> tuple[Path, GeorefSettings]:
     inside = ((pixels >= 0) & (pixels < size)).all(axis=2, keepdims=True)
     rows, columns = pixels.clip(0, size - 1).transpose(2, 0, 1)
     lines = scene.read()[rows, columns] * inside
-    write_cube(cube := folder / "survey.hdr", [lines], scene.wavelengths_nm, "A simulated flight")
+    cube = folder / "survey.hdr"
+    write_cube(cube, [lines], scene.wavelengths_nm, "A simulated flight")
     line = np.arange(len(poses))
     table = np.column_stack([line, line / _LINES_A_SECOND, poses.position, poses.attitude])
     heading = ",".join(("line", "time", *POSITION, *ATTITUDE))
@@ -102,10 +105,11 @@ def write_plots(labels_path: Path, out: Path) -> None:
     write_layer(out, "GeoJSON", "plots", "Polygon", plots, {"crop": crops}, pyproj.CRS(4326))
 
 
-def _two_legs(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
+def _two_passes(lines: int, samples: int) -> tuple[np.ndarray, LinePoses]:
     """Metres north and east of the scene's centre for each line, and its pose."""
     along = np.tile(np.arange(lines) - (lines - 1) / 2, 2)
-    northward, seconds = np.repeat([1, -1], lines), np.arange(2 * lines) / _LINES_A_SECOND
+    northward = np.repeat([1, -1], lines)
+    seconds = np.arange(2 * lines) / _LINES_A_SECOND
     places = _PIXEL_METRES * np.column_stack([northward * along, -northward * 0.21 * samples])
     height = _PIXEL_METRES * _SAMPLES / 2 / np.tan(np.radians(_FOV / 2))
     position = np.column_stack(

@@ -75,7 +75,8 @@ class _Rewrite:
             left = self.reshape(left, (1, *vector))
         if len(vector := self.graph.shapes[right]) == 1:
             right = self.reshape(right, (*vector, 1))
-        first, second = self.graph.shapes[left], self.graph.shapes[right]
+        first = self.graph.shapes[left]
+        second = self.graph.shapes[right]
         shape = *np.broadcast_shapes(first[:-2], second[:-2]), first[-2], second[-1]
         if right in self.graph.constants and math.prod(second[:-2]) == 1 and len(second) > 2:
             right = self.reshape(right, second[-2:])
@@ -111,7 +112,8 @@ def einsum_terms(node: Node, graph: PatchGraph) -> tuple[list[str], str]:
     equation = node.attributes["equation"].decode().replace(" ", "")
     given, arrow, result = equation.partition("->")
     spare = "".join(letter for letter in string.ascii_letters if letter not in equation)
-    terms, most = [], 0
+    terms = []
+    most = 0
     for term, name in zip(given.split(","), node.inputs, strict=True):
         hidden = len(graph.shapes[name]) - len(term.replace("...", ""))
         terms.append(term.replace("...", spare[len(spare) - hidden :]))
@@ -122,21 +124,25 @@ def einsum_terms(node: Node, graph: PatchGraph) -> tuple[list[str], str]:
 
 
 def _einsum(rewrite: _Rewrite, node: Node) -> str:
+    """As a stack of matrix products. Each letter is an axis of the stack, rows, columns or sum."""
     terms, result = einsum_terms(node, rewrite.graph)
     if len(terms) != 2 or any(len(set(term)) < len(term) for term in terms):
         raise UnsupportedError(f"{node}: it is no product of two tensors")
     both = [letter for letter in terms[0] if letter in terms[1]]
     stacked = [letter for letter in both if letter in result]
     summed = [letter for letter in both if letter not in result]
-    rows, columns = ([c for c in term if c in result and c not in both] for term in terms)
+    rows = [letter for letter in terms[0] if letter in result and letter not in both]
+    columns = [letter for letter in terms[1] if letter in result and letter not in both]
 
     def as_matrices(name: str, term: str, first: list[str], second: list[str]) -> str:
-        if alone := [axis for axis, c in enumerate(term) if c not in (*both, *result)]:
+        alone = [axis for axis, letter in enumerate(term) if letter not in (*both, *result)]
+        if alone:
             name = rewrite.sum(name, alone)
         order = [term.index(letter) for letter in (*stacked, *first, *second)]
         sizes = dict(zip(term, rewrite.graph.shapes[name], strict=True))
-        matrix = (math.prod(sizes[letter] for letter in side) for side in (first, second))
-        shape = *(sizes[letter] for letter in stacked), *matrix
+        height = math.prod(sizes[letter] for letter in first)
+        width = math.prod(sizes[letter] for letter in second)
+        shape = *(sizes[letter] for letter in stacked), height, width
         return rewrite.reshape(rewrite.transpose(name, order + alone), shape)
 
     left = as_matrices(node.inputs[0], terms[0], rows, summed)
@@ -169,7 +175,8 @@ def _linear_classifier(rewrite: _Rewrite, node: Node) -> str | None:
 
 
 def _normalizer(rewrite: _Rewrite, node: Node) -> str | None:
-    x, norm = node.inputs[0], node.attributes.get("norm")
+    x = node.inputs[0]
+    norm = node.attributes.get("norm")
     is_rows = len(rewrite.graph.shapes[x]) == 2 and rewrite.graph.dtypes[x] == np.float32
     if not is_rows or norm not in (b"L1", b"L2"):
         return None

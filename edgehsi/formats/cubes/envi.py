@@ -20,6 +20,7 @@ from edgehsi.errors import InputError
 from edgehsi.files.text import one_line
 from edgehsi.formats.cubes.cube import (
     CaptureSettings,
+    Colour,
     Cube,
     Georeference,
     Interleave,
@@ -56,9 +57,9 @@ def open_envi(path: Path, reading: ReadOptions, header_path: Path | None = None)
     metadata = replace(read_metadata(header), references=references_beside(data))
     if is_compressed(header) or data.suffix.lower() == ".gz":
         return GzipCube(data, header, layout, metadata)
-    by_size = 0 if reading.whole_lines and layout.interleave != "bsq" else None
     offset = header.integer("header offset", 0)
-    declared = header.integer("lines", by_size)
+    size_gives_lines = reading.whole_lines and layout.interleave != "bsq"
+    declared = header.integer("lines", 0 if size_gives_lines else None)
     lines = _count_lines(data, layout, offset, declared, reading.whole_lines)
     row_bytes = layout.samples * layout.dtype.itemsize
     band_bytes = max(declared, lines) * row_bytes
@@ -110,7 +111,8 @@ def find_data(path: Path) -> Path:
     if path.suffix.lower() != ".hdr":
         return path
     found = [p for p in _named(path.parent, path.stem) if p.suffix.lower() not in _SIDECARS]
-    found += [p for p in path.parent.glob("*.gz") if not found and Path(p.stem).stem == path.stem]
+    if not found:
+        found = [p for p in path.parent.glob("*.gz") if Path(p.stem).stem == path.stem]
     exact = [p for p in found if p.name.lower() == path.stem.lower()]
     found = exact or [p for p in found if p.suffix.lower() in _DATA_SUFFIXES] or found
     # Beside another data file, a .bin is an autopilot's log.
@@ -167,7 +169,6 @@ def read_metadata(header: Header) -> Metadata:
     if scale is not None and not 0 < scale < math.inf:
         header.ignore("reflectance scale factor", "is not above 0")
         scale = None
-    lookup = [int(min(max(v, 0), 255)) for v in header.numbers("class lookup") if math.isfinite(v)]
     metadata = Metadata(
         wavelengths_nm=read_wavelengths(header, bands),
         bad_bands=tuple(band for band, flag in enumerate(good) if not flag),
@@ -175,12 +176,13 @@ def read_metadata(header: Header) -> Metadata:
         reflectance_scale=scale,
         georeference=read_georeference(header),
         class_names=_class_names(header),
-        class_colours=dict(enumerate(zip(lookup[::3], lookup[1::3], lookup[2::3], strict=False))),
+        class_colours=_class_colours(header),
         ceiling=_ceiling(header),
         breaks=_breaks(header),
         capture=_capture_settings(header),
     )
-    gains, offsets = (header.numbers(f"data {key} values", bands) for key in ("gain", "offset"))
+    gains = header.numbers("data gain values", bands)
+    offsets = header.numbers("data offset values", bands)
     return metadata.with_gains(gains, offsets, bands, header.path)
 
 
@@ -195,6 +197,12 @@ def _class_names(header: Header) -> dict[int, str]:
     names = header.words("class names")
     stray = names[:1] == [""] and header.optional("classes") == len(names) - 1
     return dict(enumerate(names[stray:]))
+
+
+def _class_colours(header: Header) -> dict[int, Colour]:
+    given = filter(math.isfinite, header.numbers("class lookup"))
+    levels = [int(min(max(level, 0), 255)) for level in given]
+    return dict(enumerate(zip(levels[::3], levels[1::3], levels[2::3], strict=False)))
 
 
 def _ceiling(header: Header) -> float | None:

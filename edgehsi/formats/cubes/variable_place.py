@@ -1,4 +1,9 @@
-"""Where a NetCDF or HDF5 cube lies: by the CF conventions' coordinates, or as NEON says it."""
+"""Where a NetCDF or HDF5 cube lies: by the CF conventions' coordinates, or as NEON says it.
+
+GDAL's NetCDF driver cannot do this for us. As of 3.10, it takes coordinates in kilometres for
+metres, without a warning. It finds no place for a cube that is stored as (y, band, x), or for
+NEON's. And it takes the lines of a camera's own file for its bands.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -42,7 +47,9 @@ def direction_of(dimension: str, others: Mapping[str, Variable]) -> str:
         stated = {"degrees_east": "x", "degrees_north": "y"}.get(coordinate.units, stated.lower())
         if stated in ("x", "y"):
             return stated
-    return "x" if dimension.lower() in _ACROSS else "y" if dimension.lower() in _ALONG else ""
+    if dimension.lower() in _ACROSS:
+        return "x"
+    return "y" if dimension.lower() in _ALONG else ""
 
 
 def find_placement(
@@ -65,7 +72,12 @@ def find_placement(
         crs = require("pyproj").CRS(_WGS84)
     if crs is None and not (mapping or x.text("standard_name") in _STANDARD_NAMES):
         return Placement()  # they only number the pixels
-    across, down = _even_steps(x, crs), _even_steps(y, crs)
+    return _by_coordinates(path, x, y, crs)
+
+
+def _by_coordinates(path: Path, x: Variable, y: Variable, crs: Any) -> Placement:
+    across = _even_steps(x, crs)
+    down = _even_steps(y, crs)
     if not (across and down):
         AlarmKind.ODD_FILE.report(
             f"{path}: its coordinates are not evenly spaced, so it is read as it is stored, with "
@@ -115,7 +127,8 @@ def _is_longitude(name: str, x: Variable) -> bool:
 
 def _stated_transform(mapping: Variable, crs: Any) -> Georeference:
     """GDAL and rioxarray write this, and no coordinates, for a grid that is turned."""
-    if len(numbers := mapping.text("GeoTransform").split()) != 6:
+    numbers = mapping.text("GeoTransform").split()
+    if len(numbers) != 6:
         return Georeference()
     transform = require("rasterio").Affine.from_gdal(*map(float, numbers))
     return georeference_of(transform[:6], crs and crs.to_wkt())
@@ -132,7 +145,8 @@ class _EvenSteps:
 
 def _even_steps(coordinate: Variable, crs: Any) -> _EvenSteps | None:
     stored = coordinate.values()
-    values, index = stored.astype(float), np.arange(len(stored))
+    values = stored.astype(float)
+    index = np.arange(len(stored))
     if len(values) < 2 or not np.isfinite(values).all():
         return None
     if crs and crs.is_geographic:
@@ -144,7 +158,8 @@ def _even_steps(coordinate: Variable, crs: Any) -> _EvenSteps | None:
         return None
     if crs and crs.is_projected and coordinate.units in _METRES_IN:
         unit = _METRES_IN[coordinate.units] / crs.axis_info[0].unit_conversion_factor
-        even, step = even * unit, step * unit
+        even = even * unit
+        step = step * unit
     return _EvenSteps(float(even.min()), float(even.max()), float(f"{step:.12g}"))
 
 

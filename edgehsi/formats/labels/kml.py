@@ -12,13 +12,13 @@ from edgehsi.extras import require
 from edgehsi.files.text import MAX_TEXT_BYTES, read_xml
 from edgehsi.formats.cubes.cube import ReadOptions
 from edgehsi.formats.labels.archives import members_of, unpacked
+from edgehsi.formats.labels.class_field import classes_in
 from edgehsi.formats.labels.shapes import (
     WGS84,
     Coordinates,
     LabelledShapes,
     as_fields,
     check_shape_count,
-    classes_in,
     or_none,
     polygon,
 )
@@ -74,10 +74,12 @@ def _attributes(mark: Element, folder: str | None) -> dict[str, object]:
 
 
 def _geometry(mark: Element) -> Any:
-    shapely, parts = require("shapely"), []
+    shapely = require("shapely")
+    parts = []
     for each in mark.iter("polygon"):
+        outline = each.findall("outerboundaryis")
         holes = each.findall("innerboundaryis/linearring")
-        parts.append(polygon([*map(_points, [*each.findall("outerboundaryis"), *holes])]))
+        parts.append(polygon([_points(ring) for ring in outline + holes]))
     rings = mark.findall("linearring") + mark.findall("multigeometry/linearring")
     parts += [polygon([_points(each)]) for each in rings]
     parts += [shapely.LineString(_points(each)) for each in mark.iter("linestring")]

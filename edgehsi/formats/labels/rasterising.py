@@ -21,8 +21,6 @@ log = logging.getLogger(__name__)
 
 # Not all that Python takes for a number: 1_2 and 1E2 are the names of plots.
 _NUMERAL = re.compile(r"[-+]?\d[\d.,'\N{RIGHT SINGLE QUOTATION MARK} ]*([eE][-+]\d+)?")
-# What R, Python, a database or a spreadsheet writes for a missing number.
-_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "<Null>", "None", "-", "?")
 
 ClassKey = int | str
 
@@ -68,7 +66,8 @@ def number_shapes(
 
 def _usable(path: Path, labelled: LabelledShapes, classed: np.ndarray) -> np.ndarray:
     """Which features have a class and a sound shape. The others are named."""
-    shapely, shapes = require("shapely"), labelled.as_array()
+    shapely = require("shapely")
+    shapes = labelled.as_array()
     sound = shapely.is_geometry(shapes) & ~shapely.is_empty(shapes)
     points, owners = shapely.get_coordinates(shapes, return_index=True)
     sound[owners[~np.isfinite(points).all(axis=1)]] = False
@@ -84,7 +83,8 @@ def _on_the_cube(
     path: Path, labelled: LabelledShapes, usable: np.ndarray, cube: Cube
 ) -> np.ndarray:
     """Which of the usable features reach the cube. The others are named."""
-    shapely, shapes = require("shapely"), labelled.as_array()
+    shapely = require("shapely")
+    shapes = labelled.as_array()
     inside = usable & touching(shapes, cube)
     if usable.any() and not inside.any():
         left, top, right, bottom = shapely.total_bounds(shapes[usable])
@@ -115,7 +115,7 @@ def _class_keys(path: Path, texts: Sequence[str], reading: ReadOptions) -> dict[
         log.warning(
             "%s: taking the class '%s' as %g.", path, unclear, numerals.parse(unclear, mark)
         )
-    if numeric and all(text in _MISSING for text in set(texts) - set(numeric)):
+    if numeric and all(text in numerals.MISSING for text in set(texts) - set(numeric)):
         texts = numeric
     keys: dict[str, ClassKey] = {}
     for text in texts:

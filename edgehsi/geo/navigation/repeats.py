@@ -12,7 +12,7 @@ from edgehsi.geo.navigation.poses import wrapped
 _LONGEST_HOLD_SECONDS = 1.5  # receivers give a fix at least once a second
 _MIN_RUNS = 3  # fewer different readings are no habit of holding
 _MAX_CHANGE_RATIO = 20  # a change this many times the usual one is a jump, and is left as one
-_MAX_TURN_DEGREES = 45  # a larger change of attitude is another leg
+_MAX_TURN_DEGREES = 45  # a larger change of attitude is another pass
 _MAX_CLIMB_METRES = 30  # and a larger one of altitude, between two readings, is a glitch
 _APPROACH_SECONDS = 0.3  # the speed before a stop is measured over this
 _JUMP_METRES = 2.0  # a position that leaves a standstill by this much has jumped,
@@ -89,7 +89,8 @@ def _fill_held(seconds: np.ndarray, values: np.ndarray, angles: bool) -> float |
     runs = _Runs.of(seconds, values)
     if not runs or len(runs.first) < _MIN_RUNS:
         return None
-    began, ended = seconds[runs.rows[runs.first]], seconds[runs.rows[runs.last]]
+    began = seconds[runs.rows[runs.first]]
+    ended = seconds[runs.rows[runs.last]]
     hold = float(np.median(np.diff(began)))
     if not 0 < hold <= _LONGEST_HOLD_SECONDS:
         return None
@@ -97,7 +98,8 @@ def _fill_held(seconds: np.ndarray, values: np.ndarray, angles: bool) -> float |
     began[0] = min(began[0], began[1] - hold)
     rates = np.diff(values[runs.rows[runs.first]], axis=0)
     rates = wrapped(rates) if angles else rates
-    sizes, spans = abs(rates).max(axis=1), np.diff(began)
+    sizes = abs(rates).max(axis=1)
+    spans = np.diff(began)
     most = _MAX_TURN_DEGREES if angles else _MAX_CLIMB_METRES
     largest = min(_MAX_CHANGE_RATIO * np.median(sizes), most)
     bridged = (spans > 0) & (spans <= GAP_INTERVALS * hold) & (sizes <= largest)

@@ -56,7 +56,8 @@ def _check_input(checks: Checks, parts: Parts) -> float | None:
     profile = parts.profile
     with checks.of("header") as details:
         source = parts.source
-        layout, unreferenced = source.layout, replace(source.metadata, references={})
+        layout = source.layout
+        unreferenced = replace(source.metadata, references={})
         bare = Correction(bad_bands=profile.correction.bad_bands)
         Corrector(source.name, layout, unreferenced, bare, parts.manifest.input)
         details.append(f"{layout.samples} samples of {layout.bands} bands suit the model.")
@@ -90,13 +91,16 @@ def _check_files(checks: Checks, parts: Parts, rate: float | None) -> None:
         details.append(_disk_speed(checks, disk, rate, "The map", _TRIAL_BYTES))
     if has_source and parts.profile.record and parts.is_live:
         with checks.of("recording") as details:
-            if raw_disk := parts.raw_disk:
-                trial = _RECORDING_TRIAL_BYTES
-                details.append(_disk_speed(checks, raw_disk, rate, "The recording", trial))
-                minutes = raw_disk.minutes_left(rate or USUAL_RATE)
-                details.append(f"It has room for {minutes:,.0f} minutes.")
-                if minutes < _FLIGHT_MINUTES:
-                    checks.warn("That is less than a flight: free some space.")
+            if parts.raw_disk:
+                details.append(_check_recording(checks, parts.raw_disk, rate))
+
+
+def _check_recording(checks: Checks, disk: DiskUse, rate: float | None) -> str:
+    speed = _disk_speed(checks, disk, rate, "The recording", _RECORDING_TRIAL_BYTES)
+    minutes = disk.minutes_left(rate or USUAL_RATE)
+    if minutes < _FLIGHT_MINUTES:
+        checks.warn("That is less than a flight: free some space.")
+    return f"{speed} It has room for {minutes:,.0f} minutes."
 
 
 def check_view(where: str) -> str:
@@ -111,11 +115,13 @@ def check_view(where: str) -> str:
 
 
 def _disk_speed(checks: Checks, disk: DiskUse, rate: float | None, what: str, trial: int) -> str:
-    folder, needed = nearest_existing(disk.folder), disk.line_bytes * (rate or USUAL_RATE)
+    folder = nearest_existing(disk.folder)
+    needed = disk.line_bytes * (rate or USUAL_RATE)
     with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
         seconds = []
         for size in (1, trial):
-            data, began = os.urandom(size), time.perf_counter()
+            data = os.urandom(size)
+            began = time.perf_counter()
             file.write(data)
             os.fsync(file.fileno())
             seconds.append(time.perf_counter() - began)

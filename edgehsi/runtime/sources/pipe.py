@@ -7,7 +7,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -47,8 +47,11 @@ class PipeSource(RawSource):
             os.close(descriptor)
 
     def _lines(self, descriptor: int, most: int, stop: threading.Event) -> Iterator[Lines]:
-        line_bytes, to_skip, filled = self.layout.line_bytes, self.offset, 0
-        buffer, drain = np.empty(most * line_bytes, np.uint8), None
+        line_bytes = self.layout.line_bytes
+        buffer = np.empty(most * line_bytes, np.uint8)
+        to_skip = self.offset
+        filled = 0
+        drain = None
         while True:
             room = to_skip or len(buffer)
             if stop.is_set():
@@ -60,24 +63,34 @@ class PipeSource(RawSource):
             if not select.select([descriptor], [], [], POLL_SECONDS)[0]:
                 self.silence()
                 continue
-            if not (received := os.readv(descriptor, [buffer[filled:room].data])):
+            received = os.readv(descriptor, [buffer[filled:room].data])
+            if not received:
                 self.report_torn(filled)
                 return
             if drain:
                 drain.took(received)
             if to_skip:
                 to_skip -= received
-            elif whole := (filled := filled + received) // line_bytes * line_bytes:
+            else:
+                filled += received
+            if filled >= line_bytes:
                 self.waiting = _unread(descriptor) // line_bytes
-                lines = just_arrived(self.layout.view(buffer[:whole]))
-                self.announce(lines, borrowed=True)
-                yield lines
-                filled -= whole
-                buffer[:filled] = buffer[whole : whole + filled]
+                filled = yield from self._give_whole_lines(buffer, filled)
             self.heard()
 
+    def _give_whole_lines(self, buffer: np.ndarray, filled: int) -> Generator[Lines, None, int]:
+        """Then move the bytes that are left to the buffer's start, and return how many they are."""
+        left = filled % self.layout.line_bytes
+        whole = filled - left
+        lines = just_arrived(self.layout.view(buffer[:whole]))
+        self.announce(lines, borrowed=True)
+        yield lines
+        buffer[:left] = buffer[whole:filled]
+        return left
+
     def _report_stop(self, torn: int, unread: int) -> None:
-        self.torn_bytes, self.unread_bytes = torn, unread
+        self.torn_bytes = torn
+        self.unread_bytes = unread
         if torn:
             AlarmKind.LINES_LEFT_OUT.report(
                 f"{self.name}: stopped {torn} bytes into a line whose end never came. Restart the "
@@ -95,12 +108,14 @@ class _Drain:
     """Decides when a stopped pipe is done: all that it had accepted is read, to a line's end."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._bytes_left = descriptor, _unread(descriptor)
+        self._descriptor = descriptor
+        self._bytes_left = _unread(descriptor)
         self._emptied_at = time.monotonic()
 
     def took(self, size: int) -> None:
         if self._bytes_left > 0:
-            self._bytes_left, self._emptied_at = self._bytes_left - size, time.monotonic()
+            self._bytes_left -= size
+            self._emptied_at = time.monotonic()
 
     def is_over(self, between_lines: bool) -> bool:
         waited = 0 if self._bytes_left > 0 else time.monotonic() - self._emptied_at

@@ -74,7 +74,8 @@ class LineBuffers:
     """
 
     def __init__(self, layout: Layout, lines: int) -> None:
-        self._layout, self._lines = layout, lines
+        self._layout = layout
+        self._lines = lines
         self._free: deque[np.ndarray] = deque(maxlen=_SPARE_SLABS)
         self._unused: Iterator[tuple[memoryview, Lines]] = iter(())
 
@@ -91,7 +92,8 @@ class LineBuffers:
         memory = self._free.pop() if self._free else aligned(size, np.uint8)
         data = np.frombuffer(memory.data, np.uint8)  # which every view of it keeps alive
         weakref.finalize(data, self._free.append, memory)
-        slab, arrived = self._layout.view(data), np.full((self._lines, 1), np.nan)
+        slab = self._layout.view(data)
+        arrived = np.full((self._lines, 1), np.nan)
         return [
             (row.data, Lines(slab[n : n + 1], arrived[n], None, slab, n))
             for n, row in enumerate(data.reshape(self._lines, -1))
@@ -108,7 +110,8 @@ class Backlog:
     def __init__(self, limit: int, gather_seconds: float) -> None:
         self._gather_seconds = gather_seconds
         self.waiting = 0
-        self.limit, self._enough = limit, 1
+        self.limit = limit
+        self._enough = 1
         self._items: deque[Lines | Gap] = deque()
         self._changed = threading.Condition()
 
@@ -132,16 +135,16 @@ class Backlog:
         with self._changed:
             gaps: list[Gap] = []
             for item in self._items:
-                gap = (
-                    item
-                    if isinstance(item, Gap)
-                    else Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
-                )
+                if isinstance(item, Gap):
+                    gap = item
+                else:
+                    gap = Gap(1, Flag.DROPPED, time.monotonic(), item.counter)
                 if gaps and gaps[-1].flag == gap.flag and not _wraps(gaps[-1], gap):
                     gaps[-1] = dataclasses.replace(gaps[-1], lines=gaps[-1].lines + gap.lines)
                 else:
                     gaps.append(gap)
-            self._items, self.waiting = deque(gaps), 0
+            self._items = deque(gaps)
+            self.waiting = 0
 
     def take(self, enough: int, most: int, timeout_seconds: float) -> Lines | Gap | None:
         """The next gap, or up to `most` consecutive lines, or None if nothing comes in time.
@@ -152,30 +155,47 @@ class Backlog:
             self._enough = enough
             if not self._changed.wait_for(lambda: self._items, timeout_seconds):
                 return None
-            if isinstance(first := self._items[0], Lines):
-                longest = self._gather_seconds
-                rest = first.arrived[0] + longest - time.monotonic()
-                self._enough = (
-                    min(enough, len(first.slab) - first.slab_row)
-                    if first.slab is not None
-                    else enough
-                )
-                self._changed.wait_for(lambda: self.waiting >= self._enough, min(rest, longest))
-            run: list[Lines] = []
-            while self._items and len(run) < most and isinstance(item := self._items[0], Lines):
-                if run and (_wraps(run[-1], item) or item.slab is not run[0].slab):
-                    break
-                run.append(item)
-                self._items.popleft()
+            first = self._items[0]
+            if isinstance(first, Lines):
+                self._wait_for_more(first)
+            run = self._pop_run(most)
             self.waiting -= len(run)
             self._changed.notify()
-            if len(run) <= 1:
-                return run[0] if run else self._items.popleft()
-        if (slab := run[0].slab) is not None and run[-1].slab_row - run[0].slab_row == len(run) - 1:
-            raw = slab[run[0].slab_row : run[-1].slab_row + 1]
-        else:
-            raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
-        return Lines(raw, np.concatenate([lines.arrived for lines in run]), run[0].counter)
+            if not run:
+                return self._items.popleft()  # a gap
+        return _joined(run)
+
+    def _wait_for_more(self, first: Lines) -> None:
+        if first.slab is not None:  # a run ends where its slab does
+            self._enough = min(self._enough, len(first.slab) - first.slab_row)
+        rest = first.arrived[0] + self._gather_seconds - time.monotonic()
+        seconds = min(rest, self._gather_seconds)
+        self._changed.wait_for(lambda: self.waiting >= self._enough, seconds)
+
+    def _pop_run(self, most: int) -> list[Lines]:
+        """The lines at the front that can be joined. There are none if a gap is first."""
+        run: list[Lines] = []
+        while self._items and len(run) < most:
+            item = self._items[0]
+            if isinstance(item, Gap):
+                break
+            if run and (_wraps(run[-1], item) or item.slab is not run[0].slab):
+                break
+            run.append(item)
+            self._items.popleft()
+        return run
+
+
+def _joined(run: list[Lines]) -> Lines:
+    """Single lines as one array. They are copied only if they do not lie side by side."""
+    first, last = run[0], run[-1]
+    if len(run) == 1:
+        return first
+    if first.slab is not None and last.slab_row - first.slab_row == len(run) - 1:
+        raw = first.slab[first.slab_row : last.slab_row + 1]
+    else:
+        raw = np.concatenate([lines.raw.transpose(0, 2, 1) for lines in run]).transpose(0, 2, 1)
+    return Lines(raw, np.concatenate([lines.arrived for lines in run]), first.counter)
 
 
 def _wraps(before: Lines | Gap, after: Lines | Gap) -> bool:

@@ -5,10 +5,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from edgehsi.formats.mavlink_poses import AUTOPILOT
+from edgehsi.formats.mavlink_poses import is_from_autopilot
 from edgehsi.runtime.telemetry.capture import CaptureSchedule
 from edgehsi.runtime.telemetry.pilot import uptime_ms
 
+# These come even if the autopilot has not found us.
+_TRIGGERS = ("CAMERA_FEEDBACK", "CAMERA_TRIGGER")
 _NAME_BYTES = 32
 _MIB = 2**20
 _TIME_LAPSE = 3  # as CAMERA_CAPTURE_STATUS.image_status: an interval is set, and it is capturing
@@ -23,8 +25,11 @@ class MavlinkCamera:
     """
 
     def __init__(self, dialect: Any, mav: Any, schedule: CaptureSchedule, folder: Path) -> None:
-        self._dialect, self._mav, self._system = dialect, mav, mav.srcSystem
-        self._schedule, self._folder = schedule, folder
+        self._dialect = dialect
+        self._mav = mav
+        self._system = mav.srcSystem
+        self._schedule = schedule
+        self._folder = folder
         self._mode = dialect.CAMERA_MODE_VIDEO
         self._picture_seconds = 0.0  # of the last time lapse
         self._status_seconds = math.inf  # between the statuses that were asked for
@@ -56,28 +61,35 @@ class MavlinkCamera:
             self._send_capture_status(now)
 
     def handle_message(self, message: Any, now: float) -> None:
-        kind, sender = message.get_type(), (message.get_srcSystem(), message.get_srcComponent())
-        if kind in ("CAMERA_FEEDBACK", "CAMERA_TRIGGER") and sender == (self._system, AUTOPILOT):
-            self._schedule.trigger(now)  # these come even if the autopilot has not found us
-        if kind not in ("COMMAND_LONG", "COMMAND_INT"):
-            return
+        kind = message.get_type()
+        if kind in _TRIGGERS and is_from_autopilot(message, self._system):
+            self._schedule.trigger(now)
+        elif kind in ("COMMAND_LONG", "COMMAND_INT") and self._is_for_us(message):
+            self._handle_command(message, now)
+
+    def _is_for_us(self, command: Any) -> bool:
         # Another aircraft on the same network broadcasts for its own camera.
-        system = message.target_system or message.get_srcSystem()
-        if system != self._system or message.target_component not in (0, self._mav.srcComponent):
-            return
-        dialect, answer = self._dialect, self._older_requests.get(message.command)
+        system = command.target_system or command.get_srcSystem()
+        return system == self._system and command.target_component in (0, self._mav.srcComponent)
+
+    def _handle_command(self, message: Any, now: float) -> None:
+        dialect = self._dialect
         if message.command == dialect.MAV_CMD_REQUEST_MESSAGE:
             answer = self._answers.get(message.param1)
+        else:
+            answer = self._older_requests.get(message.command)
         result = dialect.MAV_RESULT_ACCEPTED if answer else self._obey(message, now)
         # What is sent to all may be for another component.
         if result != dialect.MAV_RESULT_UNSUPPORTED or message.target_component:
+            sender = message.get_srcSystem(), message.get_srcComponent()
             self._mav.command_ack_send(message.command, result, 0, 0, *sender)
         if answer:
             answer(now)
 
     def _obey(self, message: Any, now: float) -> int:
         """Carry out a command, if it is one that this camera knows. Gives its MAV_RESULT."""
-        dialect, schedule = self._dialect, self._schedule
+        dialect = self._dialect
+        schedule = self._schedule
         match message.command:
             case dialect.MAV_CMD_VIDEO_START_CAPTURE:
                 schedule.start("video", now)
@@ -133,7 +145,8 @@ class MavlinkCamera:
         self._mav.camera_settings_send(uptime_ms(now), self._mode, math.nan, math.nan)
 
     def _send_storage(self, now: float) -> None:
-        room, dialect = self._room_mib(), self._dialect
+        room = self._room_mib()
+        dialect = self._dialect
         state = dialect.STORAGE_STATUS_READY if room[0] else dialect.STORAGE_STATUS_EMPTY
         self._mav.storage_information_send(uptime_ms(now), 1, 1, state, *room, 0, 0)
 
@@ -141,7 +154,8 @@ class MavlinkCamera:
         """The pictures' status, the video's, and its seconds. All but a time lapse is video."""
         reasons, seconds = self._schedule.state(now)
         video = bool(reasons - {"pictures"})
-        return _TIME_LAPSE if "pictures" in reasons else 0, int(video), seconds if video else 0
+        pictures = _TIME_LAPSE if "pictures" in reasons else 0
+        return pictures, int(video), seconds if video else 0
 
     def _send_capture_status(self, now: float) -> None:
         pictures, video, seconds = self._capture_status(now)

@@ -9,8 +9,9 @@ from typing import Any
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.formats.mavlink_poses import DIALECT
 from edgehsi.runtime.profile import AutopilotSettings
-from edgehsi.runtime.telemetry.conversation import DIALECT, Conversation
+from edgehsi.runtime.telemetry.conversation import Conversation
 from edgehsi.runtime.threads import Worker
 
 # pymavlink would also take a file's name, and replay it or even run it.
@@ -30,7 +31,8 @@ class Telemetry(Conversation):
                 f"{address}: not a MAVLink address. Write udpout:HOST:PORT, udpin:HOST:PORT, "
                 "tcp:HOST:PORT or /dev/DEVICE,BAUD."
             )
-        self._address, self._mavutil = address, require("pymavlink.mavutil")
+        self._address = address
+        self._mavutil = require("pymavlink.mavutil")
         require(DIALECT)  # it loads slowly, and that time is not the autopilot's silence
         self._link: Any = None
         super().__init__(settings, lambda data: self._link.write(data), time.monotonic(), folder)

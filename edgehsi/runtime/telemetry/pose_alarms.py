@@ -9,9 +9,9 @@ import numpy as np
 from edgehsi.alarms.board import Cause, current_board
 from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.formats.mavlink_poses import (
-    AUTOPILOT,
     STOWED_DEGREES,
     Doubt,
+    is_from_autopilot,
     is_servo_demand,
     too_sparse,
 )
@@ -38,7 +38,8 @@ class PoseAlarms:
     """Finds the faults of a `PoseHistory`, and keeps the board true to them."""
 
     def __init__(self, poses: PoseHistory, asking: bool) -> None:
-        self._poses, self._asking = poses, asking
+        self._poses = poses
+        self._asking = asking
         self._board = current_board()
         self._systems: dict[int, float] = {}  # when each was last heard
         self._kinds: dict[str, float] = {}  # and each kind of message from the autopilot
@@ -52,7 +53,7 @@ class PoseAlarms:
 
     def handle_message(self, message: Any, arrived: float) -> None:
         self._systems[message.get_srcSystem()] = arrived
-        if (message.get_srcSystem(), message.get_srcComponent()) != (self._poses.system, AUTOPILOT):
+        if not is_from_autopilot(message, self._poses.system):
             return
         starting = message.get_type() == "HEARTBEAT" and message.system_status in _STARTING
         if starting or arrived - self._autopilot_at > LONGEST_GAP_SECONDS:
@@ -84,7 +85,8 @@ class PoseAlarms:
 
     def _check_for_servo(self) -> None:
         """It shows only while the aircraft leans, and stays true when that ends."""
-        airframe, camera = self._poses.attitudes.newest, self._poses.gimbal.attitudes.newest
+        airframe = self._poses.attitudes.newest
+        camera = self._poses.gimbal.attitudes.newest
         if self._poses.mount != "gimbal" or not (airframe and camera):
             return
         self._tilts.append((*airframe[:2], *camera[:2]))
@@ -99,11 +101,13 @@ class PoseAlarms:
 
     def faults(self, now: float) -> dict[AlarmKind, Cause]:
         """All that is wrong now, of what comes right again by itself."""
-        poses, found = self._poses, {}
+        poses = self._poses
+        found = {}
+        rate = poses.rate(now)
         if poses.doubt or now - poses.heard_at > LONGEST_GAP_SECONDS:
             short, long = self._why_no_pose(now)
             found[AlarmKind.NO_POSE] = Cause(short, f"no pose: {long}")
-        elif too_sparse(rate := poses.rate(now)):
+        elif too_sparse(rate):
             short, long = self._why_few()
             long = f"{rate:.0f} poses a second are too few to place the map well. {long}"
             found[AlarmKind.FEW_POSES] = Cause(short, long)
@@ -115,7 +119,9 @@ class PoseAlarms:
             long = "no GPS or estimator status comes, so a lost GPS could go unnoticed."
             remedy = "Check the wire to the autopilot, or have it send GPS_RAW_INT here."
             found[AlarmKind.GPS_UNCHECKED] = Cause("check the wiring", f"{long} {remedy}")
-        return found | (self._gimbal_faults(now) if kinds else {})
+        if kinds:  # the autopilot is heard
+            found |= self._gimbal_faults(now)
+        return found
 
     def _why_few(self) -> Cause:
         if not self._asking:
@@ -132,7 +138,8 @@ class PoseAlarms:
         return Cause(short, f"the gimbal's angles are sparse, at {rate:.2g} a second. {remedy}")
 
     def _why_no_pose(self, now: float) -> Cause:
-        system, heard = self._poses.system, _recent(self._systems, now)
+        system = self._poses.system
+        heard = _recent(self._systems, now)
         others = ", ".join(map(str, sorted(heard)))
         if not heard and now - self._zeros_at <= LONGEST_GAP_SECONDS:
             long = (
@@ -163,7 +170,8 @@ class PoseAlarms:
         return Cause("set mavlink_pose_rate", f"heard system {others}. {long}")
 
     def _gimbal_faults(self, now: float) -> dict[AlarmKind, Cause]:
-        mount, gimbal = self._poses.mount, self._poses.gimbal
+        mount = self._poses.mount
+        gimbal = self._poses.gimbal
         if mount is None and gimbal.present:
             long = (
                 "a gimbal is heard, and the camera is taken to be fixed to the airframe. "
@@ -179,7 +187,8 @@ class PoseAlarms:
             long = f"{fault}. Check its power and its cable, or set 'mount' to nadir or fixed."
             return {AlarmKind.NO_GIMBAL: Cause("check it, or mount", long)}
         camera = gimbal.attitudes.newest
-        if camera and (tilt := max(map(abs, camera[:2]))) > STOWED_DEGREES:
+        tilt = max(map(abs, camera[:2])) if camera else 0
+        if tilt > STOWED_DEGREES:
             long = (
                 f"the gimbal looks {tilt:.0f} degrees from straight down. Point it at the ground."
             )

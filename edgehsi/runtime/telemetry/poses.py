@@ -10,7 +10,11 @@ from edgehsi.formats.mavlink_poses import (
     REBOOT_SECONDS,
     Doubt,
     PositionTrust,
+    angles_in,
+    height_in,
     is_armed,
+    place_in,
+    utc_at_boot,
 )
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.runtime.clocks import Clock
@@ -48,13 +52,17 @@ class PoseHistory:
     """
 
     def __init__(self, system: int, mount: Mount | None = None) -> None:
-        self.system, self.mount = system, mount
-        self.positions, self.attitudes = History(circular=(1,)), History(circular=(0, 2))
-        self.gimbal, self.trust = GimbalHistory(), PositionTrust()
+        self.system = system
+        self.mount = mount
+        self.positions = History(circular=(1,))
+        self.attitudes = History(circular=(0, 2))
+        self.gimbal = GimbalHistory()
+        self.trust = PositionTrust()
         self.doubt: Doubt | None = None
         self.armed: bool | None = None
         self._armed = History()  # by arrival, since a heartbeat has no stamp
-        self._clock, self._lock = Clock(), threading.Lock()
+        self._clock = Clock()
+        self._lock = threading.Lock()
         self._boot_stamps: dict[str, float] = {}  # the last of each kind of message
         self._utc_at_boot: float | None = None
 
@@ -64,24 +72,22 @@ class PoseHistory:
         with self._lock:
             self.gimbal.handle_message(message, arrived)
             if message.get_srcComponent() == AUTOPILOT:  # a gimbal may send ATTITUDE too
-                self._hear_autopilot(message, arrived)
+                self._handle_autopilot(message, arrived)
 
-    def _hear_autopilot(self, message: Any, arrived: float) -> None:
-        self.trust.hear(message)
+    def _handle_autopilot(self, message: Any, arrived: float) -> None:
+        self.trust.handle_message(message)
         kind = message.get_type()
         if kind == "GLOBAL_POSITION_INT":
             self.doubt = self.trust.doubt_of(message)
-            place = message.lat / 1e7, message.lon / 1e7, message.alt / 1e3
-            reading = None if self.doubt else (*place, message.relative_alt / 1e3)
+            reading = None if self.doubt else (*place_in(message), height_in(message))
             self.positions.add(self._stamp(message, arrived), reading, arrived)
         elif kind == "ATTITUDE":
-            angles = tuple(map(math.degrees, (message.roll, message.pitch, message.yaw)))
+            angles = angles_in(message)
             known = math.isfinite(sum(angles))
             self.attitudes.add(self._stamp(message, arrived), angles if known else None, arrived)
         elif kind == "SYSTEM_TIME" and message.time_boot_ms:
-            stamp = self._stamp(message, arrived)
-            if message.time_unix_usec:  # it is 0 until GPS gives the time
-                self._utc_at_boot = message.time_unix_usec / 1e6 - stamp
+            self._stamp(message, arrived)
+            self._utc_at_boot = utc_at_boot(message) or self._utc_at_boot
         elif kind == "HEARTBEAT":
             self.armed = is_armed(message)
             self._armed.add(arrived, (self.armed,), arrived)
@@ -91,14 +97,16 @@ class PoseHistory:
         if not (stamp := message.time_boot_ms / 1000):  # a sender that never sets it
             return arrived - self._clock.offset
         if stamp < self._boot_stamps.get(message.get_type(), 0) - REBOOT_SECONDS:
-            self._clock, self._boot_stamps, self._utc_at_boot = Clock(), {}, None
+            self._clock = Clock()
+            self._boot_stamps = {}
+            self._utc_at_boot = None
             self.positions.clear()
             self.attitudes.clear()
         elif not self._boot_stamps:  # what was timed by arrival is on another clock
             self.positions.clear()
             self.attitudes.clear()
         self._boot_stamps[message.get_type()] = stamp
-        self._clock.hear(stamp, arrived)
+        self._clock.add_stamp(stamp, arrived)
         return float(stamp)
 
     def awaited(self, moment: float, now: float) -> bool:
@@ -115,17 +123,23 @@ class PoseHistory:
         """The pose at that monotonic time. Its two times run on while the link is down."""
         with self._lock:
             stamp = moment - self._clock.offset
-            attitude, armed = self.attitudes.at(stamp), self._armed.before(moment)
-            gimbal = self.gimbal.at(moment, attitude.values[2] if attitude else None)
+            attitude = self.attitudes.at(stamp)
+            heading = attitude.values[2] if attitude else None
+            gimbal = self.gimbal.at(moment, heading)
             if attitude and gimbal and self.mount == "gimbal":
                 attitude = attitude._replace(span=max(attitude.span, gimbal.span))
-            timed, utc_at_boot = self._boot_stamps and stamp >= 0, self._utc_at_boot
+            boot_time = utc_time = None
+            if self._boot_stamps and stamp >= 0:
+                boot_time = stamp
+                if self._utc_at_boot:
+                    utc_time = self._utc_at_boot + stamp
+            armed = self._armed.before(moment)
             return Pose(
                 position=self.positions.at(stamp),
                 attitude=attitude,
                 gimbal=gimbal.values if gimbal else None,
-                boot_time=stamp if timed else None,
-                utc_time=utc_at_boot + stamp if timed and utc_at_boot else None,
+                boot_time=boot_time,
+                utc_time=utc_time,
                 armed=bool(armed[0]) if armed else None,
             )
 

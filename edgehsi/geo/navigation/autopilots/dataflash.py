@@ -9,6 +9,7 @@ from typing import Any
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.formats import quaternions
 from edgehsi.formats.mavlink_poses import (
     FIX_3D,
     YAW_FROM_HEADING,
@@ -27,24 +28,27 @@ _LOCKED_DEGREES = 0.1  # nearer straight down, single precision cannot tell a ro
 
 def read_dataflash(path: Path) -> list[list[Boot]]:
     """One aircraft, and one boot, since ArduPilot starts a new file at each."""
-    boot, trust = Boot(), PositionTrust()
+    boot = Boot()
+    trust = PositionTrust()
     armed = math.nan  # a log usually begins just after the arming
     for record in _records(path):
-        kind, seconds = record.get_type(), record.TimeUS / 1e6
+        kind = record.get_type()
+        seconds = record.TimeUS / 1e6
         if kind == "ATT":
             boot.attitudes.append((seconds, record.Roll, record.Pitch, record.Yaw))
         elif kind == "POS":
-            place = record.Lat, record.Lng, record.Alt
-            if trust.doubt or not is_place(*place):
-                place = (math.nan,) * 3
-            boot.positions.append((seconds, *place, getattr(record, "RelHomeAlt", math.nan), armed))
+            height = getattr(record, "RelHomeAlt", math.nan)
+            boot.positions.append((seconds, *_trusted_place(record, trust), height, armed))
         elif kind == "GPS":
             receiver = "GPS2_RAW" if getattr(record, "I", 0) else "GPS_RAW_INT"
-            trust.hear(_message(receiver, fix_type=record.Status))
+            trust.handle_message(_message(receiver, fix_type=record.Status))
             if record.Status >= FIX_3D and record.GWk:
+                boot.had_fix = True
                 boot.utc.append(unix_seconds(record.GWk, record.GMS / 1000) - seconds)
         elif kind in ("XKF4", "NKF4") and getattr(record, "C", 0) == getattr(record, "PI", 0):
-            trust.hear(_message("EKF_STATUS_REPORT", flags=record.SS))  # of the core in use
+            trust.handle_message(
+                _message("EKF_STATUS_REPORT", flags=record.SS)
+            )  # of the core in use
         elif kind == "MNT" and record.I == 0:
             boot.add_gimbal(seconds, *_gimbal_turn(record), math.nan)
         elif kind == "ARM":
@@ -52,6 +56,12 @@ def read_dataflash(path: Path) -> list[list[Boot]]:
         elif kind == "EV":
             armed = _ARMED_BY_EVENT.get(record.Id, armed)
     return [[boot]]
+
+
+def _trusted_place(position: Any, trust: PositionTrust) -> tuple[float, ...]:
+    """A POS record's latitude, longitude and altitude, or NaN for each if they are in doubt."""
+    place = position.Lat, position.Lng, position.Alt
+    return (math.nan,) * 3 if trust.doubt or not is_place(*place) else place
 
 
 def _records(path: Path) -> Iterator[Any]:
@@ -68,7 +78,7 @@ def _records(path: Path) -> Iterator[Any]:
         reader.filehandle.close()
 
 
-def _gimbal_turn(mount: Any) -> tuple[tuple[float, ...], int]:
+def _gimbal_turn(mount: Any) -> tuple[quaternions.Quaternion, int]:
     """The quaternion of a MNT record, and the flag that says what its yaw is measured from.
 
     Straight down, the logged roll and yaw are both 0 or both 180, whatever the true yaw. What the
@@ -77,22 +87,10 @@ def _gimbal_turn(mount: Any) -> tuple[tuple[float, ...], int]:
     if abs(mount.Pitch + 90) < _LOCKED_DEGREES:
         for name, flag in (("DYawE", YAW_FROM_NORTH), ("DYawB", YAW_FROM_HEADING)):
             if math.isfinite(yaw := getattr(mount, name, math.nan)):
-                return _quaternion(mount.DRoll, mount.Pitch, yaw), flag
-    return _quaternion(mount.Roll, mount.Pitch, mount.YawB), YAW_FROM_HEADING
+                return quaternions.from_angles(mount.DRoll, mount.Pitch, yaw), flag
+    return quaternions.from_angles(mount.Roll, mount.Pitch, mount.YawB), YAW_FROM_HEADING
 
 
 def _message(kind: str, **fields: int) -> SimpleNamespace:
     """The MAVLink message that says the same as a record."""
     return SimpleNamespace(get_type=lambda: kind, **fields)
-
-
-def _quaternion(*degrees: float) -> tuple[float, float, float, float]:
-    """w, x, y, z for a roll, a pitch and a yaw."""
-    halves = [math.radians(angle) / 2 for angle in degrees]
-    (cr, cp, cy), (sr, sp, sy) = map(math.cos, halves), map(math.sin, halves)
-    return (
-        cr * cp * cy + sr * sp * sy,
-        sr * cp * cy - cr * sp * sy,
-        cr * sp * cy + sr * cp * sy,
-        cr * cp * sy - sr * sp * cy,
-    )

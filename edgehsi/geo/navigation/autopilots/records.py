@@ -32,6 +32,7 @@ class Boot:
         gimbals: Then the fields of a `CameraAttitude`.
         utc: Readings of the Unix time of the boot, by the autopilot.
         heard: The same by a ground station's clock.
+        had_fix: Whether a receiver ever had a fix, whatever the estimator made of it.
     """
 
     attitudes: list[Sequence[float]] = field(default_factory=list)
@@ -39,6 +40,7 @@ class Boot:
     gimbals: list[Sequence[float]] = field(default_factory=list)
     utc: list[float] = field(default_factory=list)
     heard: list[float] = field(default_factory=list)
+    had_fix: bool = False
 
     @property
     def has_poses(self) -> bool:
@@ -90,7 +92,9 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
             part[:, 0] += start
         return np.concatenate(parts)
 
-    attitudes, positions, gimbals = rows("attitudes", 4), rows("positions", 6), rows("gimbals", 5)
+    attitudes = rows("attitudes", 4)
+    positions = rows("positions", 6)
+    gimbals = rows("gimbals", 5)
     checks.report_frozen(path, repeats.blank_frozen(positions[:, 0], positions[:, 1:4], None))
     if unfixed := sum(boot.positions_lost for boot in boots):
         log.warning(f"{path}: {unfixed:,} of its positions had no GPS fix, and are not used.")
@@ -110,7 +114,8 @@ def join_boots(path: Path, boots: Sequence[Boot]) -> AutopilotLog:
 
 def _warn_if_gimbal_is_sparse(path: Path, gimbals: np.ndarray, attitudes: np.ndarray) -> None:
     """From the times of each. Sparse attitudes have a warning of their own, for each map."""
-    own, airframe = usual_step(gimbals), usual_step(attitudes)
+    own = usual_step(gimbals)
+    airframe = usual_step(attitudes)
     if own and airframe and too_sparse(1 / own) and not too_sparse(1 / airframe):
         log.warning(
             f"{path}: its gimbal's angles are sparse, at {1 / own:.2g} a second. If the mount is "
@@ -122,7 +127,8 @@ def _warn_if_gimbal_is_sparse(path: Path, gimbals: np.ndarray, attitudes: np.nda
 def _starts(boots: Sequence[Boot]) -> list[float]:
     """A boot that never had GPS is placed by the ground station's clock, or after the last."""
     both = [np.median(b.utc) - np.median(b.heard) for b in boots if b.utc and b.heard]
-    starts, end = [], -math.inf
+    starts = []
+    end = -math.inf
     for boot in boots:
         start = 0.0
         if boot.utc:
