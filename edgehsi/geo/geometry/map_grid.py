@@ -8,8 +8,7 @@ import pyproj
 
 from edgehsi.formats.cubes.cube import Georeference
 from edgehsi.formats.cubes.geotiff import place_of
-
-_ELLIPSOID = pyproj.Geod(ellps="WGS84")
+from edgehsi.geo.geometry.projection import ELLIPSOID
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +45,7 @@ class MapGrid:
     def steps(self, cell: np.ndarray) -> np.ndarray:
         """(2, 2): the metres east and north that a column adds there, and that a row adds."""
         around = self.degrees(cell + np.array([[0, 0], [1, 0], [0, 1]]))
-        bearings, _, metres = _ELLIPSOID.inv(*around[[0, 0]].T, *around[1:].T)
+        bearings, _, metres = ELLIPSOID.inv(*around[[0, 0]].T, *around[1:].T)
         bearings = np.radians(bearings)
         return metres[:, None] * np.column_stack([np.sin(bearings), np.cos(bearings)])
 

@@ -9,7 +9,7 @@ from edgehsi.errors import InputError
 from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.navigation.poses import wrapped
 
-_ELLIPSOID = pyproj.Geod(ellps="WGS84")
+ELLIPSOID = pyproj.Geod(ellps="WGS84")
 _STEP_METRES = 10.0  # short enough for any projection to be linear over it
 
 
@@ -36,7 +36,7 @@ class MapProjection:
         bearings, metres = np.repeat(
             [[0, 0, 90], [0, _STEP_METRES, _STEP_METRES]], len(position), 1
         )
-        around = _ELLIPSOID.fwd(longitude, latitude, bearings, metres)[:2]
+        around = ELLIPSOID.fwd(longitude, latitude, bearings, metres)[:2]
         points = np.stack(self._from_degrees.transform(*around), -1).reshape(3, -1, 2)
         points[~np.isfinite(points)] = np.nan
         steps = points[1:] - points[0]

@@ -75,7 +75,6 @@ class Finder:
             placer = GridPlacer(watch.grid, settings.ground)
         elif link and watch.camera:
             placer = Placer(watch.camera, link.poses, self.track, settings)
-        self.has_places = placer is not None
         self.register = Register(watch, placer, settings.find_radius, thumbnail, numbered_after)
         self._board = current_board()
         self._pace = Pace()

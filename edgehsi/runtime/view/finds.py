@@ -19,7 +19,7 @@ class FindsFeed:
 
     def __init__(self, finder: Finder, profile: FlightProfile) -> None:
         self._finder = finder
-        self._why_never_placed = None if finder.has_places else _why_never_placed(profile)
+        self._why_never_placed = _why_never_placed(profile)
         self._revisions = itertools.count(1)
         self._known: dict[int, tuple[int, Entry]] = {}  # by number
         self._origin: Degrees | None = None
