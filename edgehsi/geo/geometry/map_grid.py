@@ -61,4 +61,7 @@ def grid_of(georeference: Georeference) -> MapGrid | None:
     transform, crs = place
     if not (crs and (crs.is_projected or crs.is_geographic)) or transform.is_degenerate:
         return None
-    return MapGrid(tuple(transform[:6]), pyproj.CRS.from_user_input(crs).to_2d())
+    system = pyproj.CRS.from_user_input(crs).to_2d()
+    if system.name == "unnamed" and (code := system.to_epsg()):  # as GDAL reads a `map info`
+        system = pyproj.CRS.from_epsg(code)
+    return MapGrid(tuple(transform[:6]), system)
