@@ -17,7 +17,6 @@ from edgehsi.formats.cubes.cube import Metadata
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, cube_fields
 
 _LINES_WITH_VALUES = 2000  # the rest of a recording is a hole in its file, which takes no room
-_FEW_BANDS = 4  # --bands corrects every band, and its memory does not depend on their number
 
 
 def recording(header: Path, lines: int, bands: int, scene: np.ndarray) -> Path:
@@ -56,7 +55,6 @@ def rows(scratch: Path, lines: int, speckle: float) -> Iterator[list[str]]:
     scene = np.random.default_rng(0).integers(0, 8, (8, 5)).repeat(20, 0).repeat(29, 1)
     header = flight(scratch / "flight", scene, lines, LEG_LINES, speckle=speckle)
     raw = recording(scratch / "raw.hdr", lines, BANDS, scene)
-    few = recording(scratch / "few.hdr", lines, _FEW_BANDS, scene)
     geometry = ("--fov", FOV, "--ground", 0)
     georef = ("georef", header, *geometry, "--out", scratch / "mosaic.tif", "--force")
     label = ("label", raw, plots(scratch / "plots.geojson"), "--nav", header.with_suffix(".csv"))
@@ -64,7 +62,6 @@ def rows(scratch: Path, lines: int, speckle: float) -> Iterator[list[str]]:
         ("`info --picture`", ("info", raw, "--picture", scratch / "raw.png")),
         ("`label`", (*label, *geometry, "--out", scratch / "labels.hdr")),
         ("`georef --vectors`", (*georef, "--vectors", scratch / "patches.gpkg")),
-        ("`georef --bands`", (*georef, "--recording", few, "--bands", "600,800")),
     ):
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
         with start(*command) as process:

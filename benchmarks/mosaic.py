@@ -79,12 +79,10 @@ def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
         for lines, leg_lines in ((LINES // 10, LEG_LINES), (LINES, LEG_LINES), (LINES, LINES))
     )
     flat = ("--ground", 0)
-    vectors = ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
     for title, header, flags in (
         ("One leg of a minute", short, flat),
         ("Ten such legs, overlapping", whole, flat),
         ("The same over a DEM of 1 m", whole, ("--dem", hills(scratch / "dem.tif"))),
-        ("The same, flat, with `--vectors`", whole, (*flat, *vectors)),
         ("One slanting leg of ten minutes", straight, flat),
         (
             "48 legs, 16 samples wide",
