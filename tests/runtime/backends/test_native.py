@@ -31,6 +31,7 @@ DESIGNS = [
     (12, 9, "patch: 7"),
     (9, 3, "patch: 5, width: 2"),
     (8, 4, "patch: 15, width: 21"),
+    (26, 3, "patch: 3, dsa: true"),
 ]
 TYPES = ("u2", "i2", "u1", "f4", ">u2", "f8")
 WIDTHS = (1, 3, 15, 16, 17, 40, 131, 200)
@@ -81,7 +82,9 @@ def made_case(rng, folder, bundle, spectra, n):
     case["bip"] = n % 5 < 2
     choice = BackendChoice("onnxruntime")
     with open_backend(open_bundle(bundle), samples, choice, probabilities=True)[0] as graph:
-        np.savez(folder / f"expected{n}.npz", **vars(kernel_replay.rows_of(graph, case)))
+        with mock.patch.object(library, "FOLDER", folder):  # so that NumPy does the correction
+            expected = kernel_replay.rows_of(graph, case)
+        np.savez(folder / f"expected{n}.npz", **vars(expected))
     return case | {"expected": str(folder / f"expected{n}.npz")}
 
 
@@ -93,21 +96,19 @@ def cases(tmp_path_factory):
         folder, spectra = tmp_path_factory.mktemp("kernel"), rng.uniform(90, 130, (classes, bands))
         cube, ids = ground(rng, spectra, 48, 60)
         np.save(folder / "cube.npy", cube), np.save(folder / "ids.npy", ids)
-        ssfan = "patch" in options
-        options += ", shrinkage: 1, noise_weight: 3" * (not ssfan)
+        model = "dessa" if "dsa" in options else "ssfan" if "patch" in options else "linenet"
+        options += ", shrinkage: 1, noise_weight: 3" * (model == "linenet")
         (folder / "r.yaml").write_text(
             f"epochs: 1\nsplit: none\ncorrection: {{bad_bands: {[0] * (classes % 2)}}}\n"
-            f"network: {{{options}}}\nmodel: {'ssfan' if ssfan else 'linenet'}"
+            f"network: {{{options}}}\nmodel: {model}"
         )
         run, bundle = folder / "run", folder / "bundle"
         edgehsi.train(folder / "cube.npy", folder / "ids.npy", out=run, config=folder / "r.yaml")
-        if ssfan:
+        if model != "linenet":
             shake(run, rng)
         edgehsi.export(run, bundle)
-        made += [
-            made_case(rng, folder, bundle, spectra, len(made) + n)
-            for n in range(5 if ssfan else 13)
-        ]
+        count = {"linenet": 13, "ssfan": 5, "dessa": 2}[model]
+        made += [made_case(rng, folder, bundle, spectra, len(made) + n) for n in range(count)]
     (folder / "cases.json").write_text(json.dumps(made))
     return folder / "cases.json"
 
@@ -130,7 +131,7 @@ def compiled(folder, compiler, machine, *flags):
 
 
 def replayed(python, builds, cases, **environment):
-    command = [python, kernel_replay.__file__, builds, cases]
+    command = [python, "-m", kernel_replay.__name__, builds, cases]
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout.split()
