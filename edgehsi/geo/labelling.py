@@ -125,7 +125,7 @@ def label_lines(
             raise _nothing_labelled(path, swath, projection, parts, shrunk, painted)
         _warn(path, labelled, of_shape > 0, shrunk, painted)
         present = np.flatnonzero(painted.pixels)
-        classes = match_classes(path, FileLabels(present, names, colours), ()).classes
+        classes = match_classes(path, FileLabels(present[None], names, colours), ()).classes
         if empty := set(of_shape.tolist()) - {0, *(each.id for each in classes)}:
             missed = listing(names.get(i, i) for i in sorted(empty))
             log.warning(f"{path}: no pixel is under {missed}.")
