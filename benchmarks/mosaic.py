@@ -1,4 +1,4 @@
-"""The table in docs/georeferencing.md: the time and memory of `georef`, on simulated flights."""
+"""The time and memory of `georef` on simulated flights, for docs/georeferencing.md."""
 
 import argparse
 import json
@@ -15,18 +15,29 @@ from study import Study, print_table
 from edgehsi.formats.outputs.growing_raster import GrowingRaster
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 
-RATE, LINES = 350, 210_000
+RATE = 350
+LINES = 210_000
+LEG_LINES = 21_000
+FOV = 22.0
 
-_SPEED, _HEIGHT, _FOV, _LEG_LINES, _LEGS_APART = 10.0, 100.0, 22.0, 21_000, 30.0
+_SPEED = 10.0
+_HEIGHT = 100.0
+_LEGS_APART = 30.0
 _METRES_A_DEGREE = np.array([111_200, 71_700])
 
 
 def flight(
-    folder: Path, scene: np.ndarray, lines: int, leg_lines: int, samples: int = SAMPLES
+    folder: Path,
+    scene: np.ndarray,
+    lines: int,
+    leg_lines: int,
+    samples: int = SAMPLES,
+    speckle: float = 0,
 ) -> Path:
     """Legs to the north-east and back, in wind. The map is a scene's labels, over and over."""
     folder.mkdir()
-    line, rng = np.arange(lines), np.random.default_rng(0)
+    line = np.arange(lines)
+    rng = np.random.default_rng(0)
     leg, along = np.divmod(line, leg_lines)
     along = np.where(leg % 2, leg_lines - along, along) * _SPEED / RATE
     north_east = np.column_stack([along - _LEGS_APART * leg, along + _LEGS_APART * leg]) / 2**0.5
@@ -37,6 +48,9 @@ def flight(
     table = np.column_stack([*columns, attitude])
     np.savetxt(folder / "map.csv", table, "%.12g", ",", header=heading, comments="")
     labels = 1 + scene.astype(np.uint8).repeat(14, 0).repeat(5, 1)[:, :samples]
+    if speckle:
+        stray = rng.random(labels.shape) < speckle
+        labels[stray] = rng.integers(1, labels.max() + 1, stray.sum())
     strips: dict[str, np.ndarray] = {
         "map": labels,
         "map_confidence": (rng.normal(0.4, 0.003, labels.shape) + labels / 30).astype(np.float32),
@@ -62,24 +76,25 @@ def hills(path: Path) -> Path:
 def rows(scene: np.ndarray, scratch: Path) -> Iterator[list[str]]:
     short, whole, straight = (
         flight(scratch / f"{lines}-{leg_lines}", scene, lines, leg_lines)
-        for lines, leg_lines in ((LINES // 10, _LEG_LINES), (LINES, _LEG_LINES), (LINES, LINES))
+        for lines, leg_lines in ((LINES // 10, LEG_LINES), (LINES, LEG_LINES), (LINES, LINES))
     )
-    flat, vectors = ("--ground", 0), ("--vectors", scratch / "patches.gpkg", "--min-area", 1)
+    flat = ("--ground", 0)
     for title, header, flags in (
         ("One leg of a minute", short, flat),
         ("Ten such legs, overlapping", whole, flat),
         ("The same over a DEM of 1 m", whole, ("--dem", hills(scratch / "dem.tif"))),
-        ("The same, flat, with `--vectors`", whole, (*flat, *vectors)),
         ("One slanting leg of ten minutes", straight, flat),
         (
             "48 legs, 16 samples wide",
-            flight(scratch / "long", scene, 48 * _LEG_LINES, _LEG_LINES, 16),
+            flight(scratch / "long", scene, 48 * LEG_LINES, LEG_LINES, 16),
             flat,
         ),
     ):
-        out, began = ("--out", scratch / "mosaic.tif", "--force"), time.perf_counter()
-        with start("georef", header, "--fov", _FOV, *flags, *out) as process:
-            peak, seconds = peak_of(process), time.perf_counter() - began
+        out = ("--out", scratch / "mosaic.tif", "--force")
+        began = time.perf_counter()
+        with start("georef", header, "--fov", FOV, *flags, *out) as process:
+            peak = peak_of(process)
+            seconds = time.perf_counter() - began
             summary = json.loads(process.communicate()[0])
         lines = summary["lines_placed"]
         cells = f"{summary['width']:,} × {summary['height']:,}"

@@ -41,7 +41,7 @@ _HOMES = {
     "distill": "edgehsi.training.distillation",
     "evaluate": "edgehsi.export.evaluating",
     "export": "edgehsi.export.bundling",
-    "georef": "edgehsi.geo.georeferencing",
+    "georef": "edgehsi.georeferencing",
     "import_model": "edgehsi.importing.importer",
     "open_cube": "edgehsi.formats.cubes.opening",
     "train": "edgehsi.training.trainer",
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from edgehsi.export.bundling import export
     from edgehsi.export.evaluating import evaluate
     from edgehsi.formats.cubes.opening import open_cube
-    from edgehsi.geo.georeferencing import georef
+    from edgehsi.georeferencing import georef
     from edgehsi.importing.importer import import_model
     from edgehsi.radiometry.correction import Correction
     from edgehsi.runtime.classifier.rows import Classified

@@ -23,6 +23,9 @@ def command(
         Path | None, options.flag("FILE.png", "Also draw the cube, pixel for pixel, to label it.")
     ] = None,
     colours: options.Colours = None,
+    lines: Annotated[
+        str | None, options.flag("START:STOP", "Draw only these lines. Count from 0.")
+    ] = None,
     cube_flags: options.CubeFlags,
     force: options.Force = False,
     as_json: options.Json = False,
@@ -35,17 +38,21 @@ def command(
     """
     from edgehsi.formats.cubes.cube import ReadOptions
     from edgehsi.formats.cubes.opening import open_raster
-    from edgehsi.formats.describe import describe, description_as_json
+    from edgehsi.formats.describe import CubeDescription, describe, description_as_json
     from edgehsi.formats.outputs.colour_picture import write_colour_picture
 
     require_that(bool(picture) or not colours, "--colours are those of --picture. Give that too.")
+    require_that(bool(picture) or not lines, "--lines are those of --picture. Give that too.")
     reading = ReadOptions(**cube_flags.given())
-    found = description_as_json(describe(path, reading, pixel))
+    description = describe(path, reading, pixel)
+    found = description_as_json(description)
     if picture:
         require_that(found["kind"] == "cube", f"{path}: is no cube. Leave out --picture.")
         cube = open_raster(path, reading)
-        found |= results.as_json(write_colour_picture(cube, picture, colours, force))
+        found |= results.as_json(write_colour_picture(cube, picture, colours, lines, force))
     shown = {key: value for key, value in found.items() if value or value == 0}
+    if isinstance(description, CubeDescription) and description.flight:
+        shown["flight"] = description.flight.in_brief()
     return Report(
         found, [f"{key.replace('_', ' '):23}{_brief(key, value)}" for key, value in shown.items()]
     )

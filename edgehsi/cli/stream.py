@@ -125,7 +125,7 @@ class FindFlags(options.FlagGroup):
         float | None, flag("METRES", "This near an earlier leg's find, it is the same. Default: 2.")
     ] = None
     fov: Annotated[
-        float | None, flag("DEGREES", "The camera's field of view, to give finds a place.")
+        float | None, flag("DEGREES", "The camera's field of view, to place finds and the map.")
     ] = None
 
     def given(self) -> dict[str, Any]:
@@ -223,7 +223,8 @@ def _finds_text(result: "FlightSummary") -> list[Any]:
 def _legs_text(legs: "list[LegSummary]") -> list[str]:
     text = []
     for leg in legs:
-        lines, dropped = leg.totals.lines_in, leg.totals.lines_dropped
+        lines = leg.totals.lines_in
+        dropped = leg.totals.lines_dropped
         text.append(f"Wrote {leg.written.map}: {lines:,} lines, {dropped:,} dropped.")
         if leg.written.recorded:
             text.append(f"  {_recording_text(leg.written.recorded)}")

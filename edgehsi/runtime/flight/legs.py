@@ -64,6 +64,7 @@ class Legs:
         self.tally = Tally(parts.manifest.classes, parts.source.layout.samples)
         self.finished: dict[int, tuple[MapPaths, LegSummary]] = {}
         self._parts = parts
+        self._record_of_flight = parts.record  # now, since making a leg must touch no disk
         self._schedule = parts.schedule
         self._names = names
         self._board = current_board()
@@ -101,7 +102,8 @@ class Legs:
             self._let_oldest_go()
 
     def _add(self, times: np.ndarray, item: Lines | Gap | None) -> None:
-        now, steady = time.monotonic(), []
+        now = time.monotonic()
+        steady = []
         for moment in times.tolist():  # a stamp may jitter backwards, and a leg must not
             self._latest = max(self._latest, now if math.isnan(moment) else moment)
             steady.append(self._latest)
@@ -120,7 +122,8 @@ class Legs:
 
     def _settle(self, now: float) -> None:
         while self._waiting:
-            waiting, done = self._waiting[0], 0
+            waiting = self._waiting[0]
+            done = 0
             for number, lines in self._runs(waiting.times, now):
                 if number is None:
                     self._waiting[0] = waiting.part(done, len(waiting.times))
@@ -162,7 +165,9 @@ class Legs:
             )
 
     def _begin(self, number: int) -> None:
-        leg = self._open = Leg(self._parts, next(self._names), self._lines_settled)
+        leg = self._open = Leg(
+            self._parts, next(self._names), self._lines_settled, self._record_of_flight
+        )
         self._open_number = number
         if leg.recorder:  # the lines that have waited come at once, which is no sign of a slow disk
             leg.recorder.spare_bytes = self._held_bytes
@@ -172,7 +177,8 @@ class Legs:
 
     def _end(self) -> None:
         if leg := self._open:
-            self._open, self._open_number = None, NO_LEG
+            self._open = None
+            self._open_number = NO_LEG
             leg.over = True
             if leg.recorder:
                 leg.recorder.end()

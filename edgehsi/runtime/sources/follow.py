@@ -15,6 +15,7 @@ from edgehsi.alarms.kinds import AlarmKind
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import Layout
+from edgehsi.formats.outputs.flight_record import RecordedFile, absolute
 from edgehsi.runtime.profile import SourceSettings
 from edgehsi.runtime.sources.base import POLL_SECONDS, Arrivals, Lines, RawSource
 
@@ -43,6 +44,9 @@ class FollowedFileSource(RawSource):
         self.files += (self._path,)
         self._ground_lines = None if profile.header else envi.ground_lines(self.header)
         self._searched_at = -math.inf
+
+    def recorded_file(self) -> RecordedFile:
+        return RecordedFile(absolute(self._path))
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         began = time.monotonic()
