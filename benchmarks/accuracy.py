@@ -63,8 +63,10 @@ def protocol(study: Study, title: str, seed: int, fold: Fold | None, split: str)
 
 
 def trials(study: Study, predictor: Predictor, test: np.ndarray, seed: int) -> Figures:
-    cube, figures = open_cube(study.cube), defaultdict(list)
-    array, rng = cube.read(), np.random.default_rng([seed, int(test.sum())])
+    cube = open_cube(study.cube)
+    figures = defaultdict(list)
+    array = cube.read()
+    rng = np.random.default_rng([seed, int(test.sum())])
     clean = (predict(predictor, array)[0] == test)[test > 0].mean()
     for name in CHANGES:
         for strength in STRENGTHS[name]:
@@ -111,7 +113,8 @@ def left_out(study: Study, class_id: int, seed: int, fold: Fold) -> Figures:
 
 def without_wavelengths(study: Study, seed: int, fold: Fold) -> Figures:
     """Trained on the bare array, and tested in light that acts on the true wavelengths."""
-    cube, test = open_cube(study.cube), np.load(fold[1])
+    cube = open_cube(study.cube)
+    test = np.load(fold[1])
     flights = (FlightFiles(study.bare_cube(), fold[0], test_labels=fold[1]),)
     name = f"bare-{fold[0].stem}"
     path, scores = study.run("linenet", seed, name=name, flights=flights, split="none")
@@ -145,7 +148,8 @@ def main() -> None:
     parser = arguments(__doc__, seeds=3)
     parser.add_argument("--scenes", type=Path, help="the folder of the other sensors' scenes")
     given = parser.parse_args()
-    study, seeds = Study(given.out), range(given.seeds)
+    study = Study(given.out)
+    seeds = range(given.seeds)
     folds = study.unseen_ends()
     protocols: list[tuple[str, Fold | None, str]]
     protocols = [("Unseen ends of fields, four folds", fold, "none") for fold in folds]

@@ -42,7 +42,9 @@ def with_objects(
     units = {c: mean / np.linalg.norm(mean) for c, mean in means.items()}
     windows = np.lib.stride_tricks.sliding_window_view(test, (side, side))
     corners = {c: np.argwhere((windows == c).all(axis=(2, 3))) for c in means}
-    cube, objects, nearest = cube.copy(), np.zeros_like(ids), np.cos(np.radians(_DISTINCT_DEGREES))
+    cube = cube.copy()
+    objects = np.zeros_like(ids)
+    nearest = np.cos(np.radians(_DISTINCT_DEGREES))
     original = cube.copy()
     for line in range(3, len(ids) - side - 3, _SPACING):
         for sample in range(3, ids.shape[1] - side - 3, _SPACING):
@@ -55,5 +57,6 @@ def with_objects(
             if unlike:
                 top, left = rng.choice(corners[chosen := rng.choice(unlike)])
                 square = slice(line, line + side), slice(sample, sample + side)
-                cube[square], objects[square] = original[top:, left:][:side, :side], chosen
+                cube[square] = original[top:, left:][:side, :side]
+                objects[square] = chosen
     return cube, objects

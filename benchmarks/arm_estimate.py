@@ -97,7 +97,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         bundle = Camera(given.out, scratch).bundle("linenet")
-        builds, log = compiled(given.cc, scratch), scratch / "qemu.log"
+        builds = compiled(given.cc, scratch)
+        log = scratch / "qemu.log"
         tracing = {"QEMU_LOG": "in_asm,exec,nochain", "QEMU_LOG_FILENAME": str(log)}
         tracing["QEMU_DFILTER"] = f"{BASE:#x}+{len(builds) * SPACING:#x}"
         command = [board / "jetpack6/python", "-c", ONE_LINE, scratch, bundle, str(TRACED_SAMPLES)]

@@ -60,7 +60,8 @@ def coverage(study: Study, run: Path, ground: np.ndarray, draws: int) -> list[st
         ids = write_mosaic(study, run, ground, mosaic := Path(scratch, "mosaic.tif"))
         truth = study.ids() * (ids > 0)
         found = [checked(mosaic, truth, seed) for seed in range(draws)]
-    accuracy, areas = (ids == truth)[ids > 0].mean(), np.bincount(truth.ravel(), minlength=17)
+    accuracy = (ids == truth)[ids > 0].mean()
+    areas = np.bincount(truth.ravel(), minlength=17)
     oas = [each.oa for each in found]
     areas_held = [
         c.area_m2.low - 1 <= areas[c.id or 0] * PLACE.a**2 <= c.area_m2.high + 1
@@ -85,7 +86,8 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=500)
     given = parser.parse_args()
     study = Study(given.out)
-    blocks, labelled = study.run("linenet", 0, split="blocks")[0], study.ids() > 0
+    blocks = study.run("linenet", 0, split="blocks")[0]
+    labelled = study.ids() > 0
     fold = study.unseen_ends()[0]
     maps = {
         "Unseen blocks": (blocks, np.load(blocks / "split.npz")["test_0"] > 0),

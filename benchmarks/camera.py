@@ -18,7 +18,8 @@ from edgehsi.formats.outputs.growing_raster import write_cube
 from edgehsi.runtime.backends.native import library
 from edgehsi.training import splits
 
-SAMPLES, BANDS = 640, 270
+SAMPLES = 640
+BANDS = 270
 DEAD_SHARE = 0.001  # of an ordinary flawed camera's cells
 SHIFT_NM = 0.5  # of its wavelengths, from those of training
 SIXTEEN_BITS: Precision = "int16" if library.builds("int16") else "fp16"
@@ -28,7 +29,8 @@ class Camera:
     """Models are kept in `folder`; recordings, which are large, in `scratch`."""
 
     def __init__(self, folder: Path, scratch: Path) -> None:
-        self.study, self.scratch = Study(folder), scratch
+        self.study = Study(folder)
+        self.scratch = scratch
         scene = edgehsi.open_cube(self.study.cube).read()
         places = np.linspace(0, scene.shape[2] - 1, BANDS)
         stretched = np.apply_along_axis(lambda s: np.interp(places, range(len(s)), s), 2, scene)
@@ -72,7 +74,8 @@ class Camera:
         return self.study.fold("camera-few", few, few)[0]
 
     def run(self, recipe: str) -> Path:
-        run, brief = self.study.folder / f"vnir-camera-{recipe}", recipe != "linenet"
+        run = self.study.folder / f"vnir-camera-{recipe}"
+        brief = recipe != "linenet"
         if not run.exists():
             edgehsi.train(
                 self.training_cube(),

@@ -34,7 +34,8 @@ while True:
 
 
 def rows(camera: Camera, inside: list[str], seconds: float) -> Iterator[list[str]]:
-    frames, profile = camera.scratch / "frames.npy", camera.scratch / "flight.yaml"
+    frames = camera.scratch / "frames.npy"
+    profile = camera.scratch / "flight.yaml"
     np.save(frames, camera.scene[:, np.arange(SAMPLES) % camera.scene.shape[1]].transpose(0, 2, 1))
     profile.write_text(
         f"bundle: {camera.bundle('linenet').absolute()}\nheader: {camera.flight(1).absolute()}\n"

@@ -67,7 +67,8 @@ def floor(flight: Path) -> float:
 
 def _bare(flight: Path, block: int, step: Callable[[np.ndarray, np.ndarray], object]) -> float:
     values = open_cube(flight).read(0, block).transpose(0, 2, 1).astype(np.float32)
-    valid, steps = np.ones((block, SAMPLES), np.float32), _BARE_LINES // block
+    valid = np.ones((block, SAMPLES), np.float32)
+    steps = _BARE_LINES // block
     step(values, valid)
     return _rate(steps * block, lambda: [step(values, valid) for _ in range(steps)])
 
@@ -89,7 +90,8 @@ def kernel_products(bundle: Path) -> int:
 
 def peak(camera: Camera) -> Callable[[], float]:
     """A function that measures the multiply-adds a second that one core can do."""
-    source, program = Path(__file__).with_name("peak.c"), camera.scratch.absolute() / "peak"
+    source = Path(__file__).with_name("peak.c")
+    program = camera.scratch.absolute() / "peak"
     flags = ("-O3", "-march=native", "-ffp-contract=fast", f"-I{library.FOLDER}")
     subprocess.run(["cc", *flags, source, "-o", program], check=True)
     return lambda: float(subprocess.run(program, capture_output=True, check=True).stdout)
@@ -126,7 +128,8 @@ def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
     It is timed briefly, and is spared the reading, the PCA and the writing.
     """
     model = open_run(camera.run(recipe)).load_model()
-    network, side = model.network, 2 * model.network.reach + 1
+    network = model.network
+    side = 2 * model.network.reach + 1
     features = functional.pad(model.projection(*_tensors(camera.scene))[0], [side // 2] * 4)
     windows = features.unfold(1, side, 1).unfold(2, side, 1)
     forward: Callable[[torch.Tensor], object] = torch.no_grad()(network)
@@ -147,7 +150,8 @@ def per_patch(camera: Camera, recipe: str, engine: str) -> Callable[[], float]:
     def run() -> float:
         time.sleep(_SETTLE_SECONDS)
         forward(batch(0))
-        started, batches = time.perf_counter(), 0
+        started = time.perf_counter()
+        batches = 0
         while (seconds := time.perf_counter() - started) < _PATCH_SECONDS:
             forward(batch(batches))
             batches += 1
@@ -167,7 +171,8 @@ def gaussian(camera: Camera) -> Callable[[], float]:
 
 def svm(camera: Camera) -> Callable[[], float]:
     """scikit-learn's SVM, trained on a tenth of the labelled pixels."""
-    spectra, truth = camera.scene[camera.truth > 0][::10], camera.truth[camera.truth > 0][::10]
+    spectra = camera.scene[camera.truth > 0][::10]
+    truth = camera.truth[camera.truth > 0][::10]
     classifier = make_pipeline(StandardScaler(), SVC(C=100)).fit(spectra, truth)
     return lambda: _file_to_map(
         camera, camera.flight(6), lambda counts: classifier.predict(counts.reshape(-1, BANDS))

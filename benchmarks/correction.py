@@ -40,7 +40,8 @@ class Trial:
     """A model trained through one sound sensor, and flights over the same ground through others."""
 
     def __init__(self, study: Study, scratch: Path) -> None:
-        cube, self._scratch = edgehsi.open_cube(study.cube), scratch
+        cube = edgehsi.open_cube(study.cube)
+        self._scratch = scratch
         self.ground = cube.read() / COUNTS_OF_WHITE
         self.sound = sensor = Sensor(cube.samples, cube.bands).sound()
         if not (run := study.folder / "realistic-sensor").exists():
@@ -53,13 +54,15 @@ class Trial:
 
     def fly(self, sensor: Any, precision: Any = "fp32") -> tuple[np.ndarray, str]:
         """The map, and the precision that made it."""
-        raw, spec = sensor.expose(self.ground), self._bundle.manifest.input
+        raw = sensor.expose(self.ground)
+        spec = self._bundle.manifest.input
         layout = Layout(sensor.samples, sensor.bands, raw.dtype)
         correction = edgehsi.Correction(**sensor.references(self._scratch))
         corrector = Corrector("sensor", layout, Metadata(ceiling=sensor.full), correction, spec)
         build = build_to_judge(precision)
         with open_kernel(self._bundle, sensor.samples, build=build, precision=precision) as kernel:
-            core, parts = Core(corrector, kernel, Refusal()), []
+            core = Core(corrector, kernel, Refusal())
+            parts = []
             for lines in np.array_split(raw, math.ceil(len(raw) / kernel.batch)):
                 prepared = core.prepare(lines, np.zeros(len(lines)), None)
                 parts += [make_rows() for make_rows in core.step(prepared)]

@@ -61,7 +61,8 @@ class Searched:
 def search(cube: np.ndarray, scratch: Path, hysu: dict[str, np.ndarray] | None = None) -> Searched:
     """Make a detector and fly it, for anomalies or else for HySU's materials."""
     folder = Path(tempfile.mkdtemp(dir=scratch))
-    camera, out = folder / "cube.hdr", folder / "map.hdr"
+    camera = folder / "cube.hdr"
+    out = folder / "map.hdr"
     write_cube(camera, [cube], hysu["wavelengths"].tolist() if hysu else None, "a scene")
     names = hysu["target_names"].tolist() if hysu else []
     table = np.column_stack([hysu["wavelengths"], *hysu["target_spectra"]]) if hysu else ()
@@ -102,7 +103,8 @@ def drone_rows(path: Path, scratch: Path) -> Iterator[list[object]]:
     scene = dict(np.load(path))
     strips = [np.split(scene[key], scene["starts"][1:]) for key in ("cube", "truth")]
     for name, turns in ("As recorded", 0), ("Backwards", 2), ("Sideways", 1):
-        counts, objects = np.zeros(3, int), 0
+        counts = np.zeros(3, int)
+        objects = 0
         for cube, truth in zip(*strips, strict=True):
             numbers, count = label(np.rot90(truth, turns), TOUCHING)
             counts += tally(search(np.rot90(cube, turns), scratch).finds["anomaly"], numbers)
@@ -118,12 +120,15 @@ def under_cloud(cube: np.ndarray) -> np.ndarray:
 
 
 def airborne_rows(scenes: Path, scratch: Path) -> Iterator[list[object]]:
-    counts, areas = [], []
+    counts = []
+    areas = []
     for path in sorted(scenes.glob("*.npz")):
         if path.stem in ("hysu", "drone_strips"):
             continue
-        cube, truth = np.load(path)["cube"], np.load(path)["truth"] > 0
-        searched, clouded = search(cube, scratch), under_cloud(cube)
+        cube = np.load(path)["cube"]
+        truth = np.load(path)["truth"] > 0
+        searched = search(cube, scratch)
+        clouded = under_cloud(cube)
         numbers, count = label(truth, TOUCHING)
         counts.append([count, *tally(searched.finds["anomaly"], numbers), truth.size])
         maps = [searched.scores, spectral.rx(cube.astype(float))]
@@ -143,7 +148,8 @@ def planted(hysu: dict[str, np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
 
     Also gives each material's squares, numbered from 1.
     """
-    ground, rng = hysu["cube"][:, PANEL_FREE_SAMPLES], np.random.default_rng(0)
+    ground = hysu["cube"][:, PANEL_FREE_SAMPLES]
+    rng = np.random.default_rng(0)
     margins = (0, 400 - len(ground)), (0, 320 - ground.shape[1]), (0, 0)
     cube = np.pad(ground, margins, "symmetric").astype(np.float32)
     squares = np.zeros((len(hysu["image_spectra"]), *cube.shape[:2]), int)
@@ -171,7 +177,8 @@ def target_rows(path: Path, scratch: Path) -> Iterator[list[object]]:
 
 def speed_rows(camera: Camera) -> Iterator[list[str]]:
     """From the file to the written map, in rounds that take turns."""
-    flight, targets = camera.flight(FLIGHT_LINES), camera.scene[::30, 70]
+    flight = camera.flight(FLIGHT_LINES)
+    targets = camera.scene[::30, 70]
     table = np.column_stack([camera.wavelengths_nm, *targets])
     bundles = {
         "`linenet`": camera.bundle("linenet"),
@@ -195,7 +202,8 @@ def main() -> None:
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as folder:
-        scenes, scratch = given.scenes, Path(folder)
+        scenes = given.scenes
+        scratch = Path(folder)
         finds = ["Objects", "Announced", "Repeats", "False finds", "False a minute"]
         print_table(["Strips flown", *finds], drone_rows(scenes / "drone_strips.npz", scratch))
         print()

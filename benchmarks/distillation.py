@@ -10,7 +10,8 @@ from edgehsi import distill
 
 
 def rows(study: Study, recipe: str) -> list[list[str]]:
-    teacher, table = paper_run(study, recipe, 0)[0], []
+    teacher = paper_run(study, recipe, 0)[0]
+    table = []
     for hide in (False, True):
         out = study.folder / f"student-{teacher.name}{'-hidden' if hide else ''}"
         if not out.exists():

@@ -36,7 +36,8 @@ os.fsync, os.fdatasync = slowed(os.fsync), slowed(os.fdatasync)
 
 def watch(camera: Camera, source: object, *flags: object, first: str = "") -> str:
     """Run a flight to its end, and say what became of its lines, its latency and its memory."""
-    out, memory = camera.scratch / "map.hdr", []
+    out = camera.scratch / "map.hdr"
+    memory = []
     with start(
         "stream", camera.bundle("linenet"), source, "--out", out, "--force", *flags, first=first
     ) as process:
@@ -76,7 +77,9 @@ def soak(camera: Camera, seconds: float) -> str:
 
 
 def kills(camera: Camera, flight: Path, whole: np.ndarray, count: int) -> str:
-    rng, good, behind = random.Random(0), 0, 0.0
+    rng = random.Random(0)
+    good = 0
+    behind = 0.0
     for n in range(count):
         out = camera.scratch / f"killed-{n}.hdr"
         with start(
@@ -100,7 +103,9 @@ def kills(camera: Camera, flight: Path, whole: np.ndarray, count: int) -> str:
 def legs(camera: Camera, count: int, first: str = "") -> str:
     """A mission starts so many recorded legs, one straight after another."""
     autopilot, folder = Autopilot("px4"), Path(tempfile.mkdtemp(dir=camera.scratch))
-    started, due, use = 0, 3.0, []
+    started = 0
+    due = 3.0
+    use = []
 
     def next_leg(now: float) -> None:
         nonlocal started, due
@@ -110,7 +115,8 @@ def legs(camera: Camera, count: int, first: str = "") -> str:
             autopilot.video(False)
             if started < count:
                 autopilot.video(True)
-            started, due = started + 1, now + _LEG_SECONDS
+            started = started + 1
+            due = now + _LEG_SECONDS
 
     source = repeated(camera.flight(_LEG_RATE * 4), count // 5 + 5)
     flags = ("--rate", _LEG_RATE, "--capture", "command", "--record", folder / "raw.hdr")
@@ -143,7 +149,8 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
-        flight, out = camera.flight(20_000, SAMPLES), camera.scratch / "whole.hdr"
+        flight = camera.flight(20_000, SAMPLES)
+        out = camera.scratch / "whole.hdr"
         whole = start("stream", camera.bundle("linenet"), flight, "--out", out).communicate()[0]
         rate = round(2 * json.loads(whole)["lines_per_second"])
         trials = {

@@ -95,7 +95,8 @@ def row(timers: list[Callable[[], float]], rounds: int) -> list[str]:
 
 def cameras(camera: Camera) -> dict[str, tuple[edgehsi.Correction, float, int]]:
     """The references, how far the wavelengths are off, and the lines that come at a time."""
-    block, dead = default_block(SAMPLES), camera.references_with_dead_cells()
+    block = default_block(SAMPLES)
+    dead = camera.references_with_dead_cells()
     return {
         "Dark and white": (camera.references(), 0, block),
         "With dead cells and resampling": (dead, SHIFT_NM, block),
@@ -114,7 +115,8 @@ def main() -> None:
         bundle = open_bundle(camera.bundle("linenet"))
         counts = edgehsi.open_cube(camera.flight(LINES)).read()
         raw = np.ascontiguousarray(counts.transpose(0, 2, 1)).transpose(0, 2, 1)
-        layout, rows = Layout(SAMPLES, BANDS, raw.dtype), []
+        layout = Layout(SAMPLES, BANDS, raw.dtype)
+        rows = []
         for name, (correction, shift_nm, lines) in cameras(camera).items():
             metadata = Metadata(tuple(camera.wavelengths_nm + shift_nm))
             corrector = Corrector(name, layout, metadata, correction, bundle.manifest.input)

@@ -32,13 +32,15 @@ WATCHES = {"A rare class": "7", "The commonest class": "11"}  # of Indian Pines
 
 def search_bundle(folder: Path) -> Path:
     if not (bundle := folder / "search-bundle").exists():
-        (cube, truth), recipe = scenes.fields(), folder / "search.yaml"
+        (cube, truth) = scenes.fields()
+        recipe = folder / "search.yaml"
         names = ", ".join(scenes.NAMES.get(n, "-") for n in range(12))
         labels = scenes.write_envi(
             folder / "search-labels.hdr", truth, extra=f"class names = {{{names}}}"
         )
         recipe.write_text(QUICK["linenet"])
-        header, run = scenes.write_envi(folder / "search.hdr", cube), folder / "search-run"
+        header = scenes.write_envi(folder / "search.hdr", cube)
+        run = folder / "search-run"
         edgehsi.train(header, labels, out=run, split="random", config=recipe)
         edgehsi.export(run, bundle)
     return bundle
@@ -50,7 +52,10 @@ def search(bundle: Path, scratch: Path, numbered_legs: bool) -> list[str]:
         summary = json.loads(start("stream", bundle, *flight.arguments).communicate()[0])
     starts = {Path(leg["map"]).name: leg["first_line"] for leg in summary.get("legs", ())}
     finds = {find["number"]: find for find in summary["finds"]}
-    lookahead, seen, errors, delays = open_bundle(bundle).manifest.lookahead_lines, [], [], []
+    lookahead = open_bundle(bundle).manifest.lookahead_lines
+    seen = []
+    errors = []
+    delays = []
     for moment, text in flight.told:
         words = text.split()
         index, pixels = searches.nearest_planted(*map(float, words[-1].split(",")))

@@ -31,7 +31,9 @@ sys.path.append(str(Path(__file__).parent.parent))
 from tests.support import brought_networks as networks
 from tests.support.patch_by_patch import to_onnx
 
-SAMPLES, LINES, CLASSES = 640, 32, 16
+SAMPLES = 640
+LINES = 32
+CLASSES = 16
 
 _BATCHES = (32, 128, 640)
 _SECONDS = 4  # of each stream
@@ -96,10 +98,12 @@ class Trial:
 
     def patch_by_patch(self) -> tuple[float, np.ndarray]:
         """Lines a second, and the probabilities of the compared pixels."""
-        session, rates = open_session(self.model, machine.cores()), []
+        session = open_session(self.model, machine.cores())
+        rates = []
         for batch in _BATCHES:
             session.run(None, {"x": self.patches[:batch]})
-            started, runs = time.perf_counter(), 0
+            started = time.perf_counter()
+            runs = 0
             while (seconds := time.perf_counter() - started) < 1:
                 patches = np.ascontiguousarray(self.windows[runs % LINES, :batch])
                 session.run(None, {"x": patches.reshape(batch, *self.network.shape)})
@@ -125,8 +129,10 @@ class Trial:
         return np.concatenate([each.probabilities for each in rows]).transpose(0, 2, 1)[self.places]
 
     def row(self) -> list[str]:
-        (alone, expected), (streamed, peak, _) = self.patch_by_patch(), self.stream(_SECONDS)
-        found, sharing = self.probabilities(), self.result.sharing
+        (alone, expected) = self.patch_by_patch()
+        (streamed, peak, _) = self.stream(_SECONDS)
+        found = self.probabilities()
+        sharing = self.result.sharing
         return [
             f"{sharing.patch_macs or 0:,} to {self.result.macs_per_pixel:,}",
             f"{alone:.3g}",

@@ -68,7 +68,8 @@ def with_wavelengths(flight: Path, wavelengths_nm: np.ndarray) -> Path:
 
 
 def cameras(camera: Camera) -> dict[str, tuple[Path, edgehsi.Correction]]:
-    sound, stuck = camera.references(), camera.scene.copy()
+    sound = camera.references()
+    stuck = camera.scene.copy()
     stuck[..., STUCK_BAND] = 900
     dead = camera.references_with_dead_cells()
     plain = recording(camera, "plain", camera.scene)
@@ -90,7 +91,8 @@ def flown(camera: Camera, flight: Path, correction: edgehsi.Correction, precisio
     for old in camera.scratch.glob("map*"):
         old.unlink()
     profile = FlightProfile(camera.bundle("linenet"), str(flight), camera.scratch / "map.hdr")
-    run, used = Pipeline.run, list[float]()
+    run = Pipeline.run
+    used = list[float]()
 
     def timed_run(pipeline: Pipeline) -> None:
         started = time.process_time()
@@ -120,7 +122,8 @@ def main() -> None:
     given.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=given.out) as scratch:
         camera = Camera(given.out, Path(scratch))
-        bundle, flights = camera.bundle("linenet"), cameras(camera)
+        bundle = camera.bundle("linenet")
+        flights = cameras(camera)
         edgehsi.calibrate(bundle, camera.training_cube(), precision=SIXTEEN_BITS)
         for flight in {flight for flight, _ in flights.values()}:
             cached(flight)
@@ -166,8 +169,10 @@ def main() -> None:
         ),
     )
     print()
-    bare, exact = found[SIXTEEN_BITS], found["fp32"]
-    in_c, in_numpy = 1e6 * found["C"], 1e6 * found["NumPy"]
+    bare = found[SIXTEEN_BITS]
+    exact = found["fp32"]
+    in_c = 1e6 * found["C"]
+    in_numpy = 1e6 * found["NumPy"]
     rows = [
         (
             f"The bare kernel in {SIXTEEN_BITS}, over FP32",

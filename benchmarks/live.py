@@ -23,9 +23,11 @@ _WATCHED_SECONDS = 5
 def load(program: Program, *flags: object) -> float:
     """The share of one core that a flight takes, with dark and white."""
     camera = program.camera
-    flight, given = camera.flight(len(camera.scene)), camera.references()
+    flight = camera.flight(len(camera.scene))
+    given = camera.references()
     lines = edgehsi.open_cube(flight).read().transpose(0, 2, 1)
-    listener, connected = socket.create_server(("127.0.0.1", 0)), threading.Event()
+    listener = socket.create_server(("127.0.0.1", 0))
+    connected = threading.Event()
 
     def serve() -> None:
         with listener, listener.accept()[0] as connection:

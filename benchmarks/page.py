@@ -45,7 +45,8 @@ def flying(bundle: Path, header: Path, folder: Path, port: int) -> Iterator[edge
     stop = threading.Event()
 
     def push(flight: edgehsi.Flight) -> None:
-        began, sent = time.monotonic(), 0
+        began = time.monotonic()
+        sent = 0
         while not stop.wait(max(0, began + sent / RATE - time.monotonic())):
             flight.push(lines[(sent + np.arange(_LINES_A_PUSH)) % len(lines)], wait=True)
             sent += _LINES_A_PUSH
@@ -73,7 +74,8 @@ def watch(tab: Tab, flight: edgehsi.Flight, port: int, kbits: int, seconds: floa
     with slow_link(port, 1000 * kbits) as link:
         tab.open(link.port)
         tab.wait_for("h1", "Mapping")
-        ages, ends = [], time.monotonic() + seconds
+        ages = []
+        ends = time.monotonic() + seconds
         while time.monotonic() < ends:
             ages.append(tab(_AGE))
             time.sleep(0.1)

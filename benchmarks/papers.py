@@ -65,7 +65,8 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", choices=PAPERS, default=list(PAPERS))
     given = parser.parse_args()
     study = Study(given.out)
-    fold, rows = study.unseen_ends()[0], []
+    fold = study.unseen_ends()[0]
+    rows = []
     for name in given.models:
         paper = PAPERS[name]
         jobs = [partial(paper_run, study, name, seed) for seed in range(given.seeds)]

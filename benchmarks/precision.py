@@ -54,7 +54,8 @@ def pixels_per_cpu_second(bundle: Bundle, choice: BackendChoice) -> float:
         valid = np.ones((len(values), SAMPLES), np.float32)
         if bundle.manifest.macs_per_pixel < HEAVY_MACS:
             backend.step(backend.prepare(values), valid)
-        started, steps = time.process_time(), 0
+        started = time.process_time()
+        steps = 0
         while (seconds := time.process_time() - started) < SECONDS:
             backend.step(backend.prepare(values), valid)
             steps += 1
@@ -62,7 +63,8 @@ def pixels_per_cpu_second(bundle: Bundle, choice: BackendChoice) -> float:
 
 
 def model_rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
-    epochs, path = BRIEF_EPOCHS[recipe], scratch / recipe
+    epochs = BRIEF_EPOCHS[recipe]
+    path = scratch / recipe
     brief: dict[str, Any]
     brief = {"name": "brief", "epochs": epochs, "train_fraction": BRIEF_TRAIN_FRACTION}
     edgehsi.export(study.run(recipe, 0, **(brief if epochs else {}))[0], path)
@@ -78,7 +80,8 @@ def model_rows(study: Study, recipe: str, scratch: Path) -> Iterator[list[str]]:
     for choice, rate in zip(choices, rates, strict=True):
         unchanged = layers = ""
         if gate := gates.get((choice.backend, choice.precision)):
-            unchanged, reduced = f"{gate['agreement']:.1%}", len(gate["reduced_layers"])
+            unchanged = f"{gate['agreement']:.1%}"
+            reduced = len(gate["reduced_layers"])
             layers = f"{reduced} of {reduced + len(gate['float_layers'])}" if reduced else "all"
         name = f"`{recipe}`", choice.backend, str(choice.precision)
         yield [*name, layers, unchanged, f"{rate:,.0f}", f"{rate / best_fp32:.2f}×"]
@@ -89,7 +92,9 @@ def kernel_row(name: str, run: Path, cube: Path, scratch: Path) -> list[str]:
     edgehsi.export(run, scratch / f"kernel-{name}")
     bundle = open_bundle(scratch / f"kernel-{name}")
     scene = Scene(edgehsi.open_cube(cube), edgehsi.Correction(), bundle.manifest.input)
-    (values, valid), outputs, row = scene.read(), [], [name]
+    (values, valid) = scene.read()
+    outputs = []
+    row = [name]
     for precision in ("fp32", *KERNEL_PRECISIONS):
         if not (build := build_to_judge(precision)):
             row += ["", ""]
@@ -97,7 +102,8 @@ def kernel_row(name: str, run: Path, cube: Path, scratch: Path) -> list[str]:
         with open_kernel(bundle, valid.shape[1], build=build, precision=precision) as kernel:
             outputs.append(scene_output(kernel, values, valid))
         if precision != "fp32":
-            exact, found = outputs[0], outputs[-1]
+            exact = outputs[0]
+            found = outputs[-1]
             labels = [np.where(each.novelty > 1, -1, each.labels)[valid] for each in (exact, found)]
             error = novelty_error(found.novelty[valid], exact.novelty[valid])
             row += [f"{np.equal(*labels).mean():.2%}", f"{error:.2%}"]

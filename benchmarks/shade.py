@@ -60,7 +60,8 @@ def trial(study: Study, cube: Path, fold: Fold, seed: int, measured: Path | None
     figures: Figures = defaultdict(list)
     for light, scene in scenes.items():
         ids, novelty = predict(predictor, scene)
-        right, refused = (ids == test)[test > 0], novelty[test > 0] > 1
+        right = (ids == test)[test > 0]
+        refused = novelty[test > 0] > 1
         figures["oa", light].append(right.mean())
         figures["lost", light].append(scores["oa"] - right.mean())
         figures["refused", light].append(refused.mean())

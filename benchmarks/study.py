@@ -46,7 +46,8 @@ class Study:
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.folder = folder
-        self.cube, self.labels = folder / "indian_pines.hdr", folder / "indian_pines_labels.hdr"
+        self.cube = folder / "indian_pines.hdr"
+        self.labels = folder / "indian_pines_labels.hdr"
         if not self.labels.exists():
             write_indian_pines(folder)
         if not self.bare_cube().exists():
@@ -68,7 +69,8 @@ class Study:
 
     def unseen_ends(self) -> list[Fold]:
         """Train on 35% of each field, from each of its four ends; test over 7 pixels from that."""
-        ids, folds = self.ids(), []
+        ids = self.ids()
+        folds = []
         for name, (axis, reverse) in _ENDS.items():
             train = splits.field_starts(ids, _FOLD_SHARE, axis, reverse)
             folds.append(self.fold(name, ids * train, ids * ~splits.near(train, _FOLD_GAP)))

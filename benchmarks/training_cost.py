@@ -20,7 +20,8 @@ _NOISE_COUNTS = 20  # so that neighbours differ
 
 def long_flight(study: Study, folder: Path) -> tuple[Path, Path]:
     """Indian Pines, enlarged and repeated, with its labels: half of all the pixels."""
-    (lines, samples, bands), pines = _LONG_FLIGHT, open_cube(study.cube).read().clip(0)
+    (lines, samples, bands) = _LONG_FLIGHT
+    pines = open_cube(study.cube).read().clip(0)
     rows = np.arange(lines) // _LINES_A_ROW % pines.shape[0]
     columns = np.arange(samples) * pines.shape[1] // samples
     wide = pines[:, columns][..., np.arange(bands) * pines.shape[2] // bands].astype(np.uint16)
@@ -74,7 +75,8 @@ def cost(cube: Path, labels: Path, out: Path, *flags: str) -> tuple[float, float
 def main() -> None:
     study = Study(arguments(__doc__).parse_args().out)
     with TemporaryDirectory(dir=study.folder) as scratch:
-        folder, rows = Path(scratch), []
+        folder = Path(scratch)
+        rows = []
         flights = {
             "Indian Pines": (study.cube, study.labels),
             "2,000 lines of 640 by 270": long_flight(study, folder),

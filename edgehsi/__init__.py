@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from edgehsi.errors import EdgeHSIError, InputError
 from edgehsi.extras import explaining_missing_extras
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Alarm",
     "Classified",

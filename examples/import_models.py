@@ -16,7 +16,8 @@ from torch import nn
 
 import edgehsi
 
-COMPONENTS, PATCH = 20, 7
+COMPONENTS = 20
+PATCH = 7
 
 
 def train_network(patches: torch.Tensor, targets: torch.Tensor, epochs: int) -> nn.Module:

@@ -35,7 +35,8 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=10)
     arguments = parser.parse_args()
 
-    run, bundle = arguments.out / "run", arguments.out / "bundle"
+    run = arguments.out / "run"
+    bundle = arguments.out / "bundle"
     scores = edgehsi.train(
         arguments.cube, arguments.labels, out=run, model=MODEL, epochs=arguments.epochs
     )

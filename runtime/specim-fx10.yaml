@@ -48,7 +48,7 @@ mavlink_pose_rate: 50         # with mavlink, ask the autopilot for its position
 # watch: [weed, unknown]      # with a detector, anomaly and its targets
 # find_pixels: 4              # the smallest find; with a detector, 1
 # find_confidence: 0.5        # its least mean confidence
-# find_radius: 2              # metres; this near an earlier leg's find, it is the same one
+# find_radius: 2              # metres; this near an earlier pass's find, it is the same one
 
 # The camera's geometry. Each map records it for georef, and with mavlink it places each find.
 # fov: 38                     # degrees: your lens's

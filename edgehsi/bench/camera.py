@@ -53,7 +53,8 @@ def _stored_lines(bundle: Bundle, samples: int) -> np.ndarray:
 
 def plain_camera(bundle: Bundle, samples: int) -> StandInCamera:
     """A camera with the model's own bands, which gives 16-bit counts that need no references."""
-    spec, values = bundle.manifest.input, _stored_lines(bundle, samples)
+    spec = bundle.manifest.input
+    values = _stored_lines(bundle, samples)
     peak = float(np.abs(values).max())
     counts = spec.values == "stored" and 256 <= peak <= _PEAK_COUNTS
     scale = 1 if counts or not peak else _PEAK_COUNTS / peak
@@ -66,7 +67,8 @@ def plain_camera(bundle: Bundle, samples: int) -> StandInCamera:
 
 def camera_like(source: Source, correction: Correction, bundle: Bundle) -> StandInCamera:
     """A camera with a flight's layout, whose counts that flight corrects into the stored lines."""
-    spec, layout = bundle.manifest.input, source.layout
+    spec = bundle.manifest.input
+    layout = source.layout
     corrector = source.corrector(correction, spec)
     corrector.diagnosis.check_references(layout.dtype)
     counts = corrector.counts_for(_stored_lines(bundle, layout.samples))
@@ -74,7 +76,8 @@ def camera_like(source: Source, correction: Correction, bundle: Bundle) -> Stand
         lowest, highest = np.iinfo(layout.dtype).min, corrector.saturation.level(layout.dtype) - 1
         dark = corrector.references.dark
         signal = counts if dark is None else counts - dark
-        exact, counts = counts, np.rint(counts.clip(lowest, highest))
+        exact = counts
+        counts = np.rint(counts.clip(lowest, highest))
         if np.abs(counts - exact).mean() > _MOST_DISTORTION * np.abs(signal).mean():
             raise InputError(
                 f"{source.name}: with this correction, no {layout.dtype} counts give the values "
@@ -90,7 +93,8 @@ class UnpacedSource(Source):
 
     def __init__(self, camera: StandInCamera, seconds: float) -> None:
         super().__init__(_NAME, camera.corrector.layout, camera.metadata, ())
-        self._camera, self._seconds = camera, seconds
+        self._camera = camera
+        self._seconds = seconds
 
     def read(self, most: int, stop: threading.Event) -> Arrivals:
         end = time.monotonic() + self._seconds
@@ -110,7 +114,10 @@ class PacedSource(Source):
         self, camera: StandInCamera, rate: float, lines: int, early: int, settings: SourceSettings
     ) -> None:
         super().__init__(_NAME, camera.corrector.layout, camera.metadata, ())
-        self._raw, self._rate, self._lines, self._early = camera.raw, rate, lines, early
+        self._raw = camera.raw
+        self._rate = rate
+        self._lines = lines
+        self._early = early
         self._settings = settings
         self._backlog = Backlog(self.queue_limit(settings) + early, settings.gather_ms / 1000)
 

@@ -151,10 +151,10 @@ def _text(summary: "MosaicSummary") -> list[Any]:
         (class_id, name, f"{area:,.1f}", f"{area / 1e4:,.2f}", percent(area / summary.area_m2))
         for class_id, name, area in areas
     )
-    overlap = "No legs overlap, so nothing checks where they were put."
+    overlap = "No passes overlap, so nothing checks where they were put."
     if summary.agreement is not None:
         overlap = (
-            f"Legs overlap on {summary.overlap_area_m2:,.0f} m2, and agree on "
+            f"Passes overlap on {summary.overlap_area_m2:,.0f} m2, and agree on "
             f"{percent(summary.agreement)} of it."
         )
     polygons = f", and {summary.patches:,} patches in {summary.vectors}" if summary.vectors else ""

@@ -122,7 +122,8 @@ class FindFlags(options.FlagGroup):
         float | None, flag("0..1", "A find's least mean confidence. Default: 0.5.")
     ] = None
     find_radius: Annotated[
-        float | None, flag("METRES", "This near an earlier leg's find, it is the same. Default: 2.")
+        float | None,
+        flag("METRES", "This near an earlier pass's find, it is the same. Default: 2."),
     ] = None
     fov: Annotated[
         float | None, flag("DEGREES", "The camera's field of view, to place finds and the map.")

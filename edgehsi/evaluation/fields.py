@@ -55,7 +55,8 @@ class FieldTally:
 
     def _advance(self, ids: np.ndarray, marks: np.ndarray) -> None:
         # The last line goes first, and a column of zeros ends each line's last run.
-        lines, pitch = len(ids) + 1, ids.shape[1] + 1
+        lines = len(ids) + 1
+        pitch = ids.shape[1] + 1
         strip = np.zeros((lines, pitch), ids.dtype)
         strip[0, :-1] = self._ids[self._next_line - 1] if self._next_line else 0
         strip[1:, :-1] = ids
@@ -102,7 +103,8 @@ def _touching(starts: np.ndarray, ends: np.ndarray, pitch: int) -> tuple[np.ndar
 def _merged(roots: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:
     """Union-find: each item's lowest fellow, once the sets of each pair have been joined."""
     while (apart := roots[these] != roots[those]).any():
-        these, those = roots[these[apart]], roots[those[apart]]
+        these = roots[these[apart]]
+        those = roots[those[apart]]
         np.minimum.at(roots, np.maximum(these, those), np.minimum(these, those))
         while not np.array_equal(roots, higher := roots[roots]):
             roots = higher
@@ -127,8 +129,11 @@ def accuracy_interval(right: np.ndarray, sizes: np.ndarray) -> tuple[float, floa
     """
     if len(sizes) < 2:
         return None
-    accuracy, usual = right.sum() / sizes.sum(), np.average(sizes, weights=sizes)
-    right, sizes = np.append(right, [0, usual]), np.append(sizes, [usual, usual])
-    centre, margin = right.sum() / sizes.sum(), _DEVIATIONS * standard_error(right, sizes)
+    accuracy = right.sum() / sizes.sum()
+    usual = np.average(sizes, weights=sizes)
+    right = np.append(right, [0, usual])
+    sizes = np.append(sizes, [usual, usual])
+    centre = right.sum() / sizes.sum()
+    margin = _DEVIATIONS * standard_error(right, sizes)
     low, high = np.clip([centre - margin, centre + margin], 0, 1)
     return float(min(low, accuracy)), float(max(high, accuracy))

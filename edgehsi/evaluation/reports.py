@@ -54,7 +54,8 @@ def write_labels_picture(
     path: Path, flights: Sequence[tuple[Scene, np.ndarray]], classes: Sequence[ClassInfo]
 ) -> None:
     """Each flight's labels over its false colour, so that labels in the wrong place are seen."""
-    flights, colours = flights[:_MOST_FLIGHTS], palette(classes) / 255
+    flights = flights[:_MOST_FLIGHTS]
+    colours = palette(classes) / 255
     lines, samples = flights[0][1].shape
     width = np.clip(6 * len(flights), 9, 18)
     legend_height = 0.06 * len(classes[:_MOST_NAMED_CLASSES])

@@ -57,8 +57,10 @@ class Disturbances:
     """Simulated changes of light and noise, applied to (lines, samples, bands) spectra."""
 
     def __init__(self, spec: InputSpec, seed: int = 0) -> None:
-        self._light, self._level = Light(spec), float(np.mean(spec.level_range or 1))
-        self._seed, self._rng = seed, np.random.default_rng(seed)
+        self._light = Light(spec)
+        self._level = float(np.mean(spec.level_range or 1))
+        self._seed = seed
+        self._rng = np.random.default_rng(seed)
 
     def brightness(self, spectra: np.ndarray, factor: float) -> np.ndarray:
         return spectra * factor
@@ -139,7 +141,8 @@ def _rotated(predictor: Predictor, angle: int) -> Predictor:
 
 def _tested_rows(predictor: Predictor, scene: Scene, truth: np.ndarray) -> list[slice]:
     """The strips that hold a label; if those are many, an even sample of shorter ones."""
-    cube, labelled = scene.cube, np.flatnonzero(truth.max(axis=1))
+    cube = scene.cube
+    labelled = np.flatnonzero(truth.max(axis=1))
 
     def strips(height: int) -> list[slice]:
         starts = np.unique(labelled // height) * height

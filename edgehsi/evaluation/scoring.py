@@ -96,7 +96,8 @@ def evaluate(
     Args:
         split_of: Gives the training side's and the test labels of a cube that was trained on.
     """
-    out, reading = data.out, data.profile.reading
+    out = data.out
+    reading = data.profile.reading
     scene = Scene(data.opened_cube, data.profile.correction, predictor.spec)
     labels = read_labels(data.labels, scene.cube, reading, predictor.classes)
     classes = _all_classes(data.labels, labels, predictor)

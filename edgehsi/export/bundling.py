@@ -86,8 +86,10 @@ def write_bundle(run: Path | str, out: Path | str, model: str | None, force: boo
     """`export`, with its result as a dataclass."""
     source = open_run(run)
     check_folder(Path(out), MANIFEST, force, [run])
-    record, trained = source.record, source.load_model(model)
-    network, patch_macs = trained.network, trained.macs_per_pixel()
+    record = source.record
+    trained = source.load_model(model)
+    network = trained.network
+    patch_macs = trained.macs_per_pixel()
     blank = blank_manifest(record.model, trained.parameter_count(), record.input, record.classes)
     with staged_folder(Path(out), MANIFEST, force) as folder:
         lines = expected_lines(trained, *source.sample(), patch_macs)
@@ -210,7 +212,8 @@ def _compiled(
 def expected_lines(model: Model, values: np.ndarray, valid: np.ndarray, macs: int) -> SelfTestLines:
     """As much of a sample as is quick to run, with one pixel marked bad, and torch's answer."""
     side = max(_CHECK_SMALLEST_SIDE, int((_CHECK_MACS / macs) ** 0.5))
-    values, valid = values[:side, :, :side].copy(), valid[:side, :side].copy()
+    values = values[:side, :, :side].copy()
+    valid = valid[:side, :side].copy()
     valid[len(valid) // 2, valid.shape[1] // 2] = False
     logits, novelty = model.infer(torch.from_numpy(values), torch.from_numpy(valid))
     return SelfTestLines(
@@ -225,7 +228,8 @@ def parity_error(
 
     Both the whole graph and what the CPU back end will run, which may be its parts, are streamed.
     """
-    expected, samples = lines.probabilities, lines.valid.shape[1]
+    expected = lines.probabilities
+    samples = lines.valid.shape[1]
     whole = graph.SerializeToString()
     backends: list[Backend] = [OnnxRuntimeBackend(bundle.manifest, whole, samples, _CHECK_BLOCK)]
     if len(bundle.manifest.graphs[0].files) > 1:

@@ -69,7 +69,8 @@ def extractor_at(model: onnx.ModelProto, inner: dict[str, list]) -> onnx.utils.E
 
 def _halves(model: onnx.ModelProto) -> tuple[onnx.ModelProto, onnx.ModelProto]:
     """The step graph, cut after the projection's product: the part that needs no state."""
-    graph, parts = model.graph, copy.deepcopy(model)
+    graph = model.graph
+    parts = copy.deepcopy(model)
     product, kernel = next((n.output[0], n.input[1]) for n in graph.node if n.op_type == "Conv")
     features = next(tensor.dims[0] for tensor in graph.initializer if tensor.name == kernel)
     for node in parts.graph.node:
@@ -116,7 +117,8 @@ def _dessa_weights(network: Dessa) -> DessaWeights:
     layers = []
     for stage in network.stages:
         if isinstance(stage, Conv3dBlock | Conv2dBlock):
-            conv, norm = stage.conv, stage.norm
+            conv = stage.conv
+            norm = stage.norm
             assert isinstance(norm, nn.BatchNorm2d) and conv.bias is not None
             assert norm.running_mean is not None and norm.running_var is not None
             scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
@@ -159,9 +161,11 @@ def _around_ssfan(
     cut = extractor_at(model, shapes).extract_model
     states = [value.name for value in model.graph.input if value.name not in (LINES, VALID)]
     updated = [value.name for value in model.graph.output if value.name not in StepOutput._fields]
-    first, in_kernel = SHARED, 0
+    first = SHARED
+    in_kernel = 0
     if weights.streams:  # the kernel keeps the states of both convolutions, and of any window
-        first, in_kernel = step.FEATURES, 3 if weights.side > 1 else 2
+        first = step.FEATURES
+        in_kernel = 3 if weights.side > 1 else 2
     before = cut([LINES, VALID, *states[in_kernel:]], [first, "novelty", *updated[in_kernel:]])
     return before, cut([SHARED, SUMS], list(StepOutput._fields[:3]))
 
@@ -171,7 +175,8 @@ def _affine(layer: nn.Linear) -> np.ndarray:
 
 
 def _stream_weights(network: Ssfan) -> StreamWeights | None:
-    first, second = network.stages[0], network.stages[-1]
+    first = network.stages[0]
+    second = network.stages[-1]
     if not (isinstance(first, SpectralStreams) and isinstance(second, SpatialStreams)):
         return None
     spectral, spectral_bias, spatial, spatial_bias = (
@@ -200,7 +205,8 @@ def _ssfan_weights(network: Ssfan, ssrb: Ssrb) -> SsfanWeights:
 
 
 def _linenet_weights(model: Model, network: LineNet) -> LineNetWeights:
-    novelty, design = network.spectral.novelty, network.design
+    novelty = network.spectral.novelty
+    design = network.design
     linear = (m for m in network.spectral.classifier.mlp if isinstance(m, nn.Linear))
     first, *rest = map(_affine, linear)
     contrasts = [m.contrast.flatten().tolist() for m in network.trunk if isinstance(m, Diffusion)]

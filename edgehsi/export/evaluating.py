@@ -41,7 +41,8 @@ def evaluate(
     """
     if unused := sorted(set(keys) - set(_KEYS)):
         raise InputError(f"evaluate: makes no use of '{unused[0]}'. {suggest(unused[0], _KEYS)}")
-    folder, profile = Path(run_or_bundle), with_keys(read_profile(config), keys, "evaluate")
+    folder = Path(run_or_bundle)
+    profile = with_keys(read_profile(config), keys, "evaluate")
     pictures = Path(out) if out else None
     if pictures:
         check_folder(pictures, REPORT, force, (folder, cube, labels, config))

@@ -25,7 +25,8 @@ class _Probabilities(nn.Module):
 
 
 def as_classifier(model: Model, classes: int) -> tuple[Classifier, Features]:
-    network, projection = model.network, model.projection
+    network = model.network
+    projection = model.projection
     assert isinstance(network, CustomNetwork)
     affine = AffineMap(projection.weight.numpy(), projection.bias[:, 0].numpy())
     features = Features(projection.weight.shape[1], affine, network.window)

@@ -37,7 +37,8 @@ class Step(nn.Module):
         super().__init__()
         model = copy.deepcopy(model).cpu().eval()
         model.network.freeze()
-        self.projection, self.network = model.projection, model.network
+        self.projection = model.projection
+        self.network = model.network
         self.row_head = self.network.row_head()
         self.head = _HeadScope(self.network)
         self.novelty = model.lookout and _NoveltyScope(model.lookout, self.network.reach)
@@ -58,11 +59,15 @@ class Step(nn.Module):
 
     def forward(self, lines: Tensor, valid: Tensor, *states: Tensor) -> tuple[Tensor, ...]:
         """Gives the fields of a `StepOutput`, the new states, and tensors to cut the graph at."""
-        network, history = self.network, _RowHistory(unused := iter(states))
+        network = self.network
+        unused = iter(states)
+        history = _RowHistory(unused)
         features = self.projection(lines, valid)
         x = history.run_trunk(network.trunk, features, network.reach)
         x = history.prepend(x, network.window - 1)
-        x, novelty, named = x.squeeze(0), list[Tensor](), [features]
+        x = x.squeeze(0)
+        novelty = list[Tensor]()
+        named = [features]
         if network.gives_novelty:
             novelty = [x[-1:].squeeze(0)]
         elif self.novelty:
@@ -88,8 +93,11 @@ class Step(nn.Module):
         The pixels go in a fixed number of chunks, which bounds memory without a Loop node. The last
         pixel is repeated to fill them evenly.
         """
-        network, (lines, samples) = self.network, valid.shape
-        chunks, width, count = network.chunks, samples + (network.window - 1), lines * samples
+        network = self.network
+        (lines, samples) = valid.shape
+        chunks = network.chunks
+        width = samples + (network.window - 1)
+        count = lines * samples
         filled = torch.div(count + (chunks - 1), chunks, rounding_mode="trunc") * chunks
         pixels = torch.minimum(torch.arange(filled), torch.as_tensor(count - 1))  # type: ignore[call-overload]
         corners = pixels + torch.div(pixels, samples, rounding_mode="trunc") * (network.window - 1)
@@ -129,7 +137,8 @@ class _RowHistory:
     """Gives each stage the past rows that it needs, and collects those for the next step."""
 
     def __init__(self, states: Iterator[Tensor]) -> None:
-        self._states, self.new_states = states, list[Tensor]()
+        self._states = states
+        self.new_states = list[Tensor]()
 
     def prepend(self, x: Tensor, rows: int) -> Tensor:
         if rows:
@@ -150,7 +159,8 @@ class _NoveltyScope(nn.Module):
 
     def __init__(self, model: NoveltyModel, reach: int) -> None:
         super().__init__()
-        self.lookout, self.reach = model, reach  # bundles name its weights `novelty.lookout.*`
+        self.lookout = model  # bundles name its weights `novelty.lookout.*`
+        self.reach = reach
 
     def states(self) -> Iterator[_State]:
         return _states(self.lookout.projection, self.lookout.trunk, self.reach, 1)
@@ -209,8 +219,10 @@ def _trace_step(
 
 def step_graph(step: Step, states: Sequence[StateSpec], classes: int) -> onnx.ModelProto:
     """The step graph, for any block size and line width."""
-    features, bands = step.projection.features, step.projection.weight.shape[1]
-    plane, depth = ["block", "samples"], ["block", classes, "samples"]
+    features = step.projection.features
+    bands = step.projection.weight.shape[1]
+    plane = ["block", "samples"]
+    depth = ["block", classes, "samples"]
     results: dict[str, Any] = {"labels": plane, "confidence": plane, "probabilities": depth}
     if step.has_novelty:
         results["novelty"] = plane
@@ -252,7 +264,8 @@ def _fold_constants(model: onnx.ModelProto) -> None:
     """
     graph = model.graph
     constants = {tensor.name: numpy_helper.to_array(tensor) for tensor in graph.initializer}
-    outputs, nodes = {value.name for value in graph.output}, []
+    outputs = {value.name for value in graph.output}
+    nodes = []
     for node in graph.node:
         feeds = {name: constants.get(name) for name in node.input if name}
         fixed = all(value is not None for value in feeds.values()) and not outputs & {*node.output}

@@ -23,7 +23,8 @@ class Footprints:
         self._swath = segment.swath
         on_knots = self._swath.points(segment.lines, projection)
         centres = self._across(on_knots, np.arange(self._swath.camera.samples) + 0.5)
-        self._x, self._y = centres[..., 0], centres[..., 1]
+        self._x = centres[..., 0]
+        self._y = centres[..., 1]
 
     def _across(self, on_knots: np.ndarray, places: np.ndarray) -> np.ndarray:
         """(lines, knots, 2) interpolated to (lines, places, 2)."""

@@ -131,7 +131,7 @@ class MosaicTile:
     Attributes:
         ids: (height, width) class ids or UNKNOWN, and 0 for nothing.
         confidence: To a thousandth, and 0 where there is none.
-        compared, agreed: How many cells another leg had classified already, and how many alike.
+        compared, agreed: How many cells another pass had classified already, and how many alike.
     """
 
     tile: Window

@@ -72,7 +72,7 @@ def _padded(cube: Cube, start: int, stop: int, bands: Sequence[int]) -> np.ndarr
 
 
 class ColourLayer:
-    """The recordings' colour. Legs are averaged, so a wrong boresight shows as a double image."""
+    """The recordings' colour. Passes are averaged, so a wrong boresight shows a double image."""
 
     def __init__(self, cubes: Mapping[LineMap, Cube], colours: str | None) -> None:
         self._cubes = cubes
@@ -129,7 +129,7 @@ class BandChoice:
 
 
 class BandLayer:
-    """Some bands of the recordings, corrected as their flights were. Legs are averaged.
+    """Some bands of the recordings, corrected as their flights were. Passes are averaged.
 
     Attributes:
         wavelengths_nm: Of the bands that were taken.
@@ -204,7 +204,7 @@ def _choose_bands(cube: Cube, bad: set[int], wanted_nm: Sequence[float]) -> list
 
 
 class ScoreLayer:
-    """A detector's scores. A cell has the highest of any leg, so that no sighting is averaged away.
+    """A detector's scores. A cell has the highest of any pass, so no sighting is averaged away.
 
     Attributes:
         names: Of every score that any map has.

@@ -53,7 +53,7 @@ class ClassArea:
 
 @dataclass(frozen=True)
 class MosaicSummary:
-    """The result of `georef`: its files, the areas, the legs' agreement and the lines placed."""
+    """The result of `georef`: its files, the areas, the passes' agreement and the lines placed."""
 
     mosaic: Path
     confidence: Path | None
@@ -173,12 +173,7 @@ def make_mosaic(
             raise EdgeHSIError(
                 f"{out}: cannot be written ({error}). Check the folder, and the space on its disk."
             ) from None
-    if tally.compared >= _MIN_OVERLAP_CELLS and tally.agreed < _POOR_AGREEMENT * tally.compared:
-        remedy = "--flip, --time-offset, --boresight and the ground's height, in that order"
-        log.warning(
-            f"the legs agree on only {tally.agreed / tally.compared:.0%} of their overlap. Check "
-            f"{'that their cubes line up in a GIS' if maps[0].grid else remedy}."
-        )
+    _warn_of_poor_agreement(tally, on_a_grid=bool(maps[0].grid))
     grid = placement.grid
     areas = (tally.cells * grid.cell_area).tolist()
     total = sum(areas)
@@ -208,6 +203,15 @@ def make_mosaic(
     )
 
 
+def _warn_of_poor_agreement(tally: "_Tally", on_a_grid: bool) -> None:
+    if tally.compared >= _MIN_OVERLAP_CELLS and tally.agreed < _POOR_AGREEMENT * tally.compared:
+        remedy = "--flip, --time-offset, --boresight and the ground's height, in that order"
+        log.warning(
+            f"the passes agree on only {tally.agreed / tally.compared:.0%} of their overlap. Check "
+            f"{'that their cubes line up in a GIS' if on_a_grid else remedy}."
+        )
+
+
 def _place(maps: Sequence[LineMap], given: GivenSettings, stack: ExitStack) -> Placement:
     if any(each.grid for each in maps):
         return place_rectified(maps, given)
@@ -217,7 +221,7 @@ def _place(maps: Sequence[LineMap], given: GivenSettings, stack: ExitStack) -> P
 
 @dataclass
 class _Tally:
-    """The cells of each id; those that legs overlap on, and agree on; and the patches written."""
+    """The cells of each id; those that passes overlap on, and agree on; and the patches written."""
 
     cells: np.ndarray
     compared: int = 0

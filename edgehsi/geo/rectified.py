@@ -37,16 +37,16 @@ def refuse_navigation(path: Path, remedy: str) -> InputError:
 
 
 @cache
-def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+def _transformer(source: pyproj.CRS, destination: pyproj.CRS) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, destination, always_xy=True)
 
 
-def _converted(cells: np.ndarray, source: MapGrid, target: MapGrid) -> np.ndarray:
+def _converted(cells: np.ndarray, source: MapGrid, destination: MapGrid) -> np.ndarray:
     """(n, 2) columns and rows of one grid, as those of another."""
     points = source.points(cells)
-    if source.crs is not target.crs:
-        points = np.column_stack(_transformer(source.crs, target.crs).transform(*points.T))
-    return target.cells(points)
+    if source.crs is not destination.crs:
+        points = np.column_stack(_transformer(source.crs, destination.crs).transform(*points.T))
+    return destination.cells(points)
 
 
 def _lattice(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

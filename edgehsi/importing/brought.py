@@ -145,7 +145,8 @@ def _with_wide_labels(estimator: Any) -> Any:
 
 
 def _from_sklearn(estimator: Any, search: Search) -> BroughtModel:
-    name, skl2onnx = type(estimator).__name__, require("skl2onnx")
+    name = type(estimator).__name__
+    skl2onnx = require("skl2onnx")
     if not hasattr(estimator, "n_features_in_"):
         raise InputError(f"{name}: has not been fitted. Give the model after its fit().")
     example = np.zeros((1, estimator.n_features_in_), np.float32)

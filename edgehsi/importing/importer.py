@@ -125,7 +125,9 @@ def write_imported(
         raise InputError(f"{cube}: is a model. Give the model first, and then the cube.")
     check_folder(out, MANIFEST, force, (model, projection, cube, options.classes, options.expect))
     opened = open_model(model, projection, open_raster(cube, options.reading), options)
-    scene, features, brought = opened.scene, opened.features, opened.reference.model
+    scene = opened.scene
+    features = opened.features
+    brought = opened.reference.model
     expected = None
     if options.expect:
         expected = read_expected(options.expect, scene.cube, options.reading, opened.classes)

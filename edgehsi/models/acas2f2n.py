@@ -54,7 +54,8 @@ class CoordinateAttention(nn.Module):
         hidden = max(8, bands // 8)
         self.patch = patch
         self.shared = nn.Sequential(nn.Conv2d(bands, hidden, 1), nn.BatchNorm2d(hidden), nn.ReLU())
-        self.rows, self.columns = nn.Conv2d(hidden, bands, 1), nn.Conv2d(hidden, bands, 1)
+        self.rows = nn.Conv2d(hidden, bands, 1)
+        self.columns = nn.Conv2d(hidden, bands, 1)
 
     def forward(self, x: Tensor) -> Tensor:
         y = self.shared(torch.cat([x.mean(3), x.mean(2)], 2).unsqueeze(3))
@@ -123,7 +124,8 @@ class Acas2f2n(Network):
     def __init__(self, features: int, classes: int, options: Acas2f2nOptions) -> None:
         super().__init__([], options.patch)
         self.options = options
-        attend, pool = options.coordinate_attention, options.strip_pooling
+        attend = options.coordinate_attention
+        pool = options.strip_pooling
         self.attention = CoordinateAttention(features, options.patch) if attend else nn.Identity()
         self.strips = StripPooling(features) if pool else nn.Identity()
         rounds = 2 if options.fusion else 0

@@ -84,7 +84,8 @@ class CustomNetwork(Network):
 
     def export_problem(self, features: int) -> str | None:
         """The innermost layer that cannot be written as ONNX, and why, if there is one."""
-        module, calls = copy.deepcopy(self.module).eval(), []
+        module = copy.deepcopy(self.module).eval()
+        calls = []
         patches = torch.zeros(2, features, self.window, self.window)
         if not _onnx_problem(module, (patches,)):
             return None
@@ -158,7 +159,8 @@ class ExportablePooling(TorchFunctionMode):
         pool = _POOLS.get(getattr(func, "__name__", ""))
         if pool is None or kwargs.get("return_indices"):
             return func(*args, **kwargs)
-        (axes, largest), x = pool, args[0]
+        (axes, largest) = pool
+        x = args[0]
         sizes = args[1] if len(args) > 1 else kwargs["output_size"]
         sizes = [sizes] * axes if isinstance(sizes, int) else sizes
         for axis, size in zip(range(x.dim() - axes, x.dim()), sizes, strict=True):
@@ -167,7 +169,8 @@ class ExportablePooling(TorchFunctionMode):
 
 
 def _pooled(x: Tensor, axis: int, size: int, largest: bool) -> Tensor:
-    length, cells = int(x.shape[axis]), []
+    length = int(x.shape[axis])
+    cells = []
     for n in range(size):
         start, stop = n * length // size, -(-(n + 1) * length // size)
         cell = x[(slice(None),) * axis + (slice(start, stop),)]

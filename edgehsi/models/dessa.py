@@ -100,10 +100,12 @@ class Conv3dBlock(Stage):
         super().__init__()
         self.conv: nn.Conv3d | nn.Conv2d = nn.Conv3d(inputs, outputs, (depth, 3, 3))
         self.norm: nn.Module = MaskedBatchNorm(outputs, bands - depth + 1)
-        self.bands, self.trim = bands, depth // 2 * inputs if inputs == outputs else 0
+        self.bands = bands
+        self.trim = depth // 2 * inputs if inputs == outputs else 0
 
     def forward(self, x: Tensor) -> Tensor:
-        weight, bias = self.conv.weight, self.conv.bias
+        weight = self.conv.weight
+        bias = self.conv.bias
         if isinstance(self.conv, nn.Conv3d):
             weight, bias = banded(self.conv, self.bands)
         y = self.norm(nn.functional.conv2d(x, weight, bias).relu())
@@ -143,7 +145,8 @@ class Conv2dBlock(Stage):
         super().__init__()
         self.conv = nn.Conv2d(inputs, outputs, 3)
         self.norm = nn.BatchNorm2d(outputs) if cropped else MaskedBatchNorm(outputs)
-        self.residual, self.norm_first = inputs == outputs, cropped
+        self.residual = inputs == outputs
+        self.norm_first = cropped
 
     def forward(self, x: Tensor) -> Tensor:
         y = self.norm(self.conv(x)).relu() if self.norm_first else self.norm(self.conv(x).relu())
@@ -156,10 +159,12 @@ def _convolutions(features: int, options: DessaOptions, cropped: bool) -> list[S
     require_that(features >= fewest, f"dessa needs at least {fewest} bands and components.")
     stages: list[Stage] = [Ebim(features)] if options.entropy else []
     block = CroppedConv3dBlock if cropped else Conv3dBlock
-    bands, inputs = features, 1
+    bands = features
+    inputs = 1
     for depth, outputs in zip(_DEPTHS, _CHANNELS_3D, strict=True):
         stages.append(block(bands, inputs, outputs, depth))
-        bands, inputs = bands - depth + 1, outputs
+        bands = bands - depth + 1
+        inputs = outputs
     return stages + [Conv2dBlock(n, _CHANNELS_2D, cropped) for n in (bands * inputs, _CHANNELS_2D)]
 
 
@@ -174,7 +179,8 @@ class DualAttention(Stage):
 
     def __init__(self, rsa: bool, dsa: bool) -> None:
         super().__init__()
-        self.radius, self.rsa = int(dsa), rsa
+        self.radius = int(dsa)
+        self.rsa = rsa
         self.depthwise = nn.ModuleList(
             nn.Conv2d(_CHANNELS_2D, _CHANNELS_2D, 3, groups=_CHANNELS_2D) for _ in range(2 * dsa)
         )

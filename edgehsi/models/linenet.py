@@ -106,10 +106,12 @@ class PixelClassifier(Stage):
 
     def __init__(self, hidden: tuple[int, ...], classes: int) -> None:
         super().__init__()
-        self.classifier, self.novelty = Perceptron(hidden, classes), Novelty(classes)
+        self.classifier = Perceptron(hidden, classes)
+        self.novelty = Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        weight, (novelty, excess) = vote_weight(x), self.novelty(x)
+        weight = vote_weight(x)
+        (novelty, excess) = self.novelty(x)
         return vote_inputs(self.classifier(x, weight, _PENALTY_LOGITS * excess), novelty, weight)
 
 
@@ -145,12 +147,16 @@ class Vote(Stage):
 
     def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
-        self.radius, self.classes = radius, classes
-        self.tent, self.novelty = TriangularFilter(radius, classes), _GeometricMean(radius)
+        self.radius = radius
+        self.classes = classes
+        self.tent = TriangularFilter(radius, classes)
+        self.novelty = _GeometricMean(radius)
 
     def forward(self, x: Tensor) -> Tensor:
-        centre, classes = self.centre(x), self.classes
-        votes, novelty = centre[:, :classes], centre[:, -1:]
+        centre = self.centre(x)
+        classes = self.classes
+        votes = centre[:, :classes]
+        novelty = centre[:, -1:]
         if self.radius:
             around = self.tent(x[:, :classes])
             votes = around * (votes * (1 / _VETO_PROBABILITY)).clamp(max=1)

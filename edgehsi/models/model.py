@@ -25,7 +25,8 @@ class Model(nn.Module):
 
     def __init__(self, projection: Projection, network: Network) -> None:
         super().__init__()
-        self.projection, self.network = projection, network
+        self.projection = projection
+        self.network = network
         self.lookout: NoveltyModel | None = None
         self.register_buffer("temperature", torch.ones(()))
 
@@ -61,7 +62,8 @@ class Model(nn.Module):
         Returns:
             (lines, classes, samples) logits, and (lines, samples) novelty, or 0 if it has none.
         """
-        network, padding = self.network, [self.network.reach] * 4
+        network = self.network
+        padding = [self.network.reach] * 4
         features = functional.pad(self.projection(values, valid), padding)
         shared = network.trunk(features)[0]
         novelty = shared[-1] if network.gives_novelty else values.new_zeros(valid.shape)

@@ -58,7 +58,8 @@ class Novelty(nn.Module):
         That is 0 unless the pixel is far from the class, and another fits it far better.
         """
         distance, unexplained = self.parts(x)
-        distance, unexplained = distance / self.thresholds[0], unexplained / self.thresholds[1]
+        distance = distance / self.thresholds[0]
+        unexplained = unexplained / self.thresholds[1]
         # Squared, so that ordinary noise does not mask the distance.
         novelty = torch.maximum(distance, unexplained * unexplained).amin(1, keepdim=True)
         excess = (distance - (_RULED_OUT_RATIO * novelty).clamp(min=_RULED_OUT_DISTANCE)).relu()
@@ -71,7 +72,8 @@ class DelayedNovelty(Stage):
 
     def __init__(self, radius: int, classes: int) -> None:
         super().__init__()
-        self.radius, self.novelty = radius, Novelty(classes)
+        self.radius = radius
+        self.novelty = Novelty(classes)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.novelty(self.centre(x))[0]

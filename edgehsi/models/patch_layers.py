@@ -38,7 +38,8 @@ def banded(conv: nn.Conv3d, bands: int) -> tuple[Tensor, Tensor]:
     convolution, in every precision, and not for 3-D.
     """
     assert conv.bias is not None
-    weight, spare = conv.weight.transpose(1, 2), bands - conv.weight.shape[2]
+    weight = conv.weight.transpose(1, 2)
+    spare = bands - conv.weight.shape[2]
     rows = [functional.pad(weight, (0,) * 6 + (band, spare - band)) for band in range(spare + 1)]
     return torch.cat(rows).flatten(1, 2), conv.bias.repeat(spare + 1)
 
@@ -59,7 +60,8 @@ class MaskedBatchNorm(nn.BatchNorm2d):
 
     def forward(self, x: Tensor) -> Tensor:
         assert self.running_mean is not None and self.running_var is not None
-        mean, variance = self.running_mean, self.running_var
+        mean = self.running_mean
+        variance = self.running_var
         if self.training:
             rows = self._rows(x).reshape(-1, self.num_features)
             variance, mean = torch.var_mean(rows, 0, correction=0)

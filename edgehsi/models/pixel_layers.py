@@ -34,7 +34,8 @@ class ShapeProjection(Projection):
 
     def __init__(self, bands: int, brightness: bool) -> None:
         super().__init__(bands, DIRECTIONS + PROBES + 1)
-        self.features, self.brightness = FEATURES, brightness
+        self.features = FEATURES
+        self.brightness = brightness
 
     def forward(self, values: Tensor, valid: Tensor) -> Tensor:
         rows = self.product(values)
@@ -91,7 +92,8 @@ class TriangularFilter(Stage):
 
     def __init__(self, radius: int, channels: int) -> None:
         super().__init__()
-        self.radius, self.channels = radius, channels
+        self.radius = radius
+        self.channels = channels
         tent = radius + 1.0 - torch.arange(-radius, radius + 1).abs()
         kernel = (tent / tent.sum()).repeat(channels, 1, 1, 1)
         self.register_buffer("tent", kernel, persistent=False)

@@ -125,7 +125,8 @@ class Ssarin(Network):
         return windows[:, self.rotations] if self.branches > 1 else windows.unsqueeze(1)
 
     def head(self, windows: Tensor) -> Tensor:
-        cells, features = self.window**2, int(windows.shape[3])
+        cells = self.window**2
+        features = int(windows.shape[3])
         branches = self.band_selection(windows.reshape(-1, cells, features))
         encoded = self.lsfe(self.as_patches(branches))
         pooled = encoded.reshape(-1, self.branches, *self._encoded_shape).mean(1)  # equation 8

@@ -95,12 +95,14 @@ class SectorMeans(nn.Module):
         """(batch, SECTORS, FEATURES, pixels) means, and their mean as one more sector."""
         reach = max(self.rings)
         centre = _centres(_crop(x, *[reach - 1] * 4)).flatten(2).unsqueeze(1)
-        weights, steps = [], []
+        weights = []
+        steps = []
         for radius, bias in zip(self.rings, self.ring_bias, strict=True):
             step = run_means(_crop(x, *[reach - radius] * 4), radius) - centre
             weights.append(self._likeness(step, bias).sigmoid())
             steps.append(step * weights[-1])
-        weight, step = sum(weights[1:], weights[0]), sum(steps[1:], steps[0])
+        weight = sum(weights[1:], weights[0])
+        step = sum(steps[1:], steps[0])
         whole = centre + channel_sum(step) / (channel_sum(weight) + 1)
         return centre + step / (weight + _CENTRE_WEIGHT), whole
 

@@ -99,7 +99,8 @@ class SpatialStreams(Stage):
         super().__init__()
         self.conv = nn.Conv2d(STREAMS * KERNELS * bands, STREAMS * width, 3, groups=STREAMS)
         self.norm = nn.BatchNorm2d(STREAMS * width)
-        self.bands, self.width = bands, width
+        self.bands = bands
+        self.width = width
 
     def forward(self, x: Tensor) -> Tensor:
         by_band = x.reshape(-1, self.bands, STREAMS, KERNELS * x.shape[2] * x.shape[3])
@@ -132,7 +133,8 @@ def _linear(weight: Tensor, x: Tensor, bias: Tensor | None = None) -> Tensor:
 
 def _token_mean(x: Tensor) -> Tensor:
     """(D, pixels, L) to (pixels, D). Means here are matrix products, which run far faster."""
-    width, length = int(x.shape[0]), int(x.shape[2])
+    width = int(x.shape[0])
+    length = int(x.shape[2])
     return (x.new_full((1, length), 1 / length) @ x.reshape(-1, length).T).reshape(width, -1).T
 
 
@@ -186,7 +188,8 @@ class Ssrb(nn.Module):
 
     def of_class_token(self, token: Tensor) -> tuple[Tensor, Tensor]:
         """The (D,) first token once normalised, and the state that it leaves."""
-        scale, shift = self.norm_scale.flatten(), self.norm_shift.flatten()
+        scale = self.norm_scale.flatten()
+        shift = self.norm_shift.flatten()
         x = nn.functional.layer_norm(token, scale.shape, scale, shift, _NORM_EPSILON)
         return x, (self.to_delta(x) + self.delta0[:, 0, 0]).sigmoid() * self.to_b(x) * x
 
@@ -257,21 +260,28 @@ class StreamedHead(nn.Module):
     @torch.no_grad()
     def __init__(self, network: Ssfan, ssrb: Ssrb) -> None:
         super().__init__()
-        self.finish, self.side = network.finish, network.window
+        self.finish = network.finish
+        self.side = network.window
         self.down, self.across = network.order // self.side, network.order % self.side
-        position, class_token = network.position[:, 0], network.class_token.flatten()
+        position = network.position[:, 0]
+        class_token = network.class_token.flatten()
         self.constant = class_token + position.sum(1)
         x, first = ssrb.of_class_token(class_token + position[:, 0])
-        self.first_x, self.first_gated = x, x * x.sigmoid()
+        self.first_x = x
+        self.first_gated = x * x.sigmoid()
         self.first_output = ssrb.to_c(x) * first * x.sigmoid()
         self.chunk = _ScanChunk(ssrb, first[:, None], position[:, 1:])
         values = network.step_pixels * position[:, 1:].numel()
         self.chunks = min(_divide_up(values, _CHUNK_VALUES), _MOST_CHUNKS)
 
     def forward(self, shared: Tensor) -> tuple[Tensor, Tensor]:
-        side, ssrb, width = self.side, self.chunk.ssrb, int(shared.shape[0])
-        rows, samples = shared.shape[1], shared.shape[2] - (side - 1)
-        runs, lines = _divide_up(samples, _RUN), rows - (side - 1)
+        side = self.side
+        ssrb = self.chunk.ssrb
+        width = int(shared.shape[0])
+        rows = shared.shape[1]
+        samples = shared.shape[2] - (side - 1)
+        runs = _divide_up(samples, _RUN)
+        lines = rows - (side - 1)
         beyond = _padded_range(shared.shape[2], runs * _RUN + (side - 1))
         centred = (shared - shared.mean(0, keepdim=True))[:, :, beyond]
         shifted = [centred[:, :, across : across + runs * _RUN] for across in range(side)]
@@ -307,7 +317,8 @@ class _ScanChunk(nn.Module):
     def __init__(self, ssrb: Ssrb, first: Tensor, position: Tensor) -> None:
         """`first` is the class token's (D, 1) input to the recurrence; `position` is (D, L)."""
         super().__init__()
-        self.ssrb, (self.width, length) = ssrb, position.shape
+        self.ssrb = ssrb
+        (self.width, length) = position.shape
         self.side = side = math.isqrt(length)
         self.position = (position - position.mean(0)).unsqueeze(2)
         self.shift = (ssrb.to_delta.bias[:, None] + ssrb.delta0[:, 0, 1:]).unsqueeze(2)
@@ -315,13 +326,16 @@ class _ScanChunk(nn.Module):
         starts = torch.arange(side) * side  # the state before each block, and its inputs after it
         spans = [slice(start, start + side + 1) for start in starts.tolist()]
         blocks = torch.stack([transfer[:, span, span][:, 1:] for span in spans], 1)
-        self.carried, self.within = blocks[..., :1].contiguous(), blocks[..., 1:].contiguous()
+        self.carried = blocks[..., :1].contiguous()
+        self.within = blocks[..., 1:].contiguous()
         self.to_starts = transfer[:, starts, 1:]
         self.from_first = (transfer[:, starts, 0] * first).unsqueeze(2)
 
     def forward(self, cells: Tensor) -> Tensor:
         """From centred (D, L, pixels), sums over L: normalised tokens, outputs, any gated part."""
-        ssrb, width, side = self.ssrb, self.width, self.side
+        ssrb = self.ssrb
+        width = self.width
+        side = self.side
         tokens = (width, side * side, -1)
         centred = (cells + self.position).reshape(width, -1)
         variance = (centred * centred).mean(0, keepdim=True)
@@ -332,7 +346,8 @@ class _ScanChunk(nn.Module):
         inputs = delta.reshape(width, -1) * b * x
         before = (self.to_starts @ inputs.reshape(tokens) + self.from_first).unsqueeze(2)
         state = self.within @ inputs.reshape(width, side, side, -1) + self.carried * before
-        state, z = state.reshape(width, -1), x.sigmoid()
+        state = state.reshape(width, -1)
+        z = x.sigmoid()
         terms = [x, c * state * z, x * z] if ssrb.gate_every_token else [x, (c * state + x * x) * z]
         return torch.stack([term.reshape(tokens).sum(1) for term in terms])
 

@@ -103,7 +103,8 @@ class Corrector:
             valid: Receives (lines, samples): false where a pixel is not finite, is no-data or is
                 saturated in a band that the model uses.
         """
-        lines, finder = raw.transpose(0, 2, 1), self.bad_pixels
+        lines = raw.transpose(0, 2, 1)
+        finder = self.bad_pixels
         work = np.empty(lines.shape, np.float32) if self._resampler else values
         with np.errstate(all="ignore"):
             self._apply_references(lines, work)
@@ -181,7 +182,8 @@ class Corrector:
         if not rows:
             return fills
         highs, lows = np.where(self.faulty_bands.bands, band_extremes[rows], np.nan).swapaxes(0, 1)
-        ranges, flat_highs = highs.astype(float) - lows, np.where(highs == lows, highs, -np.inf)
+        ranges = highs.astype(float) - lows
+        flat_highs = np.where(highs == lows, highs, -np.inf)
         levels = [
             self._level_if_all_reach(top, statistics[n].highest, dtype)
             for n, top in zip(rows, flat_highs.max(axis=1).tolist(), strict=True)
@@ -215,7 +217,8 @@ class Corrector:
             The lines that may have a band to fill first. A kernel hands those to `doubtful_line`.
         """
         valid[:] = True
-        doubtful, finder = [], self.bad_pixels
+        doubtful = []
+        finder = self.bad_pixels
         whole_bands: list[BandFill] = []
         for n, (line, filled) in enumerate(zip(statistics, fills, strict=True)):
             highs = extremes[n, 0]

@@ -106,7 +106,7 @@ class FindSettings:
         watch: The classes whose objects are reported as finds, by name or id. One may be unknown.
         find_pixels, find_confidence: The least size of a find, and its least mean confidence.
             The size is by default 4, or 1 with a detector, which has judged its objects already.
-        find_radius: Metres within which an object on a later leg is taken for an earlier find.
+        find_radius: Metres within which an object on a later pass is taken for an earlier find.
         fov, view_angles, flip, boresight, lever_arm, time_offset, ground: As `GeorefSettings` has
             them. They give each find its place.
     """

@@ -82,8 +82,10 @@ def distill(
     """
     recipe = config if isinstance(config, Recipe) else read_settings(Recipe, config)
     recipe = with_keys(recipe, keys, "distill")
-    teacher, out = Path(teacher), Path(out)
-    cube_paths, label_paths = path_list(cubes), path_list(labels)
+    teacher = Path(teacher)
+    out = Path(out)
+    cube_paths = path_list(cubes)
+    label_paths = path_list(labels)
     require_that(bool(cube_paths), "distill: give at least one cube.")
     check_folder(out, RECORD, force)
     if out.resolve() == teacher.resolve():
@@ -105,7 +107,8 @@ def _teach(
     hide_test: bool,
     force: bool,
 ) -> DistillationResult:
-    spec, classes = teacher.predictor.spec, teacher.predictor.classes
+    spec = teacher.predictor.spec
+    classes = teacher.predictor.classes
     device = loop.choose_device(recipe.device)
     context = loop.TrainingContext(recipe.settings(), recipe.seed, device)
     statistics = preprocessing.measure(flights)
@@ -178,7 +181,8 @@ def _teacher_targets(
         for mask, flight in zip(good, flights, strict=True)
     ]
     sampled = zip(*(thinned(masks, rng, MOST_PIXELS // 2) for masks in (drawn, known)), strict=True)
-    classes, sources = teacher.predictor.classes, []
+    classes = teacher.predictor.classes
+    sources = []
     for flight, (anywhere, labelled) in zip(flights, sampled, strict=True):
         where = anywhere | labelled
         targets = np.zeros((np.count_nonzero(where), len(classes)), np.float32)

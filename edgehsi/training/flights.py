@@ -144,11 +144,13 @@ def without_bad_pixels(scene: Scene, ids: np.ndarray) -> np.ndarray:
 
 def divide(flights: Sequence[LabelledScene], recipe: Recipe, reach: int) -> list[SplitFlight]:
     """Split each flight as the recipe says."""
-    settings, kind = recipe.settings(), recipe.split_kind()
+    settings = recipe.settings()
+    kind = recipe.split_kind()
     rng = np.random.default_rng(recipe.seed)
     divided = []
     for flight in flights:
-        ids, test = flight.ids, flight.held_out
+        ids = flight.ids
+        test = flight.held_out
         hidden = np.ones(ids.shape, bool)
         if test is not None:
             hidden = (test > 0) | (not ids.any())
@@ -162,13 +164,17 @@ def divide(flights: Sequence[LabelledScene], recipe: Recipe, reach: int) -> list
                     reach,
                 )
                 train = ids > 0
-            ids, test, hidden = ids * train, ids * tested, tested
+            test = ids * tested
+            ids = ids * train
+            hidden = tested
         else:  # as in the papers, preprocessing is fitted on the whole scene
             train = ids > 0
             if kind == "random":
                 fewest = settings.fewest_of_a_class
                 train = splits.random_share(ids, settings.train_fraction, rng, fewest)
-            ids, test, hidden = ids * train, ids * ~train, ~hidden
+            test = ids * ~train
+            ids = ids * train
+            hidden = ~hidden
         aside = splits.validation_share(ids, settings.validation_fraction, kind != "random", rng)
         sides = ids * ~aside, ids * aside, test
         divided.append(SplitFlight(flight.scene, *sides, hidden, flight.all_ids()))

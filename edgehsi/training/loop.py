@@ -87,7 +87,8 @@ def fit(
 
     `weights` is (classes,): what each weighs in the loss, before any dynamic weighting.
     """
-    settings, device = context.settings, context.device
+    settings = context.settings
+    device = context.device
     module.to(device)
     optimiser = torch.optim.Adam(
         module.parameters(), settings.learning_rate, weight_decay=settings.weight_decay, fused=True
@@ -149,7 +150,8 @@ def _validate(
 def predict(module: nn.Module, examples: Dataset, device: torch.device) -> tuple[Tensor, Tensor]:
     """(pixels, classes) logits, and the targets."""
     module.to(device).eval()
-    logits, targets = [], []
+    logits = []
+    targets = []
     for indices in torch.arange(len(examples)).split(64):
         inputs, wanted = examples.batch(indices)
         logits.append(module(inputs.to(device)).cpu())

@@ -42,7 +42,8 @@ class PatchDataset:
         self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int
     ) -> None:
         """`indices` are (lines, samples) class indices, with -1 for none."""
-        self._caches, self._side = caches, 2 * reach + 1
+        self._caches = caches
+        self._side = 2 * reach + 1
         self._pixels = np.concatenate(
             [np.insert(np.argwhere(each >= 0), 0, n, axis=1) for n, each in enumerate(indices)]
         )
@@ -81,7 +82,8 @@ def _recentred(x: Tensor) -> Tensor:
     rows, columns = (torch.arange(side) + shifts) % side
     cells = (rows[:, :, None] * side + columns[:, None]).flatten(1)
     steps = torch.tensor([-1, 1, -side, side])[torch.randint(4, (count,))]
-    centre, patches = side * side // 2, torch.arange(count)
+    centre = side * side // 2
+    patches = torch.arange(count)
     cells[:, centre] = cells[patches, centre + steps * (torch.rand(count) < _SWAPPED_SHARE)]
     cells += patches[:, None] * side * side
     return x.flatten(0, 2).index_select(0, cells.flatten()).view_as(x)
@@ -103,7 +105,9 @@ class TileDataset:
         self, caches: Sequence[np.ndarray], indices: Sequence[np.ndarray], reach: int, batch: int
     ) -> None:
         """The first arguments are those of `PatchDataset`; `batch` is the loop's batch size."""
-        self._caches, self._indices, self._reach = caches, indices, reach
+        self._caches = caches
+        self._indices = indices
+        self._reach = reach
         places = [np.argwhere(each >= 0) for each in indices]
         self._shape = np.max([np.ptp(each, axis=0) + 1 for each in places], axis=0)
         if len(places) * np.prod(self._shape + 2 * reach) > _STEP_AREA:
@@ -127,7 +131,8 @@ class TileDataset:
         return torch.stack(tiles).permute(0, 3, 1, 2), torch.cat(targets)
 
     def _tile(self, flight: int, top: int, left: int) -> tuple[Tensor, Tensor]:
-        (lines, samples), reach = self._shape, self._reach
+        (lines, samples) = self._shape
+        reach = self._reach
         classes = torch.tensor(self._indices[flight][top:, left:][:lines, :samples]).long()
         cache = self._caches[flight][top:, left:]
         x = torch.tensor(cache[: lines + 2 * reach, : samples + 2 * reach])
@@ -189,11 +194,13 @@ def train_on_patches(
     _observe_range(model, flights)
 
     flights = [flight for flight in flights if flight.train.any()]
-    reach, relight = model.network.reach, context.settings.relight
+    reach = model.network.reach
+    relight = context.settings.relight
     project = _unprojected if relight else model.projection
     caches = [cache_lines(project, f, reach, scratch / f"lines{n}") for n, f in enumerate(flights)]
     indices = [class_indices(classes, flight.train) for flight in flights]
-    patches, weights = PatchDataset(caches, indices, reach), torch.ones(len(classes))
+    patches = PatchDataset(caches, indices, reach)
+    weights = torch.ones(len(classes))
     if context.settings.loss == "dynamic_cross_entropy":
         weights = losses.rarity_weights(patches.targets, len(classes))
     held_out = [class_indices(classes, flight.validation) for flight in flights]

@@ -65,8 +65,10 @@ def sampled_strips(flights: Sequence[SplitFlight]) -> Iterator[tuple[np.ndarray,
 def measure(flights: Sequence[SplitFlight]) -> BandStatistics:
     """Gather the moments in one pass, in bounded memory. Bad pixels play no part."""
     bands = flights[0].scene.spec.bands
-    total, scatter = np.zeros(bands), np.zeros((bands, bands))
-    origin, levels = None, []
+    total = np.zeros(bands)
+    scatter = np.zeros((bands, bands))
+    origin = None
+    levels = []
     for values, usable in sampled_strips(flights):
         if not usable.any():
             continue
@@ -124,7 +126,8 @@ def leading(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The largest generalised eigenvalues, and their (bands, k) eigenvectors."""
     values, vectors = linalg.eigh(covariance, against)
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    values = values[::-1][:count]
+    vectors = vectors[:, ::-1][:, :count]
     # An eigenvector's sign is arbitrary; fixing it makes runs agree between machines.
     largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(len(values))]
     return values, vectors * np.sign(largest)

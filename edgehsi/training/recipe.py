@@ -83,10 +83,12 @@ class Recipe:
             require_that(
                 value is None or lowest <= value < 2**31, f"'{name}' must be {lowest} or more."
             )
-        rate, decay = self.learning_rate, self.weight_decay
+        rate = self.learning_rate
+        decay = self.weight_decay
         require_that(rate is None or rate > 0, "'learning_rate' must be above 0.")
         require_that(decay is None or decay >= 0, "'weight_decay' cannot be negative.")
-        train, validation = self.train_fraction, self.validation_fraction
+        train = self.train_fraction
+        validation = self.validation_fraction
         require_that(
             train is None or 0 < train < 1,
             "'train_fraction' must lie between 0 and 1. To train on all, use --split none.",

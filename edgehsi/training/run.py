@@ -82,7 +82,9 @@ class Run:
                 f"{self.path}: was trained with the class {record.model}, and opening a run "
                 f"imports no code unasked. If you trust it, add --model {record.model}"
             )
-        recipe, bands, classes = self.recipe(), record.input.bands, len(record.classes)
+        recipe = self.recipe()
+        bands = record.input.bands
+        classes = len(record.classes)
         if record.format_version == 1 and record.model == "linenet":
             network = LineNetFormat1(classes, recipe.options())
             model = Model(Projection(bands, record.features), network)
@@ -108,7 +110,8 @@ class Run:
         """The training side's labels and the test labels, if this run was trained on that cube."""
         if (fingerprint := scene.fingerprint()) not in self.record.cubes:
             return None
-        arrays, n = self._arrays("split.npz"), self.record.cubes.index(fingerprint)
+        arrays = self._arrays("split.npz")
+        n = self.record.cubes.index(fingerprint)
         return arrays[f"train_{n}"] + arrays[f"validation_{n}"], arrays[f"test_{n}"]
 
     def _arrays(self, name: str) -> dict[str, np.ndarray]:

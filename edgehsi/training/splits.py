@@ -80,7 +80,8 @@ def folds(maps: Sequence[np.ndarray], spatial: bool, rng: np.random.Generator) -
     result = [np.zeros((2, *ids.shape), np.int8) for ids in maps]
     for class_id in np.unique(np.concatenate([np.unique(ids[ids > 0]) for ids in maps])):
         rows = np.concatenate([_by_field(n, ids == class_id) for n, ids in enumerate(maps)])
-        flight, places = rows[:, 0], rows[:, 2:]
+        flight = rows[:, 0]
+        places = rows[:, 2:]
         field = np.unique(rows[:, :2], axis=0, return_inverse=True)[1].ravel()
         if spatial:
             axis = places.std(axis=0).argmax()
@@ -136,7 +137,8 @@ def block_split(
 
     def score(chosen: np.ndarray) -> float:
         train = chosen[numbers] & labelled
-        trained, tested = counts[train].sum(0), counts[~near(train, -(-reach // cell))].sum(0)
+        trained = counts[train].sum(0)
+        tested = counts[~near(train, -(-reach // cell))].sum(0)
         return (
             3 * np.minimum(trained / np.maximum(enough, fraction * totals / 2), 1).mean()
             + np.minimum(tested / enough, 1).mean()
@@ -144,7 +146,8 @@ def block_split(
             + tested.sum() / totals.sum()
         )
 
-    occupied, best = np.unique(numbers[labelled]), (-np.inf, np.zeros(0, bool))
+    occupied = np.unique(numbers[labelled])
+    best = (-np.inf, np.zeros(0, bool))
     for angle in (np.arange(_STARTS) + rng.random()) * 2 * np.pi / _STARTS:
         height = rows * np.cos(angle) + columns * np.sin(angle)
         chosen = np.zeros(numbers.max() + 1, bool)
@@ -154,7 +157,8 @@ def block_split(
             trial = chosen.copy()
             trial[rng.choice(occupied, rng.integers(1, 3))] ^= True
             if (trial_value := score(trial)) > value:
-                chosen, value = trial, trial_value
+                chosen = trial
+                value = trial_value
         best = max(best, (value, chosen), key=lambda pair: pair[0])
 
     train = np.zeros(ids.shape, bool)

@@ -123,7 +123,8 @@ def _train(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResu
             f"{recipe.flights[0].labels}: has one class, and a classifier needs two. "
             "Label the background as a class too; 0 means unlabelled."
         )
-    spec, settings = labelled[0].scene.spec, recipe.settings()
+    spec = labelled[0].scene.spec
+    settings = recipe.settings()
     features = min(settings.components or spec.bands, spec.bands)
     torch.manual_seed(recipe.seed)
     model = build_model(recipe.model, recipe.options(), spec.bands, features, len(classes))
@@ -141,7 +142,8 @@ def _train(recipe: Recipe, out: Path, resume: bool, force: bool) -> TrainingResu
     log.info("Training %s with %d labelled pixels, on the %s.", recipe.model, pixels, device.type)
 
     with _workspace(out, _identity(recipe, flights), resume, force) as (checkpoint, scratch):
-        context, choice = loop.TrainingContext(settings, recipe.seed, device, checkpoint), None
+        context = loop.TrainingContext(settings, recipe.seed, device, checkpoint)
+        choice = None
         sources = training_pixels.from_labels(flights, classes, split.kind != "random", recipe.seed)
         if isinstance(model.network, LineNet):  # it takes seconds, so there is nothing to resume
             model, choice = train_linenet(sources, recipe.options(), statistics.varying, context)

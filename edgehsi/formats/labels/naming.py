@@ -59,6 +59,29 @@ def name_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
+def _new_ids(path: Path, names: dict[int, str], known: Sequence[ClassInfo]) -> dict[int, int]:
+    """For each of a file's ids, the id that it takes among the known classes."""
+    by_name = {name_key(name): c.id for c in known for name in (c.name, c.label_name) if name}
+    by_id = {c.id: c for c in known}
+    new = {}
+    for old, name in names.items():
+        key = name_key(name)
+        # A file that gives two classes one name, and agrees with the known ids, keeps them apart.
+        if old in by_id and name_key(by_id[old].name) == key:
+            new[old] = old
+        elif key in by_name:
+            new[old] = by_name[key]
+    agrees = all(old == now for old, now in new.items())
+    unmatched = [old for old in names if old not in new]
+    for old in unmatched:
+        may_keep = old not in by_id or _same_by_number(path, names[old], by_id[old], agrees)
+        if may_keep and old not in new.values():
+            new[old] = old
+        else:
+            new[old] = free_id({*by_id, *names, *new.values()})
+    return new
+
+
 def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) -> LabelMap:
     """A class takes the id of a known class of its name. Only without names do numbers decide.
 
@@ -72,15 +95,7 @@ def match_classes(path: Path, labels: FileLabels, known: Sequence[ClassInfo]) ->
         raise InputError(f"{path}: no pixel is labelled. Use ids from 1; 0 means none.")
     check_count(path, len(present))
     names = {i: labels.names.get(i) or f"Class {i}" for i in present}
-    by_name = {name_key(name): c.id for c in known for name in (c.name, c.label_name) if name}
-    by_id = {c.id: c for c in known}
-    new = {i: by_name[name_key(name)] for i, name in names.items() if name_key(name) in by_name}
-    # A file that gives two classes one name, and agrees with the known ids, keeps them apart.
-    new |= {i: i for i in new if i in by_id and name_key(by_id[i].name) == name_key(names[i])}
-    agrees = all(old == now for old, now in new.items())
-    for i in (i for i in present if i not in new):
-        own = i not in by_id or _same_by_number(path, names[i], by_id[i], agrees)
-        new[i] = i if own and i not in new.values() else free_id({*by_id, *present, *new.values()})
+    new = _new_ids(path, names, known)
     if moved := [f"{names[old]} as {now}" for old, now in new.items() if old != now]:
         log.info("%s: matched by name, taking %s.", path, listing(moved))
     merged = [f"{names[old]!r} ({old})" for old in new if list(new.values()).count(new[old]) > 1]

@@ -99,9 +99,9 @@ def _system_at(path: Path, pair: CoordinatePair, crs: str | None, site: np.ndarr
     return None
 
 
-def _converted(path: Path, places: np.ndarray, source: str, target: str) -> np.ndarray:
+def _converted(path: Path, places: np.ndarray, source: str, destination: str) -> np.ndarray:
     """(points, 2), with NaN for any that cannot be converted."""
-    moved = np.column_stack(transformer(path, source, target).transform(*places.T))
+    moved = np.column_stack(transformer(path, source, destination).transform(*places.T))
     moved[~np.isfinite(moved).all(axis=1)] = np.nan
     return moved
 

@@ -127,27 +127,36 @@ def _as_text(value: object) -> str:
 def _class_keys(path: Path, texts: Sequence[str], reading: ReadOptions) -> dict[str, ClassKey]:
     """Each distinct class as an id or a name. Those that mean no label are left out."""
     numeric = [text for text in texts if _NUMERAL.fullmatch(text)]
-    mark = numerals.decimal_mark(numeric)
-    if not mark and (unclear := next(filter(numerals.is_ambiguous, numeric), None)):
-        as_printed = all(text.endswith(".000") for text in numeric)
-        mark = "." if as_printed or "," in unclear else ","
-        log.warning(
-            "%s: taking the class '%s' as %g.", path, unclear, numerals.parse(unclear, mark)
-        )
+    mark = _decimal_mark(path, numeric)
     if numeric and all(text in numerals.MISSING for text in set(texts) - set(numeric)):
         texts = numeric
     keys: dict[str, ClassKey] = {}
     for text in texts:
-        number = numerals.parse(text, mark or ".") if _NUMERAL.fullmatch(text) else None
-        if number is None:
-            if one_line(text) and text.lower() != "nan":
-                keys[text] = one_line(text)
-        elif number >= 0 and number != reading.unlabelled:
-            if not number.is_integer() or number >= 2**53:
-                keys[text] = text
-            else:
-                keys[text] = int(number) if number <= MAX_CLASS_ID else str(int(number))
+        number = numerals.parse(text, mark) if _NUMERAL.fullmatch(text) else None
+        if number is None and one_line(text) and text.lower() != "nan":
+            keys[text] = one_line(text)
+        elif number is not None and number >= 0 and number != reading.unlabelled:
+            keys[text] = _numeric_key(text, number)
     return keys
+
+
+def _numeric_key(text: str, number: float) -> ClassKey:
+    """An id if it can be one, or else a name."""
+    if not number.is_integer() or number >= 2**53:
+        return text
+    return int(number) if number <= MAX_CLASS_ID else str(int(number))
+
+
+def _decimal_mark(path: Path, numeric: Sequence[str]) -> str:
+    """That of classes which are numbers. A guess gets a warning."""
+    mark = numerals.decimal_mark(numeric)
+    unclear = next(filter(numerals.is_ambiguous, numeric), None)
+    if mark or not unclear:
+        return mark or "."
+    as_printed = all(text.endswith(".000") for text in numeric)
+    mark = "." if as_printed or "," in unclear else ","
+    log.warning("%s: taking the class '%s' as %g.", path, unclear, numerals.parse(unclear, mark))
+    return mark
 
 
 def _numbered(path: Path, keys: list[ClassKey]) -> tuple[dict[ClassKey, int], dict[int, str]]:

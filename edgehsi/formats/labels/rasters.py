@@ -43,40 +43,42 @@ def read_raster(
         raise InputError(f"{raster.path}: has over {_MAX_PIXELS:,} pixels. Crop it to the flight.")
     placed = cube.metadata.georeference, raster.metadata.georeference
     if placed[0] != placed[1] and all(place.envi_fields for place in placed):
-        target, source = map(geotiff.place_of, placed)
-        if target and source and not _same_grid(cube, target, raster, source):
+        destination, source = map(geotiff.place_of, placed)
+        if destination and source and not _same_grid(cube, destination, raster, source):
             labels = _read_values(raster, reading, known)
-            return replace(labels, ids=_warped(labels.ids, raster, source, cube, target))
+            return replace(labels, ids=_warped(labels.ids, raster, source, cube, destination))
     _check_shape(raster, cube)
     labels = _read_values(raster, reading, known)
     return replace(labels, ids=labels.ids[: cube.lines])
 
 
-def _same_grid(cube: Cube, target: tuple, raster: Cube, source: tuple) -> bool:
+def _same_grid(cube: Cube, destination: tuple, raster: Cube, source: tuple) -> bool:
     corners = np.array([[0, raster.samples, 0], [0, 0, raster.lines], [1, 1, 1]])
-    if source[1] and target[1] and source[1] != target[1]:
+    if source[1] and destination[1] and source[1] != destination[1]:
         return False
-    in_cube = np.reshape(~target[0], (3, 3)) @ np.reshape(source[0], (3, 3)) @ corners
+    in_cube = np.reshape(~destination[0], (3, 3)) @ np.reshape(source[0], (3, 3)) @ corners
     return cube.shape[:2] == raster.shape[:2] and np.allclose(in_cube, corners, atol=0.1)
 
 
-def _warped(ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, target: tuple) -> np.ndarray:
+def _warped(
+    ids: np.ndarray, raster: Cube, source: tuple, cube: Cube, destination: tuple
+) -> np.ndarray:
     warp = require("rasterio.warp")
     warped = np.zeros(cube.shape[:2], np.uint16)
     # With one system unknown, they are taken to share it.
-    systems = source[1] or target[1] or "EPSG:3857", target[1] or source[1] or "EPSG:3857"
+    systems = source[1] or destination[1] or "EPSG:3857", destination[1] or source[1] or "EPSG:3857"
     warp.reproject(
         ids,
         warped,
         src_transform=source[0],
         src_crs=systems[0],
-        dst_transform=target[0],
+        dst_transform=destination[0],
         dst_crs=systems[1],
     )
     if ids.any() and not warped.any():
         corners = (
             f"{t.c:.6g}, {t.f:.6g} in {shortened(str(crs or 'an unknown system'), 60)}"
-            for t, crs in (source, target)
+            for t, crs in (source, destination)
         )
         raise InputError(
             f"{raster.path}: its labels do not overlap {cube.path}. Its corner is at "
@@ -114,7 +116,8 @@ def _read_values(raster: Cube, reading: ReadOptions, known: Sequence[ClassInfo])
     values = raster.read()
     alpha = values[..., -1:] if raster.bands in (2, 4) else np.uint8(255)
     clear = np.broadcast_to(np.equal(alpha, 0), (*values.shape[:2], 1))[..., 0]
-    picture, blank = values[..., : 3 if raster.bands > 2 else 1], clear
+    picture = values[..., : 3 if raster.bands > 2 else 1]
+    blank = clear
     coloured = picture.shape[2] == 3 and _is_colour(picture[~clear], known)
     if painted:
         seen = values
@@ -143,7 +146,8 @@ def _is_colour(pixels: np.ndarray, known: Sequence[ClassInfo]) -> bool:
 def _unlabelled_values(raster: Cube, values: np.ndarray, reading: ReadOptions) -> set[float]:
     """The values that the file itself marks as no label."""
     background = parse_colour(reading.background) if reading.background else None
-    about, colours = raster.metadata, raster.metadata.class_colours
+    about = raster.metadata
+    colours = raster.metadata.class_colours
     found: set[float] = {*about.transparent}
     if background and colours:
         found |= {n for n, colour in colours.items() if colour == background}
@@ -188,8 +192,10 @@ def _numbered(
 ) -> FileLabels:
     """The raster's classes, with an id for each of its distinct values."""
     none = _unlabelled_values(raster, values, reading)
-    about, path = raster.metadata, raster.path
-    names, colours = dict(about.class_names), dict(about.class_colours)
+    about = raster.metadata
+    path = raster.path
+    names = dict(about.class_names)
+    colours = dict(about.class_colours)
     values = values.astype(np.uint8) if values.dtype == bool else values
     marked = np.isin(values, list(none)) | (np.isnan(values) & any(np.isnan(list(none))))
     zero = values == 0

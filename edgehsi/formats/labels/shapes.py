@@ -130,11 +130,11 @@ def map_system(text: str | None) -> str | None:
     return text if crs and known and not crs.name.lower().startswith("undefined") else None
 
 
-def transformer(path: Path, source: str, target: str) -> Any:
+def transformer(path: Path, source: str, destination: str) -> Any:
     """Converts a file's x and y from one coordinate system to another."""
     pyproj = require("pyproj")
     try:
-        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+        return pyproj.Transformer.from_crs(source, destination, always_xy=True)
     except pyproj.exceptions.ProjError:
         raise InputError(
             f"{path}: its coordinate system cannot be converted. Export it in the cube's own."

@@ -81,7 +81,8 @@ def rotations(attitude: np.ndarray) -> np.ndarray:
     result = np.eye(3)
     for axis, angle in enumerate(np.moveaxis(np.radians(attitude), -1, 0)):
         turn = np.zeros((*angle.shape, 3, 3))
-        (a, b) = ((axis + 1) % 3, (axis + 2) % 3)
+        a = (axis + 1) % 3
+        b = (axis + 2) % 3
         turn[..., axis, axis] = 1
         turn[..., a, a] = turn[..., b, b] = np.cos(angle)
         turn[..., b, a], turn[..., a, b] = np.sin(angle), -np.sin(angle)

@@ -51,7 +51,8 @@ class BackendChoice:
     rate: float | None = None
 
     def __post_init__(self) -> None:
-        block, threads = self.block, self.threads
+        block = self.block
+        threads = self.threads
         require_that(block is None or 0 < block <= MAX_BLOCK, f"'block' must be 1 to {MAX_BLOCK}.")
         require_that(threads is None or 0 < threads <= 256, "'threads' must be 1 to 256.")
 
@@ -111,7 +112,8 @@ def _measured_choices(
         return []
     if not (record := speeds.stored_speeds(bundle, machine.board(), samples)):
         return []
-    rate, found = choice.rate or record.rate, []
+    rate = choice.rate or record.rate
+    found = []
     for speed in speeds.best_first(record.speeds, rate):
         if choice.precision:
             allowed = speed.precision == choice.precision
@@ -179,7 +181,8 @@ def _open_native(
     if precision != "fp32" and (cause := why_no_16_bit_kernel(bundle, precision)):
         raise InputError(f"{bundle.path}: {cause}")
     prove(bundle, precision)
-    block, threads = choice.block, choice.threads
+    block = choice.block
+    threads = choice.threads
     return open_kernel(bundle, samples, block, probabilities, threads, precision=precision)
 
 
@@ -209,7 +212,8 @@ def _open_tensorrt(
     precisions = (choice.precision,) if choice.precision else ENGINE_PREFERENCE
 
     def differences(record: engines.EngineRecord) -> list[str]:
-        key, found = record.key, engines.staleness(bundle, record.key, gpu.identity, gpu.version)
+        key = record.key
+        found = engines.staleness(bundle, record.key, gpu.identity, gpu.version)
         if key.samples != samples:
             found.append(f"for {key.samples} samples, and the lines have {samples}")
         if key.precision not in precisions:
@@ -229,7 +233,8 @@ def _open_tensorrt(
     record = min(
         matching, key=lambda r: (precisions.index(r.key.precision), -r.key.block, -r.format_version)
     )
-    plan, precision = record.read(bundle), record.key.precision
+    plan = record.read(bundle)
+    precision = record.key.precision
     block = min(choice.block or MAX_BLOCK, record.key.block)
     return TensorRtBackend(
         bundle.manifest, plan, gpu, samples, block, precision=precision, probabilities=probabilities
@@ -267,7 +272,8 @@ def open_kernel(
     precision: str = "fp32",
 ) -> Backend:
     """Open a bundle's native kernel, by default in the fastest build for this processor."""
-    manifest, cores = bundle.manifest, machine.cores()
+    manifest = bundle.manifest
+    cores = machine.cores()
     if not manifest.kernel:
         raise InputError(
             f"{bundle.path}: has no native kernel, which only linenet and ssfan have had since "
@@ -275,7 +281,8 @@ def open_kernel(
         )
     loaded = library.load(build or library.fastest(precision))
     if manifest.model == "ssfan":
-        scan, graphs = read_ssfan_weights(bundle), [*map(bundle.read, manifest.kernel_graphs)]
+        scan = read_ssfan_weights(bundle)
+        graphs = [*map(bundle.read, manifest.kernel_graphs)]
         caller = library.KernelCaller(loaded, threads or cores)
         block = block or STEP_PIXELS
         return SsfanBackend(manifest, scan, graphs, samples, block, probabilities, caller)
@@ -285,7 +292,8 @@ def open_kernel(
         caller = library.KernelCaller(loaded, threads or cores)
         block = block or default_block(samples)
         return DessaBackend(manifest, layers, graphs, samples, block, probabilities, caller)
-    weights, block = read_linenet_weights(bundle), block or default_block(samples)
+    weights = read_linenet_weights(bundle)
+    block = block or default_block(samples)
     caller = library.KernelCaller(loaded, threads or max(1, cores // _CORES_PER_THREAD))
     if precision == "fp32":
         return LineNetBackend(manifest, weights, samples, block, probabilities, caller)
@@ -294,7 +302,8 @@ def open_kernel(
 
 def prove(bundle: Bundle, precision: Precision) -> None:
     """Refuse a kernel that does not reproduce the stored lines."""
-    stored, entry = bundle.stored_lines(), bundle.kernel_entry(precision)
+    stored = bundle.stored_lines()
+    entry = bundle.kernel_entry(precision)
     with open_kernel(bundle, stored.valid.shape[1], threads=1, precision=precision) as trial:
         error, output = stored_lines_error(trial, stored)
     if not error <= entry.self_test_tolerance:

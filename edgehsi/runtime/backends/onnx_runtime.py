@@ -140,7 +140,8 @@ class OnnxRuntimeBackend(Backend):
         binding = self._session.io_binding()
         for name, buffer in self._outputs.items():
             binding.bind_output(name, *_address(buffer[:lines]))
-        now, following = self._states[self._turn], self._states[1 - self._turn]
+        now = self._states[self._turn]
+        following = self._states[1 - self._turn]
         for state, past, new in zip(self.manifest.states, now, following, strict=True):
             binding.bind_input(state.name, *_address(past))
             binding.bind_output(state.output, *_address(new))
@@ -181,7 +182,8 @@ class OnnxRuntimeBackend(Backend):
     def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
         if not self._lead_in:
             return super().lead_in(values, valid)
-        specs, states = self.manifest.states, self._states[self._turn]
+        specs = self.manifest.states
+        states = self._states[self._turn]
         feeds = {spec.name: state for spec, state in zip(specs, states, strict=True)}
         new = self._lead_in.run([s.output for s in specs], feeds | {LINES: values, VALID: valid})
         for state, following in zip(states, new, strict=True):

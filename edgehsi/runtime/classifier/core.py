@@ -60,7 +60,8 @@ class Core:
     def __init__(
         self, corrector: Corrector, backend: Backend, refusal: Refusal, counter_bytes: int = 8
     ) -> None:
-        self.corrector, self.backend = corrector, backend
+        self.corrector = corrector
+        self.backend = backend
         backend.suit(corrector)
         self.rows = RowMaker(backend, refusal, counter_bytes)
         self.stepper = Stepper(backend)
@@ -133,5 +134,6 @@ class Core:
     def _lost(self, before: PendingRows, gap: Gap) -> Iterator[PendingRows]:
         yield before
         for done in range(0, gap.lines, _GAP_ROWS):
-            lines, counter = min(_GAP_ROWS, gap.lines - done), None if done else gap.counter
+            lines = min(_GAP_ROWS, gap.lines - done)
+            counter = None if done else gap.counter
             yield partial(self.rows.lost, lines, gap.flag, counter, gap.noticed)

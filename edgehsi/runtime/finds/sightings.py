@@ -7,7 +7,7 @@ import numpy as np
 
 from edgehsi.runtime.finds.places import Degrees, Place, metres_from
 
-_TURNED_DEGREES = 90  # no leg bends so much between two neighbours
+_TURNED_DEGREES = 90  # no pass bends so much between two neighbours
 
 
 class Sightings:

@@ -46,7 +46,8 @@ class Watch:
         if UNKNOWN_ID not in self.names or not rows.unknown_pixels.any():
             return rows.labels, rows.confidence
         unknown = np.flatnonzero(rows.novelty > self.max_novelty)
-        ids, confidence = rows.labels.astype(np.int32, order="C"), rows.confidence.copy()
+        ids = rows.labels.astype(np.int32, order="C")
+        confidence = rows.confidence.copy()
         novelty = rows.novelty.take(unknown)
         ids.ravel()[unknown] = UNKNOWN_ID
         confidence.ravel()[unknown] = novelty / (novelty + self.max_novelty)
@@ -88,7 +89,7 @@ def read_watch(
         camera = CameraModel(samples, settings.geometry())
     elif has_poses:
         AlarmKind.NO_GEOMETRY.report(
-            "finds will have no place, and may be announced again on each leg. Give the camera's "
+            "finds will have no place, and may be announced again on each pass. Give the camera's "
             "'fov' or 'view_angles' in the profile."
         )
     judged = manifest.detector and manifest.detector.judges_specks

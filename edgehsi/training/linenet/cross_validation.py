@@ -94,7 +94,8 @@ class _Fold:
         lines, samples = tile.at[:, self.held[first : first + len(tile.targets)]]
         if not len(lines):
             return
-        (raw, x), layers = self.extractor.features(tile), self.extractor.design
+        (raw, x) = self.extractor.features(tile)
+        layers = self.extractor.design
         pooled = _pooled(features.novelty_parts(self.novelty, x), x, layers)[0, :, lines, samples]
         alone = features.novelty_parts(self.novelty, raw[:, :, None, lines, samples])[0, 0]
         self.parts.append(torch.cat([pooled, alone]).T)
@@ -115,7 +116,9 @@ class CrossValidation:
         pixels: features.NormalisedSpectra,
         context: loop.TrainingContext,
     ) -> None:
-        self._read_tiles, self._pixels, self._context = read_tiles, pixels, context
+        self._read_tiles = read_tiles
+        self._pixels = pixels
+        self._context = context
         truth = pixels.targets.argmax(1)
         self._splits = []
         for train in (folds != fold for folds in pixels.folds.T for fold in folds.unique()):
@@ -165,7 +168,8 @@ class CrossValidation:
         self, designs: Sequence[LineNetDesign], by_level: BrightnessOnlyClasses
     ) -> dict[LineNetDesign, list[_Fold]]:
         """For each design, its projection, smoothing and Gaussians on each fold."""
-        pixels, unfinished = self._pixels, []
+        pixels = self._pixels
+        unfinished = []
         for design, (held, train, scatter) in product(designs, self._splits):
             projection = ShapeProjection(len(pixels.varying), design.brightness)
             extractor = FeatureExtractor(projection, scatter, design, by_level, self._context)

@@ -77,7 +77,10 @@ def gather(
     seed: int,
 ) -> NormalisedSpectra:
     """Read and normalise the labelled pixels. Without a `light`, they are not augmented."""
-    rng, bands, parts, count = np.random.default_rng(seed), torch.from_numpy(varying), [], 0
+    rng = np.random.default_rng(seed)
+    bands = torch.from_numpy(varying)
+    parts = []
+    count = 0
     for tile in tiles:
         near = tile.inside(tile.at[..., None] + _NEIGHBOURS[:, None])
         drawn = rng.random(near[0].shape) < _MOST_STEPS / 4 / pixels
@@ -96,7 +99,8 @@ def gather(
         return used.div_(used.mean(-1, keepdim=True).clamp(min=floor))
 
     levels = spectra[:, bands].mean(1).clamp(min=floor)
-    shapes, lit = shape(spectra), others[:, bands].mean(1) > floor
+    shapes = shape(spectra)
+    lit = others[:, bands].mean(1) > floor
     changes = torch.zeros(count, math.ceil(_FEWEST_VIEWS / count), shapes.shape[1])
     dimming = torch.zeros(changes.shape[:2])
     if light:
@@ -110,7 +114,8 @@ def gather(
             seen[shaded], dimming.view(-1)[rows[shaded]] = _in_shade(seen[shaded], shade)
             changes.flatten(0, 1)[rows] = seen - shapes[some]
     steps = shape(others) - shapes[owners]
-    steps, owners = steps[lit], owners[lit]
+    steps = steps[lit]
+    owners = owners[lit]
     return NormalisedSpectra(bands, shapes, levels, targets, folds, changes, dimming, steps, owners)
 
 
@@ -126,19 +131,23 @@ class ScatterMatrices:
     """The (bands, bands) scatter matrices from which Fisher's discriminant is fitted."""
 
     def __init__(self, pixels: NormalisedSpectra, chosen: Tensor) -> None:
-        self.pixels, self._chosen = pixels, chosen
-        shapes, targets = pixels.shapes[chosen], pixels.targets[chosen]
+        self.pixels = pixels
+        self._chosen = chosen
+        shapes = pixels.shapes[chosen]
+        targets = pixels.targets[chosen]
         targets = targets[:, targets.sum(0) > 0]
         centres = targets.T @ shapes / targets.sum(0)[:, None]
         self.mean = shapes.mean(0)
-        self._targets, self._centres = targets, centres
+        self._targets = targets
+        self._centres = centres
         self.within = _moment(torch.addmm(shapes, targets, centres, alpha=-1))
         self.between = np.cov(centres.numpy().T, bias=True).reshape(self.within.shape)
         self.noise = _moment(pixels.steps[chosen[pixels.owners]]) / 2
         self.gains = np.diag((BAND_GAIN * shapes.abs().mean(0).double().numpy()) ** 2 + 1e-12)
         self.total = _moment(shapes.sub_(self.mean))  # in place: the last use of this copy
         rows = chosen.repeat_interleave(pixels.changes.shape[1]).nonzero()[:, 0]
-        changes, shaded = pixels.changes.flatten(0, 1), pixels.dimming.flatten()[rows] != 0
+        changes = pixels.changes.flatten(0, 1)
+        shaded = pixels.dimming.flatten()[rows] != 0
         self._sunlit_rows = _some_of(rows[~shaded])
         self.flights = _LIGHT_WEIGHT * _moment(changes[self._sunlit_rows])
         self.flights += _SHADE_WEIGHT * _moment(changes[_some_of(rows[shaded])])
@@ -164,7 +173,8 @@ class ScatterMatrices:
         axes /= np.sqrt(_variances(self._along(axes)).mean())
 
         probes = self._probes(axes)
-        changes, sunlit = self.pixels.changes, self._sunlit_rows
+        changes = self.pixels.changes
+        sunlit = self._sunlit_rows
         relit = self.pixels.shapes[sunlit // changes.shape[1]] + changes.flatten(0, 1)[sunlit]
         seen = (relit - self.mean).numpy() @ probes
         probes /= max(_PROBE_MARGIN * np.median(abs(seen).max(axis=1)), 1)
@@ -182,7 +192,8 @@ class ScatterMatrices:
 
     def _along(self, axes: np.ndarray) -> Tensor:
         """(pixels, k): the chosen shapes, centred, along (bands, k) axes."""
-        directions, chunks = torch.from_numpy(axes).float(), self.pixels.shapes.split(_CHUNK_PIXELS)
+        directions = torch.from_numpy(axes).float()
+        chunks = self.pixels.shapes.split(_CHUNK_PIXELS)
         return torch.cat([(chunk - self.mean) @ directions for chunk in chunks])[self._chosen]
 
     def _probes(self, axes: np.ndarray) -> np.ndarray:
@@ -241,9 +252,11 @@ class FeatureExtractor:
         by_level: BrightnessOnlyClasses,
         context: TrainingContext,
     ) -> None:
-        self.projection, self.pixels = projection, scatter.pixels
+        self.projection = projection
+        self.pixels = scatter.pixels
         self.variance = scatter.fit(projection, design.noise_weight, context.settings.components)
-        self._relit, self._rng = context.settings.relight, np.random.default_rng(context.seed)
+        self._relit = context.settings.relight
+        self._rng = np.random.default_rng(context.seed)
         self.design = design
         self._by_level = by_level
         self.smoothing = nn.Sequential(*map(Diffusion, design.dilations))
@@ -280,7 +293,8 @@ class FeatureExtractor:
 
     def views(self, of_tiles: Sequence[Tensor]) -> Tensor:
         """(pixels, views, FEATURES): all the `tile_views`, as other flights might see them."""
-        views, weight = torch.cat(list(of_tiles)), self.projection.weight[:, self.pixels.varying]
+        views = torch.cat(list(of_tiles))
+        weight = self.projection.weight[:, self.pixels.varying]
         shaped = DIRECTIONS - self.design.brightness
         views[..., :shaped] += self.pixels.changes @ weight[:shaped].T / weight[-1].sum()
         if self.design.brightness and self._relit:
@@ -297,7 +311,8 @@ class FeatureExtractor:
 
 def fit_novelty(views: Tensor, targets: Tensor) -> Novelty:
     """A Gaussian for each class, drawn towards the pooled one the fewer pixels it has."""
-    novelty, classes = Novelty(targets.shape[1]), targets.argmax(1)
+    novelty = Novelty(targets.shape[1])
+    classes = targets.argmax(1)
     members = {int(c): views[classes == c, :, :DIRECTIONS].double() for c in classes.unique()}
     centres = {c: x.mean((0, 1)) for c, x in members.items()}
     residuals = {c: (x - centres[c]).flatten(0, 1) for c, x in members.items()}

@@ -38,7 +38,8 @@ class _BatchedPerceptrons(nn.Module):
 
     def __init__(self, members: int, widths: Sequence[int]) -> None:
         super().__init__()
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
         for inputs, outputs in pairwise(widths):
             for kept, rows in ((self.weights, inputs), (self.biases, 1)):
                 start = (2 * torch.rand(rows, outputs) - 1) / inputs**0.5
@@ -63,7 +64,8 @@ class _PixelDataset:
     """Batches for the batched perceptrons: each gets noisy pixels from its own data."""
 
     def __init__(self, datasets: Sequence[ClassifierData], length: int) -> None:
-        self._length, self._views = length, datasets[0].views.shape[1]
+        self._length = length
+        self._views = datasets[0].views.shape[1]
         self._x = torch.cat([data.views[..., :DIRECTIONS].flatten(0, 1) for data in datasets])
         self._targets = torch.cat([data.targets for data in datasets])
         self._sizes = torch.tensor([[len(data.views) * self._views] for data in datasets])
@@ -113,9 +115,11 @@ def averaged(deep: Perceptron, linear: Perceptron, data: ClassifierData) -> Perc
     Each hidden layer gains units that carry the features on to the last. They are lifted above 0,
     where the ReLUs leave them alone; and by no more, since FP16 is coarser for larger numbers.
     """
-    (*hidden, last), (direct,) = _layers(deep), _layers(linear)
+    (*hidden, last) = _layers(deep)
+    (direct,) = _layers(linear)
     lift = _CARRIED_DEVIATIONS * data.variance**0.5 - data.views[..., :DIRECTIONS].amin((0, 1))
-    slopes, carry = direct.weight[:, :DIRECTIONS], torch.eye(DIRECTIONS)
+    slopes = direct.weight[:, :DIRECTIONS]
+    carry = torch.eye(DIRECTIONS)
     weights = [
         torch.cat([hidden[0].weight, torch.eye(DIRECTIONS, FEATURES)]),
         *(torch.block_diag(layer.weight, carry) for layer in hidden[1:]),
@@ -127,7 +131,8 @@ def averaged(deep: Perceptron, linear: Perceptron, data: ClassifierData) -> Perc
     ]
     both = Perceptron(tuple(map(len, biases[:-1])), len(last.bias)).requires_grad_(False)
     for layer, weight, bias in zip(_layers(both), weights, biases, strict=True):
-        layer.weight[:], layer.bias[:] = weight, bias
+        layer.weight[:] = weight
+        layer.bias[:] = bias
     return both
 
 

@@ -86,10 +86,13 @@ def _error_of_difference(first: DesignTrial, second: DesignTrial) -> float:
 
 def _brightness_only(trial: DesignTrial) -> BrightnessOnlyClasses:
     """The classes that the trial confuses, and that brightness would tell apart."""
-    levels, found = trial.held.levels.log(), trial.shares.argmax(1)
-    classes, gaps = set[int](), []
+    levels = trial.held.levels.log()
+    found = trial.shares.argmax(1)
+    classes = set[int]()
+    gaps = []
     for a, b in combinations(trial.held.truth.unique().tolist(), 2):
-        in_a, in_b = trial.held.truth == a, trial.held.truth == b
+        in_a = trial.held.truth == a
+        in_b = trial.held.truth == b
         confused = (found[in_a] == b).float().mean() + (found[in_b] == a).float().mean()
         gap = abs(levels[in_a].mean() - levels[in_b].mean()).item()
         variance = (levels[in_a].var(correction=0) + levels[in_b].var(correction=0)).item() / 2

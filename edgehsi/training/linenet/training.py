@@ -64,14 +64,17 @@ class _FeatureFitter:
         context: loop.TrainingContext,
         shaded: bool,
     ) -> None:
-        self._reach, self._varying, self._context = max(reach, 1), varying, context
+        self._reach = max(reach, 1)
+        self._varying = varying
+        self._context = context
         spec = sources[0].scene.spec
         self._light = RandomLight(spec, shaded) if context.settings.relight else None
         self._groups = training_pixels.groups(sources, self._reach)
 
     def cross_validation(self) -> CrossValidation:
         """On as much of the ground, and as many of its pixels, as can be afforded."""
-        reach, seed = self._reach, self._context.seed
+        reach = self._reach
+        seed = self._context.seed
         subset = training_pixels.affordable(self._groups, reach, _TRIAL_AREA, seed)
         subset = training_pixels.at_most(subset, _TRIAL_PIXELS, seed)
         read_tiles = partial(training_pixels.tiles, subset, reach)
@@ -114,7 +117,8 @@ def train_linenet(
     """Choose what the options leave open, and fit. `varying` marks the bands to use."""
     fitter = _FeatureFitter(sources, options.design().reach, varying, context, shaded=True)
     trial, by_level = selection.choose(fitter.cross_validation(), options)
-    design, chosen = trial.design, DesignChoice(trial.design, trial.accuracy)
+    design = trial.design
+    chosen = DesignChoice(trial.design, trial.accuracy)
     log.info("Chose %s: %.1f%% in cross-validation.", chosen, 100 * trial.accuracy)
     network = LineNet(FEATURES, sources[0].targets.shape[1], LineNetOptions(**vars(design)))
     projection = ShapeProjection(len(varying), design.brightness)

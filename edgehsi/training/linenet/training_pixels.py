@@ -49,12 +49,14 @@ def from_labels(
     flights: Sequence[SplitFlight], classes: Sequence[ClassInfo], spatial: bool, seed: int
 ) -> list[TrainingPixels]:
     """The training pixels. Folds are whole patches of ground if `spatial`, else random."""
-    rng, sides = np.random.default_rng(seed), [flight.training_side for flight in flights]
+    rng = np.random.default_rng(seed)
+    sides = [flight.training_side for flight in flights]
     masks = [np.zeros(side.shape, bool) for side in sides]
     for c in classes:  # class by class, so that a rare one keeps all its pixels
         kept = thinned([side == c.id for side in sides], rng, MOST_PIXELS // len(classes))
         masks = [mask | more for mask, more in zip(masks, kept, strict=True)]
-    one_hot, folds = np.eye(len(classes), dtype=np.float32), splits.folds(sides, spatial, rng)
+    one_hot = np.eye(len(classes), dtype=np.float32)
+    folds = splits.folds(sides, spatial, rng)
     sources = []
     for flight, side, mask, fold in zip(flights, sides, masks, folds, strict=True):
         targets = one_hot[class_indices(classes, side[mask])]
@@ -104,7 +106,8 @@ def groups(sources: Sequence[TrainingPixels], reach: int) -> list[PixelGroup]:
     """All the training pixels, in groups that lie close together."""
     found = []
     for source in sources:
-        cube, (lines, samples) = source.scene.cube, np.nonzero(source.where)
+        cube = source.scene.cube
+        (lines, samples) = np.nonzero(source.where)
         height = int(np.clip(2**23 // (cube.samples * cube.bands), 2 * reach + 1, _TILE_SIDE))
         cells = lines // height * cube.samples + samples // _TILE_SIDE
         order = np.argsort(cells, kind="stable")
@@ -121,7 +124,8 @@ def affordable(
     """Groups up to about that area, taken in turn from each class in each fold."""
     queues: dict[tuple[int, int], list[int]] = {}
     for n in np.random.default_rng(seed).permutation(len(every)):
-        source, numbers = every[n].source, every[n].numbers
+        source = every[n].source
+        numbers = every[n].numbers
         classes = source.targets[numbers].argmax(1)
         for kind in set(zip(classes, source.folds[numbers, 0], strict=True)):
             queues.setdefault(kind, []).append(n)
@@ -144,7 +148,8 @@ def at_most(some: Sequence[PixelGroup], most: int, seed: int) -> list[PixelGroup
     if counts.sum() <= most:
         return list(some)
     shares = most / np.count_nonzero(counts) / counts.clip(1)
-    rng, fewer = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    fewer = []
     for group, own in zip(some, classes, strict=True):
         if (kept := rng.random(len(own)) < shares[own]).any():
             places = group.lines[kept], group.samples[kept], group.numbers[kept]
@@ -162,7 +167,8 @@ def tiles(some: Sequence[PixelGroup], reach: int) -> Iterator[TrainingTile]:
             corner = np.maximum(0, [group.lines.min() - reach, group.samples.min() - reach])
             rows = slice(corner[0] - top, group.lines.max() + reach + 1 - top)
             columns = slice(corner[1], group.samples.max() + reach + 1)
-            good, source = valid[rows, columns], group.source
+            good = valid[rows, columns]
+            source = group.source
             arrays = (
                 values[rows, :, columns],
                 good,

@@ -35,7 +35,8 @@ class PackedCorrection:
         matrix = corrector.fold(np.eye(corrector.spec.bands), fills)[read].T
         last_steps = ((matrix != 0) * np.arange(len(read))).max(axis=1)
         order = np.argsort(last_steps, kind="stable")
-        matrix, last_steps = matrix[order], last_steps[order]
+        matrix = matrix[order]
+        last_steps = last_steps[order]
         tap_outputs, tap_steps = np.nonzero(matrix)
         ring_rows = 1 + int((last_steps[tap_outputs] - tap_steps).max(initial=0))
         steps = [read, *_ranges(dead_bands, read), *_ranges(last_steps, np.arange(len(read)))]

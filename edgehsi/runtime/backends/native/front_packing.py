@@ -55,7 +55,8 @@ class LinearCorrection(NamedTuple):
 
 def uncorrected(weights: LineNetWeights, spec: InputSpec) -> LinearCorrection:
     """For values that are in the model's units already."""
-    read, ones = ~np.isin(np.arange(spec.bands), spec.ignored_bands), np.ones((spec.bands, 1))
+    read = ~np.isin(np.arange(spec.bands), spec.ignored_bands)
+    ones = np.ones((spec.bands, 1))
     return LinearCorrection(
         read, weights.projection[1:].astype(float), _typical(spec), 0 * ones, ones
     )
@@ -63,7 +64,8 @@ def uncorrected(weights: LineNetWeights, spec: InputSpec) -> LinearCorrection:
 
 def folded(weights: LineNetWeights, corrector: Corrector, fills: Fills) -> LinearCorrection:
     """For a camera's counts, on lines in which those bands are wholly filled."""
-    references, ones = corrector.references, np.ones((corrector.layout.bands, 1))
+    references = corrector.references
+    ones = np.ones((corrector.layout.bands, 1))
     return LinearCorrection(
         corrector.bands_read(fills),
         corrector.fold(weights.projection[1:], fills),
@@ -91,31 +93,38 @@ class PackedFront:
         library: ctypes.CDLL,
         arithmetic: Arithmetic,
     ) -> None:
-        lanes, pixels = library.lanes(), library.pixels_at_once()
+        lanes = library.lanes()
+        pixels = library.pixels_at_once()
         numbers = np.flatnonzero(linear.read)
-        matrix, spare = linear.weights[numbers], -len(numbers) % arithmetic.depth
+        matrix = linear.weights[numbers]
+        spare = -len(numbers) % arithmetic.depth
         numbers = np.pad(numbers, (0, spare), "edge")  # the last band again, with no weight
         matrix = np.pad(matrix, ((0, spare), (0, 0)))
-        dark, gain = linear.dark[numbers].astype(float), linear.gain[numbers].astype(float)
+        dark = linear.dark[numbers].astype(float)
+        gain = linear.gain[numbers].astype(float)
         if linear.dead:
             gain = np.where(linear.dead.mask[numbers], 0, gain)
-        typical, sixteen_bits = linear.typical[numbers], arithmetic is not FP32
+        typical = linear.typical[numbers]
+        sixteen_bits = arithmetic is not FP32
         patterned_dark = sixteen_bits and bool((dark != dark[:, :1]).any())
         by_cell = gain.shape[1] > 1 or bool(linear.dead) or patterned_dark
 
         centred = arithmetic is FP16
         if not by_cell:  # a gain for each band costs nothing in the weights
             typical = typical / np.where(gain == 0, np.inf, np.abs(gain))[:, 0]
-            matrix, gain = matrix * gain, np.ones_like(gain)
+            matrix = matrix * gain
+            gain = np.ones_like(gain)
 
         # In 16 bits the C brings the bands to a like size, so the weights are divided by that.
         scale = np.ones(len(numbers))
         if by_cell and sixteen_bits:
             scale /= typical + _SHARED_RANGE * typical.mean()
-        typical, gain = typical * scale, gain * scale[:, None]
+        typical = typical * scale
+        gain = gain * scale[:, None]
         exact = matrix / scale[:, None]
         rounded, units = arithmetic.projection(exact)
-        biases, cells = weights.projection[:1].T, gain
+        biases = weights.projection[:1].T
+        cells = gain
         if sixteen_bits:
             cells = np.stack(np.broadcast_arrays(gain, dark), axis=1).reshape(2 * len(gain), -1)
         else:

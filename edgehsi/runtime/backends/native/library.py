@@ -97,7 +97,9 @@ class KernelCaller:
     """Calls a native kernel on a pool of threads, and keeps alive the arrays that it points to."""
 
     def __init__(self, library: ctypes.CDLL, threads: int) -> None:
-        self.library, self.threads, self._lent = library, threads, list[np.ndarray]()
+        self.library = library
+        self.threads = threads
+        self._lent = list[np.ndarray]()
         self._pool = ThreadPoolExecutor(2 * threads, "kernel")  # two stages may call at once
 
     def lend(self, array: np.ndarray) -> Buffer:
@@ -136,7 +138,8 @@ def builds(precision: str = "fp32") -> list[str]:
     """A precision's builds that are installed and that this processor can run, the fastest last."""
     if not _file("baseline"):
         return []
-    has, known = load("baseline").processor_features(), _BUILDS.get(precision, {})
+    has = load("baseline").processor_features()
+    known = _BUILDS.get(precision, {})
     return [name for name, needs in known.items() if has & needs == needs and _file(name)]
 
 
@@ -150,7 +153,8 @@ def fastest(precision: str = "fp32") -> str:
 def load(build: str) -> ctypes.CDLL:
     """Load a build, and declare its functions. Calls into it release the interpreter's lock."""
     try:
-        library, array = ctypes.CDLL(str(_file(build))), (c_void_p, c_int64)
+        library = ctypes.CDLL(str(_file(build)))
+        array = (c_void_p, c_int64)
         if library.interface_version() != _INTERFACE_VERSION:
             raise AttributeError(f"its interface is not version {_INTERFACE_VERSION}")
         library.project_lines.argtypes = (ctypes.POINTER(FrontStruct), c_int64, c_int64, *array * 4)

@@ -30,7 +30,9 @@ def flat(*arrays: np.ndarray, dtype: np.dtype | type = np.float32) -> np.ndarray
 def runs(cells: np.ndarray) -> np.ndarray:
     """(runs, 3) int32 `Run`s of line_statistics.h, from (bands, samples) bool."""
     bands, edges = np.nonzero(np.diff(cells, axis=1, prepend=False, append=False))
-    bands, starts, ends = bands[::2], edges[::2], edges[1::2]
+    bands = bands[::2]
+    starts = edges[::2]
+    ends = edges[1::2]
     return np.column_stack([bands, bands * cells.shape[1] + starts, ends - starts]).astype(np.int32)
 
 
@@ -90,16 +92,20 @@ def scaled_perceptron(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The layers, scaled so that no features in those `units` overflow, and the logits' units."""
     highs = np.full(DIRECTIONS, arithmetic.most_feature)
-    lows, scaled = -highs, []
+    lows = -highs
+    scaled = []
     for n, layer in enumerate(layers, 1):
-        bias, matrix = layer[0].astype(float), layer[1:] * units[:, None]
+        bias = layer[0].astype(float)
+        matrix = layer[1:] * units[:, None]
         scales = arithmetic.scales(matrix, np.abs(_interval(bias, matrix, lows, highs)).max(axis=0))
-        bias, matrix = bias * scales, arithmetic.rounded(matrix * scales)
+        bias = bias * scales
+        matrix = arithmetic.rounded(matrix * scales)
         if arithmetic.is_integer and n < len(layers):
             bias += 0.5 / arithmetic.rectified_scale  # the ReLU drops the lower bits, so round
         scaled.append(np.vstack([bias, matrix]))
         highs = _interval(bias, matrix, lows, highs)[1].clip(0) * arithmetic.rectified_scale
-        lows, units = np.zeros_like(highs), 1 / (scales * arithmetic.rectified_scale)
+        lows = np.zeros_like(highs)
+        units = 1 / (scales * arithmetic.rectified_scale)
     return scaled, 1 / scales
 
 

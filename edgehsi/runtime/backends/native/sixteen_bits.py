@@ -40,7 +40,8 @@ class SixteenBitBackend(LineNetBackend):
             return
         self._suited = corrector
         counts, valid = self._stored_lines_as_counts(corrector)
-        reduced, precision = self._caller, self.precision
+        reduced = self._caller
+        precision = self.precision
         found = self._map_of(corrector, counts, valid)
         exact = KernelCaller(library.load(library.fastest()), reduced.threads)
         self._load(exact, "fp32")
