@@ -9,7 +9,7 @@ schedule: one_cycle
 weight_decay: 1e-4
 loss: smoothed_cross_entropy
 augment: true                 # mirrors; the network is already invariant to turns
-relight: false                # true trains for other light, which is otherwise unknown ground
+relight: true                 # without it, a shift of 1 nm in wavelength gives a wrong map
 
 network:
   rings: [1, 2, 4, 6]         # their radii; the largest is the look-ahead

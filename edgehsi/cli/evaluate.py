@@ -75,7 +75,7 @@ def command(
         rows = (
             (test, level, percent(oa)) for test, levels in tests for level, oa in levels.items()
         )
-        text += ["", table(("Test", "Strength", "OA"), rows)]
+        text += ["", table(("Test", "Strength", "OA, refusing none"), rows)]
     if result.robustness_pixels:
         text.append(
             f"These tests took a sample: {result.robustness_pixels:,} of the "

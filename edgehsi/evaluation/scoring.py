@@ -31,6 +31,7 @@ from edgehsi.runtime.profile import FlightProfile
 log = logging.getLogger(__name__)
 
 REPORT = "evaluation.json"
+_MUCH_REFUSED = 0.1  # ordinary new ground stays under it
 
 Split = tuple[np.ndarray, np.ndarray]
 
@@ -181,6 +182,12 @@ class _Counts:
     def evaluation(self) -> Evaluation:
         scores = score([self._tally])
         result = Evaluation(scores, self._thresholds(scores))
+        if scores.unknown_share > _MUCH_REFUSED:
+            log.warning(
+                f"a flight would leave {scores.unknown_share:.0%} of these pixels unclassified, as "
+                "unknown ground. The accuracy counts their likeliest classes, so its map would be "
+                "worse. Check the references, or choose another --max-novelty."
+            )
         if not self._training_pixels:
             return result
         log.warning(

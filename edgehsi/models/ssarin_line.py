@@ -168,6 +168,7 @@ class SsarinLine(Network):
         weight_decay=1e-4,
         loss="smoothed_cross_entropy",
         augment=True,
+        relight=True,
     )
     all_trunk = True
     jitter = True

@@ -195,7 +195,8 @@ def train_on_patches(
 
     flights = [flight for flight in flights if flight.train.any()]
     reach = model.network.reach
-    relight = context.settings.relight
+    # Features that were fitted in other light hardly change with it, so need not be relit again.
+    relight = context.settings.relight and not model.shares_projection
     project = _unprojected if relight else model.projection
     caches = [cache_lines(project, f, reach, scratch / f"lines{n}") for n, f in enumerate(flights)]
     indices = [class_indices(classes, flight.train) for flight in flights]

@@ -99,12 +99,12 @@ def test_the_graph_projects_once_and_rotates_by_one_gather(trained):
     assert not open_bundle(trained("acas2f2n").bundle).manifest.graphs[0].halves
 
 
-def test_only_with_relight_is_a_dimmer_flight_known_ground(trained, scene, tmp_path):
-    (recipe := tmp_path / "recipe.yaml").write_text(f"relight: true\n{QUICK['ssarin-line']}")
+def test_by_default_and_only_with_relight_is_a_dimmer_flight_known_ground(trained, scene, tmp_path):
+    (recipe := tmp_path / "recipe.yaml").write_text(f"relight: false\n{QUICK['ssarin-line']}")
     settings = {"model": "ssarin-line", "split": "random", "config": recipe}
     assert edgehsi.train(scene.cube, scene.labels, out=tmp_path / "run", **settings)["oa"] > 0.8
     values, valid = torch.tensor(scene.array.astype("f4")).transpose(1, 2), torch.ones(48, 40)
-    relit, plain = (
+    plain, relit = (
         open_run(r).load_model() for r in (tmp_path / "run", trained("ssarin-line").run)
     )
     dim, bright = relit.infer(0.3 * values, valid), relit.infer(values, valid)
