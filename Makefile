@@ -12,9 +12,10 @@ WALKTHROUGH := .venv/walkthrough
 # The tests' networks are small, so a process on each core is faster than threads. Many tests start
 # edgehsi anew, which is a second quicker from compiled modules.
 PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q
-ON_EVERY_CORE := --numprocesses auto --maxprocesses 4 --dist loadfile
+# One more process than cores, since a test of a flight mostly waits.
+ON_EVERY_CORE := --numprocesses $(shell expr $$(nproc) + 1) --maxprocesses 5 --dist loadfile
 
-.PHONY: demo quick test promises lint bindings rtx engines aarch64 pycuda gpu walkthrough
+.PHONY: demo quick test promises lint bindings rtx engines aarch64 emulated pycuda gpu walkthrough
 
 demo: $(FOR_THE_DEMO)
 	$(BIN)/edgehsi demo --force
@@ -56,8 +57,12 @@ $(RTX): | $(INSTALLED)
 	$(BIN)/pip install --quiet --no-deps --target $@ \
 		tensorrt-rtx-cu12-bindings==1.7.1.116 tensorrt-rtx-cu12-libs==1.7.1.116
 
-# An emulated Jetson. The tests use it when EDGEHSI_AARCH64 names this folder.
+# An emulated Jetson. `make emulated` runs the base install and the kernel on it, and the kernel
+# under sanitisers.
 aarch64: $(BOARD)/ready
+
+emulated: $(BOARD)/ready
+	EDGEHSI_AARCH64=$(abspath $(BOARD)) $(PYTEST) --numprocesses 2 -m emulated tests/runtime/backends
 
 $(BOARD)/ready: .ci/aarch64 pyproject.toml | $(INSTALLED)
 	.ci/aarch64 $(BOARD)

@@ -158,8 +158,8 @@ STALE = {
 
 
 @pytest.mark.parametrize("change", STALE)
-def test_a_stale_engine_is_never_loaded(gpu, own_bundle, stream, cli, scene, change):
-    cli("calibrate", own_bundle, scene.cube, "--precision", "int8")
+def test_a_stale_engine_is_never_loaded(gpu, calibrated, stream, cli, scene, tmp_path, change):
+    own_bundle = shutil.copytree(calibrated("linenet").bundle, tmp_path / "bundle")
     sizes = ("--samples", 40 + (change == "width"), "--block", 2)
     cli("build", own_bundle, *sizes, "--precision", "int8")
     if change == "power mode":

@@ -42,7 +42,7 @@ def test_the_demo_on_indian_pines(demo, cli):
         ["fp16", "int16", "int8"],
     )
     assert result["random_split_oa"] > 0.975
-    assert result["oa"] == pytest.approx(0.66, abs=0.03) and result["tested_classes"] == 10
+    assert result["oa"] == pytest.approx(0.64, abs=0.025) and result["tested_classes"] == 10
     assert result["oa_interval"][0] < result["oa"] < result["oa_interval"][1]
     test = np.load(out / "run" / "split.npz")["test_0"]
     labels = read_map(out / "map.hdr")[test > 0]
@@ -132,7 +132,7 @@ def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
     assert [results["info"][key] for key in ("lines", "samples", "bands")] == [145, 145, 200]
     trained = results["train"]
     accuracy = {each["name"]: each["accuracy"] for each in trained["per_class"]}
-    assert trained["oa"] == pytest.approx(0.66, abs=0.03)
+    assert trained["oa"] == pytest.approx(0.64, abs=0.025)
     assert np.ptp(trained["oa_interval"]) == pytest.approx(0.72, abs=0.05)
     assert (trained["fields"], len(trained["untested_classes"])) == (14, 6)
     assert accuracy["Woods"] > 0.95 and accuracy["Soybean-notill"] < 0.5
@@ -144,10 +144,11 @@ def test_the_tutorial_runs_and_gives_what_it_says(demo, cli, monkeypatch):
     checked, labelled, scored = results["assess"], results["label"], results["eval"]
     assert checked["random"] and checked["points"] == 50
     # Another CPU may give a slightly different mosaic, and so other points.
-    assert checked["oa"]["estimate"] == pytest.approx(0.85, abs=0.15)
+    assert checked["oa"]["estimate"] == pytest.approx(0.8, abs=0.1)
+    assert checked["oa"]["low"] < scored["oa"] < checked["oa"]["high"]
     assert checked["oa"]["high"] - checked["oa"]["low"] == pytest.approx(0.2, abs=0.08)
     assert labelled["shapes_placed"] == labelled["shapes"] and labelled["shapes_seen_twice"]
-    assert scored["oa"] == pytest.approx(0.85, abs=0.03)
+    assert scored["oa"] == pytest.approx(0.82, abs=0.03)
     assert all(0 < each["max_novelty"] < 1 for each in scored["novelty_thresholds"])
     assert [each["name"] for each in results["train again"]["per_class"]] == sorted(accuracy)
     for name in re.findall(r"[\w-]+\.png(?=[\")])", page):

@@ -64,6 +64,8 @@ def test_a_stream_refuses_what_eval_says(bundle, classify, strange, cli, tmp_pat
     result = json.loads((tmp_path / "report" / "evaluation.json").read_text())
     unclassified = result["cube_unknown_share"] + result["cube_bad_share"]
     assert unclassified == pytest.approx(refused.mean(), abs=0.002)
+    cli("eval", bundle, header, labels, "--max-novelty", 0.01)
+    assert "so its map would be worse" in cli.err
 
 
 def test_thresholds_from_only_some_classes_are_doubted(bundle, strange, cli, tmp_path):

@@ -117,7 +117,7 @@ def _check_speed(checks: Checks, trial: _TrialLines, rate: float | None) -> str:
         checks.warn(
             f"The camera gives {rate:,.0f}. Measure it with edgehsi bench --rate {rate:.0f}."
         )
-    return f"One core classifies {capacity:,.0f} lines/s."
+    return f"One core classifies at least {capacity:,.0f} lines/s."
 
 
 def _take(source: Source, core: Core, profile: FlightProfile) -> _TrialLines:

@@ -56,10 +56,24 @@ def _open(path: Path, profile: SourceSettings) -> Cube:
     return cube
 
 
+class ReplayClock:
+    """The time by which a replay is paced. A test can give one of its own."""
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def sleep_until(self, moment: float, stop: threading.Event) -> bool:
+        """False if it was stopped first."""
+        return not stop.wait(moment - self.now())
+
+
 class RecordingSource(Source):
     """The source for a finished cube. With a rate it is replayed as a camera, and does not wait."""
 
-    def __init__(self, name: str, profile: SourceSettings) -> None:
+    def __init__(
+        self, name: str, profile: SourceSettings, clock: ReplayClock | None = None
+    ) -> None:
+        self._clock = clock or ReplayClock()
         self._cube = cube = _open(Path(name), profile)
         super().__init__(name, cube.layout, cube.metadata, cube.files)
         self._profile = profile
@@ -101,7 +115,8 @@ class RecordingSource(Source):
         limit = self._profile.queue_lines or min(self.queue_limit(self._profile), max(int(rate), 8))
         gathered = int(self._profile.gather_ms / 1000 * rate)
         more = min(lines_to_gather(most, limit, self._profile) - 1, gathered)
-        began = time.monotonic()
+        clock = self._clock
+        began = clock.now()
         taken = 0
         total = self._cube.lines
 
@@ -109,14 +124,14 @@ class RecordingSource(Source):
             arrived = began + np.arange(start, end) / rate
             return self._announced(start, Lines(self._reader.read(start, end), arrived))
 
-        while taken < total and not stop.wait(began + (taken + more) / rate - time.monotonic()):
-            due = min(total, max(taken, int((time.monotonic() - began) * rate)) + 1)
+        while taken < total and clock.sleep_until(began + (taken + more) / rate, stop):
+            due = min(total, max(taken, int((clock.now() - began) * rate)) + 1)
             self.waiting = due - taken
             if self.waiting > limit:
                 if self.listeners:  # they hear of the dropped lines too
                     for start in range(taken, due - 1, most):
                         come(start, min(start + most, due - 1))
-                yield Gap(self.waiting - 1, Flag.DROPPED, time.monotonic())
+                yield Gap(self.waiting - 1, Flag.DROPPED, clock.now())
                 taken = due - 1
             end = min(due, taken + most)
             self.waiting = due - end

@@ -121,7 +121,7 @@ function showSpectrum({ spectrum }) {
   set($("mean"), { d: path(mean) });
   set($("peak"), { d: path(peak) });
   set($("full"), { d: level ? path([level, level]) : "" });
-  write($("range"), `peak and mean, ${nm ? `${Math.round(nm[0])}–${Math.round(nm[1])} nm` : "by band"}`);
+  write($("range"), `peak (blue) and mean, ${nm ? `${Math.round(nm[0])}–${Math.round(nm[1])} nm` : "by band"}`);
 
   let text = `Peak at ${number(highest)}. The saturation level is unknown.`;
   if (level) {

@@ -9,6 +9,8 @@ import pytest
 from tests.conftest import folder_named_by
 from tests.support.scenes import read_map
 
+pytestmark = pytest.mark.emulated
+
 
 def on_board(packages, *arguments):
     python = folder_named_by("EDGEHSI_AARCH64") / packages / "python"

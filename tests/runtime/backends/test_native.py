@@ -89,11 +89,17 @@ def made_case(rng, folder, bundle, spectra, n):
 
 
 @pytest.fixture(scope="module")
-def cases(tmp_path_factory):
+def cases(made_once):
     """A file of cases, with what ONNX Runtime makes of each."""
+    return made_once("kernel-cases", make_cases)[0] / "cases.json"
+
+
+def make_cases(root):
     rng, made = np.random.default_rng(0), []
     for bands, classes, options in DESIGNS:
-        folder, spectra = tmp_path_factory.mktemp("kernel"), rng.uniform(90, 130, (classes, bands))
+        folder = root / f"bands{bands}"
+        folder.mkdir()
+        spectra = rng.uniform(90, 130, (classes, bands))
         cube, ids = ground(rng, spectra, 48, 60)
         np.save(folder / "cube.npy", cube), np.save(folder / "ids.npy", ids)
         model = "dessa" if "dsa" in options else "ssfan" if "patch" in options else "linenet"
@@ -109,8 +115,7 @@ def cases(tmp_path_factory):
         edgehsi.export(run, bundle)
         count = {"linenet": 13, "ssfan": 5, "dessa": 2}[model]
         made += [made_case(rng, folder, bundle, spectra, len(made) + n) for n in range(count)]
-    (folder / "cases.json").write_text(json.dumps(made))
-    return folder / "cases.json"
+    (root / "cases.json").write_text(json.dumps(made))
 
 
 @pytest.mark.parametrize(("build", "precision"), kernel_replay.every_build())
@@ -137,8 +142,8 @@ def replayed(python, builds, cases, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.emulated
 def test_under_the_sanitisers(cases, tmp_path, monkeypatch):
-    folder_named_by("EDGEHSI_AARCH64")  # only where the slow checks are wanted
     monkeypatch.chdir(ROOT)
     flags = ("-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover")
     builds = compiled(tmp_path, "gcc", os.uname().machine, *flags)
@@ -148,6 +153,7 @@ def test_under_the_sanitisers(cases, tmp_path, monkeypatch):
     assert replayed(sys.executable, builds, cases, **options) == expected
 
 
+@pytest.mark.emulated
 def test_neon_on_an_emulated_board(cases, tmp_path, monkeypatch):
     board = folder_named_by("EDGEHSI_AARCH64")
     monkeypatch.chdir(ROOT)
