@@ -4,17 +4,18 @@ Those are the tests that train, calibrate or import a model of their own, start 
 with an autopilot in real time.
 """
 
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 
 _SLOW_STEPS = (
-    "edgehsi.training.trainer._train",
-    "edgehsi.training.distillation.train_linenet",
-    "edgehsi.calib.calibration.make_gate",
-    "edgehsi.export.compiled.Compiler.__init__",
-    "edgehsi.runtime.telemetry.link.Telemetry.__init__",
+    ("edgehsi.training.trainer", "_train"),
+    ("edgehsi.training.distillation", "train_linenet"),
+    ("edgehsi.calib.calibration", "make_gate"),
+    ("edgehsi.export.compiled:Compiler", "__init__"),
+    ("edgehsi.runtime.telemetry.link:Telemetry", "__init__"),
 )
 
 
@@ -40,7 +41,7 @@ def _skip_slow_tests(request):
         start(process, command, *arguments, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        for step in _SLOW_STEPS:
-            patch.setattr(step, _skip)
+        for owner, step in _SLOW_STEPS:
+            patch.setattr(pkgutil.resolve_name(owner), step, _skip)
         patch.setattr(subprocess.Popen, "__init__", start_unless_slow)
         yield
