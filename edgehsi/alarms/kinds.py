@@ -22,6 +22,7 @@ class AlarmKind(enum.Enum):
 
     # Files, and the back end
     ODD_FILE = Rule(WARNING, "An input file is odd. Read the log")
+    GEOMETRY_UNLIKE_FLIGHT = Rule(WARNING, "Geometry is not the flight's. Read the log")
     ENGINE_UNUSABLE = Rule(WARNING, "On the CPU, not the GPU. Run edgehsi build")
     KERNEL_UNUSABLE = Rule(WARNING, "No native kernel, so slow. Reinstall edgehsi")
     BEST_UNUSABLE = Rule(WARNING, "Best back end failed. Run edgehsi doctor")
@@ -31,6 +32,7 @@ class AlarmKind(enum.Enum):
     REFERENCES_UNUSED = Rule(WARNING, "References unused. Set dark and white")
     REFERENCES_UNLIKE_TRAINING = Rule(CRITICAL, "References: {cause}")
     REFERENCE_STALE = Rule(WARNING, "{what} reference is old. Retake it")
+    REFERENCES_UNLIKE_FLIGHT = Rule(WARNING, "References are not the flight's. Check them")
     REFERENCE_OTHER_CAMERA = Rule(WARNING, "{what} is of another camera. Retake it")
     REFERENCE_OTHER_GAIN = Rule(WARNING, "{what} is at another gain. Retake it")
     REFERENCE_OTHER_EXPOSURE = Rule(WARNING, "{what} is at another exposure. Retake it")

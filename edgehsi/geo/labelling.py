@@ -20,12 +20,12 @@ from edgehsi.formats.labels.naming import FileLabels, match_classes
 from edgehsi.formats.labels.rasterising import number_shapes
 from edgehsi.formats.labels.reading import read_shapes
 from edgehsi.formats.labels.shapes import LabelledShapes
-from edgehsi.formats.outputs.flight_record import flight_record_of
+from edgehsi.formats.outputs.flight_record import flight_record_of, read_flight_record
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields
 from edgehsi.formats.outputs.label_picture import write_label_picture
 from edgehsi.geo.footprints import pixels_under
 from edgehsi.geo.geometry.projection import MapProjection, utm_zone
-from edgehsi.geo.line_maps import grid_of_lines
+from edgehsi.geo.line_maps import grid_of_lines, is_cube
 from edgehsi.geo.recordings import Recording
 from edgehsi.geo.rectified import refuse_navigation
 from edgehsi.geo.settings import GivenSettings
@@ -165,6 +165,11 @@ def _check_outputs(out: Path, inputs: Sequence[Path], force: bool) -> None:
         raise InputError(f"{out}: the labels are an ENVI file. End its name with .hdr")
     for each in (out, out.with_suffix(".img"), out.with_suffix(".png")):
         protect_inputs(each, inputs)
+        if each == out and out.is_file() and (is_cube(out) or read_flight_record(out)):
+            raise InputError(
+                f"{out}: is a cube or a flight's map, so it is not replaced even with --force. "
+                "Choose another name."
+            )
         refuse_overwrite(each, force)
 
 

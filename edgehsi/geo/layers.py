@@ -150,6 +150,7 @@ class BandLayer:
             each: Scene(cube, self._without_unused(corrections[each], each))
             for each, cube in cubes.items()
         }
+        _check_same_units(self._scenes)
         self._corrected: dict[LineMap, Cube] = {}
 
     def _without_unused(self, correction: Correction, line_map: LineMap) -> Correction:
@@ -176,6 +177,27 @@ class BandLayer:
 
     def _read(self, bands: Sequence[int], line_map: LineMap, start: int, stop: int) -> np.ndarray:
         return _padded(self._corrected[line_map], start, stop, bands)
+
+
+def _check_same_units(scenes: Mapping[LineMap, Scene]) -> None:
+    (first, units), *others = ((each, _units(scene)) for each, scene in scenes.items())
+    for line_map, its_units in others:
+        if its_units != units:
+            raise InputError(
+                f"{line_map.path}: its bands would be {its_units}, and those of {first.path} "
+                f"{units}, which cannot be averaged. Give --dark and --white for all the legs, or "
+                "make a mosaic of each."
+            )
+
+
+def _units(scene: Scene) -> str:
+    metadata = scene.cube.metadata
+    if scene.spec.values == "reflectance":
+        return "reflectance"
+    if metadata.gains or scene.cube.dtype.kind == "f":
+        return "stored values less a dark" if scene.spec.dark_subtracted else "stored values"
+    exposure = f" at {metadata.first_exposure_ms:.3g} ms" if metadata.first_exposure_ms else ""
+    return f"counts{exposure}{' less a dark' if scene.spec.dark_subtracted else ''}"
 
 
 def _choose_bands(cube: Cube, bad: set[int], wanted_nm: Sequence[float]) -> list[int]:

@@ -39,6 +39,7 @@ class LineMap:
 
     Attributes:
         record: Of its flight, unless it is an older map or another program's.
+        log: Its line log; or its flight's, if it was made by streaming a recording again.
         grid: Where it lies, if it was made from a cube that is on a map grid.
         scores: A detector's, with a band for each of `score_names`.
     """
@@ -61,12 +62,50 @@ class LineMap:
         self.score_names = _band_names(self.scores) if self.scores else []
         self._max_novelty = self.record.novelty_limit if self.record else self._likely_limit()
         log_path = path.with_suffix(".csv")
-        self.log = PoseTable(log_path) if log_path.is_file() else None
-        self.grid = grid_of_lines(self._labels, self.record, self.log)
+        self._own_log = PoseTable(log_path) if log_path.is_file() else None
+        self.grid = grid_of_lines(self._labels, self.record, self._own_log)
+        self.log = self._log_of_earlier_flight() or self._own_log
         rasters = filter(None, (self._labels, self.confidence, self._novelty, self.scores))
         self.files = [log_path, *(file for raster in rasters for file in raster.files)]
         if self.log:
-            self.files.append(path.with_suffix(".png"))
+            self.files += [self.log.path, path.with_suffix(".png")]
+        if self.record and self.record.source:
+            self.files.append(Path(self.record.source.path))
+        self._warn_of_missing_files()
+
+    def _log_of_earlier_flight(self) -> PoseTable | None:
+        """A recording that is streamed again has the times and poses of the desk, if any."""
+        if not self.flight or self.grid:
+            return None
+        if self.flight.record.posed and self._own_log and self._own_log.has(*POSITION):
+            return None
+        if not (earlier := self.flight.streamed_recording()):
+            return None
+        said = f"{self.path}: was made from the recording {earlier.header}"
+        if not (found := earlier.line_log()):
+            then = Path(earlier.record.map).with_suffix(".csv")
+            log.info(f"{said}, whose line log, {then}, is not there, nor near it.")
+            return None
+        log.info(f"{said}, so taking that flight's line log, {found}.")
+        return PoseTable(found)
+
+    def lost(self) -> np.ndarray:
+        """By its own log, since a recording has the lines that its flight's map dropped."""
+        return self._own_log.lost(self.lines) if self._own_log else np.zeros(self.lines, bool)
+
+    def _warn_of_missing_files(self) -> None:
+        if not self.record:
+            return
+        missing = {}
+        if not self.confidence:
+            missing["confidence"] = "its pixels have no confidence, and lose any overlap"
+        if not self._novelty and self.record.max_novelty is not None:
+            missing["novelty"] = "its unknown ground is left out, and counts as no area"
+        for name, effect in missing.items():
+            log.warning(
+                f"{self.path}: has no {self.path.stem}_{name}.hdr beside it, so {effect}. Copy or "
+                "rename all of a map's files together."
+            )
 
     def _beside(self, name: str, bands: int | None = 1) -> Cube | None:
         if not (header := self.path.with_name(f"{self.path.stem}_{name}.hdr")).is_file():

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from rasterio._err import CPLE_BaseError
 from rasterio.windows import Window
 
 from edgehsi.errors import EdgeHSIError, InputError
-from edgehsi.files.safe_writing import protect_inputs, refuse_overwrite, staged_file
+from edgehsi.files.safe_writing import staged_file
 from edgehsi.formats.classes import ClassInfo, class_ids, palette
 from edgehsi.formats.cubes import geotiff
 from edgehsi.formats.cubes.envi import MAP_FORMAT_VERSION
@@ -23,7 +23,8 @@ from edgehsi.geo.layers import BandChoice, BandLayer, ColourLayer, ScoreLayer
 from edgehsi.geo.line_maps import UNKNOWN, LineMap, common_classes, open_maps
 from edgehsi.geo.outputs.outlines import totals
 from edgehsi.geo.outputs.patches import Patches
-from edgehsi.geo.outputs.polygons import DRIVERS, write_patches
+from edgehsi.geo.outputs.paths import CLASS_BAND, LAYERS, VERSION_KEY, MosaicPaths
+from edgehsi.geo.outputs.polygons import write_patches
 from edgehsi.geo.outputs.preview import MosaicPreview
 from edgehsi.geo.outputs.rasters import CogWriter
 from edgehsi.geo.pairing import recordings_of
@@ -37,7 +38,7 @@ log = logging.getLogger(__name__)
 _CACHE_MB = 32  # GDAL's default cache would grow with the machine's memory
 _POOR_AGREEMENT = 0.7  # below this share of the overlap, suspect the mount or the clock
 _MIN_OVERLAP_CELLS = 1000  # a smaller overlap is too little to judge by
-_VERSION_TAG = {"edgehsi_format_version": MAP_FORMAT_VERSION}
+_VERSION_TAG = {VERSION_KEY: MAP_FORMAT_VERSION}
 _WRITE_ERRORS = (CPLE_BaseError, rasterio.errors.RasterioError, DataSourceError, DataLayerError)
 
 
@@ -91,45 +92,7 @@ class _Layers:
     def names(self) -> list[str]:
         """With which their files' names end."""
         present = self.has_confidence, self.colour, self.bands, self.score
-        names = "confidence", "colour", "bands", "score"
-        return [name for name, layer in zip(names, present, strict=True) if layer]
-
-
-@dataclass(frozen=True)
-class _Outputs:
-    """The paths of a mosaic and of the files that go with it."""
-
-    mosaic: Path
-    vectors: Path | None
-    maps: Sequence[Path]
-    layers: Sequence[str]
-
-    def named(self, layer: str) -> Path:
-        return self.mosaic.with_stem(f"{self.mosaic.stem}_{layer}")
-
-    def written(self, layer: str) -> Path | None:
-        return self.named(layer) if layer in self.layers else None
-
-    @property
-    def picture(self) -> Path:
-        """Named after the mosaic, unless that is the name of a map's own picture."""
-        stem = self.mosaic.with_suffix("").resolve()
-        of_a_map = any(stem == path.with_suffix("").resolve() for path in self.maps)
-        return self.mosaic.with_name(f"{self.mosaic.stem}{'_mosaic' if of_a_map else ''}.png")
-
-    def check(self, force: bool, inputs: Iterable[Path | None]) -> None:
-        if self.mosaic.suffix.lower() not in geotiff.SUFFIXES:
-            raise InputError(f"{self.mosaic}: a mosaic is a GeoTIFF. End its name with .tif")
-        if self.vectors and self.vectors.suffix.lower() not in DRIVERS:
-            raise InputError(f"{self.vectors}: not a kind that is written. Use .geojson or .gpkg")
-        read = list(filter(None, inputs))
-        layers = map(self.named, ("confidence", *self.layers))
-        written = self.mosaic, *layers, self.picture, self.vectors
-        for path in filter(None, written):
-            if path.is_dir():
-                raise InputError(f"{path}: is a folder. Choose another name.")
-            protect_inputs(path, read)
-            refuse_overwrite(path, force)
+        return [name for name, layer in zip(LAYERS, present, strict=True) if layer]
 
 
 def make_mosaic(
@@ -160,7 +123,7 @@ def make_mosaic(
     read = [file for each in maps for file in each.files]
     read += [file for cube in cubes.values() for file in cube.files]
     read += layers.bands.files if layers.bands else []
-    outputs = _Outputs(out, vectors, [each.path for each in maps], layers.names())
+    outputs = MosaicPaths(out, vectors, [each.path for each in maps], layers.names())
     outputs.check(force, [*read, *settings.nav, settings.dem, settings.view_angles])
     classes = common_classes(maps)
     with ExitStack() as stack:
@@ -234,13 +197,14 @@ def _write_files(
     classes: Sequence[ClassInfo],
     layers: _Layers,
     patches: Patches | None,
-    outputs: _Outputs,
+    outputs: MosaicPaths,
     note: str,
 ) -> _Tally:
     """Fill every tile, and write the files. No old file is replaced until all are made."""
     grid = placement.grid
     for path in filter(None, (outputs.mosaic, outputs.vectors)):
         path.parent.mkdir(parents=True, exist_ok=True)
+    stale = outputs.stale()
     picture = MosaicPreview(grid)
     tally = _Tally(np.zeros(UNKNOWN + 1, np.int64))
     with ExitStack() as stack:
@@ -280,8 +244,9 @@ def _write_files(
         picture.write(staged(outputs.picture), present or classes, note)
         names = {c.id: c.name for c in classes}
         geotiff.write_sidecar(staged(geotiff.sidecar_of(outputs.mosaic)), names)
-    if not layers.has_confidence:
-        outputs.named("confidence").unlink(missing_ok=True)  # that of the mosaic that this replaces
+    for path in stale:
+        path.unlink(missing_ok=True)
+        geotiff.sidecar_of(path).unlink(missing_ok=True)
     return tally
 
 
@@ -295,11 +260,11 @@ def _open_rasters(
         return stack.enter_context(closing(rasters[name]))
 
     tags = _VERSION_TAG | {f"class_{c.id}": c.name for c in classes}
-    opened("class", class_ids(classes).dtype).describe(["class"], tags, palette(classes))
+    opened("class", class_ids(classes).dtype).describe([CLASS_BAND], tags, palette(classes))
     if layers.has_confidence:
         opened("confidence", "float32").describe(["confidence"], _VERSION_TAG)
     if layers.colour:
-        opened("colour", "uint8", 3)
+        opened("colour", "uint8", 3).describe(["red", "green", "blue"], _VERSION_TAG)
     for name, layer in (("bands", layers.bands), ("score", layers.score)):
         if layer:
             opened(name, "float32", len(layer.names), np.nan).describe(layer.names, _VERSION_TAG)

@@ -1,25 +1,16 @@
 """Which cube of raw lines is a map's own."""
 
-import itertools
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from functools import partial
+from collections.abc import Sequence
 from pathlib import Path
 
 from edgehsi.errors import InputError
 from edgehsi.formats.cubes.cube import Cube, ReadOptions
-from edgehsi.formats.cubes.envi import RECORDING_KEY
-from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.joined import parts_in
 from edgehsi.formats.cubes.opening import open_raster
-from edgehsi.formats.outputs.flight_record import (
-    FlightRecord,
-    flight_record_of,
-    read_flight_record,
-)
+from edgehsi.formats.outputs.flight_record import FlightRecord, flight_record_of
 from edgehsi.geo.line_maps import LineMap, is_cube, named_by
-from edgehsi.geo.recorded import RecordedFlight, cube_fingerprint, nearby
+from edgehsi.geo.recorded import RecordedFlight, flights_near, is_recording
 
 log = logging.getLogger(__name__)
 
@@ -61,18 +52,6 @@ def check_made_from(flight: RecordedFlight | None, cube: Cube, exactly: bool = F
     log.warning(f"{problem} Check that it has the same lines.")
 
 
-def flights_near(folder: Path, first: Iterator[Path]) -> Iterator[RecordedFlight]:
-    """The maps and recordings with records: those at the `first` places, and then any nearby."""
-    for header in itertools.chain(first, nearby(folder, "*.hdr")):
-        with suppress(InputError):
-            if header.suffix == ".hdr" and (record := read_flight_record(header)):
-                yield RecordedFlight(record, header, is_recording(header))
-
-
-def is_recording(header: Path) -> bool:
-    return RECORDING_KEY in read_header(header).fields
-
-
 def recordings_of(
     maps: Sequence[LineMap], paths: Sequence[Path], exactly: bool
 ) -> dict[LineMap, Cube]:
@@ -96,10 +75,8 @@ def _own_recording(line_map: LineMap) -> Cube:
         for other in flights_near(flight.header.parent, flight.places_of(record.recording)):
             if other.in_recording and other.record.leg_id == record.leg_id:
                 return open_raster(other.header, ReadOptions())
-    if record.source:
-        reading = flight.reading()
-        if path := flight.find(record.source, partial(cube_fingerprint, reading=reading)):
-            return open_raster(path, reading)
+    if path := flight.source():
+        return open_raster(path, flight.reading())
     own = record.recording or (record.source and record.source.path)
     raise InputError(
         f"{line_map.path}: its recording, {own}, has been moved or replaced. Give it as "

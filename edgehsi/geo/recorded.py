@@ -1,10 +1,12 @@
 """Using a flight's record: its geometry, its correction, and its files wherever they are now."""
 
+import itertools
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,18 @@ from edgehsi.alarms.board import Board
 from edgehsi.errors import InputError
 from edgehsi.files.records import with_keys
 from edgehsi.formats.cubes.cube import ReadOptions
+from edgehsi.formats.cubes.envi import RECORDING_KEY
+from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import open_raster
 from edgehsi.formats.outputs.flight_record import (
     FlightRecord,
     RecordedFile,
     RecordedGeometry,
+    flight_record_of,
+    read_flight_record,
     recorded_table,
 )
+from edgehsi.formats.outputs.line_log import is_line_log
 from edgehsi.geo.settings import GeorefSettings, GivenSettings
 from edgehsi.radiometry.correction import Correction
 
@@ -66,6 +73,32 @@ class RecordedFlight:
                     return place
             elif fingerprint_of(place) == file.fingerprint:
                 return place
+        return None
+
+    def source(self) -> Path | None:
+        """The file that the lines came from, if there was one and it can be found."""
+        if not self.record.source:
+            return None
+        return self.find(self.record.source, partial(cube_fingerprint, reading=self.reading()))
+
+    def streamed_recording(self) -> "RecordedFlight | None":
+        """The earlier flight, if this map was made by streaming its recording again."""
+        source = self.source()
+        if not source:
+            return None
+        with Board(silent=True).in_use(), suppress(InputError, OSError):
+            cube = open_raster(source, self.reading())
+            if cube.metadata.breaks is not None and (record := flight_record_of(cube)):
+                return RecordedFlight(record, cube.path.with_suffix(".hdr"), in_recording=True)
+        return None
+
+    def line_log(self) -> Path | None:
+        """That of the map which was made with this recording, if it lies near."""
+        for other in flights_near(self.header.parent, self.places_of(self.record.map)):
+            line_log = other.header.with_suffix(".csv")
+            is_its_map = other.record.leg_id == self.record.leg_id and not other.in_recording
+            if is_its_map and is_line_log(line_log):
+                return line_log
         return None
 
     def _needed(
@@ -132,6 +165,18 @@ class RecordedFlight:
             f"{self.header}: its flight's '{key}' was {_shown(recorded)}. Taking {instead}, "
             "which differs."
         )
+
+
+def flights_near(folder: Path, first: Iterator[Path]) -> Iterator[RecordedFlight]:
+    """The maps and recordings with records: those at the `first` places, and then any nearby."""
+    for header in itertools.chain(first, nearby(folder, "*.hdr")):
+        with suppress(InputError):
+            if header.suffix == ".hdr" and (record := read_flight_record(header)):
+                yield RecordedFlight(record, header, is_recording(header))
+
+
+def is_recording(header: Path) -> bool:
+    return RECORDING_KEY in read_header(header).fields
 
 
 def table_fingerprint(path: Path) -> str | None:

@@ -5,18 +5,20 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from edgehsi.errors import InputError, listing
 from edgehsi.formats.cubes.cube import Cube
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.outputs.flight_record import flight_record_of, read_flight_record
+from edgehsi.formats.outputs.line_log import is_line_log
 from edgehsi.geo.navigation.pose_table import PoseTable
-from edgehsi.geo.pairing import check_made_from, flights_near, is_made_from, is_recording
-from edgehsi.geo.recorded import RecordedFlight
+from edgehsi.geo.pairing import check_made_from, is_made_from
+from edgehsi.geo.recorded import RecordedFlight, flights_near, is_recording
 from edgehsi.geo.settings import GeorefSettings
 
 log = logging.getLogger(__name__)
 
-_LOG_START = b"line,counter,time,"
 _MIN_SHARE_LOGGED = 0.9  # a power cut may shorten a log; a much shorter one is of another flight
 _LEG_NUMBER = re.compile(r"\d+$")
 
@@ -32,17 +34,18 @@ class Recording:
     """
 
     def __init__(self, cube: Cube, named: Path | None, settings: GeorefSettings) -> None:
+        _refuse_legs(cube)
         self.path = cube.path
         self.lines, self.samples = cube.shape[:2]
         own = _flight_in(cube)
-        if named and not _is_line_log(named := named.with_suffix(".csv")):
+        if named and not is_line_log(named := named.with_suffix(".csv")):
             raise InputError(f"{named}: is no line log. Give the MAP.csv that stream wrote.")
-        given = filter(_is_line_log, (*settings.nav, cube.path.with_suffix(".csv")))
+        given = filter(is_line_log, (*settings.nav, cube.path.with_suffix(".csv")))
         found = named or next(given, None)
         if found:
             check_made_from(_flight_beside(found), cube)
         elif own:
-            found = _log_of_leg(own)
+            found = own.line_log()
         else:
             found = _log_of_same_size(cube, needed=not settings.nav)
         self.log = PoseTable(found) if found else None
@@ -56,6 +59,9 @@ class Recording:
             )
         self.flight = own or (_flight_beside(found) if found else _flight_that_read(cube))
 
+    def lost(self) -> np.ndarray:
+        return self.log.lost(self.lines) if self.log else np.zeros(self.lines, bool)
+
     def _check_length(self, table: PoseTable) -> None:
         logged = table.line_range().stop
         sizes = f"{table.path}: has {logged:,} lines, and {self.path} has {self.lines:,}."
@@ -65,10 +71,13 @@ class Recording:
             log.warning(f"{sizes} Unless one was cut short, they are of different flights.")
 
 
-def _is_line_log(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(len(_LOG_START)) == _LOG_START
-    return False
+def _refuse_legs(cube: Cube) -> None:
+    headers = [path for path in cube.files if path.suffix.lower() == ".hdr"]
+    if len(headers) > 1 and cube.metadata.breaks is not None:
+        raise InputError(
+            f"{cube.path}: holds {len(headers)} legs, each with its own poses and geometry. Label "
+            f"one at a time, starting with {headers[0]}."
+        )
 
 
 def _flight_in(cube: Cube) -> RecordedFlight | None:
@@ -80,15 +89,6 @@ def _flight_beside(line_log: Path) -> RecordedFlight | None:
     header = line_log.with_suffix(".hdr")
     record = read_flight_record(header) if header.is_file() else None
     return RecordedFlight(record, header, is_recording(header)) if record else None
-
-
-def _log_of_leg(own: RecordedFlight) -> Path | None:
-    for other in flights_near(own.header.parent, own.places_of(own.record.map)):
-        line_log = other.header.with_suffix(".csv")
-        is_its_map = other.record.leg_id == own.record.leg_id and not other.in_recording
-        if is_its_map and _is_line_log(line_log):
-            return line_log
-    return None
 
 
 def _flight_that_read(cube: Cube) -> RecordedFlight | None:
@@ -127,7 +127,7 @@ def _logs_of_size(cube: Cube, tables: list[Path]) -> list[Path]:
     number = _leg_number(cube.path)
     return [
         path
-        for path in sorted(filter(_is_line_log, tables))
+        for path in sorted(filter(is_line_log, tables))
         if (number is None or _leg_number(path) in (None, number))
         and _is_older_of_size(path.with_suffix(".hdr"), cube)
     ]

@@ -65,8 +65,7 @@ class LineFilter:
         self.kept = np.ones(len(poses), bool)
         self.joined = poses.joined.copy()
         self.left_out: dict[str, np.ndarray] = {}
-        if line_map.log:
-            self.leave_out("lost", line_map.log.lost(len(poses)))
+        self.leave_out("lost", line_map.lost())
         self.leave_out("no_pose", ~poses.known)
         self.leave_out("wild", self._wild())
         turned = wrapped(np.diff(poses.camera_attitude[:, 2], prepend=np.nan))

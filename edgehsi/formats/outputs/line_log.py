@@ -1,5 +1,7 @@
 """What the writer and the readers of a map's line log agree on."""
 
+from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 POSITION = ("latitude_deg", "longitude_deg", "altitude_m")
@@ -22,3 +24,24 @@ Mount = Literal["fixed", "nadir", "gimbal"]
 
 GAP_INTERVALS = 3.5  # poses are interpolated across this many usual intervals: two lost messages
 GAP_SECONDS = 0.25  # or across this long, if that is more
+
+_START = b"line,counter,time,"
+
+
+def is_line_log(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(_START)) == _START
+    return False
+
+
+def holds_poses(path: Path) -> bool:
+    """Whether it is a line log in which any line has a position."""
+    if not is_line_log(path):
+        return False
+    with path.open(encoding="ascii", errors="replace") as file:
+        headings = file.readline().split(",")
+        if POSITION[0] not in headings:
+            return False
+        column = headings.index(POSITION[0])
+        rows = (row.split(",") for row in file)
+        return any(len(cells) > column and cells[column].strip() for cells in rows)

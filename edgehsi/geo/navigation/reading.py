@@ -30,6 +30,9 @@ _ARDUPILOT_TEXT = re.compile(rb"^(\xef\xbb\xbf)?FMT, ?\d+, ?\d+,", re.MULTILINE)
 _START_BYTES = 1024  # enough to tell what kind a file is
 _ANOTHER_PLACE_METRES = 50  # two receivers on one aircraft do not disagree by this much
 _MIN_SHARE_COVERED = 0.9  # a power cut may shorten a table; a much shorter one is of another flight
+_ONE_FOR_EACH_FILE = (
+    "Give the one that was saved with the cube, and one for each of a flight's files."
+)
 
 
 class ScanLines(Protocol):
@@ -46,6 +49,9 @@ class ScanLines(Protocol):
 
     @property
     def log(self) -> PoseTable | None: ...
+
+    def lost(self) -> np.ndarray:
+        """(lines,) whether each was lost in flight."""
 
 
 def poses_of(maps: Sequence[ScanLines], settings: GeorefSettings) -> list[LinePoses]:
@@ -105,7 +111,8 @@ def _from_line_logs(maps: Sequence[ScanLines], offset: float) -> list[LinePoses]
             cause = "its line log has no pose" if each.log else "it has no line log beside it"
             raise InputError(
                 f"{each.path}: {cause}. Give its navigation file or the autopilot's log as --nav, "
-                "or fly with 'mavlink' and 'mavlink_pose_rate' set."
+                "or fly with 'mavlink' and 'mavlink_pose_rate' set. If it is of a recording that "
+                "was streamed again, give the first map's line log, MAP.csv, as --nav."
             )
     return found
 
@@ -143,6 +150,11 @@ def _from_ordered_files(
     parts = [_by_lines(path, times, offset) for path, times in paired]
     whole = [part for part in parts if part is not None]
     if len(whole) < len(parts):
+        if len(maps) == 1:
+            raise InputError(
+                f"{maps[0].path}: has {len(paired)} navigation files, of a kind that is not joined "
+                f"end to end. Give one --nav for all its {maps[0].lines:,} lines."
+            )
         raise InputError(
             f"there are {len(maps)} maps and {len(paired)} navigation files. Give one --nav "
             "for each map, in the same order, or one for all."
@@ -246,7 +258,10 @@ def _numbered(table: PoseTable, maps: Sequence[ScanLines], offset: float) -> lis
     if described == range(1, lines + 1):
         raise InputError(f"{table.path}: its lines run from 1 to {lines:,}. Count them from 0.")
     if described.stop < _MIN_SHARE_COVERED * lines:
-        raise _length_error(table.path, described.stop, maps)
+        remedy = "Give a table for each map, or one that numbers all the lines."
+        if len(maps) == 1:
+            remedy = "Give one table that numbers all its lines, even if they are in several files."
+        raise _length_error(table.path, described.stop, maps, remedy)
     if described.stop > lines + 1:
         _accept_more_lines(table.path, described.stop, maps)
     period = maps[0].log.period() if maps[0].log else None
@@ -284,12 +299,16 @@ def _accept_more_lines(source: Path, lines: int, maps: Sequence[ScanLines]) -> N
     )
 
 
-def _length_error(source: Path, lines: int, maps: Sequence[ScanLines]) -> InputError:
+def _length_error(
+    source: Path,
+    lines: int,
+    maps: Sequence[ScanLines],
+    remedy: str = _ONE_FOR_EACH_FILE,
+) -> InputError:
     names = f"{maps[0].path} with {len(maps) - 1} more" if len(maps) > 1 else maps[0].path
     return InputError(
         f"{source}: describes {lines:,} lines, and {names} has {sum(m.lines for m in maps):,}. Is "
-        "it of another flight? Give the one that was saved with the cube, and one for each of a "
-        "flight's files."
+        f"it of another flight? {remedy}"
     )
 
 

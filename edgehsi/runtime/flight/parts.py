@@ -22,10 +22,10 @@ from edgehsi.runtime.finds.finder import Finder
 from edgehsi.runtime.finds.grid_places import grid_for_finds
 from edgehsi.runtime.finds.register import last_find_number
 from edgehsi.runtime.finds.watch import Watch, read_watch
-from edgehsi.runtime.flight.record import record_flight
+from edgehsi.runtime.flight.record import record_flight, warn_of_another_correction
 from edgehsi.runtime.profile import FlightProfile
 from edgehsi.runtime.sinks.disk import DiskUse, map_line_bytes
-from edgehsi.runtime.sinks.paths import MapPaths, claiming, free_numbers, map_paths
+from edgehsi.runtime.sinks.paths import MapPaths, claiming, free_numbers, map_paths, protect_poses
 from edgehsi.runtime.sources.base import Source
 from edgehsi.runtime.sources.kinds import open_source
 from edgehsi.runtime.telemetry.capture import Always, Schedule
@@ -99,6 +99,7 @@ class Parts:
     def corrector(self) -> Corrector:
         corrector = self.source.corrector(self.profile.correction, self.manifest.input)
         corrector.diagnosis.check_references(self.source.layout.dtype)
+        warn_of_another_correction(self.profile, self.source)
         return corrector
 
     @cached_property
@@ -131,12 +132,21 @@ class Parts:
         return self.profile.numbered or self.profile.capture != "always"
 
     def check_outputs(self) -> None:
-        """Refuse what only a live source can give."""
+        """Refuse what only a live source can give, and what only a new flight may replace."""
         refusal = f"{self.source.name}: is a recording already."
         if self.profile.record and not self.is_live:
             raise InputError(f"{refusal} Leave out 'record', or rehearse with --rate.")
         if self.profile.capture != "always" and not self.is_live:
             raise InputError(f"{refusal} Add --capture always, or rehearse with --rate.")
+        if self.profile.record and (changes := self.source.metadata.capture_changes):
+            raise InputError(
+                f"{self.source.name}: its exposure or gain changes at {changes[0].path.name}, and "
+                "a recording holds only one of each. Leave out 'record': these files are the "
+                "recording."
+            )
+        has_new_poses = self.profile.mavlink and self.source.lines_expected is None
+        if not (self.is_numbered or (self.force and has_new_poses)):
+            protect_poses(self.paths)
 
     def inputs(self) -> list[Path]:
         """Every file that the flight reads."""
@@ -162,6 +172,8 @@ class Parts:
     @cached_property
     def record(self) -> FlightRecord:
         record = record_flight(self.profile, self.source, self.corrector.used, self.is_posed)
+        if not self.manifest.novelty:
+            record = replace(record, max_novelty=None)
         # A leg that was cut from a replayed file is not that file, line for line.
         return record if self.schedule.is_one_leg else replace(record, source=None)
 

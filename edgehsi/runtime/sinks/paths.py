@@ -13,6 +13,7 @@ from edgehsi.extras import require
 from edgehsi.files.safe_writing import locked, protect_inputs
 from edgehsi.formats.cubes import envi, geotiff
 from edgehsi.formats.cubes.envi_header import read_header
+from edgehsi.formats.outputs.line_log import holds_poses
 
 _SCORES = ("confidence", "novelty", "score")
 
@@ -104,6 +105,15 @@ def protect_recording(header: Path) -> None:
         raise InputError(
             f"{header}: is a flight's raw recording, so it is not replaced even with --force. "
             "Choose another name."
+        )
+
+
+def protect_poses(paths: MapPaths) -> None:
+    """Refuse to replace a line log that has poses. They cannot be had again."""
+    if holds_poses(paths.log):
+        raise InputError(
+            f"{paths.header}: already exists, and {paths.log.name} has its flight's poses, which "
+            "cannot be had again. Choose another --out, or add --numbered."
         )
 
 

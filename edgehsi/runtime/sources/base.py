@@ -16,7 +16,7 @@ from edgehsi.formats.artefacts.manifest import InputSpec
 from edgehsi.formats.cubes import envi
 from edgehsi.formats.cubes.cube import CaptureSettings, Layout, Metadata
 from edgehsi.formats.cubes.envi_header import read_header
-from edgehsi.formats.outputs.flight_record import RecordedFile
+from edgehsi.formats.outputs.flight_record import FlightRecord, RecordedFile
 from edgehsi.radiometry.correction import Correction
 from edgehsi.radiometry.corrector import Corrector
 from edgehsi.radiometry.saturation import Saturation
@@ -92,6 +92,10 @@ class Source(ABC):
     def recorded_file(self) -> RecordedFile | None:
         """The file that holds these lines, if there is one, for the map's record."""
         return None
+
+    def earlier_flights(self) -> list[FlightRecord]:
+        """If `--record` wrote these lines, what each of their files says of its flight."""
+        return []
 
     def announce(self, item: Lines | Gap, borrowed: bool = False) -> None:
         """Tell the listeners. They may keep the lines, so `borrowed` memory is copied for them."""

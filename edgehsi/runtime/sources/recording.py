@@ -20,7 +20,12 @@ from edgehsi.formats.cubes.envi import open_envi, read_layout
 from edgehsi.formats.cubes.envi_header import read_header
 from edgehsi.formats.cubes.opening import is_described, open_parts, open_raster
 from edgehsi.formats.cubes.wavelength_file import give_wavelengths
-from edgehsi.formats.outputs.flight_record import RecordedFile, recorded_cube
+from edgehsi.formats.outputs.flight_record import (
+    FlightRecord,
+    RecordedFile,
+    read_flight_record,
+    recorded_cube,
+)
 from edgehsi.formats.outputs.growing_raster import is_blank
 from edgehsi.runtime.backends.native import library
 from edgehsi.runtime.classifier.rows import Flag, Gap
@@ -90,6 +95,18 @@ class RecordingSource(Source):
 
     def recorded_file(self) -> RecordedFile:
         return recorded_cube(self.name, self._cube)
+
+    def earlier_flights(self) -> list[FlightRecord]:
+        path = Path(self.name)
+        is_borrowed = self._profile.header and path.is_file() and not is_described(path)
+        if is_borrowed or self.metadata.breaks is None:
+            return []
+        headers = [file for file in self.files if file.suffix.lower() == ".hdr"]
+        try:
+            return list(filter(None, map(read_flight_record, headers)))
+        except InputError as error:  # the lines are still good
+            AlarmKind.ODD_FILE.report(str(error))
+            return []
 
     def _announced(self, start: int, lines: Lines) -> list[Lines | Gap]:
         items = list(self._with_gaps(start, lines))
