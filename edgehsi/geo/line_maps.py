@@ -228,7 +228,19 @@ def open_maps(paths: Sequence[Path]) -> list[LineMap]:
         if 0 < len(cubes) < len(found):
             log.info(f"passing over {len(cubes)} cubes that are no maps, such as {cubes[0]}.")
             found = [path for path in found if path not in cubes]
-    return [LineMap(path) for path in found]
+    maps = [LineMap(path) for path in found]
+    _warn_of_repeated_legs(maps)
+    return maps
+
+
+def _warn_of_repeated_legs(maps: Sequence[LineMap]) -> None:
+    by_log: dict[Path, LineMap] = {}
+    for each in maps:
+        if each.log and (first := by_log.setdefault(each.log.path.resolve(), each)) is not each:
+            log.warning(
+                f"{each.path}: is of the same lines as {first.path}. They are mixed as two passes "
+                "would be, so their agreement checks nothing. Give only one."
+            )
 
 
 def named_by(path: Path) -> list[Path]:

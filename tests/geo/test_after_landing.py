@@ -85,6 +85,8 @@ def test_a_second_map_lies_where_the_first_did(leg, cli, georef):
     assert georef(leg.again, **NO_FLAGS)["lines_placed"] == first["lines_placed"] == 48
     assert "leg_001.csv" in cli.err
     np.testing.assert_array_equal(surveys.read_mosaic(georef.out), covered)
+    georef(leg.map, leg.again)
+    assert "of the same lines" in cli.err
 
     surveys.write_log(leg.map, leg.flown, flags={20: "dropped"})  # and yet it was recorded
     assert georef(leg.again)["lines_placed"] == 48
