@@ -2,8 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,6 @@ from edgehsi.runtime.backends.base import LINES, PROJECTED, VALID, Backend, Step
 
 # Below this many multiply-adds a pixel, using several threads costs more than it saves.
 LIGHT_MACS = 100_000
-_NARROWEST_STRIP = 32  # samples; with fewer, a step's fixed costs would be most of the work
 
 
 def default_threads(manifest: Manifest) -> int:
@@ -85,15 +82,12 @@ class OnnxRuntimeBackend(Backend):
         """If the graph is split in two, `front` is its projection and `graph` is the rest."""
         super().__init__(manifest, precision, samples, block, probabilities)
         sizes = {"samples": samples} | {s.width_name: samples + s.margin for s in manifest.states}
-        threads = threads or default_threads(manifest)
-        self._strips = _strips(manifest, samples, threads)
-        self._pool = ThreadPoolExecutor(len(self._strips), "strip")
-        steps_alike = self.block == 1 and len(self._strips) == 1
-        fixed = sizes | {"block": 1} if steps_alike else None
+        fixed = sizes | {"block": 1} if self.block == 1 else None  # then every step is alike
         try:
             # A light graph's steps are so short that the reader needs the cores between nodes.
             spinning = manifest.macs_per_pixel > LIGHT_MACS or not manifest.sharing
-            self._session = open_session(graph, threads // len(self._strips), fixed, spinning)
+            threads = threads or default_threads(manifest)
+            self._session = open_session(graph, threads, fixed, spinning)
             self._front = front and open_session(front, 1)
             self._lead_in = lead_in and open_session(lead_in, 1)
         except EdgeHSIError:
@@ -154,8 +148,6 @@ class OnnxRuntimeBackend(Backend):
         return self._front.run(None, {LINES: values})[0] if self._front else values
 
     def step(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        if len(self._strips) > 1:
-            return self._step_in_strips(values, valid)
         key = (len(values), self._turn)
         if key not in self._bindings:
             self._bindings[key] = self._bind(len(values))
@@ -165,19 +157,6 @@ class OnnxRuntimeBackend(Backend):
         self._session.run_with_iobinding(binding)
         self._turn = 1 - self._turn
         return output
-
-    def _step_in_strips(self, values: np.ndarray, valid: np.ndarray) -> StepOutput:
-        def run(strip: slice) -> None:
-            feeds = {LINES: values[..., strip].copy(), VALID: valid[:, strip].copy()}
-            found = self._session.run(list(self._outputs), feeds)
-            for buffer, part in zip(self._outputs.values(), found, strict=True):
-                buffer[: len(values), ..., strip] = part
-
-        others = [self._pool.submit(run, strip) for strip in self._strips[1:]]
-        run(self._strips[0])
-        for other in others:
-            other.result()
-        return self.step_output(self._outputs, len(values))
 
     def lead_in(self, values: np.ndarray, valid: np.ndarray) -> None:
         if not self._lead_in:
@@ -194,19 +173,8 @@ class OnnxRuntimeBackend(Backend):
             buffer[:] = state.initial(self.samples)
 
     def close(self) -> None:
-        self._pool.shutdown()
         self._bindings.clear()
         self._session = self._front = self._lead_in = None
-
-
-def _strips(manifest: Manifest, samples: int, threads: int) -> list[slice]:
-    """The samples that each thread takes, if a model sees one pixel at a time. Otherwise one strip.
-
-    ONNX Runtime shares out only its large nodes, and its other threads wait through the rest.
-    """
-    is_pixelwise = manifest.sharing and manifest.sharing.patch == 1 and not manifest.states
-    count = threads if is_pixelwise and samples >= threads * _NARROWEST_STRIP else 1
-    return [slice(*ends) for ends in pairwise(samples * n // count for n in range(count + 1))]
 
 
 def _address(buffer: np.ndarray) -> tuple[str, int, type, tuple[int, ...], int]:
