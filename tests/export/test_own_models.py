@@ -43,7 +43,7 @@ def train(scene, tmp_path, cli, monkeypatch):
         cli("train", scene.cube, scene.labels, *flags)
 
     yield run
-    del sys.modules["own"]
+    sys.modules.pop("own", None)
 
 
 @pytest.mark.parametrize("pool", ["nn.AdaptiveAvgPool2d(2)", "nn.AdaptiveMaxPool2d((4, 1))"])

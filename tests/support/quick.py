@@ -1,7 +1,7 @@
 """`pytest --quick`, which skips each test as soon as it turns out to be a slow kind.
 
-Those are the tests that train, calibrate or import a model of their own, start a program, or fly
-with an autopilot in real time.
+Those are the tests that train, calibrate or import a model of their own, write a mosaic, start a
+program, fly in real time with an autopilot or a server, or search for a failing example.
 """
 
 import pkgutil
@@ -15,12 +15,19 @@ _SLOW_STEPS = (
     ("edgehsi.training.distillation", "train_linenet"),
     ("edgehsi.calib.calibration", "make_gate"),
     ("edgehsi.export.compiled:Compiler", "__init__"),
+    ("edgehsi.geo.mosaic", "_write_files"),
+    ("edgehsi.runtime.sources.tcp:TcpSource", "__init__"),
     ("edgehsi.runtime.telemetry.link:Telemetry", "__init__"),
 )
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="skip the slow kinds of test")
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("quick") and item.get_closest_marker("hypothesis"):
+        _skip()
 
 
 def _skip(*_, **__):
