@@ -121,7 +121,7 @@ def test_several_flights_with_one_held_out(train, tmp_path):
 
 @pytest.mark.parametrize("model", ["linenet", "ssfan"])
 def test_a_long_flight_is_never_read_whole(train, scene, tmp_path, model, monkeypatch):
-    lines, samples, longest, read = 6_000, 400, [], RawCube._read
+    lines, samples, longest, read = 20_000, 400, [], RawCube._read
     beside = (0, samples - 40)
     header = write_envi(tmp_path / "long.hdr", np.pad(scene.array, ((0, 0), beside, (0, 0))))
     header.write_text(header.read_text().replace("lines = 48", f"lines = {lines}"))
