@@ -11,10 +11,10 @@ from edgehsi.extras import require
 from edgehsi.formats.classes import ClassInfo, default_colour
 from edgehsi.formats.cubes.cube import Georeference
 from edgehsi.formats.cubes.opening import open_cube
+from edgehsi.formats.earth import MEAN_METRES_A_DEGREE
 from edgehsi.formats.outputs.growing_raster import GrowingRaster, class_fields, write_cube
 from edgehsi.formats.outputs.line_log import ATTITUDE, POSITION
 from edgehsi.geo.geometry.camera import CameraModel
-from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.geometry.terrain import FlatGround
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.geo.outputs.polygons import write_layer

@@ -13,6 +13,7 @@ import numpy as np
 
 from edgehsi.errors import InputError
 from edgehsi.extras import require
+from edgehsi.formats.earth import EQUATOR_METRES_A_DEGREE
 from edgehsi.formats.labels.shapes import (
     WGS84,
     CoordinatePair,
@@ -26,7 +27,6 @@ log = logging.getLogger(__name__)
 _SAME_METRES = 0.5  # more than rounding to six decimals of a degree, or a survey's own error
 _SAME_SITE_METRES = 1_000  # a pair that is further from the others is in some other system
 _SAME_PIXELS = 1.5  # allows for counting from 1, and for a pixel's corner in place of its centre
-_METRES_A_DEGREE = 111_320
 
 
 def by_map_coordinates(path: Path, labelled: LabelledShapes, crs: str | None) -> LabelledShapes:
@@ -110,7 +110,7 @@ def _as_metres(degrees: np.ndarray, site: np.ndarray) -> np.ndarray:
     """(points,) complex: east and north of the middle of the `site`."""
     longitude, latitude = np.nanmedian(site, axis=0)
     east = ((degrees[:, 0] - longitude + 180) % 360 - 180) * np.cos(np.radians(latitude))
-    return _METRES_A_DEGREE * (east + 1j * (degrees[:, 1] - latitude))
+    return EQUATOR_METRES_A_DEGREE * (east + 1j * (degrees[:, 1] - latitude))
 
 
 def _is_same_pattern(places: np.ndarray, metres: np.ndarray) -> bool:

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgehsi.errors import InputError, listing
+from edgehsi.formats.earth import EQUATOR_METRES_A_DEGREE
 from edgehsi.geo.assessment.class_raster import ClassRaster
 from edgehsi.geo.assessment.points_file import CheckPoints
 from edgehsi.geo.assessment.sampling import Draw, DrawName, Stratum, draw_points
-from edgehsi.geo.geometry.earth import EQUATOR_METRES_A_DEGREE
 from edgehsi.geo.geometry.projection import metres_between
 
 log = logging.getLogger(__name__)

@@ -8,13 +8,13 @@ import numpy as np
 from rasterio.windows import Window
 
 from edgehsi.formats.cubes.cube import reporting_damage
+from edgehsi.formats.earth import MEAN_RADIUS_METRES
 from edgehsi.geo.geometry.dem_formats import (
     coordinate_system,
     metres_per_unit,
     open_dem,
     scale_and_offset,
 )
-from edgehsi.geo.geometry.earth import MEAN_RADIUS_METRES
 
 log = logging.getLogger(__name__)
 

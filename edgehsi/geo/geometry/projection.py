@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 
 from edgehsi.errors import InputError
-from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE
+from edgehsi.formats.earth import MEAN_METRES_A_DEGREE
 from edgehsi.geo.navigation.poses import wrapped
 
 ELLIPSOID = pyproj.Geod(ellps="WGS84")

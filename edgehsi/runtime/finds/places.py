@@ -11,9 +11,9 @@ import numpy as np
 
 from edgehsi.alarms.board import current_board
 from edgehsi.alarms.kinds import AlarmKind
+from edgehsi.formats.earth import metres_a_degree
 from edgehsi.formats.outputs.line_log import Mount
 from edgehsi.geo.geometry.camera import CameraModel
-from edgehsi.geo.geometry.earth import metres_a_degree
 from edgehsi.geo.navigation.mounts import mounted
 from edgehsi.geo.navigation.poses import LinePoses
 from edgehsi.runtime.finds.objects import MapObject

@@ -15,7 +15,7 @@ _FARTHEST = 1e30  # a squared distance that float32 still holds
 _ROUNDING = 1e-6  # of the level: a smaller deviation is float32's own, and not the ground's
 
 _UNUSUAL = 10  # times the usual squared distance: what is beyond it is left out
-_LEAST_KEPT = 0.75  # so what covers over a quarter of the recent lines is new ground, and is learnt
+LEAST_KEPT = 0.75  # so what covers over a quarter of the recent lines is new ground, and is learnt
 _DARK = 0.1  # of the ground's level, added before a logarithm so that it does not magnify noise
 
 _CELLS_A_LINE = 32  # taken into the sample
@@ -131,7 +131,7 @@ class Background:
             self.latest = whitening_of(sample[:, apart <= np.median(apart)], dark)
         for _ in range(trimmings):
             distances = squared_lengths(self.latest(sample))
-            rank = int(_LEAST_KEPT * len(distances))
+            rank = int(LEAST_KEPT * len(distances))
             limit = max(_UNUSUAL * len(sample), np.partition(distances, rank)[rank])
             self.latest = whitening_of(sample[:, distances <= limit], dark)
         return self.latest

@@ -4,6 +4,7 @@ import numpy as np
 
 from edgehsi.formats.artefacts.detector_spec import BackgroundSpec
 from edgehsi.runtime.backends.detector.background import (
+    LEAST_KEPT,
     TINY,
     Background,
     Whitening,
@@ -22,7 +23,7 @@ FAR_OUT = 32
 _SAME_SHAPE = 0.99  # the cosine of a spectral angle of 8 degrees; field spectra were within 3.2
 _SAME_LEVEL = 1.5  # times brighter or darker, as slope and changing light make it
 _PURE_SHARE = 1 / 3  # by the matched filter, which can halve a dark target that is slightly off
-_MUCH = 0.25  # of the swath: the background cannot leave out more
+_MUCH = 1 - LEAST_KEPT  # of the swath: the background cannot leave out more
 _PURE_GAIN = 1.5  # a pure pixel has passed more tests, so it needs less of a match
 
 

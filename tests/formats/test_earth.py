@@ -3,7 +3,7 @@
 import pyproj
 import pytest
 
-from edgehsi.geo.geometry.earth import MEAN_METRES_A_DEGREE, metres_a_degree
+from edgehsi.formats.earth import MEAN_METRES_A_DEGREE, metres_a_degree
 
 
 @pytest.mark.parametrize("latitude", [-80, -33, 0, 40.47, 65])
